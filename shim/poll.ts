@@ -1,0 +1,47 @@
+import { koffi } from './ffi.ts';
+
+/** Readiness of one fd, on Node's event loop. Close it before the fd. */
+export interface FdWatcher {
+  /** Watches for room to write as well, until turned off again. */
+  setWritable(wanted: boolean): void;
+  ref(): void;
+  unref(): void;
+  close(): void;
+}
+
+/** A handle that is collected stops reporting without a word, so open ones are held here. */
+const open = new Set<object>();
+
+/** Calls `onReady` when `fd` is readable, has a pending error or, if asked, is writable. */
+export function watchFd(fd: number, onReady: () => void): FdWatcher {
+  let writable = false;
+  // koffi's typings leave out the status argument.
+  const onEvent = (status: unknown): void => {
+    // libuv stops a watcher that reports an error, such as a pending ICMP one.
+    if (status !== 0) restart();
+    try {
+      onReady();
+    } catch (error) {
+      // An exception must not unwind through native frames, and must not be lost either.
+      process.nextTick(() => {
+        throw error;
+      });
+    }
+  };
+  const restart = (): void => {
+    if (open.has(handle)) handle.start({ readable: true, writable }, onEvent);
+  };
+  const handle = koffi().node.poll(fd, { readable: true }, onEvent);
+  open.add(handle);
+
+  return {
+    setWritable(wanted) {
+      if (wanted === writable) return;
+      writable = wanted;
+      restart();
+    },
+    ref: () => void (open.has(handle) && handle.ref()),
+    unref: () => void (open.has(handle) && handle.unref()),
+    close: () => void (open.delete(handle) && handle.close()),
+  };
+}

@@ -1,0 +1,33 @@
+/** What `reserve` returns while every transmit frame is in use. */
+export const NO_FRAME = -1;
+
+/** Received frames in `Device.memory`. The frames and these arrays are valid until the handler returns. */
+export interface FrameBatch {
+  readonly count: number;
+  readonly offsets: Int32Array;
+  readonly lengths: Int32Array;
+}
+
+/** Moves Ethernet frames, in place. It never blocks, reads no clock and calls nobody unasked. */
+export interface Device {
+  /** Holds every frame of both directions: one plain Uint8Array for the device's whole life. */
+  readonly memory: Uint8Array;
+  /** The longest frame that `reserve` has room for. */
+  readonly frameCapacity: number;
+
+  /** The offset of a transmit frame with stale contents, or `NO_FRAME`. Many may be held at once. */
+  reserve(): number;
+  /** Queues a reserved frame. There is always room for it. */
+  commit(offset: number, length: number): void;
+  /** Gives a reserved frame back unsent. */
+  release(offset: number): void;
+  /** Sends what is queued. Returns false if some is still waiting: flush again soon. */
+  flush(): boolean;
+
+  /** Hands at most one batch to `handler`, and returns its number of frames. */
+  receive(handler: (batch: FrameBatch) => void): number;
+
+  stats(): Record<string, number>;
+  /** Safe to call twice, and from inside a handler. */
+  close(): void;
+}

@@ -1,0 +1,107 @@
+/** What applications, HTTP/3 among them, see of a QUIC connection. Handlers are plain properties. */
+import type { X509Certificate } from 'node:crypto';
+import type { SocketAddress } from '../socket/contract.ts';
+import type { CipherSuiteName } from './crypto/provider.ts';
+
+/** The receiving half of a stream. */
+export interface ByteSource {
+  /** The next bytes, in order. They are lent until the handler returns, and count as consumed. */
+  onData: (bytes: Uint8Array, start: number, end: number) => void;
+  /** Everything has been delivered. */
+  onEnd: () => void;
+  /** Holds back `onData` and `onEnd`, and with them the peer's credit. Takes effect at once. */
+  pause(): void;
+  /** Delivers what was held back, before it returns or, inside `onData`, straight after that. */
+  resume(): void;
+}
+
+/** The sending half of a stream. */
+export interface ByteSink {
+  /**
+   * Queues `chunk` without copying it: leave it unchanged until `onReleased`, which is called once the
+   * peer has it or the stream has failed. Returns false when enough is queued: wait for `onDrain`.
+   * Once the sending half is reset or the connection is closed, writes are discarded and return false.
+   */
+  write(chunk: Uint8Array, onReleased?: () => void): boolean;
+  onDrain: () => void;
+  end(): void;
+}
+
+export interface QuicStream extends ByteSource, ByteSink {
+  readonly id: number;
+  readonly bidirectional: boolean;
+
+  /** Abandons the sending half (RESET_STREAM). Does nothing if that half is absent or finished. */
+  reset(errorCode: number): void;
+  /** Abandons the receiving half (STOP_SENDING); nothing more is delivered. Likewise harmless. */
+  stopSending(errorCode: number): void;
+
+  /** The peer abandoned its sending half, so `onEnd` will not come. */
+  onReset: (errorCode: number) => void;
+  /** The peer wants no more; the sending half has been reset. */
+  onStopSending: (errorCode: number) => void;
+  /** Last call, made exactly once: both halves are finished, or the connection closed first with `error`. */
+  onClose: (error?: Error) => void;
+}
+
+export interface ConnectionStats {
+  readonly packetsSent: number;
+  readonly packetsReceived: number;
+  readonly packetsLost: number;
+  readonly bytesRetransmitted: number;
+  readonly probeTimeouts: number;
+  readonly keyUpdates: number;
+  readonly smoothedRttMs: number;
+  readonly congestionWindow: number;
+  /** The largest UDP payload known to cross the path. */
+  readonly pathMtu: number;
+  /** Received packets that were discarded, by reason. */
+  readonly drops: Readonly<Record<string, number>>;
+}
+
+/**
+ * A connection whose handshake is complete. Streams that the peer opens, and datagrams, wait until their
+ * handler is set. An exception from any handler closes this connection only, and is given to `onClose`.
+ */
+export interface QuicConnection {
+  readonly alpn: string;
+  readonly serverName: string | undefined;
+  readonly cipherSuite: CipherSuiteName;
+  readonly resumed: boolean;
+  readonly peerCertificates: readonly X509Certificate[];
+  readonly local: SocketAddress;
+  readonly remote: SocketAddress;
+  readonly closed: boolean;
+
+  /** Past the peer's stream limit, the stream queues its data until the limit rises. Throws once closed. */
+  openStream(options?: { unidirectional?: boolean }): QuicStream;
+  /** The peer opened a stream. Set the stream's handlers before returning, or pause it. */
+  onStream: ((stream: QuicStream) => void) | undefined;
+
+  /** The largest datagram (RFC 9221) that can be sent now; 0 if the peer takes none. */
+  readonly maxDatagramSize: number;
+  /** Copies and queues `data`. Returns false, and sends nothing, if the queue is full. */
+  sendDatagram(data: Uint8Array): boolean;
+  /** The datagram is the handler's to keep. */
+  onDatagram: ((data: Uint8Array) => void) | undefined;
+
+  /** Whether to send PINGs so that a silent connection does not time out. */
+  keepAlive: boolean;
+  /** Starts a key update (RFC 9001 §6) as soon as that is allowed. */
+  updateKeys(): void;
+  /** Client only: moves to a new local socket (RFC 9000 §9). */
+  migrate(local?: { address?: string; port?: number }): Promise<void>;
+
+  /** Closes at once, with an application error code. Data that the peer has not acknowledged is lost. */
+  close(errorCode?: number, reason?: string): void;
+  /**
+   * Called once, after the streams' `onClose`. `error` is absent after our own `close`, and after the
+   * peer's with code 0. Otherwise it is a `QuicError`, a `TlsError`, or what a handler threw.
+   */
+  onClose: (error?: Error) => void;
+
+  stats(): ConnectionStats;
+  /** Client only: whether this connection keeps the process alive. */
+  ref(): void;
+  unref(): void;
+}

@@ -1,0 +1,87 @@
+export type Backend = 'xdp' | 'kernel' | 'dgram';
+
+/** What `reserve` returns when there is no room. */
+export const NO_SLOT = -1;
+
+export interface SocketAddress {
+  readonly address: string;
+  readonly port: number;
+  readonly family: 'IPv4' | 'IPv6';
+}
+
+/**
+ * A remote address, with whatever its socket has cached for reaching it. Use it only with the socket
+ * that made it, and keep it as long as you like. A run of datagrams from one sender shares one object,
+ * but two objects may still name the same address.
+ */
+export type Peer = SocketAddress;
+
+/** Received datagrams. All is valid, and `bytes` may be overwritten, until the handler returns. */
+export interface DatagramBatch {
+  readonly count: number;
+  readonly bytes: Uint8Array;
+  readonly offsets: Int32Array;
+  readonly lengths: Int32Array;
+  readonly peers: readonly Peer[];
+}
+
+/** The network refused a datagram, as by an ICMP error. The socket stays usable. */
+export interface DeliveryError extends Error {
+  /** An errno name: ECONNREFUSED, EHOSTUNREACH, ENETUNREACH, EMSGSIZE... */
+  readonly code: string;
+  /** Where the datagram was going, when that is known. */
+  readonly peer?: SocketAddress;
+}
+
+export interface SocketStats {
+  readonly datagramsSent: number;
+  readonly datagramsReceived: number;
+  readonly systemCalls: number;
+  /** Datagrams and frames that went missing, by reason. */
+  readonly drops: Readonly<Record<string, number>>;
+  /** Whatever else the back end counts. */
+  readonly counters: Readonly<Record<string, number>>;
+}
+
+/**
+ * Moves UDP payloads, in place. To send: `reserve` a slot, write into `sendBuffer`, `commit`, and `flush`
+ * once a batch. Nothing leaves before `flush`, and committed bytes may be edited until then.
+ *
+ * Handlers are called from the event loop, never from inside one of these methods.
+ */
+export interface DatagramSocket {
+  readonly backend: Backend;
+  /** How the back end really runs, such as `native` or `gso`. */
+  readonly mode: string;
+  readonly local: SocketAddress;
+  /** Holds every slot: one plain Uint8Array for the socket's whole life. */
+  readonly sendBuffer: Uint8Array;
+  /** How many datagrams are best committed between flushes. */
+  readonly batchSize: number;
+
+  onBatch: (batch: DatagramBatch) => void;
+  /** There is room again, after a `reserve` that failed straight after a `flush`. */
+  onDrain: () => void;
+  onError: (error: DeliveryError) => void;
+
+  /** `address` is a literal IP address. */
+  peer(address: string, port: number): Peer;
+  /** The largest payload that a slot holds and that the first hop to `peer` carries unfragmented. */
+  maxPayload(peer: Peer): number;
+
+  /**
+   * The offset in `sendBuffer` of a slot for `maxPayload(peer)` bytes. On `NO_SLOT`, flush and try once
+   * more, then wait for `onDrain`. A slot that is not committed is simply reused by the next call.
+   */
+  reserve(peer: Peer): number;
+  /** Queues the first `length` bytes of the slot that was reserved last. */
+  commit(length: number): void;
+  /** Sends what is queued. What cannot leave at once follows by itself, in order. */
+  flush(): void;
+
+  stats(): SocketStats;
+  ref(): void;
+  unref(): void;
+  /** Safe to call twice, and from inside a handler. After it `reserve` gives `NO_SLOT`. */
+  close(): void;
+}

@@ -1,0 +1,38 @@
+import type { Backend } from './contract.ts';
+
+export type XdpMode = 'auto' | 'zc' | 'native' | 'skb';
+export type ChecksumMode = 'full' | 'no-udp' | 'no-ip' | 'none' | 'kernlike';
+export type KernelMode = 'gso' | 'mmsg' | 'single';
+
+/** How datagrams reach the network. Every layer above the socket passes these through. */
+export interface NetworkOptions {
+  /** Default: `RINGSTACK_BACKEND`, else `kernel` on Linux and `dgram` elsewhere. */
+  backend?: Backend;
+  /** xdp: default `RINGSTACK_IFACE`, else the interface that has the address or the route. */
+  iface?: string;
+  /** xdp: `auto` steps down from zero-copy; any other mode fails if the device refuses it. */
+  xdpMode?: XdpMode;
+  /** kernel: GSO and GRO (default), sendmmsg and recvmmsg, or one system call a datagram. */
+  kernelMode?: KernelMode;
+  /** Datagrams between flushes. Default 32. */
+  batch?: number;
+  /** xdp: which checksums are computed and verified. Default `full`. */
+  checksum?: ChecksumMode;
+  /** xdp: multiplies the size of every ring; a power of two. */
+  ringScale?: number;
+  /** xdp: multiplies the size of the TX ring alone; a power of two. */
+  txRingScale?: number;
+  /** Build datagrams in a buffer of their own and copy them, to measure what sending in place saves. */
+  copy?: boolean;
+  /** xdp: write every frame sent and received to this pcap file. */
+  pcap?: string;
+}
+
+export interface SocketOptions extends NetworkOptions {
+  /** A literal IP address to bind. Default: any, in the family of `remote` or else IPv4. */
+  address?: string;
+  /** Default 0: any free port. */
+  port?: number;
+  /** An address that the socket is going to send to, which picks the default interface and family. */
+  remote?: string;
+}
