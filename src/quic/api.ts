@@ -1,6 +1,6 @@
 /** What applications, HTTP/3 among them, see of a QUIC connection. Handlers are plain properties. */
 import type { X509Certificate } from 'node:crypto';
-import type { SocketAddress } from '../socket/contract.ts';
+import type { DatagramSocket, SocketAddress } from '../socket/contract.ts';
 import type { CipherSuiteName } from './crypto/provider.ts';
 
 /** The receiving half of a stream. */
@@ -69,7 +69,8 @@ export interface QuicConnection {
   readonly cipherSuite: CipherSuiteName;
   readonly resumed: boolean;
   readonly peerCertificates: readonly X509Certificate[];
-  readonly local: SocketAddress;
+  /** The socket in use, for its address, mode and statistics. A server's connections share one. */
+  readonly socket: DatagramSocket;
   readonly remote: SocketAddress;
   readonly closed: boolean;
 
