@@ -1,0 +1,37 @@
+/** Parsers for the values of flags. Commander puts the flag's name and value in front of their messages. */
+import { isIP } from 'node:net';
+import { InvalidArgumentError } from 'commander';
+
+export interface ListenAddress {
+  readonly host: string;
+  readonly port: number;
+}
+
+export function integer(min: number, max: number): (text: string) => number {
+  return (text) => {
+    const value = Number(text);
+    if (/^\d+$/.test(text) && value >= min && value <= max) return value;
+    throw new InvalidArgumentError(`Expected a whole number from ${min} to ${max}.`);
+  };
+}
+
+export function powerOfTwo(text: string): number {
+  const value = Number(text);
+  if (Number.isInteger(Math.log2(value))) return value;
+  throw new InvalidArgumentError('Expected a power of two, such as 0.5, 1, 2 or 4.');
+}
+
+/** `192.0.2.1:443`, `[::1]:443` or `localhost:443`. */
+export function listenAddress(text: string): ListenAddress {
+  const [, ipv6, name, port] = /^(?:\[(.+)\]|([\w.-]+)):(\d+)$/.exec(text) ?? [];
+  if (!port || (ipv6 && isIP(ipv6) !== 6)) {
+    throw new InvalidArgumentError('Expected IP:PORT, such as 127.0.0.1:4433, 0.0.0.0:443 or [::1]:4433.');
+  }
+  if (Number(port) > 65535) throw new InvalidArgumentError('Expected a port from 0 to 65535.');
+  return { host: ipv6 ?? name, port: Number(port) };
+}
+
+/** For a flag that may be given several times. */
+export function collect(value: string, earlier: string[] = []): string[] {
+  return [...earlier, value];
+}
