@@ -3,6 +3,9 @@ export type Backend = 'xdp' | 'kernel' | 'dgram';
 /** What `reserve` returns when there is no room. */
 export const NO_SLOT = -1;
 
+/** The most that one UDP datagram carries over IPv4. */
+export const MAX_PAYLOAD = 65_507;
+
 export interface SocketAddress {
   readonly address: string;
   readonly port: number;
@@ -31,6 +34,8 @@ export interface DeliveryError extends Error {
   readonly code: string;
   /** Where the datagram was going, when that is known. */
   readonly peer?: SocketAddress;
+  /** This host would not send it (EACCES, no route...). Reported by the `nextTick` after its `flush`. */
+  readonly unsent?: boolean;
 }
 
 export interface SocketStats {
@@ -84,4 +89,29 @@ export interface DatagramSocket {
   unref(): void;
   /** Safe to call twice, and from inside a handler. After it `reserve` gives `NO_SLOT`. */
   close(): void;
+}
+
+export type Direction = 'send' | 'receive';
+
+/**
+ * A DatagramSocket with the rest of UDP; every back end gives one. Batches hold datagrams of any size up
+ * to `MAX_PAYLOAD`. Slots leave with don't-fragment set. What was flushed before `close` still leaves.
+ */
+export interface UdpSocket extends DatagramSocket {
+  /**
+   * Queues a copy of `length` bytes, up to `MAX_PAYLOAD`, in order with the slots and fragmented if need be.
+   * False means what `NO_SLOT` does, and nothing was queued. It cancels a slot that was not committed.
+   */
+  send(peer: Peer, bytes: Uint8Array, offset: number, length: number): boolean;
+
+  /** Off at first, when a datagram to a broadcast address is refused with EACCES. */
+  setBroadcast(allowed: boolean): void;
+  /** The time to live, or hop limit, from 1 to 255. */
+  setTtl(ttl: number): void;
+  /** The type-of-service byte, or traffic class: DSCP in the top six bits and ECN in the low two. */
+  setTos(tos: number): void;
+  /** In bytes, as SO_SNDBUF and SO_RCVBUF report it. On xdp, what the rings hold. */
+  bufferSize(direction: Direction): number;
+  /** A request, as with setsockopt: read back what it gave. On xdp, `ringScale` sizes the rings instead. */
+  setBufferSize(direction: Direction, bytes: number): void;
 }

@@ -14,7 +14,7 @@ export interface NetworkOptions {
   xdpMode?: XdpMode;
   /** kernel: GSO and GRO (default), sendmmsg and recvmmsg, or one system call a datagram. */
   kernelMode?: KernelMode;
-  /** Datagrams between flushes. Default 32. */
+  /** Datagrams between flushes. Default 32, and more with GSO. */
   batch?: number;
   /** xdp: which checksums are computed and verified. Default `full`. */
   checksum?: ChecksumMode;
@@ -35,4 +35,10 @@ export interface SocketOptions extends NetworkOptions {
   port?: number;
   /** An address that the socket is going to send to, which picks the default interface and family. */
   remote?: string;
+  /** With `remote`: the socket talks to nobody else. The dgram back end needs it to see ICMP errors. */
+  remotePort?: number;
+  /** Share the port with other sockets that say the same (SO_REUSEADDR). */
+  reuseAddress?: boolean;
+  /** Bound to `::`, leave IPv4 alone. By default IPv4 peers are served too, as `::ffff:a.b.c.d`. */
+  ipv6Only?: boolean;
 }
