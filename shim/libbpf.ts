@@ -1,0 +1,121 @@
+/** Loading an XDP program, attaching it by a link, and its maps. Keys and values are plain bytes. */
+import { constants } from 'node:os';
+import { SystemError } from './errors.ts';
+import { addressOf, errno, lazy, loadLibrary } from './ffi.ts';
+
+const BPF_XDP = 37;
+const BPF_ANY = 0;
+const BPF_MAP_TYPE_ARRAY = 2;
+const BPF_F_INNER_MAP = 1 << 12;
+
+type Call = (...args: (number | string | ArrayBufferView | null)[]) => number;
+
+export const libbpf = lazy(() => {
+  const lib = loadLibrary('libbpf.so.1', 'libbpf1');
+  const func = (prototype: string): Call => lib.func(prototype) as Call;
+  func('uintptr_t libbpf_set_print(uintptr_t)')(0);
+  return {
+    open: func('uintptr_t bpf_object__open_file(const char *, void *)'),
+    load: func('int bpf_object__load(uintptr_t)'),
+    close: func('void bpf_object__close(uintptr_t)'),
+    findMap: func('int bpf_object__find_map_fd_by_name(uintptr_t, const char *)'),
+    firstProgram: func('uintptr_t bpf_object__next_program(uintptr_t, uintptr_t)'),
+    programFd: func('int bpf_program__fd(uintptr_t)'),
+    createLink: func('int bpf_link_create(int, int, int, void *)'),
+    createMap: func('int bpf_map_create(int, const char *, uint32_t, uint32_t, uint32_t, void *)'),
+    update: func('int bpf_map_update_elem(int, void *, void *, uint64_t)'),
+    lookup: func('int bpf_map_lookup_elem(int, void *, void *)'),
+    delete: func('int bpf_map_delete_elem(int, void *)'),
+    testRun: func('int bpf_prog_test_run_opts(int, void *)'),
+  };
+});
+
+/** A zeroed libbpf options struct, which starts with its own size. */
+function options(size: number): Buffer {
+  const struct = Buffer.alloc(size);
+  struct.writeUInt32LE(size, 0);
+  return struct;
+}
+
+function check(result: number, action: string): number {
+  if (result < 0) throw new SystemError(action, result);
+  return result;
+}
+
+export class BpfMap {
+  readonly fd: number;
+  readonly #name: string;
+
+  constructor(name: string, fd: number) {
+    this.#name = name;
+    this.fd = fd;
+  }
+
+  /** An array of any length to put into a map of maps. The caller closes its fd. */
+  static createInnerArray(name: string, valueSize: number, length: number): BpfMap {
+    const struct = options(32);
+    struct.writeUInt32LE(BPF_F_INNER_MAP, 24);
+    const fd = libbpf().createMap(BPF_MAP_TYPE_ARRAY, name, 4, valueSize, length, struct);
+    return new BpfMap(name, check(fd, `create the BPF map "${name}"`));
+  }
+
+  set(key: ArrayBufferView, value: ArrayBufferView): void {
+    check(libbpf().update(this.fd, key, value, BPF_ANY), `add to the BPF map "${this.#name}"`);
+  }
+
+  /** Fills `value`, and returns it. */
+  read<T extends ArrayBufferView>(key: ArrayBufferView, value: T): T {
+    check(libbpf().lookup(this.fd, key, value), `read the BPF map "${this.#name}"`);
+    return value;
+  }
+
+  delete(key: ArrayBufferView): void {
+    const result = libbpf().delete(this.fd, key);
+    if (result !== -constants.errno.ENOENT) check(result, `delete from the BPF map "${this.#name}"`);
+  }
+}
+
+/** An object file with one XDP program, loaded into the kernel. Nothing is pinned: it needs no bpffs. */
+export class BpfObject {
+  readonly #object: number;
+  readonly #programFd: number;
+
+  constructor(path: string) {
+    const lib = libbpf();
+    this.#object = lib.open(path, null);
+    if (this.#object === 0) throw new SystemError(`open ${path}`, errno());
+    const result = lib.load(this.#object);
+    if (result < 0) lib.close(this.#object);
+    check(result, 'load the XDP program');
+    this.#programFd = lib.programFd(lib.firstProgram(this.#object, 0));
+  }
+
+  map(name: string): BpfMap {
+    return new BpfMap(name, check(libbpf().findMap(this.#object, name), `find the BPF map "${name}"`));
+  }
+
+  /** Returns the link's fd, or a negated errno. The program stays attached while that fd is open. */
+  attach(ifindex: number, xdpFlags: number): number {
+    const struct = options(16);
+    struct.writeUInt32LE(xdpFlags, 8);
+    return libbpf().createLink(this.#programFd, ifindex, BPF_XDP, struct);
+  }
+
+  /** The program's verdict on `frame`, by BPF_PROG_TEST_RUN. */
+  testRun(frame: Uint8Array): number {
+    // One allocation, so that the frame lives for as long as the struct that points at it.
+    const size = 64;
+    const struct = Buffer.alloc(size + frame.length);
+    struct.set(frame, size);
+    struct.writeUInt32LE(size, 0);
+    struct.writeBigUInt64LE(BigInt(addressOf(struct) + size), 8);
+    struct.writeUInt32LE(frame.length, 24);
+    check(libbpf().testRun(this.#programFd, struct), 'run the XDP program on a frame');
+    return struct.readUInt32LE(56);
+  }
+
+  /** Call it once. */
+  close(): void {
+    libbpf().close(this.#object);
+  }
+}

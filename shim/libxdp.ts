@@ -1,0 +1,273 @@
+/** The UMEM and its AF_XDP sockets. libxdp sets them up; the rings are then driven from JavaScript. */
+import { SystemError } from './errors.ts';
+import { addressOf, errno, lazy, loadLibrary, ownProcess } from './ffi.ts';
+import { libbpf } from './libbpf.ts';
+import { mapPlaceholder, pageSize, roundUpToPages, SharedRegion } from './memory.ts';
+
+const INHIBIT_PROG_LOAD = 1;
+const XDP_COPY = 1 << 1;
+const XDP_ZEROCOPY = 1 << 2;
+const XDP_USE_NEED_WAKEUP = 1 << 3;
+const SOL_SOCKET = 1;
+const SO_SNDBUFFORCE = 32;
+const SOL_XDP = 283;
+const XDP_STATISTICS = 7;
+const XDP_OPTIONS = 8;
+const XDP_OPTIONS_ZEROCOPY = 1;
+const XDP_MAX_TX_SKB_BUDGET = 9;
+const MSG_DONTWAIT = 0x40;
+const F_SETFD = 2;
+const FD_CLOEXEC = 1;
+
+const ADDRESS_BYTES = 8;
+const DESCRIPTOR_BYTES = 16;
+
+type Call = (...args: (number | string | ArrayBufferView)[]) => number;
+
+export const libxdp = lazy(() => {
+  libbpf();
+  const lib = loadLibrary('libxdp.so.1', 'libxdp1');
+  const func = (prototype: string): Call => lib.func(prototype) as Call;
+  func('uintptr_t libxdp_set_print(uintptr_t)')(0);
+  return {
+    createUmem: func('int xsk_umem__create(void *, uintptr_t, uint64_t, uintptr_t, uintptr_t, void *)'),
+    umemFd: func('int xsk_umem__fd(uintptr_t)'),
+    deleteUmem: func('int xsk_umem__delete(uintptr_t)'),
+    createSocket: func(
+      'int xsk_socket__create_shared(void *, const char *, uint32_t, uintptr_t, uintptr_t, uintptr_t, uintptr_t, uintptr_t, void *)',
+    ),
+    socketFd: func('int xsk_socket__fd(uintptr_t)'),
+    deleteSocket: func('void xsk_socket__delete(uintptr_t)'),
+  };
+});
+
+const libc = lazy(() => {
+  const func = (prototype: string): Call => ownProcess().func(prototype) as Call;
+  return {
+    sendto: func('int sendto(int, uintptr_t, size_t, int, uintptr_t, uint32_t)'),
+    recvfrom: func('int recvfrom(int, uintptr_t, size_t, int, uintptr_t, uintptr_t)'),
+    getsockopt: func('int getsockopt(int, int, int, void *, void *)'),
+    setsockopt: func('int setsockopt(int, int, int, void *, uint32_t)'),
+    fcntl: func('int fcntl(int, int, int)'),
+  };
+});
+
+/** A ring's memory, with the index in `words` of each part. */
+export interface RingMemory {
+  readonly words: Int32Array;
+  readonly size: number;
+  readonly producer: number;
+  readonly consumer: number;
+  readonly flags: number;
+  readonly entries: number;
+}
+
+/** `struct xsk_ring_prod` and `xsk_ring_cons`. libxdp keeps pointers to them, so they must stay. */
+class RingStruct {
+  readonly #struct = Buffer.alloc(48);
+  readonly address = addressOf(this.#struct);
+
+  /**
+   * Moves the ring that libxdp mapped into `region`. Mapping it a second time would be simpler, but
+   * kernels before 6.4 refuse that once the socket is bound.
+   */
+  moveInto(region: SharedRegion, offset: number, entryBytes: number): RingMemory {
+    const size = this.#struct.readUInt32LE(12);
+    const [producer, consumer, entries, flags] = [16, 24, 32, 40].map((field) =>
+      Number(this.#struct.readBigUInt64LE(field)),
+    );
+    const base = producer - (producer % pageSize());
+    const length = roundUpToPages(entries - base + size * entryBytes);
+    const placeholder = mapPlaceholder(length);
+    region.adopt(base, length, offset);
+    // libxdp unmaps by this pointer when the socket is deleted, and must not make a hole in the region.
+    this.#struct.writeBigUInt64LE(BigInt(placeholder + entries - base), 32);
+    const word = (address: number): number => (address - base) / 4;
+    return {
+      words: region.words(offset, length),
+      size,
+      producer: word(producer),
+      consumer: word(consumer),
+      flags: word(flags),
+      entries: word(entries),
+    };
+  }
+}
+
+/** The kernel's `struct xdp_statistics`. */
+export interface XdpStatistics {
+  readonly rxDropped: number;
+  readonly rxInvalidDescriptors: number;
+  readonly txInvalidDescriptors: number;
+  readonly rxRingFull: number;
+  readonly rxFillRingEmpty: number;
+  readonly txRingEmpty: number;
+}
+
+/** One bound AF_XDP socket. It lives as long as its UMEM. */
+export class XskSocket {
+  readonly fd: number;
+  readonly #libc = libc();
+
+  constructor(fd: number) {
+    this.fd = fd;
+  }
+
+  /** Has the kernel look at the TX ring. Returns 0 or an errno. */
+  wakeTransmit(): number {
+    return this.#libc.sendto(this.fd, 0, 0, MSG_DONTWAIT, 0, 0) < 0 ? errno() : 0;
+  }
+
+  /** Has the kernel look at the fill ring. */
+  wakeReceive(): void {
+    this.#libc.recvfrom(this.fd, 0, 0, MSG_DONTWAIT, 0, 0);
+  }
+
+  /** Lets one copy-mode system call send `frames`. Returns false where the kernel is too old. */
+  setTransmitBudget(frames: number): boolean {
+    return this.#set(SOL_XDP, XDP_MAX_TX_SKB_BUDGET, frames);
+  }
+
+  /** In copy mode this limits what a NIC may hold at once. */
+  setSendBuffer(bytes: number): boolean {
+    return this.#set(SOL_SOCKET, SO_SNDBUFFORCE, bytes);
+  }
+
+  isZeroCopy(): boolean {
+    return (this.#get(XDP_OPTIONS, new Uint32Array(1))[0] & XDP_OPTIONS_ZEROCOPY) !== 0;
+  }
+
+  statistics(): XdpStatistics {
+    const [rxDropped, rxInvalidDescriptors, txInvalidDescriptors, rxRingFull, rxFillRingEmpty, txRingEmpty] =
+      Array.from(this.#get(XDP_STATISTICS, new BigUint64Array(6)), Number);
+    return {
+      rxDropped,
+      rxInvalidDescriptors,
+      txInvalidDescriptors,
+      rxRingFull,
+      rxFillRingEmpty,
+      txRingEmpty,
+    };
+  }
+
+  #set(level: number, option: number, value: number): boolean {
+    return this.#libc.setsockopt(this.fd, level, option, Uint32Array.of(value), 4) === 0;
+  }
+
+  #get<T extends ArrayBufferView>(option: number, value: T): T {
+    if (this.#libc.getsockopt(this.fd, SOL_XDP, option, value, Uint32Array.of(value.byteLength)) < 0) {
+      throw new SystemError('read an AF_XDP socket option', errno());
+    }
+    return value;
+  }
+}
+
+export interface UmemLayout {
+  readonly queues: number;
+  readonly frameSize: number;
+  readonly frameCount: number;
+  /** Of each RX and fill ring. */
+  readonly receiveRingSize: number;
+  /** Of the TX and completion ring. */
+  readonly transmitRingSize: number;
+}
+
+export interface BoundQueue {
+  readonly socket: XskSocket;
+  readonly rx: RingMemory;
+  readonly fill: RingMemory;
+  readonly tx: RingMemory;
+  readonly completion: RingMemory;
+}
+
+/** `prefer` takes zero-copy where the driver has it. */
+export type ZeroCopy = 'require' | 'prefer' | 'never';
+const BIND_FLAGS: Record<ZeroCopy, number> = { require: XDP_ZEROCOPY, prefer: 0, never: XDP_COPY };
+
+/** One SharedArrayBuffer with the frames first and every queue's four rings after them. */
+export class Umem {
+  readonly frames: Uint8Array;
+  readonly #layout: UmemLayout;
+  readonly #region: SharedRegion;
+  readonly #umem: number;
+  readonly #sockets: number[] = [];
+  readonly #structs: RingStruct[] = [];
+  #nextRingOffset: number;
+
+  constructor(layout: UmemLayout) {
+    const lib = libxdp();
+    const { queues, frameSize, frameCount, receiveRingSize, transmitRingSize } = layout;
+    const frameBytes = roundUpToPages(frameCount * frameSize);
+    const entryBytes = (receiveRingSize + transmitRingSize) * (ADDRESS_BYTES + DESCRIPTOR_BYTES);
+    const headerAndPaddingBytes = 4 * 2 * pageSize();
+    this.#layout = layout;
+    this.#region = new SharedRegion(frameBytes + queues * (entryBytes + headerAndPaddingBytes));
+    this.#nextRingOffset = frameBytes;
+    this.frames = this.#region.bytes(0, frameBytes);
+
+    const handle = new BigUint64Array(1);
+    const config = Uint32Array.of(receiveRingSize, transmitRingSize, frameSize, 0, 0);
+    const [fill, completion] = this.#newStructs(2);
+    const result = lib.createUmem(
+      handle,
+      this.#region.address,
+      frameBytes,
+      fill.address,
+      completion.address,
+      config,
+    );
+    if (result < 0) {
+      this.#region.release();
+      throw new SystemError('register the UMEM', result);
+    }
+    this.#umem = Number(handle[0]);
+    closeOnExec(lib.umemFd(this.#umem));
+  }
+
+  bind(iface: string, queue: number, zeroCopy: ZeroCopy): BoundQueue {
+    const lib = libxdp();
+    const { receiveRingSize, transmitRingSize } = this.#layout;
+    const bindFlags = BIND_FLAGS[zeroCopy] | XDP_USE_NEED_WAKEUP;
+    const config = Uint32Array.of(receiveRingSize, transmitRingSize, INHIBIT_PROG_LOAD, 0, bindFlags);
+    const handle = new BigUint64Array(1);
+    // The first socket takes over the fill and completion rings that were made with the UMEM.
+    const [fill, completion] = this.#sockets.length === 0 ? this.#structs : this.#newStructs(2);
+    const [rx, tx] = this.#newStructs(2);
+    const addresses = [rx, tx, fill, completion].map((struct) => struct.address);
+    const result = lib.createSocket(handle, iface, queue, this.#umem, ...addresses, config);
+    if (result < 0) throw new SystemError(`bind queue ${queue} of ${iface}`, result);
+
+    this.#sockets.push(Number(handle[0]));
+    return {
+      socket: new XskSocket(closeOnExec(lib.socketFd(Number(handle[0])))),
+      rx: this.#place(rx, DESCRIPTOR_BYTES),
+      tx: this.#place(tx, DESCRIPTOR_BYTES),
+      fill: this.#place(fill, ADDRESS_BYTES),
+      completion: this.#place(completion, ADDRESS_BYTES),
+    };
+  }
+
+  /** Call it once. `frames` and the rings stay safe to touch, and read as zeros. */
+  close(): void {
+    for (const socket of this.#sockets.toReversed()) libxdp().deleteSocket(socket);
+    libxdp().deleteUmem(this.#umem);
+    this.#region.release();
+  }
+
+  #newStructs(count: number): RingStruct[] {
+    const structs = Array.from({ length: count }, () => new RingStruct());
+    this.#structs.push(...structs);
+    return structs;
+  }
+
+  #place(struct: RingStruct, entryBytes: number): RingMemory {
+    const ring = struct.moveInto(this.#region, this.#nextRingOffset, entryBytes);
+    this.#nextRingOffset += ring.words.byteLength;
+    return ring;
+  }
+}
+
+function closeOnExec(fd: number): number {
+  libc().fcntl(fd, F_SETFD, FD_CLOEXEC);
+  return fd;
+}

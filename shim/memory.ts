@@ -1,0 +1,88 @@
+/** Page-aligned memory that JavaScript owns and the kernel can be pointed at. */
+import { SystemError } from './errors.ts';
+import { addressOf, errno, koffi, lazy, ownProcess } from './ffi.ts';
+
+const PROT_NONE = 0;
+const PROT_READ_WRITE = 3;
+const MAP_PRIVATE_ANONYMOUS = 0x22;
+const MAP_FIXED = 0x10;
+const MREMAP_MAYMOVE_FIXED = 3;
+const FAILED = -1;
+
+type Call = (...args: number[]) => number;
+
+const libc = lazy(() => {
+  const lib = ownProcess();
+  return {
+    getpagesize: lib.func('int getpagesize()') as Call,
+    mmap: lib.func('intptr_t mmap(uintptr_t, size_t, int, int, int, long)') as Call,
+    mremap: lib.func('intptr_t mremap(uintptr_t, size_t, size_t, int, uintptr_t)') as Call,
+  };
+});
+
+export const pageSize = lazy((): number => libc().getpagesize());
+
+export function roundUpToPages(bytes: number): number {
+  return Math.ceil(bytes / pageSize()) * pageSize();
+}
+
+function mapAnonymous(address: number, length: number, protection: number, flags: number): number {
+  const mapped = libc().mmap(address, length, protection, MAP_PRIVATE_ANONYMOUS | flags, -1, 0);
+  if (mapped === FAILED) throw new SystemError(`map ${length} bytes`, errno());
+  return mapped;
+}
+
+/** Address space with nothing behind it, for someone else to unmap. */
+export function mapPlaceholder(length: number): number {
+  return mapAnonymous(0, length, PROT_NONE, 0);
+}
+
+/** An alias does not keep its memory alive by itself. */
+const memoryBehind = new WeakMap<ArrayBuffer, SharedArrayBuffer>();
+
+/** Regions that the kernel may still use, which must outlive even a forgetful owner. */
+const inUse = new Set<SharedRegion>();
+
+/** The page-aligned part of a SharedArrayBuffer. Offsets count from the start of that part. */
+export class SharedRegion {
+  readonly address: number;
+  readonly length: number;
+  readonly #buffer: SharedArrayBuffer;
+  readonly #start: number;
+
+  constructor(length: number) {
+    this.length = roundUpToPages(length);
+    this.#buffer = new SharedArrayBuffer(this.length + pageSize());
+    const unaligned = addressOf(new Uint8Array(this.#buffer));
+    this.address = roundUpToPages(unaligned);
+    this.#start = this.address - unaligned;
+    inUse.add(this);
+  }
+
+  /** For `Atomics`. */
+  words(offset: number, length: number): Int32Array {
+    return new Int32Array(this.#buffer, this.#start + offset, length / 4);
+  }
+
+  /** The same memory as a plain array, which V8 copies into ten times faster than a shared one. */
+  bytes(offset: number, length: number): Uint8Array {
+    const alias = koffi().view(BigInt(this.address + offset), length);
+    memoryBehind.set(alias, this.#buffer);
+    return new Uint8Array(alias);
+  }
+
+  /** Moves the mapping at address `from` into the region. */
+  adopt(from: number, length: number, offset: number): void {
+    if (offset + length > this.length) throw new RangeError('the mapping does not fit in the region');
+    if (libc().mremap(from, length, length, MREMAP_MAYMOVE_FIXED, this.address + offset) === FAILED) {
+      throw new SystemError('move a ring into shared memory', errno());
+    }
+  }
+
+  /** Drops adopted mappings and gives the pages back. Arrays over the region stay safe to use. */
+  release(): void {
+    if (!inUse.has(this)) return;
+    mapAnonymous(this.address, this.length, PROT_READ_WRITE, MAP_FIXED);
+    inUse.delete(this);
+  }
+}

@@ -1,0 +1,111 @@
+import { type Device, type FrameBatch, NO_FRAME } from '../device/device.ts';
+import { Receiver, type ReceiveRings } from './receive.ts';
+import { Transmitter, type TransmitRings } from './transmit.ts';
+
+export interface RingDeviceParts {
+  /** The transmit frames, then each queue's receive frames. */
+  readonly memory: Uint8Array;
+  readonly frameSize: number;
+  readonly batchSize: number;
+  /** All of them receive, and the first one transmits. */
+  readonly queues: readonly (ReceiveRings & TransmitRings)[];
+  /** Called once, when neither the memory nor the rings will be touched again. */
+  readonly dispose: () => void;
+}
+
+/** A Device over AF_XDP rings. It does not care whether the kernel or a test is at their other end. */
+export class RingDevice implements Device {
+  readonly memory: Uint8Array;
+  readonly frameCapacity: number;
+
+  readonly #transmitter: Transmitter;
+  readonly #receivers: Receiver[];
+  readonly #batch: FrameBatch & { count: number };
+  readonly #dispose: () => void;
+  #nextQueue = 0;
+  #receiving = false;
+  #closed = false;
+
+  constructor({ memory, frameSize, batchSize, queues, dispose }: RingDeviceParts) {
+    const [{ tx, fill }] = queues;
+    this.memory = memory;
+    this.frameCapacity = frameSize;
+    this.#transmitter = new Transmitter(queues[0], frameSize);
+    this.#receivers = queues.map(
+      (rings, queue) => new Receiver(rings, (tx.size + queue * fill.size) * frameSize, frameSize),
+    );
+    this.#batch = { count: 0, offsets: new Int32Array(batchSize), lengths: new Int32Array(batchSize) };
+    this.#dispose = dispose;
+  }
+
+  get closed(): boolean {
+    return this.#closed;
+  }
+
+  reserve(): number {
+    return this.#closed ? NO_FRAME : this.#transmitter.reserve();
+  }
+
+  commit(offset: number, length: number): void {
+    if (!this.#closed) this.#transmitter.commit(offset, length);
+  }
+
+  release(offset: number): void {
+    this.#transmitter.release(offset);
+  }
+
+  flush(): boolean {
+    return this.#closed || this.#transmitter.flush();
+  }
+
+  /** The queues take turns, so that a busy one cannot starve the rest. */
+  receive(handler: (batch: FrameBatch) => void): number {
+    if (this.#closed || this.#receiving) return 0;
+    const queues = this.#receivers.length;
+    for (let tried = 0; tried < queues; tried++) {
+      const receiver = this.#receivers[this.#nextQueue];
+      if (++this.#nextQueue === queues) this.#nextQueue = 0;
+      const count = receiver.peek(this.#batch);
+      if (count > 0) return this.#deliver(receiver, count, handler);
+    }
+    return 0;
+  }
+
+  stats(): Record<string, number> {
+    const transmitter = this.#transmitter;
+    const [{ rx, fill }] = this.#receivers;
+    const received = (counter: 'framesReceived' | 'systemCalls'): number =>
+      this.#receivers.reduce((sum, receiver) => sum + receiver[counter], 0);
+    return {
+      framesSent: transmitter.framesSent,
+      framesRefused: transmitter.framesRefused,
+      framesReceived: received('framesReceived'),
+      systemCalls: transmitter.systemCalls + received('systemCalls'),
+      freeFrames: transmitter.pool.count,
+      queues: this.#receivers.length,
+      rxRingSize: rx.size,
+      fillRingSize: fill.size,
+      txRingSize: transmitter.tx.size,
+      completionRingSize: transmitter.completion.size,
+    };
+  }
+
+  close(): void {
+    if (this.#closed) return;
+    this.#closed = true;
+    if (!this.#receiving) this.#dispose();
+  }
+
+  #deliver(receiver: Receiver, count: number, handler: (batch: FrameBatch) => void): number {
+    this.#batch.count = count;
+    this.#receiving = true;
+    try {
+      handler(this.#batch);
+    } finally {
+      this.#receiving = false;
+      if (this.#closed) this.#dispose();
+      else receiver.recycle(count);
+    }
+    return count;
+  }
+}

@@ -1,0 +1,74 @@
+import { constants } from 'node:os';
+import type { RingMemory } from '../../shim/libxdp.ts';
+import { FramePool } from './frames.ts';
+import { ADDRESS_WORDS, Consumer, Producer } from './ring.ts';
+
+const { EBUSY } = constants.errno;
+
+export interface TransmitRings {
+  readonly tx: RingMemory;
+  readonly completion: RingMemory;
+  readonly socket: { wakeTransmit(): number };
+}
+
+/** The TX and completion rings. It has as many frames as the TX ring has entries, so both always have room. */
+export class Transmitter {
+  framesSent = 0;
+  /** Frames that the driver took and threw away, as when there is no carrier. */
+  framesRefused = 0;
+  systemCalls = 0;
+
+  readonly tx: Producer;
+  readonly completion: Consumer;
+  readonly pool: FramePool;
+  readonly #socket: TransmitRings['socket'];
+  readonly #frameMask: number;
+
+  constructor({ tx, completion, socket }: TransmitRings, frameSize: number) {
+    this.tx = new Producer(tx);
+    this.completion = new Consumer(completion, ADDRESS_WORDS);
+    this.pool = new FramePool(tx.size, frameSize);
+    this.#socket = socket;
+    this.#frameMask = -frameSize;
+  }
+
+  reserve(): number {
+    if (this.pool.count === 0) this.#reclaim();
+    return this.pool.take();
+  }
+
+  commit(offset: number, length: number): void {
+    this.tx.pushDescriptor(offset, length);
+    this.framesSent++;
+  }
+
+  release(offset: number): void {
+    this.pool.give(offset & this.#frameMask);
+  }
+
+  /** One system call may send only part of a burst, so this calls for as long as that gets somewhere. */
+  flush(): boolean {
+    let backlog = this.tx.backlog();
+    if (backlog === 0) return true;
+    this.tx.publish();
+    while (this.tx.needsWakeup()) {
+      this.systemCalls++;
+      if (this.#socket.wakeTransmit() === EBUSY) this.framesRefused++;
+      const before = backlog;
+      const completed = this.#reclaim();
+      backlog = this.tx.backlog();
+      if (backlog === 0) return true;
+      if (backlog === before && completed === 0) return false;
+    }
+    this.#reclaim();
+    return this.tx.backlog() === 0;
+  }
+
+  #reclaim(): number {
+    const count = this.completion.available();
+    if (count === 0) return 0;
+    for (let index = 0; index < count; index++) this.release(this.completion.address(index));
+    this.completion.release(count);
+    return count;
+  }
+}
