@@ -1,0 +1,36 @@
+/** The IP addresses that the kernel owns. */
+import { domainOf, type Family } from './ip.ts';
+import { Attributes, NLM_F_DUMP, request } from './netlink.ts';
+
+const RTM_GETADDR = 22;
+const IFADDRMSG_LENGTH = 8;
+const IFA_ADDRESS = 1;
+const IFA_LOCAL = 2;
+const IFA_BROADCAST = 4;
+
+export interface HostAddress {
+  readonly interfaceIndex: number;
+  readonly address: string;
+  readonly prefixLength: number;
+  readonly broadcast: string | undefined;
+}
+
+/** In the kernel's order, which puts an interface's primary addresses first. */
+export function listAddresses(family: Family = 'IPv4'): HostAddress[] {
+  const query = Buffer.alloc(IFADDRMSG_LENGTH);
+  query[0] = domainOf(family);
+  // A kernel without the family answers with all the others.
+  const bodies = request('list the addresses', RTM_GETADDR, NLM_F_DUMP, query).filter(
+    (body) => body[0] === query[0],
+  );
+  return bodies.map((body) => {
+    const attributes = new Attributes(body, IFADDRMSG_LENGTH);
+    return {
+      interfaceIndex: body.readUInt32LE(4),
+      // On a point-to-point link IFA_ADDRESS is the far end.
+      address: attributes.ip(IFA_LOCAL) ?? attributes.ip(IFA_ADDRESS) ?? '',
+      prefixLength: body[1],
+      broadcast: attributes.ip(IFA_BROADCAST),
+    };
+  });
+}

@@ -1,0 +1,94 @@
+/** The network interfaces of the caller's namespace. */
+import { RingstackError } from '../common/errors.ts';
+import { Attributes, NLM_F_DUMP, request } from './netlink.ts';
+
+const RTM_GETLINK = 18;
+const IFINFOMSG_LENGTH = 16;
+const ARPHRD_ETHER = 1;
+
+const IFF_UP = 0x1;
+const IFF_LOOPBACK = 0x8;
+const IFF_NOARP = 0x80;
+const IFF_LOWER_UP = 0x10000;
+
+const IFLA_ADDRESS = 1;
+const IFLA_IFNAME = 3;
+const IFLA_MTU = 4;
+const IFLA_MASTER = 10;
+const IFLA_LINKINFO = 18;
+const IFLA_NUM_TX_QUEUES = 31;
+const IFLA_NUM_RX_QUEUES = 32;
+const IFLA_XDP = 43;
+const IFLA_INFO_KIND = 1;
+const XDP_PROGRAM_ATTRIBUTES = [
+  ['native', 5],
+  ['skb', 6],
+  ['offload', 7],
+] as const;
+
+export interface AttachedProgram {
+  readonly id: number;
+  readonly mode: 'native' | 'skb' | 'offload';
+}
+
+export interface Interface {
+  readonly index: number;
+  readonly name: string;
+  /** As `02:00:00:00:00:01`. */
+  readonly mac: string | undefined;
+  readonly mtu: number;
+  readonly up: boolean;
+  readonly carrier: boolean;
+  readonly loopback: boolean;
+  readonly ethernet: boolean;
+  readonly usesArp: boolean;
+  /** A virtual device's type, such as `veth` or `bridge`. */
+  readonly kind: string | undefined;
+  /** The index of the bridge or bond that it is a port of. */
+  readonly master: number | undefined;
+  /** As many as the device was made with; `queueCounts` tells how many are in use. */
+  readonly maxQueues: { readonly rx: number; readonly tx: number };
+  readonly xdpPrograms: readonly AttachedProgram[];
+}
+
+function parseInterface(body: Buffer): Interface {
+  const flags = body.readUInt32LE(8);
+  const attributes = new Attributes(body, IFINFOMSG_LENGTH);
+  const xdp = attributes.nested(IFLA_XDP);
+  return {
+    index: body.readInt32LE(4),
+    name: attributes.text(IFLA_IFNAME) ?? '',
+    mac: attributes.mac(IFLA_ADDRESS),
+    mtu: attributes.u32(IFLA_MTU) ?? 0,
+    up: (flags & IFF_UP) !== 0,
+    carrier: (flags & IFF_LOWER_UP) !== 0,
+    loopback: (flags & IFF_LOOPBACK) !== 0,
+    ethernet: body.readUInt16LE(2) === ARPHRD_ETHER,
+    usesArp: (flags & IFF_NOARP) === 0,
+    kind: attributes.nested(IFLA_LINKINFO).text(IFLA_INFO_KIND),
+    master: attributes.u32(IFLA_MASTER),
+    maxQueues: { rx: attributes.u32(IFLA_NUM_RX_QUEUES) ?? 1, tx: attributes.u32(IFLA_NUM_TX_QUEUES) ?? 1 },
+    xdpPrograms: XDP_PROGRAM_ATTRIBUTES.flatMap(([mode, type]) => {
+      const id = xdp.u32(type);
+      return id ? [{ id, mode }] : [];
+    }),
+  };
+}
+
+export function listInterfaces(): Interface[] {
+  return request('list the interfaces', RTM_GETLINK, NLM_F_DUMP, Buffer.alloc(IFINFOMSG_LENGTH)).map(
+    parseInterface,
+  );
+}
+
+/** Throws ENODEV, with the names that do exist. */
+export function getInterface(nameOrIndex: string | number): Interface {
+  const all = listInterfaces();
+  const found = all.find(({ name, index }) => name === nameOrIndex || index === nameOrIndex);
+  if (found) return found;
+  const names = all.map(({ name }) => name).join(', ');
+  throw new RingstackError(
+    'ENODEV',
+    `there is no interface ${JSON.stringify(nameOrIndex)}. This host has: ${names}.`,
+  );
+}

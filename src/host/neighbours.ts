@@ -1,0 +1,77 @@
+/** The kernel's IPv4 neighbour (ARP) table. */
+import { SystemError } from '../../shim/errors.ts';
+import { AF_INET } from '../../shim/libc.ts';
+import { ipToBytes } from './ip.ts';
+import { attribute, Attributes, NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, request } from './netlink.ts';
+
+export const RTM_NEWNEIGH = 28;
+export const RTM_DELNEIGH = 29;
+const RTM_GETNEIGH = 30;
+const NDMSG_LENGTH = 12;
+const NDA_DST = 1;
+const NDA_LLADDR = 2;
+const NTF_USE = 0x1;
+
+/** In the order of the kernel's NUD_* bits. */
+const STATES = [
+  'incomplete',
+  'reachable',
+  'stale',
+  'delay',
+  'probe',
+  'failed',
+  'noarp',
+  'permanent',
+] as const;
+
+export interface Neighbour {
+  readonly interfaceIndex: number;
+  readonly address: string;
+  /** As `02:00:00:00:00:01`. Undefined until it is resolved, and once it has failed or been removed. */
+  readonly mac: string | undefined;
+  readonly state: (typeof STATES)[number] | 'none';
+}
+
+export function parseNeighbour(body: Buffer): Neighbour {
+  const attributes = new Attributes(body, NDMSG_LENGTH);
+  return {
+    interfaceIndex: body.readInt32LE(4),
+    address: attributes.ip(NDA_DST) ?? '',
+    mac: attributes.mac(NDA_LLADDR),
+    state: STATES.find((_, bit) => body.readUInt16LE(8) & (1 << bit)) ?? 'none',
+  };
+}
+
+function header(interfaceIndex = 0, flags = 0): Buffer {
+  const bytes = Buffer.alloc(NDMSG_LENGTH);
+  bytes[0] = AF_INET;
+  bytes.writeInt32LE(interfaceIndex, 4);
+  bytes[10] = flags;
+  return bytes;
+}
+
+export function listNeighbours(interfaceIndex: number): Neighbour[] {
+  const all = request('list the neighbours', RTM_GETNEIGH, NLM_F_DUMP, header()).map(parseNeighbour);
+  return all.filter((neighbour) => neighbour.interfaceIndex === interfaceIndex);
+}
+
+export function findNeighbour(interfaceIndex: number, address: string): Neighbour | undefined {
+  const query = [header(interfaceIndex), attribute(NDA_DST, ipToBytes(address))];
+  try {
+    return parseNeighbour(request(`look up the neighbour ${address}`, RTM_GETNEIGH, 0, ...query)[0]);
+  } catch (error) {
+    if (error instanceof SystemError && error.code === 'ENOENT') return undefined;
+    throw error;
+  }
+}
+
+/**
+ * Has the kernel act as if it had a packet for `address`: it resolves an unknown neighbour and confirms a
+ * stale one. `watchChanges` reports the outcome. Needs CAP_NET_ADMIN.
+ */
+export function resolveNeighbour(interfaceIndex: number, address: string): void {
+  // NTF_USE would turn an administrator's permanent entry into an ordinary one.
+  if (findNeighbour(interfaceIndex, address)?.state === 'permanent') return;
+  const entry = [header(interfaceIndex, NTF_USE), attribute(NDA_DST, ipToBytes(address))];
+  request(`resolve the neighbour ${address}`, RTM_NEWNEIGH, NLM_F_CREATE | NLM_F_ACK, ...entry);
+}
