@@ -1,4 +1,6 @@
 /** The network interfaces of the caller's namespace. */
+import { SystemError } from '../../shim/errors.ts';
+import { libc } from '../../shim/libc.ts';
 import { RingstackError } from '../common/errors.ts';
 import { Attributes, NLM_F_DUMP, request } from './netlink.ts';
 
@@ -83,10 +85,18 @@ export function listInterfaces(): Interface[] {
 
 /** Throws ENODEV, with the names that do exist. */
 export function getInterface(nameOrIndex: string | number): Interface {
-  const all = listInterfaces();
-  const found = all.find(({ name, index }) => name === nameOrIndex || index === nameOrIndex);
-  if (found) return found;
-  const names = all.map(({ name }) => name).join(', ');
+  const query = Buffer.alloc(IFINFOMSG_LENGTH);
+  const index = typeof nameOrIndex === 'number' ? nameOrIndex : libc().if_nametoindex(nameOrIndex);
+  query.writeInt32LE(index, 4);
+  try {
+    if (index > 0)
+      return parseInterface(request(`look up the interface ${nameOrIndex}`, RTM_GETLINK, 0, query)[0]);
+  } catch (error) {
+    if (!(error instanceof SystemError && error.code === 'ENODEV')) throw error;
+  }
+  const names = listInterfaces()
+    .map(({ name }) => name)
+    .join(', ');
   throw new RingstackError(
     'ENODEV',
     `there is no interface ${JSON.stringify(nameOrIndex)}. This host has: ${names}.`,

@@ -1,11 +1,12 @@
 import type { Backend } from './contract.ts';
+import type { XdpOptions } from './xdp/options.ts';
 
 export type XdpMode = 'auto' | 'zc' | 'native' | 'skb';
 export type ChecksumMode = 'full' | 'no-udp' | 'no-ip' | 'none' | 'kernlike';
 export type KernelMode = 'gso' | 'mmsg' | 'single';
 
 /** How datagrams reach the network. Every layer above the socket passes these through. */
-export interface NetworkOptions {
+export interface NetworkOptions extends XdpOptions {
   /** Default: `RINGSTACK_BACKEND`, else `kernel` on Linux and `dgram` elsewhere. */
   backend?: Backend;
   /** xdp: default `RINGSTACK_IFACE`, else the interface that has the address or the route. */
@@ -41,4 +42,14 @@ export interface SocketOptions extends NetworkOptions {
   reuseAddress?: boolean;
   /** Bound to `::`, leave IPv4 alone. By default IPv4 peers are served too, as `::ffff:a.b.c.d`. */
   ipv6Only?: boolean;
+}
+
+export const DEFAULT_BATCH = 32;
+/** The most that one sendmmsg takes. */
+export const MAX_BATCH = 1024;
+/** What the kernel and dgram back ends ask for: at 10 Gbit/s, several milliseconds of traffic. */
+export const SOCKET_BUFFER = { send: 4 << 20, receive: 8 << 20 } as const;
+
+export function bindAddress({ address, remote }: SocketOptions): string {
+  return address ?? (remote?.includes(':') ? '::' : '0.0.0.0');
 }

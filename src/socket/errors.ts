@@ -1,0 +1,60 @@
+import { isIP } from 'node:net';
+import { inspect } from 'node:util';
+import { RingstackError } from '../common/errors.ts';
+import { type DeliveryError, MAX_PAYLOAD, type SocketAddress } from './contract.ts';
+
+export function formatAddress(address: string, port: number): string {
+  return address.includes(':') ? `[${address}]:${port}` : `${address}:${port}`;
+}
+
+export function deliveryError(code: string, to: SocketAddress | undefined, unsent: boolean): DeliveryError {
+  const peer = to && { address: to.address, port: to.port, family: to.family };
+  const where = peer ? ` to ${formatAddress(peer.address, peer.port)}` : '';
+  const error = new RingstackError(code, `cannot ${unsent ? 'send' : 'deliver'} a datagram${where}: ${code}`);
+  return Object.assign(error, { peer, unsent });
+}
+
+const BIND_ADVICE: Partial<Record<string, string>> = {
+  EADDRINUSE: 'another socket has that port; `ss -ulpn` shows whose it is',
+  EADDRNOTAVAIL: 'no interface of this host has that address',
+  EACCES: 'a port below 1024 needs root or CAP_NET_BIND_SERVICE',
+  EAFNOSUPPORT: 'this host has IPv6 turned off',
+  EMFILE: 'too many open files; raise `ulimit -n`',
+};
+
+export function bindAdvice(code: string): string | undefined {
+  return BIND_ADVICE[code];
+}
+
+export function invalidArgument(name: string, expected: string, value: unknown): RingstackError {
+  return new RingstackError('ERR_INVALID_ARG_VALUE', `${name} must be ${expected}, not ${inspect(value)}.`);
+}
+
+export function closedError(): RingstackError {
+  return new RingstackError('ERR_SOCKET_CLOSED', 'the socket is closed.');
+}
+
+export function checkInteger(name: string, value: number, min: number, max: number): void {
+  if (Number.isInteger(value) && value >= min && value <= max) return;
+  throw invalidArgument(name, `a whole number from ${min} to ${max}`, value);
+}
+
+export function checkPayloadLength(length: number): void {
+  if (length <= MAX_PAYLOAD) return;
+  throw new RingstackError('EMSGSIZE', `a datagram holds ${MAX_PAYLOAD} bytes at most, not ${length}.`);
+}
+
+export function checkAddress(name: string, value: string): void {
+  if (typeof value !== 'string' || !isIP(value)) throw invalidArgument(name, 'a literal IP address', value);
+}
+
+/** Checks a destination, and returns it as a socket of `family` writes it: IPv4 is mapped into IPv6. */
+export function checkDestination(family: SocketAddress['family'], address: string, port: number): string {
+  checkAddress('address', address);
+  checkInteger('port', port, 1, 65_535);
+  const ipv6 = address.includes(':');
+  if (family === 'IPv6') return ipv6 ? address : `::ffff:${address}`;
+  if (ipv6)
+    throw new RingstackError('EAFNOSUPPORT', `an IPv4 socket cannot reach ${address}. Bind it to "::".`);
+  return address;
+}

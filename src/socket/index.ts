@@ -1,0 +1,21 @@
+/**
+ * UDP sockets on three back ends: AF_XDP, the kernel's batched calls, and node:dgram. `openSocket` gives
+ * the in-place batch interface; `MessageSocket` has sendmsg, recvmsg and their batched forms.
+ *
+ * @module
+ */
+export { MAX_PAYLOAD, NO_SLOT } from './contract.ts';
+export type {
+  Backend,
+  DatagramBatch,
+  DatagramSocket,
+  DeliveryError,
+  Direction,
+  Peer,
+  SocketAddress,
+  SocketStats,
+  UdpSocket,
+} from './contract.ts';
+export { MessageSocket, type OutgoingMessage, type ReceivedMessage } from './messages.ts';
+export { openSocket } from './open.ts';
+export type { ChecksumMode, KernelMode, NetworkOptions, SocketOptions, XdpMode } from './options.ts';

@@ -1,0 +1,63 @@
+import { errnoName, SystemError } from '../../../shim/errors.ts';
+import { errno } from '../../../shim/ffi.ts';
+import { check, libc, SOCK_CLOEXEC, SOCK_DGRAM, SOCK_NONBLOCK } from '../../../shim/libc.ts';
+import { domainOf, familyOf } from '../../host/ip.ts';
+import type { SocketAddress } from '../contract.ts';
+import { bindAdvice, formatAddress } from '../errors.ts';
+import type { SocketOptions } from '../options.ts';
+import { IPV6_V6ONLY, SO_REUSEADDR, SOL_IPV6, SOL_SOCKET } from './constants.ts';
+import { decodeSockaddr, encodeSockaddr, SOCKADDR_LENGTH } from './sockaddr.ts';
+
+/** A non-blocking UDP socket of the kernel's, which holds a port until it is closed. */
+export interface BoundPort extends SocketAddress {
+  readonly fd: number;
+  /** Safe to call twice. */
+  close(): void;
+}
+
+/** Returns what setsockopt does. */
+export function setOption(fd: number, level: number, name: number, value: number): number {
+  return libc().setsockopt(fd, level, name, Int32Array.of(value), 4);
+}
+
+/** The option's value, as `words` 32-bit numbers; zeros if the kernel does not know it. */
+export function getOption(fd: number, level: number, name: number, words = 1): Uint32Array {
+  const value = new Uint32Array(words);
+  libc().getsockopt(fd, level, name, value, Uint32Array.of(value.byteLength));
+  return value;
+}
+
+/** `prepare` sets the options that must be in force before the first datagram arrives. */
+export function reservePort(
+  address: string,
+  port: number,
+  { reuseAddress = false, ipv6Only = false }: Pick<SocketOptions, 'reuseAddress' | 'ipv6Only'> = {},
+  prepare?: (fd: number) => void,
+): BoundPort {
+  const action = `bind ${formatAddress(address, port)}`;
+  const must = (result: number): number => {
+    if (result >= 0) return result;
+    const cause = errno();
+    throw new SystemError(action, cause, bindAdvice(errnoName(cause)));
+  };
+  const name = encodeSockaddr(address, port);
+  const family = familyOf(address);
+  const fd = must(libc().socket(domainOf(family), SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
+  let open = true;
+  const close = (): void => {
+    if (open) libc().close(fd);
+    open = false;
+  };
+
+  try {
+    if (reuseAddress) check(setOption(fd, SOL_SOCKET, SO_REUSEADDR, 1), action);
+    if (family === 'IPv6') check(setOption(fd, SOL_IPV6, IPV6_V6ONLY, Number(ipv6Only)), action);
+    prepare?.(fd);
+    must(libc().bind(fd, name, SOCKADDR_LENGTH));
+    must(libc().getsockname(fd, name, Uint32Array.of(SOCKADDR_LENGTH)));
+    return { ...decodeSockaddr(name), fd, close };
+  } catch (error) {
+    close();
+    throw error;
+  }
+}

@@ -1,0 +1,102 @@
+import { AF_INET } from '../../../shim/libc.ts';
+import type { Peer } from '../contract.ts';
+import { IP_PKTINFO, IPV6_PKTINFO, SOL_IP, SOL_IPV6 } from './constants.ts';
+import { CMSG_DATA, type MessageTable } from './messages.ts';
+import { decodeSockaddr, SOCKADDR_LENGTH } from './sockaddr.ts';
+
+/** A peer's key is a few words: its sockaddr, then the local address that it sent to, if that matters. */
+const NAME_WORDS = SOCKADDR_LENGTH / 4;
+const IPV4_NAME_WORDS = 2;
+const FLOW_LABEL = 1;
+const SOURCE_KIND = NAME_WORDS;
+const SOURCE = SOURCE_KIND + 1;
+const SOURCE_WORDS = 5;
+const KEY_WORDS = SOURCE + SOURCE_WORDS;
+
+/** A source is nothing, an in_pktinfo or an in6_pktinfo; its kind is its number of words. */
+const NO_SOURCE = 0;
+const IPV4_SOURCE = 3;
+const IPV6_SOURCE = 5;
+
+const MAX_CACHED_PEERS = 16_384;
+
+export class KernelPeer implements Peer {
+  readonly address: string;
+  readonly port: number;
+  readonly family: Peer['family'];
+  readonly #key: number[] = [];
+  #maxPayload = 0;
+
+  /** `key` is a sockaddr, or a whole key. */
+  constructor(key: Buffer) {
+    ({ address: this.address, port: this.port, family: this.family } = decodeSockaddr(key));
+    for (let at = 0; at < 4 * KEY_WORDS; at += 4) this.#key.push(at < key.length ? key.readInt32LE(at) : 0);
+  }
+
+  matches(key: Int32Array): boolean {
+    const own = this.#key;
+    for (let word = 0; word < KEY_WORDS; word++) if (own[word] !== key[word]) return false;
+    return true;
+  }
+
+  maxPayload(lookUp: (address: string) => number): number {
+    return (this.#maxPayload ||= lookUp(this.address));
+  }
+
+  /** Addresses message `index` to this peer, and returns where its control messages end so far. */
+  writeTo(table: MessageTable, index: number): number {
+    const { words } = table;
+    const key = this.#key;
+    const name = table.name(index);
+    for (let word = 0; word < NAME_WORDS; word++) words[name + word] = key[word];
+
+    const control = table.control(index);
+    const kind = key[SOURCE_KIND];
+    if (kind === NO_SOURCE) return control;
+    if (kind === IPV4_SOURCE) table.startControl(control, SOL_IP, IP_PKTINFO, 4 * kind);
+    else table.startControl(control, SOL_IPV6, IPV6_PKTINFO, 4 * kind);
+    for (let word = 0; word < kind; word++) words[control + CMSG_DATA + word] = key[SOURCE + word];
+    return table.nextControl(control);
+  }
+}
+
+const key = new Int32Array(KEY_WORDS);
+const keyBytes = Buffer.from(key.buffer);
+const cache = new Map<number, KernelPeer>();
+let latest: KernelPeer | undefined;
+
+function readKey(words: Int32Array, name: number, ipv4Info: number, ipv6Info: number): void {
+  const ipv4 = (words[name] & 0xffff) === AF_INET;
+  const length = ipv4 ? IPV4_NAME_WORDS : NAME_WORDS;
+  for (let word = 0; word < KEY_WORDS; word++) key[word] = word < length ? words[name + word] : 0;
+  if (!ipv4) key[FLOW_LABEL] = 0;
+
+  if (ipv4Info) {
+    // ipi_spec_dst, which for a broadcast is the interface's own address.
+    key[SOURCE_KIND] = IPV4_SOURCE;
+    key[SOURCE + 1] = words[ipv4Info + 1];
+  } else if (ipv6Info) {
+    const multicast = (words[ipv6Info] & 0xff) === 0xff;
+    if (multicast) return;
+    // The interface is pinned only for a link-local address, which means nothing without one.
+    const linkLocal = (words[ipv6Info] & 0xc0ff) === 0x80fe;
+    key[SOURCE_KIND] = IPV6_SOURCE;
+    for (let word = 0; word < (linkLocal ? 5 : 4); word++) key[SOURCE + word] = words[ipv6Info + word];
+  }
+}
+
+/** The sender of a received message, given where its sockaddr and its packet information (or 0) are. */
+export function senderOf(words: Int32Array, name: number, ipv4Info: number, ipv6Info: number): KernelPeer {
+  readKey(words, name, ipv4Info, ipv6Info);
+  if (latest?.matches(key)) return latest;
+
+  let hash = 0;
+  for (let word = 0; word < KEY_WORDS; word++) hash = Math.imul(hash ^ (hash >>> 15) ^ key[word], 0x9e3779b1);
+  latest = cache.get(hash >> 2);
+  if (latest?.matches(key)) return latest;
+
+  if (cache.size === MAX_CACHED_PEERS) cache.clear();
+  latest = new KernelPeer(keyBytes);
+  cache.set(hash >> 2, latest);
+  return latest;
+}

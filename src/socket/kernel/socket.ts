@@ -1,0 +1,214 @@
+/** The kernel back end: Linux's own UDP, called through the shim. */
+import { constants } from 'node:os';
+import { SystemError } from '../../../shim/errors.ts';
+import { errno } from '../../../shim/ffi.ts';
+import { type FdWatcher, watchFd } from '../../../shim/poll.ts';
+import { getInterface } from '../../host/interfaces.ts';
+import { familyOf } from '../../host/ip.ts';
+import { routeTo } from '../../host/routes.ts';
+import type { DatagramBatch, Direction, Peer, SocketAddress, SocketStats, UdpSocket } from '../contract.ts';
+import { checkDestination, checkInteger, closedError } from '../errors.ts';
+import {
+  bindAddress,
+  DEFAULT_BATCH,
+  type KernelMode,
+  SOCKET_BUFFER,
+  type SocketOptions,
+} from '../options.ts';
+import { payloadLimits } from '../payload-limits.ts';
+import { QueuedSocket } from '../queued-socket.ts';
+import { type BoundPort, reservePort } from './bind.ts';
+import { inbox, MAX_MESSAGES, readErrors } from './inbox.ts';
+import { Outbox } from './outbox.ts';
+import { KernelPeer } from './peer.ts';
+import { Settings } from './settings.ts';
+import { encodeSockaddr } from './sockaddr.ts';
+
+/** Two full GSO sends of Ethernet-sized datagrams. */
+const GSO_BATCH = 88;
+/** What every kernel with GSO takes in one send. */
+const MAX_SEGMENTS = 64;
+/** A read aims at this many datagrams, which stay in the cache and fit the turn's budget. */
+const DATAGRAMS_PER_READ = 192;
+/** How long one socket may keep the event loop from its timers. */
+const TURN_BUDGET_MS = 0.5;
+const ETHERNET_MTU = 1500;
+
+const maxPayloadTo = payloadLimits((address) => {
+  try {
+    const route = routeTo(address);
+    return route ? getInterface(route.interfaceIndex).mtu : ETHERNET_MTU;
+  } catch (error) {
+    // A sandbox may forbid netlink and still allow UDP.
+    if (error instanceof SystemError) return ETHERNET_MTU;
+    throw error;
+  }
+});
+
+class KernelSocket extends QueuedSocket implements UdpSocket {
+  readonly backend = 'kernel';
+  readonly local: SocketAddress;
+
+  readonly #port: BoundPort;
+  readonly #settings: Settings;
+  readonly #outbox: Outbox;
+  readonly #watcher: FdWatcher;
+  readonly #maxMessages: number;
+  #messagesPerRead: number;
+  #datagramsReceived = 0;
+  #messagesReceived = 0;
+  #reads = 0;
+  #icmpErrors = 0;
+  #receiveDrops = 0;
+
+  constructor(port: BoundPort, mode: KernelMode, batchSize: number) {
+    super(batchSize, mode === 'gso' ? Math.min(batchSize, MAX_SEGMENTS) : 1);
+    this.local = { address: port.address, port: port.port, family: port.family };
+    this.#port = port;
+    this.#settings = new Settings(port.fd, port.family);
+    this.#outbox = new Outbox(port.fd, mode, this.queue, this.#settings, {
+      collectErrors: () => this.#collectErrors(),
+      report: (error) => this.report(error),
+    });
+    this.#messagesPerRead = this.#maxMessages = mode === 'single' ? 1 : Math.min(batchSize, MAX_MESSAGES);
+    this.#watcher = watchFd(port.fd, () => {
+      this.resume();
+      this.#receive();
+    });
+  }
+
+  get mode(): KernelMode {
+    return this.#outbox.mode;
+  }
+
+  peer(address: string, port: number): Peer {
+    return new KernelPeer(encodeSockaddr(checkDestination(this.local.family, address, port), port));
+  }
+
+  maxPayload(peer: Peer): number {
+    return (peer as KernelPeer).maxPayload(maxPayloadTo);
+  }
+
+  setBroadcast(allowed: boolean): void {
+    this.#openSettings().setBroadcast(allowed);
+  }
+
+  setTtl(ttl: number): void {
+    checkInteger('ttl', ttl, 1, 255);
+    this.#openSettings().setTtl(ttl);
+  }
+
+  setTos(tos: number): void {
+    checkInteger('tos', tos, 0, 255);
+    this.#openSettings().setTos(tos);
+  }
+
+  bufferSize(direction: Direction): number {
+    return this.#openSettings().bufferSize(direction);
+  }
+
+  setBufferSize(direction: Direction, bytes: number): void {
+    checkInteger('bytes', bytes, 1, 2 ** 31 - 1);
+    this.#openSettings().setBufferSize(direction, bytes);
+  }
+
+  stats(): SocketStats {
+    const { datagramsSent, messagesSent, systemCalls, drops } = this.#outbox;
+    if (!this.released) this.#receiveDrops = this.#settings.receiveDrops();
+    return {
+      datagramsSent,
+      datagramsReceived: this.#datagramsReceived,
+      systemCalls: systemCalls + this.#reads,
+      drops: { ...drops, receiveBufferFull: this.#receiveDrops },
+      counters: {
+        sendCalls: systemCalls,
+        receiveCalls: this.#reads,
+        messagesSent,
+        messagesReceived: this.#messagesReceived,
+        icmpErrors: this.#icmpErrors,
+      },
+    };
+  }
+
+  ref(): void {
+    this.#watcher.ref();
+  }
+
+  unref(): void {
+    this.#watcher.unref();
+  }
+
+  protected transmit(): boolean {
+    const done = this.#outbox.transmit();
+    this.#watcher.setWritable(!done);
+    return done;
+  }
+
+  protected release(): void {
+    this.#receiveDrops = this.#settings.receiveDrops();
+    this.#watcher.close();
+    this.#port.close();
+  }
+
+  /** Whatever is left when the budget runs out makes the fd ready again next turn. */
+  #receive(): void {
+    const deadline = performance.now() + TURN_BUDGET_MS;
+    const { fd } = this.#port;
+    for (let first = true; !this.released; first = false) {
+      const limit = this.#messagesPerRead;
+      const messages = this.mode === 'single' ? inbox().readOne(fd) : inbox().readMany(fd, limit);
+      this.#reads++;
+      if (messages < 0) {
+        // Woken with nothing to read, the socket has an error queued.
+        if (first || errno() !== constants.errno.EAGAIN) this.#collectErrors();
+        return;
+      }
+
+      const before = this.#datagramsReceived;
+      this.#messagesReceived += messages;
+      inbox().deliver(this.#deliver);
+      const datagramsEach = (this.#datagramsReceived - before) / messages;
+      this.#messagesPerRead = Math.min(this.#maxMessages, Math.ceil(DATAGRAMS_PER_READ / datagramsEach));
+      if (messages < limit || performance.now() > deadline) return;
+    }
+  }
+
+  readonly #deliver = (batch: DatagramBatch): void => {
+    if (this.closed) return;
+    this.#datagramsReceived += batch.count;
+    this.onBatch(batch);
+  };
+
+  #collectErrors(): boolean {
+    const errors = readErrors(this.#port.fd);
+    this.#icmpErrors += errors.length;
+    for (const error of errors) this.report(error);
+    return errors.length > 0;
+  }
+
+  /** After `close` the fd's number may be another socket's. */
+  #openSettings(): Settings {
+    if (this.closed) throw closedError();
+    return this.#settings;
+  }
+}
+
+export function openKernelSocket(options: SocketOptions): UdpSocket {
+  const address = bindAddress(options);
+  let mode = options.kernelMode ?? 'gso';
+  const port = reservePort(address, options.port ?? 0, options, (fd) => {
+    const settings = new Settings(fd, familyOf(address));
+    settings.reportErrors();
+    settings.enlargeBuffer('send', SOCKET_BUFFER.send);
+    settings.enlargeBuffer('receive', SOCKET_BUFFER.receive);
+    // A socket on every address must answer from the one that was asked.
+    if (/^[0.:]+$/.test(address) && options.remotePort === undefined) settings.reportDestinations();
+    if (mode === 'gso' && !settings.tryOffloads()) mode = 'mmsg';
+  });
+  try {
+    return new KernelSocket(port, mode, options.batch ?? (mode === 'gso' ? GSO_BATCH : DEFAULT_BATCH));
+  } catch (error) {
+    port.close();
+    throw error;
+  }
+}

@@ -1,0 +1,96 @@
+import { nativeCallsWork } from '../../shim/ffi.ts';
+import { RingstackError } from '../common/errors.ts';
+import type { Backend, UdpSocket } from './contract.ts';
+import { CopyingSocket } from './copying.ts';
+import { checkAddress, checkInteger, invalidArgument } from './errors.ts';
+import { openKernelSocket } from './kernel/socket.ts';
+import { MAX_BATCH, type NetworkOptions, type SocketOptions } from './options.ts';
+import { openPortableSocket } from './portable.ts';
+
+const BACKENDS: readonly Backend[] = ['kernel', 'xdp', 'dgram'];
+const CHOICES = {
+  xdpMode: ['auto', 'zc', 'native', 'skb'],
+  kernelMode: ['gso', 'mmsg', 'single'],
+  checksum: ['full', 'no-udp', 'no-ip', 'none', 'kernlike'],
+} as const;
+
+/** Tuning for another back end is ignored, but these would be missed. */
+const XDP_ONLY = ['pcap', 'ownAddress'] as const;
+
+/** The shim's struct layouts and constants are those of 64-bit little-endian Linux. */
+const NATIVE_PLATFORM =
+  process.platform === 'linux' && ['x64', 'arm64', 'riscv64', 'loong64'].includes(process.arch);
+
+function checkChoice<T>(name: string, value: unknown, choices: readonly T[]): T {
+  if (choices.includes(value as T)) return value as T;
+  throw invalidArgument(name, `one of ${choices.join(', ')}`, value);
+}
+
+/** The back end that `options` and the environment choose. */
+export function chooseBackend(options: NetworkOptions): Backend {
+  const asked = options.backend ?? (process.env.RINGSTACK_BACKEND || undefined);
+  if (asked === undefined) return NATIVE_PLATFORM && nativeCallsWork() ? 'kernel' : 'dgram';
+  const backend = checkChoice(
+    options.backend === undefined ? 'RINGSTACK_BACKEND' : 'backend',
+    asked,
+    BACKENDS,
+  );
+  if (backend === 'dgram' || NATIVE_PLATFORM) return backend;
+  throw new RingstackError(
+    'ERR_NOT_SUPPORTED',
+    `the ${backend} back end needs 64-bit Linux, and this is ${process.platform} on ${process.arch}. Use the dgram back end.`,
+  );
+}
+
+export function checkOptions(options: SocketOptions, backend: Backend): void {
+  const { address, port, remote, remotePort, batch, iface } = options;
+  if (address !== undefined) checkAddress('address', address);
+  if (port !== undefined) checkInteger('port', port, 0, 65_535);
+  if (remote !== undefined || remotePort !== undefined) checkAddress('remote', remote as string);
+  if (remotePort !== undefined) checkInteger('remotePort', remotePort, 1, 65_535);
+  if (batch !== undefined) checkInteger('batch', batch, 1, MAX_BATCH);
+  if (iface !== undefined && (typeof iface !== 'string' || iface === '')) {
+    throw invalidArgument('iface', "an interface's name", iface);
+  }
+  for (const name of ['xdpMode', 'kernelMode', 'checksum'] as const) {
+    if (options[name] !== undefined) checkChoice<string>(name, options[name], CHOICES[name]);
+  }
+  for (const name of ['ringScale', 'txRingScale'] as const) {
+    const scale = options[name];
+    if (scale !== undefined && !Number.isInteger(Math.log2(scale)))
+      throw invalidArgument(name, 'a power of two', scale);
+  }
+
+  if (backend === 'xdp') {
+    if (!(address ?? remote)?.includes(':')) return;
+    throw new RingstackError(
+      'EAFNOSUPPORT',
+      `the xdp back end has no IPv6, which ${address ?? remote} needs. Use the kernel back end.`,
+    );
+  }
+  const misplaced = XDP_ONLY.find((name) => options[name] !== undefined);
+  if (misplaced)
+    throw new RingstackError('ERR_NOT_SUPPORTED', `${misplaced} needs the xdp back end, not ${backend}.`);
+}
+
+async function openBackend(backend: Backend, options: SocketOptions): Promise<UdpSocket> {
+  if (backend === 'kernel') return openKernelSocket(options);
+  if (backend === 'dgram') return openPortableSocket(options);
+  const { openXdpSocket } = await import('./xdp/open.ts').catch((error) => Promise.reject(error));
+  return openXdpSocket({ ...options, iface: options.iface ?? (process.env.RINGSTACK_IFACE || undefined) });
+}
+
+/**
+ * Opens and binds a UDP socket. A back end that is asked for by name never falls back to another: the
+ * promise rejects with the cause.
+ *
+ * @example
+ * const socket = await openSocket({ address: '127.0.0.1', port: 7000 });
+ * socket.onBatch = (batch) => console.log(batch.count, 'datagrams');
+ */
+export async function openSocket(options: SocketOptions = {}): Promise<UdpSocket> {
+  const backend = chooseBackend(options);
+  checkOptions(options, backend);
+  const socket = await openBackend(backend, options);
+  return options.copy ? new CopyingSocket(socket) : socket;
+}
