@@ -20,7 +20,7 @@ export class TlsError extends RingstackError {
   }
 }
 
-/** What TLS asks of the connection that carries it. */
+/** What TLS asks of the connection that carries it. These must not call back into `handleData`. */
 export interface TlsTransport {
   /** Our encoded transport parameters. */
   localParameters(): Uint8Array;
