@@ -1,0 +1,85 @@
+/** The stream interface under `serve` and `fetch`. As in QUIC, handlers are plain properties. */
+import type { IncomingHttpHeaders } from 'node:http';
+import type { ByteSink, ByteSource, QuicConnection } from '../quic/api.ts';
+import type { SocketAddress } from '../socket/contract.ts';
+
+/** By lower-case name. Repeated lines are joined by ", ", `cookie` by "; ", and `set-cookie` is a list. */
+export type IncomingHeaders = IncomingHttpHeaders;
+
+/** A list makes one line for each item. Fields that belong to HTTP/1.1 connections are left out. */
+export type OutgoingHeaders = Readonly<Record<string, string | number | readonly string[] | undefined>>;
+
+/** One request and its response. It is a source of the peer's body, and a sink for ours. */
+export interface HttpStream extends ByteSource, ByteSink {
+  /** Ends our message. If it falls short of its content-length, the stream fails instead. */
+  end(trailers?: OutgoingHeaders): void;
+  /** Comes before `onEnd`, which is called only for a body that is complete. */
+  onTrailers: (trailers: IncomingHeaders) => void;
+  /** Abandons both directions. `onClose` gets `reason`, or else ERR_HTTP3_ABORTED. */
+  abort(reason?: Error): void;
+  /** Last call, made exactly once: the response has been delivered, or `error` says why not. */
+  onClose: (error?: Error) => void;
+  readonly closed: boolean;
+}
+
+/** A request that a server has received. A body that nobody reads is discarded. */
+export interface ServerStream extends HttpStream {
+  readonly protocol: 'h3' | 'h2' | 'http/1.1';
+  readonly remote: SocketAddress;
+  readonly method: string;
+  readonly authority: string;
+  /** With its query, and still percent-encoded. */
+  readonly path: string;
+  readonly headers: IncomingHeaders;
+
+  /**
+   * Sends the response's header, after any number of 1xx ones; writing without it sends a 200. A response
+   * that cannot have a body (to HEAD, or 204 or 304) also ends here. Throws on an invalid field.
+   */
+  respond(status: number, headers?: OutgoingHeaders): void;
+  /** Whether the final status has been sent. */
+  readonly responded: boolean;
+  /** Tells the client that the rest of its body is not wanted. The response goes on. */
+  stopReading(): void;
+}
+
+/** Set the stream's handlers before returning or awaiting, or pause it. Throwing or rejecting gives a 500. */
+export type StreamHandler = (stream: ServerStream) => void | Promise<void>;
+
+export interface RequestHead {
+  /** Default `GET`. */
+  method?: string;
+  /** With its query, and percent-encoded. */
+  path: string;
+  /** A `host` here replaces the connection's authority. */
+  headers?: OutgoingHeaders;
+}
+
+/** A request that a client has sent. Call `end` even if there is no body. */
+export interface ClientStream extends HttpStream {
+  onResponse: (status: number, headers: IncomingHeaders) => void;
+  /** A 1xx response. */
+  onInformational: (status: number, headers: IncomingHeaders) => void;
+  /** The server wants no more of the body, so `onDrain` will not come. The response goes on. */
+  onStopSending: () => void;
+}
+
+/** One connection to a server. It keeps the process alive only while a request is waiting for the network. */
+export interface Http3Client {
+  readonly connection: QuicConnection;
+  /** False once either side has begun to close. */
+  readonly acceptsRequests: boolean;
+  /** Throws on an invalid field, and ERR_HTTP3_REJECTED unless `acceptsRequests`. */
+  request(head: RequestHead): ClientStream;
+  /** Closes once the pending requests have finished. */
+  close(): void;
+  /** Closes at once. */
+  destroy(): void;
+  /** Called once. `error` is absent if either side closed in order. */
+  onClose: (error?: Error) => void;
+}
+
+export interface HttpLimits {
+  /** The largest header or trailer section to accept, counting 32 bytes extra a field. Default 65,536. */
+  maxHeaderSize?: number;
+}

@@ -1,0 +1,178 @@
+import { createHash, X509Certificate } from 'node:crypto';
+import { isIPv6 } from 'node:net';
+import { listen, type ListenOptions, type QuicServer } from '../quic/index.ts';
+import type { DatagramSocket, SocketAddress } from '../socket/contract.ts';
+import type { HttpLimits, StreamHandler } from './api.ts';
+import { invalidArgument } from './errors.ts';
+import { ServerSession, type ServerSessionOptions } from './server-session.ts';
+import { ALPN, decoderLimits } from './session.ts';
+import type { TcpServer } from './tcp/server.ts';
+import { type FetchHandler, fetchHandler } from './web/fetch-handler.ts';
+
+type Credentials = Pick<ListenOptions, 'cert' | 'key'>;
+
+/** Address, network and transport options are those of `listen` in `ringstack/quic`. */
+export interface ServeOptions
+  extends Omit<ListenOptions, 'alpn' | 'onConnection' | keyof Credentials>, Partial<Credentials>, HttpLimits {
+  /** A standard handler. Give this or `onRequest`. */
+  fetch?: FetchHandler;
+  /** A handler on the stream interface, such as `staticFiles(root)`. */
+  onRequest?: StreamHandler;
+  /** Also answers HTTP/2 and HTTP/1.1 on the same TCP port, with an Alt-Svc header that leads to HTTP/3. */
+  http2?: boolean;
+  /** Told of the handler's faults, not of what clients do. Default: prints them to stderr. */
+  onError?: (error: Error) => void;
+}
+
+export interface Http3Server {
+  readonly address: SocketAddress;
+  /** `https://IP:PORT` */
+  readonly url: string;
+  /** For its back end, mode and statistics. */
+  readonly socket: DatagramSocket;
+  /** The server's certificate in PEM. If it was made for want of `cert`, clients trust it as their `ca`. */
+  readonly cert: string;
+  /** For Chromium's `--ignore-certificate-errors-spki-list`. */
+  readonly spkiHash: string;
+  stats(): ReturnType<QuicServer['stats']>;
+  /**
+   * Refuses new requests (GOAWAY), and resolves once clients have acknowledged the pending responses. Those
+   * left after `timeoutMs` (default 30,000) are cut off. A second call can bring the deadline forward.
+   */
+  close(options?: { timeoutMs?: number }): Promise<void>;
+}
+
+const DEFAULT_CLOSE_TIMEOUT_MS = 30_000;
+const MAX_TIMER_MS = 2 ** 31 - 1;
+/** How long a closing server waits for a client with no requests, which may well have gone. */
+const IDLE_CLIENT_GRACE_MS = 500;
+/** Tries at finding a port that is free for both UDP and TCP. */
+const PORT_ATTEMPTS = 10;
+
+/** Starts an HTTP/3 server. Without `cert` and `key` it makes a short-lived, self-signed certificate. */
+export async function serve(options: ServeOptions): Promise<Http3Server> {
+  const { fetch, onRequest, onError = (error) => console.error(error), maxHeaderSize } = options;
+  if (typeof (fetch ?? onRequest) !== 'function' || (fetch && onRequest)) {
+    throw invalidArgument('serve needs one handler function: either fetch or onRequest');
+  }
+  decoderLimits(options);
+  const sessionOptions = {
+    onRequest: onRequest ?? fetchHandler(fetch!),
+    onError,
+    maxHeaderSize,
+    date: httpDate,
+  };
+  const credentials = await credentialsFor(options);
+
+  for (let attempt = 1; ; attempt++) {
+    const sessions = new Sessions(sessionOptions);
+    const quic = await listen({ ...options, ...credentials, alpn: [ALPN], onConnection: sessions.accept });
+    try {
+      const tcp = options.http2
+        ? await (
+            await import('./tcp/server.ts')
+          ).listenTcp(quic.address, { ...options, ...credentials }, sessionOptions)
+        : undefined;
+      return describeServer(quic, tcp, sessions, credentials);
+    } catch (error) {
+      await quic.close();
+      const taken = (error as NodeJS.ErrnoException).code === 'EADDRINUSE';
+      if (!taken || quic.address.port === options.port || attempt === PORT_ATTEMPTS) throw error;
+    }
+  }
+}
+
+async function credentialsFor({ cert, key, hostname }: ServeOptions): Promise<Credentials> {
+  // One PEM text may hold both.
+  if (cert !== undefined) return { cert, key: key ?? cert };
+  if (key !== undefined) throw invalidArgument('serve was given a key but no cert');
+  const { selfSignedCertificate } = await import('../quic/tls/self-signed.ts');
+  return selfSignedCertificate([...new Set([hostname ?? 'localhost', 'localhost', '127.0.0.1', '::1'])]);
+}
+
+function describeServer(
+  quic: QuicServer,
+  tcp: TcpServer | undefined,
+  sessions: Sessions,
+  { cert }: Credentials,
+): Http3Server {
+  const { address, socket } = quic;
+  const leaf = new X509Certificate(cert);
+  let closing: Promise<void> | undefined;
+
+  const shutDown = async (): Promise<void> => {
+    quic.stopAccepting();
+    await Promise.all([sessions.close(), tcp?.close()]);
+    await quic.close();
+  };
+  const cutOff = (): void => {
+    sessions.destroy();
+    tcp?.destroy();
+  };
+
+  return {
+    address,
+    socket,
+    url: `https://${isIPv6(address.address) ? `[${address.address}]` : address.address}:${address.port}`,
+    cert: leaf.toString(),
+    spkiHash: createHash('sha256')
+      .update(leaf.publicKey.export({ type: 'spki', format: 'der' }))
+      .digest('base64'),
+    stats: () => quic.stats(),
+    close({ timeoutMs = DEFAULT_CLOSE_TIMEOUT_MS } = {}) {
+      const deadline = setTimeout(cutOff, Math.min(timeoutMs, MAX_TIMER_MS));
+      closing ??= shutDown();
+      return closing.finally(() => clearTimeout(deadline));
+    },
+  };
+}
+
+/** A server's open connections. */
+class Sessions {
+  readonly #options: ServerSessionOptions;
+  readonly #open = new Set<ServerSession>();
+  #onEmpty: (() => void) | undefined;
+
+  constructor(options: ServerSessionOptions) {
+    this.#options = options;
+  }
+
+  readonly accept: ListenOptions['onConnection'] = (connection) => {
+    const session = new ServerSession(connection, this.#options);
+    this.#open.add(session);
+    session.onClose = () => {
+      this.#open.delete(session);
+      if (this.#open.size === 0) this.#onEmpty?.();
+    };
+    if (this.#onEmpty) session.close();
+    session.start();
+  };
+
+  async close(): Promise<void> {
+    const sweep = setInterval(() => {
+      for (const session of this.#open) if (session.idle) session.destroy();
+    }, IDLE_CLIENT_GRACE_MS);
+    await new Promise<void>((resolve) => {
+      this.#onEmpty = resolve;
+      if (this.#open.size === 0) resolve();
+      for (const session of this.#open) session.close();
+    });
+    clearInterval(sweep);
+  }
+
+  destroy(): void {
+    for (const session of this.#open) session.destroy();
+  }
+}
+
+let dateSecond = 0;
+let dateText = '';
+
+function httpDate(): string {
+  const second = Math.floor(Date.now() / 1000);
+  if (second !== dateSecond) {
+    dateSecond = second;
+    dateText = new Date(second * 1000).toUTCString();
+  }
+  return dateText;
+}

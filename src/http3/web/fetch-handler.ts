@@ -1,0 +1,86 @@
+/** Runs a standard `Request → Response` handler on the stream interface. */
+import { SinkWriter, SourceReader } from '../../quic/web-streams.ts';
+import type { SocketAddress } from '../../socket/contract.ts';
+import type { ServerStream, StreamHandler } from '../api.ts';
+import { Http3Error } from '../errors.ts';
+import { escapeRawBytes, responseHasBody } from '../fields.ts';
+import { respondWithStatus } from '../handler.ts';
+import { toHeaderList, toRecord } from './headers.ts';
+
+/** What a `Request` has no place for. In Hono it is `c.env`. */
+export interface RequestContext {
+  readonly remote: SocketAddress;
+  readonly protocol: ServerStream['protocol'];
+}
+
+export type FetchHandler = (request: Request, context: RequestContext) => Response | Promise<Response>;
+
+/** A `Request` cannot have these. */
+const FORBIDDEN_METHODS = /^(?:CONNECT|TRACE|TRACK)$/i;
+const BODILESS_METHODS = /^(?:GET|HEAD)$/i;
+
+/** Adapts a `fetch` handler, so that an `onRequest` handler can pass some requests on to it. */
+export function fetchHandler(handler: FetchHandler): StreamHandler {
+  return (stream) => {
+    if (FORBIDDEN_METHODS.test(stream.method) || stream.path === '*') return respondWithStatus(stream, 501);
+    const url = `https://${stream.authority}${escapeRawBytes(stream.path)}`;
+    if (!URL.canParse(url)) return respondWithStatus(stream, 400);
+    return exchange(handler, stream, url);
+  };
+}
+
+async function exchange(handler: FetchHandler, stream: ServerStream, url: string): Promise<void> {
+  const { method, remote, protocol } = stream;
+  const upload = BODILESS_METHODS.test(method)
+    ? undefined
+    : new SourceReader(stream, () => stream.stopReading());
+  const writer = new SinkWriter(stream);
+  const aborter = new AbortController();
+  const request = new Request(url, {
+    method,
+    headers: toHeaderList(stream.headers),
+    body: upload?.stream,
+    duplex: 'half',
+    signal: aborter.signal,
+  });
+
+  stream.onClose = (error) => {
+    upload?.fail(error ?? new Http3Error('ERR_HTTP3_ABORTED', 'the rest of the request was not read'));
+    if (!error) return;
+    writer.fail(error);
+    // A Request follows its signal only while it is itself alive, so this mention of it is needed.
+    if (!request.signal.aborted) aborter.abort(error);
+  };
+
+  try {
+    const response = await handler(request, { remote, protocol });
+    if (typeof response?.status !== 'number') throw new TypeError('the fetch handler must return a Response');
+    if (response.bodyUsed)
+      throw new TypeError('the fetch handler returned a Response whose body has been read');
+    await send(stream, writer, response);
+    if (upload && !upload.stream.locked) upload.stream.cancel().catch(() => {});
+  } catch (error) {
+    // A client that goes away is no fault of the handler's.
+    if (!aborter.signal.aborted || !causedBy(error, aborter.signal.reason)) throw error;
+  }
+}
+
+async function send(
+  stream: ServerStream,
+  writer: SinkWriter,
+  { status, headers, body }: Response,
+): Promise<void> {
+  let pouring = false;
+  try {
+    stream.respond(status, toRecord(headers));
+    if (!body || !responseHasBody(stream.method, status)) return stream.end();
+    pouring = true;
+    await writer.pour(body as ReadableStream<Uint8Array>);
+  } finally {
+    if (!pouring) body?.cancel().catch(() => {});
+  }
+}
+
+function causedBy(error: unknown, reason: unknown): boolean {
+  return error === reason || (error instanceof Error && error.cause === reason);
+}

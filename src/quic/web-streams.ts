@@ -1,0 +1,228 @@
+/** Web streams over the callback interface, with back-pressure in both directions. */
+import { BufferPool, uninitialised } from '../common/buffer-pool.ts';
+import { EMPTY } from '../common/bytes.ts';
+import { toError } from '../common/errors.ts';
+import type { ByteSink, ByteSource, QuicStream } from './api.ts';
+import { QuicError } from './errors.ts';
+
+/** A web stream spends microseconds on a chunk, so packets are gathered into chunks of up to this size. */
+const chunks = new BufferPool(128 << 10, 16);
+/** How much may wait for a reader. Before the first read, only enough to let a short message finish. */
+const QUEUE_LIMIT = 2 << 20;
+const UNREAD_QUEUE_LIMIT = 64 << 10;
+
+/** Readers that hold a part-filled chunk, which they hand over at the end of this turn of the event loop. */
+const gathering = new Set<SourceReader>();
+let flushScheduled = false;
+
+function flushLater(reader: SourceReader): void {
+  gathering.add(reader);
+  if (flushScheduled) return;
+  flushScheduled = true;
+  setImmediate(() => {
+    flushScheduled = false;
+    for (const each of gathering) each.flush();
+  });
+}
+
+/** Takes over the source's `onData` and `onEnd`. The source knows no errors, so its owner calls `fail`. */
+export class SourceReader {
+  readonly stream: ReadableStream<Uint8Array>;
+  readonly #source: ByteSource;
+  #controller!: ReadableByteStreamController;
+  #chunk = EMPTY;
+  #length = 0;
+  /** Bytes that may still be taken before the source is paused. */
+  #room = UNREAD_QUEUE_LIMIT;
+  #finished = false;
+
+  constructor(source: ByteSource, onCancel: (reason: unknown) => void) {
+    this.#source = source;
+    source.onData = (bytes, start, end) => this.#gather(bytes, start, end);
+    source.onEnd = () => this.#end();
+    this.stream = new ReadableStream({
+      type: 'bytes',
+      start: (controller) => void (this.#controller = controller),
+      // With no high-water mark, this means that the queue is empty and a read is waiting.
+      pull: () => {
+        this.#room = QUEUE_LIMIT;
+        source.resume();
+      },
+      cancel: (reason) => {
+        this.#finish();
+        onCancel(reason);
+      },
+    });
+  }
+
+  /** Does nothing once everything has been received. */
+  fail(reason: unknown): void {
+    if (this.#finished) return;
+    this.#finish();
+    this.#controller.error(reason);
+  }
+
+  flush(): void {
+    if (this.#length === 0) return;
+    let chunk = this.#chunk;
+    if (this.#length < chunk.length) {
+      const exact = uninitialised(this.#length);
+      exact.set(chunk.subarray(0, this.#length));
+      chunks.give(chunk);
+      chunk = exact;
+    }
+    this.#forgetChunk();
+    this.#controller.enqueue(chunk);
+  }
+
+  #gather(bytes: Uint8Array, start: number, end: number): void {
+    this.#room -= end - start;
+    while (start < end && !this.#finished) {
+      if (this.#length === 0) {
+        this.#chunk = chunks.take();
+        flushLater(this);
+      }
+      const count = Math.min(end - start, chunks.size - this.#length);
+      this.#chunk.set(bytes.subarray(start, start + count), this.#length);
+      this.#length += count;
+      start += count;
+      if (this.#length === chunks.size) this.flush();
+    }
+    if (this.#room < 0) this.#source.pause();
+  }
+
+  #end(): void {
+    if (this.#finished) return;
+    this.flush();
+    this.#finish();
+    try {
+      this.#controller.close();
+      this.#controller.byobRequest?.respond(0);
+    } catch {
+      // A reader's multi-byte element was cut short. The stream has told it so.
+    }
+  }
+
+  #finish(): void {
+    this.#finished = true;
+    this.#forgetChunk();
+  }
+
+  #forgetChunk(): void {
+    this.#chunk = EMPTY;
+    this.#length = 0;
+    gathering.delete(this);
+  }
+}
+
+/** Takes over the sink's `onDrain`. Its owner calls `fail` when the sink can take no more. */
+export class SinkWriter {
+  readonly #sink: ByteSink;
+  #wake: (() => void) | undefined;
+  #onFailure: ((error: Error) => void) | undefined;
+  #error: Error | undefined;
+
+  constructor(sink: ByteSink) {
+    this.#sink = sink;
+    sink.onDrain = () => this.#wake?.();
+  }
+
+  fail(error: Error): void {
+    if (this.#error) return;
+    this.#error = error;
+    this.#onFailure?.(error);
+    this.#wake?.();
+  }
+
+  /**
+   * Writes all of `body`, whose chunks are not copied, and ends the sink. If the sink fails, `body` is
+   * cancelled and this resolves. It rejects only for a fault of the body.
+   */
+  async pour(body: ReadableStream<Uint8Array>): Promise<void> {
+    const reader = body.getReader();
+    const cancel = (error: Error): void => void reader.cancel(error).catch(() => {});
+    if (this.#error) return cancel(this.#error);
+    this.#onFailure = cancel;
+    try {
+      for (let next = await reader.read(); !this.#error; next = await reader.read()) {
+        if (next.done) return this.#sink.end();
+        if (!this.#sink.write(checked(next.value))) await this.#drained();
+      }
+    } catch (error) {
+      cancel(toError(error));
+      throw error;
+    }
+  }
+
+  /** Chunks are copied, so a writer may reuse its buffer. */
+  toWritable(onAbort: () => void): WritableStream<Uint8Array> {
+    return new WritableStream({
+      start: (controller) => {
+        this.#onFailure = (error) => controller.error(error);
+        // `abort` itself would wait for a write that is waiting for the peer.
+        const { signal } = controller as typeof controller & { signal: AbortSignal };
+        signal.addEventListener('abort', () => {
+          onAbort();
+          this.#wake?.();
+        });
+      },
+      write: async (chunk) => {
+        try {
+          if (!this.#sink.write(Buffer.from(checked(chunk)))) await this.#drained();
+        } catch (error) {
+          onAbort();
+          throw error;
+        }
+        if (this.#error) throw this.#error;
+      },
+      close: () => this.#sink.end(),
+    });
+  }
+
+  #drained(): Promise<void> | undefined {
+    return this.#error ? undefined : new Promise((resolve) => (this.#wake = resolve));
+  }
+}
+
+function checked(chunk: unknown): Uint8Array {
+  if (chunk instanceof Uint8Array) return chunk;
+  throw new TypeError(`a chunk must be a Uint8Array, not ${typeof chunk}`);
+}
+
+export interface WebStreams {
+  /** Cancelling it sends STOP_SENDING. */
+  readonly readable: ReadableStream<Uint8Array>;
+  /** Closing it queues the end of the stream, and aborting it sends RESET_STREAM. */
+  readonly writable: WritableStream<Uint8Array>;
+  /** Resolves once both halves have finished and the peer has acknowledged ours: it is then safe to close. */
+  readonly closed: Promise<void>;
+}
+
+/** Wraps a QUIC stream, and takes over all its handlers. Of a unidirectional stream, use the half it has. */
+export function toWebStreams(stream: QuicStream): WebStreams {
+  const reader = new SourceReader(stream, () => stream.stopSending(0));
+  const writer = new SinkWriter(stream);
+  const writable = writer.toWritable(() => stream.reset(0));
+  const abandoned = (what: string, errorCode: number): QuicError =>
+    new QuicError(
+      'ERR_QUIC_STREAM_RESET',
+      `the peer ${what} the stream, with code ${errorCode}`,
+      errorCode,
+      true,
+    );
+
+  stream.onReset = (errorCode) => reader.fail(abandoned('reset', errorCode));
+  stream.onStopSending = (errorCode) => writer.fail(abandoned('stopped reading', errorCode));
+  const closed = new Promise<void>((resolve, reject) => {
+    stream.onClose = (error) => {
+      const reason = error ?? new QuicError('ERR_QUIC_CLOSED', 'the stream is closed');
+      reader.fail(reason);
+      writer.fail(reason);
+      if (error) reject(error);
+      else resolve();
+    };
+  });
+  // Both halves report the error too, so awaiting this is optional.
+  closed.catch(() => {});
+  return { readable: reader.stream, writable, closed };
+}
