@@ -40,7 +40,10 @@ export interface QuicStream extends ByteSource, ByteSink {
   onReset: (errorCode: number) => void;
   /** The peer wants no more; the sending half has been reset. */
   onStopSending: (errorCode: number) => void;
-  /** Last call, made exactly once: both halves are finished, or the connection closed first with `error`. */
+  /**
+   * Last call, made exactly once: both halves are finished, or the connection closed first with `error`.
+   * A paused stream whose data has all arrived outlives a close by the peer, until it is read or stopped.
+   */
   onClose: (error?: Error) => void;
 }
 

@@ -1,4 +1,4 @@
-import { RingstackError } from '../common/errors.ts';
+import { RingstackError, toError } from '../common/errors.ts';
 
 /** Transport error codes (RFC 9000 §20.1). */
 export const TransportCode = {
@@ -34,6 +34,7 @@ export type QuicErrorCode =
   | 'ERR_QUIC_STATELESS_RESET'
   | 'ERR_QUIC_VERSION'
   | 'ERR_QUIC_UNREACHABLE'
+  | 'ERR_QUIC_MIGRATION'
   | 'ERR_QUIC_STREAM_RESET'
   | 'ERR_QUIC_CLOSED';
 
@@ -55,4 +56,22 @@ export class QuicError extends RingstackError {
 /** The peer broke a rule. Throwing this closes the connection with that code. */
 export function violation(name: keyof typeof TransportCode, detail: string): QuicError {
   return new QuicError('ERR_QUIC_TRANSPORT', `${name}: ${detail}`, TransportCode[name]);
+}
+
+/** An application's error code must fit a variable-length integer exactly. */
+export function checkErrorCode(errorCode: number): number {
+  if (Number.isSafeInteger(errorCode) && errorCode >= 0) return errorCode;
+  throw new RingstackError(
+    'ERR_OUT_OF_RANGE',
+    `an error code is a whole number from 0 to 2^53 - 1, not ${errorCode}`,
+  );
+}
+
+/** Runs a handler of a connection that is already closed, so that nothing is left to fail with its error. */
+export function callLastHandler(handler: () => void): void {
+  try {
+    handler();
+  } catch (error) {
+    process.emitWarning(toError(error));
+  }
 }

@@ -31,11 +31,6 @@ export interface TlsTransport {
   installSecrets(level: Level, suite: CipherSuiteName, readSecret: Uint8Array, writeSecret: Uint8Array): void;
   /** The peer is authenticated, and both Finished messages are sent or verified. */
   complete(): void;
-  /**
-   * Runs `step` as part of the connection: what it throws closes the connection, and what it sends
-   * goes out. For work that resumes later, such as after an asynchronous certificate check.
-   */
-  resume(step: () => void): void;
 }
 
 /** One side of a handshake. Its methods throw `TlsError`. */

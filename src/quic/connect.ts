@@ -1,0 +1,182 @@
+import { RingstackError, toError } from '../common/errors.ts';
+import type { DatagramSocket } from '../socket/contract.ts';
+import { openSocket } from '../socket/open.ts';
+import type { NetworkOptions } from '../socket/options.ts';
+import type { QuicConnection } from './api.ts';
+import type { Connection, ConnectionConfig, ConnectionObserver } from './connection/connection.ts';
+import { selectProvider } from './crypto/providers.ts';
+import { Driver } from './driver.ts';
+import { Endpoint } from './endpoint/endpoint.ts';
+import { QuicError } from './errors.ts';
+import { type TransportOptions, transportSettings } from './options.ts';
+import { qlogFromEnvironment } from './qlog.ts';
+import { resolve, withoutBrackets } from './resolve.ts';
+import { clientTls, type ClientTlsOptions } from './tls/client.ts';
+
+/** How long one address has before the next is tried beside it (RFC 8305 §5). */
+const HEAD_START_MS = 250;
+
+export interface ConnectOptions
+  extends NetworkOptions, TransportOptions, Omit<ClientTlsOptions, 'servername'> {
+  hostname: string;
+  port: number;
+  /** The name that the certificate must have. Default: `hostname`. */
+  servername?: string;
+  /** Gives up on the handshake. It has no effect afterwards. */
+  signal?: AbortSignal;
+  /** A socket for many connections to share. They take over its handlers; closing it is left to you. */
+  socket?: DatagramSocket;
+}
+
+/** Connects to a QUIC server, trying each address of its name, and resolves once the handshake is done. */
+export async function connect(options: ConnectOptions): Promise<QuicConnection> {
+  const { hostname, port, signal } = options;
+  if (!Number.isInteger(port) || port < 1 || port > 0xffff) {
+    throw new RingstackError('ERR_INVALID_OPTION', `port must be from 1 to 65535, not ${port}`);
+  }
+  const config: ConnectionConfig = {
+    settings: transportSettings(options),
+    provider: selectProvider(options.crypto),
+    tls: clientTls({ ...options, servername: options.servername ?? withoutBrackets(hostname) }),
+    trace: qlogFromEnvironment(),
+  };
+  const addresses = await resolve(hostname, options);
+  signal?.throwIfAborted();
+  return race(
+    addresses.map((address) => new Attempt(address, config, options)),
+    signal,
+  );
+}
+
+/** Starts the attempts one after another, and keeps the first to succeed. */
+function race(attempts: Attempt[], signal: AbortSignal | undefined): Promise<Connection> {
+  return new Promise((resolve, reject) => {
+    const errors: Error[] = [];
+    let started = 0;
+    let timer: NodeJS.Timeout | undefined;
+    let isOver = false;
+
+    const finish = (winner?: Attempt): void => {
+      isOver = true;
+      clearTimeout(timer);
+      signal?.removeEventListener('abort', onAbort);
+      for (const attempt of attempts) if (attempt !== winner) attempt.cancel();
+    };
+    const onAbort = (): void => {
+      finish();
+      // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- the caller's own reason
+      reject(signal!.reason);
+    };
+    const onFailed = (error: unknown): void => {
+      if (isOver) return;
+      if (errors.push(toError(error)) < attempts.length) return startNext();
+      finish();
+      // A server that answered has more to tell than an address where there was none.
+      reject(errors.find((each) => !isSilence(each)) ?? errors[0]);
+    };
+    const startNext = (): void => {
+      clearTimeout(timer);
+      const attempt = attempts.at(started++);
+      if (started < attempts.length) timer = setTimeout(startNext, HEAD_START_MS);
+      attempt?.start().then((connection) => {
+        if (isOver) return;
+        finish(attempt);
+        resolve(connection);
+      }, onFailed);
+    };
+    signal?.addEventListener('abort', onAbort);
+    startNext();
+  });
+}
+
+function isSilence(error: Error): boolean {
+  if (error instanceof QuicError)
+    return ['ERR_QUIC_UNREACHABLE', 'ERR_QUIC_HANDSHAKE_TIMEOUT'].includes(error.code);
+  return 'errno' in error;
+}
+
+const sharedDrivers = new WeakMap<DatagramSocket, Driver>();
+
+function driverFor(socket: DatagramSocket): Driver {
+  let driver = sharedDrivers.get(socket);
+  if (!driver) {
+    sharedDrivers.set(socket, (driver = new Driver(new Endpoint())));
+    driver.attach(socket);
+  }
+  return driver;
+}
+
+/** A connection to one address, and the socket that it owns. */
+class Attempt {
+  readonly #address: string;
+  readonly #config: ConnectionConfig;
+  readonly #options: ConnectOptions;
+  #ownSocket: DatagramSocket | undefined;
+  #connection: Connection | undefined;
+  #isCancelled = false;
+  #isReferenced = true;
+
+  constructor(address: string, config: ConnectionConfig, options: ConnectOptions) {
+    this.#address = address;
+    this.#config = config;
+    this.#options = options;
+  }
+
+  async start(): Promise<Connection> {
+    const socket = this.#options.socket ?? (this.#ownSocket = await this.#openSocket({}));
+    const driver = driverFor(socket);
+    return new Promise<Connection>((resolve, reject) => {
+      const observer: ConnectionObserver = {
+        onEstablished: resolve,
+        onClosed: (_, error) => {
+          this.#setReferenced(false);
+          reject(error ?? new QuicError('ERR_QUIC_CLOSED', 'the connection closed during the handshake'));
+        },
+        onForgotten: () => this.#ownSocket?.close(),
+        setReferenced: (isReferenced) => this.#setReferenced(isReferenced),
+        migrate: this.#ownSocket && ((connection, local) => this.#migrate(connection, driver, local)),
+      };
+      const peer = socket.peer(this.#address, this.#options.port);
+      this.#connection = driver.endpoint.connect(this.#config, socket, peer, observer, driver.now);
+      if (this.#isCancelled) this.cancel();
+    }).catch((error: unknown) => {
+      if (!this.#connection) this.#ownSocket?.close();
+      throw error;
+    });
+  }
+
+  cancel(): void {
+    this.#isCancelled = true;
+    this.#connection?.close();
+  }
+
+  #openSocket(local: { address?: string; port?: number }): Promise<DatagramSocket> {
+    const { port } = this.#options;
+    return openSocket({ ...this.#options, port: 0, ...local, remote: this.#address, remotePort: port });
+  }
+
+  #setReferenced(isReferenced: boolean): void {
+    this.#isReferenced = isReferenced;
+    if (isReferenced) this.#ownSocket?.ref();
+    else this.#ownSocket?.unref();
+  }
+
+  async #migrate(
+    connection: Connection,
+    driver: Driver,
+    local: { address?: string; port?: number },
+  ): Promise<void> {
+    const socket = await this.#openSocket(local);
+    driver.attach(socket);
+    await new Promise<void>((resolve, reject) => {
+      connection.paths.moveTo(socket, (error) => {
+        const unused = connection.socket === socket ? this.#ownSocket! : socket;
+        this.#ownSocket = connection.socket;
+        this.#setReferenced(this.#isReferenced);
+        unused.close();
+        if (error) reject(error);
+        else resolve();
+      });
+    });
+  }
+}

@@ -1,0 +1,123 @@
+import { EMPTY } from '../../common/bytes.ts';
+import { toError } from '../../common/errors.ts';
+import { callLastHandler, CRYPTO_ERROR_BASE, QuicError, TransportCode } from '../errors.ts';
+import { alertName } from '../tls/alerts.ts';
+import { APPLICATION, type Level, TlsError } from '../tls/session.ts';
+import { APPLICATION_CLOSE, TRANSPORT_CLOSE, writeClose } from '../wire/frames.ts';
+import type { Connection } from './connection.ts';
+import type { PacketDraft } from './packet-draft.ts';
+
+const MAX_REASON_LENGTH = 200;
+const LINGER_PROBE_TIMEOUTS = 3;
+
+interface CloseFrame {
+  readonly type: number;
+  readonly code: number;
+  readonly reason: Uint8Array;
+}
+
+/** Every way that a connection ends (RFC 9000 §10). */
+export class Closing {
+  isClosed = false;
+  /** A CONNECTION_CLOSE is waiting to be sent. */
+  owesFrame = false;
+  error: Error | undefined;
+
+  readonly #connection: Connection;
+  #frame: CloseFrame | undefined;
+  #lingers = true;
+  #forgetAt = Infinity;
+  #datagramsSince = 0;
+
+  constructor(connection: Connection) {
+    this.#connection = connection;
+  }
+
+  /** When the connection's state can go. Until then, late packets are recognised as its own (§10.2). */
+  forgetAt(now: number): number {
+    const linger = this.#lingers ? LINGER_PROBE_TIMEOUTS * this.#connection.recovery.probeTimeout : 0;
+    return (this.#forgetAt = Math.min(this.#forgetAt, now + linger));
+  }
+
+  closeByApplication(code: number, reason: string): void {
+    this.#close(undefined, { type: APPLICATION_CLOSE, code, reason: encodeReason(reason) });
+  }
+
+  /** Closes for an error of ours, of the peer's, or of a handler's, and tells the peer which. */
+  fail(thrown: unknown): void {
+    const error = toError(thrown);
+    let code: number = TransportCode.INTERNAL_ERROR;
+    let reason = EMPTY;
+    if (error instanceof TlsError) code = CRYPTO_ERROR_BASE + error.alert;
+    // Only protocol errors are explained: other messages may hold what the peer should not see.
+    if (error instanceof QuicError && error.code === 'ERR_QUIC_TRANSPORT' && !error.remote) {
+      code = error.errorCode ?? code;
+      reason = encodeReason(error.message);
+    }
+    this.#close(error, { type: TRANSPORT_CLOSE, code, reason });
+  }
+
+  /** Ends without a word, as after a timeout. */
+  abandon(error: Error): void {
+    this.#lingers = false;
+    this.#close(error, undefined);
+  }
+
+  /** §10.2.2 */
+  onPeerClose(fromApplication: boolean, code: number, reason: Uint8Array): void {
+    this.#close(code === 0 ? undefined : describePeerClose(fromApplication, code, reason), undefined);
+  }
+
+  /** §10.2.1: the peer may have missed our frame. It is repeated ever more rarely. */
+  onLateDatagram(): void {
+    const count = ++this.#datagramsSince;
+    if (this.#frame && (count & (count - 1)) === 0) this.owesFrame = true;
+  }
+
+  write(packet: PacketDraft, level: Level): void {
+    const { type, code, reason } = this.#frame!;
+    // §10.2.3: the application's business does not go in packets that an unproven peer can read.
+    packet.at =
+      type === APPLICATION_CLOSE && level !== APPLICATION
+        ? writeClose(packet.bytes, packet.at, TRANSPORT_CLOSE, TransportCode.APPLICATION_ERROR, EMPTY)
+        : writeClose(packet.bytes, packet.at, type, code, reason);
+  }
+
+  #close(error: Error | undefined, frame: CloseFrame | undefined): void {
+    if (this.isClosed) return;
+    const connection = this.#connection;
+    this.isClosed = true;
+    this.error = error;
+    this.#frame = frame;
+    this.owesFrame = frame !== undefined;
+    connection.wake();
+    connection.paths.abort();
+    connection.streams.abort(
+      () => error ?? new QuicError('ERR_QUIC_CLOSED', 'the connection closed before the stream'),
+      frame === undefined,
+    );
+    callLastHandler(() => connection.onClose(error));
+    callLastHandler(() => connection.observer.onClosed(connection, error));
+  }
+}
+
+function encodeReason(reason: string): Uint8Array {
+  const bytes = new Uint8Array(MAX_REASON_LENGTH);
+  return bytes.slice(0, new TextEncoder().encodeInto(reason, bytes).written);
+}
+
+function describePeerClose(fromApplication: boolean, code: number, reason: Uint8Array): QuicError {
+  // The peer's text ends up in logs and terminals.
+  const text = new TextDecoder().decode(reason.subarray(0, MAX_REASON_LENGTH)).replace(/\p{C}/gu, '?');
+  const name = fromApplication ? `application error 0x${code.toString(16)}` : transportCodeName(code);
+  const message = `the peer closed the connection with ${name}${text && ` (${text})`}`;
+  return new QuicError(fromApplication ? 'ERR_QUIC_APPLICATION' : 'ERR_QUIC_TRANSPORT', message, code, true);
+}
+
+function transportCodeName(code: number): string {
+  const alert = code - CRYPTO_ERROR_BASE;
+  if (alert >= 0 && alert <= 0xff) return `TLS alert ${alertName(alert) ?? alert}`;
+  return (
+    Object.entries(TransportCode).find(([, value]) => value === code)?.[0] ?? `error 0x${code.toString(16)}`
+  );
+}

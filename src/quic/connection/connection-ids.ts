@@ -1,0 +1,158 @@
+/** The IDs that each side has issued (RFC 9000 §5.1). */
+import { equalBytes } from '../../common/bytes.ts';
+import type { IssuedId, Router } from '../endpoint/router.ts';
+import { violation } from '../errors.ts';
+import { ACTIVE_CONNECTION_IDS, MAX_RETIRING_CONNECTION_IDS } from '../limits.ts';
+import { RangeSet } from '../range-set.ts';
+import { RETIRE_CONNECTION_ID, writeFrame, writeNewConnectionId } from '../wire/frames.ts';
+import type { Connection } from './connection.ts';
+import type { ControlFrame, ControlQueue } from './control-queue.ts';
+
+/** The IDs that reach us. */
+export class LocalIds {
+  /** The one that long headers carry. */
+  readonly first: IssuedId;
+  readonly #connection: Connection;
+  readonly #router: Router;
+  readonly #bySequence = new Map<number, { issued: IssuedId; frame?: ControlFrame }>();
+  #nextSequence = 1;
+  #wanted = 1;
+
+  constructor(connection: Connection, router: Router) {
+    this.#connection = connection;
+    this.#router = router;
+    this.first = router.issue(connection);
+    this.#bySequence.set(0, { issued: this.first });
+  }
+
+  /** Gives the peer spare IDs to move to. */
+  offerSpares(peerLimit: number): void {
+    this.#wanted = Math.min(peerLimit, ACTIVE_CONNECTION_IDS);
+    this.#replenish();
+  }
+
+  /** §19.16 */
+  retire(sequence: number, arrivedOn: IssuedId | undefined): void {
+    const entry = this.#bySequence.get(sequence);
+    if (sequence >= this.#nextSequence || (entry && entry.issued === arrivedOn)) {
+      throw violation('PROTOCOL_VIOLATION', `connection ID ${sequence} cannot be retired`);
+    }
+    if (!entry) return;
+    this.#bySequence.delete(sequence);
+    this.#router.withdraw(entry.issued);
+    entry.frame?.cancel();
+    this.#replenish();
+  }
+
+  dispose(): void {
+    for (const { issued } of this.#bySequence.values()) this.#router.withdraw(issued);
+  }
+
+  #replenish(): void {
+    while (this.#bySequence.size < this.#wanted) {
+      const sequence = this.#nextSequence++;
+      const issued = this.#router.issue(this.#connection);
+      const frame = this.#connection.control.send((bytes, at) =>
+        writeNewConnectionId(bytes, at, sequence, issued.id, this.#router.resetTokenFor(issued.id)),
+      );
+      this.#bySequence.set(sequence, { issued, frame });
+    }
+  }
+}
+
+interface RemoteId {
+  readonly sequence: number;
+  readonly id: Uint8Array;
+  readonly resetToken: Uint8Array;
+}
+
+/** The IDs that reach the peer. */
+export class RemoteIds {
+  /** The one that packets carry now. */
+  active: Uint8Array;
+  readonly #connection: Connection;
+  readonly #control: ControlQueue;
+  readonly #router: Router;
+  readonly #seen = new RangeSet();
+  #activeSequence = 0;
+  #spares: RemoteId[] = [];
+  #retireBelow = 0;
+  #retiring = 0;
+  #stopWatchingForReset: (() => void) | undefined;
+
+  constructor(connection: Connection, router: Router, first: Uint8Array) {
+    this.#connection = connection;
+    this.#control = connection.control;
+    this.#router = router;
+    this.active = first;
+    this.#seen.add(0, 1);
+  }
+
+  /** An ID that no path has carried, or the empty ID of a peer that uses none. */
+  get spare(): Uint8Array | undefined {
+    return this.active.length === 0 ? this.active : this.#spares.at(0)?.id;
+  }
+
+  /** §10.3.1: only the token of the ID in use can reset the connection. */
+  watchForReset(resetToken: Uint8Array): void {
+    this.#stopWatchingForReset?.();
+    this.#stopWatchingForReset = this.#router.watchForReset(resetToken, this.#connection);
+  }
+
+  /** §19.15 */
+  add(sequence: number, retirePriorTo: number, id: Uint8Array, resetToken: Uint8Array): void {
+    if (this.active.length === 0)
+      throw violation('PROTOCOL_VIOLATION', 'a new connection ID follows an empty one');
+    if (!Number.isSafeInteger(sequence + 1))
+      throw violation('CONNECTION_ID_LIMIT_ERROR', 'too many connection IDs');
+    if (this.#spares.some((spare) => (spare.sequence === sequence) !== equalBytes(spare.id, id))) {
+      throw violation('PROTOCOL_VIOLATION', 'a connection ID was issued twice, differently');
+    }
+    if (!this.#seen.has(sequence)) {
+      this.#seen.add(sequence, sequence + 1);
+      this.#spares.push({ sequence, id, resetToken });
+    }
+
+    this.#retireBelow = Math.max(this.#retireBelow, retirePriorTo);
+    for (const spare of this.#spares) if (spare.sequence < this.#retireBelow) this.#retire(spare.sequence);
+    this.#spares = this.#spares.filter((spare) => spare.sequence >= this.#retireBelow);
+    if (this.#activeSequence < this.#retireBelow) this.rotate();
+
+    if (this.#spares.length >= ACTIVE_CONNECTION_IDS || this.#seen.count > MAX_RETIRING_CONNECTION_IDS) {
+      throw violation(
+        'CONNECTION_ID_LIMIT_ERROR',
+        `more than ${ACTIVE_CONNECTION_IDS} connection IDs are active`,
+      );
+    }
+  }
+
+  /** Moves on to the spare ID, if there is one. */
+  rotate(): void {
+    const next = this.#spares.shift();
+    if (!next) return;
+    this.#retire(this.#activeSequence);
+    this.active = next.id;
+    this.#activeSequence = next.sequence;
+    this.watchForReset(next.resetToken);
+  }
+
+  dispose(): void {
+    this.#stopWatchingForReset?.();
+  }
+
+  #retire(sequence: number): void {
+    if (++this.#retiring > MAX_RETIRING_CONNECTION_IDS) {
+      throw violation(
+        'CONNECTION_ID_LIMIT_ERROR',
+        'connection IDs are retired faster than that is acknowledged',
+      );
+    }
+    const frame = this.#control.send(
+      (bytes, at) => writeFrame(bytes, at, RETIRE_CONNECTION_ID, sequence),
+      () => {
+        this.#retiring--;
+        frame.cancel();
+      },
+    );
+  }
+}

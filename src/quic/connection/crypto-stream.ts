@@ -1,0 +1,75 @@
+import { violation } from '../errors.ts';
+import { MAX_CRYPTO_BUFFER } from '../limits.ts';
+import type { SentStream } from '../recovery/sent-packets.ts';
+import { type ByteConsumer, Reassembler } from '../streams/reassembler.ts';
+import { SendBuffer } from '../streams/send-buffer.ts';
+import { CRYPTO, writeFrame } from '../wire/frames.ts';
+import type { PacketDraft } from './packet-draft.ts';
+
+const MAX_FRAME_HEADER = 1 + 8 + 2;
+
+/** The handshake bytes of one packet space, in both directions (RFC 9000 §19.6). */
+export class CryptoStream implements SentStream, ByteConsumer {
+  readonly #outgoing = new SendBuffer();
+  readonly #deliver: (data: Uint8Array) => void;
+  #early: Reassembler | undefined;
+  #delivered = 0;
+
+  constructor(deliver: (data: Uint8Array) => void) {
+    this.#deliver = deliver;
+  }
+
+  get hasData(): boolean {
+    return this.#outgoing.nextLength > 0;
+  }
+
+  write(message: Uint8Array): void {
+    this.#outgoing.write(message);
+  }
+
+  fill(packet: PacketDraft): void {
+    const outgoing = this.#outgoing;
+    while (this.hasData && packet.room > MAX_FRAME_HEADER) {
+      const offset = outgoing.nextOffset;
+      const length = Math.min(outgoing.nextLength, packet.room - MAX_FRAME_HEADER) | 0;
+      const at = writeFrame(packet.bytes, packet.at, CRYPTO, offset, length);
+      outgoing.take(length, packet.bytes, at);
+      packet.at = at + length;
+      packet.addStreamRange(this, offset, length, false);
+    }
+  }
+
+  onAcked(offset: number, length: number): void {
+    this.#outgoing.onAcked(offset, length);
+    this.#outgoing.releaseAcknowledged();
+  }
+
+  onLost(offset: number, length: number): void {
+    this.#outgoing.onLost(offset, length);
+  }
+
+  onFrame(offset: number, bytes: Uint8Array, start: number, end: number): void {
+    const ahead = offset + (end - start) - this.#delivered;
+    if (ahead > MAX_CRYPTO_BUFFER) {
+      throw violation(
+        'CRYPTO_BUFFER_EXCEEDED',
+        `handshake data is more than ${MAX_CRYPTO_BUFFER} bytes ahead`,
+      );
+    }
+    if (ahead <= 0) return;
+    start = Math.max(start, end - ahead) | 0;
+    if (offset <= this.#delivered && !this.#early) return this.consume(bytes, start, end);
+    (this.#early ??= new Reassembler()).store(Math.max(offset, this.#delivered), bytes, start, end);
+    while (this.#early.read(this.#delivered, this));
+  }
+
+  consume(bytes: Uint8Array, start: number, end: number): void {
+    this.#delivered += end - start;
+    this.#deliver(bytes.subarray(start, end));
+  }
+
+  discard(): void {
+    this.#outgoing.discard();
+    this.#early?.discard();
+  }
+}

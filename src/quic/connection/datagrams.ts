@@ -1,0 +1,83 @@
+import { copyOf } from '../../common/bytes.ts';
+import { RingstackError } from '../../common/errors.ts';
+import { TAG_LENGTH } from '../crypto/provider.ts';
+import { MAX_QUEUED_DATAGRAMS } from '../limits.ts';
+import { DATAGRAM_WITH_LENGTH, writeBytes, writeFrame } from '../wire/frames.ts';
+import { MAX_ID_LENGTH } from '../wire/header.ts';
+import type { Connection } from './connection.ts';
+import type { PacketDraft } from './packet-draft.ts';
+
+/** Whatever fits a packet. */
+export const MAX_DATAGRAM_FRAME_SIZE = 65535;
+const FRAME_OVERHEAD = 3;
+const PACKET_OVERHEAD = 1 + MAX_ID_LENGTH + 4 + TAG_LENGTH;
+
+/** Unreliable datagrams (RFC 9221). */
+export class Datagrams {
+  handler: ((data: Uint8Array) => void) | undefined;
+  readonly #connection: Connection;
+  readonly #outgoing: Uint8Array[] = [];
+  readonly #incoming: Uint8Array[] = [];
+
+  constructor(connection: Connection) {
+    this.#connection = connection;
+  }
+
+  get hasData(): boolean {
+    return this.#outgoing.length > 0;
+  }
+
+  get maxSize(): number {
+    const { handshake, recovery } = this.#connection;
+    const frameSize = Math.min(
+      handshake.peerParameters.maxDatagramFrameSize,
+      recovery.mtu.size - PACKET_OVERHEAD,
+    );
+    return Math.max(0, frameSize - FRAME_OVERHEAD);
+  }
+
+  send(data: Uint8Array): boolean {
+    const { maxSize } = this;
+    if (maxSize === 0)
+      throw new RingstackError('ERR_QUIC_NO_DATAGRAMS', 'the peer does not accept datagrams');
+    if (data.length > maxSize) {
+      throw new RingstackError(
+        'EMSGSIZE',
+        `a datagram of ${data.length} bytes is above this path's ${maxSize}`,
+      );
+    }
+    if (this.#outgoing.length >= MAX_QUEUED_DATAGRAMS) return false;
+    this.#outgoing.push(copyOf(data));
+    this.#connection.wake();
+    return true;
+  }
+
+  fill(packet: PacketDraft): void {
+    while (this.hasData) {
+      const data = this.#outgoing[0];
+      if (data.length > this.maxSize) {
+        this.#connection.drops.count('datagramAboveMtu');
+      } else {
+        if (data.length + FRAME_OVERHEAD > packet.room) return;
+        packet.at = writeBytes(
+          packet.bytes,
+          writeFrame(packet.bytes, packet.at, DATAGRAM_WITH_LENGTH, data.length),
+          data,
+        );
+        packet.markAckEliciting();
+      }
+      this.#outgoing.shift();
+    }
+  }
+
+  onFrame(data: Uint8Array): void {
+    if (this.#incoming.length < MAX_QUEUED_DATAGRAMS) this.#incoming.push(data);
+    else this.#connection.drops.count('datagramUnread');
+    this.deliverWaiting();
+  }
+
+  deliverWaiting(): void {
+    while (this.handler && this.#incoming.length > 0 && !this.#connection.closed)
+      this.handler(this.#incoming.shift()!);
+  }
+}

@@ -1,0 +1,107 @@
+import type { IssuedId } from '../endpoint/router.ts';
+import { violation } from '../errors.ts';
+import type { AckFrame, FrameHandler } from '../wire/frame-parser.ts';
+import type { Connection } from './connection.ts';
+import type { PacketSpace } from './packet-space.ts';
+import type { Path } from './path.ts';
+
+/** Takes each frame of a packet to the part of the connection that it is for. */
+export class FrameDispatch implements FrameHandler {
+  /** Where and when the packet came. */
+  space: PacketSpace;
+  path: Path;
+  arrivedOn: IssuedId | undefined = undefined;
+  now = -Infinity;
+
+  readonly #connection: Connection;
+
+  constructor(connection: Connection) {
+    this.#connection = connection;
+    this.space = connection.spaces[0];
+    this.path = connection.paths.active;
+  }
+
+  get stopped(): boolean {
+    return this.#connection.closing.isClosed;
+  }
+
+  onStream(id: number, offset: number, bytes: Uint8Array, start: number, end: number, fin: boolean): void {
+    this.#connection.streams.receiving(id)?.receiver!.onData(offset, bytes, start, end, fin);
+  }
+
+  onAck(ack: AckFrame): void {
+    this.#connection.recovery.onAck(this.space, ack, this.now);
+  }
+
+  onCrypto(offset: number, bytes: Uint8Array, start: number, end: number): void {
+    this.space.crypto.onFrame(offset, bytes, start, end);
+  }
+
+  onResetStream(id: number, errorCode: number, finalSize: number): void {
+    this.#connection.streams.receiving(id)?.receiver!.onReset(errorCode, finalSize);
+  }
+
+  onStopSending(id: number, errorCode: number): void {
+    this.#connection.streams.sending(id)?.handleStopSending(errorCode);
+  }
+
+  onMaxData(limit: number): void {
+    this.#connection.streams.scheduler.raiseLimit(limit);
+  }
+
+  onMaxStreamData(id: number, limit: number): void {
+    this.#connection.streams.sending(id)?.sender!.raiseLimit(limit);
+  }
+
+  onMaxStreams(bidirectional: boolean, limit: number): void {
+    this.#connection.streams.raiseStreamLimit(bidirectional, limit);
+  }
+
+  /** It can open a stream, or name a wrong one. Credit follows reading, not asking. */
+  onStreamDataBlocked(id: number): void {
+    this.#connection.streams.receiving(id);
+  }
+
+  onDataBlocked(): void {}
+
+  onStreamsBlocked(): void {}
+
+  onPing(): void {}
+
+  onNewConnectionId(sequence: number, retirePriorTo: number, id: Uint8Array, resetToken: Uint8Array): void {
+    this.#connection.remoteIds.add(sequence, retirePriorTo, id, resetToken);
+  }
+
+  onRetireConnectionId(sequence: number): void {
+    this.#connection.localIds.retire(sequence, this.arrivedOn);
+  }
+
+  onPathChallenge(data: Uint8Array): void {
+    this.#connection.paths.onChallenge(this.path, data);
+  }
+
+  onPathResponse(data: Uint8Array): void {
+    this.#connection.paths.onResponse(data, this.now);
+  }
+
+  onClose(fromApplication: boolean, errorCode: number, reason: Uint8Array): void {
+    this.#connection.closing.onPeerClose(fromApplication, errorCode, reason);
+  }
+
+  onNewToken(): void {
+    this.#expectFromServer('NEW_TOKEN');
+  }
+
+  onHandshakeDone(): void {
+    this.#expectFromServer('HANDSHAKE_DONE');
+    this.#connection.handshake.confirm();
+  }
+
+  onDatagram(data: Uint8Array): void {
+    this.#connection.datagrams.onFrame(data);
+  }
+
+  #expectFromServer(frame: string): void {
+    if (this.#connection.isServer) throw violation('PROTOCOL_VIOLATION', `a client sent ${frame}`);
+  }
+}

@@ -1,0 +1,214 @@
+import { EMPTY, equalBytes, readU32 } from '../../common/bytes.ts';
+import { retryIntegrityTag } from '../crypto/keys.ts';
+import { type CipherSuiteName, TAG_LENGTH } from '../crypto/provider.ts';
+import { QuicError, violation } from '../errors.ts';
+import { ACTIVE_CONNECTION_IDS } from '../limits.ts';
+import {
+  APPLICATION,
+  HANDSHAKE,
+  INITIAL,
+  type Level,
+  type TlsSession,
+  type TlsSessionFactory,
+  type TlsTransport,
+} from '../tls/session.ts';
+import { HANDSHAKE_DONE, writeFrame } from '../wire/frames.ts';
+import { type LongHeader, VERSION_1 } from '../wire/header.ts';
+import {
+  decodeParameters,
+  DEFAULT_PARAMETERS,
+  encodeParameters,
+  preferredAddressId,
+  type TransportParameters,
+} from '../wire/transport-parameters.ts';
+import type { Connection } from './connection.ts';
+import { MAX_DATAGRAM_FRAME_SIZE } from './datagrams.ts';
+import { PacketKeys } from './packet-keys.ts';
+
+/** A longer Retry token would leave an Initial packet no room for the ClientHello. */
+const MAX_TOKEN_LENGTH = 900;
+
+/** The connection IDs that a handshake must later vouch for (RFC 9000 §7.3). */
+export interface HandshakeIds {
+  /** The destination of the client's very first Initial. */
+  readonly original: Uint8Array;
+  /** The source of the server's Retry, if it sent one. */
+  readonly retry?: Uint8Array;
+  /** The source of the peer's first Initial, once it has been seen. */
+  readonly peer?: Uint8Array;
+}
+
+/** Carries TLS, and takes a connection from its first packet to a confirmed handshake (RFC 9001 §4). */
+export class Handshake implements TlsTransport {
+  readonly tls: TlsSession;
+  peerParameters = DEFAULT_PARAMETERS;
+  /** What a client's Initial packets carry after a Retry. */
+  token = EMPTY;
+  /** The application has the connection, and 1-RTT packets flow. */
+  isEstablished = false;
+  isConfirmed = false;
+  /** When we give up; Infinity once established. */
+  deadline: number;
+
+  readonly #connection: Connection;
+  #ids: HandshakeIds;
+  #isTlsComplete = false;
+
+  constructor(connection: Connection, ids: HandshakeIds, startTls: TlsSessionFactory, now: number) {
+    this.#connection = connection;
+    this.#ids = ids;
+    this.deadline = now + connection.settings.handshakeTimeoutMs;
+    this.tls = startTls(this);
+    this.#deriveInitialKeys();
+  }
+
+  get hasHeardFromPeer(): boolean {
+    return this.#ids.peer !== undefined || this.#ids.retry !== undefined;
+  }
+
+  localParameters(): Uint8Array {
+    const { settings, localIds, isServer, router, tracer } = this.#connection;
+    const parameters: Partial<TransportParameters> = {
+      maxIdleTimeout: settings.idleTimeoutMs,
+      initialMaxData: settings.connectionWindow,
+      initialMaxStreamDataBidiLocal: settings.streamWindow,
+      initialMaxStreamDataBidiRemote: settings.streamWindow,
+      initialMaxStreamDataUni: settings.streamWindow,
+      initialMaxStreamsBidi: settings.maxStreams,
+      initialMaxStreamsUni: settings.maxUnidirectionalStreams,
+      activeConnectionIdLimit: ACTIVE_CONNECTION_IDS,
+      maxDatagramFrameSize: MAX_DATAGRAM_FRAME_SIZE,
+      initialSourceConnectionId: localIds.first.id,
+    };
+    if (isServer) {
+      parameters.originalDestinationConnectionId = this.#ids.original;
+      parameters.retrySourceConnectionId = this.#ids.retry;
+      parameters.statelessResetToken = router.resetTokenFor(localIds.first.id);
+    }
+    tracer?.parameters('local', parameters);
+    return encodeParameters(parameters);
+  }
+
+  acceptPeerParameters(encoded: Uint8Array): void {
+    const { isServer, recovery, streams, idle, tracer } = this.#connection;
+    const parameters = decodeParameters(encoded, isServer ? 'client' : 'server');
+    expectId('initial source', parameters.initialSourceConnectionId, this.#ids.peer);
+    if (!isServer) {
+      expectId('original destination', parameters.originalDestinationConnectionId, this.#ids.original);
+      expectId('Retry source', parameters.retrySourceConnectionId, this.#ids.retry);
+    }
+    this.peerParameters = recovery.peerParameters = parameters;
+    streams.applyPeerParameters(parameters);
+    idle.applyPeerTimeout(parameters.maxIdleTimeout);
+    tracer?.parameters('remote', parameters);
+  }
+
+  send(level: Level, message: Uint8Array): void {
+    this.#connection.spaces[level].crypto.write(message);
+  }
+
+  installSecrets(
+    level: Level,
+    suite: CipherSuiteName,
+    readSecret: Uint8Array,
+    writeSecret: Uint8Array,
+  ): void {
+    const keys = new PacketKeys(this.#connection.provider, suite, readSecret, writeSecret);
+    this.#connection.spaces[level].keys = keys;
+    if (level === APPLICATION) keys.prepareUpdate();
+  }
+
+  complete(): void {
+    this.#isTlsComplete = true;
+  }
+
+  /** RFC 9000 §7.2: the first authentic Initial settles the peer's ID. False if this one has another. */
+  acceptsSourceId(sourceId: Uint8Array): boolean {
+    if (this.#ids.peer) return equalBytes(this.#ids.peer, sourceId);
+    this.#ids = { ...this.#ids, peer: sourceId };
+    this.#connection.remoteIds.active = sourceId;
+    return true;
+  }
+
+  /** Call between packets, since it discards keys. */
+  establishIfComplete(): void {
+    const connection = this.#connection;
+    if (!this.#isTlsComplete || this.isEstablished || connection.closed) return;
+    this.isEstablished = true;
+    this.deadline = Infinity;
+    const { statelessResetToken, preferredAddress, activeConnectionIdLimit } = this.peerParameters;
+    if (statelessResetToken) connection.remoteIds.watchForReset(statelessResetToken);
+    if (preferredAddress) {
+      const { id, resetToken } = preferredAddressId(preferredAddress);
+      connection.remoteIds.add(1, 0, id, resetToken);
+    }
+    if (connection.isServer) {
+      connection.control.send((bytes, at) => writeFrame(bytes, at, HANDSHAKE_DONE));
+      this.confirm();
+    }
+    connection.localIds.offerSpares(activeConnectionIdLimit);
+    connection.observer.onEstablished(connection);
+  }
+
+  /** §4.1.2 */
+  confirm(): void {
+    if (this.isConfirmed) return;
+    const { recovery, paths } = this.#connection;
+    this.isConfirmed = recovery.handshakeConfirmed = recovery.peerValidatedUs = true;
+    this.discard(INITIAL);
+    this.discard(HANDSHAKE);
+    recovery.searchMtu(paths.active.socket.maxPayload(paths.active.peer));
+  }
+
+  /** §4.9 */
+  discard(level: Level): void {
+    const space = this.#connection.spaces[level];
+    if (space.isDiscarded) return;
+    this.#connection.recovery.abandon(space);
+    space.discard();
+  }
+
+  /** RFC 9000 §17.2.5.2. Returns false if the packet is to be dropped. */
+  onRetry({ sourceId, token }: LongHeader, packet: Uint8Array): boolean {
+    const { isServer, remoteIds, recovery, spaces } = this.#connection;
+    const { original } = this.#ids;
+    if (isServer || this.hasHeardFromPeer || equalBytes(sourceId, original)) return false;
+    const tag = retryIntegrityTag(original, packet.subarray(0, -TAG_LENGTH));
+    if (token.length > MAX_TOKEN_LENGTH || !equalBytes(tag, packet.subarray(-TAG_LENGTH))) return false;
+
+    this.#ids = { original, retry: sourceId };
+    this.token = token;
+    remoteIds.active = sourceId;
+    this.#deriveInitialKeys();
+    recovery.abandon(spaces[INITIAL]);
+    return true;
+  }
+
+  /** RFC 9000 §6.2. Returns false if the packet is to be dropped. */
+  onVersionNegotiation({ sourceId, numberAt, end }: LongHeader, bytes: Uint8Array): boolean {
+    if (this.#connection.isServer || this.hasHeardFromPeer || !equalBytes(sourceId, this.#ids.original))
+      return false;
+    const versions: number[] = [];
+    for (let at = numberAt; at + 4 <= end; at += 4) versions.push(readU32(bytes, at));
+    if (versions.length === 0 || versions.includes(VERSION_1)) return false;
+    const offered = versions.slice(0, 8).map((version) => `0x${version.toString(16)}`);
+    this.#connection.closing.abandon(
+      new QuicError(
+        'ERR_QUIC_VERSION',
+        `the server does not speak QUIC version 1, only ${offered.join(', ')}`,
+      ),
+    );
+    return true;
+  }
+
+  #deriveInitialKeys(): void {
+    const { spaces, provider, isServer } = this.#connection;
+    spaces[INITIAL].keys?.dispose();
+    spaces[INITIAL].keys = PacketKeys.initial(provider, this.#ids.retry ?? this.#ids.original, isServer);
+  }
+}
+
+function expectId(name: string, claimed: Uint8Array | undefined, seen: Uint8Array | undefined): void {
+  if (claimed && seen ? equalBytes(claimed, seen) : claimed === seen) return;
+  throw violation('TRANSPORT_PARAMETER_ERROR', `the ${name} connection ID is not the one that was used`);
+}

@@ -1,0 +1,107 @@
+import { aeadLimits, headerCipherFor, initialSecrets, nextSecret, payloadCipherFor } from '../crypto/keys.ts';
+import type { CipherSuiteName, CryptoProvider, HeaderCipher, PayloadCipher } from '../crypto/provider.ts';
+import { KEY_PHASE } from '../wire/header.ts';
+
+/** The keys of one packet space, in both directions, and their updates (RFC 9001 §5, §6). */
+export class PacketKeys {
+  readonly readHeader: HeaderCipher;
+  readonly writeHeader: HeaderCipher;
+  readonly limits: { readonly confidentiality: number; readonly integrity: number };
+  read: PayloadCipher;
+  write: PayloadCipher;
+  /** The Key Phase bit, in its place in the first byte. */
+  phase = 0;
+  updates = 0;
+  /** Our first packet number under the current keys. */
+  firstSent = 0;
+  /** When the previous read key goes; Infinity until the peer has been seen to use the current one. */
+  previousExpiresAt = Infinity;
+
+  readonly #provider: CryptoProvider;
+  readonly #suite: CipherSuiteName;
+  #readSecret: Uint8Array;
+  #writeSecret: Uint8Array;
+  #previousRead: PayloadCipher | undefined;
+  #nextRead: PayloadCipher | undefined;
+  #lowestReceived = Infinity;
+
+  constructor(
+    provider: CryptoProvider,
+    suite: CipherSuiteName,
+    readSecret: Uint8Array,
+    writeSecret: Uint8Array,
+  ) {
+    this.#provider = provider;
+    this.#suite = suite;
+    this.#readSecret = readSecret;
+    this.#writeSecret = writeSecret;
+    this.limits = aeadLimits(suite);
+    this.readHeader = headerCipherFor(provider, suite, readSecret);
+    this.writeHeader = headerCipherFor(provider, suite, writeSecret);
+    this.read = payloadCipherFor(provider, suite, readSecret);
+    this.write = payloadCipherFor(provider, suite, writeSecret);
+  }
+
+  /** §5.2 */
+  static initial(provider: CryptoProvider, destinationId: Uint8Array, isServer: boolean): PacketKeys {
+    const { client, server } = initialSecrets(destinationId);
+    return new PacketKeys(
+      provider,
+      'TLS_AES_128_GCM_SHA256',
+      isServer ? client : server,
+      isServer ? server : client,
+    );
+  }
+
+  /** §6.3: the next read key is made ahead of need, so that trying it takes no longer than any other. */
+  prepareUpdate(): void {
+    this.#readSecret = nextSecret(this.#suite, this.#readSecret);
+    this.#nextRead = payloadCipherFor(this.#provider, this.#suite, this.#readSecret);
+  }
+
+  /** §6.5: the other phase is the previous one for an older packet, and the next one for a newer. */
+  readerFor(phase: number, number: number): PayloadCipher {
+    if (phase === this.phase) return this.read;
+    return this.#previousRead && number < this.#lowestReceived ? this.#previousRead : this.#nextRead!;
+  }
+
+  /** Commits to what an authentic 1-RTT packet shows. Returns true if it is the first of its phase. */
+  onOpened(cipher: PayloadCipher, number: number, nextToSend: number): boolean {
+    if (cipher === this.#nextRead) this.update(nextToSend);
+    if (cipher !== this.read || number >= this.#lowestReceived) return false;
+    const isFirst = this.#lowestReceived === Infinity;
+    this.#lowestReceived = number;
+    return isFirst && this.updates > 0;
+  }
+
+  /** §6.1, §6.5: the peer has acknowledged this phase, and has had time to make its next keys. */
+  mayUpdate(largestAcked: number): boolean {
+    return largestAcked >= this.firstSent && !this.#previousRead;
+  }
+
+  update(nextToSend: number): void {
+    this.discardPrevious();
+    this.#previousRead = this.read;
+    this.read = this.#nextRead!;
+    this.prepareUpdate();
+    this.write.dispose();
+    this.#writeSecret = nextSecret(this.#suite, this.#writeSecret);
+    this.write = payloadCipherFor(this.#provider, this.#suite, this.#writeSecret);
+    this.phase ^= KEY_PHASE;
+    this.updates++;
+    this.firstSent = nextToSend;
+    this.#lowestReceived = Infinity;
+  }
+
+  discardPrevious(): void {
+    this.#previousRead?.dispose();
+    this.#previousRead = undefined;
+    this.previousExpiresAt = Infinity;
+  }
+
+  dispose(): void {
+    this.discardPrevious();
+    for (const cipher of [this.readHeader, this.writeHeader, this.read, this.write, this.#nextRead])
+      cipher?.dispose();
+  }
+}

@@ -1,0 +1,187 @@
+import type { DatagramSocket, Peer } from '../../socket/contract.ts';
+import type { IssuedId } from '../endpoint/router.ts';
+import { QuicError, violation } from '../errors.ts';
+import { MAX_PATH_RESPONSES } from '../limits.ts';
+import { RttEstimator } from '../recovery/rtt.ts';
+import type { Connection } from './connection.ts';
+import { isSameAddress, Path } from './path.ts';
+
+/** What a packet with one path frame can take, at most. */
+const SMALL_PROBE_SIZE = 1 + 20 + 4 + 9 + 16;
+const FRESH_PROBE_TIMEOUT = new RttEstimator().probeTimeout;
+
+interface Move {
+  readonly socket: DatagramSocket;
+  readonly done: (error?: Error) => void;
+  isUnderWay: boolean;
+}
+
+/** Which path a connection uses: NAT rebinding, migration, and the probes that they need (RFC 9000 §9). */
+export class Paths {
+  active: Path;
+  responses: { readonly path: Path; readonly data: Uint8Array }[] = [];
+
+  readonly #connection: Connection;
+  /** The last validated path, kept until the active one is validated too. */
+  #fallback: Path | undefined;
+  /** The newest other address that the peer has sent from. */
+  #candidate: Path | undefined;
+  #peerUses: IssuedId | undefined;
+  #move: Move | undefined;
+
+  constructor(connection: Connection, first: Path) {
+    this.#connection = connection;
+    this.active = first;
+  }
+
+  get deadline(): number {
+    const { active } = this;
+    if (active.giveUpAt === Infinity && !this.#fallback) return Infinity;
+    return Math.min(deadlineOf(active), this.#fallback ? deadlineOf(this.#fallback) : Infinity);
+  }
+
+  /** Undefined for an address that we have not heard from. */
+  find(socket: DatagramSocket, peer: Peer): Path | undefined {
+    if (leadsTo(this.active, socket, peer)) return this.active;
+    return [this.#fallback, this.#candidate].find((path) => path && leadsTo(path, socket, peer));
+  }
+
+  /** §9: only clients move, and only after the handshake. */
+  get acceptsNewAddress(): boolean {
+    return this.#connection.isServer && this.#connection.handshake.isConfirmed;
+  }
+
+  /** Call for an authentic packet from a new address. */
+  addCandidate(socket: DatagramSocket, peer: Peer, arrivedOn: IssuedId | undefined): Path {
+    const { remoteIds } = this.#connection;
+    // §9.5: a peer that changed its ID is hiding the link between its paths, so we change ours.
+    const id = arrivedOn === this.#peerUses ? remoteIds.active : (remoteIds.spare ?? remoteIds.active);
+    return (this.#candidate = new Path(socket, peer, id, false));
+  }
+
+  /** §9.3: the newest packet that is more than a probe says where the peer is. */
+  onNewestPacket(path: Path, arrivedOn: IssuedId | undefined, now: number): void {
+    this.#peerUses = arrivedOn;
+    if (path === this.active || !this.acceptsNewAddress) return;
+    const previous = this.active;
+    this.#activate(path, path.destinationId === this.#connection.remoteIds.spare, now);
+    // §9.3.3: if the packet was a copy that someone raced here, the answer to this moves us back.
+    if (previous === this.#fallback) this.#validate(previous, now);
+  }
+
+  onChallenge(path: Path, data: Uint8Array): void {
+    if (this.responses.push({ path, data }) > MAX_PATH_RESPONSES) this.responses.shift();
+  }
+
+  onResponse(data: Uint8Array, now: number): void {
+    this.#fallback?.onResponse(data, now);
+    if (!this.active.onResponse(data, now) || this.active.giveUpAt < Infinity) return;
+    this.#forgetOtherPaths();
+    this.#finishMove();
+  }
+
+  /** A path whose PATH_CHALLENGE is due and affordable. */
+  toChallenge(now: number): Path | undefined {
+    if (challengeTime(this.active) <= now) return this.active;
+    return this.#fallback && challengeTime(this.#fallback) <= now ? this.#fallback : undefined;
+  }
+
+  destinationIdOf(path: Path): Uint8Array {
+    return path === this.active ? this.#connection.remoteIds.active : path.destinationId;
+  }
+
+  /** §9.2: moves to `socket` as soon as that is allowed. */
+  moveTo(socket: DatagramSocket, done: (error?: Error) => void): void {
+    if (this.#connection.closed) return done(closedError());
+    if (this.#move)
+      return done(new QuicError('ERR_QUIC_MIGRATION', 'cannot migrate: a migration is under way'));
+    if (this.#connection.handshake.peerParameters.disableActiveMigration) {
+      return done(new QuicError('ERR_QUIC_MIGRATION', 'cannot migrate: the server has disabled it'));
+    }
+    this.#move = { socket, done, isUnderWay: false };
+    this.#connection.wake();
+  }
+
+  startMoveIfReady(now: number): void {
+    const move = this.#move;
+    if (!move || move.isUnderWay) return;
+    const { handshake, remoteIds } = this.#connection;
+    if (!handshake.isConfirmed || !remoteIds.spare) return;
+    move.isUnderWay = true;
+    const peer = move.socket.peer(this.active.peer.address, this.active.peer.port);
+    this.#activate(new Path(move.socket, peer, remoteIds.spare, true), true, now);
+  }
+
+  handleTimeout(now: number): void {
+    if (this.#fallback && this.#fallback.giveUpAt <= now) this.#fallback.stopValidation();
+    if (this.active.giveUpAt > now) return;
+    if (!this.#fallback) throw violation('NO_VIABLE_PATH', 'the peer does not answer at its new address');
+    // §9.3.2
+    this.#switchTo(this.#fallback);
+    this.#forgetOtherPaths();
+    this.active.stopValidation();
+    this.#finishMove(new QuicError('ERR_QUIC_MIGRATION', 'cannot migrate: the new path does not answer'));
+  }
+
+  abort(): void {
+    if (this.#move) this.#finishMove(closedError());
+  }
+
+  #activate(path: Path, usesSpareId: boolean, now: number): void {
+    const { remoteIds } = this.#connection;
+    const previous = this.active;
+    const isReturn = path === this.#fallback;
+    previous.destinationId = remoteIds.active;
+    if (isReturn) this.#fallback = undefined;
+    else if (previous.isValidated) this.#fallback = previous;
+    previous.stopValidation();
+    if (usesSpareId) remoteIds.rotate();
+    this.#switchTo(path);
+    if (isReturn) path.stopValidation();
+    else this.#validate(path, now);
+  }
+
+  #switchTo(path: Path): void {
+    const previous = this.active;
+    this.active = path;
+    this.#candidate = undefined;
+    // §9.4: a new port alone is most likely a NAT on the same path.
+    if (path.peer.address !== previous.peer.address || path.socket !== previous.socket) {
+      this.#connection.recovery.resetForNewPath(path.socket.maxPayload(path.peer));
+    }
+  }
+
+  /** §8.2.4: the new path may be slower than the old. */
+  #validate(path: Path, now: number): void {
+    const { probeTimeout } = this.#connection.recovery;
+    path.startValidation(probeTimeout, 3 * Math.max(probeTimeout, FRESH_PROBE_TIMEOUT), now);
+  }
+
+  /** Their socket may be about to close, and a response that waits for it would hold up the rest. */
+  #forgetOtherPaths(): void {
+    this.#fallback = undefined;
+    this.responses = this.responses.filter(({ path }) => path.socket === this.active.socket);
+  }
+
+  #finishMove(error?: Error): void {
+    const move = this.#move;
+    this.#move = undefined;
+    move?.done(error);
+  }
+}
+
+function closedError(): QuicError {
+  return new QuicError('ERR_QUIC_CLOSED', 'cannot migrate: the connection has closed');
+}
+
+function leadsTo(path: Path, socket: DatagramSocket, peer: Peer): boolean {
+  return path.socket === socket && isSameAddress(path.peer, peer);
+}
+
+function challengeTime(path: Path): number {
+  return path.allowance >= SMALL_PROBE_SIZE ? path.challengeAt : Infinity;
+}
+
+function deadlineOf(path: Path): number {
+  return Math.min(challengeTime(path), path.giveUpAt);
+}

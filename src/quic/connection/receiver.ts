@@ -1,0 +1,284 @@
+import { copyOf, equalBytes } from '../../common/bytes.ts';
+import type { DatagramBatch, DatagramSocket, Peer } from '../../socket/contract.ts';
+import { SAMPLE_LENGTH, TAG_LENGTH } from '../crypto/provider.ts';
+import type { DropReason } from '../drops.ts';
+import type { IssuedId } from '../endpoint/router.ts';
+import { violation } from '../errors.ts';
+import { MAX_EARLY_PACKETS } from '../limits.ts';
+import { APPLICATION, HANDSHAKE, INITIAL } from '../tls/session.ts';
+import { ELICITS_ACK, NOT_PROBING, parseFrames } from '../wire/frame-parser.ts';
+import { MaskBatch, SAMPLE_OFFSET } from '../wire/header-protection.ts';
+import * as Header from '../wire/header.ts';
+import { readPacketNumber } from '../wire/packet-number.ts';
+import type { Connection } from './connection.ts';
+import { FrameDispatch } from './frame-dispatch.ts';
+import type { PacketSpace } from './packet-space.ts';
+import type { Path } from './path.ts';
+
+const SHORT_HEADER_LENGTH = 1 + Header.LOCAL_ID_LENGTH;
+/** RFC 9001 §5.4.2: anything shorter has no whole sample. */
+export const MIN_SHORT_PACKET = SHORT_HEADER_LENGTH + SAMPLE_OFFSET + SAMPLE_LENGTH;
+
+const masks = new MaskBatch();
+
+/** Takes datagrams apart into packets, and opens them in place (RFC 9000 §12, RFC 9001 §5). */
+export class Receiver {
+  packetsReceived = 0;
+
+  readonly #connection: Connection;
+  readonly #dispatch: FrameDispatch;
+  /** Packets that overtook the ones that bring their keys (RFC 9001 §5.7). */
+  #early: { readonly space: PacketSpace; readonly packet: Uint8Array; readonly numberAt: number }[] = [];
+  #forgeries = 0;
+
+  // Where the datagram in hand came from. The path is undefined for a new address.
+  #socket: DatagramSocket;
+  #peer: Peer;
+  #path: Path | undefined;
+
+  constructor(connection: Connection) {
+    this.#connection = connection;
+    this.#dispatch = new FrameDispatch(connection);
+    this.#path = connection.paths.active;
+    this.#socket = this.#path.socket;
+    this.#peer = this.#path.peer;
+  }
+
+  /** The bulk case: datagrams that are each one 1-RTT packet, long enough, and for the same ID. */
+  handleShortPackets(
+    socket: DatagramSocket,
+    batch: DatagramBatch,
+    from: number,
+    to: number,
+    id: IssuedId,
+    now: number,
+  ): void {
+    const { bytes, offsets, lengths, peers } = batch;
+    const { spaces, handshake } = this.#connection;
+    const space = spaces[APPLICATION];
+    if (!handshake.isEstablished) {
+      for (let index = from; index < to; index++) this.handleDatagram(socket, batch, index, id, now);
+      return;
+    }
+    for (let index = from; index < to; index++)
+      masks.add(bytes, offsets[index], offsets[index] + SHORT_HEADER_LENGTH);
+    masks.unprotect(bytes, space.keys!.readHeader);
+
+    this.#dispatch.arrivedOn = id;
+    for (let index = from; index < to; index++) {
+      if (!this.#admit(socket, peers[index], lengths[index])) continue;
+      const start = offsets[index];
+      this.#open(space, bytes, start, start + SHORT_HEADER_LENGTH, start + lengths[index], undefined, now);
+    }
+  }
+
+  /** Any datagram, which may hold several packets (RFC 9000 §12.2). */
+  handleDatagram(
+    socket: DatagramSocket,
+    batch: DatagramBatch,
+    index: number,
+    id: IssuedId | undefined,
+    now: number,
+  ): void {
+    const { bytes } = batch;
+    const size = batch.lengths[index];
+    if (!this.#admit(socket, batch.peers[index], size)) return;
+    this.#dispatch.arrivedOn = id;
+    const end = batch.offsets[index] + size;
+    let firstId: Uint8Array | undefined;
+
+    // Some senders pad a datagram with zeros after its last packet.
+    for (let at = end - size; at < end && !(firstId && bytes[at] === 0) && !this.#connection.closed;) {
+      if (!Header.isLongHeader(bytes[at])) {
+        this.#handlePacket(
+          this.#connection.spaces[APPLICATION],
+          bytes,
+          at,
+          at + SHORT_HEADER_LENGTH,
+          end,
+          now,
+        );
+        return;
+      }
+      const header = Header.parseLongHeader(bytes, at, end);
+      if (!header) return this.#drop('malformed');
+      firstId ??= header.destinationId;
+      if (equalBytes(header.destinationId, firstId)) this.#handleLongPacket(header, bytes, at, size, now);
+      else this.#drop('wrongConnectionId');
+      this.#retryEarlyPackets(now);
+      at = header.end;
+    }
+  }
+
+  #retryEarlyPackets(now: number): void {
+    while (this.#early.length > 0 && !this.#connection.closed) {
+      const index = this.#early.findIndex(({ space }) => space.isDiscarded || this.#canOpen(space));
+      if (index < 0) return;
+      const [{ space, packet, numberAt }] = this.#early.splice(index, 1);
+      this.#path = this.#connection.paths.active;
+      this.#handlePacket(space, packet, 0, numberAt, packet.length, now);
+    }
+  }
+
+  /** Notes where a datagram came from. Returns false if it is not to be read. */
+  #admit(socket: DatagramSocket, peer: Peer, size: number): boolean {
+    const { paths, closing } = this.#connection;
+    const path = (this.#path = paths.find(socket, peer));
+    if (path) {
+      path.bytesReceived += size;
+    } else if (paths.acceptsNewAddress) {
+      this.#socket = socket;
+      this.#peer = peer;
+    } else {
+      this.#drop('unknownAddress');
+      return false;
+    }
+    if (!closing.isClosed) return true;
+    closing.onLateDatagram();
+    this.#drop('afterClose');
+    return false;
+  }
+
+  #handleLongPacket(
+    header: Header.LongHeader,
+    bytes: Uint8Array,
+    start: number,
+    datagramSize: number,
+    now: number,
+  ): void {
+    const { handshake, spaces, isServer } = this.#connection;
+    if (header.version === Header.VERSION_NEGOTIATION) {
+      if (!handshake.onVersionNegotiation(header, bytes)) this.#drop('unexpectedVersionNegotiation');
+      return;
+    }
+    if (header.version !== Header.VERSION_1) return this.#drop('unsupportedVersion');
+    switch (header.type) {
+      case Header.LongType.RETRY:
+        if (!handshake.onRetry(header, bytes.subarray(start, header.end))) this.#drop('unexpectedRetry');
+        return;
+      case Header.LongType.ZERO_RTT:
+        return this.#drop('zeroRtt');
+      case Header.LongType.HANDSHAKE:
+        return this.#handlePacket(
+          spaces[HANDSHAKE],
+          bytes,
+          start,
+          header.numberAt,
+          header.end,
+          now,
+          header.sourceId,
+        );
+      default:
+        if (isServer && datagramSize < Header.MIN_DATAGRAM_SIZE) return this.#drop('smallInitial');
+        if (!isServer && header.token.length > 0) return this.#drop('invalidToken');
+        return this.#handlePacket(
+          spaces[INITIAL],
+          bytes,
+          start,
+          header.numberAt,
+          header.end,
+          now,
+          header.sourceId,
+        );
+    }
+  }
+
+  #canOpen(space: PacketSpace): boolean {
+    return space.level === APPLICATION ? this.#connection.handshake.isEstablished : space.keys !== undefined;
+  }
+
+  #handlePacket(
+    space: PacketSpace,
+    bytes: Uint8Array,
+    start: number,
+    numberAt: number,
+    end: number,
+    now: number,
+    sourceId?: Uint8Array,
+  ): void {
+    if (numberAt + SAMPLE_OFFSET + SAMPLE_LENGTH > end) return this.#drop('tooShort');
+    if (!this.#canOpen(space)) {
+      if (space.isDiscarded || this.#early.length >= MAX_EARLY_PACKETS) return this.#drop('noKeys');
+      this.#early.push({ space, packet: copyOf(bytes, start, end), numberAt: numberAt - start });
+      return;
+    }
+    masks.add(bytes, start, numberAt);
+    masks.unprotect(bytes, space.keys!.readHeader);
+    this.#open(space, bytes, start, numberAt, end, sourceId, now);
+  }
+
+  /** Takes a packet whose header protection is off. Nothing changes until it proves authentic. */
+  #open(
+    space: PacketSpace,
+    bytes: Uint8Array,
+    start: number,
+    numberAt: number,
+    end: number,
+    sourceId: Uint8Array | undefined,
+    now: number,
+  ): void {
+    const connection = this.#connection;
+    const keys = space.keys!;
+    const isOneRtt = space.level === APPLICATION;
+    const firstByte = bytes[start];
+    if (!(firstByte & Header.FIXED_BIT)) return this.#drop('malformed');
+    const numberLength = (firstByte & Header.NUMBER_LENGTH_BITS) + 1;
+    const number = readPacketNumber(bytes, numberAt, numberLength, space.received.largest);
+    const payloadStart = numberAt + numberLength;
+    const payloadEnd = end - TAG_LENGTH;
+
+    const cipher = isOneRtt ? keys.readerFor(firstByte & Header.KEY_PHASE, number) : keys.read;
+    if (!cipher.open(bytes, start, payloadStart, payloadEnd, number))
+      return this.#onForgery(keys.limits.integrity, bytes, end);
+    if (space.received.isDuplicate(number)) return this.#drop('duplicate');
+    if (sourceId && !connection.handshake.acceptsSourceId(sourceId)) return this.#drop('wrongConnectionId');
+    this.packetsReceived++;
+    if (firstByte & (isOneRtt ? Header.SHORT_RESERVED_BITS : Header.LONG_RESERVED_BITS)) {
+      throw violation('PROTOCOL_VIOLATION', 'reserved header bits are set');
+    }
+    if (isOneRtt && keys.onOpened(cipher, number, space.sent.next)) {
+      keys.previousExpiresAt = now + 3 * connection.recovery.probeTimeout;
+    }
+
+    const dispatch = this.#dispatch;
+    const path = this.#path ?? this.#addPath(end - start);
+    dispatch.space = space;
+    dispatch.path = path;
+    dispatch.now = now;
+    connection.tracer?.packet('received', space.level, number, bytes.subarray(payloadStart, payloadEnd), now);
+    const traits = parseFrames(bytes, payloadStart, payloadEnd, isOneRtt, dispatch);
+
+    if (traits & NOT_PROBING && isOneRtt && number > space.received.largest) {
+      connection.paths.onNewestPacket(path, dispatch.arrivedOn, now);
+    }
+    space.received.add(number, (traits & ELICITS_ACK) !== 0, now);
+    connection.idle.onReceived(now);
+    if (space.level === HANDSHAKE) this.#afterHandshakePacket(path);
+  }
+
+  #addPath(size: number): Path {
+    const path = this.#connection.paths.addCandidate(this.#socket, this.#peer, this.#dispatch.arrivedOn);
+    path.bytesReceived = size;
+    return (this.#path = path);
+  }
+
+  /** RFC 9000 §8.1: only a client that read our Initial can make a Handshake packet. */
+  #afterHandshakePacket(path: Path): void {
+    const { isServer, handshake } = this.#connection;
+    path.isValidated = true;
+    if (isServer) handshake.discard(INITIAL);
+    handshake.establishIfComplete();
+  }
+
+  /** RFC 9001 §6.6, RFC 9000 §10.3.1 */
+  #onForgery(limit: number, bytes: Uint8Array, end: number): void {
+    this.#drop('undecryptable');
+    if (++this.#forgeries > limit)
+      throw violation('AEAD_LIMIT_REACHED', 'too many packets failed authentication');
+    this.#connection.router.connectionResetBy(bytes, end)?.onStatelessReset();
+  }
+
+  #drop(reason: DropReason): void {
+    this.#connection.drops.count(reason);
+  }
+}

@@ -1,0 +1,282 @@
+import { TAG_LENGTH } from '../crypto/provider.ts';
+import { NO_SLOT } from '../../socket/contract.ts';
+import type { Outbox } from '../endpoint/outbox.ts';
+import { violation } from '../errors.ts';
+import { MTU_PROBE } from '../recovery/sent-packets.ts';
+import { APPLICATION, HANDSHAKE, INITIAL } from '../tls/session.ts';
+import { PATH_CHALLENGE, PATH_RESPONSE, writeBytes, writeFrame } from '../wire/frames.ts';
+import { MaskBatch, MAX_MASK_BATCH } from '../wire/header-protection.ts';
+import * as Header from '../wire/header.ts';
+import { packetNumberLength } from '../wire/packet-number.ts';
+import type { Connection } from './connection.ts';
+import { PacketDraft } from './packet-draft.ts';
+import type { PacketSpace } from './packet-space.ts';
+import type { Path } from './path.ts';
+
+/** A packet is not started in less than this: it holds an ACK's first range, or a CONNECTION_CLOSE. */
+const MIN_PAYLOAD_ROOM = 32;
+const CLOSE_PAYLOAD_ROOM = 220;
+/** Keys are updated this far into their confidentiality limit, which leaves time for it to be allowed. */
+const KEY_UPDATE_SHARE = 0.75;
+const LAST_KEY_SHARE = 0.99;
+
+// A burst is over before another connection's starts, so one of each serves the whole thread.
+const drafts = [new PacketDraft(), new PacketDraft(), new PacketDraft()];
+const oneRttMasks = new MaskBatch();
+const longMasks = new MaskBatch();
+
+/** Builds and seals packets in the socket's slots (RFC 9000 §12.2, §13). */
+export class Transmitter {
+  packetsSent = 0;
+  wantsPing = false;
+  wantsKeyUpdate = false;
+
+  readonly #connection: Connection;
+  readonly #outbox: Outbox;
+  readonly #oneRtt: PacketSpace;
+
+  constructor(connection: Connection, outbox: Outbox) {
+    this.#connection = connection;
+    this.#outbox = outbox;
+    this.#oneRtt = connection.spaces[APPLICATION];
+  }
+
+  /** Sends until the outbox's batch is full, and then returns true, or until nothing more may go. */
+  sendBurst(now: number): boolean {
+    const { closing, handshake, recovery, paths } = this.#connection;
+    if (closing.isClosed) {
+      if (closing.owesFrame && this.#sendCoalesced(false, now)) closing.owesFrame = false;
+      return false;
+    }
+    recovery.startBurst(now);
+    if (handshake.isEstablished) {
+      this.#oneRtt.skipNumberIfDue(now);
+      this.#updateKeysIfDue();
+      while (this.#sendPathProbe(now));
+    }
+    if (!handshake.isConfirmed) {
+      while (!this.#outbox.isFull && this.#sendCoalesced(this.#mayElicit(now), now));
+      return this.#outbox.isFull;
+    }
+
+    const path = paths.active;
+    const room = this.#outbox.roomOn(path.socket);
+    try {
+      if (path.giveUpAt === Infinity) this.#sendMtuProbe(path, now);
+      for (let count = 0; count < room; count++) if (!this.#sendOneRtt(path, now)) return false;
+      return true;
+    } finally {
+      this.#protectHeaders(path);
+    }
+  }
+
+  /** The bulk case: a datagram of one 1-RTT packet. */
+  #sendOneRtt(path: Path, now: number): boolean {
+    const space = this.#oneRtt;
+    const size = this.#connection.recovery.mtu.size;
+    if (path.allowance < size) return false;
+    const mayElicit =
+      space.probesOwed > 0 || (this.#hasOneRttFrames() && this.#connection.recovery.maySend(size, now));
+    if (!mayElicit && space.received.ackDeadline > now) return false;
+
+    const packet = this.#beginOneRttDatagram(path, size);
+    if (!packet) return false;
+    this.#fill(space, packet, mayElicit, now);
+    if (packet.isEmpty) return false;
+    this.#commitOneRttDatagram(path, packet, now);
+    return true;
+  }
+
+  /** A datagram with a packet from each space that has something to say. */
+  #sendCoalesced(mayElicit: boolean, now: number): boolean {
+    const { paths, spaces, closing, handshake, isServer } = this.#connection;
+    const path = paths.active;
+    if (path.allowance < Header.MIN_DATAGRAM_SIZE) return false;
+    const speaking = spaces.filter((space) => this.#hasKeys(space) && this.#hasPacket(space, mayElicit, now));
+    if (speaking.length === 0) return false;
+    const start = this.#outbox.reserve(path);
+    if (start === NO_SLOT) return false;
+
+    const limit = start + Header.MIN_DATAGRAM_SIZE;
+    const included: PacketSpace[] = [];
+    let end = start;
+    for (const space of speaking) {
+      const packet = drafts[space.level];
+      const header = Header.maxLongHeaderLength(space.level === INITIAL ? handshake.token.length : 0);
+      if (end + header + TAG_LENGTH + (closing.isClosed ? CLOSE_PAYLOAD_ROOM : MIN_PAYLOAD_ROOM) > limit)
+        continue;
+      this.#begin(space, packet, path, end, limit);
+      if (closing.isClosed) closing.write(packet, space.level);
+      else this.#fill(space, packet, mayElicit || space.probesOwed > 0, now);
+      if (packet.isEmpty) continue;
+      packet.padForSample();
+      included.push(space);
+      end = packet.sealedEnd;
+    }
+    if (included.length === 0) return false;
+
+    // RFC 9000 §14.1
+    if (included[0].level === INITIAL && (!isServer || drafts[INITIAL].isAckEliciting) && end < limit) {
+      end = limit;
+      drafts[included.at(-1)!.level].padTo(end);
+    }
+    for (const space of included) {
+      const packet = drafts[space.level];
+      this.#seal(space, packet, now);
+      longMasks.add(packet.bytes, packet.start, packet.numberAt);
+      longMasks.protect(packet.bytes, space.keys!.writeHeader);
+    }
+    this.#outbox.commit(path, end - start);
+    // RFC 9001 §4.9.1
+    if (!isServer && !closing.isClosed && included.includes(spaces[HANDSHAKE])) handshake.discard(INITIAL);
+    return true;
+  }
+
+  /** RFC 9000 §8.2. Path validation has its own timer, so these packets are not in flight. */
+  #sendPathProbe(now: number): boolean {
+    const { paths } = this.#connection;
+    const response = paths.responses.at(0);
+    const path = response?.path ?? paths.toChallenge(now);
+    if (!path) return false;
+    const isPadded = path.allowance >= Header.MIN_DATAGRAM_SIZE;
+    const packet = this.#beginOneRttDatagram(path, Header.MIN_DATAGRAM_SIZE);
+    if (!packet) return false;
+
+    if (response) paths.responses.shift();
+    const at = writeFrame(packet.bytes, packet.at, response ? PATH_RESPONSE : PATH_CHALLENGE);
+    packet.at = writeBytes(packet.bytes, at, response?.data ?? path.nextChallenge(isPadded, now));
+    if (isPadded) packet.padTo(packet.start + Header.MIN_DATAGRAM_SIZE);
+    if (packet.sealedEnd - packet.start > path.allowance) return true;
+    this.#commitOneRttDatagram(path, packet, now);
+    this.#protectHeaders(path);
+    return true;
+  }
+
+  /** RFC 9000 §14.4 */
+  #sendMtuProbe(path: Path, now: number): void {
+    const { recovery } = this.#connection;
+    const size = recovery.mtu.probeSize(now);
+    if (size === 0 || this.#oneRtt.probesOwed > 0 || !recovery.maySend(size, now)) return;
+    const packet = this.#beginOneRttDatagram(path, size);
+    if (!packet) return;
+    packet.writePing();
+    packet.padTo(packet.start + size);
+    packet.flags |= MTU_PROBE;
+    recovery.mtu.onProbeSent();
+    this.#commitOneRttDatagram(path, packet, now);
+  }
+
+  #hasKeys(space: PacketSpace): boolean {
+    return space.level === APPLICATION ? this.#connection.handshake.isEstablished : space.keys !== undefined;
+  }
+
+  #hasPacket(space: PacketSpace, mayElicit: boolean, now: number): boolean {
+    if (this.#connection.closed || space.probesOwed > 0 || space.received.ackDeadline <= now) return true;
+    return mayElicit && this.#hasFrames(space);
+  }
+
+  #mayElicit(now: number): boolean {
+    const { spaces, recovery } = this.#connection;
+    return (
+      spaces.some((space) => this.#hasKeys(space) && this.#hasFrames(space)) &&
+      recovery.maySend(Header.MIN_DATAGRAM_SIZE, now)
+    );
+  }
+
+  #hasFrames(space: PacketSpace): boolean {
+    return space.level === APPLICATION ? this.#hasOneRttFrames() : space.crypto.hasData;
+  }
+
+  #hasOneRttFrames(): boolean {
+    const { streams, control, datagrams } = this.#connection;
+    return (
+      streams.scheduler.hasData ||
+      control.waiting.size > 0 ||
+      datagrams.hasData ||
+      this.#oneRtt.crypto.hasData ||
+      this.wantsPing
+    );
+  }
+
+  #begin(space: PacketSpace, packet: PacketDraft, path: Path, at: number, limit: number): void {
+    const { paths, localIds, handshake } = this.#connection;
+    const bytes = path.socket.sendBuffer;
+    const destinationId = paths.destinationIdOf(path);
+    const longType = space.level === INITIAL ? Header.LongType.INITIAL : Header.LongType.HANDSHAKE;
+    const numberAt =
+      space.level === APPLICATION
+        ? Header.writeShortHeader(bytes, at, space.keys!.phase, destinationId)
+        : Header.writeLongHeader(bytes, at, longType, destinationId, localIds.first.id, handshake.token);
+    const number = space.sent.next;
+    packet.begin(bytes, at, numberAt, limit, number, packetNumberLength(number, space.largestAcked));
+  }
+
+  #fill(space: PacketSpace, packet: PacketDraft, mayElicit: boolean, now: number): void {
+    if (space.received.ackDeadline < Infinity) space.received.writeAck(packet, now);
+    if (!mayElicit) return;
+    if (space.crypto.hasData) space.crypto.fill(packet);
+    if (space.level === APPLICATION) {
+      const { control, datagrams, streams } = this.#connection;
+      if (control.waiting.size > 0) control.fill(packet, now);
+      if (datagrams.hasData) datagrams.fill(packet);
+      streams.scheduler.fill(packet);
+    }
+    const mustElicit = space.probesOwed > 0 || (this.wantsPing && space.level === APPLICATION);
+    if (mustElicit && !packet.isAckEliciting && packet.room > 0) packet.writePing();
+  }
+
+  #seal(space: PacketSpace, packet: PacketDraft, now: number): void {
+    const { tracer, recovery, idle } = this.#connection;
+    tracer?.packet(
+      'sent',
+      space.level,
+      packet.number,
+      packet.bytes.subarray(packet.payloadStart, packet.at),
+      now,
+    );
+    recovery.onPacketSent(space, packet, packet.sealedEnd - packet.start, now);
+    packet.seal(space.keys!.write);
+    this.packetsSent++;
+    if (!packet.isAckEliciting) return;
+    idle.onAckElicitingSent(now);
+    if (space.level === APPLICATION) this.wantsPing = false;
+  }
+
+  #beginOneRttDatagram(path: Path, size: number): PacketDraft | undefined {
+    const start = this.#outbox.reserve(path);
+    if (start === NO_SLOT) return undefined;
+    const packet = drafts[APPLICATION];
+    this.#begin(this.#oneRtt, packet, path, start, start + size);
+    return packet;
+  }
+
+  /** The header stays in the clear until `#protectHeaders`, which must come before the next flush. */
+  #commitOneRttDatagram(path: Path, packet: PacketDraft, now: number): void {
+    packet.padForSample();
+    this.#seal(this.#oneRtt, packet, now);
+    this.#outbox.commit(path, packet.sealedEnd - packet.start);
+    oneRttMasks.add(packet.bytes, packet.start, packet.numberAt);
+    if (oneRttMasks.count === MAX_MASK_BATCH) this.#protectHeaders(path);
+  }
+
+  #protectHeaders(path: Path): void {
+    if (oneRttMasks.count > 0) oneRttMasks.protect(path.socket.sendBuffer, this.#oneRtt.keys!.writeHeader);
+  }
+
+  /** RFC 9001 §6.1, §6.6 */
+  #updateKeysIfDue(): void {
+    const { sent, largestAcked, elicitingInFlight } = this.#oneRtt;
+    const keys = this.#oneRtt.keys!;
+    const used = sent.next - keys.firstSent;
+    if (!this.wantsKeyUpdate && used < KEY_UPDATE_SHARE * keys.limits.confidentiality) return;
+    if (this.#connection.handshake.isConfirmed && keys.mayUpdate(largestAcked)) {
+      keys.update(sent.next);
+      this.wantsKeyUpdate = false;
+      this.wantsPing = true;
+    } else if (used > LAST_KEY_SHARE * keys.limits.confidentiality) {
+      throw violation('AEAD_LIMIT_REACHED', 'the keys are worn out, and the peer lets us make no new ones');
+    } else if (largestAcked < keys.firstSent && elicitingInFlight === 0) {
+      this.wantsPing = true;
+    }
+  }
+}

@@ -1,0 +1,205 @@
+import { toHex } from '../../common/bytes.ts';
+import type { DatagramBatch, DatagramSocket, Peer } from '../../socket/contract.ts';
+import type { QuicConnection } from '../api.ts';
+import { Connection, type ConnectionConfig, type ConnectionObserver } from '../connection/connection.ts';
+import type { HandshakeIds } from '../connection/handshake.ts';
+import type { DropReason } from '../drops.ts';
+import { QuicError, TransportCode } from '../errors.ts';
+import { STATELESS_REPLIES_PER_SECOND } from '../limits.ts';
+import type { AdmissionSettings } from '../options.ts';
+import { randomBytes } from '../random.ts';
+import * as Header from '../wire/header.ts';
+import type { Endpoint } from './endpoint.ts';
+import { RetryTokens } from './retry-tokens.ts';
+import { refusal, retry, statelessReset, versionNegotiation } from './stateless-packets.ts';
+
+/** RFC 9000 §7.2 */
+const MIN_FIRST_ID_LENGTH = 8;
+
+export interface ServerConfig extends ConnectionConfig {
+  readonly admission: AdmissionSettings;
+  readonly onConnection: (connection: QuicConnection) => void;
+  readonly onHandshakeError?: (error: Error, client: QuicConnection['remote']) => void;
+}
+
+/** A server's answer to packets that belong to no connection (RFC 9000 §5.2.2, §8.1). */
+export class Acceptor implements ConnectionObserver {
+  isAccepting = true;
+  readonly counters = {
+    accepted: 0,
+    handshakesFailed: 0,
+    retries: 0,
+    versionNegotiations: 0,
+    statelessResets: 0,
+  };
+  /** Sums over the connections that have closed. */
+  readonly totals = { packetsSent: 0, packetsReceived: 0, packetsLost: 0, bytesRetransmitted: 0 };
+  readonly open = new Set<Connection>();
+
+  readonly #endpoint: Endpoint;
+  readonly #config: ServerConfig;
+  readonly #tokens = new RetryTokens();
+  /** A ClientHello may span datagrams, all sent to the ID that the client made up. */
+  readonly #byFirstId = new Map<string, Connection>();
+  readonly #firstIdOf = new Map<Connection, string>();
+  readonly #unproven = new Set<Connection>();
+  #repliesThisSecond = 0;
+  #secondEndsAt = -Infinity;
+
+  constructor(endpoint: Endpoint, config: ServerConfig) {
+    this.#endpoint = endpoint;
+    this.#config = config;
+  }
+
+  handleLongPacket(
+    socket: DatagramSocket,
+    batch: DatagramBatch,
+    index: number,
+    header: Header.LongHeader,
+    now: number,
+  ): void {
+    const peer = batch.peers[index];
+    const isFullSize = batch.lengths[index] >= Header.MIN_DATAGRAM_SIZE;
+    if (header.version !== Header.VERSION_1) {
+      if (isFullSize && header.version !== Header.VERSION_NEGOTIATION && this.#mayReply(now)) {
+        this.counters.versionNegotiations++;
+        this.#endpoint.reply(socket, peer, versionNegotiation(header));
+      }
+      return this.#drop('unsupportedVersion');
+    }
+    const firstId = toHex(header.destinationId);
+    const known = this.#byFirstId.get(firstId);
+    if (known) return this.#endpoint.deliver(known, socket, batch, index, undefined, now);
+
+    if (header.type !== Header.LongType.INITIAL) return this.#drop('unknownConnection');
+    if (!isFullSize) return this.#drop('smallInitial');
+    if (header.destinationId.length < MIN_FIRST_ID_LENGTH) return this.#drop('malformed');
+    const ids = this.#admit(socket, peer, header, now);
+    if (!ids) return;
+
+    const connection = new Connection(
+      this.#endpoint,
+      this.#config,
+      { isServer: true, socket, peer, ids, observer: this },
+      now,
+    );
+    this.#byFirstId.set(firstId, connection);
+    this.#firstIdOf.set(connection, firstId);
+    this.open.add(connection);
+    if (!ids.retry) this.#unproven.add(connection);
+    this.#endpoint.add(connection);
+    this.#endpoint.deliver(connection, socket, batch, index, undefined, now);
+    if (connection.receiver.packetsReceived > 0) return;
+    // It only looked like an Initial. Forgetting it at once leaves the ID free for the real one.
+    connection.closing.abandon(new QuicError('ERR_QUIC_CLOSED', 'the first packet could not be opened'));
+    this.#endpoint.forget(connection, now);
+  }
+
+  /** RFC 9000 §10.3 */
+  handleStrayShortPacket(socket: DatagramSocket, batch: DatagramBatch, index: number, now: number): void {
+    if (!this.#mayReply(now)) return;
+    const idAt = batch.offsets[index] + 1;
+    const token = this.#endpoint.router.resetTokenFor(
+      batch.bytes.subarray(idAt, idAt + Header.LOCAL_ID_LENGTH),
+    );
+    this.counters.statelessResets++;
+    this.#endpoint.reply(socket, batch.peers[index], statelessReset(token, batch.lengths[index]));
+  }
+
+  /** Refuses new clients, and those whose handshake is not finished. */
+  stopAccepting(): void {
+    this.isAccepting = false;
+    const refused = new QuicError(
+      'ERR_QUIC_TRANSPORT',
+      'the server is closing',
+      TransportCode.CONNECTION_REFUSED,
+    );
+    for (const connection of this.open)
+      if (!connection.handshake.isEstablished) connection.closing.fail(refused);
+  }
+
+  onEstablished(connection: Connection): void {
+    this.#unproven.delete(connection);
+    this.counters.accepted++;
+    this.#config.onConnection(connection);
+  }
+
+  onClosed(connection: Connection, error: Error | undefined): void {
+    this.open.delete(connection);
+    addTotals(this.totals, connection);
+    if (connection.handshake.isEstablished || connection.receiver.packetsReceived === 0) return;
+    this.counters.handshakesFailed++;
+    if (error) this.#config.onHandshakeError?.(error, connection.remote);
+  }
+
+  /** A closed connection holds its memory until now, and so its place under the limits. */
+  onForgotten(connection: Connection): void {
+    this.#unproven.delete(connection);
+    this.#byFirstId.delete(this.#firstIdOf.get(connection)!);
+    this.#firstIdOf.delete(connection);
+  }
+
+  /** Undefined if the client has been answered in some other way. */
+  #admit(
+    socket: DatagramSocket,
+    peer: Peer,
+    initial: Header.LongHeader,
+    now: number,
+  ): HandshakeIds | undefined {
+    const { admission, provider } = this.#config;
+    const { destinationId, sourceId, token } = initial;
+    const refuse = (reason: DropReason, code: number): undefined => {
+      this.#drop(reason);
+      this.#endpoint.reply(socket, peer, refusal(initial, code, provider));
+    };
+    if (!this.isAccepting || !this.#hasRoom(now)) return refuse('refused', TransportCode.CONNECTION_REFUSED);
+
+    if (this.#tokens.isOurs(token)) {
+      const original = this.#tokens.redeem(token, peer, destinationId, now);
+      return original
+        ? { original, retry: destinationId, peer: sourceId }
+        : refuse('invalidToken', TransportCode.INVALID_TOKEN);
+    }
+    if (!admission.retry && this.#unproven.size < admission.maxHandshakes)
+      return { original: destinationId, peer: sourceId };
+
+    const retryId = randomBytes(Header.LOCAL_ID_LENGTH);
+    this.counters.retries++;
+    this.#endpoint.reply(
+      socket,
+      peer,
+      retry(initial, retryId, this.#tokens.issue(peer, destinationId, retryId, now)),
+    );
+    return undefined;
+  }
+
+  /** At the limit, the oldest connection that has closed makes way. */
+  #hasRoom(now: number): boolean {
+    const { maxConnections } = this.#config.admission;
+    if (this.open.size >= maxConnections) return false;
+    if (this.#firstIdOf.size < maxConnections) return true;
+    for (const connection of this.#firstIdOf.keys()) {
+      if (!connection.closed) continue;
+      this.#endpoint.forget(connection, now);
+      break;
+    }
+    return true;
+  }
+
+  #mayReply(now: number): boolean {
+    if (now >= this.#secondEndsAt) {
+      this.#secondEndsAt = now + 1000;
+      this.#repliesThisSecond = 0;
+    }
+    return ++this.#repliesThisSecond <= STATELESS_REPLIES_PER_SECOND;
+  }
+
+  #drop(reason: DropReason): void {
+    this.#endpoint.drops.count(reason);
+  }
+}
+
+export function addTotals(totals: Acceptor['totals'], connection: Connection): void {
+  const stats = connection.stats();
+  for (const name of Object.keys(totals) as (keyof typeof totals)[]) totals[name] += stats[name];
+}

@@ -1,0 +1,74 @@
+import { createHmac, createSecretKey, type KeyObject } from 'node:crypto';
+import { copyOf, readU32, toHex } from '../../common/bytes.ts';
+import type { Connection } from '../connection/connection.ts';
+import { randomBytes } from '../random.ts';
+import { LOCAL_ID_LENGTH, RESET_TOKEN_LENGTH } from '../wire/header.ts';
+
+export interface IssuedId {
+  readonly id: Uint8Array;
+  readonly connection: Connection;
+}
+
+/** Thirty bits, which V8 hashes without allocating. No two of our IDs share them. */
+const keyOf = (bytes: Uint8Array, at: number): number => readU32(bytes, at) >>> 2;
+
+/** Whether the ID at `at` is `issued`. */
+export function matches(issued: IssuedId, bytes: Uint8Array, at: number): boolean {
+  const { id } = issued;
+  let difference = 0;
+  for (let index = 0; index < LOCAL_ID_LENGTH; index++) difference |= id[index] ^ bytes[at + index];
+  return difference === 0;
+}
+
+/** Finds the connection for a packet, by its connection ID or its reset token (RFC 9000 §5.2, §10.3). */
+export class Router {
+  readonly #issued = new Map<number, IssuedId>();
+  /** By a keyed hash of the token, so that the time of a look-up gives nothing away (§10.3.1). */
+  readonly #byResetToken = new Map<string, Connection>();
+  readonly #resetKey: KeyObject;
+
+  constructor(resetKey: Uint8Array = randomBytes(32)) {
+    this.#resetKey = createSecretKey(resetKey);
+  }
+
+  issue(connection: Connection): IssuedId {
+    let id: Uint8Array;
+    do id = randomBytes(LOCAL_ID_LENGTH);
+    while (this.#issued.has(keyOf(id, 0)));
+    const issued = { id, connection };
+    this.#issued.set(keyOf(id, 0), issued);
+    return issued;
+  }
+
+  withdraw({ id }: IssuedId): void {
+    this.#issued.delete(keyOf(id, 0));
+  }
+
+  /** Trusts that `LOCAL_ID_LENGTH` bytes are there. */
+  find(bytes: Uint8Array, at: number): IssuedId | undefined {
+    const issued = this.#issued.get(keyOf(bytes, at));
+    return issued && matches(issued, bytes, at) ? issued : undefined;
+  }
+
+  /** §10.3.2: derived, so that it can be made again with no memory of the connection. */
+  resetTokenFor(id: Uint8Array): Uint8Array {
+    return copyOf(this.#hash(id), 0, RESET_TOKEN_LENGTH);
+  }
+
+  /** Returns a function that undoes it. */
+  watchForReset(token: Uint8Array, connection: Connection): () => void {
+    const key = toHex(this.#hash(token));
+    this.#byResetToken.set(key, connection);
+    return () => void (this.#byResetToken.get(key) === connection && this.#byResetToken.delete(key));
+  }
+
+  /** The connection whose reset token a datagram ends with. */
+  connectionResetBy(bytes: Uint8Array, end: number): Connection | undefined {
+    if (this.#byResetToken.size === 0) return undefined;
+    return this.#byResetToken.get(toHex(this.#hash(bytes.subarray(end - RESET_TOKEN_LENGTH, end))));
+  }
+
+  #hash(data: Uint8Array): Uint8Array {
+    return createHmac('sha256', this.#resetKey).update(data).digest();
+  }
+}

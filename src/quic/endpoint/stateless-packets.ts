@@ -1,0 +1,70 @@
+/** The answers that a server gives without making a connection. */
+import { concat, EMPTY, writeU32 } from '../../common/bytes.ts';
+import { PacketDraft } from '../connection/packet-draft.ts';
+import { PacketKeys } from '../connection/packet-keys.ts';
+import { retryIntegrityTag } from '../crypto/keys.ts';
+import type { CryptoProvider } from '../crypto/provider.ts';
+import { randomBytes } from '../random.ts';
+import { TRANSPORT_CLOSE, writeClose } from '../wire/frames.ts';
+import { MaskBatch } from '../wire/header-protection.ts';
+import * as Header from '../wire/header.ts';
+
+/** A version that must never be real, so that clients stay used to unknown ones (RFC 9000 §6.3). */
+const GREASE_VERSION = 0x1a2a3a4a;
+/** As long as the shortest packet to a peer with the longest ID (RFC 9000 §10.3). */
+const MAX_RESET_LENGTH = 43;
+
+const scratch = new Uint8Array(Header.MIN_DATAGRAM_SIZE);
+const masks = new MaskBatch();
+
+/** RFC 9000 §17.2.1 */
+export function versionNegotiation({ sourceId, destinationId }: Header.LongHeader): Uint8Array {
+  const at = Header.writeLongPrefix(scratch, 0, 0, Header.VERSION_NEGOTIATION, sourceId, destinationId);
+  writeU32(scratch, at, Header.VERSION_1);
+  writeU32(scratch, at + 4, GREASE_VERSION);
+  return scratch.slice(0, at + 8);
+}
+
+/** RFC 9000 §17.2.5 */
+export function retry(initial: Header.LongHeader, retryId: Uint8Array, token: Uint8Array): Uint8Array {
+  const at = Header.writeLongPrefix(
+    scratch,
+    0,
+    Header.LongType.RETRY,
+    Header.VERSION_1,
+    initial.sourceId,
+    retryId,
+  );
+  const packet = concat([scratch.subarray(0, at), token]);
+  return concat([packet, retryIntegrityTag(initial.destinationId, packet)]);
+}
+
+/** An Initial packet that closes the connection that `initial` asks for (RFC 9000 §5.2.2). */
+export function refusal(initial: Header.LongHeader, errorCode: number, provider: CryptoProvider): Uint8Array {
+  const { sourceId, destinationId } = initial;
+  const keys = PacketKeys.initial(provider, destinationId, true);
+  const packet = new PacketDraft();
+  const numberAt = Header.writeLongHeader(
+    scratch,
+    0,
+    Header.LongType.INITIAL,
+    sourceId,
+    destinationId,
+    EMPTY,
+  );
+  packet.begin(scratch, 0, numberAt, scratch.length, 0, 1);
+  packet.at = writeClose(scratch, packet.at, TRANSPORT_CLOSE, errorCode, EMPTY);
+  packet.seal(keys.write);
+  masks.add(scratch, 0, numberAt);
+  masks.protect(scratch, keys.writeHeader);
+  keys.dispose();
+  return scratch.slice(0, packet.sealedEnd);
+}
+
+/** RFC 9000 §10.3.3: shorter than its cause, so that two endpoints cannot keep each other at it. */
+export function statelessReset(token: Uint8Array, causeLength: number): Uint8Array {
+  const packet = randomBytes(Math.min(causeLength - 1, MAX_RESET_LENGTH));
+  packet[0] = (packet[0] & ~Header.LONG_FORM) | Header.FIXED_BIT;
+  packet.set(token, packet.length - token.length);
+  return packet;
+}

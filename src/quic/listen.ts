@@ -1,0 +1,100 @@
+import type { DatagramSocket, SocketAddress } from '../socket/contract.ts';
+import { openSocket } from '../socket/open.ts';
+import type { NetworkOptions } from '../socket/options.ts';
+import type { QuicConnection } from './api.ts';
+import type { CryptoProviderName } from './crypto/provider.ts';
+import { selectProvider } from './crypto/providers.ts';
+import { Driver } from './driver.ts';
+import { addTotals } from './endpoint/acceptor.ts';
+import { Endpoint } from './endpoint/endpoint.ts';
+import {
+  type AdmissionOptions,
+  admissionSettings,
+  type TransportOptions,
+  transportSettings,
+} from './options.ts';
+import { qlogFromEnvironment } from './qlog.ts';
+import { resolve } from './resolve.ts';
+import { serverTls, type ServerTlsOptions } from './tls/server.ts';
+
+export interface ListenOptions extends NetworkOptions, TransportOptions, AdmissionOptions, ServerTlsOptions {
+  /** A name or an address to listen on. Default `127.0.0.1`; `0.0.0.0` or `::` is every interface. */
+  hostname?: string;
+  /** Default 0: any free port. */
+  port?: number;
+  /** A client has finished its handshake. */
+  onConnection: (connection: QuicConnection) => void;
+  /** A client's handshake failed, which the server survives. */
+  onHandshakeError?: (error: Error, client: SocketAddress) => void;
+}
+
+/** Counts since the server started, but for `connections`, which are those open now. */
+export interface ServerStats {
+  readonly connections: number;
+  readonly accepted: number;
+  readonly handshakesFailed: number;
+  readonly retries: number;
+  readonly versionNegotiations: number;
+  readonly statelessResets: number;
+  readonly packetsSent: number;
+  readonly packetsReceived: number;
+  readonly packetsLost: number;
+  readonly bytesRetransmitted: number;
+  /** Received packets that were discarded, by reason. */
+  readonly drops: Readonly<Record<string, number>>;
+}
+
+export interface QuicServer {
+  readonly address: SocketAddress;
+  readonly socket: DatagramSocket;
+  readonly crypto: CryptoProviderName;
+  stats(): ServerStats;
+  /** Refuses new connections, and leaves the established ones be. */
+  stopAccepting(): void;
+  /** Closes every connection at once, with `errorCode` (default 0), and then the socket. */
+  close(errorCode?: number): Promise<void>;
+}
+
+/** Starts a QUIC server. */
+export async function listen(options: ListenOptions): Promise<QuicServer> {
+  const config = {
+    settings: transportSettings(options),
+    admission: admissionSettings(options),
+    provider: selectProvider(options.crypto),
+    tls: serverTls(options),
+    trace: qlogFromEnvironment(),
+    onConnection: options.onConnection,
+    onHandshakeError: options.onHandshakeError,
+  };
+  const [address] = await resolve(options.hostname ?? '127.0.0.1', options);
+  const socket = await openSocket({ ...options, address });
+  const endpoint = new Endpoint(options.statelessResetKey);
+  const acceptor = endpoint.listen(config);
+  const driver = new Driver(endpoint);
+  driver.attach(socket);
+
+  return {
+    address: socket.local,
+    socket,
+    crypto: config.provider.name,
+    stats() {
+      const totals = { ...acceptor.totals };
+      for (const connection of acceptor.open) addTotals(totals, connection);
+      return {
+        connections: acceptor.open.size,
+        ...acceptor.counters,
+        ...totals,
+        drops: { ...endpoint.drops.counts },
+      };
+    },
+    stopAccepting: () => acceptor.stopAccepting(),
+    async close(errorCode) {
+      acceptor.stopAccepting();
+      for (const connection of acceptor.open) connection.close(errorCode);
+      // The caller may be a handler, with a packet still in hand.
+      await Promise.resolve();
+      endpoint.shutDown(driver.now);
+      socket.close();
+    },
+  };
+}

@@ -1,0 +1,73 @@
+import { RingstackError } from '../common/errors.ts';
+import type { CryptoProviderName } from './crypto/provider.ts';
+
+export interface TransportOptions {
+  /** Who protects the packets. Default `auto`: the fastest that works here. */
+  crypto?: CryptoProviderName | 'auto';
+  /** Silence after which a connection ends. The lower of the two sides' values holds. Default 30,000. */
+  idleTimeoutMs?: number;
+  /** Default 10,000. */
+  handshakeTimeoutMs?: number;
+  /** Bidirectional streams that the peer may have open at once. Default 256. */
+  maxStreams?: number;
+  /** Unidirectional streams that the peer may have open at once. Default 100. */
+  maxUnidirectionalStreams?: number;
+  /** Unread bytes that a new stream may hold. Default 1 MiB. */
+  streamWindow?: number;
+  /** What that window may grow to when the path needs it. Default 16 MiB. */
+  maxStreamWindow?: number;
+  /** Unread bytes over all the streams that the peer opened. Default 24 MiB. */
+  connectionWindow?: number;
+}
+
+export interface AdmissionOptions {
+  /** Connections at once; more are refused. Default 20,000. */
+  maxConnections?: number;
+  /** Handshakes with unproven addresses at once; more are sent a Retry. Default 512. */
+  maxHandshakes?: number;
+  /** Make every client prove its address with a Retry. */
+  retry?: boolean;
+  /** 32 or more secret bytes. A server that restarts with the same key can reset its old connections. */
+  statelessResetKey?: Uint8Array;
+}
+
+export type TransportSettings = Required<Omit<TransportOptions, 'crypto'>>;
+export type AdmissionSettings = Required<Omit<AdmissionOptions, 'statelessResetKey'>>;
+
+const MIB = 2 ** 20;
+
+function whole(name: string, value: number, least: number): number {
+  if (Number.isSafeInteger(value) && value >= least) return value;
+  throw new RingstackError(
+    'ERR_INVALID_OPTION',
+    `${name} must be a whole number of at least ${least}, not ${String(value)}`,
+  );
+}
+
+export function transportSettings(options: TransportOptions): TransportSettings {
+  const streamWindow = whole(
+    'streamWindow',
+    options.streamWindow ?? Math.min(MIB, options.maxStreamWindow ?? MIB),
+    1,
+  );
+  const maxStreamWindow = options.maxStreamWindow ?? Math.max(16 * MIB, streamWindow);
+  return {
+    idleTimeoutMs: whole('idleTimeoutMs', options.idleTimeoutMs ?? 30_000, 1),
+    handshakeTimeoutMs: whole('handshakeTimeoutMs', options.handshakeTimeoutMs ?? 10_000, 1),
+    maxStreams: whole('maxStreams', options.maxStreams ?? 256, 0),
+    maxUnidirectionalStreams: whole('maxUnidirectionalStreams', options.maxUnidirectionalStreams ?? 100, 0),
+    streamWindow,
+    maxStreamWindow: whole('maxStreamWindow', maxStreamWindow, streamWindow),
+    connectionWindow: whole('connectionWindow', options.connectionWindow ?? 24 * MIB, 1),
+  };
+}
+
+export function admissionSettings(options: AdmissionOptions): AdmissionSettings {
+  if (options.statelessResetKey)
+    whole('the length of statelessResetKey', options.statelessResetKey.length, 32);
+  return {
+    maxConnections: whole('maxConnections', options.maxConnections ?? 20_000, 1),
+    maxHandshakes: whole('maxHandshakes', options.maxHandshakes ?? 512, 0),
+    retry: options.retry ?? false,
+  };
+}

@@ -1,0 +1,285 @@
+import type { PacketSpace } from '../connection/packet-space.ts';
+import { violation } from '../errors.ts';
+import { APPLICATION, HANDSHAKE, INITIAL } from '../tls/session.ts';
+import type { Tracer } from '../tracer.ts';
+import type { AckFrame } from '../wire/frame-parser.ts';
+import { DEFAULT_PARAMETERS } from '../wire/transport-parameters.ts';
+import { Cubic } from './cubic.ts';
+import { MtuDiscovery } from './mtu-discovery.ts';
+import { Pacer } from './pacer.ts';
+import { RttEstimator } from './rtt.ts';
+import { ACK_ELICITING, ACKNOWLEDGED, IN_FLIGHT, MTU_PROBE, type PacketContents } from './sent-packets.ts';
+
+const PACKET_THRESHOLD = 3;
+const PERSISTENT_CONGESTION_THRESHOLD = 3;
+const PROBES_PER_TIMEOUT = 2;
+const TIMEOUTS_BEFORE_SMALL_PACKETS = 2;
+
+/** Loss detection, and the decision whether a packet may be sent (RFC 9002). */
+export class Recovery {
+  rtt = new RttEstimator();
+  congestion = new Cubic();
+  readonly mtu = new MtuDiscovery();
+  bytesInFlight = 0;
+  packetsLost = 0;
+  probeTimeouts = 0;
+  /** When the pacer lets the next packet go; Infinity unless it is what holds us back. */
+  pacingDeadline = Infinity;
+
+  peerParameters = DEFAULT_PARAMETERS;
+  handshakeConfirmed = false;
+  /** Until a client knows this, it probes even with nothing in flight (§6.2.2.1). */
+  peerValidatedUs: boolean;
+
+  readonly #spaces: readonly PacketSpace[];
+  readonly #tracer: Tracer | undefined;
+  readonly #pacer = new Pacer();
+  #backoff = 1;
+  #timeoutsInARow = 0;
+  #lastEventAt = 0;
+  #windowFullAt = -Infinity;
+
+  constructor(spaces: readonly PacketSpace[], isServer: boolean, tracer: Tracer | undefined) {
+    this.#spaces = spaces;
+    this.#tracer = tracer;
+    this.peerValidatedUs = isServer;
+  }
+
+  /** The unit of the idle, closing and validation periods. */
+  get probeTimeout(): number {
+    return this.rtt.probeTimeout + this.peerParameters.maxAckDelay;
+  }
+
+  /** Call once before a burst of `maySend`. */
+  startBurst(now: number): void {
+    this.congestion.segmentSize = this.mtu.size;
+    this.#pacer.refill(this.congestion, this.rtt.smoothed, now);
+    this.pacingDeadline = Infinity;
+  }
+
+  /** Ask only with something to send: a refusal is what lets the window grow (§7.8). */
+  maySend(size: number, now: number): boolean {
+    const window = this.congestion.window;
+    if (this.bytesInFlight > 0 && this.bytesInFlight + size > window) {
+      this.#windowFullAt = now;
+      return false;
+    }
+    if (this.#pacer.tokens > 0) return true;
+    if (2 * this.bytesInFlight >= window) this.#windowFullAt = now;
+    this.pacingDeadline = this.#pacer.timeOf(this.mtu.size);
+    return false;
+  }
+
+  onPacketSent(space: PacketSpace, packet: PacketContents, size: number, now: number): void {
+    space.sent.push(packet, size, now);
+    if (!(packet.flags & IN_FLIGHT)) return;
+    this.bytesInFlight += size;
+    this.#pacer.tokens -= size;
+    if (!(packet.flags & ACK_ELICITING)) return;
+    space.elicitingInFlight++;
+    space.lastElicitingAt = this.#lastEventAt = now;
+    if (space.probesOwed > 0) space.probesOwed--;
+  }
+
+  onAck(space: PacketSpace, ack: AckFrame, now: number): void {
+    const { sent } = space;
+    const largest = ack.largest[0];
+    if (largest >= sent.next)
+      throw violation('PROTOCOL_VIOLATION', `ACK of packet ${largest}, which was never sent`);
+    space.largestAcked = Math.max(space.largestAcked, largest);
+    const largestIsNew = largest >= sent.oldest && !(sent.flags(largest) & ACKNOWLEDGED);
+    const sample = largestIsNew ? now - sent.sentAt(largest) : 0;
+    const elicitingBefore = space.elicitingInFlight;
+    const inFlightBefore = this.bytesInFlight;
+
+    const growth = this.#acknowledgeRanges(space, ack);
+    if (space.level === HANDSHAKE) this.peerValidatedUs = true;
+    if (largestIsNew && space.elicitingInFlight < elicitingBefore) {
+      this.rtt.addSample(sample, this.#ackDelay(space, ack), now);
+    }
+    const madeProgress = this.bytesInFlight < inFlightBefore;
+    const recoveryStart = this.congestion.recoveryStart;
+    this.#detectLosses(space, now);
+    if (!madeProgress) return;
+
+    if (recoveryStart === this.congestion.recoveryStart)
+      this.congestion.onAck(growth, this.rtt.smoothed, now);
+    if (this.peerValidatedUs) this.#resetBackoff();
+    this.#lastEventAt = now;
+    this.#tracer?.metrics(this, now);
+  }
+
+  /** When `handleTimeout` is due. `canProbe` is false at the amplification limit (§6.2.2.1). */
+  deadline(canProbe: boolean): number {
+    const losing = this.#spaceWithEarliestLoss();
+    if (losing.lossTime < Infinity) return losing.lossTime;
+    return canProbe ? this.#probeTime(this.#spaceWithEarliestProbe()) : Infinity;
+  }
+
+  handleTimeout(now: number): void {
+    const losing = this.#spaceWithEarliestLoss();
+    if (losing.lossTime < Infinity) return this.#detectLosses(losing, now);
+
+    const expired = this.#spaceWithEarliestProbe();
+    expired.probesOwed = expired.elicitingInFlight > 0 ? PROBES_PER_TIMEOUT : 1;
+    // §6.2.4: handshake data is small, and needed whole, so all of it goes again.
+    for (const space of this.#spaces) {
+      if (space.level !== APPLICATION) this.#requeueOldest(space, Infinity);
+      else if (space === expired) this.#requeueOldest(space, PROBES_PER_TIMEOUT);
+      if (space.elicitingInFlight > 0) space.probesOwed = Math.max(space.probesOwed, 1);
+    }
+    this.probeTimeouts++;
+    this.#backoff *= 2;
+    this.#lastEventAt = now;
+    if (++this.#timeoutsInARow === TIMEOUTS_BEFORE_SMALL_PACKETS) this.mtu.onSilence();
+  }
+
+  /** Gives up on what is in flight, without taking it for congestion (§6.3, §6.4). */
+  abandon(space: PacketSpace): void {
+    const { sent } = space;
+    for (let number = sent.oldest; number < sent.next; number++) {
+      if (!(sent.flags(number) & IN_FLIGHT)) continue;
+      if (sent.flags(number) & MTU_PROBE) this.mtu.onProbeAbandoned();
+      this.#lose(space, number);
+    }
+    sent.forgetSettled();
+    space.lossTime = Infinity;
+    space.probesOwed = 0;
+    this.#resetBackoff();
+  }
+
+  /** RFC 9000 §9.4: nothing that was learned about the old path holds for a new one. */
+  resetForNewPath(maxPayload: number): void {
+    this.abandon(this.#spaces[APPLICATION]);
+    this.rtt = new RttEstimator();
+    this.congestion = new Cubic();
+    this.searchMtu(maxPayload);
+  }
+
+  searchMtu(maxPayload: number): void {
+    this.mtu.restart(Math.min(maxPayload, this.peerParameters.maxUdpPayloadSize));
+  }
+
+  /** Returns the newly acknowledged bytes that may grow the window. */
+  #acknowledgeRanges(space: PacketSpace, ack: AckFrame): number {
+    const { sent } = space;
+    let growth = 0;
+    // Oldest first, so that streams see their bytes acknowledged in order.
+    for (let range = ack.count - 1; range >= 0; range--) {
+      const last = ack.largest[range];
+      if (ack.smallest[range] <= space.skippedNumber && space.skippedNumber <= last) {
+        throw violation('PROTOCOL_VIOLATION', `ACK of packet ${space.skippedNumber}, which was never sent`);
+      }
+      for (let number = Math.max(ack.smallest[range], sent.oldest); number <= last; number++) {
+        const flags = sent.flags(number);
+        if (flags & IN_FLIGHT) {
+          const size = sent.size(number);
+          const sentAt = sent.sentAt(number);
+          this.#leaveFlight(space, flags, size);
+          if (flags & MTU_PROBE) this.mtu.onProbeAcked(size);
+          this.mtu.onPacketAcked(number, size);
+          if (sentAt > this.congestion.recoveryStart && sentAt <= this.#windowFullAt) growth += size;
+        }
+        sent.acknowledge(number);
+      }
+    }
+    return growth;
+  }
+
+  /** §5.3 */
+  #ackDelay(space: PacketSpace, ack: AckFrame): number {
+    if (space.level === INITIAL) return 0;
+    const { ackDelayExponent, maxAckDelay } = this.peerParameters;
+    const delay = (ack.delay * (1 << ackDelayExponent)) / 1000;
+    return this.handshakeConfirmed ? Math.min(delay, maxAckDelay) : delay;
+  }
+
+  /** §6.1, and §7.6 for a run of losses long enough to be persistent congestion. */
+  #detectLosses(space: PacketSpace, now: number): void {
+    const { sent, largestAcked } = space;
+    const lossDelay = this.rtt.lossDelay;
+    let newestLostAt = -Infinity;
+    let runStartedAt = Infinity;
+    let longestRun = 0;
+    space.lossTime = Infinity;
+
+    sent.forgetSettled();
+    for (let number = sent.oldest; number < largestAcked; number++) {
+      const flags = sent.flags(number);
+      if (flags & ACKNOWLEDGED) runStartedAt = Infinity;
+      if (!(flags & IN_FLIGHT)) continue;
+      const sentAt = sent.sentAt(number);
+      if (largestAcked - number < PACKET_THRESHOLD && sentAt + lossDelay > now) {
+        space.lossTime = sentAt + lossDelay;
+        break;
+      }
+      this.#tracer?.packetLost(space.level, number, now);
+      if (flags & MTU_PROBE) {
+        // RFC 9000 §14.4: a probe that was too large is no sign of congestion.
+        this.mtu.onProbeLost(sent.size(number));
+      } else {
+        this.packetsLost++;
+        this.mtu.onPacketLost(number, sent.size(number));
+        newestLostAt = sentAt;
+        if (flags & ACK_ELICITING && sentAt > this.rtt.firstSampleAt) {
+          runStartedAt = Math.min(runStartedAt, sentAt);
+          longestRun = Math.max(longestRun, sentAt - runStartedAt);
+        }
+      }
+      this.#lose(space, number);
+    }
+    sent.forgetSettled();
+
+    this.congestion.onLoss(newestLostAt, now);
+    if (longestRun > PERSISTENT_CONGESTION_THRESHOLD * this.probeTimeout)
+      this.congestion.onPersistentCongestion();
+  }
+
+  #lose(space: PacketSpace, number: number): void {
+    this.#leaveFlight(space, space.sent.flags(number), space.sent.size(number));
+    space.sent.requeue(number);
+    space.sent.settle(number);
+  }
+
+  #leaveFlight(space: PacketSpace, flags: number, size: number): void {
+    this.bytesInFlight -= size;
+    if (flags & ACK_ELICITING) space.elicitingInFlight--;
+  }
+
+  #requeueOldest({ sent }: PacketSpace, count: number): void {
+    for (let number = sent.oldest; number < sent.next && count > 0; number++) {
+      if ((sent.flags(number) & (ACK_ELICITING | MTU_PROBE)) !== ACK_ELICITING) continue;
+      sent.requeue(number);
+      count--;
+    }
+  }
+
+  #resetBackoff(): void {
+    this.#backoff = 1;
+    this.#timeoutsInARow = 0;
+  }
+
+  #spaceWithEarliestLoss(): PacketSpace {
+    let earliest = this.#spaces[APPLICATION];
+    for (const space of this.#spaces) if (space.lossTime < earliest.lossTime) earliest = space;
+    return earliest;
+  }
+
+  #spaceWithEarliestProbe(): PacketSpace {
+    if (this.handshakeConfirmed) return this.#spaces[APPLICATION];
+    const [initial, handshake] = this.#spaces;
+    if (initial.elicitingInFlight === 0) return handshake.keys ? handshake : initial;
+    return handshake.elicitingInFlight > 0 && handshake.lastElicitingAt < initial.lastElicitingAt
+      ? handshake
+      : initial;
+  }
+
+  /** §6.2.1 */
+  #probeTime(space: PacketSpace): number {
+    const period = (space.level === APPLICATION ? this.probeTimeout : this.rtt.probeTimeout) * this.#backoff;
+    // A probe that has not left yet, for want of a slot, is not made more urgent by another timeout.
+    if (space.probesOwed > 0) return Infinity;
+    if (space.elicitingInFlight > 0) return space.lastElicitingAt + period;
+    return this.peerValidatedUs ? Infinity : this.#lastEventAt + period;
+  }
+}

@@ -1,0 +1,124 @@
+import { violation } from '../errors.ts';
+import { MAX_OUTSTANDING_PACKETS } from '../limits.ts';
+
+/** Something that was sent and wants to know its fate. Either call may come more than once. */
+export interface SentFrame {
+  onAcked(): void;
+  onLost(): void;
+}
+
+/** The same for a range of a stream, which needs no object of its own. */
+export interface SentStream {
+  onAcked(offset: number, length: number, fin: boolean): void;
+  onLost(offset: number, length: number, fin: boolean): void;
+}
+
+/** Bits of a packet's flags. */
+export const IN_FLIGHT = 1;
+export const ACK_ELICITING = 2;
+export const MTU_PROBE = 4;
+export const HAS_FIN = 8;
+export const ACKNOWLEDGED = 16;
+
+/** What a packet carried. A bulk packet is one stream range, so that has fields of its own. */
+export interface PacketContents {
+  readonly flags: number;
+  readonly stream: SentStream | undefined;
+  readonly streamOffset: number;
+  readonly streamLength: number;
+  readonly frames: SentFrame[] | undefined;
+}
+
+const SENT_AT = 0;
+const SIZE = 1;
+const FLAGS = 2;
+const STREAM_OFFSET = 3;
+const STREAM_LENGTH = 4;
+const FIELDS = 5;
+
+/** The packets of one space from the oldest still in flight, in a ring indexed by packet number. */
+export class SentPackets {
+  oldest = 0;
+  next = 0;
+  #mask = 7;
+  #fields = filled(8 * FIELDS, 0);
+  #streams = filled<SentStream | undefined>(8, undefined);
+  #frames = filled<SentFrame[] | undefined>(8, undefined);
+
+  /** Records packet number `next`. */
+  push(contents: PacketContents, size: number, now: number): void {
+    if (this.next - this.oldest > this.#mask) this.#grow();
+    const slot = this.next++ & this.#mask;
+    const fields = this.#fields;
+    const at = slot * FIELDS;
+    fields[at + SENT_AT] = now;
+    fields[at + SIZE] = size;
+    fields[at + FLAGS] = contents.flags;
+    fields[at + STREAM_OFFSET] = contents.streamOffset;
+    fields[at + STREAM_LENGTH] = contents.streamLength;
+    this.#streams[slot] = contents.stream;
+    this.#frames[slot] = contents.frames;
+    if (!(contents.flags & IN_FLIGHT)) this.forgetSettled();
+  }
+
+  flags(number: number): number {
+    return this.#field(number, FLAGS) | 0;
+  }
+
+  sentAt(number: number): number {
+    return this.#field(number, SENT_AT);
+  }
+
+  size(number: number): number {
+    return this.#field(number, SIZE) | 0;
+  }
+
+  acknowledge(number: number): void {
+    const slot = number & this.#mask;
+    const fin = (this.flags(number) & HAS_FIN) !== 0;
+    this.#streams[slot]?.onAcked(this.#field(number, STREAM_OFFSET), this.#field(number, STREAM_LENGTH), fin);
+    const frames = this.#frames[slot];
+    if (frames) for (const frame of frames) frame.onAcked();
+    this.settle(number, ACKNOWLEDGED);
+  }
+
+  /** Has the packet's contents sent again. */
+  requeue(number: number): void {
+    const slot = number & this.#mask;
+    const fin = (this.flags(number) & HAS_FIN) !== 0;
+    this.#streams[slot]?.onLost(this.#field(number, STREAM_OFFSET), this.#field(number, STREAM_LENGTH), fin);
+    const frames = this.#frames[slot];
+    if (frames) for (const frame of frames) frame.onLost();
+  }
+
+  settle(number: number, flags = 0): void {
+    const slot = number & this.#mask;
+    this.#fields[slot * FIELDS + FLAGS] = flags;
+    this.#streams[slot] = this.#frames[slot] = undefined;
+  }
+
+  forgetSettled(): void {
+    while (this.oldest < this.next && !(this.flags(this.oldest) & IN_FLIGHT)) this.oldest++;
+  }
+
+  // `&` keeps the low bits of any safe integer, so this holds beyond 2^32.
+  #field(number: number, field: number): number {
+    return this.#fields[(number & this.#mask) * FIELDS + field];
+  }
+
+  /** With the full ring laid twice end to end, every number finds its entry under the wider mask. */
+  #grow(): void {
+    if (this.#mask + 1 >= MAX_OUTSTANDING_PACKETS) {
+      throw violation('PROTOCOL_VIOLATION', `${MAX_OUTSTANDING_PACKETS} packets went unacknowledged`);
+    }
+    this.#fields = this.#fields.concat(this.#fields);
+    this.#streams = this.#streams.concat(this.#streams);
+    this.#frames = this.#frames.concat(this.#frames);
+    this.#mask = 2 * this.#mask + 1;
+    for (let unused = this.next; unused <= this.oldest + this.#mask; unused++) this.settle(unused);
+  }
+}
+
+function filled<T>(length: number, value: T): T[] {
+  return new Array<T>(length).fill(value);
+}

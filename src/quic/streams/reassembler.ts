@@ -1,0 +1,74 @@
+import { violation } from '../errors.ts';
+import { MAX_REASSEMBLY_RANGES } from '../limits.ts';
+import { RangeSet } from '../range-set.ts';
+
+const PAGE_SIZE = 8192;
+const MAX_SPARE_PAGES = 512;
+const sparePages: Uint8Array[] = [];
+
+function recycle(page: Uint8Array): void {
+  if (sparePages.length < MAX_SPARE_PAGES) sparePages.push(page);
+}
+
+export interface ByteConsumer {
+  consume(bytes: Uint8Array, start: number, end: number): void;
+}
+
+/**
+ * Holds bytes that came early, or that the reader is not ready for. They are copied into pages, so memory
+ * follows the span of offsets, which flow control bounds, however the peer cuts or repeats them.
+ */
+export class Reassembler {
+  readonly #ranges = new RangeSet();
+  readonly #pages = new Map<number, Uint8Array>();
+
+  get isEmpty(): boolean {
+    return this.#ranges.count === 0;
+  }
+
+  /** How many bytes follow `offset` without a gap. Nothing is stored below it. */
+  lengthFrom(offset: number): number {
+    return !this.isEmpty && this.#ranges.start(0) === offset ? this.#ranges.end(0) - offset : 0;
+  }
+
+  store(offset: number, bytes: Uint8Array, start: number, end: number): void {
+    this.#ranges.add(offset, offset + end - start);
+    if (this.#ranges.count > MAX_REASSEMBLY_RANGES) {
+      throw violation('PROTOCOL_VIOLATION', `a stream is in more than ${MAX_REASSEMBLY_RANGES} pieces`);
+    }
+    while (start < end) {
+      const index = Math.floor(offset / PAGE_SIZE);
+      const within = (offset - index * PAGE_SIZE) | 0;
+      const count = Math.min(end - start, PAGE_SIZE - within);
+      let page = this.#pages.get(index);
+      if (!page) this.#pages.set(index, (page = sparePages.pop() ?? new Uint8Array(PAGE_SIZE)));
+      page.set(bytes.subarray(start, start + count), within);
+      start += count;
+      offset += count;
+    }
+  }
+
+  /** Lends `consumer` up to a page from `offset`. False if there is a gap. */
+  read(offset: number, consumer: ByteConsumer): boolean {
+    if (this.lengthFrom(offset) === 0) return false;
+    const index = Math.floor(offset / PAGE_SIZE);
+    const pageStart = index * PAGE_SIZE;
+    const pageEnd = pageStart + PAGE_SIZE;
+    const end = Math.min(this.#ranges.end(0), pageEnd);
+    const page = this.#pages.get(index)!;
+    this.#ranges.delete(offset, end);
+    if (this.isEmpty || this.#ranges.start(0) >= pageEnd) {
+      this.#pages.delete(index);
+      // Only an arriving packet takes a page, and none arrives while the consumer runs.
+      recycle(page);
+    }
+    consumer.consume(page, (offset - pageStart) | 0, (end - pageStart) | 0);
+    return true;
+  }
+
+  discard(): void {
+    this.#pages.forEach(recycle);
+    this.#pages.clear();
+    this.#ranges.delete(0, Infinity);
+  }
+}

@@ -1,0 +1,152 @@
+import type { ControlFrame } from '../connection/control-queue.ts';
+import { violation } from '../errors.ts';
+import { STOP_SENDING, writeFrame } from '../wire/frames.ts';
+import { type ByteConsumer, Reassembler } from './reassembler.ts';
+import { ReceiveWindow } from './receive-window.ts';
+import type { Stream, StreamContext } from './stream.ts';
+
+/** The receiving part of a stream (RFC 9000 §3.2). */
+export class ReceiveHalf implements ByteConsumer {
+  paused = false;
+
+  readonly #stream: Stream;
+  readonly #context: StreamContext;
+  readonly #window: ReceiveWindow;
+  /**
+   * Streams that we opened return connection credit on arrival. The application bounds their number, and
+   * one that it has yet to read must not starve the one that it is waiting for.
+   */
+  readonly #holdsConnectionCredit: boolean;
+  #buffer: Reassembler | undefined;
+  #finalSize = -1;
+  /** False once the application has had the end or a reset, or has asked to stop. */
+  #isReading = true;
+  #isDelivering = false;
+  #resetCode = -1;
+  #stopFrame: ControlFrame | undefined;
+
+  constructor(stream: Stream, context: StreamContext, openedByPeer: boolean) {
+    const { streamWindow, maxStreamWindow } = context.settings;
+    this.#stream = stream;
+    this.#context = context;
+    this.#window = new ReceiveWindow(context, stream.id, streamWindow, maxStreamWindow);
+    this.#holdsConnectionCredit = openedByPeer;
+  }
+
+  get isFinished(): boolean {
+    return !this.#isReading && this.#finalSize >= 0;
+  }
+
+  /** Everything that the application has yet to read is here. */
+  get holdsTheRest(): boolean {
+    const unread = this.#finalSize - this.#window.consumed;
+    if (!this.#isReading || this.#finalSize < 0 || this.#resetCode >= 0) return false;
+    return unread === 0 || this.#buffer?.lengthFrom(this.#window.consumed) === unread;
+  }
+
+  onData(offset: number, bytes: Uint8Array, start: number, end: number, fin: boolean): void {
+    const endOffset = offset + (end - start);
+    this.#account(endOffset, fin);
+    if (!this.#isReading || this.#resetCode >= 0) return this.#dropUnread();
+
+    const next = this.#window.consumed;
+    if (endOffset > next && end > start) {
+      if (offset < next) start = (start + (next - offset)) | 0;
+      const isBuffering = this.#buffer !== undefined && !this.#buffer.isEmpty;
+      if (offset <= next && !isBuffering && this.#mayDeliver) {
+        this.#isDelivering = true;
+        this.consume(bytes, start, end);
+        this.#isDelivering = false;
+        if (this.#finalSize < 0) return;
+      } else {
+        (this.#buffer ??= new Reassembler()).store(Math.max(offset, next), bytes, start, end);
+      }
+    }
+    this.deliver();
+  }
+
+  onReset(errorCode: number, finalSize: number): void {
+    this.#account(finalSize, true);
+    if (this.#resetCode < 0) this.#resetCode = errorCode;
+    this.#dropUnread();
+    this.deliver();
+  }
+
+  consume(bytes: Uint8Array, start: number, end: number): void {
+    this.#returnCredit(end - start);
+    this.#stream.onData(bytes, start, end);
+  }
+
+  /** Gives the application whatever it can have now. */
+  deliver(): void {
+    if (this.#isDelivering || !this.#isReading || !this.#stream.isAnnounced) return;
+    this.#isDelivering = true;
+    while (this.#mayDeliver && this.#buffer?.read(this.#window.consumed, this));
+    this.#isDelivering = false;
+
+    const wasReset = this.#resetCode >= 0;
+    if (!wasReset && !(this.#mayDeliver && this.#window.consumed === this.#finalSize)) return;
+    this.#isReading = false;
+    if (wasReset) this.#stream.onReset(this.#resetCode);
+    else this.#stream.onEnd();
+    this.#stream.closeIfFinished();
+  }
+
+  stop(errorCode: number): void {
+    if (!this.#isReading) return;
+    this.#isReading = false;
+    this.#window.close();
+    // §3.5: with the final size known, all that could still come is retransmission.
+    if (this.#finalSize < 0) {
+      const { id } = this.#stream;
+      this.#stopFrame = this.#context.control.create((bytes, at) =>
+        writeFrame(bytes, at, STOP_SENDING, id, errorCode),
+      );
+      if (this.#stream.isAdmitted) this.#stopFrame.schedule();
+    }
+    this.#dropUnread();
+  }
+
+  onAdmitted(): void {
+    this.#stopFrame?.schedule();
+  }
+
+  /** The connection has closed. */
+  abort(): void {
+    this.#isReading = false;
+    this.#finalSize = this.#window.received;
+    this.#buffer?.discard();
+  }
+
+  get #mayDeliver(): boolean {
+    return this.#isReading && !this.paused && this.#stream.isAnnounced;
+  }
+
+  /** Checks a frame's end against the final size (§4.5) and both windows (§4.1). */
+  #account(endOffset: number, isFinal: boolean): void {
+    const fresh = endOffset - this.#window.received;
+    if ((this.#finalSize >= 0 && fresh > 0) || (isFinal && fresh < 0)) {
+      throw violation('FINAL_SIZE_ERROR', `stream ${this.#stream.id} changed its final size`);
+    }
+    if (isFinal) {
+      this.#finalSize = endOffset;
+      this.#window.close();
+      this.#stopFrame?.cancel();
+    }
+    if (fresh <= 0) return;
+    this.#window.receive(fresh);
+    this.#context.window.receive(fresh);
+    if (!this.#holdsConnectionCredit) this.#context.window.consume(fresh);
+  }
+
+  #returnCredit(count: number): void {
+    this.#window.consume(count);
+    if (this.#holdsConnectionCredit) this.#context.window.consume(count);
+  }
+
+  #dropUnread(): void {
+    this.#buffer?.discard();
+    this.#returnCredit(this.#window.received - this.#window.consumed);
+    this.#stream.closeIfFinished();
+  }
+}

@@ -1,0 +1,132 @@
+import { RangeSet } from '../range-set.ts';
+
+interface Chunk {
+  readonly bytes: Uint8Array;
+  readonly start: number;
+  readonly end: number;
+  readonly onReleased: (() => void) | undefined;
+}
+
+/** The bytes of a stream from when they are written until they are acknowledged. It copies nothing in. */
+export class SendBuffer {
+  /** Offsets: acknowledged <= sent <= written. */
+  acknowledged = 0;
+  sent = 0;
+  written = 0;
+
+  #chunks: (Chunk | undefined)[] = [];
+  #first = 0;
+  /** The chunk that was read last, and so most likely holds the next bytes too. */
+  #cursor = 0;
+  // Most streams lose nothing, and never need these.
+  #lost: RangeSet | undefined;
+  #acknowledgedAhead: RangeSet | undefined;
+
+  get hasLost(): boolean {
+    return this.#lost !== undefined && this.#lost.count > 0;
+  }
+
+  /** Where the next frame starts: lost bytes go before new ones. */
+  get nextOffset(): number {
+    return this.#lost?.count ? this.#lost.start(0) : this.sent;
+  }
+
+  /** How many bytes can follow `nextOffset` in one frame. */
+  get nextLength(): number {
+    return this.#lost?.count ? this.#lost.end(0) - this.#lost.start(0) : this.written - this.sent;
+  }
+
+  write(bytes: Uint8Array, onReleased?: () => void): void {
+    const start = this.written;
+    this.written += bytes.length;
+    this.#chunks.push({ bytes, start, end: this.written, onReleased });
+    if (bytes.length === 0) this.releaseAcknowledged();
+  }
+
+  /** Copies `length` bytes from `nextOffset` into a packet, and counts them as sent. */
+  take(length: number, target: Uint8Array, at: number): void {
+    let offset = this.nextOffset;
+    const end = offset + length;
+    if (offset < this.sent) this.#lost!.delete(offset, end);
+    else this.sent = end;
+
+    while (offset < end) {
+      const { bytes, start, end: chunkEnd } = this.#chunkAt(offset);
+      const count = (Math.min(end, chunkEnd) - offset) | 0;
+      // Cheaper than `subarray`, which looks up a species constructor.
+      const piece =
+        count === bytes.length
+          ? bytes
+          : new Uint8Array(bytes.buffer, bytes.byteOffset + offset - start, count);
+      target.set(piece, at);
+      at += count;
+      offset += count;
+    }
+  }
+
+  /** Returns how far `acknowledged` moved. */
+  onAcked(offset: number, length: number): number {
+    const before = this.acknowledged;
+    const end = offset + length;
+    if (end <= before) return 0;
+    if (this.hasLost) this.#lost!.delete(offset, end);
+    if (offset > before) {
+      (this.#acknowledgedAhead ??= new RangeSet()).add(offset, end);
+      return 0;
+    }
+    this.acknowledged = end;
+    const ahead = this.#acknowledgedAhead;
+    while (ahead?.count && ahead.start(0) <= this.acknowledged) {
+      this.acknowledged = Math.max(this.acknowledged, ahead.end(0));
+      ahead.delete(0, ahead.end(0));
+    }
+    return this.acknowledged - before;
+  }
+
+  releaseAcknowledged(): void {
+    this.#releaseUpTo(this.acknowledged);
+  }
+
+  onLost(offset: number, length: number): void {
+    const start = Math.max(offset, this.acknowledged);
+    const end = offset + length;
+    if (start >= end) return;
+    (this.#lost ??= new RangeSet()).add(start, end);
+    if (this.#acknowledgedAhead) this.#lost.deleteOverlap(this.#acknowledgedAhead, start, end);
+  }
+
+  /** Gives every chunk back. Nothing more will be sent. */
+  discard(): void {
+    this.acknowledged = this.written = this.sent;
+    this.#lost = this.#acknowledgedAhead = undefined;
+    this.#releaseUpTo(Infinity);
+  }
+
+  #chunkAt(offset: number): Chunk {
+    const chunks = this.#chunks;
+    const likely = chunks[this.#cursor];
+    if (likely !== undefined && likely.start <= offset && offset < likely.end) return likely;
+    let low = this.#first;
+    let high = chunks.length - 1;
+    while (low < high) {
+      const middle = (low + high) >> 1;
+      if (chunks[middle]!.end > offset) high = middle;
+      else low = middle + 1;
+    }
+    this.#cursor = low;
+    return chunks[low]!;
+  }
+
+  /** `onReleased` may write or discard, so the state is whole before each call. */
+  #releaseUpTo(offset: number): void {
+    while (this.#first < this.#chunks.length && this.#chunks[this.#first]!.end <= offset) {
+      const { onReleased } = this.#chunks[this.#first]!;
+      this.#chunks[this.#first++] = undefined;
+      if (this.#first >= 16 && 2 * this.#first >= this.#chunks.length) {
+        this.#chunks = this.#chunks.slice(this.#first);
+        this.#first = this.#cursor = 0;
+      }
+      onReleased?.();
+    }
+  }
+}

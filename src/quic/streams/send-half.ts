@@ -1,0 +1,192 @@
+import { RingstackError } from '../../common/errors.ts';
+import type { ControlFrame } from '../connection/control-queue.ts';
+import type { PacketDraft } from '../connection/packet-draft.ts';
+import type { SentStream } from '../recovery/sent-packets.ts';
+import { varintLength, writeVarint } from '../varint.ts';
+import * as Frame from '../wire/frames.ts';
+import { SendBuffer } from './send-buffer.ts';
+import type { SendScheduler } from './send-scheduler.ts';
+import type { Stream, StreamContext } from './stream.ts';
+
+/** Unsent bytes at which `write` asks for a pause, and at which `onDrain` ends it. */
+const HIGH_WATER = 256 * 1024;
+const LOW_WATER = 128 * 1024;
+
+/** The sending part of a stream (RFC 9000 §3.1). */
+export class SendHalf implements SentStream {
+  /** The scheduler's queue that holds this half, if one does. */
+  queue: Set<SendHalf> | undefined;
+  isFinished = false;
+
+  readonly #stream: Stream;
+  readonly #context: StreamContext;
+  readonly #scheduler: SendScheduler;
+  readonly #buffer = new SendBuffer();
+  #limit: number;
+  #isEnded = false;
+  #finToSend = false;
+  #finAcked = false;
+  #isAbandoned = false;
+  #owesDrain = false;
+  #resetFrame: ControlFrame | undefined;
+  #blockedFrame: ControlFrame | undefined;
+
+  constructor(stream: Stream, context: StreamContext, limit: number) {
+    this.#stream = stream;
+    this.#context = context;
+    this.#scheduler = context.scheduler;
+    this.#limit = limit;
+  }
+
+  get isActive(): boolean {
+    return !this.#isAbandoned && !this.isFinished;
+  }
+
+  write(chunk: Uint8Array, onReleased?: () => void): boolean {
+    if (this.#isAbandoned) {
+      onReleased?.();
+      return false;
+    }
+    if (this.#isEnded)
+      throw new RingstackError('ERR_STREAM_WRITE_AFTER_END', 'cannot write to a stream after end()');
+    this.#buffer.write(chunk, onReleased);
+    this.reschedule();
+    if (this.#unsent >= HIGH_WATER) this.#owesDrain = true;
+    return this.#unsent < HIGH_WATER;
+  }
+
+  end(): void {
+    if (this.#isEnded) return;
+    this.#isEnded = this.#finToSend = true;
+    this.reschedule();
+  }
+
+  reset(errorCode: number): void {
+    if (!this.isActive) return;
+    const finalSize = this.#buffer.sent;
+    this.#resetFrame = this.#context.control.create(
+      (bytes, at) => Frame.writeFrame(bytes, at, Frame.RESET_STREAM, this.#stream.id, errorCode, finalSize),
+      () => this.#finish(),
+    );
+    this.#abandon();
+  }
+
+  /** The connection has closed. */
+  abort(): void {
+    this.isFinished = true;
+    this.#abandon();
+  }
+
+  raiseLimit(limit: number): void {
+    if (limit <= this.#limit) return;
+    this.#limit = limit;
+    this.#blockedFrame?.cancel();
+    this.#blockedFrame = undefined;
+    this.reschedule();
+  }
+
+  /** Puts this half in the queue that its state calls for. */
+  reschedule(): void {
+    if (!this.#stream.isAdmitted) return;
+    const scheduler = this.#scheduler;
+    if (this.#isAbandoned) {
+      scheduler.move(this, undefined);
+      this.#resetFrame?.schedule();
+    } else if (this.#buffer.hasLost || (this.#finToSend && this.#unsent === 0)) {
+      scheduler.move(this, scheduler.needingNoCredit);
+    } else if (this.#unsent > 0 && this.#buffer.sent < this.#limit) {
+      scheduler.move(this, scheduler.withNewData);
+    } else {
+      scheduler.move(this, undefined);
+      if (this.#unsent > 0) this.#reportBlocked();
+    }
+  }
+
+  /** Writes one STREAM frame (§19.8), of at most `credit` new bytes. */
+  writeFrame(packet: PacketDraft, credit: number): void {
+    const { bytes } = packet;
+    const buffer = this.#buffer;
+    const isResend = buffer.hasLost;
+    const offset = buffer.nextOffset;
+    const available = isResend
+      ? buffer.nextLength
+      : Math.min(buffer.nextLength, this.#limit - offset, credit);
+
+    let type = Frame.STREAM;
+    let at = writeVarint(bytes, packet.at + 1, this.#stream.id);
+    if (offset > 0) {
+      type |= Frame.STREAM_HAS_OFFSET;
+      at = writeVarint(bytes, at, offset);
+    }
+    // A frame that fills the packet needs no length.
+    let length = packet.end - at;
+    if (available < length) {
+      type |= Frame.STREAM_HAS_LENGTH;
+      length = Math.min(available, length - varintLength(available)) | 0;
+      at = writeVarint(bytes, at, length);
+    }
+    const fin = this.#isEnded && offset + length === buffer.written;
+    if (fin) this.#finToSend = false;
+    bytes[packet.at] = fin ? type | Frame.STREAM_FIN : type;
+    buffer.take(length, bytes, at);
+    packet.at = at + length;
+    packet.addStreamRange(this, offset, length, fin);
+
+    this.#scheduler.countSent(length, isResend);
+    if (this.#owesDrain && this.#unsent <= LOW_WATER) {
+      this.#owesDrain = false;
+      this.#scheduler.drained.push(this);
+    }
+    this.reschedule();
+  }
+
+  notifyDrained(): void {
+    if (this.isActive && !this.#isEnded) this.#stream.onDrain();
+  }
+
+  onAcked(offset: number, length: number, fin: boolean): void {
+    if (!this.isActive) return;
+    const buffer = this.#buffer;
+    const hadLost = buffer.hasLost;
+    this.#scheduler.unacknowledged -= buffer.onAcked(offset, length);
+    if (fin) {
+      this.#finAcked = true;
+      this.#finToSend = false;
+    }
+    if (hadLost || fin) this.reschedule();
+    buffer.releaseAcknowledged();
+    if (this.#finAcked && buffer.acknowledged === buffer.written && this.isActive) this.#finish();
+  }
+
+  onLost(offset: number, length: number, fin: boolean): void {
+    if (!this.isActive) return;
+    this.#buffer.onLost(offset, length);
+    if (fin && !this.#finAcked) this.#finToSend = true;
+    this.reschedule();
+  }
+
+  get #unsent(): number {
+    return this.#buffer.written - this.#buffer.sent;
+  }
+
+  #abandon(): void {
+    this.#isAbandoned = true;
+    this.#blockedFrame?.cancel();
+    this.#scheduler.unacknowledged -= this.#buffer.sent - this.#buffer.acknowledged;
+    this.reschedule();
+    this.#buffer.discard();
+  }
+
+  #reportBlocked(): void {
+    if (this.#blockedFrame) return;
+    this.#blockedFrame = this.#context.control.send((bytes, at) =>
+      Frame.writeFrame(bytes, at, Frame.STREAM_DATA_BLOCKED, this.#stream.id, this.#limit),
+    );
+  }
+
+  #finish(): void {
+    this.isFinished = true;
+    this.#resetFrame?.cancel();
+    this.#stream.closeIfFinished();
+  }
+}

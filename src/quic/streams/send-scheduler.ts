@@ -1,0 +1,99 @@
+import type { ControlFrame, ControlQueue } from '../connection/control-queue.ts';
+import type { PacketDraft } from '../connection/packet-draft.ts';
+import { MAX_UNACKNOWLEDGED_BYTES } from '../limits.ts';
+import { DATA_BLOCKED, writeFrame } from '../wire/frames.ts';
+import type { SendHalf } from './send-half.ts';
+
+/** The longest STREAM frame header, and a few bytes to make it worthwhile. */
+const MIN_FRAME_ROOM = 32;
+const FRAMES_PER_TURN = 16;
+
+/** Decides whose bytes go next, and holds the connection's credit to send (RFC 9000 §2.3, §4.1). */
+export class SendScheduler {
+  /** Retransmissions and bare FINs. They go first. */
+  readonly needingNoCredit = new Set<SendHalf>();
+  /** These take turns. */
+  readonly withNewData = new Set<SendHalf>();
+  /** Halves whose writers are told to go on, once no packet is half built. */
+  readonly drained: SendHalf[] = [];
+  unacknowledged = 0;
+  bytesResent = 0;
+
+  readonly #control: ControlQueue;
+  readonly #wake: () => void;
+  #sent = 0;
+  #limit = 0;
+  #current: SendHalf | undefined;
+  #framesLeftInTurn = 0;
+  #blockedFrame: ControlFrame | undefined;
+
+  constructor(control: ControlQueue, wake: () => void) {
+    this.#control = control;
+    this.#wake = wake;
+  }
+
+  get hasData(): boolean {
+    return this.needingNoCredit.size > 0 || (this.withNewData.size > 0 && this.#credit > 0);
+  }
+
+  raiseLimit(limit: number): void {
+    if (limit <= this.#limit) return;
+    this.#limit = limit;
+    this.#blockedFrame?.cancel();
+    this.#blockedFrame = undefined;
+  }
+
+  move(half: SendHalf, queue: Set<SendHalf> | undefined): void {
+    if (half.queue === queue) return;
+    if (half === this.#current) this.#current = undefined;
+    half.queue?.delete(half);
+    half.queue = queue?.add(half);
+    if (queue) this.#wake();
+  }
+
+  fill(packet: PacketDraft): void {
+    while (packet.room >= MIN_FRAME_ROOM && this.hasData) {
+      const half = this.needingNoCredit.size > 0 ? firstOf(this.needingNoCredit) : this.#whoseTurn();
+      half.writeFrame(packet, this.#credit);
+    }
+    if (this.#sent === this.#limit && this.withNewData.size > 0) this.#reportBlocked();
+  }
+
+  countSent(length: number, isResend: boolean): void {
+    if (isResend) {
+      this.bytesResent += length;
+    } else {
+      this.#sent += length;
+      this.unacknowledged += length;
+    }
+  }
+
+  notifyDrained(): void {
+    while (this.drained.length > 0) this.drained.pop()!.notifyDrained();
+  }
+
+  get #credit(): number {
+    return Math.min(this.#limit - this.#sent, MAX_UNACKNOWLEDGED_BYTES - this.unacknowledged);
+  }
+
+  #whoseTurn(): SendHalf {
+    const current = this.#current;
+    if (current) {
+      if (this.withNewData.size === 1 || --this.#framesLeftInTurn > 0) return current;
+      this.withNewData.delete(current);
+      this.withNewData.add(current);
+    }
+    this.#framesLeftInTurn = FRAMES_PER_TURN;
+    return (this.#current = firstOf(this.withNewData));
+  }
+
+  #reportBlocked(): void {
+    this.#blockedFrame ??= this.#control.send((bytes, at) =>
+      writeFrame(bytes, at, DATA_BLOCKED, this.#limit),
+    );
+  }
+}
+
+function firstOf<T>(set: Set<T>): T {
+  return set.values().next().value!;
+}

@@ -1,0 +1,159 @@
+/** Sockets joined by links with a virtual clock, whose faults follow a seed. */
+import { NO_SLOT } from '../../src/socket/contract.ts';
+import { TimerHeap } from '../../src/quic/endpoint/timer-heap.ts';
+
+const SLOT_SIZE = 1472;
+const IP_AND_UDP_HEADERS = 28;
+
+/** Numbers in [0, 1) from a linear congruential generator, with its weak low bits mixed away. */
+export function seededRandom(seed) {
+  let state = Math.imul(seed, 0x9e3779b1);
+  return () => {
+    state = (Math.imul(state, 1664525) + 1013904223) | 0;
+    const mixed = Math.imul(state ^ (state >>> 15), 0x2c1b3c6d);
+    return ((mixed ^ (mixed >>> 13)) >>> 0) / 2 ** 32;
+  };
+}
+
+/** One direction. Its fields may be changed while it runs. */
+export class Link {
+  delay = 5;
+  jitter = 0;
+  loss = 0;
+  duplication = 0;
+  corruption = 0;
+  maxPayload = SLOT_SIZE;
+  bitsPerSecond = Infinity;
+  queueBytes = Infinity;
+  /** Sees every datagram first. It may edit it, or return false to drop it. */
+  tap = undefined;
+  bytesCarried = 0;
+  #busyUntil = 0;
+
+  /** When each copy of `datagram` arrives. */
+  arrivals(datagram, now, random) {
+    if (this.tap?.(datagram) === false || datagram.bytes.length > this.maxPayload) return [];
+    const bytesPerMs = this.bitsPerSecond / 8000;
+    const size = datagram.bytes.length + IP_AND_UDP_HEADERS;
+    if (this.#busyUntil > now && (this.#busyUntil - now) * bytesPerMs + size > this.queueBytes) return [];
+    this.#busyUntil = Math.max(now, this.#busyUntil) + size / bytesPerMs;
+    if (random() < this.loss) return [];
+    this.bytesCarried += size;
+    if (random() < this.corruption) datagram.bytes[Math.floor(random() * datagram.bytes.length)] ^= 0x11;
+    const copies = random() < this.duplication ? 2 : 1;
+    return Array.from({ length: copies }, () => this.#busyUntil + this.delay + random() * this.jitter);
+  }
+}
+
+export class SimulatedSocket {
+  backend = 'dgram';
+  mode = 'simulated';
+  batchSize = 32;
+  sendBuffer = new Uint8Array(this.batchSize * SLOT_SIZE);
+  onBatch = () => {};
+  onDrain = () => {};
+  onError = () => {};
+  /** While true, there are no slots. */
+  isFull = false;
+  #network;
+  #link;
+  #queued = [];
+  #reservedFor;
+
+  constructor(network, link, local) {
+    this.#network = network;
+    this.#link = link;
+    this.local = local;
+  }
+
+  peer = (address, port) => ({ address, port, family: 'IPv4' });
+  maxPayload = () => SLOT_SIZE;
+
+  reserve(peer) {
+    if (this.isFull || this.#queued.length === this.batchSize) return NO_SLOT;
+    this.#reservedFor = peer;
+    return this.#queued.length * SLOT_SIZE;
+  }
+
+  commit(length) {
+    this.#queued.push({ to: this.#reservedFor, length });
+  }
+
+  flush() {
+    this.#queued.splice(0).forEach(({ to, length }, index) => {
+      const bytes = this.sendBuffer.slice(index * SLOT_SIZE, index * SLOT_SIZE + length);
+      this.#network.send(this.#link, { bytes, from: this.local, to });
+    });
+  }
+
+  close() {
+    this.#network.sockets.delete(this);
+  }
+}
+
+export class Network {
+  now = 1000;
+  sockets = new Set();
+  #sent = 0;
+  #arrivals = new TimerHeap();
+  #moments = new Map();
+  #memory = new Uint8Array(64 * 2048);
+
+  constructor(seed) {
+    this.random = seededRandom(seed);
+  }
+
+  get nextArrival() {
+    return this.#arrivals.earliest?.deadline ?? Infinity;
+  }
+
+  openSocket(link, address, port) {
+    const socket = new SimulatedSocket(this, link, { address, port, family: 'IPv4' });
+    this.sockets.add(socket);
+    return socket;
+  }
+
+  send(link, datagram) {
+    datagram.index = this.#sent++;
+    for (const time of link.arrivals(datagram, this.now, this.random)) this.inject(datagram, time);
+  }
+
+  /** Datagrams due in the same microsecond keep their order. */
+  inject(datagram, time = this.now) {
+    const due = Math.ceil(time * 1000) / 1000;
+    const moment = this.#moments.get(due) ?? this.#startMoment(due);
+    moment.datagrams.push(datagram);
+  }
+
+  #startMoment(due) {
+    const moment = { deadline: due, heapIndex: -1, datagrams: [] };
+    this.#moments.set(due, moment);
+    this.#arrivals.set(moment, due);
+    return moment;
+  }
+
+  /** Hands what is due to its sockets, in batches. */
+  deliver() {
+    while (this.nextArrival <= this.now) {
+      const moment = this.#arrivals.earliest;
+      this.#arrivals.delete(moment);
+      this.#moments.delete(moment.deadline);
+      for (const socket of this.sockets) {
+        const { address, port } = socket.local;
+        const datagrams = moment.datagrams.filter(({ to }) => to.port === port && to.address === address);
+        while (datagrams.length > 0) this.#deliverBatch(socket, datagrams.splice(0, 64));
+      }
+    }
+  }
+
+  #deliverBatch(socket, datagrams) {
+    datagrams.forEach(({ bytes }, index) => this.#memory.set(bytes, index * 2048));
+    socket.onBatch({
+      count: datagrams.length,
+      bytes: this.#memory,
+      offsets: datagrams.map((_, index) => index * 2048),
+      lengths: datagrams.map(({ bytes }) => bytes.length),
+      peers: datagrams.map(({ from }) => from),
+    });
+  }
+}
