@@ -1,4 +1,4 @@
-import { koffi } from './ffi.ts';
+import { koffi, lazy } from './ffi.ts';
 
 /** Readiness of one fd, on Node's event loop. Close it before the fd. */
 export interface FdWatcher {
@@ -10,7 +10,15 @@ export interface FdWatcher {
 }
 
 /** A handle that is collected stops reporting without a word, so open ones are held here. */
-const open = new Set<object>();
+const open = new Set<{ close(): void }>();
+
+/** Node turns the loop again while it tears down, and an event that reaches koffi then aborts the process. */
+const closeAllAtExit = lazy(() =>
+  process.once('exit', () => {
+    for (const handle of open) handle.close();
+    open.clear();
+  }),
+);
 
 /** Calls `onReady` when `fd` is readable, has a pending error or, if asked, is writable. */
 export function watchFd(fd: number, onReady: () => void): FdWatcher {
@@ -33,6 +41,7 @@ export function watchFd(fd: number, onReady: () => void): FdWatcher {
   };
   const handle = koffi().node.poll(fd, { readable: true }, onEvent);
   open.add(handle);
+  closeAllAtExit();
 
   return {
     setWritable(wanted) {
