@@ -17,7 +17,7 @@ export async function connect(url: string | URL, options: ClientOptions = {}): P
   decoderLimits(options);
   const connection = await connectQuic({
     ...options,
-    hostname: hostname.replace(/^\[|\]$/g, ''),
+    hostname,
     port: port === '' ? HTTPS_PORT : Number(port),
     alpn: [ALPN],
   });

@@ -1,19 +1,20 @@
-import { createHash, X509Certificate } from 'node:crypto';
 import { isIPv6 } from 'node:net';
 import { listen, type ListenOptions, type QuicServer } from '../quic/index.ts';
 import type { DatagramSocket, SocketAddress } from '../socket/contract.ts';
 import type { HttpLimits, StreamHandler } from './api.ts';
-import { invalidArgument } from './errors.ts';
-import { ServerSession, type ServerSessionOptions } from './server-session.ts';
+import { type Credentials, credentialsFor } from './credentials.ts';
+import { H3Code, invalidArgument } from './errors.ts';
 import { ALPN, decoderLimits } from './session.ts';
+import { Sessions } from './sessions.ts';
 import type { TcpServer } from './tcp/server.ts';
 import { type FetchHandler, fetchHandler } from './web/fetch-handler.ts';
 
-type Credentials = Pick<ListenOptions, 'cert' | 'key'>;
-
 /** Address, network and transport options are those of `listen` in `ringstack/quic`. */
 export interface ServeOptions
-  extends Omit<ListenOptions, 'alpn' | 'onConnection' | keyof Credentials>, Partial<Credentials>, HttpLimits {
+  extends
+    Omit<ListenOptions, 'alpn' | 'onConnection' | 'cert'>,
+    Partial<Pick<ListenOptions, 'cert'>>,
+    HttpLimits {
   /** A standard handler. Give this or `onRequest`. */
   fetch?: FetchHandler;
   /** A handler on the stream interface, such as `staticFiles(root)`. */
@@ -30,7 +31,8 @@ export interface Http3Server {
   readonly url: string;
   /** For its back end, mode and statistics. */
   readonly socket: DatagramSocket;
-  /** The server's certificate in PEM. If it was made for want of `cert`, clients trust it as their `ca`. */
+  readonly crypto: QuicServer['crypto'];
+  /** The server's chain in PEM. If it was made for want of `cert`, clients trust it as their `ca`. */
   readonly cert: string;
   /** For Chromium's `--ignore-certificate-errors-spki-list`. */
   readonly spkiHash: string;
@@ -44,8 +46,6 @@ export interface Http3Server {
 
 const DEFAULT_CLOSE_TIMEOUT_MS = 30_000;
 const MAX_TIMER_MS = 2 ** 31 - 1;
-/** How long a closing server waits for a client with no requests, which may well have gone. */
-const IDLE_CLIENT_GRACE_MS = 500;
 /** Tries at finding a port that is free for both UDP and TCP. */
 const PORT_ATTEMPTS = 10;
 
@@ -63,47 +63,36 @@ export async function serve(options: ServeOptions): Promise<Http3Server> {
     date: httpDate,
   };
   const credentials = await credentialsFor(options);
+  const { cert, key } = credentials;
 
   for (let attempt = 1; ; attempt++) {
     const sessions = new Sessions(sessionOptions);
-    const quic = await listen({ ...options, ...credentials, alpn: [ALPN], onConnection: sessions.accept });
+    const quic = await listen({ ...options, cert, key, alpn: [ALPN], onConnection: sessions.accept });
     try {
-      const tcp = options.http2
-        ? await (
-            await import('./tcp/server.ts')
-          ).listenTcp(quic.address, { ...options, ...credentials }, sessionOptions)
-        : undefined;
+      const tcpModule = options.http2 ? await import('./tcp/server.ts') : undefined;
+      const tcp = await tcpModule?.listenTcp(quic.address, credentials, sessionOptions);
       return describeServer(quic, tcp, sessions, credentials);
     } catch (error) {
-      await quic.close();
+      await quic.close(H3Code.H3_NO_ERROR);
       const taken = (error as NodeJS.ErrnoException).code === 'EADDRINUSE';
       if (!taken || quic.address.port === options.port || attempt === PORT_ATTEMPTS) throw error;
     }
   }
 }
 
-async function credentialsFor({ cert, key, hostname }: ServeOptions): Promise<Credentials> {
-  // One PEM text may hold both.
-  if (cert !== undefined) return { cert, key: key ?? cert };
-  if (key !== undefined) throw invalidArgument('serve was given a key but no cert');
-  const { selfSignedCertificate } = await import('../quic/tls/self-signed.ts');
-  return selfSignedCertificate([...new Set([hostname ?? 'localhost', 'localhost', '127.0.0.1', '::1'])]);
-}
-
 function describeServer(
   quic: QuicServer,
   tcp: TcpServer | undefined,
   sessions: Sessions,
-  { cert }: Credentials,
+  credentials: Credentials,
 ): Http3Server {
-  const { address, socket } = quic;
-  const leaf = new X509Certificate(cert);
+  const { address, socket, crypto } = quic;
   let closing: Promise<void> | undefined;
 
   const shutDown = async (): Promise<void> => {
     quic.stopAccepting();
     await Promise.all([sessions.close(), tcp?.close()]);
-    await quic.close();
+    await quic.close(H3Code.H3_NO_ERROR);
   };
   const cutOff = (): void => {
     sessions.destroy();
@@ -113,11 +102,10 @@ function describeServer(
   return {
     address,
     socket,
+    crypto,
     url: `https://${isIPv6(address.address) ? `[${address.address}]` : address.address}:${address.port}`,
-    cert: leaf.toString(),
-    spkiHash: createHash('sha256')
-      .update(leaf.publicKey.export({ type: 'spki', format: 'der' }))
-      .digest('base64'),
+    cert: credentials.cert,
+    spkiHash: credentials.spkiHash,
     stats: () => quic.stats(),
     close({ timeoutMs = DEFAULT_CLOSE_TIMEOUT_MS } = {}) {
       const deadline = setTimeout(cutOff, Math.min(timeoutMs, MAX_TIMER_MS));
@@ -125,44 +113,6 @@ function describeServer(
       return closing.finally(() => clearTimeout(deadline));
     },
   };
-}
-
-/** A server's open connections. */
-class Sessions {
-  readonly #options: ServerSessionOptions;
-  readonly #open = new Set<ServerSession>();
-  #onEmpty: (() => void) | undefined;
-
-  constructor(options: ServerSessionOptions) {
-    this.#options = options;
-  }
-
-  readonly accept: ListenOptions['onConnection'] = (connection) => {
-    const session = new ServerSession(connection, this.#options);
-    this.#open.add(session);
-    session.onClose = () => {
-      this.#open.delete(session);
-      if (this.#open.size === 0) this.#onEmpty?.();
-    };
-    if (this.#onEmpty) session.close();
-    session.start();
-  };
-
-  async close(): Promise<void> {
-    const sweep = setInterval(() => {
-      for (const session of this.#open) if (session.idle) session.destroy();
-    }, IDLE_CLIENT_GRACE_MS);
-    await new Promise<void>((resolve) => {
-      this.#onEmpty = resolve;
-      if (this.#open.size === 0) resolve();
-      for (const session of this.#open) session.close();
-    });
-    clearInterval(sweep);
-  }
-
-  destroy(): void {
-    for (const session of this.#open) session.destroy();
-  }
 }
 
 let dateSecond = 0;

@@ -1,11 +1,12 @@
 /** HTTP/2 and HTTP/1.1 on the TCP port of the same number, whose Alt-Svc header leads browsers to HTTP/3. */
 import { once } from 'node:events';
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { createSecureServer, type SecureServerOptions, type ServerHttp2Session } from 'node:http2';
+import { createSecureServer, type ServerHttp2Session } from 'node:http2';
 import type { Socket } from 'node:net';
 import { RingstackError } from '../../common/errors.ts';
 import type { SocketAddress } from '../../socket/contract.ts';
 import type { HttpLimits } from '../api.ts';
+import type { Credentials } from '../credentials.ts';
 import type { Responder } from '../handler.ts';
 import { decoderLimits } from '../session.ts';
 import { TcpRequest } from './request.ts';
@@ -24,17 +25,14 @@ const HANDSHAKE_TIMEOUT_MS = 10_000;
 /** How long a closing server leaves clients to hang up after the last response. */
 const HANG_UP_GRACE_MS = 500;
 
-type Credentials = Pick<SecureServerOptions, 'cert' | 'key' | 'passphrase'>;
-
 export async function listenTcp(
   { address, port }: SocketAddress,
-  { cert, key, passphrase }: Credentials,
+  { cert, key }: Credentials,
   responder: Responder & HttpLimits,
 ): Promise<TcpServer> {
   const server = createSecureServer({
     cert,
     key,
-    passphrase,
     allowHTTP1: true,
     handshakeTimeout: HANDSHAKE_TIMEOUT_MS,
     settings: {

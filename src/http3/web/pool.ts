@@ -75,7 +75,7 @@ function waitFor(entry: Entry, signal: AbortSignal): Promise<Http3Client> {
 
 /** A script that ends tells its servers, which would otherwise keep its connections until they time out. */
 function closeAll(): void {
-  for (const { client } of entries.values()) client?.close();
+  for (const { client } of entries.values()) client?.destroy();
 }
 
 const identities = new WeakMap<object, number>();
