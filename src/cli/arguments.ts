@@ -31,7 +31,29 @@ export function listenAddress(text: string): ListenAddress {
   return { host: ipv6 ?? name, port: Number(port) };
 }
 
+/** Returns milliseconds. */
+export function seconds(text: string): number {
+  const milliseconds = Math.round(Number(text) * 1000);
+  if (milliseconds >= 1 && milliseconds < 2 ** 31) return milliseconds;
+  throw new InvalidArgumentError('Expected a number of seconds, such as 0.5 or 30.');
+}
+
+export function httpsUrl(text: string): URL {
+  const url = URL.canParse(text) ? new URL(text) : undefined;
+  if (url?.protocol !== 'https:') throw new InvalidArgumentError('Expected a URL that starts with https://.');
+  if (url.username || url.password) {
+    throw new InvalidArgumentError('Give credentials with --header "authorization: ...", not in the URL.');
+  }
+  return url;
+}
+
+export function header(text: string): [name: string, value: string] {
+  const [, name, value] = /^([^\s:]+):(.*)$/.exec(text) ?? [];
+  if (!name) throw new InvalidArgumentError('Expected "name: value".');
+  return [name.toLowerCase(), value.trim()];
+}
+
 /** For a flag that may be given several times. */
-export function collect(value: string, earlier: string[] = []): string[] {
-  return [...earlier, value];
+export function repeated<T>(parse: (text: string) => T): (text: string, earlier?: T[]) => T[] {
+  return (text, earlier = []) => [...earlier, parse(text)];
 }

@@ -1,0 +1,84 @@
+/** What `get --json` and `serve --stats` print. */
+import { readFileSync } from 'node:fs';
+import type { CipherSuiteName, ConnectionStats, CryptoProviderName, ServerStats } from '../quic/index.ts';
+import type { Backend, SocketStats } from '../socket/index.ts';
+
+export const REPORT_VERSION = 1;
+
+const FIGURES = ['bytes', 'connectMs', 'firstByteMs', 'totalMs', 'goodputMbps'] as const;
+
+/** Times count from the start of the run, which includes connecting. */
+export type Figures = Record<(typeof FIGURES)[number], number>;
+
+export interface CpuTime {
+  readonly cpuUserMs: number;
+  readonly cpuSystemMs: number;
+}
+
+interface Stack {
+  readonly backend: Backend;
+  readonly mode: string;
+  readonly crypto: CryptoProviderName;
+  readonly socket: SocketStats;
+}
+
+/** One download. `socket` and `quic` count from the start of its connection. */
+export interface Run extends Figures, CpuTime, Stack {
+  readonly url: string;
+  readonly status: number;
+  readonly cipherSuite: CipherSuiteName;
+  readonly quic: ConnectionStats;
+}
+
+export interface Report {
+  readonly version: typeof REPORT_VERSION;
+  readonly runs: readonly Run[];
+  readonly mean: Figures;
+  readonly standardDeviation: Figures;
+  readonly peakRssBytes: number;
+}
+
+/** Counts from the moment that the server was ready. */
+export interface ServerReport extends CpuTime, Stack {
+  readonly version: typeof REPORT_VERSION;
+  readonly rssBytes: number;
+  readonly peakRssBytes: number;
+  readonly quic: ServerStats;
+}
+
+export function cpuTimeSince(start: NodeJS.CpuUsage): CpuTime {
+  const { user, system } = process.cpuUsage(start);
+  return { cpuUserMs: user / 1000, cpuSystemMs: system / 1000 };
+}
+
+export function peakRssBytes(): number {
+  try {
+    // Linux's getrusage would count the memory of the process that spawned this one too.
+    return 1024 * Number(/VmHWM:\s*(\d+)/.exec(readFileSync('/proc/self/status', 'utf8'))![1]);
+  } catch {
+    return 1024 * process.resourceUsage().maxRSS;
+  }
+}
+
+function mean(values: number[]): number {
+  return values.reduce((sum, value) => sum + value, 0) / values.length;
+}
+
+/** Of a sample, so one value gives 0. */
+function standardDeviation(values: number[]): number {
+  const centre = mean(values);
+  const squares = values.reduce((sum, value) => sum + (value - centre) ** 2, 0);
+  return Math.sqrt(squares / Math.max(values.length - 1, 1));
+}
+
+export function summarise(runs: readonly Run[]): Report {
+  const each = (statistic: (values: number[]) => number): Figures =>
+    Object.fromEntries(FIGURES.map((name) => [name, statistic(runs.map((run) => run[name]))])) as Figures;
+  return {
+    version: REPORT_VERSION,
+    runs,
+    mean: each(mean),
+    standardDeviation: each(standardDeviation),
+    peakRssBytes: peakRssBytes(),
+  };
+}
