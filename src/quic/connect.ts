@@ -31,6 +31,9 @@ export interface ConnectOptions
 /** Connects to a QUIC server, trying each address of its name, and resolves once the handshake is done. */
 export async function connect(options: ConnectOptions): Promise<QuicConnection> {
   const { hostname, port, signal } = options;
+  if (typeof hostname !== 'string' || hostname === '') {
+    throw new RingstackError('ERR_INVALID_OPTION', 'hostname must be a name or an IP address');
+  }
   if (!Number.isInteger(port) || port < 1 || port > 0xffff) {
     throw new RingstackError('ERR_INVALID_OPTION', `port must be from 1 to 65535, not ${port}`);
   }

@@ -1,3 +1,4 @@
+import { RingstackError } from '../common/errors.ts';
 import type { DatagramSocket, SocketAddress } from '../socket/contract.ts';
 import { openSocket } from '../socket/open.ts';
 import type { NetworkOptions } from '../socket/options.ts';
@@ -57,6 +58,9 @@ export interface QuicServer {
 
 /** Starts a QUIC server. */
 export async function listen(options: ListenOptions): Promise<QuicServer> {
+  if (typeof options.onConnection !== 'function') {
+    throw new RingstackError('ERR_INVALID_OPTION', 'onConnection must be a function');
+  }
   const config = {
     settings: transportSettings(options),
     admission: admissionSettings(options),

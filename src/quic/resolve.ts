@@ -13,6 +13,8 @@ export async function resolve(hostname: string, { backend }: NetworkOptions): Pr
   const host = withoutBrackets(hostname);
   if (isIP(host) === 4 || host.includes('%')) return [host];
   if (isIP(host) === 6) return [new SocketAddress({ address: host, family: 'ipv6' }).address];
+  // RFC 6761 §6.3: these are loopback in both families, whatever the hosts file says.
+  if (/(^|\.)localhost\.?$/i.test(host)) return backend === 'xdp' ? ['127.0.0.1'] : ['127.0.0.1', '::1'];
   try {
     const found = await lookup(host, { all: true, family: backend === 'xdp' ? 4 : 0 });
     return [...new Set(found.sort((a, b) => a.family - b.family).map(({ address }) => address))];

@@ -136,9 +136,10 @@ export class Paths {
     else if (previous.isValidated) this.#fallback = previous;
     previous.stopValidation();
     if (usesSpareId) remoteIds.rotate();
-    this.#switchTo(path);
+    // Before the switch, so that a lost challenge is repeated at the pace of the path that we know.
     if (isReturn) path.stopValidation();
     else this.#validate(path, now);
+    this.#switchTo(path);
   }
 
   #switchTo(path: Path): void {
