@@ -1,11 +1,22 @@
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, vi } from 'vitest';
 import { Cubic } from '../../src/quic/recovery/cubic.ts';
+import { makeServerCertificate } from '../support/certificates.ts';
 import { Simulation } from '../support/simulation.ts';
 import { answerWith, request } from './traffic.ts';
 
+// Which flow a full queue hits is chaotic. These two fix the last random inputs, so that a run repeats:
+// which packet numbers are skipped, and the length of signatures.
+vi.mock('node:crypto', async (original) => ({ ...(await original()), randomInt: (below) => below >> 1 }));
+const { ca, ...identity } = await makeServerCertificate(undefined, 'ed25519');
+
 const RATE = 100e6;
 const BOTTLENECK = { bitsPerSecond: RATE, delay: 25, queueBytes: (RATE / 8) * 0.05 };
-const bottleneck = () => new Simulation({ link: BOTTLENECK, server: { onConnection: answerWith(Infinity) } });
+const bottleneck = () =>
+  new Simulation({
+    link: BOTTLENECK,
+    client: { ca },
+    server: { ...identity, onConnection: answerWith(Infinity) },
+  });
 const shareOfLink = (bytes, ms) => (bytes * 8) / (ms / 1000) / RATE;
 
 describe('on 100 Mbit/s with a 50 ms round trip and a queue of one bandwidth-delay product', () => {
@@ -24,13 +35,15 @@ describe('on 100 Mbit/s with a 50 ms round trip and a queue of one bandwidth-del
 
   it('a flow that joins late comes to share it fairly', ({ annotate }) => {
     const simulation = bottleneck();
+    // On a link with no noise at all, flows lock into phase with the queue, and one takes the losses.
+    simulation.up.jitter = 2;
     const first = request(simulation.connect().client);
     simulation.runFor(3000);
     const second = request(simulation.connect().client);
-    simulation.runFor(30_000);
-    const before = [first.bytes, second.bytes];
     simulation.runFor(20_000);
-    const [a, b] = [first, second].map(({ bytes }, index) => shareOfLink(bytes - before[index], 20_000));
+    const before = [first.bytes, second.bytes];
+    simulation.runFor(60_000);
+    const [a, b] = [first, second].map(({ bytes }, index) => shareOfLink(bytes - before[index], 60_000));
     const jainsIndex = (a + b) ** 2 / (2 * (a * a + b * b));
     expect(a + b).toBeGreaterThan(0.9);
     expect(jainsIndex).toBeGreaterThan(0.95);
