@@ -1,5 +1,5 @@
 /** Downloads a file over AF_XDP between two network namespaces and checks it: npm run demo -- [--mib N] */
-import { type ChildProcess, spawn } from 'node:child_process';
+import { type ChildProcess, spawn, type SpawnOptions } from 'node:child_process';
 import { createHash, randomBytes } from 'node:crypto';
 import { createReadStream, mkdirSync, mkdtempSync, rmSync } from 'node:fs';
 import { writeFile } from 'node:fs/promises';
@@ -25,7 +25,7 @@ const children: ChildProcess[] = [];
 function cleanUp(): void {
   for (const child of children) child.kill('SIGKILL');
   lab.close();
-  rmSync(folder, { recursive: true, force: true });
+  rmSync(folder, { recursive: true, force: true, maxRetries: 3 });
 }
 
 function makeNetwork(): Network {
@@ -44,7 +44,9 @@ function makeNetwork(): Network {
 function ringstack(host: Host | undefined, args: string[], complete: RegExp): Promise<RegExpExecArray> {
   console.log(`\n$ ringstack ${args.join(' ')}`);
   const command = [process.execPath, join(process.cwd(), 'dist/cli.js'), ...args];
-  const options = { cwd: folder, stdio: ['ignore', 'pipe', 'inherit'] as ['ignore', 'pipe', 'inherit'] };
+  // The server's certificate goes into our folder, which is removed however the server ends.
+  const env = { ...process.env, TMPDIR: folder };
+  const options: SpawnOptions = { cwd: folder, env, stdio: ['ignore', 'pipe', 'inherit'] };
   const child = host ? lab.spawn(host, command, options) : spawn(command[0], command.slice(1), options);
   children.push(child);
 

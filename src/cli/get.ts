@@ -40,8 +40,10 @@ const STDERR = 2;
 export async function runGet(urls: readonly URL[], flags: GetFlags): Promise<void> {
   const settings = await settingsFrom(flags);
   let round: Round | undefined;
+  let interrupted = false;
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) {
     process.once(signal, () => {
+      interrupted = true;
       round?.close();
       // One turn sends the CONNECTION_CLOSE. Dying of the signal, unlike `exit`, waits for no blocked write.
       setImmediate(() => process.kill(process.pid, signal));
@@ -54,6 +56,9 @@ export async function runGet(urls: readonly URL[], flags: GetFlags): Promise<voi
     try {
       for (const url of urls) runs.push(await round.get(url));
       await round.commit();
+    } catch (error) {
+      if (interrupted) return;
+      throw error;
     } finally {
       round.close();
     }

@@ -54,3 +54,10 @@ export function caddy(host, root, { cert, key }, home) {
   const env = { HOME: home, XDG_CONFIG_HOME: home, XDG_DATA_HOME: home };
   return listening(start(['caddy', 'run', '--config', file], { host, env }), host, port);
 }
+
+/** Each cipher suite as GnuTLS and as TLS name it. */
+export const CIPHER_SUITES = [
+  ['AES-128-GCM', 'TLS_AES_128_GCM_SHA256'],
+  ['AES-256-GCM', 'TLS_AES_256_GCM_SHA384'],
+  ['CHACHA20-POLY1305', 'TLS_CHACHA20_POLY1305_SHA256'],
+];

@@ -1,10 +1,10 @@
 /** Runs real programs, on this host or in a Lab's namespace, for the end-to-end tests. */
 import { execFileSync, spawn } from 'node:child_process';
 import { createHash, randomBytes } from 'node:crypto';
-import { createReadStream, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { chmodSync, createReadStream, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
-import { afterAll, onTestFinished } from 'vitest';
+import { afterAll, expect, onTestFinished } from 'vitest';
 
 export const DIST = resolve(process.env.RINGSTACK_DIST ?? 'dist');
 export const RINGSTACK = [process.execPath, join(DIST, 'cli.js')];
@@ -56,9 +56,24 @@ export class Program {
     return result;
   }
 
+  /** Expects exit code 1, nothing on stdout, and one line on stderr that matches `pattern`. */
+  async failsWith(pattern) {
+    const { code, stdout, stderr } = await this.exited;
+    expect(stderr).toMatch(/^ringstack: [^\n]+\n$/);
+    expect(stderr).toMatch(pattern);
+    expect({ code, stdout }).toEqual({ code: 1, stdout: '' });
+  }
+
   stop(signal = 'SIGTERM') {
     this.child.kill(signal);
     return this.exited;
+  }
+
+  /** Lets the program clean up after itself, but not for long. */
+  async end() {
+    const timer = setTimeout(() => this.stop('SIGKILL'), 2000);
+    await this.stop();
+    clearTimeout(timer);
   }
 
   #failure(what) {
@@ -68,10 +83,10 @@ export class Program {
   }
 }
 
-/** Starts a program that is killed, if need be, when the current test ends. */
+/** Starts a program that is ended, if need be, when the current test ends. */
 export function start(command, options) {
   const program = new Program(command, options);
-  onTestFinished(() => program.stop('SIGKILL'));
+  onTestFinished(() => program.end());
   return program;
 }
 
@@ -79,19 +94,28 @@ export function ringstack(args, options) {
   return start([...RINGSTACK, ...args], options);
 }
 
-/** Starts `ringstack serve` on a free port and waits until it is ready. */
-export async function serve(args = [], options = {}) {
-  const server = ringstack(
-    ['serve', '--listen', `${options.host?.address ?? '127.0.0.1'}:0`, ...args],
-    options,
-  );
+/** Waits for a server's `listening on` line, and adds `url` and `port` to it. */
+export async function ready(server) {
   const [, url, port] = await server.prints(/listening on (https:\/\/\S+:(\d+))/);
   return Object.assign(server, { url, port: Number(port) });
 }
 
-/** A folder that is removed after the current suite. */
+/** Starts `ringstack serve` on a free port and waits until it is ready. */
+export function serve(args = [], options = {}) {
+  const listen = `${options.host?.address ?? '127.0.0.1'}:0`;
+  return ready(ringstack(['serve', '--listen', listen, ...args], options));
+}
+
+/** Stops a server that was started with `--stats`, and returns them. */
+export async function finalStats(server) {
+  server.stop();
+  return JSON.parse((await server.succeeds()).stdout.trim().split('\n').at(-1));
+}
+
+/** A folder that any user may enter, and that is removed after the current suite. */
 export function scratchFolder() {
   const folder = mkdtempSync(join(tmpdir(), 'ringstack-test-'));
+  chmodSync(folder, 0o755);
   afterAll(() => rmSync(folder, { recursive: true, force: true }));
   return folder;
 }

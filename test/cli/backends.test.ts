@@ -1,0 +1,96 @@
+import { execFileSync } from 'node:child_process';
+import { createHash } from 'node:crypto';
+import { mkdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { afterAll, beforeAll, expect, it } from 'vitest';
+import { Lab } from '../../bench/lab/lab.ts';
+import { generatedBytes } from '../../src/http3/index.ts';
+import {
+  finalStats,
+  kernelUdpCounters,
+  makeCertificate,
+  ringstack,
+  scratchFolder,
+  serve,
+  sha256OfFile,
+  start,
+  writeRandomFile,
+} from '../support/programs.ts';
+import { describeWith } from '../support/requirements.ts';
+
+const BACKENDS = ['xdp', 'kernel', 'dgram'];
+const MEMORY_LIMIT = 250e6;
+
+function sha256OfGenerated(size) {
+  const hash = createHash('sha256');
+  for (let at = 0; at < size; at += 2 ** 20) hash.update(generatedBytes(at, 2 ** 20));
+  return hash.digest('hex');
+}
+
+describeWith({ root: true, programs: ['ip', 'openssl'] }, 'a download across a veth pair', () => {
+  const folder = scratchFolder();
+  const www = join(folder, 'www');
+  const lab = new Lab();
+  let hosts, certificate, hash;
+
+  beforeAll(() => {
+    hosts = lab.pair();
+    certificate = makeCertificate(folder, 'server');
+    mkdirSync(www);
+    hash = writeRandomFile(join(www, 'random'), 20_000_003);
+  });
+  afterAll(() => lab.close());
+
+  const startServer = (...args) => serve([...args, ...certificate.flags], { host: hosts.server });
+  const get = (args, options) =>
+    ringstack(['get', '--cacert', certificate.cert, ...args], { host: hosts.client, ...options });
+
+  /** Downloads the random file, checks it, and returns the run's report. */
+  async function download(server, ...flags) {
+    const copy = join(folder, 'copy');
+    const { stdout } = await get([`${server.url}/random`, '-o', copy, '--json', ...flags]).succeeds();
+    expect(await sha256OfFile(copy)).toBe(hash);
+    return JSON.parse(stdout).runs[0];
+  }
+
+  it.each(BACKENDS.flatMap((from) => BACKENDS.map((to) => [from, to])))(
+    'brings random bytes intact from %s to %s',
+    async (from, to) => {
+      const server = await startServer(www, '--backend', from);
+      expect(await download(server, '--backend', to)).toMatchObject({ backend: to, bytes: 20_000_003 });
+      expect(server.stdout).toContain(`${from} back end`);
+    },
+  );
+
+  it('brings /file-2G intact from xdp to xdp, past the kernel’s UDP and in bounded memory', async () => {
+    const countersBefore = [hosts.server, hosts.client].map(kernelUdpCounters);
+    const server = await startServer('--backend', 'xdp', '--stats');
+    const pipe = join(folder, 'pipe');
+    execFileSync('mkfifo', [pipe]);
+    const reader = start(['openssl', 'sha256', '-r', pipe]);
+    const client = await get([`${server.url}/file-2G`, '-o', pipe, '--json', '--backend', 'xdp']).succeeds();
+    const report = JSON.parse(client.stdout);
+    const stats = await finalStats(server);
+
+    expect(report.runs[0].bytes).toBe(2 ** 31);
+    expect((await reader.succeeds()).stdout.split(' ')[0]).toBe(sha256OfGenerated(2 ** 31));
+    expect([hosts.server, hosts.client].map(kernelUdpCounters)).toEqual(countersBefore);
+    for (const { peakRssBytes } of [report, stats]) {
+      expect(peakRssBytes).toBeGreaterThan(20e6);
+      expect(peakRssBytes).toBeLessThan(MEMORY_LIMIT);
+    }
+  }, 300_000);
+
+  it('does move the kernel’s UDP counters on the kernel back end', async () => {
+    const before = kernelUdpCounters(hosts.client).InDatagrams;
+    await download(await startServer(www, '--backend', 'kernel'), '--backend', 'kernel');
+    expect(kernelUdpCounters(hosts.client).InDatagrams).toBeGreaterThan(before);
+  });
+
+  it('runs xdp in the mode that is asked for, again and again', async () => {
+    const flags = ['--backend', 'xdp', '--xdp-mode', 'skb', '--ring-scale', '0.5', '--batch', '8', '--copy'];
+    const server = await startServer(www, ...flags);
+    expect(server.stdout).toContain('xdp back end, skb mode');
+    expect(await download(server, ...flags, '--repeat', '3')).toMatchObject({ mode: 'skb' });
+  });
+});
