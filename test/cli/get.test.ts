@@ -197,9 +197,8 @@ describe('a failed download says why in one line, and leaves the output file alo
   });
 
   it('and on Ctrl-C it tells the server, and says nothing', async () => {
-    let client;
     const server = await startServer(halfway(() => client.stop('SIGINT')));
-    client = get([server.url, '-o', output]);
+    const client = get([server.url, '-o', output]);
     expect(await client.exited).toMatchObject({ signal: 'SIGINT', stderr: '' });
     expectUntouched();
     await vi.waitUntil(() => server.stats().connections === 0, { timeout: 10_000 });

@@ -1,0 +1,137 @@
+import { cpSync, mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
+import { Lab } from '../../bench/lab/lab.ts';
+import manifest from '../../package.json' with { type: 'json' };
+import { generatedBytes } from '../../src/http3/index.ts';
+import { Program, ready, scratchFolder, sha256, sha256OfFile, start } from '../support/programs.ts';
+import { describeWith } from '../support/requirements.ts';
+import { copyCheckout, FRESH_ENV, lendPackages, pathWithoutCompilers, ROOT } from './checkout.ts';
+
+const INSTALL_TIMEOUT_MS = 600_000;
+const SUBPATHS = Object.keys(manifest.exports)
+  .filter((subpath) => subpath !== './package.json')
+  .map((subpath) => `ringstack${subpath.slice(1)}`);
+const tool = (name) => join(ROOT, 'node_modules/.bin', name);
+
+describeWith({ programs: ['git', 'npm'] }, 'the package', () => {
+  const scratch = scratchFolder();
+  const tarball = join(scratch, `ringstack-${manifest.version}.tgz`);
+  const sources = { tarball, git: `git+file://${join(scratch, 'clone')}` };
+  const env = { ...FRESH_ENV, PATH: pathWithoutCompilers(join(scratch, 'bin')) };
+  const inProject = (name, more) => ({ cwd: join(scratch, name), env, ...more });
+
+  async function install(name) {
+    mkdirSync(join(scratch, name));
+    writeFileSync(join(scratch, name, 'package.json'), '{ "type": "module", "private": true }');
+    await new Program(['npm', 'install', sources[name]], inProject(name)).succeeds();
+  }
+
+  beforeAll(async () => {
+    const clone = copyCheckout(join(scratch, 'clone'));
+    symlinkSync(join(ROOT, 'node_modules'), join(clone, 'node_modules'));
+    const pack = new Program(['npm', 'pack', '--pack-destination', scratch], inProject('clone'));
+    await Promise.all([pack.succeeds().then(() => install('tarball')), install('git')]);
+  }, INSTALL_TIMEOUT_MS);
+
+  it('satisfies publint', () => start([tool('publint'), 'run', '--strict', tarball]).succeeds());
+
+  it('has types that attw can resolve', () =>
+    start([tool('attw'), '--profile', 'esm-only', tarball]).succeeds());
+
+  describe.each(Object.keys(sources))('installed from %s', (name) => {
+    const node = (code) => start(['node', '--input-type=module', '-e', code], inProject(name)).succeeds();
+
+    it('imports every subpath, and loads no native code to do so', async () => {
+      const { stdout } = await node(`
+        for (const subpath of ${JSON.stringify(SUBPATHS)}) console.log(Object.keys(await import(subpath)).length);
+        console.log(process.report.getReport().sharedObjects.filter((path) => /koffi|xdp|bpf/.test(path)));`);
+      expect(stdout).toMatch(new RegExp(`^([1-9]\\d*\\n){${SUBPATHS.length}}\\[\\]\\n$`));
+    });
+
+    it('type-checks the examples, and an import of every subpath', async () => {
+      const project = join(scratch, name);
+      const lines = SUBPATHS.map((subpath, index) => `export * as layer${index} from '${subpath}';`);
+      cpSync(join(ROOT, 'examples'), project, { recursive: true });
+      writeFileSync(join(project, 'subpaths.ts'), lines.join('\n'));
+      lendPackages(project, 'hono', '@types/node');
+      const compilerOptions = { strict: true, noEmit: true, module: 'nodenext', target: 'es2023' };
+      writeFileSync(join(project, 'tsconfig.json'), JSON.stringify({ compilerOptions }));
+      await start([tool('tsc')], inProject(name)).succeeds();
+    });
+
+    describeWith({ root: true, programs: ['ip', 'ethtool'] }, 'as root', () => {
+      const lab = new Lab();
+      afterAll(() => lab.close());
+
+      it('downloads over AF_XDP with npx', async () => {
+        const hosts = lab.pair();
+        const npx = (host, ...args) =>
+          start(
+            ['npx', '--no', 'ringstack', ...args, '--backend', 'xdp'],
+            inProject(name, { host, detached: true }),
+          );
+        const server = await ready(npx(hosts.server, 'serve', '--listen', `${hosts.server.address}:0`));
+        // npx does not pass a signal on through its shell.
+        onTestFinished(() => void process.kill(-server.child.pid));
+        const [, cacert] = await server.prints(/--cacert (\S+) /);
+        const client = npx(
+          hosts.client,
+          'get',
+          `${server.url}/file-10M`,
+          '-o',
+          'copy',
+          '--cacert',
+          cacert,
+          '--json',
+        );
+
+        expect(JSON.parse((await client.succeeds()).stdout).runs[0].backend).toBe('xdp');
+        expect(server.stdout).toContain('xdp back end');
+        expect(await sha256OfFile(join(scratch, name, 'copy'))).toBe(sha256(generatedBytes(0, 10 << 20)));
+      });
+
+      it('runs the quick benchmark with npx', async () => {
+        const args = 'bench --suite quick --size 4M --runs 1 --out results'.split(' ');
+        await start(['npx', '--no', 'ringstack', ...args], inProject(name)).succeeds();
+        const results = join(scratch, name, 'results');
+        expect(readFileSync(join(results, 'results.csv'), 'utf8')).toMatch(/XDP/);
+        expect(readFileSync(join(results, 'report.html'), 'utf8')).toContain('<svg');
+      });
+    });
+  });
+
+  describe('with koffi unable to load', () => {
+    const options = inProject('broken');
+    const cli = ['node', 'node_modules/ringstack/dist/cli.js'];
+
+    beforeAll(() => {
+      cpSync(join(scratch, 'tarball'), options.cwd, { recursive: true, verbatimSymlinks: true });
+      rmSync(join(options.cwd, 'node_modules/@koromix'), { recursive: true });
+    });
+
+    it('still has its protocol layers', async () => {
+      const code = `
+        await import('koffi').then(() => process.exit(1), () => {});
+        for (const subpath of ${JSON.stringify(SUBPATHS)}) await import(subpath);`;
+      await start(['node', '--input-type=module', '-e', code], options).succeeds();
+    });
+
+    it('serves and downloads over dgram, unasked', async () => {
+      const server = await ready(start([...cli, 'serve', '--listen', '127.0.0.1:0'], options));
+      const [, cacert] = await server.prints(/--cacert (\S+) /);
+      await start(
+        [...cli, 'get', `${server.url}/file-1M`, '--cacert', cacert, '-o', 'small'],
+        options,
+      ).succeeds();
+
+      expect(server.stdout).toMatch(/dgram back end.*noble crypto/);
+      expect(await sha256OfFile(join(options.cwd, 'small'))).toBe(sha256(generatedBytes(0, 1 << 20)));
+    });
+
+    it('says so when a native back end is asked for', () =>
+      start([...cli, 'serve', '--listen', '127.0.0.1:0', '--backend', 'kernel'], options).failsWith(
+        /cannot load koffi/,
+      ));
+  });
+});
