@@ -89,8 +89,8 @@ export function check(result: number, action: string): number {
 }
 
 /** Runs `use` with a new socket, and closes it afterwards. */
-export function withSocket<T>(domain: number, type: number, use: (fd: number) => T): T {
-  const fd = check(libc().socket(domain, type | SOCK_CLOEXEC, 0), 'open a socket');
+export function withSocket<T>(domain: number, type: number, protocol: number, use: (fd: number) => T): T {
+  const fd = check(libc().socket(domain, type | SOCK_CLOEXEC, protocol), 'open a socket');
   try {
     return use(fd);
   } finally {

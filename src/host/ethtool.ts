@@ -22,7 +22,7 @@ function ask(iface: string, length: number, ...words: number[]): Buffer | undefi
   const ifreq = Buffer.alloc(IFREQ_LENGTH);
   ifreq.write(iface, 0, IFNAMSIZ - 1);
   ifreq.writeBigUInt64LE(BigInt(addressOf(struct)), IFNAMSIZ);
-  return withSocket(AF_INET, SOCK_DGRAM, (fd) =>
+  return withSocket(AF_INET, SOCK_DGRAM, 0, (fd) =>
     libc().ioctl(fd, SIOCETHTOOL, ifreq) < 0 ? undefined : struct,
   );
 }

@@ -1,4 +1,4 @@
-/** Requests to the kernel's routing netlink. The kernel answers at once, so they are synchronous. */
+/** Requests to the kernel by netlink. The kernel answers at once, so they are synchronous. */
 import { SystemError } from '../../shim/errors.ts';
 import { addressOf, lazy } from '../../shim/ffi.ts';
 import { AF_NETLINK, check, libc, SOCK_RAW, withSocket } from '../../shim/libc.ts';
@@ -12,6 +12,10 @@ const NLM_F_MULTI = 0x2;
 const NLM_F_DUMP_INTR = 0x10;
 const NLMSG_ERROR = 2;
 const NLMSG_DONE = 3;
+
+const NETLINK_ROUTE = 0;
+const NETLINK_GENERIC = 16;
+const GENERIC_VERSION = 1;
 
 const MESSAGE_HEADER = 16;
 const ATTRIBUTE_HEADER = 4;
@@ -106,12 +110,36 @@ function readAnswer(fd: number, action: string): Message[] {
 
 /** Sends one message and returns the bodies of the answer. `action` completes "cannot ...". */
 export function request(action: string, type: number, flags: number, ...body: Uint8Array[]): Buffer[] {
+  return exchange(NETLINK_ROUTE, action, type, flags, body);
+}
+
+/** The same on generic netlink, where `family` is the message's type. Returns the answer's attributes. */
+export function genericRequest(
+  action: string,
+  family: number,
+  command: number,
+  ...attributes: Buffer[]
+): Attributes {
+  const header = Uint8Array.of(command, GENERIC_VERSION, 0, 0);
+  return new Attributes(
+    exchange(NETLINK_GENERIC, action, family, 0, [header, ...attributes])[0],
+    header.length,
+  );
+}
+
+function exchange(
+  protocol: number,
+  action: string,
+  type: number,
+  flags: number,
+  body: Uint8Array[],
+): Buffer[] {
   const message = Buffer.concat([Buffer.alloc(MESSAGE_HEADER), ...body]);
   message.writeUInt32LE(message.length, 0);
   message.writeUInt16LE(type, 4);
   message.writeUInt16LE(flags | NLM_F_REQUEST, 6);
 
-  return withSocket(AF_NETLINK, SOCK_RAW, (fd) => {
+  return withSocket(AF_NETLINK, SOCK_RAW, protocol, (fd) => {
     for (let attempt = 1; ; attempt++) {
       check(libc().sendto(fd, addressOf(message), message.length, 0, 0, 0), action);
       const answer = readAnswer(fd, action);

@@ -16,6 +16,7 @@ export class CopyingSocket extends QueuedSocket implements UdpSocket {
   readonly backend: Backend;
   readonly local: SocketAddress;
   readonly #inner: UdpSocket;
+  #lastPeer: Peer | undefined = undefined;
   #bytesCopied = 0;
 
   constructor(inner: UdpSocket) {
@@ -71,6 +72,13 @@ export class CopyingSocket extends QueuedSocket implements UdpSocket {
 
   unref(): void {
     this.#inner.unref();
+  }
+
+  protected accepts(peer: Peer): boolean {
+    // The inner socket throws for a peer that is not its own. Its slot is simply reused.
+    if (peer !== this.#lastPeer) this.#inner.reserve(peer);
+    this.#lastPeer = peer;
+    return true;
   }
 
   protected transmit(): boolean {

@@ -18,11 +18,13 @@ import { sendOrFlush } from './send.ts';
 const MAX_UNREAD_BYTES = 8 << 20;
 const DATAGRAM_OVERHEAD = 256;
 
+type Destination = Pick<SocketAddress, 'address' | 'port'>;
+
 /** One datagram to send: its buffers, joined. */
 export interface OutgoingMessage {
   readonly buffers: readonly Uint8Array[];
-  /** A received message's `peer`, or one from `MessageSocket.peer`. */
-  readonly peer: Peer;
+  /** A received message's `peer`, or any literal IP address and port. */
+  readonly peer: Destination;
 }
 
 export interface ReceivedMessage {
@@ -38,7 +40,7 @@ interface Waiter<T> {
   reject(error: Error): void;
 }
 interface Sender extends Waiter<number> {
-  readonly messages: readonly OutgoingMessage[];
+  readonly messages: readonly { buffers: readonly Uint8Array[]; peer: Peer }[];
   sent: number;
 }
 interface Reader extends Waiter<ReceivedMessage[]> {
@@ -71,6 +73,7 @@ export class MessageSocket {
   readonly #senders: Sender[] = [];
   readonly #readers: Reader[] = [];
   readonly #unread = new Fifo<{ datagram: Uint8Array; peer: Peer }>();
+  readonly #peers = new WeakMap<Destination, Peer>();
   #unreadBytes = 0;
   #overflows = 0;
   #closed = false;
@@ -91,11 +94,6 @@ export class MessageSocket {
     return this.socket.local;
   }
 
-  /** `address` is a literal IP address. */
-  peer(address: string, port: number): Peer {
-    return this.socket.peer(address, port);
-  }
-
   /** Sends one datagram, waiting for room if need be. Resolves to its length once the buffers are free. */
   async sendmsg(message: OutgoingMessage): Promise<number> {
     await this.sendmmsg([message]);
@@ -106,11 +104,11 @@ export class MessageSocket {
   sendmmsg(messages: readonly OutgoingMessage[]): Promise<number> {
     return new Promise((resolve, reject) => {
       if (this.#closed) throw closedError();
-      for (const { buffers, peer } of messages) {
-        if (typeof peer?.port !== 'number') throw invalidArgument('peer', "one of this socket's peers", peer);
+      const checked = messages.map(({ buffers, peer }) => {
         checkPayloadLength(totalLength(buffers));
-      }
-      if (this.#senders.push({ messages, sent: 0, resolve, reject }) === 1) this.#serveSenders();
+        return { buffers, peer: this.#peerFor(peer) };
+      });
+      if (this.#senders.push({ messages: checked, sent: 0, resolve, reject }) === 1) this.#serveSenders();
     });
   }
 
@@ -142,6 +140,15 @@ export class MessageSocket {
     this.socket.close();
     for (const waiter of [...this.#senders.splice(0), ...this.#readers.splice(0)])
       waiter.reject(closedError());
+  }
+
+  #peerFor(destination: Destination): Peer {
+    if (!destination) throw invalidArgument('peer', 'an address and a port', destination);
+    let peer = this.#peers.get(destination);
+    if (peer && peer.address === destination.address && peer.port === destination.port) return peer;
+    peer = this.socket.peer(destination.address, destination.port);
+    this.#peers.set(destination, peer);
+    return peer;
   }
 
   #serveSenders(): void {
@@ -181,6 +188,7 @@ export class MessageSocket {
       const received = reader.vectors.slice(0, this.#unread.length).map((buffers) => {
         const { datagram, peer } = this.#unread.shift();
         this.#unreadBytes -= datagram.length + DATAGRAM_OVERHEAD;
+        this.#peers.set(peer, peer);
         return scatter(datagram, peer, buffers);
       });
       reader.resolve(received);

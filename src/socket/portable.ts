@@ -128,6 +128,10 @@ class PortableSocket extends QueuedSocket implements UdpSocket {
     this.#socket.unref();
   }
 
+  protected accepts(peer: Peer): boolean {
+    return typeof peer?.address === 'string' && peer.port > 0 && peer.port <= 0xffff;
+  }
+
   protected transmit(): boolean {
     const { queue } = this;
     while (this.#socket.getSendQueueCount() === 0) {

@@ -33,6 +33,8 @@ export abstract class QueuedSocket {
   protected abstract transmit(): boolean;
   /** Gives back what the socket holds. Called once. */
   protected abstract release(): void;
+  /** False for an object that `transmit` could not address. */
+  protected abstract accepts(peer: Peer): boolean;
 
   reserve(peer: Peer): number {
     return this.#reserve(peer, SLOT_SIZE);
@@ -88,6 +90,8 @@ export abstract class QueuedSocket {
 
   #reserve(peer: Peer, size: number): number {
     if (this.closed) return NO_SLOT;
+    if (!this.accepts(peer))
+      throw invalidArgument('peer', "one from this socket's batches or its `peer` method", peer);
     const slot = this.queue.reserve(peer, size);
     if (slot !== NO_SLOT) return slot;
     this.queue.cancelSlot();

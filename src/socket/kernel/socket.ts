@@ -138,6 +138,10 @@ class KernelSocket extends QueuedSocket implements UdpSocket {
     this.#watcher.unref();
   }
 
+  protected accepts(peer: Peer): boolean {
+    return peer instanceof KernelPeer;
+  }
+
   protected transmit(): boolean {
     const done = this.#outbox.transmit();
     this.#watcher.setWritable(!done);

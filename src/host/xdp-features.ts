@@ -1,0 +1,35 @@
+/** What a driver says it can do with XDP. Kernels from 6.3 tell, without anything being attached. */
+import { SystemError } from '../../shim/errors.ts';
+import { attribute, genericRequest } from './netlink.ts';
+
+const GENL_ID_CTRL = 16;
+const CTRL_CMD_GETFAMILY = 3;
+const CTRL_ATTR_FAMILY_ID = 1;
+const CTRL_ATTR_FAMILY_NAME = 2;
+
+const NETDEV_CMD_DEV_GET = 1;
+const NETDEV_A_DEV_IFINDEX = 1;
+const NETDEV_A_DEV_XDP_FEATURES = 3;
+const XDP_ACT_REDIRECT = 0x2;
+const XDP_ACT_XSK_ZEROCOPY = 0x8;
+
+/** Undefined on a kernel that does not tell. */
+export function xdpFeatures(interfaceIndex: number): { native: boolean; zeroCopy: boolean } | undefined {
+  const action = "read the driver's XDP features";
+  try {
+    const name = attribute(CTRL_ATTR_FAMILY_NAME, Buffer.from('netdev\0'));
+    const family = genericRequest(action, GENL_ID_CTRL, CTRL_CMD_GETFAMILY, name).bytes(CTRL_ATTR_FAMILY_ID);
+    if (!family) return undefined;
+    const device = genericRequest(
+      action,
+      family.readUInt16LE(),
+      NETDEV_CMD_DEV_GET,
+      attribute(NETDEV_A_DEV_IFINDEX, interfaceIndex),
+    );
+    const features = device.u32(NETDEV_A_DEV_XDP_FEATURES) ?? 0;
+    return { native: (features & XDP_ACT_REDIRECT) !== 0, zeroCopy: (features & XDP_ACT_XSK_ZEROCOPY) !== 0 };
+  } catch (error) {
+    if (error instanceof SystemError && error.code === 'ENOENT') return undefined;
+    throw error;
+  }
+}

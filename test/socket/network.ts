@@ -1,0 +1,135 @@
+/** The networks that socket tests run on. The test process itself steps into a Lab's namespaces. */
+import { createSocket } from 'node:dgram';
+import { once } from 'node:events';
+import { closeSync, openSync } from 'node:fs';
+import { afterAll, beforeAll, describe, expect, onTestFinished, vi } from 'vitest';
+import { Lab } from '../../bench/lab/lab.ts';
+import { lazy, ownProcess } from '../../shim/ffi.ts';
+import { check } from '../../shim/libc.ts';
+import { NO_SLOT, openSocket } from '../../src/socket/index.ts';
+import { setOption } from '../../src/socket/kernel/bind.ts';
+import { SO_RCVBUFFORCE, SOL_SOCKET } from '../../src/socket/kernel/constants.ts';
+import { describeWith } from '../support/requirements.ts';
+
+const CLONE_NEWNET = 0x40000000;
+const setns = lazy(() => ownProcess().func('int setns(int, int)'));
+
+function switchTo(fd) {
+  check(setns()(fd, CLONE_NEWNET), 'enter a namespace');
+  closeSync(fd);
+}
+
+/** Moves this thread to `host`, and returns the way back. A socket stays where it was opened. */
+export function enter(host) {
+  const home = openSync('/proc/thread-self/ns/net');
+  switchTo(openSync(`/run/netns/${host.namespace}`));
+  return () => switchTo(home);
+}
+
+/** Waits, however loaded the machine is, until `condition` holds. */
+export function until(condition) {
+  return vi.waitUntil(condition, { timeout: 30_000, interval: 2 });
+}
+
+class Network {
+  /** Binds a node:dgram socket at the far end, which gathers what it receives in `received`. */
+  async farSocket({ address = this.far, port = 0 } = {}) {
+    const type = address.includes(':') ? 'udp6' : 'udp4';
+    // A look-up that answers at once makes bind synchronous, and so keeps it in the far namespace.
+    const socket = createSocket({ type, lookup: (host, family, done) => done(null, host, family) });
+    const listening = once(socket, 'listening');
+    const leave = this.farHost && enter(this.farHost);
+    socket.bind(port, address);
+    leave?.();
+    await listening;
+    onTestFinished(() => socket[Symbol.asyncDispose]());
+    socket.setRecvBufferSize(4 << 20);
+    setOption(socket._handle.fd, SOL_SOCKET, SO_RCVBUFFORCE, 64 << 20);
+    const received = [];
+    socket.on('message', (data, from) => received.push({ data, ...from }));
+    return Object.assign(socket, { received, port: socket.address().port });
+  }
+
+  async closedPort() {
+    const socket = await this.farSocket();
+    await socket[Symbol.asyncDispose]();
+    return socket.port;
+  }
+
+  /** Opens one of our sockets, which gathers copies of what it is handed in `received` and `errors`. */
+  async open(options) {
+    const socket = await openSocket({ address: this.near, ...options });
+    onTestFinished(() => socket.close());
+    const received = [];
+    const errors = [];
+    socket.onBatch = ({ count, bytes, offsets, lengths, peers }) => {
+      for (let i = 0; i < count; i++) {
+        received.push({
+          data: Buffer.from(bytes.subarray(offsets[i], offsets[i] + lengths[i])),
+          peer: peers[i],
+        });
+      }
+    };
+    socket.onError = (error) => errors.push(error);
+    return Object.assign(socket, { received, errors });
+  }
+}
+
+export function describeOnLoopback(name, address, body) {
+  describe(name, () => body(Object.assign(new Network(), { near: address, far: address })));
+}
+
+/** The suite runs as the `near` host of a veth pair. */
+export function describeOnVeth(name, body, { programs = [], ...link } = {}) {
+  describeWith({ root: true, programs: ['ip', ...programs] }, name, () => {
+    const network = Object.assign(new Network(), {
+      near: '10.77.0.1',
+      far: '10.77.0.2',
+      iface: 'veth-server',
+    });
+    let leave;
+    beforeAll(() => {
+      const lab = new Lab();
+      const { server, client } = lab.pair(link);
+      Object.assign(network, { lab, nearHost: server, farHost: client });
+      network.run = (command) => lab.run(server, ...command.split(' '));
+      network.runFar = (command) => lab.run(client, ...command.split(' '));
+      leave = enter(server);
+    });
+    afterAll(() => {
+      leave?.();
+      network.lab?.close();
+    });
+    body(network);
+  });
+}
+
+/** Bytes that differ with `seed` and along their length. */
+export function pattern(length, seed = 0) {
+  return Buffer.from(
+    Uint8Array.from({ length }, (_, at) => (seed >> (8 * (at & 1))) + (at >> 1) + (at >> 9)),
+  );
+}
+
+/** Commits `data` in a slot, by the contract's steps. Resolves to how often it had to wait for room. */
+export async function put(socket, peer, data) {
+  let slot = socket.reserve(peer);
+  let waits = 0;
+  while (slot === NO_SLOT) {
+    socket.flush();
+    slot = socket.reserve(peer);
+    if (slot !== NO_SLOT) break;
+    waits++;
+    await new Promise((resolve) => (socket.onDrain = resolve));
+  }
+  socket.sendBuffer.set(data, slot);
+  socket.commit(data.length);
+  return waits;
+}
+
+/** Waits for as many datagrams as are `expected`, and compares them in order. */
+export async function expectDatagrams(receiver, expected) {
+  await until(() => receiver.received.length >= expected.length);
+  const hex = (data) => Buffer.from(data).toString('hex');
+  expect(receiver.received.map(({ data }) => hex(data))).toEqual(expected.map(hex));
+}
