@@ -83,10 +83,15 @@ export function listInterfaces(): Interface[] {
   );
 }
 
+/** Zero if there is none. C would read a name only up to a NUL, and so find another interface. */
+function indexOf(name: string): number {
+  return name.includes('\0') ? 0 : libc().if_nametoindex(name);
+}
+
 /** Throws ENODEV, with the names that do exist. */
 export function getInterface(nameOrIndex: string | number): Interface {
   const query = Buffer.alloc(IFINFOMSG_LENGTH);
-  const index = typeof nameOrIndex === 'number' ? nameOrIndex : libc().if_nametoindex(nameOrIndex);
+  const index = typeof nameOrIndex === 'number' ? nameOrIndex : indexOf(nameOrIndex);
   query.writeInt32LE(index, 4);
   try {
     if (index > 0)
