@@ -1,0 +1,121 @@
+/** What the xdp back end needs of an interface. */
+import type { UmemLayout } from '../../../shim/libxdp.ts';
+import { RingstackError } from '../../common/errors.ts';
+import { planLayout } from '../../xsk/layout.ts';
+import { type Finding, type Findings, mebibytes, ok, problem, shellWord, warning } from './findings.ts';
+import type { Link, Machine } from './survey.ts';
+
+const ETHERNET_MTU = 1500;
+/** Beyond this, each further queue locks more memory, and one thread reads them all. */
+const USEFUL_QUEUES = 16;
+/** Offloads that merge packets before XDP sees them, by the kernel's name and ethtool's. */
+const MERGING_OFFLOADS = { 'rx-lro': 'lro', 'rx-gro-hw': 'rx-gro-hw' };
+
+/** Undefined if no frame holds this MTU. */
+function layoutFor({ name, receiveQueues }: Link, mtu: number): UmemLayout | undefined {
+  try {
+    return planLayout(name, mtu, receiveQueues, {});
+  } catch (error) {
+    if (error instanceof RingstackError && error.code === 'ERR_XDP_MTU') return undefined;
+    throw error;
+  }
+}
+
+function checkState({ up, carrier, mac, addresses, masterName }: Link, dev: string): Finding {
+  if (!up) return problem('it is down', `\`ip link set ${dev} up\``);
+  if (!carrier) return problem('it has no carrier', 'check the cable, or bring the other end up');
+  if (masterName) {
+    return warning(
+      `it is a port of ${masterName}, which has the addresses and routes`,
+      `use ${masterName} instead`,
+    );
+  }
+  if (addresses.length > 0) return ok(`up, ${mac}, ${addresses.join(', ')}`);
+  return warning(
+    'it has no IPv4 address',
+    `\`ip address add ADDRESS/PREFIX dev ${dev}\`, or give the stack one with the ownAddress option`,
+  );
+}
+
+function checkDriver({ driver = 'its driver', xdp }: Link): Finding {
+  if (!xdp) return ok(`${driver}; kernels before 6.3 do not tell its XDP modes`);
+  if (xdp.zeroCopy) return ok(`${driver}, with zero-copy and native mode`);
+  if (xdp.native) return ok(`${driver}, with native mode but no zero-copy`);
+  return warning(
+    `${driver} has no native XDP, which leaves the slower skb mode`,
+    'use the kernel back end here, or an interface whose driver has XDP',
+  );
+}
+
+function checkQueues({ receiveQueues }: Link, dev: string): Finding {
+  if (receiveQueues <= USEFUL_QUEUES) return ok(`${receiveQueues} to receive on`);
+  return warning(
+    `${receiveQueues} to receive on, each with locked memory of its own, and one thread reads them all`,
+    `\`ethtool -L ${dev} combined 4\` (or \`rx 4\`), which may reset the link`,
+  );
+}
+
+function checkMtu(link: Link, dev: string): Finding {
+  if (layoutFor(link, link.mtu)) return ok(String(link.mtu));
+  return problem(
+    `${link.mtu} is more than an AF_XDP frame holds`,
+    `\`ip link set ${dev} mtu ${ETHERNET_MTU}\`, or use the kernel back end`,
+  );
+}
+
+function checkMemlock(link: Link, { capabilities, memlockLimit }: Machine): Finding {
+  const { frameCount = 0, frameSize = 0 } = layoutFor(link, link.mtu) ?? layoutFor(link, ETHERNET_MTU) ?? {};
+  const needed = frameCount * frameSize;
+  const needs = `${mebibytes(needed)} to lock`;
+  if (capabilities.has('ipc_lock')) return ok(`${needs}, with CAP_IPC_LOCK`);
+  if (memlockLimit === Infinity) return ok(`${needs}, with no limit`);
+  const text = `${needs}, with a limit of ${mebibytes(memlockLimit)}`;
+  if (needed <= memlockLimit) return ok(text);
+  return problem(text, `\`ulimit -l ${needed / 1024}\`, grant CAP_IPC_LOCK, or lower --ring-scale`);
+}
+
+function checkOffloads({ offloads, kind, hostHasVlans }: Link, dev: string): Finding {
+  const merging = Object.entries(MERGING_OFFLOADS).flatMap(([name, flag]) =>
+    offloads.has(name) ? flag : [],
+  );
+  if (merging.length > 0) {
+    return warning(
+      `with ${merging.join(' and ')} on, the driver may refuse XDP or merge packets past a frame's size`,
+      `\`ethtool -K ${dev} ${merging.map((flag) => `${flag} off`).join(' ')}\``,
+    );
+  }
+  if (hostHasVlans && offloads.has('rx-vlan-hw-parse')) {
+    return warning(
+      'the device strips VLAN tags before XDP sees them, so answers would leave untagged',
+      `\`ethtool -K ${dev} rxvlan off\``,
+    );
+  }
+  if (kind !== 'veth') return ok('none is in the way');
+  return ok("none is in native mode's way; skb mode needs tx-udp-segmentation off at the other end");
+}
+
+function checkPrograms({ xdpPrograms }: Link, dev: string): Finding {
+  if (xdpPrograms.length === 0) return ok('no XDP program is attached');
+  const [{ id, mode }] = xdpPrograms;
+  const keyword = { native: 'xdpdrv', skb: 'xdpgeneric', offload: 'xdpoffload' }[mode];
+  return problem(
+    `XDP program ${id} is attached in ${mode} mode, and ringstack replaces none`,
+    `end the process that holds it (\`bpftool prog show id ${id}\`), or \`ip link set ${dev} ${keyword} off\``,
+  );
+}
+
+export function checkLink(link: Link, machine: Machine): Findings {
+  if (!link.ethernet) {
+    return { link: problem('it is not Ethernet', 'choose another interface, or use the kernel back end') };
+  }
+  const dev = shellWord(link.name);
+  return {
+    link: checkState(link, dev),
+    driver: checkDriver(link),
+    queues: checkQueues(link, dev),
+    mtu: checkMtu(link, dev),
+    memlock: checkMemlock(link, machine),
+    offloads: checkOffloads(link, dev),
+    programs: checkPrograms(link, dev),
+  };
+}

@@ -1,0 +1,115 @@
+/** What the xdp back end needs of the machine and the process, whichever interface it uses. */
+import { SOCKET_BUFFER } from '../../socket/options.ts';
+import { type Finding, type Findings, mebibytes, ok, problem, warning } from './findings.ts';
+import type { Capability, Machine } from './survey.ts';
+
+/** The first to have every BPF helper that the XDP program calls. */
+const OLDEST_KERNEL = { major: 5, minor: 18 };
+const NEEDED: readonly Capability[] = ['net_raw', 'net_admin', 'bpf'];
+const PACKAGES = { libbpf: 'libbpf1', libxdp: 'libxdp1' };
+
+const listed = (capabilities: readonly Capability[]): string =>
+  capabilities.map((name) => `CAP_${name.toUpperCase()}`).join(', ');
+
+/** CAP_SYS_ADMIN stands in for what loading a program needs. */
+function missingCapabilities({ capabilities }: Machine): Capability[] {
+  return NEEDED.filter(
+    (name) => !capabilities.has(name) && !(name === 'bpf' && capabilities.has('sys_admin')),
+  );
+}
+
+function checkKernel({ kernelRelease, socketFailure, programFailure }: Machine): Finding {
+  const linux = `Linux ${kernelRelease}`;
+  if (socketFailure?.code === 'EAFNOSUPPORT') {
+    return problem(
+      `${linux} offers this process no AF_XDP`,
+      "use a kernel with CONFIG_XDP_SOCKETS; under systemd, add AF_XDP to the unit's RestrictAddressFamilies",
+    );
+  }
+  const [major, minor] = kernelRelease.split('.').map((part) => parseInt(part));
+  const old = (major - OLDEST_KERNEL.major || minor - OLDEST_KERNEL.minor) < 0;
+  // Distributions backport BPF, so a program that loads counts for more than the number.
+  if (!old || !programFailure) return ok(linux);
+  return problem(
+    `${linux} is too old`,
+    `upgrade to Linux ${OLDEST_KERNEL.major}.${OLDEST_KERNEL.minor} or later`,
+  );
+}
+
+function checkLibraries({ missingLibraries }: Machine): Finding {
+  if (missingLibraries.length === 0) return ok('koffi, libbpf and libxdp load');
+  const packages = missingLibraries.flatMap((name) => (name === 'koffi' ? [] : PACKAGES[name]));
+  return packages.length > 0
+    ? problem(
+        `cannot load ${missingLibraries.join(' or ')}`,
+        `on Debian, \`apt-get install ${packages.join(' ')}\``,
+      )
+    : problem(
+        'cannot load koffi, so only the dgram back end works',
+        '`npm install koffi`, with its optional dependencies',
+      );
+}
+
+function checkCapabilities(machine: Machine): Finding {
+  const missing = missingCapabilities(machine);
+  if (missing.length === 0) return ok(listed(NEEDED));
+  return problem(
+    `this process lacks ${listed(missing)}`,
+    `run as root, or grant ${missing.length > 1 ? 'them' : 'it'} by systemd's AmbientCapabilities or setpriv's --ambient-caps`,
+  );
+}
+
+/** Having everything on paper, a process in a container may still be refused. */
+function checkTrial({ socketFailure, programFailure }: Machine): Finding {
+  const failure = socketFailure ?? programFailure;
+  if (!failure) return ok('an AF_XDP socket opens, and the kernel accepts the XDP program');
+  if (socketFailure || failure.code === 'EPERM') {
+    return problem(
+      socketFailure ? `cannot open an AF_XDP socket: ${failure.code}` : failure.message,
+      'run outside any user namespace, with no seccomp or LSM policy that forbids bpf() or AF_XDP',
+    );
+  }
+  return problem(
+    failure.message,
+    'reinstall ringstack; if that does not help, use a newer kernel with CONFIG_BPF_JIT',
+  );
+}
+
+function checkCrypto({ cryptoProvider, arch }: Machine): Finding {
+  if (cryptoProvider === 'noble') {
+    return warning(
+      'only noble works, which is slow',
+      'get koffi to load, and use a build of Node that exports OpenSSL',
+    );
+  }
+  if (cryptoProvider === 'ipsec-mb' || arch !== 'x64') return ok(cryptoProvider);
+  return warning(`${cryptoProvider}; ipsec-mb is faster`, 'on Debian, `apt-get install libipsec-mb1`');
+}
+
+function checkBuffers({ capabilities, receiveBufferLimit }: Machine): Finding {
+  const wanted = SOCKET_BUFFER.receive;
+  if (capabilities.has('net_admin') || (receiveBufferLimit ?? 0) >= wanted) {
+    return ok(`the kernel back end gets its ${mebibytes(wanted)}`);
+  }
+  const limit = receiveBufferLimit ? mebibytes(receiveBufferLimit) : 'net.core.rmem_max';
+  return warning(
+    `the kernel and dgram back ends drop bursts beyond ${limit}`,
+    `\`sysctl -w net.core.rmem_max=${wanted}\``,
+  );
+}
+
+export function checkMachine(machine: Machine): Findings {
+  const basics = {
+    kernel: checkKernel(machine),
+    libraries: checkLibraries(machine),
+    capabilities: checkCapabilities(machine),
+  };
+  // A trial that failed for one of those would only repeat it.
+  const explained = Object.values(basics).some(({ level }) => level === 'problem');
+  return {
+    ...basics,
+    ...(!explained && { trial: checkTrial(machine) }),
+    crypto: checkCrypto(machine),
+    buffers: checkBuffers(machine),
+  };
+}

@@ -1,0 +1,108 @@
+/** Gathers the facts that the checks judge. Nothing here binds a queue, attaches a program or sends. */
+import { readFileSync } from 'node:fs';
+import { release } from 'node:os';
+import { koffi } from '../../../shim/ffi.ts';
+import { libbpf } from '../../../shim/libbpf.ts';
+import { AF_XDP, SOCK_RAW, withSocket } from '../../../shim/libc.ts';
+import { libxdp } from '../../../shim/libxdp.ts';
+import { toError } from '../../common/errors.ts';
+import { listAddresses } from '../../host/addresses.ts';
+import { activeOffloads, driverOf, queueCounts } from '../../host/ethtool.ts';
+import { getInterface, type Interface, listInterfaces } from '../../host/interfaces.ts';
+import { xdpFeatures } from '../../host/xdp-features.ts';
+import { availableProviders } from '../../quic/crypto/providers.ts';
+import { XdpProgram } from '../../xsk/program.ts';
+
+const CAPABILITY_BITS = { net_admin: 12, net_raw: 13, ipc_lock: 14, sys_admin: 21, bpf: 39 };
+export type Capability = keyof typeof CAPABILITY_BITS;
+
+/** What a trial threw, if it failed. */
+type Failure = NodeJS.ErrnoException | undefined;
+
+export interface Machine {
+  readonly kernelRelease: string;
+  readonly arch: string;
+  readonly missingLibraries: readonly ('koffi' | 'libbpf' | 'libxdp')[];
+  readonly cryptoProvider: string;
+  readonly capabilities: ReadonlySet<Capability>;
+  /** In bytes, or Infinity. */
+  readonly memlockLimit: number;
+  /** net.core.rmem_max, which older kernels show to the first namespace only. */
+  readonly receiveBufferLimit: number | undefined;
+  readonly socketFailure: Failure;
+  readonly programFailure: Failure;
+}
+
+export interface Link extends Interface {
+  /** IPv4, each with its prefix length. */
+  readonly addresses: readonly string[];
+  readonly masterName: string | undefined;
+  readonly driver: string | undefined;
+  readonly xdp: ReturnType<typeof xdpFeatures>;
+  readonly receiveQueues: number;
+  readonly offloads: ReadonlySet<string>;
+  readonly hostHasVlans: boolean;
+}
+
+function failureOf(trial: () => unknown): Failure {
+  try {
+    trial();
+    return undefined;
+  } catch (thrown) {
+    return toError(thrown);
+  }
+}
+
+function readProc(path: string, pattern: RegExp): string | undefined {
+  try {
+    return pattern.exec(readFileSync(`/proc/${path}`, 'latin1'))?.[1];
+  } catch {
+    return undefined;
+  }
+}
+
+function capabilities(): Set<Capability> {
+  const mask = BigInt(`0x${readProc('self/status', /^CapEff:\s*(\w+)/m) ?? 0}`);
+  const names = Object.keys(CAPABILITY_BITS) as Capability[];
+  return new Set(names.filter((name) => (mask >> BigInt(CAPABILITY_BITS[name])) & 1n));
+}
+
+function missingLibraries(): Machine['missingLibraries'] {
+  if (failureOf(koffi)) return ['koffi'];
+  // Debian's libxdp depends on libbpf, so without the one there is not the other.
+  if (failureOf(libbpf)) return ['libbpf', 'libxdp'];
+  return failureOf(libxdp) ? ['libxdp'] : [];
+}
+
+export function surveyMachine(): Machine {
+  return {
+    kernelRelease: release(),
+    arch: process.arch,
+    missingLibraries: missingLibraries(),
+    cryptoProvider: availableProviders()[0],
+    capabilities: capabilities(),
+    memlockLimit: Number(readProc('self/limits', /^Max locked memory\s+(\d+)/m) ?? Infinity),
+    receiveBufferLimit: Number(readProc('sys/net/core/rmem_max', /(\d+)/)) || undefined,
+    socketFailure: failureOf(() => withSocket(AF_XDP, SOCK_RAW, 0, () => {})),
+    programFailure: failureOf(() => new XdpProgram().close()),
+  };
+}
+
+/** The interface of that name, or else every Ethernet one. */
+export function surveyLinks(name?: string): Link[] {
+  const all = listInterfaces();
+  const addresses = listAddresses();
+  const chosen = name === undefined ? all.filter(({ ethernet }) => ethernet) : [getInterface(name)];
+  return chosen.map((iface) => ({
+    ...iface,
+    addresses: addresses
+      .filter(({ interfaceIndex }) => interfaceIndex === iface.index)
+      .map(({ address, prefixLength }) => `${address}/${prefixLength}`),
+    masterName: all.find(({ index }) => index === iface.master)?.name,
+    driver: driverOf(iface.name),
+    xdp: xdpFeatures(iface.index),
+    receiveQueues: queueCounts(iface.name).rx,
+    offloads: activeOffloads(iface.name),
+    hostHasVlans: all.some(({ kind }) => kind === 'vlan'),
+  }));
+}
