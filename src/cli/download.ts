@@ -1,5 +1,4 @@
 /** One request, from its header to the last byte of its body. */
-import { STATUS_CODES } from 'node:http';
 import { RingstackError } from '../common/errors.ts';
 import type { Http3Client, OutgoingHeaders } from '../http3/api.ts';
 import { fileError } from './errors.ts';
@@ -66,6 +65,8 @@ export function download(client: Http3Client, url: URL, options: DownloadOptions
 }
 
 function statusError(status: number): RingstackError {
+  // Not imported, since a download that succeeds would pay for loading it.
+  const { STATUS_CODES } = process.getBuiltinModule('node:http');
   const message = `the server answered ${status} ${STATUS_CODES[status] ?? ''}`;
   return new RingstackError('ERR_HTTP_STATUS', message.trimEnd());
 }

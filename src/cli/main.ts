@@ -19,8 +19,8 @@ program
   .description('check that this machine can run AF_XDP, without disturbing the link')
   .argument('[iface]', 'the interface to check')
   .action(async (iface?: string) => {
-    const { runDoctor } = await import('./doctor/index.ts').catch((error) => Promise.reject(error));
-    process.exitCode = await runDoctor(iface);
+    const { runDoctor } = await import('./doctor/index.ts');
+    process.exitCode = runDoctor(iface);
   });
 
 try {
