@@ -66,3 +66,76 @@ export function tagParameter(tagAddress: number, tagLength: number): number {
   pinned.push(name, list);
   return addressOf(list);
 }
+
+/** OpenSSL's GCM mode (openssl/modes.h) over its AES-NI routines, without the EVP layer between. */
+export interface DirectGcm {
+  /** Returns the GCM context, or 0 when out of memory, and what frees it. */
+  create(this: void, key: number, keyBits: number): [context: number, free: () => void];
+  /** The routine that `encrypt` and `decrypt` take as their last argument. */
+  readonly counterMode: number;
+  setNonce(this: void, context: number, nonce: number, length: number): void;
+  /** This and the next three return 0 on success. */
+  associate(this: void, context: number, data: number, length: number): number;
+  encrypt(this: void, context: number, input: number, output: number, length: number, mode: number): number;
+  decrypt(this: void, context: number, input: number, output: number, length: number, mode: number): number;
+  checkTag(this: void, context: number, tag: number, length: number): number;
+  writeTag(this: void, context: number, tag: number, length: number): void;
+}
+
+const OPENSSL_INFO_CPU_SETTINGS = 1008;
+const AES_NI_BIT = 57n;
+/** An AES_KEY (openssl/aes.h) is 244 bytes. */
+const KEY_SCHEDULE_SIZE = 256;
+
+function hasAesNi(): boolean {
+  const settings = bind<(what: number) => string | null>('const char *OPENSSL_info(int)')(
+    OPENSSL_INFO_CPU_SETTINGS,
+  );
+  const features = /ia32cap=(0x[0-9a-f]+)/.exec(settings ?? '')?.[1] ?? 0;
+  return ((BigInt(features) >> AES_NI_BIT) & 1n) === 1n;
+}
+
+function bindDirectGcm(): DirectGcm {
+  const findSymbol = bind<(library: 0, name: string) => number>('PTR dlsym(PTR, const char *)');
+  const [blockCipher, counterMode] = ['aesni_encrypt', 'aesni_ctr32_encrypt_blocks'].map((name) =>
+    findSymbol(0, name),
+  );
+  if (!blockCipher || !counterMode || !hasAesNi())
+    throw new NativeUnavailableError('AES-NI is out of reach.');
+
+  type Call = (...args: number[]) => number;
+  const allocate = bind<Call>('PTR CRYPTO_zalloc(size_t, PTR, int)');
+  const wipeAndFree = bind<Call>('void CRYPTO_clear_free(PTR, size_t, PTR, int)');
+  const expandKey = bind<Call>('int aesni_set_encrypt_key(PTR, int, PTR)');
+  const newContext = bind<Call>('PTR CRYPTO_gcm128_new(PTR, PTR)');
+  const freeContext = bind<Call>('void CRYPTO_gcm128_release(PTR)');
+  return {
+    create(key, keyBits) {
+      const schedule = allocate(KEY_SCHEDULE_SIZE, 0, 0);
+      const context =
+        schedule && expandKey(key, keyBits, schedule) === 0 ? newContext(schedule, blockCipher) : 0;
+      const free = (): void => {
+        freeContext(context);
+        wipeAndFree(schedule, KEY_SCHEDULE_SIZE, 0, 0);
+      };
+      return [context, free];
+    },
+    counterMode,
+    setNonce: bind('void CRYPTO_gcm128_setiv(PTR, PTR, size_t)'),
+    associate: bind('int CRYPTO_gcm128_aad(PTR, PTR, size_t)'),
+    encrypt: bind('int CRYPTO_gcm128_encrypt_ctr32(PTR, PTR, PTR, size_t, PTR)'),
+    decrypt: bind('int CRYPTO_gcm128_decrypt_ctr32(PTR, PTR, PTR, size_t, PTR)'),
+    checkTag: bind('int CRYPTO_gcm128_finish(PTR, PTR, size_t)'),
+    writeTag: bind('void CRYPTO_gcm128_tag(PTR, PTR, size_t)'),
+  };
+}
+
+/** Nothing where the CPU lacks AES-NI, or Node does not export these routines. */
+export function directGcm(): DirectGcm | undefined {
+  try {
+    return bindDirectGcm();
+  } catch (error) {
+    if (error instanceof NativeUnavailableError) return undefined;
+    throw error;
+  }
+}

@@ -26,7 +26,6 @@ export function side(factory, parameters = Uint8Array.of(1, 2, 3)) {
     },
     installSecrets: (level, suite, read, write) => (record.secrets[level] = { suite, read, write }),
     complete: () => (record.completed = true),
-    resume: (step) => step(),
   });
   record.session.start();
   return record;

@@ -1,7 +1,6 @@
 /** AES-GCM by libipsec-mb, in one call a packet. */
 import { GCM_CONTEXT_SIZE, type GcmCalls, ipsecMb } from '../../../shim/ipsec-mb.ts';
-import { RingstackError } from '../../common/errors.ts';
-import { NativeCipher, Scratch } from './native.ts';
+import { NativeCipher, nativeFailure, Scratch } from './native.ts';
 import { checkKey, checkPacket, Nonces } from './packet.ts';
 import { type CryptoProvider, type PayloadCipher, TAG_LENGTH } from './provider.ts';
 import { CHACHA20 } from './suites.ts';
@@ -24,7 +23,7 @@ class IpsecMbCipher extends NativeCipher implements PayloadCipher {
   constructor(workspace: Workspace, key: Uint8Array, nonces: Nonces) {
     const { library } = workspace;
     const expanded = library.newExpandedKey();
-    if (expanded === 0) throw new RingstackError('ERR_CRYPTO_FAILED', 'no memory is left for a key');
+    if (expanded === 0) throw nativeFailure('set up a key');
     super(expanded, library.freeExpandedKey);
     this.#workspace = workspace;
     this.#gcm = key.length === 16 ? library.aes128 : library.aes256;

@@ -1,12 +1,17 @@
 /** What the providers that call native code share: addresses, and the lifetime of a key's memory. */
 import { addressOf } from '../../../shim/ffi.ts';
 import { EMPTY } from '../../common/bytes.ts';
+import { RingstackError } from '../../common/errors.ts';
 import { disposedError } from './packet.ts';
 
 const addresses = new WeakMap<Uint8Array, number>();
 
 /** Frees what a connection that was dropped without being closed has left. */
 const backstop = new FinalizationRegistry<() => void>((release) => release());
+
+export function nativeFailure(action: string): RingstackError {
+  return new RingstackError('ERR_CRYPTO_FAILED', `the crypto library could not ${action}`);
+}
 
 /** A cipher whose state lives in native memory. */
 export class NativeCipher {

@@ -1,4 +1,5 @@
 /** The portable provider, and the reference that the others are checked against. */
+import { createCipheriv } from 'node:crypto';
 import { ecb, gcm } from '@noble/ciphers/aes.js';
 import { chacha20, chacha20poly1305 } from '@noble/ciphers/chacha.js';
 import { copyOf } from '../../common/bytes.ts';
@@ -12,6 +13,8 @@ import {
   TAG_LENGTH,
 } from './provider.ts';
 import { CHACHA20, IV_LENGTH } from './suites.ts';
+
+const LAST_COUNTER = 0xffffffff;
 
 class NobleCipher {
   protected readonly suite: CipherSuiteName;
@@ -96,6 +99,9 @@ class NobleHeaderCipher extends NobleCipher implements HeaderCipher {
 /** RFC 9001 §5.4.4: the sample is a little-endian block counter, then a nonce. */
 function chachaMask(key: Uint8Array, sample: Uint8Array): Uint8Array {
   const counter = new DataView(sample.buffer).getUint32(0, true);
+  // Anyone can send the last counter, which noble refuses.
+  if (counter === LAST_COUNTER)
+    return createCipheriv('chacha20', key, sample).update(new Uint8Array(MASK_LENGTH));
   return chacha20(key, sample.subarray(4), new Uint8Array(MASK_LENGTH), undefined, counter);
 }
 

@@ -32,7 +32,7 @@ export interface PayloadCipher {
 
 /** Makes header-protection masks for a batch of packets (RFC 9001 §5.4). */
 export interface HeaderCipher {
-  /** Replaces the first five bytes of each of `count` adjacent samples by its mask. */
+  /** Replaces the first five bytes of each of `count` adjacent samples by its mask, and may spoil the rest. */
   samplesToMasks(samples: Uint8Array, count: number): void;
   dispose(): void;
 }

@@ -79,8 +79,19 @@ function parseChain(chain: readonly Uint8Array[]): {
   }
 }
 
-function refuseForPath(problem: string, certificates: readonly X509Certificate[]): TlsError {
+/** OpenSSL tells only of the last problem that it met, and "purpose" comes after two more telling ones. */
+function reasonFor(problem: string, certificates: readonly X509Certificate[]): Refusal {
   const reason = PATH_PROBLEMS.find(([words]) => words.test(problem))?.[1] ?? 'INVALID';
+  if (reason !== 'PURPOSE') return reason;
+  const issuers = certificates
+    .slice(1)
+    .filter(({ subject }) => certificates.some(({ issuer }) => issuer === subject));
+  if (issuers.some(({ ca }) => !ca)) return 'ISSUER_NOT_CA';
+  return maySign(certificates[0].raw) ? reason : 'KEY_USAGE';
+}
+
+function refuseForPath(problem: string, certificates: readonly X509Certificate[]): TlsError {
+  const reason = reasonFor(problem, certificates);
   const [leaf] = certificates;
   const now = Date.now();
   switch (reason) {

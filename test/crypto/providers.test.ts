@@ -1,0 +1,204 @@
+import { createCipheriv } from 'node:crypto';
+import fc from 'fast-check';
+import { describe, expect, it } from 'vitest';
+import { checkRelease, variantFor } from '../../shim/ipsec-mb.ts';
+import { toHex } from '../../src/common/bytes.ts';
+import { nobleProvider } from '../../src/quic/crypto/noble.ts';
+import { loadEvpProvider } from '../../src/quic/crypto/openssl-evp.ts';
+import { availableProviders, selectProvider } from '../../src/quic/crypto/providers.ts';
+import { selfTested } from '../../src/quic/crypto/self-test.ts';
+import { CHACHA20, CIPHER_SUITES } from '../../src/quic/crypto/suites.ts';
+import { describeWith } from '../support/requirements.ts';
+
+const bytes = (length) => fc.uint8Array({ minLength: length, maxLength: length });
+const packetNumber = fc.oneof(
+  fc.nat(),
+  fc.maxSafeNat(),
+  fc.constantFrom(2 ** 31, 2 ** 32 - 1, 2 ** 32, 2 ** 53 - 1),
+);
+const filled = (length, seed) => new Uint8Array(length).map((_, i) => i * 31 + seed);
+const layout = fc.record({
+  start: fc.nat(70),
+  header: fc.nat(60),
+  payload: fc.oneof(fc.nat(40), fc.nat(1500), fc.nat(9000)),
+  seed: fc.nat(255),
+});
+
+// `openssl` may go round EVP on this machine, where others would use it.
+const providers = [
+  ...availableProviders().map((name) => [name, selectProvider(name)]),
+  ['EVP', loadEvpProvider()],
+];
+
+describe.each(providers)('%s', (_, provider) => {
+  describe.each(Object.values(CIPHER_SUITES))('$name', ({ name: suite, keyLength }) => {
+    const [someKey, someIv] = [filled(keyLength, 1), filled(12, 2)];
+
+    it('seals as noble does, touches nothing else, and opens what it sealed', () => {
+      const property = fc.property(
+        bytes(keyLength),
+        bytes(12),
+        layout,
+        packetNumber,
+        (key, iv, { start, header, payload, seed }, number) => {
+          const bounds = [start, start + header, start + header + payload];
+          const plain = filled(bounds[2] + 16 + 70, seed);
+          const [actual, expected] = [plain.slice(), plain.slice()];
+          const cipher = provider.payloadCipher(suite, key, iv);
+          cipher.seal(actual, ...bounds, number);
+          nobleProvider.payloadCipher(suite, key, iv).seal(expected, ...bounds, number);
+          expect(toHex(actual)).toBe(toHex(expected));
+
+          expect(cipher.open(actual, ...bounds, number)).toBe(true);
+          plain.set(expected.subarray(bounds[2], bounds[2] + 16), bounds[2]);
+          expect(toHex(actual)).toBe(toHex(plain));
+          cipher.dispose();
+        },
+      );
+      fc.assert(property);
+    });
+
+    it('refuses a packet with any one bit changed, and opens the next', () => {
+      const cipher = provider.payloadCipher(suite, someKey, someIv);
+      const sealed = filled(5 + 20 + 16, 3);
+      cipher.seal(sealed, 0, 5, 25, 9);
+      for (let bit = 0; bit < 8 * sealed.length; bit++) {
+        const forged = sealed.slice();
+        forged[bit >> 3] ^= 1 << (bit & 7);
+        expect(cipher.open(forged, 0, 5, 25, 9)).toBe(false);
+        expect(cipher.open(sealed.slice(), 0, 5, 25, 9)).toBe(true);
+      }
+    });
+
+    it('puts all 53 bits of the packet number in the nonce', () => {
+      const cipher = provider.payloadCipher(suite, someKey, someIv);
+      const property = fc.property(packetNumber, (number) => {
+        const nonce = Buffer.from(someIv);
+        nonce.writeBigUInt64BE(nonce.readBigUInt64BE(4) ^ BigInt(number), 4);
+        const name = suite === CHACHA20 ? 'chacha20-poly1305' : `aes-${8 * keyLength}-gcm`;
+        const reference = createCipheriv(name, someKey, nonce, { authTagLength: 16 });
+        reference.final();
+        const tag = new Uint8Array(16);
+        cipher.seal(tag, 0, 0, 0, number);
+        expect(toHex(tag)).toBe(toHex(reference.getAuthTag()));
+      });
+      fc.assert(property);
+    });
+
+    it('masks a batch of samples as noble masks each, the last ChaCha20 counter included', () => {
+      const sample = fc.oneof(bytes(16), fc.constant(new Uint8Array(16).fill(0xff)));
+      const property = fc.property(bytes(keyLength), fc.array(sample), (key, samples) => {
+        const batch = Uint8Array.from([...samples.flatMap((one) => [...one]), ...filled(16, 0)]);
+        provider.headerCipher(suite, key).samplesToMasks(batch, samples.length);
+        for (const [index, one] of samples.entries()) {
+          const mask = one.slice();
+          nobleProvider.headerCipher(suite, key).samplesToMasks(mask, 1);
+          expect(toHex(batch.subarray(16 * index, 16 * index + 5))).toBe(toHex(mask.subarray(0, 5)));
+        }
+        expect(batch.slice(-16)).toEqual(filled(16, 0));
+      });
+      fc.assert(property);
+    });
+
+    it('works on views into shared memory, in turn', () => {
+      const cipher = provider.payloadCipher(suite, someKey, someIv);
+      const memory = new SharedArrayBuffer(200);
+      const views = [new Uint8Array(memory, 3, 50), new Uint8Array(memory, 101, 50)];
+      const expected = new Uint8Array(50);
+      nobleProvider.payloadCipher(suite, someKey, someIv).seal(expected, 0, 4, 34, 1);
+      for (const view of [...views, ...views]) {
+        cipher.seal(view.fill(0), 0, 4, 34, 1);
+        expect(toHex(view)).toBe(toHex(expected));
+      }
+    });
+
+    it('throws rather than reach outside the array', () => {
+      const cipher = provider.payloadCipher(suite, someKey, someIv);
+      const packet = new Uint8Array(100);
+      for (const bounds of [
+        [-1, 5, 20],
+        [6, 5, 20],
+        [0, 21, 20],
+        [0, 5, 85],
+        [0, 5, 2 ** 32],
+        [NaN, 5, 20],
+        [0, 5, undefined],
+      ]) {
+        expect(() => cipher.seal(packet, ...bounds, 0)).toThrow(RangeError);
+        expect(() => cipher.open(packet, ...bounds, 0)).toThrow(RangeError);
+      }
+      for (const count of [-1, 1.5, 7, NaN]) {
+        expect(() => provider.headerCipher(suite, someKey).samplesToMasks(packet, count)).toThrow(RangeError);
+      }
+      cipher.seal(packet, 0, 5, 20, 0);
+      structuredClone(packet.buffer, { transfer: [packet.buffer] });
+      expect(() => cipher.seal(packet, 0, 5, 20, 0)).toThrow(RangeError);
+    });
+
+    it('refuses a key or an IV of the wrong length', () => {
+      expect(() => provider.payloadCipher(suite, someKey.subarray(1), someIv)).toThrow(RangeError);
+      expect(() => provider.payloadCipher(suite, someKey, someIv.subarray(1))).toThrow(RangeError);
+      expect(() => provider.headerCipher(suite, filled(24, 0))).toThrow(RangeError);
+    });
+
+    it('may be disposed of twice, and throws if used afterwards', () => {
+      const payloads = provider.payloadCipher(suite, someKey, someIv);
+      const headers = provider.headerCipher(suite, someKey);
+      for (const cipher of [payloads, headers, payloads, headers]) cipher.dispose();
+      const disposed = expect.objectContaining({ code: 'ERR_CRYPTO_DISPOSED' });
+      expect(() => payloads.seal(new Uint8Array(40), 0, 4, 24, 0)).toThrow(disposed);
+      expect(() => payloads.open(new Uint8Array(40), 0, 4, 24, 0)).toThrow(disposed);
+      expect(() => headers.samplesToMasks(new Uint8Array(16), 1)).toThrow(disposed);
+    });
+  });
+});
+
+describe('choosing a provider', () => {
+  it("has Node's own OpenSSL, ahead of noble", () => {
+    expect(availableProviders().slice(-2)).toEqual(['openssl', 'noble']);
+  });
+
+  it('lists the names when given an unknown one', () => {
+    expect(() => selectProvider('toString')).toThrow('Use auto, ipsec-mb, openssl, noble');
+  });
+
+  it.each([
+    ['seals wrongly', { seal() {} }],
+    [
+      'accepts a forgery',
+      {
+        open(...args) {
+          return Object.getPrototypeOf(this).open.apply(this, args) || true;
+        },
+      },
+    ],
+  ])('refuses one that %s', (_, fault) => {
+    const payloadCipher = (...args) => Object.assign(nobleProvider.payloadCipher(...args), fault);
+    expect(() => selfTested({ ...nobleProvider, payloadCipher })).toThrow('differs from the reference');
+  });
+
+  it('refuses a release of libipsec-mb whose layout it does not know', () => {
+    expect(() => checkRelease(0x10301)).not.toThrow();
+    expect(() => checkRelease(0x20000)).toThrow('release 2.0');
+  });
+
+  it('takes the widest libipsec-mb code that the CPU can run', () => {
+    expect([0x7ffff, 0x40ffe, 0x4007f, 0x3f].map(variantFor)).toEqual([
+      'vaes_avx512',
+      'avx512',
+      'avx_gen4',
+      'sse',
+    ]);
+    expect(() => variantFor(0x18)).toThrow('AES-NI');
+  });
+});
+
+describeWith(
+  { files: ['/usr/lib/x86_64-linux-gnu/libIPSec_MB.so.1.3.0'] },
+  'with libipsec-mb installed',
+  () => {
+    it('auto chooses it', () => {
+      expect(selectProvider().name).toBe('ipsec-mb');
+    });
+  },
+);

@@ -1,0 +1,350 @@
+import { execFileSync, spawnSync } from 'node:child_process';
+import { X509Certificate } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+import { isIP } from 'node:net';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { describe, expect, it } from 'vitest';
+import { pathProblem, validationContext } from '../../src/quic/tls/path-validation.ts';
+import { readCertificates } from '../../src/quic/tls/pem.ts';
+import { trustIn } from '../../src/quic/tls/trust.ts';
+import { DAY, makeCa, makeCertificate, writeCertificate, x509 } from '../support/certificates.ts';
+import { scratchFolder } from '../support/programs.ts';
+import { describeWith } from '../support/requirements.ts';
+import { failure, handshake, identity, newClient, newServer } from './pair.ts';
+
+const folder = scratchFolder();
+const root = await makeCa();
+const leaf = (options = {}) => makeCertificate({ issuer: root, ...options });
+const intermediate = (options = {}) => makeCa({ issuer: root, ...options });
+const under = async (issuer, options = {}) => leaf({ issuer: await issuer, ...options });
+const days = (count) => new Date(Date.now() + count * DAY);
+const past = { notBefore: days(-9), notAfter: days(-2) };
+
+const der = (tag, ...contents) => [tag, contents.flat().length, ...contents.flat()];
+const [PERMITTED, EXCLUDED] = [0xa0, 0xa1];
+const dns = (name) => der(0x82, [...Buffer.from(name)]);
+const constrained = (kind, name) =>
+  intermediate({
+    extensions: [
+      new x509.Extension('2.5.29.30', true, Uint8Array.from(der(0x30, der(kind, der(0x30, name))))),
+    ],
+  });
+const usage = (flag) => ({ extensions: [new x509.KeyUsagesExtension(x509.KeyUsageFlags[flag], true)] });
+const clientsOnly = { extensions: [new x509.ExtendedKeyUsageExtension([x509.ExtendedKeyUsage.clientAuth])] };
+const unknown = (critical) => ({
+  extensions: [new x509.Extension('1.3.6.1.4.1.32473.2', critical, Uint8Array.of(5, 0))],
+});
+const edited = async (made, edit) => ({ ...(await made), ...edit(await made) });
+
+/** What is presented, the host asked for, and the refusal if there is one. */
+const cases = [
+  ['a leaf of the root', () => leaf(), 'localhost'],
+  ['an IPv4 address', () => leaf(), '127.0.0.1'],
+  ['an IPv6 address', () => leaf(), '::1'],
+  ['a leaf of an intermediate', () => under(intermediate({ pathLength: 0 })), 'localhost'],
+  ['an RSA chain', () => under(intermediate({ keyType: 'rsa' }), { keyType: 'rsa' }), 'localhost'],
+  [
+    'a chain that includes its root',
+    () => edited(leaf(), ({ cert }) => ({ cert: cert + root.pem })),
+    'localhost',
+  ],
+  [
+    'a chain with a spare, expired certificate',
+    async () => {
+      const spare = await makeCa(past);
+      return edited(under(intermediate()), ({ cert, pem }) => ({ cert: cert.replace(pem, pem + spare.pem) }));
+    },
+    'localhost',
+  ],
+  ['a leaf that is itself the anchor', () => edited(leaf(), ({ pem }) => ({ ca: pem })), 'localhost'],
+  ['a wildcard', () => leaf({ names: ['*.example.test'] }), 'www.example.test'],
+  ['a common name, when there is no other', () => leaf({ names: [], subject: 'CN=localhost' }), 'localhost'],
+  [
+    'a permitted name',
+    () => under(constrained(PERMITTED, dns('example.test')), { names: ['a.example.test'] }),
+    'a.example.test',
+  ],
+  ['an unknown extension that is not critical', () => leaf(unknown(false)), 'localhost'],
+
+  ['an expired leaf', () => leaf(past), 'localhost', 'EXPIRED'],
+  ['an expired intermediate', () => under(intermediate(past)), 'localhost', 'EXPIRED'],
+  ['an expired root', () => under(makeCa(past)), 'localhost', 'EXPIRED'],
+  ['a leaf from the future', () => leaf({ notBefore: days(2) }), 'localhost', 'NOT_YET_VALID'],
+  ['another name', () => leaf(), 'example.test', 'WRONG_HOST'],
+  ['another address', () => leaf(), '127.0.0.2', 'WRONG_HOST'],
+  [
+    'an address as the common name',
+    () => leaf({ names: [], subject: 'CN=127.0.0.1' }),
+    '127.0.0.1',
+    'WRONG_HOST',
+  ],
+  [
+    'a common name beside other names',
+    () => leaf({ subject: 'CN=example.test' }),
+    'example.test',
+    'WRONG_HOST',
+  ],
+  ['a wildcard for two labels', () => leaf({ names: ['*.example.test'] }), 'a.b.example.test', 'WRONG_HOST'],
+  ['a wildcard for no label', () => leaf({ names: ['*.example.test'] }), 'example.test', 'WRONG_HOST'],
+  [
+    'a self-signed leaf',
+    () => edited(makeCertificate(), () => ({ ca: root.ca })),
+    'localhost',
+    'SELF_SIGNED',
+  ],
+  ['another root', () => edited(leaf(), () => ({ ca: identity.ca })), 'localhost', 'UNKNOWN_ISSUER'],
+  [
+    'another root, sent along',
+    () => edited(leaf(), ({ cert }) => ({ cert: cert + root.pem, ca: identity.ca })),
+    'localhost',
+    'UNKNOWN_ISSUER',
+  ],
+  [
+    'a missing intermediate',
+    () => edited(under(intermediate()), ({ pem }) => ({ cert: pem })),
+    'localhost',
+    'UNKNOWN_ISSUER',
+  ],
+  [
+    "a forger who took the root's name",
+    () => edited(under(makeCa({ subject: root.subject })), () => ({ ca: root.ca })),
+    'localhost',
+    'BAD_SIGNATURE',
+  ],
+  ['a leaf issued by a leaf', () => under(leaf()), 'localhost', 'ISSUER_NOT_CA'],
+  [
+    'a leaf issued by a leaf whose key may sign certificates',
+    () => under(leaf(usage('keyCertSign'))),
+    'localhost',
+    'ISSUER_NOT_CA',
+  ],
+  [
+    'a CA whose key may not sign certificates',
+    () => under(intermediate(usage('digitalSignature'))),
+    'localhost',
+    'ISSUER_NOT_CA',
+  ],
+  [
+    'a path longer than a CA allows',
+    async () => under(intermediate({ issuer: await intermediate({ pathLength: 0 }) })),
+    'localhost',
+    'PATH_TOO_LONG',
+  ],
+  [
+    'a name that is not permitted',
+    () => under(constrained(PERMITTED, dns('example.test'))),
+    'localhost',
+    'NAME_CONSTRAINT',
+  ],
+  ['an excluded name', () => under(constrained(EXCLUDED, dns('localhost'))), 'localhost', 'NAME_CONSTRAINT'],
+  [
+    'an excluded common name',
+    () => under(constrained(EXCLUDED, dns('example.test')), { names: [], subject: 'CN=a.example.test' }),
+    'a.example.test',
+    'NAME_CONSTRAINT',
+  ],
+  [
+    'an excluded address',
+    () => under(constrained(EXCLUDED, der(0x87, [127, 0, 0, 0, 255, 0, 0, 0]))),
+    '127.0.0.1',
+    'NAME_CONSTRAINT',
+  ],
+  ['a leaf for clients only', () => leaf(clientsOnly), 'localhost', 'PURPOSE'],
+  ['a CA for clients only', () => under(intermediate(clientsOnly)), 'localhost', 'PURPOSE'],
+  ['a leaf whose key may only sign certificates', () => leaf(usage('keyCertSign')), 'localhost', 'KEY_USAGE'],
+  ['an unknown critical extension', () => leaf(unknown(true)), 'localhost', 'CRITICAL_EXTENSION'],
+  [
+    "a CA's unknown critical extension",
+    () => under(intermediate(unknown(true))),
+    'localhost',
+    'CRITICAL_EXTENSION',
+  ],
+  ['a SHA-1 signature', () => leaf({ hash: 'SHA-1' }), 'localhost', 'WEAK'],
+  ['a CA with 1024-bit RSA', () => under(intermediate({ keyType: 'rsa-1024' })), 'localhost', 'WEAK'],
+];
+
+function verdict({ ca, cert, key }, servername = 'localhost') {
+  try {
+    return handshake(newClient({ ca, servername }), newServer({ cert, key })).client.completed;
+  } catch (error) {
+    expect(error.message).toMatch(/^the server's certificate .+\. [A-Z].+\.$/);
+    return error.code;
+  }
+}
+
+describeWith(
+  { programs: ['openssl'] },
+  "the client's verdict, which is also that of `openssl verify`",
+  () => {
+    it.each(
+      cases.map(([name, make, host, refusal]) => ({
+        name,
+        make,
+        host,
+        refusal,
+        says: refusal ?? 'accepted',
+      })),
+    )('$name: $says', async ({ make, host, refusal }) => {
+      const made = await make();
+      expect(verdict(made, host)).toBe(refusal ? `ERR_TLS_CERT_${refusal}` : true);
+
+      const { cert, ca } = writeCertificate(folder, made);
+      const rules = '-purpose sslserver -auth_level 2 -partial_chain -no-CApath -no-CAstore'.split(' ');
+      const name = [isIP(host) ? '-verify_ip' : '-verify_hostname', host];
+      expect(
+        spawnSync('openssl', ['verify', ...rules, ...name, '-CAfile', ca, '-untrusted', cert, cert]).status,
+      ).toBe(refusal ? 2 : 0);
+    });
+
+    it.each([['ed448'], ['ec', '-pkeyopt', 'ec_paramgen_curve:secp256k1']])(
+      'a %s key is refused by its kind',
+      (...keyType) => {
+        const pem = execFileSync(
+          'openssl',
+          [
+            'req',
+            '-x509',
+            '-newkey',
+            ...keyType,
+            '-nodes',
+            '-subj',
+            '/CN=localhost',
+            '-keyout',
+            join(folder, 'odd.key'),
+          ],
+          { stdio: 'pipe' },
+        );
+        expect(failure(() => trustIn(pem).check([new X509Certificate(pem).raw], 'localhost')).code).toBe(
+          'ERR_TLS_CERT_KEY_TYPE',
+        );
+      },
+    );
+
+    it('a key that cannot sign at all gets no verdict from OpenSSL', () => {
+      const run = (command, input) =>
+        execFileSync('openssl', command.split(' '), { cwd: folder, input, stdio: 'pipe' });
+      writeCertificate(folder, root, 'root');
+      run('pkey -pubout -out x25519.pem', run('genpkey -algorithm x25519'));
+      const pem = run('x509 -new -subj /CN=localhost -force_pubkey x25519.pem -CA root.pem -CAkey root.key');
+      expect(
+        pathProblem(validationContext(readCertificates(root.pem, 'ca')), [new X509Certificate(pem)]),
+      ).toBe('OpenSSL could not use it');
+    });
+
+    it.each([[[]], [['-pkeyopt', 'rsa_pss_keygen_md:sha384', '-pkeyopt', 'rsa_pss_keygen_mgf1_md:sha384']]])(
+      'an RSA-PSS key is accepted, with the restrictions %j',
+      (restrictions) => {
+        const key = join(folder, 'pss.key');
+        const cert = execFileSync(
+          'openssl',
+          [
+            'req',
+            '-x509',
+            '-newkey',
+            'rsa-pss',
+            ...restrictions,
+            '-nodes',
+            '-subj',
+            '/CN=localhost',
+            '-keyout',
+            key,
+          ],
+          { stdio: 'pipe' },
+        );
+        expect(verdict({ cert, ca: cert, key: readFileSync(key) })).toBe(true);
+      },
+    );
+  },
+);
+
+describe('the client', () => {
+  it('asks more than OpenSSL does of key usage and wildcards', async () => {
+    expect(verdict(await leaf(usage('keyAgreement')))).toBe('ERR_TLS_CERT_KEY_USAGE');
+    expect(verdict(await leaf({ names: ['w*.example.test'] }), 'www.example.test')).toBe(
+      'ERR_TLS_CERT_WRONG_HOST',
+    );
+  });
+
+  it('trusts every certificate of every ca given', async () => {
+    const made = await leaf();
+    for (const ca of [[identity.ca, Buffer.from(root.ca)], identity.ca + root.ca])
+      expect(verdict({ ...made, ca })).toBe(true);
+  });
+
+  it('validates a chain that is longer than one TLS record', async () => {
+    const spare = (await makeCa({ subject: `CN=${'x'.repeat(60)}` })).pem;
+    const names = Array.from({ length: 1000 }, (_, i) => `host-${i}.example.test`);
+    const made = await edited(leaf({ names }), ({ cert }) => ({ cert: cert + spare }));
+    expect(verdict(made, names[999])).toBe(true);
+    expect(failure(() => handshake(newClient({ ca: root.ca }), newServer(made))).message.length).toBeLessThan(
+      400,
+    );
+  });
+
+  it('accepts anything when insecure, but only if that is exactly true', async () => {
+    const server = newServer(await makeCertificate({ ...past, names: ['example.test'] }));
+    expect(handshake(newClient({ insecure: true }), server).client.completed).toBe(true);
+    expect(failure(() => handshake(newClient({ insecure: 'false' }), server)).code).toMatch(/^ERR_TLS_CERT_/);
+  });
+
+  it('does not carry a verdict over to another host, or past expiry', async () => {
+    const notAfter = new Date(Math.ceil(Date.now() / 1000) * 1000 + 3000);
+    const made = await leaf({ notAfter });
+    expect([verdict(made), verdict(made, 'example.test')]).toEqual([true, 'ERR_TLS_CERT_WRONG_HOST']);
+    await sleep(notAfter - Date.now() + 1100);
+    expect(verdict(made)).toBe('ERR_TLS_CERT_EXPIRED');
+  });
+
+  it("keeps a certificate's control characters out of its messages", async () => {
+    const made = await leaf({ names: [], subject: [{ CN: ['a\u001b[2J\n\u009b\u202eb'] }] });
+    expect(failure(() => handshake(newClient({ ca: root.ca }), newServer(made))).message).toMatch(/^[ -~]+$/);
+  });
+
+  it('refuses bytes that are not exactly one certificate', () => {
+    const { raw } = new X509Certificate(identity.cert);
+    for (const bytes of [
+      raw.subarray(0, -1),
+      Buffer.concat([raw, Buffer.of(0)]),
+      Buffer.from(identity.cert),
+    ]) {
+      expect(failure(() => trustIn(identity.ca).check([bytes], 'localhost')).code).toBe(
+        'ERR_TLS_CERT_MALFORMED',
+      );
+    }
+  });
+});
+
+describe('in a fresh process', () => {
+  const files = writeCertificate(folder, identity, 'fresh');
+  const other = writeCertificate(folder, root, 'other');
+  const run = (env, ...ca) =>
+    JSON.parse(
+      execFileSync(
+        process.execPath,
+        ['--import', 'tsx', 'test/tls/fixtures/handshake.ts', files.cert, files.key, ...ca],
+        { env: { ...process.env, ...env } },
+      ),
+    );
+
+  it("Node's roots are the default, with NODE_EXTRA_CA_CERTS, and ca replaces them", () => {
+    expect(verdict({ ...identity, ca: undefined })).toBe('ERR_TLS_CERT_UNKNOWN_ISSUER');
+    expect(run({ NODE_EXTRA_CA_CERTS: files.ca }).outcome).toBe(true);
+    expect(run({ NODE_EXTRA_CA_CERTS: files.ca }, other.ca).outcome).toBe('ERR_TLS_CERT_UNKNOWN_ISSUER');
+  });
+
+  it('without koffi, certificates are still verified and noble protects the packets', () => {
+    expect(run({ WITHOUT_KOFFI: '1' }, files.ca)).toEqual({
+      outcome: true,
+      providers: ['noble'],
+      auto: 'noble',
+      byName: expect.stringContaining('cannot load koffi'),
+    });
+  });
+
+  it('NODE_TLS_REJECT_UNAUTHORIZED=0 does not turn verification off', () => {
+    expect(run({ NODE_TLS_REJECT_UNAUTHORIZED: '0', NODE_NO_WARNINGS: '1' }, other.ca).outcome).toBe(
+      'ERR_TLS_CERT_UNKNOWN_ISSUER',
+    );
+  });
+});
