@@ -1,6 +1,6 @@
 /** Node's own OpenSSL. Pointers are plain numbers, which keeps a call to a few tens of nanoseconds. */
 import { NativeUnavailableError } from './errors.ts';
-import { addressOf, lazy, ownProcess } from './ffi.ts';
+import { addressOf, koffi, lazy, ownProcess } from './ffi.ts';
 
 export interface Libcrypto {
   /** Returns 0 if OpenSSL does not offer the cipher. */
@@ -67,73 +67,99 @@ export function tagParameter(tagAddress: number, tagLength: number): number {
   return addressOf(list);
 }
 
-/** OpenSSL's GCM mode (openssl/modes.h) over its AES-NI routines, without the EVP layer between. */
+/** How the contexts of one key length are made, and wiped and freed. `create` gives 0 when out of memory. */
+export interface GcmContexts {
+  create(this: void, provider: 0): number;
+  free(this: void, context: number): void;
+}
+
+/** A key or nonce left at 0 keeps its earlier value. */
+type GcmInit = (
+  context: number,
+  key: number,
+  keyLength: number,
+  nonce: number,
+  nonceLength: number,
+  parameters: 0,
+) => number;
+
+/** The AES-GCM code of OpenSSL's default provider, without the EVP layer above it. 1 is success. */
 export interface DirectGcm {
-  /** Returns the GCM context, or 0 when out of memory, and what frees it. */
-  create(this: void, key: number, keyBits: number): [context: number, free: () => void];
-  /** The routine that `encrypt` and `decrypt` take as their last argument. */
-  readonly counterMode: number;
-  setNonce(this: void, context: number, nonce: number, length: number): void;
-  /** This and the next three return 0 on success. */
-  associate(this: void, context: number, data: number, length: number): number;
-  encrypt(this: void, context: number, input: number, output: number, length: number, mode: number): number;
-  decrypt(this: void, context: number, input: number, output: number, length: number, mode: number): number;
-  checkTag(this: void, context: number, tag: number, length: number): number;
-  writeTag(this: void, context: number, tag: number, length: number): void;
+  readonly aes128: GcmContexts;
+  readonly aes256: GcmContexts;
+  readonly initToSeal: GcmInit;
+  readonly initToOpen: GcmInit;
+  /** Starts a message in one call. Only for 3.0: later releases may keep the state in another form. */
+  readonly setNonce: ((context: number, nonce: number, length: number) => number) | undefined;
+  /** With `output` 0: starts a message with the nonce that an init left, and takes associated data. */
+  update(
+    this: void,
+    context: number,
+    output: 0,
+    written: number,
+    room: number,
+    input: number,
+    length: number,
+  ): number;
+  /** Takes any more associated data and the whole payload, then writes or checks the tag. */
+  finish(
+    this: void,
+    context: number,
+    associatedData: number,
+    associatedLength: number,
+    input: number,
+    length: number,
+    output: number,
+    tag: number,
+    tagLength: number,
+  ): number;
 }
 
-const OPENSSL_INFO_CPU_SETTINGS = 1008;
-const AES_NI_BIT = 57n;
-/** An AES_KEY (openssl/aes.h) is 244 bytes. */
-const KEY_SCHEDULE_SIZE = 256;
+/** These functions are not public, so they are called only in the release lines that the tests run on. */
+const KNOWN_RELEASES = ['3.0', '3.5'];
 
-function hasAesNi(): boolean {
-  const settings = bind<(what: number) => string | null>('const char *OPENSSL_info(int)')(
-    OPENSSL_INFO_CPU_SETTINGS,
-  );
-  const features = /ia32cap=(0x[0-9a-f]+)/.exec(settings ?? '')?.[1] ?? 0;
-  return ((BigInt(features) >> AES_NI_BIT) & 1n) === 1n;
+/** From openssl/core_dispatch.h. An OSSL_DISPATCH is an int and a pointer; a list of them ends with ID 0. */
+const OSSL_FUNC_CIPHER_NEWCTX = 1;
+const OSSL_FUNC_CIPHER_FREECTX = 7;
+const DISPATCH_SIZE = 16;
+const DISPATCH_FUNCTION = 8;
+
+function dispatched<T>(table: string, id: number, result: string): T {
+  const ffi = koffi();
+  const entries = bind<(library: 0, name: string) => number>('PTR dlsym(PTR, const char *)')(0, table);
+  for (let at = entries; at !== 0; at += DISPATCH_SIZE) {
+    const found = ffi.decode(BigInt(at), 'int') as number;
+    if (found === 0) break;
+    if (found !== id) continue;
+    const address: unknown = ffi.decode(BigInt(at + DISPATCH_FUNCTION), 'void *');
+    return ffi.decode(address, ffi.proto(result, ['uintptr_t'])) as T;
+  }
+  throw new NativeUnavailableError(`this build of Node does not export ${table}.`);
 }
 
-function bindDirectGcm(): DirectGcm {
-  const findSymbol = bind<(library: 0, name: string) => number>('PTR dlsym(PTR, const char *)');
-  const [blockCipher, counterMode] = ['aesni_encrypt', 'aesni_ctr32_encrypt_blocks'].map((name) =>
-    findSymbol(0, name),
-  );
-  if (!blockCipher || !counterMode || !hasAesNi())
-    throw new NativeUnavailableError('AES-NI is out of reach.');
-
-  type Call = (...args: number[]) => number;
-  const allocate = bind<Call>('PTR CRYPTO_zalloc(size_t, PTR, int)');
-  const wipeAndFree = bind<Call>('void CRYPTO_clear_free(PTR, size_t, PTR, int)');
-  const expandKey = bind<Call>('int aesni_set_encrypt_key(PTR, int, PTR)');
-  const newContext = bind<Call>('PTR CRYPTO_gcm128_new(PTR, PTR)');
-  const freeContext = bind<Call>('void CRYPTO_gcm128_release(PTR)');
+function gcmContexts(keyBits: number): GcmContexts {
+  const table = `ossl_aes${keyBits}gcm_functions`;
   return {
-    create(key, keyBits) {
-      const schedule = allocate(KEY_SCHEDULE_SIZE, 0, 0);
-      const context =
-        schedule && expandKey(key, keyBits, schedule) === 0 ? newContext(schedule, blockCipher) : 0;
-      const free = (): void => {
-        freeContext(context);
-        wipeAndFree(schedule, KEY_SCHEDULE_SIZE, 0, 0);
-      };
-      return [context, free];
-    },
-    counterMode,
-    setNonce: bind('void CRYPTO_gcm128_setiv(PTR, PTR, size_t)'),
-    associate: bind('int CRYPTO_gcm128_aad(PTR, PTR, size_t)'),
-    encrypt: bind('int CRYPTO_gcm128_encrypt_ctr32(PTR, PTR, PTR, size_t, PTR)'),
-    decrypt: bind('int CRYPTO_gcm128_decrypt_ctr32(PTR, PTR, PTR, size_t, PTR)'),
-    checkTag: bind('int CRYPTO_gcm128_finish(PTR, PTR, size_t)'),
-    writeTag: bind('void CRYPTO_gcm128_tag(PTR, PTR, size_t)'),
+    create: dispatched(table, OSSL_FUNC_CIPHER_NEWCTX, 'uintptr_t'),
+    free: dispatched(table, OSSL_FUNC_CIPHER_FREECTX, 'void'),
   };
 }
 
-/** Nothing where the CPU lacks AES-NI, or Node does not export these routines. */
-export function directGcm(): DirectGcm | undefined {
+/** Nothing for another release of OpenSSL, or where Node links to the system's, which hides these. */
+export function directGcm(version = process.versions.openssl): DirectGcm | undefined {
+  const release = version.split('.', 2).join('.');
+  if (!KNOWN_RELEASES.includes(release)) return undefined;
   try {
-    return bindDirectGcm();
+    return {
+      initToSeal: bind('int ossl_gcm_einit(PTR, PTR, size_t, PTR, size_t, PTR)'),
+      initToOpen: bind('int ossl_gcm_dinit(PTR, PTR, size_t, PTR, size_t, PTR)'),
+      setNonce: release === '3.0' ? bind('int ossl_gcm_setiv(PTR, PTR, size_t)') : undefined,
+      // Not ossl_gcm_stream_update, which given no data would leave the nonce unset.
+      update: bind('int ossl_gcm_cipher(PTR, PTR, PTR, size_t, PTR, size_t)'),
+      finish: bind('int ossl_gcm_one_shot(PTR, PTR, size_t, PTR, size_t, PTR, PTR, size_t)'),
+      aes128: gcmContexts(128),
+      aes256: gcmContexts(256),
+    };
   } catch (error) {
     if (error instanceof NativeUnavailableError) return undefined;
     throw error;

@@ -2,6 +2,7 @@ import { createCipheriv } from 'node:crypto';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { checkRelease, variantFor } from '../../shim/ipsec-mb.ts';
+import { directGcm } from '../../shim/libcrypto.ts';
 import { toHex } from '../../src/common/bytes.ts';
 import { nobleProvider } from '../../src/quic/crypto/noble.ts';
 import { loadEvpProvider } from '../../src/quic/crypto/openssl-evp.ts';
@@ -53,6 +54,32 @@ describe.each(providers)('%s', (_, provider) => {
           plain.set(expected.subarray(bounds[2], bounds[2] + 16), bounds[2]);
           expect(toHex(actual)).toBe(toHex(plain));
           cipher.dispose();
+        },
+      );
+      fc.assert(property);
+    });
+
+    it('keeps nothing from one packet to the next, whichever way each goes', () => {
+      const [cipher, reference] = [provider, nobleProvider].map((one) =>
+        one.payloadCipher(suite, someKey, someIv),
+      );
+      const step = fc.constantFrom('seal', 'open', 'forge');
+      const property = fc.property(
+        step,
+        layout,
+        packetNumber,
+        (action, { header, payload, seed }, number) => {
+          const args = [0, header, header + payload, number];
+          const plain = filled(header + payload + 16, seed);
+          const sealed = plain.slice();
+          reference.seal(sealed, ...args);
+          if (action === 'seal') {
+            cipher.seal(plain, ...args);
+            expect(toHex(plain)).toBe(toHex(sealed));
+          } else {
+            if (action === 'forge') sealed[seed % sealed.length] ^= 1;
+            expect(cipher.open(sealed, ...args)).toBe(action === 'open');
+          }
         },
       );
       fc.assert(property);
@@ -180,6 +207,12 @@ describe('choosing a provider', () => {
   it('refuses a release of libipsec-mb whose layout it does not know', () => {
     expect(() => checkRelease(0x10301)).not.toThrow();
     expect(() => checkRelease(0x20000)).toThrow('release 2.0');
+  });
+
+  it("calls OpenSSL's inner functions only in a release that it knows", () => {
+    expect(directGcm('3.0.19')).toBeDefined();
+    expect(directGcm('3.50.0')).toBeUndefined();
+    expect(directGcm('4.0.0')).toBeUndefined();
   });
 
   it('takes the widest libipsec-mb code that the CPU can run', () => {

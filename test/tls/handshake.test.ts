@@ -166,6 +166,8 @@ describe('a handshake', () => {
     [{ servername: 'example.test/path' }, 'servername'],
     [{ ca: [] }, 'ca'],
     [{ session: 'abc' }, 'session'],
+    [{ onSession: true }, 'onSession'],
+    [{ keyLog: 'keys.log' }, 'SSLKEYLOGFILE'],
   ])('is not started with %j', (options, named) => {
     expect(failure(() => newClient(options))).toMatchObject({
       code: 'ERR_TLS_INVALID_OPTION',

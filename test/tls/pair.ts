@@ -1,6 +1,9 @@
 /** Joins a TLS client and server directly, with no QUIC between them. */
+import { concat, readU16 } from '../../src/common/bytes.ts';
 import { clientTls } from '../../src/quic/tls/client.ts';
+import { MessageType } from '../../src/quic/tls/messages.ts';
 import { serverTls } from '../../src/quic/tls/server.ts';
+import { Reader, uint, vector } from '../../src/quic/tls/wire.ts';
 import { makeServerCertificate } from '../support/certificates.ts';
 
 export const identity = await makeServerCertificate();
@@ -60,4 +63,20 @@ export function failure(action) {
     return error;
   }
   throw new Error('nothing was thrown');
+}
+
+/** A hello or EncryptedExtensions, with `edit` applied to its list of `{ type, body }`. */
+export function editExtensions(message, edit) {
+  const suitesEnd = 41 + readU16(message, 39);
+  const start = {
+    [MessageType.ClientHello]: suitesEnd + 2,
+    [MessageType.ServerHello]: 42,
+    [MessageType.EncryptedExtensions]: 4,
+  }[message[0]];
+  const all = new Reader(message.subarray(start), 'extensions').list(2, (entry) => ({
+    type: entry.uint(2),
+    body: entry.vector(2),
+  }));
+  const block = vector(2, ...edit(all).flatMap(({ type, body }) => [uint(2, type), vector(2, body)]));
+  return concat([message.subarray(0, 1), vector(3, message.subarray(4, start), block)]);
 }

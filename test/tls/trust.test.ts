@@ -114,6 +114,18 @@ const cases = [
   ],
   ['a leaf issued by a leaf', () => under(leaf()), 'localhost', 'ISSUER_NOT_CA'],
   [
+    'a leaf issued by a trusted, self-signed leaf',
+    () => under(makeCertificate()),
+    'localhost',
+    'ISSUER_NOT_CA',
+  ],
+  [
+    'a leaf issued by a trusted leaf that may sign certificates',
+    () => under(makeCertificate(usage('keyCertSign'))),
+    'localhost',
+    'ISSUER_NOT_CA',
+  ],
+  [
     'a leaf issued by a leaf whose key may sign certificates',
     () => under(leaf(usage('keyCertSign'))),
     'localhost',

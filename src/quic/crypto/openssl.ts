@@ -7,13 +7,10 @@ import { checkKey } from './packet.ts';
 import type { CryptoProvider } from './provider.ts';
 import { CHACHA20 } from './suites.ts';
 
-/**
- * With OpenSSL 3.0, going round EVP saves a quarter of a full packet's time. Later releases have wider
- * AES code that only EVP reaches, and in FIPS mode only EVP is approved.
- */
+/** AES-GCM goes round EVP where it can, but never in FIPS mode, where only EVP reaches the approved code. */
 export function loadOpensslProvider(): CryptoProvider {
   const evp = loadEvpProvider();
-  const gcm = process.versions.openssl.startsWith('3.0.') && !getFips() ? directGcm() : undefined;
+  const gcm = getFips() ? undefined : directGcm();
   if (!gcm) return evp;
   const gcmCipher = directGcmCiphers(gcm);
   return {

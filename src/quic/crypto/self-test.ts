@@ -1,4 +1,5 @@
 /** A native provider is used only after it has agreed with `noble` on this machine. */
+import { lazy } from '../../../shim/ffi.ts';
 import { copyOf, equalBytes } from '../../common/bytes.ts';
 import { nobleProvider } from './noble.ts';
 import { MASK_LENGTH } from './packet.ts';
@@ -17,9 +18,9 @@ function exercise(provider: CryptoProvider, { name, keyLength }: CipherSuite): U
   const payloads = provider.payloadCipher(name, pattern(keyLength), pattern(IV_LENGTH));
   const sealed = pattern(PAYLOAD_END + TAG_LENGTH);
   payloads.seal(sealed, 0, HEADER_LENGTH, PAYLOAD_END, PACKET_NUMBER);
+  const forged = payloads.open(copyOf(sealed), 0, HEADER_LENGTH, PAYLOAD_END, PACKET_NUMBER + 1);
   const opened = copyOf(sealed);
   const genuine = payloads.open(opened, 0, HEADER_LENGTH, PAYLOAD_END, PACKET_NUMBER);
-  const forged = payloads.open(copyOf(sealed), 0, HEADER_LENGTH, PAYLOAD_END, PACKET_NUMBER + 1);
   payloads.dispose();
 
   const headers = provider.headerCipher(name, pattern(keyLength));
@@ -29,10 +30,13 @@ function exercise(provider: CryptoProvider, { name, keyLength }: CipherSuite): U
   return [sealed, opened, Uint8Array.of(Number(genuine), Number(forged)), sample.subarray(0, MASK_LENGTH)];
 }
 
+const references = lazy(() =>
+  Object.values(CIPHER_SUITES).map((suite) => ({ suite, expected: exercise(nobleProvider, suite) })),
+);
+
 /** Returns `provider`, or throws. */
 export function selfTested(provider: CryptoProvider): CryptoProvider {
-  for (const suite of Object.values(CIPHER_SUITES)) {
-    const expected = exercise(nobleProvider, suite);
+  for (const { suite, expected } of references()) {
     if (!exercise(provider, suite).every((result, i) => equalBytes(result, expected[i]))) {
       throw new Error(`its ${suite.name} differs from the reference.`);
     }

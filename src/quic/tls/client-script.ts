@@ -6,7 +6,7 @@ import { violation } from '../errors.ts';
 import { protocolError } from './alerts.ts';
 import {
   ALPN,
-  MAX_EARLY_DATA,
+  EARLY_DATA,
   SERVER_NAME,
   SIGNATURE_ALGORITHMS,
   SUPPORTED_GROUPS,
@@ -73,6 +73,9 @@ function* handshake(settings: ClientSettings, transport: TlsTransport, outcome: 
   keys.add(encryptedExtensions);
   const answers = parseEncryptedExtensions(encryptedExtensions);
   answers.allowOnly([SERVER_NAME, SUPPORTED_GROUPS, ALPN, TRANSPORT_PARAMETERS], offer.extensionTypes);
+  // RFC 6066 §3
+  if (answers.get(SERVER_NAME) !== undefined)
+    throw protocolError('illegal_parameter', 'the server sent a server_name of its own');
   outcome.alpn = offer.chosenProtocol(answers);
   transport.acceptPeerParameters(answers.require(TRANSPORT_PARAMETERS));
 
@@ -164,7 +167,7 @@ function receiveTicket(
     throw violation('PROTOCOL_VIOLATION', 'a CertificateRequest came after the handshake');
   }
   const { lifetimeSeconds, ageAdd, nonce, ticket, extensions } = parseNewSessionTicket(message);
-  if ((extensions.get(MAX_EARLY_DATA) ?? QUIC_EARLY_DATA_SIZE) !== QUIC_EARLY_DATA_SIZE) {
+  if ((extensions.get(EARLY_DATA) ?? QUIC_EARLY_DATA_SIZE) !== QUIC_EARLY_DATA_SIZE) {
     throw violation('PROTOCOL_VIOLATION', 'a ticket limits the size of early data');
   }
   if (!onSession || lifetimeSeconds === 0 || ticket.length > MAX_ECHO_LENGTH) return;

@@ -32,6 +32,8 @@ export function clientTls(options: ClientTlsOptions): TlsSessionFactory {
   if (options.session !== undefined && !(options.session instanceof Uint8Array)) {
     throw invalidOption('session must be the bytes that onSession was given.');
   }
+  if (options.onSession !== undefined && typeof options.onSession !== 'function')
+    throw invalidOption('onSession must be a function.');
   const settings: ClientSettings = {
     ...settingsFrom(options),
     host,

@@ -73,7 +73,8 @@ export const OFFERED_PSKS = define<OfferedPsks>(41, 'pre_shared_key', {
   write: ({ identities, binders }) => concat([pskIdentities.write(identities), pskBinders.write(binders)]),
 });
 export const SELECTED_PSK = define(41, 'pre_shared_key', integer(2));
-export const MAX_EARLY_DATA = define(42, 'early_data', integer(4));
+/** Read only in a ticket, where it holds a size. In a ClientHello it is empty. */
+export const EARLY_DATA = define(42, 'early_data', integer(4));
 export const OFFERED_VERSIONS = define(43, 'supported_versions', listOf(1, integer(2)));
 export const SELECTED_VERSION = define(43, 'supported_versions', integer(2));
 export const COOKIE = define(44, 'cookie', opaque(2));

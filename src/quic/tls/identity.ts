@@ -21,9 +21,12 @@ export function loadIdentity(cert: Pem, keyPem: Pem | undefined, passphrase: str
     passphrase,
   );
 
-  // RFC 8446 §4.4.2: the leaf goes first, wherever the file has it.
+  // RFC 8446 §4.4.2: the leaf goes first, wherever the file has it. The key of a CA above it will not do.
   const leaf = certificates.find((certificate) => certificate.checkPrivateKey(key));
-  if (!leaf) {
+  if (
+    !leaf ||
+    (leaf !== certificates[0] && certificates.some((other) => other !== leaf && other.checkIssued(leaf)))
+  ) {
     throw new RingstackError(
       'ERR_TLS_KEY_MISMATCH',
       'the private key does not match the certificate. Give the key that the certificate was issued for.',

@@ -1,5 +1,6 @@
 /** Reads the one thing in a certificate that node:crypto does not show: its key usage (RFC 5280 §4.2.1.3). */
 import { equalBytes } from '../../common/bytes.ts';
+import { refuse } from './refusals.ts';
 import { Reader } from './wire.ts';
 
 const EXTENSIONS_TAG = 0xa3;
@@ -27,7 +28,12 @@ function elements(bytes: Uint8Array): Element[] {
   return found;
 }
 
-const insideFirst = (bytes: Uint8Array): Uint8Array => elements(bytes)[0].contents;
+function contentsOf(element: Element | undefined): Uint8Array {
+  if (!element) throw refuse('MALFORMED');
+  return element.contents;
+}
+
+const insideFirst = (bytes: Uint8Array): Uint8Array => contentsOf(elements(bytes).at(0));
 
 /** RFC 8446 §4.4.2.2: a key usage, if there is one, must include digitalSignature. Throws on bad DER. */
 export function maySign(certificate: Uint8Array): boolean {
@@ -35,9 +41,9 @@ export function maySign(certificate: Uint8Array): boolean {
   const extensions = fields.find(({ tag }) => tag === EXTENSIONS_TAG);
   for (const { contents } of extensions ? elements(insideFirst(extensions.contents)) : []) {
     const parts = elements(contents);
-    if (!equalBytes(parts[0].contents, KEY_USAGE_OID)) continue;
+    if (!equalBytes(contentsOf(parts.at(0)), KEY_USAGE_OID)) continue;
     // A BIT STRING starts with its count of unused bits.
-    const [, usages] = insideFirst(parts[parts.length - 1].contents);
+    const [, usages] = insideFirst(contentsOf(parts.at(-1)));
     return (usages & DIGITAL_SIGNATURE) !== 0;
   }
   return true;

@@ -1,9 +1,9 @@
 /** Handshake messages (RFC 8446 §4). A message here is always whole, with its four-byte header. */
 import { createHash } from 'node:crypto';
-import { concat } from '../../common/bytes.ts';
+import { concat, equalBytes } from '../../common/bytes.ts';
 import { protocolError } from './alerts.ts';
 import { Extensions } from './extensions.ts';
-import { parse, Reader, uint, vector } from './wire.ts';
+import { parse, Reader, uint, utf8, vector } from './wire.ts';
 
 export const MessageType = {
   ClientHello: 1,
@@ -23,10 +23,14 @@ export type MessageName = keyof typeof MessageType;
 export const HEADER_LENGTH = 4;
 export const RANDOM_LENGTH = 32;
 const LEGACY_VERSION = 0x0303;
+const SSL_3_0 = 0x0300;
 const NO_COMPRESSION = 0;
 
 /** The random that makes a ServerHello a HelloRetryRequest (RFC 8446 §4.1.3). */
 export const RETRY_RANDOM: Uint8Array = createHash('sha256').update('HelloRetryRequest').digest();
+
+/** How a server of TLS 1.3 ends its random when it answers with an older version (RFC 8446 §4.1.3). */
+const DOWNGRADE_MARKS = ['DOWNGRD\x01', 'DOWNGRD\x00'].map(utf8);
 
 export function messageName(type: number): string {
   return Object.entries(MessageType).find(([, value]) => value === type)?.[0] ?? `message type ${type}`;
@@ -72,7 +76,8 @@ export function buildClientHello(
 
 export function parseClientHello(message: Uint8Array): ClientHello {
   return parseMessage(message, 'ClientHello', (reader) => {
-    reader.uint(2);
+    // RFC 8446 §4.2.1, §D.5: supported_versions decides, unless this claims SSL 3.0 or older.
+    if (reader.uint(2) <= SSL_3_0) throw protocolError('protocol_version', 'ClientHello is of SSL');
     const random = reader.bytes(RANDOM_LENGTH);
     const sessionId = reader.vector(1);
     const suites = reader.list(2, (ids) => ids.uint(2));
@@ -111,6 +116,8 @@ export function parseServerHello(message: Uint8Array): ServerHello {
     if (reader.uint(2) !== LEGACY_VERSION)
       throw protocolError('protocol_version', 'ServerHello is not of TLS 1.3');
     const random = reader.bytes(RANDOM_LENGTH);
+    if (DOWNGRADE_MARKS.some((mark) => equalBytes(mark, random.subarray(-mark.length))))
+      throw protocolError('illegal_parameter', 'ServerHello says that it was made to give up TLS 1.3');
     if (reader.vector(1).length > 0) throw protocolError('illegal_parameter', 'ServerHello has a session ID');
     const suite = reader.uint(2);
     if (reader.uint(1) !== NO_COMPRESSION)

@@ -49,6 +49,8 @@ export function settingsFrom(options: TlsOptions): Settings {
       `alpn must list protocol names of 1 to 255 bytes, such as ["h3"], but is ${JSON.stringify(options.alpn)}.`,
     );
   }
+  if (options.keyLog !== undefined && typeof options.keyLog !== 'function')
+    throw invalidOption('keyLog must be a function that takes a line. To name a file, set SSLKEYLOGFILE.');
   return {
     alpn: [...options.alpn],
     suites: choose('cipherSuites', options.cipherSuites, CIPHER_SUITES),

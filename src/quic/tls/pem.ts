@@ -19,29 +19,32 @@ function decode(pem: Pem): string {
   return decode(Buffer.from(pem).toString('latin1'));
 }
 
-/** Finds blocks amid other text, however indented or wrapped, also with `\n` spelt out as in a .env file. */
+/** Finds blocks amid other text, however indented or wrapped, also escaped as in JSON or a .env file. */
 function blocksIn(pem: Pem, option: string): Block[] {
-  const text = decode(pem).replace(/\\[rn]/g, '\n');
-  return text
-    .split('-----BEGIN ')
-    .slice(1)
-    .map((rest) => {
-      const match = /^([A-Z0-9 #]+)-----([^]*?)-----END \1-----/.exec(rest);
-      if (!match) throw invalid(`${option} has a PEM block with no matching END line. Was it cut short?`);
-      const [, label, body] = match;
-      // Only a key encrypted in the old way has headers.
-      const header = /(?:Proc-Type|DEK-Info): *\S+/g;
-      const headers = body.match(header)?.concat('') ?? [];
-      const lines =
-        body
-          .replace(header, '')
-          .replace(/[^!-~]/g, '')
-          .match(/.{1,64}/g) ?? [];
-      return {
-        label,
-        text: [`-----BEGIN ${label}-----`, ...headers, ...lines, `-----END ${label}-----\n`].join('\n'),
-      };
-    });
+  const text = decode(pem)
+    .replace(/\\[rn]/g, '\n')
+    .replaceAll('\\/', '/')
+    .replace(/\xc2?\xa0/g, ' ');
+  const starts = text.split('-----BEGIN ').slice(1);
+  if (text.split('-----END ').length - 1 > starts.length)
+    throw invalid(`${option} has a PEM block with no BEGIN line. Copy the whole of it.`);
+  return starts.map((rest) => {
+    const match = /^([A-Z0-9 #]+)-----([^]*?)-----END \1-----/.exec(rest);
+    if (!match) throw invalid(`${option} has a PEM block with no matching END line. Was it cut short?`);
+    const [, label, body] = match;
+    // Only a key encrypted in the old way has headers.
+    const header = /(?:Proc-Type|DEK-Info): *\S+/g;
+    const headers = body.match(header)?.concat('') ?? [];
+    const lines =
+      body
+        .replace(header, '')
+        .replace(/[^!-~]/g, '')
+        .match(/.{1,64}/g) ?? [];
+    return {
+      label,
+      text: [`-----BEGIN ${label}-----`, ...headers, ...lines, `-----END ${label}-----\n`].join('\n'),
+    };
+  });
 }
 
 function invalid(message: string, cause?: unknown): RingstackError {

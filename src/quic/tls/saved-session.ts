@@ -45,12 +45,8 @@ export function encodeSession(session: SavedSession): Uint8Array {
   return concat([body, checksum(body)]);
 }
 
-/** Nothing, for a session that is damaged, of another format or for another scope. */
-export function decodeSession(bytes: Uint8Array, scope: string): SavedSession | undefined {
-  const body = copyOf(bytes, 0, -CHECKSUM_LENGTH);
-  if (body[0] !== FORMAT_VERSION || !equalBytes(checksum(body), bytes.subarray(-CHECKSUM_LENGTH)))
-    return undefined;
-  const session = parse(body.subarray(1), 'a saved session', (reader) => ({
+function parseSession(fields: Uint8Array): SavedSession {
+  return parse(fields, 'a saved session', (reader) => ({
     scope: textOf(reader.vector(2)),
     psk: reader.vector(1),
     ticket: reader.vector(2),
@@ -60,7 +56,19 @@ export function decodeSession(bytes: Uint8Array, scope: string): SavedSession | 
     validUntil: reader.uint(6),
     chain: reader.list(3, (chain) => chain.vector(3)),
   }));
-  return session.scope === scope ? session : undefined;
+}
+
+/** Nothing, for a session that is damaged, of another format or for another scope. */
+export function decodeSession(bytes: Uint8Array, scope: string): SavedSession | undefined {
+  const body = copyOf(bytes, 0, -CHECKSUM_LENGTH);
+  if (body[0] !== FORMAT_VERSION || !equalBytes(checksum(body), bytes.subarray(-CHECKSUM_LENGTH)))
+    return undefined;
+  try {
+    const session = parseSession(body.subarray(1));
+    return session.scope === scope ? session : undefined;
+  } catch {
+    return undefined;
+  }
 }
 
 /** RFC 8446 §4.2.11: a key goes with the hash that made it, which its length tells. */

@@ -5,6 +5,7 @@ import { Alert, protocolError } from './alerts.ts';
 import {
   ALPN,
   bindersLength,
+  EARLY_DATA,
   extension,
   OFFERED_PSKS,
   OFFERED_SHARES,
@@ -131,8 +132,11 @@ function* receiveClientHello(
       `the second ClientHello must have just the ${first.group.name} key share`,
     );
   }
+  // RFC 8446 §4.2.10
+  if (second.hello.extensions.types.includes(EARLY_DATA.type))
+    throw protocolError('illegal_parameter', 'the second ClientHello still offers early data');
   const unchanged =
-    second.suite === first.suite &&
+    second.hello.suites.join() === first.hello.suites.join() &&
     second.alpn === first.alpn &&
     second.serverName === first.serverName &&
     equalBytes(second.hello.random, first.hello.random);
