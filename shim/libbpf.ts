@@ -3,6 +3,7 @@ import { constants } from 'node:os';
 import { SystemError } from './errors.ts';
 import { addressOf, errno, lazy, loadLibrary } from './ffi.ts';
 
+const CLOSED = -1;
 const BPF_XDP = 37;
 const BPF_ANY = 0;
 const BPF_MAP_TYPE_ARRAY = 2;
@@ -18,7 +19,9 @@ export const libbpf = lazy(() => {
     open: func('uintptr_t bpf_object__open_file(const char *, void *)'),
     load: func('int bpf_object__load(uintptr_t)'),
     close: func('void bpf_object__close(uintptr_t)'),
-    findMap: func('int bpf_object__find_map_fd_by_name(uintptr_t, const char *)'),
+    nextMap: func('uintptr_t bpf_object__next_map(uintptr_t, uintptr_t)'),
+    mapName: lib.func('const char *bpf_map__name(uintptr_t)') as (map: number) => string,
+    mapFd: func('int bpf_map__fd(uintptr_t)'),
     firstProgram: func('uintptr_t bpf_object__next_program(uintptr_t, uintptr_t)'),
     programFd: func('int bpf_program__fd(uintptr_t)'),
     createLink: func('int bpf_link_create(int, int, int, void *)'),
@@ -42,8 +45,9 @@ function check(result: number, action: string): number {
   return result;
 }
 
+/** Once a map is closed its fd may be someone else's, so it is forgotten, and calls fail with EBADF. */
 export class BpfMap {
-  readonly fd: number;
+  fd: number;
   readonly #name: string;
 
   constructor(name: string, fd: number) {
@@ -78,7 +82,8 @@ export class BpfMap {
 /** An object file with one XDP program, loaded into the kernel. Nothing is pinned: it needs no bpffs. */
 export class BpfObject {
   readonly #object: number;
-  readonly #programFd: number;
+  readonly #maps = new Map<string, BpfMap>();
+  #programFd: number;
 
   constructor(path: string) {
     const lib = libbpf();
@@ -88,10 +93,15 @@ export class BpfObject {
     if (result < 0) lib.close(this.#object);
     check(result, 'load the XDP program');
     this.#programFd = lib.programFd(lib.firstProgram(this.#object, 0));
+    for (let map = lib.nextMap(this.#object, 0); map !== 0; map = lib.nextMap(this.#object, map)) {
+      this.#maps.set(lib.mapName(map), new BpfMap(lib.mapName(map), lib.mapFd(map)));
+    }
   }
 
   map(name: string): BpfMap {
-    return new BpfMap(name, check(libbpf().findMap(this.#object, name), `find the BPF map "${name}"`));
+    const map = this.#maps.get(name);
+    if (map) return map;
+    throw new SystemError(`find the BPF map "${name}"`, constants.errno.ENOENT);
   }
 
   /** Returns the link's fd, or a negated errno. The program stays attached while that fd is open. */
@@ -114,8 +124,10 @@ export class BpfObject {
     return struct.readUInt32LE(56);
   }
 
-  /** Call it once. */
   close(): void {
+    if (this.#programFd === CLOSED) return;
+    this.#programFd = CLOSED;
+    for (const map of this.#maps.values()) map.fd = CLOSED;
     libbpf().close(this.#object);
   }
 }

@@ -2,6 +2,7 @@
 import { SystemError } from './errors.ts';
 import { addressOf, errno, lazy, loadLibrary, ownProcess } from './ffi.ts';
 import { libbpf } from './libbpf.ts';
+import { libc, MSG_DONTWAIT } from './libc.ts';
 import { mapPlaceholder, pageSize, roundUpToPages, SharedRegion } from './memory.ts';
 
 const INHIBIT_PROG_LOAD = 1;
@@ -15,7 +16,6 @@ const XDP_STATISTICS = 7;
 const XDP_OPTIONS = 8;
 const XDP_OPTIONS_ZEROCOPY = 1;
 const XDP_MAX_TX_SKB_BUDGET = 9;
-const MSG_DONTWAIT = 0x40;
 const F_SETFD = 2;
 const FD_CLOEXEC = 1;
 
@@ -41,16 +41,10 @@ export const libxdp = lazy(() => {
   };
 });
 
-const libc = lazy(() => {
-  const func = (prototype: string): Call => ownProcess().func(prototype) as Call;
-  return {
-    sendto: func('int sendto(int, uintptr_t, size_t, int, uintptr_t, uint32_t)'),
-    recvfrom: func('int recvfrom(int, uintptr_t, size_t, int, uintptr_t, uintptr_t)'),
-    getsockopt: func('int getsockopt(int, int, int, void *, void *)'),
-    setsockopt: func('int setsockopt(int, int, int, void *, uint32_t)'),
-    fcntl: func('int fcntl(int, int, int)'),
-  };
-});
+const moreLibc = lazy(() => ({
+  recvfrom: ownProcess().func('int recvfrom(int, uintptr_t, size_t, int, uintptr_t, uintptr_t)') as Call,
+  fcntl: ownProcess().func('int fcntl(int, int, int)') as Call,
+}));
 
 /** A ring's memory, with the index in `words` of each part. */
 export interface RingMemory {
@@ -120,7 +114,7 @@ export class XskSocket {
 
   /** Has the kernel look at the fill ring. */
   wakeReceive(): void {
-    this.#libc.recvfrom(this.fd, 0, 0, MSG_DONTWAIT, 0, 0);
+    moreLibc().recvfrom(this.fd, 0, 0, MSG_DONTWAIT, 0, 0);
   }
 
   /** Lets one copy-mode system call send `frames`. Returns false where the kernel is too old. */
@@ -268,6 +262,6 @@ export class Umem {
 }
 
 function closeOnExec(fd: number): number {
-  libc().fcntl(fd, F_SETFD, FD_CLOEXEC);
+  moreLibc().fcntl(fd, F_SETFD, FD_CLOEXEC);
   return fd;
 }

@@ -349,6 +349,21 @@ describeOnVeth(
     beforeAll(() => network.runFar('sysctl -w net.ipv4.icmp_ratemask=0'));
     forEach(['kernel', 'xdp'], network, anywhere, acrossALink);
 
+    it('on xdp, with no interface named, takes the one that its first send needs', async () => {
+      network.run('ip link add other0 type veth peer name other1');
+      onTestFinished(() => network.run('ip link del other0'));
+      network.run('ip address add 10.78.0.1/24 dev other0');
+      for (const name of ['other0', 'other1']) network.run(`ip link set ${name} up`);
+      network.run('ip route add default via 10.78.0.2');
+
+      const far = await network.farSocket();
+      const socket = dgram.createSocket({ type: 'udp4', backend: 'xdp' });
+      onTestFinished(() => socket.close());
+      await send(socket, 'x', far.port, network.far);
+      await expectDatagrams(far, [[120]]);
+      expect(network.run(`ip link show ${network.iface}`)).toContain('prog/xdp');
+    });
+
     it('takes its back end and interface from the environment', async () => {
       vi.stubEnv('RINGSTACK_BACKEND', 'xdp').stubEnv('RINGSTACK_IFACE', network.iface);
       const socket = dgram.createSocket('udp4');

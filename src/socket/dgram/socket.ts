@@ -53,6 +53,8 @@ export class LookalikeSocket extends EventEmitter {
   #connecting = false;
   /** The local address that connecting chose, for a socket bound to all of them. */
   #source: string | undefined = undefined;
+  /** Where the send or connect that binds the socket is going, which tells xdp what interface to use. */
+  #firstDestination: string | undefined = undefined;
   #referenced = true;
 
   constructor(options: SocketOptions) {
@@ -111,7 +113,7 @@ export class LookalikeSocket extends EventEmitter {
       this.off('connect', done);
       done(error);
     };
-    this.#whenBound(() => this.#lookUp(host, failed, (ip) => this.#connectTo(ip, remotePort, failed)));
+    this.#whenBound(host, () => this.#lookUp(host, failed, (ip) => this.#connectTo(ip, remotePort, failed)));
   }
 
   disconnect(): void {
@@ -239,7 +241,8 @@ export class LookalikeSocket extends EventEmitter {
   async #open(address: string, port: number): Promise<UdpSocket> {
     if (isIP(address) !== this.#family.family) throw systemError('bind', 'EINVAL', address, port);
     try {
-      return await openSocket({ ...this.#options, address, port, reuseAddress: this.#options.reuseAddr });
+      const { reuseAddr: reuseAddress, ...options } = this.#options;
+      return await openSocket({ ...options, address, port, reuseAddress, remote: this.#firstDestination });
     } catch (thrown) {
       const { code = '' } = toError(thrown) as NodeJS.ErrnoException;
       throw BIND_ERRORS.includes(code) ? systemError('bind', code, address, port, thrown) : thrown;
@@ -309,14 +312,17 @@ export class LookalikeSocket extends EventEmitter {
       else fail(done, 'EINVAL', address, port);
     };
     const failed = (error: Error): void => (done ? done(error) : void this.emit('error', error));
-    this.#whenBound(() =>
+    this.#whenBound(host, () =>
       isIP(host) && !this.#options.lookup ? sendTo(host) : this.#lookUp(host, failed, sendTo),
     );
   }
 
-  #whenBound(call: () => void): void {
+  #whenBound(destination: string, call: () => void): void {
     if (this.#state === 'bound') return call();
-    if (this.#state === 'unbound') this.bind();
+    if (this.#state === 'unbound') {
+      this.#firstDestination = isIP(destination) === this.#family.family ? destination : undefined;
+      this.bind();
+    }
     this.#deferred.push(call);
   }
 

@@ -1,0 +1,136 @@
+import { existsSync } from 'node:fs';
+import { fileURLToPath } from 'node:url';
+import { type BpfMap, BpfObject } from '../../shim/libbpf.ts';
+import { RingstackError } from '../common/errors.ts';
+import { ipToBytes } from '../host/ip.ts';
+
+/** The program's verdicts. */
+export const XDP_DROP = 1;
+export const XDP_PASS = 2;
+export const XDP_REDIRECT = 4;
+
+const ADDRESS_SHARED = 1;
+const ADDRESS_OWNED = 2;
+const COUNTERS = ['oversized', 'filtered', 'unboundQueue', 'fragmentedViaKernel'] as const;
+
+export type ProgramCounters = Record<(typeof COUNTERS)[number], number>;
+
+/** Gives a claim up. Safe to call twice, and after the device is closed. */
+export type Unclaim = () => void;
+
+/** Which frames are ours. Whatever is not claimed goes to the kernel. Claims may overlap. */
+export interface Claims {
+  /** UDP to this IPv4 address and port, with its fragments and the ICMP errors about it. */
+  port(address: string, port: number): Unclaim;
+  /** Every IPv4 packet and ARP message for an address that the kernel does not have. */
+  address(address: string): Unclaim;
+  /** Every frame of this EtherType, under any VLAN tags. */
+  etherType(type: number): Unclaim;
+}
+
+/** This module runs from src/xsk/ in the repository, and from dist/ once it is bundled. */
+function objectPath(): string {
+  for (let folder = new URL('.', import.meta.url); folder.pathname !== '/'; folder = new URL('..', folder)) {
+    const path = fileURLToPath(new URL('bpf/ringstack.bpf.o', folder));
+    if (existsSync(path)) return path;
+  }
+  throw new RingstackError('ENOENT', 'cannot find bpf/ringstack.bpf.o, the XDP program. Reinstall ringstack.');
+}
+
+export const u32 = (value: number): Uint32Array => Uint32Array.of(value);
+
+function ipv4(address: string): Uint8Array {
+  const bytes = ipToBytes(address);
+  if (bytes.length === 4) return bytes;
+  throw new RingstackError('ERR_INVALID_ADDRESS', `${address} is not an IPv4 address.`);
+}
+
+function u16(name: string, value: number): Uint8Array {
+  if ((value & 0xffff) === value) return Uint8Array.of(value >> 8, value);
+  throw new RingstackError('ERR_INVALID_ARG_VALUE', `${name} must be from 0 to 65535, not ${value}.`);
+}
+
+/** A map that holds, for each key, the largest value that is still claimed. */
+class ClaimMap {
+  readonly #map: BpfMap;
+  readonly #claims = new Map<string, { value: number }[]>();
+
+  constructor(map: BpfMap) {
+    this.#map = map;
+  }
+
+  claim(key: Uint8Array, value = 1): Unclaim {
+    const name = key.join();
+    const claim = { value };
+    this.#write(key, [...(this.#claims.get(name) ?? []), claim]);
+    return () => {
+      const others = this.#claims.get(name)?.filter((other) => other !== claim);
+      if (others) this.#write(key, others);
+    };
+  }
+
+  forget(): void {
+    this.#claims.clear();
+  }
+
+  #write(key: Uint8Array, claims: { value: number }[]): void {
+    if (claims.length === 0) {
+      this.#map.delete(key);
+      this.#claims.delete(key.join());
+    } else {
+      this.#map.set(key, u32(Math.max(...claims.map(({ value }) => value))));
+      this.#claims.set(key.join(), claims);
+    }
+  }
+}
+
+/** bpf/ringstack.bpf.c, loaded into the kernel. */
+export class XdpProgram implements Claims {
+  readonly object = new BpfObject(objectPath());
+  readonly #endpoints = new ClaimMap(this.object.map('endpoints'));
+  readonly #addresses = new ClaimMap(this.object.map('addresses'));
+  readonly #etherTypes = new ClaimMap(this.object.map('ether_types'));
+
+  port(address: string, port: number): Unclaim {
+    const key = Uint8Array.of(...ipv4(address), ...u16('port', port), 0, 0);
+    const unclaimFragments = this.#addresses.claim(ipv4(address), ADDRESS_SHARED);
+    try {
+      const unclaimPort = this.#endpoints.claim(key);
+      return () => {
+        unclaimPort();
+        unclaimFragments();
+      };
+    } catch (error) {
+      unclaimFragments();
+      throw error;
+    }
+  }
+
+  address(address: string): Unclaim {
+    return this.#addresses.claim(ipv4(address), ADDRESS_OWNED);
+  }
+
+  etherType(type: number): Unclaim {
+    return this.#etherTypes.claim(u16('an EtherType', type));
+  }
+
+  setSocket(queue: number, fd: number): void {
+    this.object.map('sockets').set(u32(queue), u32(fd));
+  }
+
+  /** Longer frames of ours are dropped and counted. */
+  setLongestFrame(length: number): void {
+    this.object.map('longest_frame').set(u32(0), u32(length));
+  }
+
+  counters(): ProgramCounters {
+    const map = this.object.map('counters');
+    const read = (index: number): number => Number(map.read(u32(index), new BigUint64Array(1))[0]);
+    return Object.fromEntries(COUNTERS.map((name, index) => [name, read(index)])) as ProgramCounters;
+  }
+
+  close(): void {
+    for (const claims of [this.#endpoints, this.#addresses, this.#etherTypes]) claims.forget();
+    this.object.close();
+  }
+}
