@@ -1,5 +1,5 @@
 import { isIP } from 'node:net';
-import { inspect } from 'node:util';
+import { checkInteger, invalidArgument } from '../common/arguments.ts';
 import { RingstackError } from '../common/errors.ts';
 import { type DeliveryError, MAX_PAYLOAD, type SocketAddress } from './contract.ts';
 
@@ -26,17 +26,8 @@ export function bindAdvice(code: string): string | undefined {
   return BIND_ADVICE[code];
 }
 
-export function invalidArgument(name: string, expected: string, value: unknown): RingstackError {
-  return new RingstackError('ERR_INVALID_ARG_VALUE', `${name} must be ${expected}, not ${inspect(value)}.`);
-}
-
 export function closedError(): RingstackError {
   return new RingstackError('ERR_SOCKET_CLOSED', 'the socket is closed.');
-}
-
-export function checkInteger(name: string, value: number, min: number, max: number): void {
-  if (Number.isInteger(value) && value >= min && value <= max) return;
-  throw invalidArgument(name, `a whole number from ${min} to ${max}`, value);
 }
 
 export function checkPayloadLength(length: number): void {

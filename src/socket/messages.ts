@@ -8,7 +8,8 @@ import type {
   SocketStats,
   UdpSocket,
 } from './contract.ts';
-import { checkPayloadLength, closedError, invalidArgument } from './errors.ts';
+import { invalidArgument } from '../common/arguments.ts';
+import { checkPayloadLength, closedError } from './errors.ts';
 import { Fifo } from './fifo.ts';
 import { openSocket } from './open.ts';
 import type { SocketOptions } from './options.ts';

@@ -8,14 +8,8 @@ import { lazy } from '../../shim/ffi.ts';
 import { RingstackError } from '../common/errors.ts';
 import { ReusableBatch } from './batch.ts';
 import type { Direction, Peer, SocketAddress, SocketStats, UdpSocket } from './contract.ts';
-import {
-  bindAdvice,
-  checkDestination,
-  checkInteger,
-  closedError,
-  deliveryError,
-  formatAddress,
-} from './errors.ts';
+import { checkInteger } from '../common/arguments.ts';
+import { bindAdvice, checkDestination, closedError, deliveryError, formatAddress } from './errors.ts';
 import { bindAddress, DEFAULT_BATCH, SOCKET_BUFFER, type SocketOptions } from './options.ts';
 import { payloadLimits } from './payload-limits.ts';
 import { QueuedSocket } from './queued-socket.ts';

@@ -1,6 +1,7 @@
 import { RingstackError } from '../common/errors.ts';
 import { type DatagramBatch, type DeliveryError, NO_SLOT, type Peer } from './contract.ts';
-import { checkInteger, checkPayloadLength, invalidArgument } from './errors.ts';
+import { checkInteger, invalidArgument } from '../common/arguments.ts';
+import { checkPayloadLength } from './errors.ts';
 import { SendQueue, SLOT_SIZE } from './send-queue.ts';
 
 /** How long a closed socket goes on trying to send what was flushed. */

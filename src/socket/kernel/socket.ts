@@ -7,7 +7,8 @@ import { getInterface } from '../../host/interfaces.ts';
 import { familyOf } from '../../host/ip.ts';
 import { routeTo } from '../../host/routes.ts';
 import type { DatagramBatch, Direction, Peer, SocketAddress, SocketStats, UdpSocket } from '../contract.ts';
-import { checkDestination, checkInteger, closedError } from '../errors.ts';
+import { checkInteger } from '../../common/arguments.ts';
+import { checkDestination, closedError } from '../errors.ts';
 import {
   bindAddress,
   DEFAULT_BATCH,

@@ -1,0 +1,88 @@
+/** ICMP messages (RFC 792). Accessors trust that `checkLength` has passed. */
+import { checksum } from '../checksum/index.ts';
+import { checkBytes, checkInteger } from '../common/arguments.ts';
+import { readU32, writeU16, writeU32 } from '../common/bytes.ts';
+
+export const HEADER_LENGTH = 8;
+
+export const ECHO_REPLY = 0;
+export const UNREACHABLE = 3;
+export const ECHO_REQUEST = 8;
+export const TIME_EXCEEDED = 11;
+export const PARAMETER_PROBLEM = 12;
+
+/** Codes of `UNREACHABLE`. */
+export const PROTOCOL_UNREACHABLE = 2;
+export const PORT_UNREACHABLE = 3;
+
+const CODE = 1;
+const CHECKSUM = 2;
+const REST = 4;
+
+/** Linux's errno for each code of `UNREACHABLE`, where that is not EHOSTUNREACH. */
+const UNREACHABLE_ERRNOS: Partial<Record<number, string>> = {
+  0: 'ENETUNREACH',
+  2: 'ENOPROTOOPT',
+  3: 'ECONNREFUSED',
+  4: 'EMSGSIZE',
+  6: 'ENETUNREACH',
+  7: 'EHOSTDOWN',
+  9: 'ENETUNREACH',
+  11: 'ENETUNREACH',
+};
+
+export function checkLength(length: number): boolean {
+  return length >= HEADER_LENGTH;
+}
+
+export function type(message: Uint8Array, at: number): number {
+  return message[at];
+}
+
+export function code(message: Uint8Array, at: number): number {
+  return message[at + CODE];
+}
+
+export function hasValidChecksum(message: Uint8Array, at: number, length: number): boolean {
+  return checksum(message, at, length) === 0;
+}
+
+/** What a socket is told of this message, such as `ECONNREFUSED`. Undefined unless it reports an error. */
+export function errnoOf(type: number, code: number): string | undefined {
+  if (type === UNREACHABLE) return UNREACHABLE_ERRNOS[code] ?? 'EHOSTUNREACH';
+  if (type === TIME_EXCEEDED) return 'EHOSTUNREACH';
+  return type === PARAMETER_PROBLEM ? 'EPROTO' : undefined;
+}
+
+export interface IcmpMessage {
+  type: number;
+  code: number;
+  /** The header's second word: an echo's identifier and sequence number, or the next hop's MTU. */
+  rest: number;
+  /** An echo's data, or the start of the packet that an error is about. */
+  payload: Uint8Array;
+}
+
+/** Undefined if `bytes` is too short. A wrong checksum is reported, not refused. */
+export function parse(bytes: Uint8Array): (IcmpMessage & { checksum: 'good' | 'bad' }) | undefined {
+  if (!checkLength(bytes.length)) return undefined;
+  return {
+    type: type(bytes, 0),
+    code: code(bytes, 0),
+    checksum: hasValidChecksum(bytes, 0, bytes.length) ? 'good' : 'bad',
+    rest: readU32(bytes, REST),
+    payload: bytes.subarray(HEADER_LENGTH),
+  };
+}
+
+/** A new message, with its checksum. */
+export function build(message: Pick<IcmpMessage, 'type' | 'payload'> & Partial<IcmpMessage>): Uint8Array {
+  const { type, code = 0, rest = 0, payload } = message;
+  const bytes = new Uint8Array(HEADER_LENGTH + checkBytes('payload', payload).length);
+  bytes[0] = checkInteger('type', type, 0, 0xff);
+  bytes[CODE] = checkInteger('code', code, 0, 0xff);
+  writeU32(bytes, REST, checkInteger('rest', rest, 0, 0xffffffff));
+  bytes.set(payload, HEADER_LENGTH);
+  writeU16(bytes, CHECKSUM, checksum(bytes));
+  return bytes;
+}

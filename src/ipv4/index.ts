@@ -1,0 +1,13 @@
+/**
+ * IPv4: the header, addresses, options, reassembly, routes and ICMP. Accessors take `(packet, at)` and trust
+ * that `checkLength` has passed; `parse` and `build` are the friendly forms.
+ *
+ * @module
+ */
+export * from './address.ts';
+export * from './header.ts';
+export * as icmp from './icmp.ts';
+export * from './options.ts';
+export * from './packet.ts';
+export * from './reassembly.ts';
+export * from './routes.ts';
