@@ -139,6 +139,12 @@ static __always_inline bool read_ipv4(struct xdp_md *ctx, __u32 at, struct packe
 	return true;
 }
 
+static __always_inline bool is_for_bound_port(const struct packet *packet)
+{
+	return packet->ip.protocol == IPPROTO_UDP && packet->has_ports &&
+	       is_bound(packet->ip.daddr, packet->ports.destination);
+}
+
 // Only the first fragment has the ports, so whichever fragment comes first decides for all of them:
 // the first one by its port, and any other in favour of the kernel.
 static __always_inline bool fragment_is_ours(const struct packet *packet, bool port_is_bound)
@@ -188,7 +194,7 @@ static __always_inline bool packet_is_ours(struct xdp_md *ctx, const struct pack
 {
 	bool is_udp = packet->ip.protocol == IPPROTO_UDP;
 	bool is_fragment = packet->ip.frag_off & bpf_htons(MORE_FRAGMENTS | FRAGMENT_OFFSET);
-	bool port_is_bound = is_udp && packet->has_ports && is_bound(packet->ip.daddr, packet->ports.destination);
+	bool port_is_bound = is_for_bound_port(packet);
 	if (port_is_bound && !is_fragment)
 		return true;
 	if (kind_of(packet->ip.daddr) == ADDRESS_OWNED)
@@ -212,6 +218,9 @@ static __always_inline bool matches(const struct rule *rule, const struct packet
 		return false;
 	if (!rule->needs_ports)
 		return true;
+	// Only the first fragment has ports. The others get the benefit of the doubt: without it they are useless.
+	if (packet->ip.frag_off & bpf_htons(FRAGMENT_OFFSET))
+		return !rule->drop && (packet->ip.protocol == IPPROTO_UDP || packet->ip.protocol == IPPROTO_TCP);
 	__u16 source = bpf_ntohs(packet->ports.source), destination = bpf_ntohs(packet->ports.destination);
 	return packet->has_ports && source >= rule->source_port_min && source <= rule->source_port_max &&
 	       destination >= rule->destination_port_min && destination <= rule->destination_port_max;
@@ -279,13 +288,13 @@ int ringstack(struct xdp_md *ctx)
 	bool is_ipv4 = type == bpf_htons(ETH_P_IP) && read_ipv4(ctx, at, &search.packet);
 	bool ours = is_ipv4 ? packet_is_ours(ctx, &search.packet) :
 			      type == bpf_htons(ETH_P_ARP) && asks_for_owned_address(ctx, at);
-	if (!ours && !bpf_map_lookup_elem(&ether_types, &type))
-		return XDP_PASS;
-	if (is_ipv4 && is_filtered(&search)) {
+	ours = ours || bpf_map_lookup_elem(&ether_types, &type);
+	// Fragments that the kernel reassembles for a port of ours must not get round the rules.
+	if (is_ipv4 && (ours || is_for_bound_port(&search.packet)) && is_filtered(&search)) {
 		count(FILTERED);
 		return XDP_DROP;
 	}
-	return redirect(ctx);
+	return ours ? redirect(ctx) : XDP_PASS;
 }
 
 char licence[] SEC("license") = "Dual MIT/GPL";

@@ -58,7 +58,7 @@ export class BpfMap {
   /** An array of any length to put into a map of maps. The caller closes its fd. */
   static createInnerArray(name: string, valueSize: number, length: number): BpfMap {
     const struct = options(32);
-    struct.writeUInt32LE(BPF_F_INNER_MAP, 24);
+    struct.writeUInt32LE(BPF_F_INNER_MAP, 28);
     const fd = libbpf().createMap(BPF_MAP_TYPE_ARRAY, name, 4, valueSize, length, struct);
     return new BpfMap(name, check(fd, `create the BPF map "${name}"`));
   }

@@ -1,0 +1,9 @@
+/**
+ * `ringstack/filter`: a stateless IPv4 firewall. AF_XDP takes packets before netfilter sees them, so these
+ * rules stand in for it, in TypeScript or in the XDP program.
+ *
+ * @module
+ */
+export { Firewall, type RuleCounters } from './firewall.ts';
+export type { Rules } from './rule-list.ts';
+export type { Ports, Rule } from './rule.ts';

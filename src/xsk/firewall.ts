@@ -1,0 +1,67 @@
+/** Runs a Firewall's rules in the XDP program, so that what they drop never reaches a ring. */
+import { BpfMap } from '../../shim/libbpf.ts';
+import { libc } from '../../shim/libc.ts';
+import { type Firewall, OFFLOAD, type RemoteRules, type RuleCounters } from '../filter/firewall.ts';
+import { ANY_PROTOCOL, type CompiledRule } from '../filter/rule.ts';
+import { u32, type XdpProgram } from './program.ts';
+
+/** `struct rule` of bpf/ringstack.bpf.c, which starts with its two 64-bit counters. */
+const RULE = { size: 48, prefixes: 16, ports: 32, flags: 40 } as const;
+const ACTIVE_LIST = u32(0);
+
+function encode({ source, destination, protocol, needsPorts, drop }: CompiledRule): Uint8Array {
+  const struct = new Uint8Array(RULE.size);
+  const prefixes = new Int32Array(struct.buffer, RULE.prefixes);
+  const ports = new Uint16Array(struct.buffer, RULE.ports);
+  prefixes.set([source.address, source.mask, destination.address, destination.mask]);
+  ports.set([source.firstPort, source.lastPort, destination.firstPort, destination.lastPort]);
+  struct.set([protocol, Number(protocol === ANY_PROTOCOL), Number(needsPorts), Number(drop)], RULE.flags);
+  return struct;
+}
+
+/** A closed program filters nothing, so there is nothing to keep in step. */
+const isOpen = (map: BpfMap): boolean => map.fd >= 0;
+
+class KernelRules implements RemoteRules {
+  readonly #lists: BpfMap;
+  readonly #list: BpfMap;
+
+  constructor(lists: BpfMap, rules: readonly CompiledRule[]) {
+    this.#lists = lists;
+    // An array cannot be empty. A zeroed rule allows, which is what having no rules does.
+    this.#list = BpfMap.createInnerArray('rules', RULE.size, Math.max(rules.length, 1));
+    rules.forEach((rule, index) => this.#list.set(u32(index), encode(rule)));
+  }
+
+  activate(): void {
+    if (isOpen(this.#lists)) this.#lists.set(ACTIVE_LIST, u32(this.#list.fd));
+  }
+
+  addCountsTo(counters: readonly RuleCounters[]): void {
+    const struct = new BigUint64Array(RULE.size / BigUint64Array.BYTES_PER_ELEMENT);
+    counters.forEach((sum, index) => {
+      const [packets, bytes] = this.#list.read(u32(index), struct);
+      sum.packets += Number(packets);
+      sum.bytes += Number(bytes);
+    });
+  }
+
+  dispose(): void {
+    libc().close(this.#list.fd);
+  }
+}
+
+/**
+ * Keeps the program's rules in step with `firewall`, whose counters then include the kernel's. A program
+ * has one firewall at a time. The undo is safe to call twice, and is quicker once the program is closed.
+ */
+export function installFirewall(program: XdpProgram, firewall: Firewall): () => void {
+  const lists = program.object.map('rule_lists');
+  const stopOffloading = firewall[OFFLOAD]((rules) => new KernelRules(lists, rules));
+  let installed = true;
+  return () => {
+    if (installed && isOpen(lists)) lists.delete(ACTIVE_LIST);
+    installed = false;
+    stopOffloading();
+  };
+}
