@@ -1,0 +1,34 @@
+import { List } from './list.ts';
+
+/** A committed frame that waits in `Device.memory`. These objects are reused. */
+export class QueuedFrame {
+  offset = 0;
+  length = 0;
+  enqueuedAt = 0;
+  /** Of the addresses, protocol and ports. */
+  flowHash = 0;
+  /** Stands for the socket that sent it. Zero if it has none. */
+  sourcePort = 0;
+  next: QueuedFrame | undefined = undefined;
+}
+
+/** Decides in which order frames leave, and which do not. */
+export interface Discipline {
+  /** Whether it makes room at its limit by dropping. If not, senders have to wait. */
+  readonly dropsWhenFull: boolean;
+  enqueue(frame: QueuedFrame): void;
+  dequeue(now: number): QueuedFrame | undefined;
+}
+
+export class Fifo implements Discipline {
+  readonly dropsWhenFull = false;
+  readonly #frames = new List<QueuedFrame>();
+
+  enqueue(frame: QueuedFrame): void {
+    this.#frames.push(frame);
+  }
+
+  dequeue(): QueuedFrame | undefined {
+    return this.#frames.shift();
+  }
+}

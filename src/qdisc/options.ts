@@ -1,0 +1,64 @@
+import { inspect } from 'node:util';
+import { RingstackError } from '../common/errors.ts';
+import { FULL_FRAME } from './codel.ts';
+
+/** How the frames that an interface sends are queued. */
+export interface QdiscOptions {
+  /** Default `fq_codel`. */
+  type?: 'fq_codel' | 'fifo';
+  /** Bits a second, counting whole Ethernet frames. Default: as fast as the device takes them. */
+  rate?: number;
+  /** Frames that may wait. Default 1,024, and never more than half of the TX ring. */
+  limit?: number;
+  /** fq_codel: how many queues the flows are hashed into. Default 1,024. */
+  flows?: number;
+  /** fq_codel: the standing delay to accept. Default 5, or one and a half frames' time at `rate`. */
+  targetMs?: number;
+  /** fq_codel: how long the delay may exceed the target; about the longest round trip. Default 100. */
+  intervalMs?: number;
+  /** fq_codel: mark ECN-capable packets in place of dropping them. Default true. */
+  ecn?: boolean;
+}
+
+type Check = readonly [expected: string, holds: (value: unknown) => boolean];
+
+const atLeast = (min: number) => (value: unknown) => typeof value === 'number' && value >= min;
+const COUNT: Check = [
+  'a whole number from 1 to 65536',
+  (value) => Number.isInteger(value) && (value as number) >= 1 && (value as number) <= 65_536,
+];
+const DURATION: Check = ['a number of milliseconds, 0.1 or more', atLeast(0.1)];
+
+const CHECKS: Record<keyof QdiscOptions, Check> = {
+  type: ['fq_codel or fifo', (value) => value === 'fq_codel' || value === 'fifo'],
+  rate: ['a number of bits a second, 1000 or more', atLeast(1000)],
+  limit: COUNT,
+  flows: COUNT,
+  targetMs: DURATION,
+  intervalMs: DURATION,
+  ecn: ['true or false', (value) => typeof value === 'boolean'],
+};
+
+function invalid(message: string): RingstackError {
+  return new RingstackError('ERR_INVALID_ARG_VALUE', message);
+}
+
+/** Checks the options and fills in the defaults. */
+export function qdiscSettings(options: QdiscOptions): Required<QdiscOptions> {
+  if (typeof options !== 'object' || options === null) {
+    throw invalid(`qdisc must be an object such as { type: 'fq_codel' }, not ${inspect(options)}.`);
+  }
+  for (const [name, value] of Object.entries(options)) {
+    if (!Object.hasOwn(CHECKS, name)) {
+      throw invalid(`qdisc has no option ${inspect(name)}; it has ${Object.keys(CHECKS).join(', ')}.`);
+    }
+    const [expected, holds] = CHECKS[name as keyof QdiscOptions];
+    if (value !== undefined && !holds(value)) {
+      throw invalid(`qdisc.${name} must be ${expected}, not ${inspect(value)}.`);
+    }
+  }
+  const { type = 'fq_codel', rate = Infinity, limit = 1024, flows = 1024, ecn = true } = options;
+  // RFC 8290 §5.2.2: a target below one frame's time would drop from a queue that is as short as can be.
+  const { targetMs = Math.max(5, (1.5 * FULL_FRAME * 8000) / rate), intervalMs = 100 } = options;
+  return { type, rate, limit, flows, targetMs, intervalMs, ecn };
+}
