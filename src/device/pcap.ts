@@ -1,0 +1,151 @@
+/** Records a device's frames in a pcap file, since tcpdump sees nothing that AF_XDP sends or takes. */
+import { closeSync, fstatSync, ftruncateSync, openSync, writeSync } from 'node:fs';
+import { resolve } from 'node:path';
+import { getSystemErrorMap } from 'node:util';
+import { RingstackError, toError } from '../common/errors.ts';
+import type { Device } from './device.ts';
+
+const MAGIC_MICROSECONDS = 0xa1b2c3d4;
+const VERSION = { major: 2, minor: 4 };
+const SNAP_LENGTH = 65_535;
+const LINKTYPE_ETHERNET = 1;
+const FILE_HEADER_LENGTH = 24;
+const RECORD_HEADER_LENGTH = 16;
+const BUFFER_SIZE = 256 << 10;
+/** Other people's traffic is in it. */
+const OWNER_ONLY = 0o600;
+
+/** A process that opens one socket after another adds to its capture, and does not start it again. */
+const startedPaths = new Set<string>();
+
+function fileHeader(): Buffer {
+  const header = Buffer.alloc(FILE_HEADER_LENGTH);
+  header.writeUInt32LE(MAGIC_MICROSECONDS, 0);
+  header.writeUInt16LE(VERSION.major, 4);
+  header.writeUInt16LE(VERSION.minor, 6);
+  header.writeUInt32LE(SNAP_LENGTH, 16);
+  header.writeUInt32LE(LINKTYPE_ETHERNET, 20);
+  return header;
+}
+
+function writeError(path: string, cause: unknown): RingstackError {
+  const { code = 'ERR_FILE', errno = 0, message } = toError(cause) as NodeJS.ErrnoException;
+  const reason = getSystemErrorMap().get(errno)?.[1] ?? message;
+  return new RingstackError(code, `cannot write the capture ${path}: ${reason}`, { cause });
+}
+
+function openCapture(path: string): number {
+  let fd: number | undefined;
+  try {
+    fd = openSync(path, 'a', OWNER_ONLY);
+    if (!startedPaths.has(resolve(path)) && fstatSync(fd).isFile()) ftruncateSync(fd);
+    if (fstatSync(fd).size === 0) writeSync(fd, fileHeader());
+    startedPaths.add(resolve(path));
+    return fd;
+  } catch (error) {
+    if (fd !== undefined) closeSync(fd);
+    throw writeError(path, error);
+  }
+}
+
+/** Writes whole records only, so the file is valid whenever the process ends. */
+class PcapFile {
+  framesWritten = 0;
+  framesMissed = 0;
+
+  readonly #path: string;
+  readonly #buffer = Buffer.allocUnsafeSlow(BUFFER_SIZE);
+  #fd: number | undefined;
+  #length = 0;
+  #frames = 0;
+
+  constructor(path: string) {
+    this.#path = path;
+    this.#fd = openCapture(path);
+  }
+
+  add(memory: Uint8Array, offset: number, length: number): void {
+    if (this.#length + RECORD_HEADER_LENGTH + length > BUFFER_SIZE) this.write();
+    if (this.#fd === undefined) {
+      this.framesMissed++;
+      return;
+    }
+    const microseconds = Math.floor((performance.timeOrigin + performance.now()) * 1000);
+    const buffer = this.#buffer;
+    let at = buffer.writeUInt32LE(Math.floor(microseconds / 1e6), this.#length);
+    at = buffer.writeUInt32LE(microseconds % 1e6, at);
+    at = buffer.writeUInt32LE(length, at);
+    at = buffer.writeUInt32LE(length, at);
+    buffer.set(memory.subarray(offset, offset + length), at);
+    this.#length = at + length;
+    this.#frames++;
+  }
+
+  write(): void {
+    if (this.#fd === undefined) return;
+    let written = 0;
+    try {
+      while (written < this.#length)
+        written += writeSync(this.#fd, this.#buffer, written, this.#length - written);
+      this.framesWritten += this.#frames;
+    } catch (error) {
+      this.framesMissed += this.#frames;
+      this.#abandon(this.#fd, written);
+      const { message, code } = writeError(this.#path, error);
+      process.emitWarning(`${message}. The capture ends here, and the socket carries on.`, { code });
+    }
+    this.#length = this.#frames = 0;
+  }
+
+  close(): void {
+    this.write();
+    if (this.#fd !== undefined) closeSync(this.#fd);
+    this.#fd = undefined;
+  }
+
+  #abandon(fd: number, partlyWritten: number): void {
+    this.#fd = undefined;
+    try {
+      ftruncateSync(fd, fstatSync(fd).size - partlyWritten);
+    } catch {
+      // A pipe cannot take bytes back, and has lost its reader anyway.
+    }
+    closeSync(fd);
+  }
+}
+
+/**
+ * Writes every frame that `device` sends or receives to `path`, a batch at a time. A path that cannot be
+ * written throws, and leaves `device` open. A later failure ends the capture with a process warning.
+ */
+export function capture(device: Device, path: string): Device {
+  const file = new PcapFile(path);
+  const { memory, frameCapacity } = device;
+  return {
+    memory,
+    frameCapacity,
+    reserve: () => device.reserve(),
+    release: (offset) => device.release(offset),
+    commit(offset, length) {
+      file.add(memory, offset, length);
+      device.commit(offset, length);
+    },
+    flush() {
+      file.write();
+      return device.flush();
+    },
+    receive: (handler) =>
+      device.receive((batch) => {
+        // First, because the handler may decrypt the frames in place, or be what crashes.
+        for (let index = 0; index < batch.count; index++)
+          file.add(memory, batch.offsets[index], batch.lengths[index]);
+        file.write();
+        handler(batch);
+      }),
+    stats: () => ({ ...device.stats(), pcapFrames: file.framesWritten, pcapFramesMissed: file.framesMissed }),
+    close() {
+      file.close();
+      device.close();
+    },
+  };
+}
