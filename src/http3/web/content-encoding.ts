@@ -4,7 +4,9 @@ import { Http3Error, networkError } from '../errors.ts';
 
 export const ACCEPTED_ENCODINGS = 'gzip, deflate, br';
 
-const DECODERS = new Map<string, 'createGunzip' | 'createInflate' | 'createBrotliDecompress'>([
+type DecoderName = 'createGunzip' | 'createInflate' | 'createInflateRaw' | 'createBrotliDecompress';
+
+const DECODERS = new Map<string, DecoderName>([
   ['gzip', 'createGunzip'],
   ['x-gzip', 'createGunzip'],
   ['deflate', 'createInflate'],
@@ -13,6 +15,7 @@ const DECODERS = new Map<string, 'createGunzip' | 'createInflate' | 'createBrotl
 /** Each coding costs a decoder's memory. */
 const MAX_CODINGS = 5;
 const CHUNK_SIZE = 64 << 10;
+const ZLIB_DEFLATE = 8;
 
 type Body = ReadableStream<Uint8Array>;
 
@@ -28,34 +31,37 @@ export function decodeBody(body: Body, contentEncoding: string | undefined): Bod
 /** Decodes only as fast as the result is read, so a small body cannot swell in memory. */
 function decode(body: Body, coding: string): Body {
   const reader = body.getReader();
-  let decoder: Transform;
-  let output: AsyncIterator<Buffer, undefined>;
+  let decoder: Transform | undefined;
+  let output: AsyncIterator<Buffer, undefined> | undefined;
   let inputFailure: unknown;
 
-  const feed = async (): Promise<void> => {
-    for (let next = await reader.read(); !next.done; next = await reader.read()) {
-      const chunk = next.value;
-      await new Promise((resolve) => decoder.write(chunk, resolve));
+  const feed = async (target: Transform, first: Uint8Array): Promise<void> => {
+    for (let chunk: Uint8Array | undefined = first; chunk; chunk = (await reader.read()).value) {
+      await new Promise((resolve) => target.write(chunk, resolve));
     }
-    decoder.end();
+    target.end();
   };
 
   return new ReadableStream({
     type: 'bytes',
     async start() {
-      decoder = (await import('node:zlib'))[DECODERS.get(coding)!]({ chunkSize: CHUNK_SIZE });
+      const zlib = await import('node:zlib');
+      const { value: first } = await reader.read();
+      // Servers label an empty body too, though it is no valid encoding.
+      if (!first) return;
+      decoder = zlib[decoderName(coding, first[0])]({ chunkSize: CHUNK_SIZE });
       decoder.on('error', () => {});
       output = decoder[Symbol.asyncIterator]() as typeof output;
-      feed().catch((error: unknown) => {
+      feed(decoder, first).catch((error: unknown) => {
         inputFailure = error;
-        decoder.destroy();
+        decoder?.destroy();
       });
     },
     async pull(controller) {
       try {
-        const next = await output.next();
+        const next = await output?.next();
         // Copied, because enqueuing takes the whole buffer that zlib is still filling.
-        if (!next.done) return controller.enqueue(new Uint8Array(next.value));
+        if (next && !next.done) return controller.enqueue(new Uint8Array(next.value));
         controller.close();
         controller.byobRequest?.respond(0);
       } catch (error) {
@@ -70,6 +76,13 @@ function decode(body: Body, coding: string): Body {
       return reader.cancel(reason);
     },
   });
+}
+
+/** RFC 9110 §8.4.1.2: some servers leave out the zlib wrapper, whose first byte names the method. */
+function decoderName(coding: string, firstByte: number): DecoderName {
+  return coding === 'deflate' && (firstByte & 0x0f) !== ZLIB_DEFLATE
+    ? 'createInflateRaw'
+    : DECODERS.get(coding)!;
 }
 
 function failure(why: string): Http3Error {
