@@ -55,21 +55,26 @@ export function identification(packet: Uint8Array, at: number): number {
   return readU16(packet, at + IDENTIFICATION);
 }
 
+/** The flags and the offset, as one word. */
+export function fragmentField(packet: Uint8Array, at: number): number {
+  return readU16(packet, at + FRAGMENT);
+}
+
 export function dontFragment(packet: Uint8Array, at: number): boolean {
-  return (readU16(packet, at + FRAGMENT) & DONT_FRAGMENT) !== 0;
+  return (fragmentField(packet, at) & DONT_FRAGMENT) !== 0;
 }
 
 export function moreFragments(packet: Uint8Array, at: number): boolean {
-  return (readU16(packet, at + FRAGMENT) & MORE_FRAGMENTS) !== 0;
+  return (fragmentField(packet, at) & MORE_FRAGMENTS) !== 0;
 }
 
 /** In bytes. */
 export function fragmentOffset(packet: Uint8Array, at: number): number {
-  return (readU16(packet, at + FRAGMENT) & OFFSET_BITS) * 8;
+  return (fragmentField(packet, at) & OFFSET_BITS) * 8;
 }
 
 export function isFragment(packet: Uint8Array, at: number): boolean {
-  return (readU16(packet, at + FRAGMENT) & (MORE_FRAGMENTS | OFFSET_BITS)) !== 0;
+  return (fragmentField(packet, at) & (MORE_FRAGMENTS | OFFSET_BITS)) !== 0;
 }
 
 export function ttl(packet: Uint8Array, at: number): number {

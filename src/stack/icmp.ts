@@ -1,0 +1,111 @@
+/** ICMP on the link: tells ports of errors, and speaks for the addresses that the stack owns. */
+import * as eth from '../eth/index.ts';
+import * as ipv4 from '../ipv4/index.ts';
+import { icmp } from '../ipv4/index.ts';
+import * as udp from '../udp/index.ts';
+import { Flow } from './flow.ts';
+import { type Link, VlanPath } from './link.ts';
+import type { Output } from './output.ts';
+import type { PortTable } from './ports.ts';
+
+export const ICMP_LIMITS = { errorsPerSecond: 100, echoesPerSecond: 1000, burst: 50 } as const;
+
+/** RFC 1812 §4.3.2.3: an error quotes as much as keeps it within 576 bytes. */
+const LONGEST_QUOTE = 576 - ipv4.HEADER_LENGTH - icmp.HEADER_LENGTH;
+
+class TokenBucket {
+  readonly #perMs: number;
+  #tokens: number = ICMP_LIMITS.burst;
+  #filledAt = -Infinity;
+
+  constructor(perSecond: number) {
+    this.#perMs = perSecond / 1000;
+  }
+
+  take(now: number): boolean {
+    this.#tokens = Math.min(ICMP_LIMITS.burst, this.#tokens + (now - this.#filledAt) * this.#perMs);
+    this.#filledAt = now;
+    if (this.#tokens < 1) return false;
+    this.#tokens--;
+    return true;
+  }
+}
+
+/** In each method the IP packet is at `(packet, at)`, and came in the device's frame at `frame`. */
+export class Icmp {
+  readonly #link: Link;
+  readonly #output: Output;
+  readonly #ports: PortTable;
+  readonly #errors = new TokenBucket(ICMP_LIMITS.errorsPerSecond);
+  readonly #echoes = new TokenBucket(ICMP_LIMITS.echoesPerSecond);
+
+  constructor(link: Link, output: Output, ports: PortTable) {
+    this.#link = link;
+    this.#output = output;
+    this.#ports = ports;
+  }
+
+  handlePacket(frame: number, packet: Uint8Array, at: number): void {
+    const { drops } = this.#link.counters;
+    const message = icmp.parse(
+      packet.subarray(at + ipv4.headerLength(packet, at), at + ipv4.totalLength(packet, at)),
+    );
+    if (message?.checksum !== 'good') return void drops.badIcmp++;
+    const destination = ipv4.destinationAddress(packet, at);
+    const errno = icmp.errnoOf(message.type, message.code);
+    if (message.type === icmp.ECHO_REQUEST && this.#link.owned.has(destination)) {
+      this.#answer(this.#echoes, frame, packet, at, { ...message, type: icmp.ECHO_REPLY });
+    } else if (!errno || !this.#report(errno, destination, message.payload)) {
+      drops.unusedIcmp++;
+    }
+  }
+
+  /** Tells the sender that nobody takes its packet. For a shared address that is the kernel's to say. */
+  refuse(frame: number, packet: Uint8Array, at: number, code: number): void {
+    const { owned, memory } = this.#link;
+    // RFC 1122 §3.2.2: never in answer to a link-layer broadcast.
+    if (!owned.has(ipv4.destinationAddress(packet, at)) || eth.isGroupMac(memory, frame + eth.DESTINATION))
+      return;
+    const payload = packet.subarray(at, at + Math.min(ipv4.totalLength(packet, at), LONGEST_QUOTE));
+    this.#answer(this.#errors, frame, packet, at, { type: icmp.UNREACHABLE, code, rest: 0, payload });
+  }
+
+  /** False unless `quote` is the start of a datagram from one of our ports. */
+  #report(errno: string, local: number, quote: Uint8Array): boolean {
+    if (!ipv4.checkHeaderLength(quote, 0, quote.length - udp.HEADER_LENGTH)) return false;
+    if (ipv4.protocol(quote, 0) !== ipv4.PROTOCOL_UDP || ipv4.fragmentOffset(quote, 0) !== 0) return false;
+    const udpAt = ipv4.headerLength(quote, 0);
+    const port = this.#ports.find(local, udp.sourcePort(quote, udpAt));
+    if (!port || ipv4.sourceAddress(quote, 0) !== local) return false;
+    this.#link.counters.events.icmpErrors++;
+    port.listener.onUndelivered(
+      errno,
+      port.peer(ipv4.destinationAddress(quote, 0), udp.destinationPort(quote, udpAt)),
+    );
+    return true;
+  }
+
+  #answer(
+    budget: TokenBucket,
+    frame: number,
+    packet: Uint8Array,
+    at: number,
+    message: icmp.IcmpMessage,
+  ): void {
+    const { counters, memory, now } = this.#link;
+    if (!budget.take(now)) return void counters.drops.icmpRateLimited++;
+    const fields = {
+      source: ipv4.destinationAddress(packet, at),
+      destination: ipv4.sourceAddress(packet, at),
+      protocol: ipv4.PROTOCOL_ICMP,
+      ttl: ipv4.DEFAULT_TTL,
+      tos: 0,
+    };
+    const bytes = icmp.build(message);
+    const flow = Flow.route(this.#link, fields, VlanPath.of(memory, frame));
+    const frames = flow && !flow.isBroadcast && this.#output.reserveFrames(flow.framesFor(bytes.length));
+    if (!frames) return void counters.drops.replyUnsent++;
+    this.#output.sendCopy(flow, frames, bytes);
+    counters.events.icmpSent++;
+  }
+}

@@ -1,0 +1,103 @@
+/** ARP on the link: asks, answers for owned addresses, and holds frames until their next hop is known. */
+import * as arp from '../arp/index.ts';
+import { EMPTY } from '../common/bytes.ts';
+import { NO_FRAME } from '../device/device.ts';
+import * as eth from '../eth/index.ts';
+import { isValidSource } from '../ipv4/index.ts';
+import type { StackOptions } from './config.ts';
+import { type Link, VlanPath } from './link.ts';
+
+export const EVERYONE = eth.parseMac(eth.BROADCAST_MAC);
+const NOBODY = new Uint8Array(eth.MAC_LENGTH);
+
+/** A frame that lacks only its destination MAC. */
+export interface HeldFrame {
+  readonly frame: number;
+  readonly length: number;
+  readonly onUnreachable: (() => void) | undefined;
+}
+
+export class Neighbours {
+  readonly table: arp.NeighbourTable<HeldFrame>;
+  readonly #link: Link;
+  readonly #options: StackOptions;
+
+  constructor(link: Link, options: StackOptions) {
+    this.#link = link;
+    this.#options = options;
+    this.table = new arp.NeighbourTable({
+      ask: (address) => this.#ask(address),
+      settle: (address) => options.expectReply?.(address, false),
+      send({ frame, length }, mac) {
+        link.memory.set(mac, frame + eth.DESTINATION);
+        link.device.commit(frame, length);
+      },
+      fail({ frame, onUnreachable }) {
+        link.counters.drops.neighbourUnreachable++;
+        link.device.release(frame);
+        onUnreachable?.();
+      },
+    });
+  }
+
+  /** RFC 5227 §2.3: corrects the caches that know an earlier holder of `address`. */
+  announce(address: number): void {
+    this.#request(address, address);
+  }
+
+  /** With `arp: 'learn'`, whoever handed us a packet from `source` is the next hop towards it. */
+  learn(source: number, frame: number): void {
+    const { routes, memory, now } = this.#link;
+    const route = routes.find(source);
+    if (route?.kind !== 'link' || eth.headerLength(memory, frame) !== eth.HEADER_LENGTH) return;
+    this.table.confirm(route.gateway ?? source, memory, frame + eth.SOURCE, now, true);
+  }
+
+  /** RFC 826, "Packet Reception". The MAC comes from the message: under VRRP the frame's source is another. */
+  handleMessage(frame: number, at: number, length: number): void {
+    const { memory, counters, owned, now } = this.#link;
+    const macAt = at + arp.SENDER_MAC;
+    if (!arp.checkLength(memory, at, length) || eth.isGroupMac(memory, macAt))
+      return void counters.drops.badArp++;
+    const sender = arp.senderAddress(memory, at);
+    const target = arp.targetAddress(memory, at);
+    const isAskingUs = owned.has(target) && arp.operation(memory, at) === arp.REQUEST;
+    const vlan = VlanPath.of(memory, frame);
+
+    if (owned.has(sender)) {
+      if (!eth.isMac(memory, macAt, this.#link.mac)) counters.events.addressConflicts++;
+      return;
+    }
+    if (!vlan && isValidSource(sender)) this.table.confirm(sender, memory, macAt, now, isAskingUs);
+    if (!isAskingUs) return;
+    const asker = { mac: memory.subarray(macAt, macAt + eth.MAC_LENGTH), address: sender };
+    if (this.#send(arp.REPLY, target, asker, vlan?.tags)) counters.events.arpRepliesSent++;
+    else counters.drops.replyUnsent++;
+  }
+
+  #ask(address: number): void {
+    const { arp: mode = 'own', askKernel, expectReply } = this.#options;
+    const source = this.#link.routes.find(address)?.source;
+    if (mode === 'learn' || source === undefined) return;
+    // The kernel has no address to ask from on a network that only the stack is in.
+    if (mode === 'kernel' && !this.#link.owned.has(source)) return askKernel?.(address);
+    expectReply?.(address, true);
+    this.#request(source, address);
+  }
+
+  #request(source: number, address: number): void {
+    if (this.#send(arp.REQUEST, source, { mac: NOBODY, address }))
+      this.#link.counters.events.arpRequestsSent++;
+  }
+
+  #send(operation: number, source: number, target: arp.Station, tags = EMPTY): boolean {
+    const { device, memory, mac } = this.#link;
+    const frame = device.reserve();
+    if (frame === NO_FRAME) return false;
+    const destination = operation === arp.REQUEST ? EVERYONE : target.mac;
+    const headerLength = eth.emit(memory, frame, destination, mac, tags, eth.TYPE_ARP);
+    arp.emit(memory, frame + headerLength, operation, { mac, address: source }, target);
+    device.commit(frame, eth.pad(memory, frame, headerLength + arp.MESSAGE_LENGTH));
+    return true;
+  }
+}
