@@ -1,4 +1,4 @@
-import { readU16 } from '../common/bytes.ts';
+import { totalLength } from '../ipv4/header.ts';
 import { firstMatch, NO_MATCH } from './match.ts';
 import { listRules, type Rules } from './rule-list.ts';
 import type { CompiledRule } from './rule.ts';
@@ -68,7 +68,7 @@ export class Firewall {
     if (index === NO_MATCH) return true;
     const counters = this.#counters[index];
     counters.packets++;
-    counters.bytes += readU16(frame, ipAt + 2);
+    counters.bytes += totalLength(frame, ipAt);
     return !this.#rules[index].drop;
   }
 

@@ -2,8 +2,10 @@
 import { isIPv4 } from 'node:net';
 import { inspect } from 'node:util';
 import { RingstackError } from '../common/errors.ts';
+import { formatAddress, maskOf, parseAddress } from '../ipv4/address.ts';
+import { PROTOCOL_ICMP, PROTOCOL_TCP, PROTOCOL_UDP } from '../ipv4/header.ts';
 
-export const PROTOCOLS = { icmp: 1, tcp: 6, udp: 17 } as const;
+export const PROTOCOLS = { icmp: PROTOCOL_ICMP, tcp: PROTOCOL_TCP, udp: PROTOCOL_UDP } as const;
 export const ANY_PROTOCOL = -1;
 const MAX_PORT = 65_535;
 
@@ -53,7 +55,7 @@ export function expected(what: string, found: unknown): RingstackError {
 }
 
 export function hasPorts(protocol: number): boolean {
-  return protocol === PROTOCOLS.udp || protocol === PROTOCOLS.tcp;
+  return protocol === PROTOCOL_UDP || protocol === PROTOCOL_TCP;
 }
 
 function isInteger(value: unknown, max: number): value is number {
@@ -63,7 +65,7 @@ function isInteger(value: unknown, max: number): value is number {
 function compileProtocol(protocol: Rule['protocol']): number {
   if (protocol === undefined) return ANY_PROTOCOL;
   if (isInteger(protocol, 255)) return protocol;
-  if (Object.hasOwn(PROTOCOLS, protocol)) return PROTOCOLS[protocol];
+  if (typeof protocol === 'string' && Object.hasOwn(PROTOCOLS, protocol)) return PROTOCOLS[protocol];
   throw expected('udp, tcp, icmp or a protocol number from 0 to 255', protocol);
 }
 
@@ -71,12 +73,12 @@ function compilePrefix(prefix: unknown = '0.0.0.0/0'): Pick<Side, 'address' | 'm
   const match = typeof prefix === 'string' ? /^([\d.]+)(?:\/(3[0-2]|[12]?\d))?$/.exec(prefix) : null;
   if (!match || !isIPv4(match[1])) throw expected('an IPv4 address or prefix, such as 10.0.0.0/8', prefix);
   const [, dotted, bits = '32'] = match;
-  const address = dotted.split('.').reduce((sum, byte) => (sum << 8) | Number(byte), 0);
-  const mask = bits === '0' ? 0 : -1 << (32 - Number(bits));
+  const address = parseAddress(dotted) | 0;
+  const mask = maskOf(Number(bits)) | 0;
   if ((address & mask) === address) return { address, mask };
 
   // Masking it quietly could turn a rule for one host into a rule for its whole network.
-  const network = [24, 16, 8, 0].map((shift) => ((address & mask) >>> shift) & 0xff).join('.');
+  const network = formatAddress(address & mask);
   throw invalidRule(`${match[0]} has bits past its prefix. Write ${network}/${bits}, or ${dotted} alone.`);
 }
 

@@ -1,19 +1,31 @@
 /** What a queue reads in a frame's headers, and the one thing that it writes there. */
+import { update } from '../checksum/index.ts';
 import { readU16, readU32, writeU16 } from '../common/bytes.ts';
+import * as eth from '../eth/index.ts';
+import * as ipv4 from '../ipv4/header.ts';
 import type { QueuedFrame } from './discipline.ts';
 
 const NOT_IPV4 = -1;
-const ECN_MASK = 0b11;
+/** The low bits of the header's first 16-bit word. Both set means Congestion Experienced. */
+const ECN_BITS = 0b11;
+const PORTS_LENGTH = 4;
 
 function ipv4At(memory: Uint8Array, { offset, length }: QueuedFrame): number {
-  let at = offset + 12;
-  while (at + 22 <= offset + length) {
-    const type = readU16(memory, at);
-    if (type === 0x0800) return at + 2;
-    if (type !== 0x8100 && type !== 0x88a8) break;
-    at += 4;
-  }
-  return NOT_IPV4;
+  const headerLength = eth.headerLength(memory, offset, length);
+  const isIpv4 =
+    ipv4.checkLength(memory, offset + headerLength, length - headerLength) &&
+    eth.etherType(memory, offset) === eth.TYPE_IPV4;
+  return isIpv4 ? offset + headerLength : NOT_IPV4;
+}
+
+/** The source port in the high half and the destination port in the low, or zero. */
+function readPorts(memory: Uint8Array, at: number): number {
+  const protocol = ipv4.protocol(memory, at);
+  const headerLength = ipv4.headerLength(memory, at);
+  if (protocol !== ipv4.PROTOCOL_UDP && protocol !== ipv4.PROTOCOL_TCP) return 0;
+  return ipv4.totalLength(memory, at) < headerLength + PORTS_LENGTH
+    ? 0
+    : readU32(memory, at + headerLength) | 0;
 }
 
 /** Multiplying carries every bit upwards, and the shift brings the well-mixed top down again. */
@@ -40,26 +52,22 @@ export class Classifier {
       frame.flowHash = frame.sourcePort = 0;
       return;
     }
-    const protocol = memory[at + 9];
     // A datagram's fragments are committed together, so the later ones keep the ports of the first.
-    if ((readU16(memory, at + 6) & 0x1fff) === 0) {
-      const portsAt = at + (memory[at] & 15) * 4;
-      const hasPorts = (protocol === 17 || protocol === 6) && portsAt + 4 <= frame.offset + frame.length;
-      this.#ports = hasPorts ? readU32(memory, portsAt) | 0 : 0;
-    }
-    const addresses = mix(mix(this.#salt, readU32(memory, at + 12)), readU32(memory, at + 16));
-    frame.flowHash = mix(mix(addresses, this.#ports), protocol) >>> 2;
+    if (ipv4.fragmentOffset(memory, at) === 0) this.#ports = readPorts(memory, at);
+    let hash = mix(this.#salt, ipv4.sourceAddress(memory, at));
+    hash = mix(hash, ipv4.destinationAddress(memory, at));
+    hash = mix(hash, this.#ports);
+    frame.flowHash = mix(hash, ipv4.protocol(memory, at)) >>> 2;
     frame.sourcePort = this.#ports >>> 16;
   }
 }
 
-/** Sets Congestion Experienced (RFC 3168 §5). False if the sender did not say that it understands ECN. */
+/** Sets Congestion Experienced. False if the sender did not say that it understands ECN. */
 export function markCongestion(memory: Uint8Array, frame: QueuedFrame): boolean {
   const at = ipv4At(memory, frame);
-  if (at === NOT_IPV4 || (memory[at + 1] & ECN_MASK) === 0) return false;
-  const before = readU16(memory, at);
-  memory[at + 1] |= ECN_MASK;
-  const sum = (~readU16(memory, at + 10) & 0xffff) + readU16(memory, at) - before;
-  writeU16(memory, at + 10, ~((sum & 0xffff) + (sum >>> 16)));
+  if (at === NOT_IPV4 || (ipv4.tos(memory, at) & ECN_BITS) === 0) return false;
+  const word = readU16(memory, at);
+  writeU16(memory, at, word | ECN_BITS);
+  ipv4.setChecksumField(memory, at, update(ipv4.checksumField(memory, at), word, word | ECN_BITS));
   return true;
 }

@@ -1,5 +1,4 @@
-import { inspect } from 'node:util';
-import { RingstackError } from '../common/errors.ts';
+import { invalidArgument } from '../common/arguments.ts';
 import { FULL_FRAME } from './codel.ts';
 
 /** How the frames that an interface sends are queued. */
@@ -39,23 +38,17 @@ const CHECKS: Record<keyof QdiscOptions, Check> = {
   ecn: ['true or false', (value) => typeof value === 'boolean'],
 };
 
-function invalid(message: string): RingstackError {
-  return new RingstackError('ERR_INVALID_ARG_VALUE', message);
-}
-
 /** Checks the options and fills in the defaults. */
 export function qdiscSettings(options: QdiscOptions): Required<QdiscOptions> {
   if (typeof options !== 'object' || options === null) {
-    throw invalid(`qdisc must be an object such as { type: 'fq_codel' }, not ${inspect(options)}.`);
+    throw invalidArgument('qdisc', "an object such as { type: 'fq_codel' }", options);
   }
   for (const [name, value] of Object.entries(options)) {
     if (!Object.hasOwn(CHECKS, name)) {
-      throw invalid(`qdisc has no option ${inspect(name)}; it has ${Object.keys(CHECKS).join(', ')}.`);
+      throw invalidArgument('an option of qdisc', `one of ${Object.keys(CHECKS).join(', ')}`, name);
     }
     const [expected, holds] = CHECKS[name as keyof QdiscOptions];
-    if (value !== undefined && !holds(value)) {
-      throw invalid(`qdisc.${name} must be ${expected}, not ${inspect(value)}.`);
-    }
+    if (value !== undefined && !holds(value)) throw invalidArgument(`qdisc.${name}`, expected, value);
   }
   const { type = 'fq_codel', rate = Infinity, limit = 1024, flows = 1024, ecn = true } = options;
   // RFC 8290 §5.2.2: a target below one frame's time would drop from a queue that is as short as can be.
