@@ -3,6 +3,7 @@ import { type Command, Option } from 'commander';
 import { header, httpsUrl, integer, listenAddress, repeated, seconds } from './arguments.ts';
 import type { GetFlags } from './get.ts';
 import { addNetworkFlags } from './network-flags.ts';
+import { addPolicyFlags } from './policy-flags.ts';
 import type { ServeFlags } from './serve.ts';
 
 const DEFAULT_LISTEN = '127.0.0.1:4433';
@@ -30,6 +31,7 @@ export function addServeCommand(program: Command): void {
       await runServe(folder, flags);
     });
   addNetworkFlags(command);
+  addPolicyFlags(command);
 }
 
 export function addGetCommand(program: Command): void {

@@ -10,7 +10,8 @@ const CIPHERS = {
   'chacha20-poly1305': 'TLS_CHACHA20_POLY1305_SHA256',
 } satisfies Record<string, CipherSuiteName>;
 
-export interface NetworkFlags extends NetworkOptions, Pick<TransportOptions, 'crypto'> {
+export interface NetworkFlags
+  extends Omit<NetworkOptions, 'firewall' | 'qdisc'>, Pick<TransportOptions, 'crypto'> {
   cipher?: keyof typeof CIPHERS;
   /** In milliseconds. */
   idleTimeout?: number;
@@ -18,7 +19,7 @@ export interface NetworkFlags extends NetworkOptions, Pick<TransportOptions, 'cr
 
 export type ConnectionOptions = NetworkOptions & TransportOptions & { cipherSuites?: CipherSuiteName[] };
 
-function choice(flags: string, description: string, choices: string): Option {
+export function choice(flags: string, description: string, choices: string): Option {
   return new Option(flags, description).choices(choices.split(' '));
 }
 

@@ -1,5 +1,6 @@
 /** What `get --json` and `serve --stats` print. */
 import { readFileSync } from 'node:fs';
+import type { RuleCounters } from '../filter/index.ts';
 import type { CipherSuiteName, ConnectionStats, CryptoProviderName, ServerStats } from '../quic/index.ts';
 import type { Backend, SocketStats } from '../socket/index.ts';
 
@@ -44,6 +45,8 @@ export interface ServerReport extends CpuTime, Stack {
   readonly rssBytes: number;
   readonly peakRssBytes: number;
   readonly quic: ServerStats;
+  /** Counts from the last time that the rules were read. */
+  readonly firewall?: readonly RuleCounters[];
 }
 
 export function cpuTimeSince(start: NodeJS.CpuUsage): CpuTime {

@@ -1,5 +1,6 @@
 /** `ringstack serve` */
 import { RingstackError } from '../common/errors.ts';
+import type { Firewall } from '../filter/index.ts';
 import { generatedFiles } from '../http3/files/generated.ts';
 import { staticFiles } from '../http3/files/static-files.ts';
 import { type Http3Server, serve } from '../http3/server.ts';
@@ -7,11 +8,13 @@ import { selfSignedCertificate } from '../quic/tls/self-signed.ts';
 import type { ListenAddress } from './arguments.ts';
 import { warn } from './errors.ts';
 import { readFlagFile } from './files.ts';
+import { counterTable, describeRules, loadFirewall, reloadFirewall } from './firewall.ts';
 import { connectionOptions, type NetworkFlags } from './network-flags.ts';
+import { type PolicyFlags, qdiscOptions } from './policy-flags.ts';
 import { cpuTimeSince, peakRssBytes, REPORT_VERSION, type ServerReport } from './report.ts';
 import { namesFor, trustAdvice } from './self-signed.ts';
 
-export interface ServeFlags extends NetworkFlags {
+export interface ServeFlags extends NetworkFlags, PolicyFlags {
   listen: ListenAddress;
   cert?: string;
   key?: string;
@@ -25,12 +28,14 @@ export interface ServeFlags extends NetworkFlags {
 
 /** How long responses in progress have to finish after a signal. */
 const GRACE_MS = 10_000;
+const STOP_SIGNALS = ['SIGINT', 'SIGTERM'];
 
 export async function runServe(folder: string | undefined, flags: ServeFlags): Promise<void> {
-  const { listen, cert, key, altSvc, dotfiles, stats, ...network } = flags;
+  const { listen, cert, key, altSvc, dotfiles, stats, rule, rules, qdisc, rate, ...network } = flags;
   if (key !== undefined && cert === undefined) {
     throw new RingstackError('ERR_INVALID_OPTION', '--key needs --cert.');
   }
+  const firewall = loadFirewall(flags);
   const onRequest = folder === undefined ? generatedFiles() : staticFiles(folder, { dotfiles });
   const credentials =
     cert === undefined
@@ -39,6 +44,8 @@ export async function runServe(folder: string | undefined, flags: ServeFlags): P
 
   const server = await serve({
     ...connectionOptions(network),
+    firewall,
+    qdisc: qdiscOptions(qdisc, rate),
     hostname: listen.host,
     port: listen.port,
     cert: credentials.cert,
@@ -49,16 +56,20 @@ export async function runServe(folder: string | undefined, flags: ServeFlags): P
   });
 
   // Whoever reads the first line may signal at once.
-  const stopped = closeOnSignal(server);
+  const reloads = firewall !== undefined && rules !== undefined;
+  const stopped = closeOnSignal(server, reloads ? STOP_SIGNALS : [...STOP_SIGNALS, 'SIGHUP']);
+  if (reloads) process.on('SIGHUP', () => reloadFirewall(firewall, { rule, rules }));
   const cpuWhenReady = process.cpuUsage();
-  const printStats = (): void => console.log(JSON.stringify(report(server, cpuWhenReady)));
+  const printStats = (): void => console.log(JSON.stringify(report(server, firewall, cpuWhenReady)));
   if (stats) process.on('SIGUSR2', printStats);
+  else if (firewall) process.on('SIGUSR2', () => console.log(counterTable(firewall)));
 
   const { backend, mode } = server.socket;
   const lines = [
     `listening on ${server.url} (${backend} back end, ${mode} mode, ${server.crypto} crypto)`,
     `serving ${folder ?? 'generated bodies at /file-<n>[K|M|G]'}`,
     ...(altSvc ? ['also answering on the TCP port, with Alt-Svc'] : []),
+    ...(firewall ? [describeRules(firewall)] : []),
     ...(cert === undefined ? trustAdvice(server, folder === undefined ? '/file-1K' : '/') : []),
   ];
   console.log(lines.join('\n'));
@@ -68,10 +79,10 @@ export async function runServe(folder: string | undefined, flags: ServeFlags): P
 }
 
 /** The first signal lets responses finish, and a second cuts them off. */
-function closeOnSignal(server: Http3Server): Promise<void> {
+function closeOnSignal(server: Http3Server, signals: string[]): Promise<void> {
   let timeoutMs = GRACE_MS;
   return new Promise((resolve, reject) => {
-    for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) {
+    for (const signal of signals) {
       process.on(signal, () => {
         server.close({ timeoutMs }).then(resolve, reject);
         timeoutMs = 0;
@@ -80,7 +91,11 @@ function closeOnSignal(server: Http3Server): Promise<void> {
   });
 }
 
-function report(server: Http3Server, cpuWhenReady: NodeJS.CpuUsage): ServerReport {
+function report(
+  server: Http3Server,
+  firewall: Firewall | undefined,
+  cpuWhenReady: NodeJS.CpuUsage,
+): ServerReport {
   const { socket, crypto } = server;
   return {
     version: REPORT_VERSION,
@@ -92,5 +107,6 @@ function report(server: Http3Server, cpuWhenReady: NodeJS.CpuUsage): ServerRepor
     peakRssBytes: peakRssBytes(),
     socket: socket.stats(),
     quic: server.stats(),
+    firewall: firewall?.counters(),
   };
 }
