@@ -201,11 +201,13 @@ describe("fq_codel's scheduler (RFC 8290 §4)", () => {
     expect(times(800, collides).filter(Boolean).length / 800).toBeCloseTo(1 / 16, 1.3);
   });
 
-  it('does not let a flow that is always new starve an old one', () => {
+  it('does not let flows that keep emptying their queues starve an old one', () => {
     const link = new ShapedLink({ rate: FRAME_A_MS });
     times(50, () => link.push(BULK));
-    link.run(60, () => link.from(SPARSE).length >= link.now - 5 && link.push(SPARSE, { length: 1500 }));
-    expect(link.from(BULK).filter(({ leftAt }) => leftAt > 0).length).toBeGreaterThan(25);
+    link.run(1);
+    // Two take turns to fill the link, each frame a byte short of a quantum.
+    link.run(60, () => link.push(SPARSE + (link.now % 2), { length: 1513 }));
+    expect(link.from(BULK).filter(({ leftAt }) => leftAt > 0).length).toBeGreaterThan(15);
   });
 
   it('drops half of the fattest flow, from its head, when over the limit', () => {
