@@ -19,6 +19,7 @@
 #define MAX_QUEUES 1024
 #define MAX_PORTS 16384
 #define MAX_ADDRESSES 1024
+#define MAX_ARP_QUESTIONS 1024
 #define MAX_ETHER_TYPES 64
 #define MAX_FRAGMENTED_DATAGRAMS 1024
 #define MAX_RULES 4096
@@ -26,7 +27,10 @@
 
 #define ETHER_TYPE_OFFSET 12
 #define TAG_LENGTH 4
+#define ARP_OPERATION_OFFSET 6
+#define ARP_SENDER_OFFSET 14
 #define ARP_TARGET_OFFSET 24
+#define ARP_REPLY 2
 #define ICMP_HEADER_LENGTH 8
 #define ICMP_UNREACHABLE 3
 #define ICMP_TIME_EXCEEDED 11
@@ -86,6 +90,7 @@ struct packet {
 MAP(sockets, BPF_MAP_TYPE_XSKMAP, __u32, __u32, MAX_QUEUES, 0);
 MAP(endpoints, BPF_MAP_TYPE_HASH, struct endpoint, __u32, MAX_PORTS, BPF_F_NO_PREALLOC);
 MAP(addresses, BPF_MAP_TYPE_HASH, __be32, __u32, MAX_ADDRESSES, BPF_F_NO_PREALLOC);
+MAP(arp_questions, BPF_MAP_TYPE_HASH, __be32, __u32, MAX_ARP_QUESTIONS, BPF_F_NO_PREALLOC);
 MAP(ether_types, BPF_MAP_TYPE_HASH, __be16, __u32, MAX_ETHER_TYPES, BPF_F_NO_PREALLOC);
 MAP(datagrams, BPF_MAP_TYPE_LRU_HASH, struct datagram_id, struct datagram, MAX_FRAGMENTED_DATAGRAMS, 0);
 MAP(longest_frame, BPF_MAP_TYPE_ARRAY, __u32, __u32, 1, 0);
@@ -204,10 +209,16 @@ static __always_inline bool packet_is_ours(struct xdp_md *ctx, const struct pack
 	return packet->ip.protocol == IPPROTO_ICMP && is_error_about_ours(ctx, packet);
 }
 
-static __always_inline bool asks_for_owned_address(struct xdp_md *ctx, __u32 arp_at)
+// On an address that the kernel has, only the replies that the stack is waiting for are taken from it.
+static __always_inline bool arp_is_ours(struct xdp_md *ctx, __u32 at)
 {
-	__be32 target = 0;
-	return READ(ctx, arp_at + ARP_TARGET_OFFSET, target) && kind_of(target) == ADDRESS_OWNED;
+	__be16 operation = 0;
+	__be32 sender = 0, target = 0;
+	if (!READ(ctx, at + ARP_OPERATION_OFFSET, operation) || !READ(ctx, at + ARP_SENDER_OFFSET, sender) ||
+	    !READ(ctx, at + ARP_TARGET_OFFSET, target))
+		return false;
+	return kind_of(target) == ADDRESS_OWNED ||
+	       (operation == bpf_htons(ARP_REPLY) && bpf_map_lookup_elem(&arp_questions, &sender));
 }
 
 static __always_inline bool matches(const struct rule *rule, const struct packet *packet)
@@ -287,7 +298,7 @@ int ringstack(struct xdp_md *ctx)
 	struct search search = {};
 	bool is_ipv4 = type == bpf_htons(ETH_P_IP) && read_ipv4(ctx, at, &search.packet);
 	bool ours = is_ipv4 ? packet_is_ours(ctx, &search.packet) :
-			      type == bpf_htons(ETH_P_ARP) && asks_for_owned_address(ctx, at);
+			      type == bpf_htons(ETH_P_ARP) && arp_is_ours(ctx, at);
 	ours = ours || bpf_map_lookup_elem(&ether_types, &type);
 	// Fragments that the kernel reassembles for a port of ours must not get round the rules.
 	if (is_ipv4 && (ours || is_for_bound_port(&search.packet)) && is_filtered(&search)) {

@@ -17,6 +17,8 @@ export interface Device {
 
   /** The offset of a transmit frame with stale contents, or `NO_FRAME`. Many may be held at once. */
   reserve(): number;
+  /** Where frames are queued by sender: false while this UDP port has its share of them. */
+  admits?(localPort: number): boolean;
   /** Queues a reserved frame. There is always room for it. */
   commit(offset: number, length: number): void;
   /** Gives a reserved frame back unsent. */

@@ -30,6 +30,23 @@ export function closedError(): RingstackError {
   return new RingstackError('ERR_SOCKET_CLOSED', 'the socket is closed.');
 }
 
+export function noSlotError(): RingstackError {
+  return new RingstackError('ERR_NO_SLOT', 'commit needs a slot: call reserve first.');
+}
+
+export function foreignPeerError(peer: unknown): RingstackError {
+  return invalidArgument('peer', "one from this socket's batches or its `peer` method", peer);
+}
+
+/** The part of `bytes` that `send` was given. */
+export function checkPayload(bytes: Uint8Array, offset: number, length: number): Uint8Array {
+  checkPayloadLength(length);
+  if (offset >>> 0 !== offset || length >>> 0 !== length || offset + length > bytes.length) {
+    throw invalidArgument('offset and length', `within the ${bytes.length} bytes given`, [offset, length]);
+  }
+  return length === bytes.length ? bytes : bytes.subarray(offset, offset + length);
+}
+
 export function checkPayloadLength(length: number): void {
   if (length <= MAX_PAYLOAD) return;
   throw new RingstackError('EMSGSIZE', `a datagram holds ${MAX_PAYLOAD} bytes at most, not ${length}.`);

@@ -18,4 +18,4 @@ export type {
 } from './contract.ts';
 export { MessageSocket, type OutgoingMessage, type ReceivedMessage } from './messages.ts';
 export { openSocket } from './open.ts';
-export type { ChecksumMode, KernelMode, NetworkOptions, SocketOptions, XdpMode } from './options.ts';
+export type { ArpMode, ChecksumMode, KernelMode, NetworkOptions, SocketOptions, XdpMode } from './options.ts';

@@ -13,10 +13,12 @@ const CHOICES = {
   xdpMode: ['auto', 'zc', 'native', 'skb'],
   kernelMode: ['gso', 'mmsg', 'single'],
   checksum: ['full', 'no-udp', 'no-ip', 'none', 'kernlike'],
+  arp: ['kernel', 'own', 'learn'],
+  firewallIn: ['xdp', 'stack'],
 } as const;
 
 /** Tuning for another back end is ignored, but these would be missed. */
-const XDP_ONLY = ['pcap', 'ownAddress'] as const;
+const XDP_ONLY = ['pcap', 'ownAddress', 'gateway', 'neighbours', 'firewall', 'firewallIn', 'qdisc'] as const;
 
 /** The shim's struct layouts and constants are those of 64-bit little-endian Linux. */
 const NATIVE_PLATFORM =
@@ -53,7 +55,7 @@ export function checkOptions(options: SocketOptions, backend: Backend): void {
   if (iface !== undefined && (typeof iface !== 'string' || iface === '')) {
     throw invalidArgument('iface', "an interface's name", iface);
   }
-  for (const name of ['xdpMode', 'kernelMode', 'checksum'] as const) {
+  for (const name of Object.keys(CHOICES) as (keyof typeof CHOICES)[]) {
     if (options[name] !== undefined) checkChoice<string>(name, options[name], CHOICES[name]);
   }
   for (const name of ['ringScale', 'txRingScale'] as const) {
@@ -77,7 +79,7 @@ export function checkOptions(options: SocketOptions, backend: Backend): void {
 async function openBackend(backend: Backend, options: SocketOptions): Promise<UdpSocket> {
   if (backend === 'kernel') return openKernelSocket(options);
   if (backend === 'dgram') return openPortableSocket(options);
-  const { openXdpSocket } = await import('./xdp/open.ts').catch((error) => Promise.reject(error));
+  const { openXdpSocket } = await import('./xdp/open.ts');
   return openXdpSocket({ ...options, iface: options.iface ?? (process.env.RINGSTACK_IFACE || undefined) });
 }
 

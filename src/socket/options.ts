@@ -1,8 +1,7 @@
 import type { Backend } from './contract.ts';
 import type { XdpOptions } from './xdp/options.ts';
 
-export type XdpMode = 'auto' | 'zc' | 'native' | 'skb';
-export type ChecksumMode = 'full' | 'no-udp' | 'no-ip' | 'none' | 'kernlike';
+export type { ArpMode, ChecksumMode, XdpMode } from './xdp/options.ts';
 export type KernelMode = 'gso' | 'mmsg' | 'single';
 
 /** How datagrams reach the network. Every layer above the socket passes these through. */
@@ -11,22 +10,12 @@ export interface NetworkOptions extends XdpOptions {
   backend?: Backend;
   /** xdp: default `RINGSTACK_IFACE`, else the interface that has the address or the route. */
   iface?: string;
-  /** xdp: `auto` steps down from zero-copy; any other mode fails if the device refuses it. */
-  xdpMode?: XdpMode;
   /** kernel: GSO and GRO (default), sendmmsg and recvmmsg, or one system call a datagram. */
   kernelMode?: KernelMode;
   /** Datagrams between flushes. Default 32, and more with GSO. */
   batch?: number;
-  /** xdp: which checksums are computed and verified. Default `full`. */
-  checksum?: ChecksumMode;
-  /** xdp: multiplies the size of every ring; a power of two. */
-  ringScale?: number;
-  /** xdp: multiplies the size of the TX ring alone; a power of two. */
-  txRingScale?: number;
   /** Build datagrams in a buffer of their own and copy them, to measure what sending in place saves. */
   copy?: boolean;
-  /** xdp: write every frame sent and received to this pcap file. */
-  pcap?: string;
 }
 
 export interface SocketOptions extends NetworkOptions {
@@ -49,6 +38,11 @@ export const DEFAULT_BATCH = 32;
 export const MAX_BATCH = 1024;
 /** What the kernel and dgram back ends ask for: at 10 Gbit/s, several milliseconds of traffic. */
 export const SOCKET_BUFFER = { send: 4 << 20, receive: 8 << 20 } as const;
+
+/** How long a closed socket goes on trying to send what was flushed. */
+export const LINGER_MS = 1000;
+/** How long one socket may keep the event loop from its timers. */
+export const TURN_BUDGET_MS = 0.5;
 
 export function bindAddress({ address, remote }: SocketOptions): string {
   return address ?? (remote?.includes(':') ? '::' : '0.0.0.0');

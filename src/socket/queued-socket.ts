@@ -1,11 +1,8 @@
-import { RingstackError } from '../common/errors.ts';
 import { type DatagramBatch, type DeliveryError, NO_SLOT, type Peer } from './contract.ts';
-import { checkInteger, invalidArgument } from '../common/arguments.ts';
-import { checkPayloadLength } from './errors.ts';
+import { checkInteger } from '../common/arguments.ts';
+import { checkPayload, foreignPeerError, noSlotError } from './errors.ts';
+import { LINGER_MS } from './options.ts';
 import { SendQueue, SLOT_SIZE } from './send-queue.ts';
-
-/** How long a closed socket goes on trying to send what was flushed. */
-const LINGER_MS = 1000;
 
 const ignore = (): void => {};
 
@@ -44,17 +41,14 @@ export abstract class QueuedSocket {
   commit(length: number): void {
     if (length >>> 0 !== length || length > SLOT_SIZE) checkInteger('length', length, 0, SLOT_SIZE);
     if (this.queue.commit(length, false) || this.closed) return;
-    throw new RingstackError('ERR_NO_SLOT', 'commit needs a slot: call reserve first.');
+    throw noSlotError();
   }
 
   send(peer: Peer, bytes: Uint8Array, offset: number, length: number): boolean {
-    checkPayloadLength(length);
-    if (offset >>> 0 !== offset || length >>> 0 !== length || offset + length > bytes.length) {
-      throw invalidArgument('offset and length', `within the ${bytes.length} bytes given`, [offset, length]);
-    }
+    const payload = checkPayload(bytes, offset, length);
     const slot = this.#reserve(peer, length);
     if (slot === NO_SLOT) return false;
-    this.sendBuffer.set(length === bytes.length ? bytes : bytes.subarray(offset, offset + length), slot);
+    this.sendBuffer.set(payload, slot);
     return this.queue.commit(length, true);
   }
 
@@ -91,8 +85,7 @@ export abstract class QueuedSocket {
 
   #reserve(peer: Peer, size: number): number {
     if (this.closed) return NO_SLOT;
-    if (!this.accepts(peer))
-      throw invalidArgument('peer', "one from this socket's batches or its `peer` method", peer);
+    if (!this.accepts(peer)) throw foreignPeerError(peer);
     const slot = this.queue.reserve(peer, size);
     if (slot !== NO_SLOT) return slot;
     this.queue.cancelSlot();

@@ -131,7 +131,7 @@ export class Port {
   /** The offset in the device's memory of room for `maxPayload(peer)` bytes, or `NO_SLOT`. */
   reserve(peer: StackPeer): number {
     this.#slotPeer = undefined;
-    if (this.#count === this.#capacity) return this.#refuse(1);
+    if (!this.#hasRoom()) return this.#refuse(1);
     if (this.#slot === NO_FRAME && (this.#slot = this.#link.device.reserve()) === NO_FRAME)
       return this.#refuse(1);
     this.#slotPeer = peer;
@@ -160,7 +160,7 @@ export class Port {
     const needed = peer.flow?.framesFor(udp.HEADER_LENGTH + payload.length) ?? 0;
     // With no frames it is refused when its turn comes.
     const wanted = needed > NEIGHBOUR_LIMITS.waitingPerNeighbour ? 0 : needed;
-    const frames = this.#count < this.#capacity ? this.#output.reserveFrames(wanted) : undefined;
+    const frames = this.#hasRoom() ? this.#output.reserveFrames(wanted) : undefined;
     if (!frames) {
       this.#refuse(Math.max(wanted, 1));
       return false;
@@ -194,7 +194,7 @@ export class Port {
 
   /** Calls `onDrain`, if that is owed and there is room. */
   drain(): void {
-    if (this.#framesWanted === 0 || this.isBlocked) return;
+    if (this.#framesWanted === 0 || this.isBlocked || !this.#isAdmitted()) return;
     const frames = this.#output.reserveFrames(this.#framesWanted);
     if (!frames) return;
     this.#output.releaseFrames(frames);
@@ -213,6 +213,14 @@ export class Port {
     this.releaseSlot();
     while (this.#count > this.#flushed) this.#releaseFrames(this.#queue[--this.#count]);
     this.#framesWanted = 0;
+  }
+
+  #isAdmitted(): boolean {
+    return this.#link.device.admits?.(this.number) ?? true;
+  }
+
+  #hasRoom(): boolean {
+    return this.#count < this.#capacity && this.#isAdmitted();
   }
 
   #enqueue(peer: StackPeer, flow: Flow | undefined, length: number): Outgoing {

@@ -11,7 +11,8 @@ const TRANSMIT_RING_SIZE = 2048;
 /** Receive rings shrink as queues multiply, to share this many frames. */
 const RECEIVE_FRAMES = 16_384;
 const RECEIVE_RING_SIZE = { min: 1024, max: 4096 };
-const SMALLEST_RING = 64;
+/** Enough for the fragments of the largest datagram. */
+const SMALLEST_RING = 256;
 const LARGEST_UMEM = 2 ** 31 - 1;
 
 export interface RingOptions {

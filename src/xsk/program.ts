@@ -24,6 +24,8 @@ export interface Claims {
   port(address: string, port: number): Unclaim;
   /** Every IPv4 packet and ARP message for an address that the kernel does not have. */
   address(address: string): Unclaim;
+  /** The ARP replies that this address sends. */
+  arpReplies(address: string): Unclaim;
   /** Every frame of this EtherType, under any VLAN tags. */
   etherType(type: number): Unclaim;
 }
@@ -34,7 +36,10 @@ function objectPath(): string {
     const path = fileURLToPath(new URL('bpf/ringstack.bpf.o', folder));
     if (existsSync(path)) return path;
   }
-  throw new RingstackError('ENOENT', 'cannot find bpf/ringstack.bpf.o, the XDP program. Reinstall ringstack.');
+  throw new RingstackError(
+    'ENOENT',
+    'cannot find bpf/ringstack.bpf.o, the XDP program. Reinstall ringstack.',
+  );
 }
 
 export const u32 = (value: number): Uint32Array => Uint32Array.of(value);
@@ -89,6 +94,7 @@ export class XdpProgram implements Claims {
   readonly object = new BpfObject(objectPath());
   readonly #endpoints = new ClaimMap(this.object.map('endpoints'));
   readonly #addresses = new ClaimMap(this.object.map('addresses'));
+  readonly #arpQuestions = new ClaimMap(this.object.map('arp_questions'));
   readonly #etherTypes = new ClaimMap(this.object.map('ether_types'));
 
   port(address: string, port: number): Unclaim {
@@ -108,6 +114,10 @@ export class XdpProgram implements Claims {
 
   address(address: string): Unclaim {
     return this.#addresses.claim(ipv4(address), ADDRESS_OWNED);
+  }
+
+  arpReplies(address: string): Unclaim {
+    return this.#arpQuestions.claim(ipv4(address));
   }
 
   etherType(type: number): Unclaim {
@@ -130,7 +140,8 @@ export class XdpProgram implements Claims {
   }
 
   close(): void {
-    for (const claims of [this.#endpoints, this.#addresses, this.#etherTypes]) claims.forget();
+    for (const claims of [this.#endpoints, this.#addresses, this.#arpQuestions, this.#etherTypes])
+      claims.forget();
     this.object.close();
   }
 }

@@ -1,22 +1,12 @@
 /** What the xdp back end needs of the machine and the process, whichever interface it uses. */
+import { listCapabilities, missingCapabilities, XDP_CAPABILITIES } from '../../host/process.ts';
 import { SOCKET_BUFFER } from '../../socket/options.ts';
 import { type Finding, type Findings, mebibytes, ok, problem, warning } from './findings.ts';
-import type { Capability, Machine } from './survey.ts';
+import type { Machine } from './survey.ts';
 
 /** The first to have every BPF helper that the XDP program calls. */
 const OLDEST_KERNEL = { major: 5, minor: 18 };
-const NEEDED: readonly Capability[] = ['net_raw', 'net_admin', 'bpf'];
 const PACKAGES = { libbpf: 'libbpf1', libxdp: 'libxdp1' };
-
-const listed = (capabilities: readonly Capability[]): string =>
-  capabilities.map((name) => `CAP_${name.toUpperCase()}`).join(', ');
-
-/** CAP_SYS_ADMIN stands in for what loading a program needs. */
-function missingCapabilities({ capabilities }: Machine): Capability[] {
-  return NEEDED.filter(
-    (name) => !capabilities.has(name) && !(name === 'bpf' && capabilities.has('sys_admin')),
-  );
-}
 
 function checkKernel({ kernelRelease, socketFailure, programFailure }: Machine): Finding {
   const linux = `Linux ${kernelRelease}`;
@@ -51,10 +41,10 @@ function checkLibraries({ missingLibraries }: Machine): Finding {
 }
 
 function checkCapabilities(machine: Machine): Finding {
-  const missing = missingCapabilities(machine);
-  if (missing.length === 0) return ok(listed(NEEDED));
+  const missing = missingCapabilities(machine.capabilities);
+  if (missing.length === 0) return ok(listCapabilities(XDP_CAPABILITIES));
   return problem(
-    `this process lacks ${listed(missing)}`,
+    `this process lacks ${listCapabilities(missing)}`,
     `run as root, or grant ${missing.length > 1 ? 'them' : 'it'} by systemd's AmbientCapabilities or setpriv's --ambient-caps`,
   );
 }

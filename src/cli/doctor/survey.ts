@@ -1,5 +1,4 @@
 /** Gathers the facts that the checks judge. Nothing here binds a queue, attaches a program or sends. */
-import { readFileSync } from 'node:fs';
 import { release } from 'node:os';
 import { koffi } from '../../../shim/ffi.ts';
 import { libbpf } from '../../../shim/libbpf.ts';
@@ -9,12 +8,10 @@ import { toError } from '../../common/errors.ts';
 import { listAddresses } from '../../host/addresses.ts';
 import { activeOffloads, driverOf, queueCounts } from '../../host/ethtool.ts';
 import { getInterface, type Interface, listInterfaces } from '../../host/interfaces.ts';
+import { capabilities, type Capability, memlockLimit, readProc } from '../../host/process.ts';
 import { xdpFeatures } from '../../host/xdp-features.ts';
 import { availableProviders } from '../../quic/crypto/providers.ts';
 import { XdpProgram } from '../../xsk/program.ts';
-
-const CAPABILITY_BITS = { net_admin: 12, net_raw: 13, ipc_lock: 14, sys_admin: 21, bpf: 39 };
-export type Capability = keyof typeof CAPABILITY_BITS;
 
 /** What a trial threw, if it failed. */
 type Failure = NodeJS.ErrnoException | undefined;
@@ -53,20 +50,6 @@ function failureOf(trial: () => unknown): Failure {
   }
 }
 
-function readProc(path: string, pattern: RegExp): string | undefined {
-  try {
-    return pattern.exec(readFileSync(`/proc/${path}`, 'latin1'))?.[1];
-  } catch {
-    return undefined;
-  }
-}
-
-function capabilities(): Set<Capability> {
-  const mask = BigInt(`0x${readProc('self/status', /^CapEff:\s*(\w+)/m) ?? 0}`);
-  const names = Object.keys(CAPABILITY_BITS) as Capability[];
-  return new Set(names.filter((name) => (mask >> BigInt(CAPABILITY_BITS[name])) & 1n));
-}
-
 function missingLibraries(): Machine['missingLibraries'] {
   if (failureOf(koffi)) return ['koffi'];
   // Debian's libxdp depends on libbpf, so without the one there is not the other.
@@ -81,7 +64,7 @@ export function surveyMachine(): Machine {
     missingLibraries: missingLibraries(),
     cryptoProvider: availableProviders()[0],
     capabilities: capabilities(),
-    memlockLimit: Number(readProc('self/limits', /^Max locked memory\s+(\d+)/m) ?? Infinity),
+    memlockLimit: memlockLimit(),
     receiveBufferLimit: Number(readProc('sys/net/core/rmem_max', /(\d+)/)) || undefined,
     socketFailure: failureOf(() => withSocket(AF_XDP, SOCK_RAW, 0, () => {})),
     programFailure: failureOf(() => new XdpProgram().close()),

@@ -33,6 +33,12 @@ export class KernelPeer implements Peer {
     for (let at = 0; at < 4 * KEY_WORDS; at += 4) this.#key.push(at < key.length ? key.readInt32LE(at) : 0);
   }
 
+  /** The IPv4 address that it sent to, as a number, if the socket is bound to every one. */
+  get localAddress(): number | undefined {
+    if (this.#key[SOURCE_KIND] !== IPV4_SOURCE) return undefined;
+    return Buffer.from(Int32Array.of(this.#key[SOURCE + 1]).buffer).readUInt32BE();
+  }
+
   matches(key: Int32Array): boolean {
     const own = this.#key;
     for (let word = 0; word < KEY_WORDS; word++) if (own[word] !== key[word]) return false;

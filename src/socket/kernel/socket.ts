@@ -15,10 +15,12 @@ import {
   type KernelMode,
   SOCKET_BUFFER,
   type SocketOptions,
+  TURN_BUDGET_MS,
 } from '../options.ts';
 import { payloadLimits } from '../payload-limits.ts';
 import { QueuedSocket } from '../queued-socket.ts';
-import { type BoundPort, reservePort } from './bind.ts';
+import { type BoundPort, reservePort, setOption } from './bind.ts';
+import { IP_FREEBIND, SOL_IP } from './constants.ts';
 import { inbox, MAX_MESSAGES, readErrors } from './inbox.ts';
 import { Outbox } from './outbox.ts';
 import { KernelPeer } from './peer.ts';
@@ -31,8 +33,6 @@ const GSO_BATCH = 88;
 const MAX_SEGMENTS = 64;
 /** A read aims at this many datagrams, which stay in the cache and fit the turn's budget. */
 const DATAGRAMS_PER_READ = 192;
-/** How long one socket may keep the event loop from its timers. */
-const TURN_BUDGET_MS = 0.5;
 const ETHERNET_MTU = 1500;
 
 const maxPayloadTo = payloadLimits((address) => {
@@ -198,11 +198,13 @@ class KernelSocket extends QueuedSocket implements UdpSocket {
   }
 }
 
-export function openKernelSocket(options: SocketOptions): UdpSocket {
+/** With `foreign`, the address need not be one of the kernel's. */
+export function openKernelSocket(options: SocketOptions, foreign = false): UdpSocket {
   const address = bindAddress(options);
   let mode = options.kernelMode ?? 'gso';
   const port = reservePort(address, options.port ?? 0, options, (fd) => {
     const settings = new Settings(fd, familyOf(address));
+    if (foreign) setOption(fd, SOL_IP, IP_FREEBIND, 1);
     settings.reportErrors();
     settings.enlargeBuffer('send', SOCKET_BUFFER.send);
     settings.enlargeBuffer('receive', SOCKET_BUFFER.receive);

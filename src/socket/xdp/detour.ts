@@ -1,0 +1,106 @@
+/**
+ * The kernel socket that reserves an xdp socket's port. It also carries what the link cannot: loopback,
+ * other interfaces, broadcasts, and datagrams whose fragments went to the kernel.
+ */
+import { copyOf } from '../../common/bytes.ts';
+import type { Firewall } from '../../filter/index.ts';
+import * as ipv4 from '../../ipv4/index.ts';
+import type { StackPeer } from '../../stack/peer.ts';
+import type { Port } from '../../stack/port.ts';
+import * as udp from '../../udp/index.ts';
+import type { DatagramBatch, Peer, UdpSocket } from '../contract.ts';
+import { Fifo } from '../fifo.ts';
+import type { KernelPeer } from '../kernel/peer.ts';
+
+export class Detour {
+  filtered = 0;
+
+  readonly #kernel: UdpSocket;
+  readonly #port: Port;
+  readonly #firewall: Firewall | undefined;
+  readonly #kernelPeers = new WeakMap<StackPeer, Peer>();
+  readonly #stackPeers = new WeakMap<Peer, StackPeer>();
+  /** What the kernel had no room for. The socket takes nothing new meanwhile, so it is a batch at most. */
+  readonly #backlog = new Fifo<{ peer: Peer; payload: Uint8Array }>();
+  #hasUnflushed = false;
+
+  constructor(kernel: UdpSocket, port: Port, firewall: Firewall | undefined) {
+    this.#kernel = kernel;
+    this.#port = port;
+    this.#firewall = firewall;
+  }
+
+  get isBlocked(): boolean {
+    return this.#backlog.length > 0;
+  }
+
+  send(to: StackPeer, payload: Uint8Array): void {
+    const peer = this.#kernelPeers.get(to) ?? this.#kernel.peer(to.address, to.port);
+    this.#kernelPeers.set(to, peer);
+    // It may have waited behind a neighbour, with no flush of the user's to come.
+    if (!this.#hasUnflushed) queueMicrotask(() => this.flush());
+    this.#hasUnflushed = true;
+    if (this.isBlocked || !this.#trySend(peer, payload))
+      this.#backlog.push({ peer, payload: copyOf(payload) });
+  }
+
+  flush(): void {
+    if (this.#hasUnflushed) this.#kernel.flush();
+    this.#hasUnflushed = false;
+  }
+
+  /** Call it when the kernel has room again. */
+  resume(): void {
+    while (this.isBlocked && this.#trySend(this.#backlog.peek().peer, this.#backlog.peek().payload))
+      this.#backlog.shift();
+    this.#kernel.flush();
+  }
+
+  /** The datagrams of a kernel batch that the firewall allows, from peers that the stack can answer. */
+  adopt({ count, bytes, offsets, lengths, peers }: DatagramBatch): DatagramBatch {
+    const kept = Array.from({ length: count }, (_, index) => index).filter((index) =>
+      this.#allows(peers[index] as KernelPeer, lengths[index]),
+    );
+    this.filtered += count - kept.length;
+    return {
+      count: kept.length,
+      bytes,
+      offsets: Int32Array.from(kept, (index) => offsets[index]),
+      lengths: Int32Array.from(kept, (index) => lengths[index]),
+      peers: kept.map((index) => this.#toStackPeer(peers[index] as KernelPeer)),
+    };
+  }
+
+  #trySend(peer: Peer, payload: Uint8Array): boolean {
+    if (this.#kernel.send(peer, payload, 0, payload.length)) return true;
+    this.#kernel.flush();
+    return this.#kernel.send(peer, payload, 0, payload.length);
+  }
+
+  #toStackPeer(peer: KernelPeer): StackPeer {
+    const known = this.#stackPeers.get(peer);
+    if (known) return known;
+    const made = this.#port.peer(ipv4.parseAddress(peer.address), peer.port, peer.localAddress);
+    this.#stackPeers.set(peer, made);
+    this.#kernelPeers.set(made, peer);
+    return made;
+  }
+
+  /** The firewall reads headers, which the kernel has taken off, so they are made again. */
+  #allows(peer: KernelPeer, length: number): boolean {
+    if (!this.#firewall) return true;
+    const headers = new Uint8Array(ipv4.HEADER_LENGTH + udp.HEADER_LENGTH);
+    const source = ipv4.parseAddress(peer.address);
+    const destination = peer.localAddress ?? this.#port.address;
+    ipv4.emit(headers, 0, {
+      source,
+      destination,
+      protocol: ipv4.PROTOCOL_UDP,
+      ttl: ipv4.DEFAULT_TTL,
+      tos: 0,
+    });
+    ipv4.setTotalLength(headers, 0, headers.length + length);
+    udp.emit(headers, ipv4.HEADER_LENGTH, peer.port, this.#port.number, udp.HEADER_LENGTH + length);
+    return this.#firewall.allows(headers, 0);
+  }
+}

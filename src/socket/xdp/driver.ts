@@ -1,0 +1,107 @@
+import { performance } from 'node:perf_hooks';
+import type { Port } from '../../stack/port.ts';
+import type { Stack } from '../../stack/stack.ts';
+import { LINGER_MS, TURN_BUDGET_MS } from '../options.ts';
+
+/** A NIC frees frames within this time, so until then it is not worth going to sleep. */
+const EAGER_MS = 0.2;
+const RETRY_MS = { linkUp: 1, linkDown: 200 };
+
+/** Runs a stack on the event loop. It is the only part with a clock and a timer, and has neither running when idle. */
+export class StackDriver {
+  isLinkUp = true;
+
+  readonly #stack: Stack;
+  #timer: NodeJS.Timeout | undefined = undefined;
+  #immediate: NodeJS.Immediate | undefined = undefined;
+  #dueAt = Infinity;
+  #pollingSince = Infinity;
+  #flushedAt = -Infinity;
+  #onSent: (() => void) | undefined = undefined;
+  #stopped = false;
+
+  constructor(stack: Stack) {
+    this.#stack = stack;
+  }
+
+  /** Whatever is left when the budget runs out makes the fd ready again next turn. */
+  readonly receive = (): void => {
+    let now = performance.now();
+    const deadline = now + TURN_BUDGET_MS;
+    while (this.#stack.receive(now) > 0 && (now = performance.now()) < deadline);
+    this.poll();
+  };
+
+  readonly poll = (): void => {
+    if (this.#stopped) return;
+    const now = performance.now();
+    this.#stack.poll(now);
+    this.#schedule(now);
+  };
+
+  flush(port: Port): void {
+    const now = (this.#flushedAt = performance.now());
+    this.#stack.flush(port, now);
+    this.#schedule(now);
+  }
+
+  /** A port has refused a datagram, and may owe a drain. */
+  noteWaiting(port: Port): void {
+    if (!port.owesDrain) return;
+    this.#stack.noteWaiting(port);
+    this.#schedule(performance.now());
+  }
+
+  /** Calls `done` once everything has left, or has had its time to. */
+  linger(done: () => void): void {
+    this.#onSent = done;
+    this.#cancel();
+    this.#schedule(performance.now());
+  }
+
+  stop(): void {
+    this.#stopped = true;
+    this.#cancel();
+  }
+
+  #schedule(now: number): void {
+    if (this.#stopped) return;
+    const stack = this.#stack;
+    const isSending = !stack.isIdle && now < this.#flushedAt + LINGER_MS;
+    if (this.#onSent && !isSending) return this.#onSent();
+
+    this.#pollingSince = stack.needsPolling ? Math.min(this.#pollingSince, now) : Infinity;
+    const dueAt = Math.min(
+      stack.nextTimeout,
+      this.#nextRetry(now),
+      isSending ? this.#flushedAt + LINGER_MS : Infinity,
+    );
+    if (dueAt < this.#dueAt) {
+      this.#cancel();
+      this.#dueAt = dueAt;
+      if (dueAt <= now) this.#immediate = setImmediate(this.#wake);
+      else this.#timer = setTimeout(this.#wake, Math.ceil(dueAt - now));
+    }
+    // The kernel would send these after the process has ended; we have to stay for them.
+    if (isSending) this.#timer?.ref();
+    else this.#timer?.unref();
+  }
+
+  #nextRetry(now: number): number {
+    if (this.#pollingSince === Infinity) return Infinity;
+    if (!this.isLinkUp) return now + RETRY_MS.linkDown;
+    return now - this.#pollingSince < EAGER_MS ? now : now + RETRY_MS.linkUp;
+  }
+
+  readonly #wake = (): void => {
+    this.#cancel();
+    this.poll();
+  };
+
+  #cancel(): void {
+    clearTimeout(this.#timer);
+    clearImmediate(this.#immediate);
+    this.#timer = this.#immediate = undefined;
+    this.#dueAt = Infinity;
+  }
+}

@@ -1,0 +1,89 @@
+/** The xdp back end: our own stack over AF_XDP. */
+import { readlinkSync } from 'node:fs';
+import { invalidArgument } from '../../common/arguments.ts';
+import { RingstackError } from '../../common/errors.ts';
+import { listAddresses } from '../../host/addresses.ts';
+import type { Interface } from '../../host/interfaces.ts';
+import { formatAddress, isValidSource, parsePrefix, type Prefix } from '../../ipv4/index.ts';
+import { XskDevice } from '../../xsk/index.ts';
+import type { UdpSocket } from '../contract.ts';
+import { openKernelSocket } from '../kernel/socket.ts';
+import { bindAddress, DEFAULT_BATCH, type SocketOptions } from '../options.ts';
+import { chooseInterface } from './choose-interface.ts';
+import { XdpInterface } from './interface.ts';
+import { checkAgreement, settingsOf } from './settings.ts';
+import { XdpSocket } from './socket.ts';
+
+/** By network namespace and index. */
+const interfaces = new Map<string, Promise<XdpInterface>>();
+
+async function openInterface(iface: Interface, options: SocketOptions): Promise<XdpInterface> {
+  const settings = settingsOf(iface.name, options);
+  const device = await XskDevice.open({
+    ...settings,
+    iface: iface.name,
+    mode: settings.xdpMode,
+    batch: options.batch,
+  });
+  return new XdpInterface(iface, device, settings);
+}
+
+/** Calls `use` with the interface, which is opened first if no other socket has it. */
+async function withInterface<T>(
+  iface: Interface,
+  options: SocketOptions,
+  use: (shared: XdpInterface) => T,
+): Promise<T> {
+  const key = `${readlinkSync('/proc/thread-self/ns/net')} ${iface.index}`;
+  for (let pending; (pending = interfaces.get(key));) {
+    const shared = await pending.catch(() => undefined);
+    if (shared && !shared.isClosing) {
+      checkAgreement(iface.name, shared.settings, shared.xsk.mode, options);
+      return use(shared);
+    }
+    await shared?.closed;
+    if (interfaces.get(key) === pending) interfaces.delete(key);
+  }
+  const opening = openInterface(iface, options);
+  const forget = (): void => void (interfaces.get(key) === opening && interfaces.delete(key));
+  interfaces.set(key, opening);
+  opening.then(({ closed }) => closed).then(forget, forget);
+  return use(await opening);
+}
+
+function checkOwnAddress(options: SocketOptions): Prefix | undefined {
+  if (options.ownAddress === undefined) return undefined;
+  const own = parsePrefix(options.ownAddress, 'ownAddress');
+  const address = formatAddress(own.address);
+  if (!isValidSource(own.address))
+    throw invalidArgument('ownAddress', "a host's address", options.ownAddress);
+  if (![address, '0.0.0.0'].includes(bindAddress(options))) {
+    throw invalidArgument('address', `${address} as in ownAddress, or 0.0.0.0`, options.address);
+  }
+  if (!listAddresses().some((held) => held.address === address)) return own;
+  throw new RingstackError(
+    'EADDRINUSE',
+    `cannot own ${address}: the kernel has it. Leave ownAddress out to share it.`,
+  );
+}
+
+export async function openXdpSocket(options: SocketOptions): Promise<UdpSocket> {
+  const own = checkOwnAddress(options);
+  const address = own ? formatAddress(own.address) : bindAddress(options);
+  // First, so that a port that is taken never costs the link a reset.
+  const kernel = openKernelSocket(
+    { ...options, address, kernelMode: 'mmsg', batch: undefined },
+    own !== undefined,
+  );
+  try {
+    const batch = options.batch ?? DEFAULT_BATCH;
+    return await withInterface(
+      chooseInterface(options),
+      options,
+      (shared) => new XdpSocket(shared, kernel, own, batch),
+    );
+  } catch (error) {
+    kernel.close();
+    throw error;
+  }
+}

@@ -1,0 +1,73 @@
+/** An interface's options, checked and with their defaults. */
+import { inspect, isDeepStrictEqual } from 'node:util';
+import { invalidArgument } from '../../common/arguments.ts';
+import { RingstackError } from '../../common/errors.ts';
+import { parseMac } from '../../eth/index.ts';
+import { Firewall } from '../../filter/index.ts';
+import { driverOf } from '../../host/ethtool.ts';
+import { parseAddress } from '../../ipv4/index.ts';
+import { qdiscSettings } from '../../qdisc/index.ts';
+import type { InterfaceOptions } from './options.ts';
+
+/** Their other end is software, which leaves checksums to a NIC that is not there. */
+const VIRTUAL_DRIVERS = ['veth', 'virtio_net'];
+
+type Optional = 'neighbours' | 'gateway' | 'pcap' | 'firewall' | 'qdisc';
+export type Settings = Required<Omit<InterfaceOptions, Optional>> & Pick<InterfaceOptions, Optional>;
+
+export function staticNeighbours({
+  neighbours = {},
+}: InterfaceOptions): [address: number, mac: Uint8Array][] {
+  if (typeof neighbours !== 'object' || neighbours === null) {
+    throw invalidArgument('neighbours', 'an object of MACs by IPv4 address', neighbours);
+  }
+  return Object.entries(neighbours).map(([address, mac]) => [
+    parseAddress(address, "a neighbour's address"),
+    parseMac(mac, `the MAC of ${address}`),
+  ]);
+}
+
+/** Throws for a bad option, before anything is attached. */
+export function settingsOf(iface: string, options: InterfaceOptions): Settings {
+  const { neighbours, gateway, pcap, firewall, qdisc } = options;
+  staticNeighbours(options);
+  if (gateway !== undefined) parseAddress(gateway, 'gateway');
+  if (qdisc !== undefined) qdiscSettings(qdisc);
+  if (firewall !== undefined && !(firewall instanceof Firewall))
+    throw invalidArgument('firewall', 'a Firewall', firewall);
+  return {
+    xdpMode: options.xdpMode ?? 'auto',
+    checksum: options.checksum ?? 'full',
+    partialChecksums: options.partialChecksums ?? VIRTUAL_DRIVERS.includes(driverOf(iface) ?? ''),
+    ringScale: options.ringScale ?? 1,
+    txRingScale: options.txRingScale ?? 1,
+    arp: options.arp ?? 'kernel',
+    firewallIn: options.firewallIn ?? 'xdp',
+    ...{ neighbours, gateway, pcap, firewall, qdisc },
+  };
+}
+
+/** A later socket inherits what it leaves out, and must not be given other than what it asks for. */
+export function checkAgreement(
+  iface: string,
+  settings: Settings,
+  realMode: string,
+  options: InterfaceOptions,
+): void {
+  for (const name of Object.keys(settings) as (keyof Settings)[]) {
+    const [asked, set] = [options[name], settings[name]];
+    if (asked === undefined || asked === set) continue;
+    if (
+      name === 'xdpMode'
+        ? asked === 'auto' || asked === realMode
+        : name !== 'firewall' && isDeepStrictEqual(asked, set)
+    ) {
+      continue;
+    }
+    const present = name === 'firewall' && set ? 'another firewall' : `${name}: ${inspect(set)}`;
+    throw new RingstackError(
+      'ERR_XDP_OPTIONS',
+      `${iface} is already open with ${present}. The sockets of one interface must agree on ${name}.`,
+    );
+  }
+}

@@ -1,0 +1,243 @@
+import { checkInteger } from '../../common/arguments.ts';
+import { RingstackError } from '../../common/errors.ts';
+import { ANY_ADDRESS, formatAddress, parseAddress, type Prefix } from '../../ipv4/index.ts';
+import type { LinkConfig } from '../../stack/config.ts';
+import { StackPeer } from '../../stack/peer.ts';
+import type { Port, Refusal } from '../../stack/port.ts';
+import type { Unclaim } from '../../xsk/index.ts';
+import {
+  type DatagramBatch,
+  type DeliveryError,
+  type Direction,
+  NO_SLOT,
+  type Peer,
+  type SocketAddress,
+  type SocketStats,
+  type UdpSocket,
+} from '../contract.ts';
+import { checkDestination, checkPayload, deliveryError, foreignPeerError, noSlotError } from '../errors.ts';
+import { Detour } from './detour.ts';
+import type { InterfaceUser, XdpInterface } from './interface.ts';
+
+/** Ethernet with two tags, IPv4 and UDP. */
+const LONGEST_HEADERS = 50;
+
+const ignore = (): void => {};
+
+/** One socket's handler must not cost the interface's other sockets their datagrams. */
+function throwLater(error: unknown): void {
+  process.nextTick(() => {
+    throw error;
+  });
+}
+
+export class XdpSocket implements UdpSocket {
+  readonly backend = 'xdp';
+  readonly mode: string;
+  readonly local: SocketAddress;
+  readonly sendBuffer: Uint8Array;
+  readonly batchSize: number;
+  onBatch: (batch: DatagramBatch) => void = ignore;
+  onDrain: () => void = ignore;
+  onError: (error: DeliveryError) => void = ignore;
+
+  readonly #interface: XdpInterface;
+  readonly #user: InterfaceUser;
+  readonly #kernel: UdpSocket;
+  readonly #port: Port;
+  readonly #detour: Detour;
+  readonly #slotSize: number;
+  readonly #claims: Unclaim[] = [];
+  #datagramsReceived = 0;
+  #sendRefused = 0;
+  #closed = false;
+
+  /** `kernel` holds the port, and is closed with this socket. */
+  constructor(shared: XdpInterface, kernel: UdpSocket, ownAddress: Prefix | undefined, batchSize: number) {
+    this.mode = shared.xsk.mode;
+    this.local = kernel.local;
+    this.sendBuffer = shared.xsk.memory;
+    this.batchSize = batchSize;
+    this.#interface = shared;
+    this.#kernel = kernel;
+    this.#slotSize = shared.xsk.frameCapacity - LONGEST_HEADERS;
+    this.#port = shared.stack.bind({
+      address: parseAddress(this.local.address),
+      number: this.local.port,
+      batchSize,
+      listener: {
+        onBatch: (batch) => this.#deliver(batch),
+        onDrain: () => this.#drain(),
+        onUndelivered: (code, peer) => this.#report(deliveryError(code, peer, false)),
+        onUnsent: (code, peer, payload) => this.#handleUnsent(code, peer, payload),
+      },
+    });
+
+    this.#detour = new Detour(kernel, this.#port, shared.settings.firewall);
+    kernel.onBatch = (batch) => this.#deliver(this.#detour.adopt(batch));
+    kernel.onError = (error) => void (this.#closed || this.onError(error));
+    kernel.onDrain = () => {
+      this.#detour.resume();
+      if (!this.#detour.isBlocked) this.#drain();
+    };
+
+    this.#user = {
+      ownAddress,
+      onConfig: (config) => this.#claim(config),
+      onRemoved: () => this.#report(new RingstackError('ENODEV', 'the interface has been removed.')),
+    };
+    try {
+      shared.join(this.#user);
+    } catch (error) {
+      this.close();
+      throw error;
+    }
+  }
+
+  peer(address: string, port: number): Peer {
+    return this.#port.peer(parseAddress(checkDestination('IPv4', address, port)), port);
+  }
+
+  maxPayload(peer: Peer): number {
+    return this.#port.maxPayload(this.#checkPeer(peer));
+  }
+
+  reserve(peer: Peer): number {
+    if (this.#closed || this.#detour.isBlocked) return NO_SLOT;
+    const slot = this.#port.reserve(this.#checkPeer(peer));
+    if (slot === NO_SLOT) this.#interface.driver.noteWaiting(this.#port);
+    return slot;
+  }
+
+  commit(length: number): void {
+    if (length >>> 0 !== length || length > this.#slotSize) checkInteger('length', length, 0, this.#slotSize);
+    if (!this.#port.commit(length) && !this.#closed) throw noSlotError();
+  }
+
+  send(peer: Peer, bytes: Uint8Array, offset: number, length: number): boolean {
+    const payload = checkPayload(bytes, offset, length);
+    if (this.#closed || this.#detour.isBlocked) return false;
+    if (this.#port.send(this.#checkPeer(peer), payload)) return true;
+    this.#interface.driver.noteWaiting(this.#port);
+    return false;
+  }
+
+  flush(): void {
+    if (this.#closed) return;
+    this.#interface.driver.flush(this.#port);
+    this.#detour.flush();
+  }
+
+  setBroadcast(broadcast: boolean): void {
+    this.#kernel.setBroadcast(broadcast);
+    this.#port.set({ broadcast });
+  }
+
+  setTtl(ttl: number): void {
+    this.#kernel.setTtl(ttl);
+    this.#port.set({ ttl });
+  }
+
+  setTos(tos: number): void {
+    this.#kernel.setTos(tos);
+    this.#port.set({ tos });
+  }
+
+  bufferSize(direction: Direction): number {
+    const { xsk } = this.#interface;
+    const { txRingSize, rxRingSize, queues } = xsk.stats();
+    return (direction === 'send' ? txRingSize : rxRingSize * queues) * xsk.frameCapacity;
+  }
+
+  setBufferSize(direction: Direction, bytes: number): void {
+    this.#kernel.setBufferSize(direction, bytes);
+  }
+
+  /** Datagrams are counted for the socket, and all else for the interface. */
+  stats(): SocketStats {
+    const { systemCalls, drops, counters } = this.#interface.stats();
+    const kernel = this.#kernel.stats();
+    return {
+      datagramsSent: this.#port.datagramsSent + kernel.datagramsSent,
+      datagramsReceived: this.#datagramsReceived,
+      systemCalls: systemCalls + kernel.systemCalls,
+      drops: {
+        ...drops,
+        ...kernel.drops,
+        filtered: drops.filtered + this.#detour.filtered,
+        sendRefused: kernel.drops.sendRefused + this.#sendRefused,
+      },
+      counters: {
+        ...counters,
+        sentViaKernel: kernel.datagramsSent,
+        receivedViaKernel: kernel.datagramsReceived,
+      },
+    };
+  }
+
+  ref(): void {
+    this.#kernel.ref();
+  }
+
+  unref(): void {
+    this.#kernel.unref();
+  }
+
+  close(): void {
+    if (this.#closed) return;
+    this.#closed = true;
+    for (const unclaim of this.#claims) unclaim();
+    this.#kernel.close();
+    this.#interface.stack.unbind(this.#port);
+    this.#interface.leave(this.#user);
+  }
+
+  #checkPeer(peer: Peer): StackPeer {
+    if (StackPeer.belongsTo(peer, this.#port)) return peer;
+    throw foreignPeerError(peer);
+  }
+
+  /** The new claims come before the old ones go, so that no datagram slips to the kernel between. */
+  #claim({ sharedAddresses }: LinkConfig): void {
+    const { claims } = this.#interface.xsk;
+    const old = this.#claims.length;
+    for (const address of this.#port.address === ANY_ADDRESS ? sharedAddresses : [this.#port.address]) {
+      this.#claims.push(claims.port(formatAddress(address), this.#port.number));
+    }
+    if (this.#user.ownAddress) this.#claims.push(claims.address(this.local.address));
+    for (const unclaim of this.#claims.splice(0, old)) unclaim();
+  }
+
+  #deliver(batch: DatagramBatch): void {
+    if (this.#closed || batch.count === 0) return;
+    this.#datagramsReceived += batch.count;
+    try {
+      this.onBatch(batch);
+    } catch (error) {
+      throwLater(error);
+    }
+  }
+
+  #drain(): void {
+    try {
+      if (!this.#closed) this.onDrain();
+    } catch (error) {
+      throwLater(error);
+    }
+  }
+
+  #handleUnsent(code: Refusal, peer: StackPeer, payload: Uint8Array): void {
+    // The kernel cannot send from an address that it does not have, and nobody can send to port 0.
+    if (code === 'ENETUNREACH' && !this.#user.ownAddress && peer.port !== 0 && !this.#closed) {
+      return this.#detour.send(peer, payload);
+    }
+    this.#sendRefused++;
+    this.#report(deliveryError(code, peer, true));
+  }
+
+  #report(error: DeliveryError): void {
+    process.nextTick(() => {
+      if (!this.#closed) this.onError(error);
+    });
+  }
+}

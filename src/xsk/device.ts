@@ -1,0 +1,150 @@
+/** The AF_XDP Device: the XDP program, the UMEM, and a socket on every receive queue. */
+import { libc } from '../../shim/libc.ts';
+import {
+  type BoundQueue,
+  libxdp,
+  type Umem,
+  type UmemLayout,
+  type XdpStatistics,
+} from '../../shim/libxdp.ts';
+import { type FdWatcher, watchFd } from '../../shim/poll.ts';
+import { checkInteger, invalidArgument } from '../common/arguments.ts';
+import { queueCounts } from '../host/ethtool.ts';
+import { getInterface, type Interface } from '../host/interfaces.ts';
+import { longestFrame, planLayout, type RingOptions } from './layout.ts';
+import { type Claims, XdpProgram } from './program.ts';
+import { RingDevice } from './ring-device.ts';
+import { attach, bindQueue, checkUsable, registerUmem, type XdpMode } from './setup.ts';
+
+const MODES: readonly XdpMode[] = ['auto', 'zc', 'native', 'skb'];
+/** What the kernel charges a socket for one frame in flight, with room to spare. */
+const BYTES_PER_SKB = 4096;
+
+export interface DeviceOptions extends RingOptions {
+  iface: string;
+  /** Default `auto`. */
+  mode?: XdpMode;
+  /** The most frames that one `receive` hands over. Default 32. */
+  batch?: number;
+}
+
+interface Parts {
+  readonly iface: Interface;
+  readonly layout: UmemLayout;
+  readonly program: XdpProgram;
+  readonly umem: Umem;
+  readonly queues: readonly BoundQueue[];
+  readonly native: boolean;
+  readonly batch: number;
+  /** Undoes the set-up, last step first. */
+  readonly cleanUps: (() => void)[];
+}
+
+function runCleanUps(cleanUps: (() => void)[]): void {
+  while (cleanUps.length > 0) cleanUps.pop()!();
+}
+
+/** Raw Ethernet frames of one interface. It receives only what is claimed, and the kernel keeps the rest. */
+export class XskDevice extends RingDevice {
+  /** The mode that it really runs in. */
+  readonly mode: Exclude<XdpMode, 'auto'>;
+  /** The interface's MAC when the device was opened. */
+  readonly mac: string;
+  readonly claims: Claims;
+  /** Called from the event loop for as long as `receive` has frames to give. */
+  onReadable: () => void = () => void this.receive(() => {});
+
+  readonly #parts: Parts;
+  readonly #watchers: FdWatcher[];
+  #kernelStats: Record<string, number> = {};
+
+  private constructor(parts: Parts) {
+    const { iface, layout, program, umem, queues, native, batch, cleanUps } = parts;
+    const dispose = (): void => runCleanUps(cleanUps);
+    super({ memory: umem.frames, frameSize: layout.frameSize, batchSize: batch, queues, dispose });
+    this.#parts = parts;
+    this.mode = queues[0].socket.isZeroCopy() ? 'zc' : native ? 'native' : 'skb';
+    this.mac = iface.mac!;
+    this.claims = program;
+    this.setMtu(iface.mtu);
+    queues[0].socket.setTransmitBudget(layout.transmitRingSize);
+    queues[0].socket.setSendBuffer(layout.transmitRingSize * BYTES_PER_SKB);
+    queues.forEach(({ socket }, queue) => program.setSocket(queue, socket.fd));
+    this.#watchers = queues.map(({ socket }) => watchFd(socket.fd, () => this.onReadable()));
+  }
+
+  /** Attaches the XDP program, which may reset the link. It is gone again on `close`, or when the process ends. */
+  static async open(options: DeviceOptions): Promise<XskDevice> {
+    const { mode = 'auto', batch = 32 } = options;
+    if (typeof options.iface !== 'string')
+      throw invalidArgument('iface', "an interface's name", options.iface);
+    if (!MODES.includes(mode)) throw invalidArgument('mode', `one of ${MODES.join(', ')}`, mode);
+    checkInteger('batch', batch, 1, 1024);
+    const iface = getInterface(options.iface);
+    const plan = (): UmemLayout => planLayout(iface.name, iface.mtu, queueCounts(iface.name).rx, options);
+    checkUsable(iface);
+    libxdp();
+    // What can be refused without touching the link is refused first.
+    plan();
+
+    const cleanUps: (() => void)[] = [];
+    try {
+      const program = new XdpProgram();
+      cleanUps.push(() => program.close());
+      const { fd, native } = await attach(program, iface, mode);
+      cleanUps.push(() => libc().close(fd));
+      // Some drivers add queues when a program attaches.
+      const layout = plan();
+      const umem = await registerUmem(iface, layout);
+      cleanUps.push(() => umem.close());
+      const zeroCopy = mode === 'zc' ? 'require' : mode === 'auto' && native ? 'prefer' : 'never';
+      const queues: BoundQueue[] = [];
+      while (queues.length < layout.queues)
+        queues.push(await bindQueue(umem, iface, queues.length, zeroCopy));
+      return new XskDevice({ iface, layout, program, umem, queues, native, batch, cleanUps });
+    } catch (error) {
+      runCleanUps(cleanUps);
+      throw error;
+    }
+  }
+
+  /** Follows a change of the interface's MTU. Longer frames are dropped, and counted as `oversized`. */
+  setMtu(mtu: number): void {
+    if (!this.closed) this.#parts.program.setLongestFrame(longestFrame(mtu, this.frameCapacity));
+  }
+
+  /** An open device keeps the process alive, unless `unref` is called. */
+  ref(): void {
+    for (const watcher of this.#watchers) watcher.ref();
+  }
+
+  unref(): void {
+    for (const watcher of this.#watchers) watcher.unref();
+  }
+
+  /** The rings' counters, the XDP program's, and the kernel's XDP statistics summed over the queues. */
+  override stats(): Record<string, number> {
+    if (!this.closed) {
+      const totals: Record<string, number> = this.#parts.program.counters();
+      for (const { socket } of this.#parts.queues) {
+        const statistics = socket.statistics();
+        for (const name of Object.keys(statistics) as (keyof XdpStatistics)[]) {
+          totals[name] = (totals[name] ?? 0) + statistics[name];
+        }
+      }
+      this.#kernelStats = totals;
+    }
+    return { ...super.stats(), ...this.#kernelStats };
+  }
+
+  override close(): void {
+    this.stats();
+    for (const watcher of this.#watchers) watcher.close();
+    super.close();
+  }
+}
+
+/** For the stack's own use: the program's maps are no part of the public interface. */
+export function programOf(device: XskDevice): XdpProgram {
+  return device.claims as XdpProgram;
+}

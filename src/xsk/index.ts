@@ -1,0 +1,14 @@
+/**
+ * Raw Ethernet frames over AF_XDP, sent and received in place.
+ *
+ * @example
+ * const device = await XskDevice.open({ iface: 'eth0' });
+ * device.claims.etherType(0x88b5);
+ * device.onReadable = () => device.receive(({ count }) => console.log(count, 'frames'));
+ *
+ * @module
+ */
+export { type Device, type FrameBatch, NO_FRAME } from '../device/device.ts';
+export { type DeviceOptions, XskDevice } from './device.ts';
+export type { Claims, Unclaim } from './program.ts';
+export type { XdpMode } from './setup.ts';
