@@ -76,6 +76,8 @@ export class Shaper implements Device {
 
   commit(offset: number, length: number): void {
     if (this.#closed) return;
+    // One batch may be longer than the queue, and what can leave now need not be dropped.
+    if (this.#backlog >= this.#limit) this.flush();
     if (Number.isNaN(this.#batchTime)) this.#batchTime = this.#clock();
     const frame = this.#spare.shift() ?? new QueuedFrame();
     frame.offset = offset;

@@ -211,11 +211,14 @@ describe("fq_codel's scheduler (RFC 8290 §4)", () => {
   });
 
   it('drops half of the fattest flow, from its head, when over the limit', () => {
-    const link = new ShapedLink({ limit: 10 });
+    const link = new ShapedLink({ limit: 10, rate: 1e5 });
+    // This one uses the rate up.
+    link.push(1);
+    link.device.flush();
     times(4, () => link.push(BULK));
     times(7, () => link.push(SPARSE, { length: 60 }));
     link.drain();
-    expect([ids(link.from(BULK)), link.from(SPARSE).length]).toEqual([[2, 3], 7]);
+    expect([ids(link.from(BULK)), link.from(SPARSE).length]).toEqual([[3, 4], 7]);
     expect(link.device.stats().qdiscOverlimitDrops).toBe(2);
   });
 
