@@ -2,7 +2,7 @@ import { connect as connectQuic, type ConnectOptions } from '../quic/index.ts';
 import type { Http3Client, HttpLimits } from './api.ts';
 import { ClientSession } from './client-session.ts';
 import { invalidArgument } from './errors.ts';
-import { ALPN, decoderLimits } from './session.ts';
+import { ALPN, checkOptions } from './session.ts';
 
 /** Trust (`ca`, `insecure`), network (`backend`, `iface`) and transport options, as in `ringstack/quic`. */
 export type ClientOptions = Omit<ConnectOptions, 'hostname' | 'port' | 'alpn'> & HttpLimits;
@@ -14,7 +14,7 @@ export async function connect(url: string | URL, options: ClientOptions = {}): P
   if (!URL.canParse(String(url))) throw invalidArgument(`${String(url)} is not a URL`);
   const { protocol, host, hostname, port } = new URL(url);
   if (protocol !== 'https:') throw invalidArgument(`HTTP/3 needs an https: URL, not ${protocol}`);
-  decoderLimits(options);
+  checkOptions(options);
   const connection = await connectQuic({
     ...options,
     hostname,

@@ -135,6 +135,12 @@ export abstract class RequestStream implements HttpStream, FrameHandler {
     this.#continue();
   }
 
+  /** QUIC keeps a paused stream whose bytes have all come. It must not wait for entries, or for room to send. */
+  outliveConnection(error: Error | undefined): void {
+    if (this.#blocked) this.fail(this.#session.explain(error));
+    else if (!this.sendingOver) this.handleStopSending(H3Code.H3_REQUEST_CANCELLED);
+  }
+
   checkFrame(type: number, length: number, known: boolean): void {
     if (type === DATA && this.#phase === BODY) {
       if (this.#toReceive === UNKNOWN_LENGTH) return;
@@ -157,6 +163,7 @@ export abstract class RequestStream implements HttpStream, FrameHandler {
     if (lines) return this.#handleSection(lines);
     this.#blocked = true;
     this.quic.pause();
+    if (this.#session.connection.closed) this.outliveConnection(undefined);
   }
 
   protected get awaitingHead(): boolean {

@@ -4,7 +4,7 @@ import type { DatagramSocket, SocketAddress } from '../socket/contract.ts';
 import type { HttpLimits, StreamHandler } from './api.ts';
 import { type Credentials, credentialsFor } from './credentials.ts';
 import { H3Code, invalidArgument } from './errors.ts';
-import { ALPN, decoderLimits } from './session.ts';
+import { ALPN, checkOptions } from './session.ts';
 import { Sessions } from './sessions.ts';
 import type { TcpServer } from './tcp/server.ts';
 import { type FetchHandler, fetchHandler } from './web/fetch-handler.ts';
@@ -55,7 +55,7 @@ export async function serve(options: ServeOptions): Promise<Http3Server> {
   if (typeof (fetch ?? onRequest) !== 'function' || (fetch && onRequest)) {
     throw invalidArgument('serve needs one handler function: either fetch or onRequest');
   }
-  decoderLimits(options);
+  checkOptions(options);
   const sessionOptions = {
     onRequest: onRequest ?? fetchHandler(fetch!),
     onError,

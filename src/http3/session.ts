@@ -2,6 +2,7 @@
 import { concat } from '../common/bytes.ts';
 import type { QuicConnection, QuicStream } from '../quic/api.ts';
 import { QuicError } from '../quic/errors.ts';
+import type { TransportOptions } from '../quic/options.ts';
 import type { HttpLimits } from './api.ts';
 import { ControlStreamReader, settingsFrame } from './control-stream.ts';
 import { codeName, H3Code, Http3Error, invalidArgument, Violation } from './errors.ts';
@@ -17,6 +18,7 @@ const CONTROL_STREAM = 0x00;
 const PUSH_STREAM = 0x01;
 const ENCODER_STREAM = 0x02;
 const DECODER_STREAM = 0x03;
+const CRITICAL_STREAMS = 3;
 
 /** Decoder instructions that may wait for a peer that does not read them. */
 const MAX_QUEUED_INSTRUCTION_BYTES = 1 << 19;
@@ -30,6 +32,18 @@ export function decoderLimits({ maxHeaderSize = 65_536 }: HttpLimits): DecoderLi
     throw invalidArgument(`maxHeaderSize must be a positive whole number, not ${maxHeaderSize}`);
   }
   return { maxTableCapacity: 4096, maxBlockedStreams: 100, maxSectionSize: maxHeaderSize };
+}
+
+/** Throws, before any socket is opened, if the options cannot carry HTTP/3. */
+export function checkOptions(options: HttpLimits & TransportOptions): void {
+  decoderLimits(options);
+  const { maxUnidirectionalStreams: given = CRITICAL_STREAMS } = options;
+  // RFC 9114 §6.2
+  if (given < CRITICAL_STREAMS) {
+    throw invalidArgument(
+      `HTTP/3 needs a maxUnidirectionalStreams of at least ${CRITICAL_STREAMS}, not ${given}`,
+    );
+  }
 }
 
 export abstract class Session implements DecoderEvents {
@@ -58,7 +72,10 @@ export abstract class Session implements DecoderEvents {
     this.peerControl = new ControlStreamReader(isServer, (id) => this.handleGoaway(id));
     this.control = this.#openCritical(concat([Uint8Array.of(CONTROL_STREAM), settingsFrame(this.limits)]));
     this.#decoderStream = this.#openCritical(Uint8Array.of(DECODER_STREAM));
-    connection.onClose = (error) => this.onClose(this.#error ?? (isOrderly(error) ? undefined : error));
+    connection.onClose = (error) => {
+      for (const request of [...this.requests.values()]) request.outliveConnection(error);
+      this.onClose(this.#error ?? (isOrderly(error) ? undefined : error));
+    };
   }
 
   /** Begins to take the peer's streams, some of which may be waiting already. */

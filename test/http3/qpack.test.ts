@@ -1,12 +1,13 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { QpackDecoder } from '../../src/http3/qpack/decoder.ts';
 import { decoderStreamChecker, sectionSize, writeSection } from '../../src/http3/qpack/encoder.ts';
 import { decodeHuffman, huffmanLength, writeHuffman } from '../../src/http3/qpack/huffman.ts';
 import { WireReader, writeInteger } from '../../src/http3/qpack/wire.ts';
 import { describeWithCorpus } from '../support/requirements.ts';
+import { insertion } from './peer.ts';
 
 const hex = (text) => Buffer.from(text.replaceAll(' ', ''), 'hex');
 const latin1 = fc.uint8Array({ maxLength: 300 }).map((bytes) => Buffer.from(bytes).toString('latin1'));
@@ -114,6 +115,16 @@ describe('the decoder', () => {
     for (const byte of INSERTS) instruct(Uint8Array.of(byte));
     expect(sections.get(4)).toEqual(FIELDS);
     expect(feedback()).toBe('0184');
+  });
+
+  it('does not decode a long name again for each byte of its value', () => {
+    const { instruct, section } = harness({ maxTableCapacity: 4096 });
+    const strings = vi.spyOn(WireReader.prototype, 'string');
+    onTestFinished(() => strings.mockRestore());
+    const [name, value] = ['n'.repeat(2000), 'v'.repeat(2000)];
+    for (const byte of insertion(name, value)) instruct(Uint8Array.of(byte));
+    expect(strings.mock.calls.length).toBeLessThan(20);
+    expect(section(0, hex('0200 80'))).toEqual([name, value]);
   });
 
   it('frees the place of a blocked stream that is cancelled', () => {

@@ -137,6 +137,7 @@ describe('serve', () => {
     [{ fetch() {}, onRequest() {} }, 'one handler'],
     [{ fetch() {}, key }, 'no cert'],
     [{ fetch() {}, maxHeaderSize: -1 }, 'maxHeaderSize'],
+    [{ fetch() {}, maxUnidirectionalStreams: 2 }, 'at least 3'],
   ])('refuses options that cannot work (%#)', async (options, message) => {
     await expect(serve(options)).rejects.toThrow(message);
   });
@@ -284,6 +285,11 @@ describe('the http2 option', () => {
       client.destroy();
       expect(await text).toMatchObject({ code: 'ERR_HTTP3_RESET' });
     });
+  });
+
+  it('gives an idle HTTP/1.1 connection a minute', async () => {
+    const { headers } = await overHttp1(await start({ fetch: () => new Response(), http2: true }), '/');
+    expect(headers['keep-alive']).toBe('timeout=60');
   });
 
   it('names the TCP port that is taken, and lets the UDP port go', async () => {

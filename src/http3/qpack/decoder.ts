@@ -43,7 +43,9 @@ export class QpackDecoder {
   readonly #events: DecoderEvents;
   readonly #table: DynamicTable;
   readonly #blocked = new Map<number, BlockedSection>();
+  /** Sized for what the instruction is known to need, so that a trickle does not have its name decoded for each byte. */
   #partialInstruction = EMPTY;
+  #partialLength = 0;
   #acknowledgedInserts = 0;
 
   constructor(limits: DecoderLimits, events: DecoderEvents) {
@@ -92,7 +94,10 @@ export class QpackDecoder {
 
   /** The next bytes of the peer's encoder stream, cut anywhere. */
   handleInstructions(bytes: Uint8Array, start: number, end: number): void {
-    const input = concat([this.#partialInstruction, bytes.subarray(start, end)]);
+    const fresh = bytes.subarray(start, end);
+    if (this.#partialLength + fresh.length < this.#partialInstruction.length) return this.#keep(fresh);
+
+    const input = concat([this.#partialInstruction.subarray(0, this.#partialLength), fresh]);
     let consumed = 0;
     try {
       for (instructions.begin(input, 0, input.length); !instructions.done; consumed = instructions.at) {
@@ -101,10 +106,13 @@ export class QpackDecoder {
     } catch (error) {
       if (error !== TRUNCATED) throw error;
     }
-    if (input.length - consumed > maxEncodedLength(this.#table.maxCapacity) + 2 * MAX_INTEGER_LENGTH) {
+    const wanted = consumed < input.length ? instructions.wanted - consumed : 0;
+    if (wanted > maxEncodedLength(this.#table.maxCapacity) + 2 * MAX_INTEGER_LENGTH) {
       throw instructions.invalid('an entry is larger than the table');
     }
-    this.#partialInstruction = copyOf(input, consumed);
+    this.#partialInstruction = new Uint8Array(wanted);
+    this.#partialLength = 0;
+    this.#keep(input.subarray(consumed));
 
     const { insertCount } = this.#table;
     for (const [streamId, { requiredInserts }] of this.#blocked) {
@@ -113,6 +121,11 @@ export class QpackDecoder {
     const increment = insertCount - this.#acknowledgedInserts;
     this.#acknowledgedInserts = insertCount;
     if (increment > 0) this.#send(INSERT_COUNT_INCREMENT, 6, increment);
+  }
+
+  #keep(piece: Uint8Array): void {
+    this.#partialInstruction.set(piece, this.#partialLength);
+    this.#partialLength += piece.length;
   }
 
   /** RFC 9204 §4.3. Changes nothing until the whole instruction has been read. */

@@ -50,6 +50,8 @@ let scratch = Buffer.allocUnsafeSlow(4096);
 
 export class WireReader {
   at = 0;
+  /** After TRUNCATED: the offset that the input must reach before it is worth reading again. */
+  wanted = 0;
   #bytes = EMPTY;
   #end = 0;
   readonly #errorName: H3CodeName;
@@ -70,7 +72,7 @@ export class WireReader {
   }
 
   peek(): number {
-    if (this.done) throw TRUNCATED;
+    this.#require(1);
     return this.#bytes[this.at];
   }
 
@@ -90,7 +92,7 @@ export class WireReader {
   string(prefixBits: number): string {
     const compressed = this.peek() & (1 << prefixBits);
     let length = this.integer(prefixBits);
-    if (length > this.#end - this.at) throw TRUNCATED;
+    this.#require(length);
     const bytes = this.#bytes;
     const start = this.at;
     this.at += length;
@@ -107,7 +109,13 @@ export class WireReader {
   }
 
   #byte(): number {
-    if (this.done) throw TRUNCATED;
+    this.#require(1);
     return this.#bytes[this.at++];
+  }
+
+  #require(length: number): void {
+    if (length <= this.#end - this.at) return;
+    this.wanted = this.at + length;
+    throw TRUNCATED;
   }
 }

@@ -41,6 +41,8 @@ export async function listenTcp(
     },
   });
   server.maxConnections = MAX_CONNECTIONS;
+  // node:http2 leaves this unset, which would let an idle HTTP/1.1 client stay for ever.
+  Object.assign(server, { keepAliveTimeout: IDLE_TIMEOUT_MS });
 
   const sockets = new Set<Socket>();
   const sessions = new Set<ServerHttp2Session>();
