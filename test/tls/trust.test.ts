@@ -3,8 +3,7 @@ import { X509Certificate } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { isIP } from 'node:net';
 import { join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { pathProblem, validationContext } from '../../src/quic/tls/path-validation.ts';
 import { readCertificates } from '../../src/quic/tls/pem.ts';
 import { trustIn } from '../../src/quic/tls/trust.ts';
@@ -163,6 +162,12 @@ const cases = [
     'NAME_CONSTRAINT',
   ],
   ['a leaf for clients only', () => leaf(clientsOnly), 'localhost', 'PURPOSE'],
+  [
+    'a trusted, self-signed leaf for clients only',
+    () => makeCertificate(clientsOnly),
+    'localhost',
+    'PURPOSE',
+  ],
   ['a CA for clients only', () => under(intermediate(clientsOnly)), 'localhost', 'PURPOSE'],
   ['a leaf whose key may only sign certificates', () => leaf(usage('keyCertSign')), 'localhost', 'KEY_USAGE'],
   ['an unknown critical extension', () => leaf(unknown(true)), 'localhost', 'CRITICAL_EXTENSION'],
@@ -301,11 +306,19 @@ describe('the client', () => {
   });
 
   it('does not carry a verdict over to another host, or past expiry', async () => {
-    const notAfter = new Date(Math.ceil(Date.now() / 1000) * 1000 + 3000);
+    const notAfter = new Date(Math.floor(Date.now() / 1000) * 1000 + DAY);
     const made = await leaf({ notAfter });
     expect([verdict(made), verdict(made, 'example.test')]).toEqual([true, 'ERR_TLS_CERT_WRONG_HOST']);
-    await sleep(notAfter - Date.now() + 1100);
-    expect(verdict(made)).toBe('ERR_TLS_CERT_EXPIRED');
+
+    // OpenSSL keeps the real time, so a fresh verdict shows as a new object.
+    onTestFinished(() => void vi.useRealTimers());
+    const checkAt = (offsetMs) => {
+      vi.setSystemTime(notAfter.getTime() + offsetMs);
+      return trustIn(made.ca).check([new X509Certificate(made.pem).raw], 'localhost');
+    };
+    const remembered = checkAt(-2);
+    expect(checkAt(-1)).toBe(remembered);
+    expect(checkAt(0)).not.toBe(remembered);
   });
 
   it("keeps a certificate's control characters out of its messages", async () => {

@@ -1,6 +1,7 @@
 import { webcrypto } from 'node:crypto';
 import { describe, expect, it } from 'vitest';
 import { concat, toHex } from '../../src/common/bytes.ts';
+import { TransportCode } from '../../src/quic/errors.ts';
 import { Alert, alertName } from '../../src/quic/tls/alerts.ts';
 import * as ext from '../../src/quic/tls/extensions.ts';
 import { GROUPS, sharedSecret } from '../../src/quic/tls/key-exchange.ts';
@@ -64,14 +65,14 @@ describe('the server refuses a ClientHello', () => {
     ['with a short X25519 key', 'illegal_parameter', share(X25519, new Uint8Array(31).fill(9))],
     ['with a point that is not on P-256', 'illegal_parameter', share(P256, new Uint8Array(65).fill(4))],
     ['with bytes left over', 'decode_error', (message) => splice(message.length, 0, uint(1, 0))(message)],
-    [
-      'with more data after it at the Initial level',
-      'unexpected_message',
-      (message) => concat([message, uint(1, 1)]),
-    ],
     ['over 32 KiB, on seeing its header', 'illegal_parameter', () => Uint8Array.of(1, 0, 0x80, 0)],
   ])('%s: %s', (_, alert, edit) => {
     expect(alertName(errorWith('ClientHello', edit).alert)).toBe(alert);
+  });
+
+  it('with more data after it at the Initial level, as a QUIC error', () => {
+    const error = errorWith('ClientHello', (message) => concat([message, uint(1, 1)]));
+    expect(error.errorCode).toBe(TransportCode.PROTOCOL_VIOLATION);
   });
 
   it('in compatibility mode, as a QUIC error', () => {
@@ -229,12 +230,15 @@ describe.each([
   });
 
   it.each([
-    ['a KeyUpdate', APPLICATION, buildMessage('KeyUpdate', uint(1, 0))],
-    ['more data at the Handshake level', HANDSHAKE, uint(1, MessageType.Finished)],
-  ])('refuses %s after the handshake', (_, level, data) => {
-    expect(failure(() => handshake()[role].session.handleData(level, data)).alert).toBe(
-      Alert.unexpected_message,
-    );
+    ['a KeyUpdate', APPLICATION, buildMessage('KeyUpdate', uint(1, 0)), { alert: Alert.unexpected_message }],
+    [
+      'more data at the Handshake level',
+      HANDSHAKE,
+      uint(1, MessageType.Finished),
+      { errorCode: TransportCode.PROTOCOL_VIOLATION },
+    ],
+  ])('refuses %s after the handshake', (_, level, data, error) => {
+    expect(failure(() => handshake()[role].session.handleData(level, data))).toMatchObject(error);
   });
 
   it('accepts nothing more once it has failed', () => {
@@ -269,6 +273,10 @@ describe('after the handshake, the client', () => {
   it('keeps a ticket with unknown extensions, and none with no lifetime', () => {
     expect(sessionsFrom(ticket(60, extension(unknown, NONE), extension(ext.EARLY_DATA, 0xffffffff)))).toBe(1);
     expect(sessionsFrom(ticket(0))).toBe(0);
+  });
+
+  it('keeps 32 tickets of a flood', () => {
+    expect(1 + sessionsFrom(concat(Array(100).fill(ticket(60))))).toBe(32);
   });
 
   it('refuses what QUIC forbids: a limit on early data, and a CertificateRequest', () => {

@@ -18,6 +18,7 @@ import { KeySchedule, ticketPsk, type TrafficSecrets } from './key-schedule.ts';
 import {
   buildCertificate,
   MessageType,
+  type NewSessionTicket,
   parseCertificate,
   parseCertificateRequest,
   parseCertificateVerify,
@@ -34,6 +35,8 @@ import { checkTranscriptSignature } from './signatures.ts';
 
 /** RFC 8446 §4.6.1. */
 const MAX_TICKET_LIFETIME_SECONDS = 7 * 24 * 60 * 60;
+/** A ticket of a few bytes costs a copy of the whole chain. Servers send two or so. */
+const MAX_TICKETS = 32;
 /** RFC 9001 §4.6.1: the only size that a ticket may allow for early data. */
 const QUIC_EARLY_DATA_SIZE = 0xffffffff;
 
@@ -46,8 +49,10 @@ interface Resumable {
 
 export function* clientScript(settings: ClientSettings, transport: TlsTransport, outcome: Outcome): Script {
   const resumable = yield* handshake(settings, transport, outcome);
-  for (;;)
-    receiveTicket(settings, resumable, yield expect(APPLICATION, 'NewSessionTicket', 'CertificateRequest'));
+  for (let count = 0; ; count++) {
+    const ticket = checkTicket(yield expect(APPLICATION, 'NewSessionTicket', 'CertificateRequest'));
+    if (count < MAX_TICKETS) saveSession(settings, resumable, ticket);
+  }
 }
 
 function* handshake(settings: ClientSettings, transport: TlsTransport, outcome: Outcome): Steps<Resumable> {
@@ -157,19 +162,23 @@ function parsedOnDemand(chain: readonly Uint8Array[]): () => X509Certificate[] {
   return () => (certificates ??= chain.map((der) => new X509Certificate(der)));
 }
 
-function receiveTicket(
-  { scope, onSession }: ClientSettings,
-  { hash, secret, server }: Resumable,
-  message: Uint8Array,
-): void {
+function checkTicket(message: Uint8Array): NewSessionTicket {
   // RFC 9001 §4.4
   if (message[0] === MessageType.CertificateRequest) {
     throw violation('PROTOCOL_VIOLATION', 'a CertificateRequest came after the handshake');
   }
-  const { lifetimeSeconds, ageAdd, nonce, ticket, extensions } = parseNewSessionTicket(message);
+  const { extensions, ...ticket } = parseNewSessionTicket(message);
   if ((extensions.get(EARLY_DATA) ?? QUIC_EARLY_DATA_SIZE) !== QUIC_EARLY_DATA_SIZE) {
     throw violation('PROTOCOL_VIOLATION', 'a ticket limits the size of early data');
   }
+  return ticket;
+}
+
+function saveSession(
+  { scope, onSession }: ClientSettings,
+  { hash, secret, server }: Resumable,
+  { lifetimeSeconds, ageAdd, nonce, ticket }: NewSessionTicket,
+): void {
   if (!onSession || lifetimeSeconds === 0 || ticket.length > MAX_ECHO_LENGTH) return;
   const receivedAt = Date.now();
   const expiresAt = receivedAt + 1000 * Math.min(lifetimeSeconds, MAX_TICKET_LIFETIME_SECONDS);

@@ -2,6 +2,7 @@
 import type { X509Certificate } from 'node:crypto';
 import { EMPTY, readU32 } from '../../common/bytes.ts';
 import type { CipherSuiteName } from '../crypto/provider.ts';
+import { violation } from '../errors.ts';
 import { protocolError } from './alerts.ts';
 import { HEADER_LENGTH, type MessageName, messageName, MessageType } from './messages.ts';
 import { INITIAL, type Level, type TlsSession } from './session.ts';
@@ -73,8 +74,11 @@ export class Handshake implements TlsSession, Outcome {
     this.start();
     let at = 0;
     while (at < data.length) {
-      // RFC 8446 §5.1: this also catches bytes left over when the keys change.
-      if (level !== this.#expected.level) {
+      // RFC 9001 §4.1.3
+      if (level < this.#expected.level) {
+        throw violation('PROTOCOL_VIOLATION', `${LEVEL_NAMES[level]} data came after the keys had changed`);
+      }
+      if (level > this.#expected.level) {
         throw protocolError(
           'unexpected_message',
           `data came at the ${LEVEL_NAMES[level]} level, out of turn`,

@@ -80,18 +80,28 @@ function parseChain(chain: readonly Uint8Array[]): {
 }
 
 /** OpenSSL tells only of the last problem that it met, and "purpose" comes after two more telling ones. */
-function reasonFor(problem: string, certificates: readonly X509Certificate[]): Refusal {
+function reasonFor(
+  problem: string,
+  certificates: readonly X509Certificate[],
+  anchors: readonly X509Certificate[],
+): Refusal {
   const reason = PATH_PROBLEMS.find(([words]) => words.test(problem))?.[1] ?? 'INVALID';
   if (reason !== 'PURPOSE') return reason;
-  const issuers = certificates
-    .slice(1)
-    .filter(({ subject }) => certificates.some(({ issuer }) => issuer === subject));
+  const issuers = [...certificates, ...anchors].filter(
+    (candidate) =>
+      !candidate.raw.equals(certificates[0].raw) &&
+      certificates.some(({ issuer }) => issuer === candidate.subject),
+  );
   if (issuers.some(({ ca }) => !ca)) return 'ISSUER_NOT_CA';
   return maySign(certificates[0].raw) ? reason : 'KEY_USAGE';
 }
 
-function refuseForPath(problem: string, certificates: readonly X509Certificate[]): TlsError {
-  const reason = reasonFor(problem, certificates);
+function refuseForPath(
+  problem: string,
+  certificates: readonly X509Certificate[],
+  anchors: readonly X509Certificate[],
+): TlsError {
+  const reason = reasonFor(problem, certificates, anchors);
   const [leaf] = certificates;
   const now = Date.now();
   switch (reason) {
@@ -121,11 +131,13 @@ class CachingTrust implements Trust {
   readonly id: string;
   /** Absent if any certificate will do. */
   readonly #context: SecureContext | undefined;
+  readonly #anchors: readonly X509Certificate[];
   readonly #verdicts = new Map<string, { verdict: Verdict; from: number; until: number }>();
 
-  constructor(id: string, context?: SecureContext) {
+  constructor(id: string, context?: SecureContext, anchors: readonly X509Certificate[] = []) {
     this.id = id;
     this.#context = context;
+    this.#anchors = anchors;
   }
 
   check(chain: readonly Uint8Array[], host: string): Verdict {
@@ -145,7 +157,7 @@ class CachingTrust implements Trust {
     if (!this.#context) return { chain, key, validUntil: now + PROOF_LIFETIME_MS };
 
     const problem = pathProblem(this.#context, certificates);
-    if (problem !== undefined) throw refuseForPath(problem, certificates);
+    if (problem !== undefined) throw refuseForPath(problem, certificates, this.#anchors);
     if (!signs) throw refuse('KEY_USAGE');
     checkHost(certificates[0], host);
     // A spare certificate that has already expired was not on the path.
@@ -171,5 +183,5 @@ export function trustIn(ca: Pem | readonly Pem[] | undefined): Trust {
   const known = trusts.get(id);
   if (known) return known;
   const anchors = files?.flatMap((file) => readCertificates(file, 'ca'));
-  return remember(trusts, MAX_TRUSTS, id, new CachingTrust(id, validationContext(anchors)));
+  return remember(trusts, MAX_TRUSTS, id, new CachingTrust(id, validationContext(anchors), anchors));
 }
