@@ -9,6 +9,7 @@ import { check } from '../../shim/libc.ts';
 import { NO_SLOT, openSocket } from '../../src/socket/index.ts';
 import { setOption } from '../../src/socket/kernel/bind.ts';
 import { SO_RCVBUFFORCE, SOL_SOCKET } from '../../src/socket/kernel/constants.ts';
+import { sha256 } from '../support/programs.ts';
 import { describeWith } from '../support/requirements.ts';
 
 const CLONE_NEWNET = 0x40000000;
@@ -104,12 +105,7 @@ export function describeOnVeth(name, body, { programs = [], ...link } = {}) {
   });
 }
 
-/** Bytes that differ with `seed` and along their length. */
-export function pattern(length, seed = 0) {
-  return Buffer.from(
-    Uint8Array.from({ length }, (_, at) => (seed >> (8 * (at & 1))) + (at >> 1) + (at >> 9)),
-  );
-}
+export { pattern } from '../support/bytes.ts';
 
 /** Commits `data` in a slot, by the contract's steps. Resolves to how often it had to wait for room. */
 export async function put(socket, peer, data) {
@@ -130,6 +126,7 @@ export async function put(socket, peer, data) {
 /** Waits for as many datagrams as are `expected`, and compares them in order. */
 export async function expectDatagrams(receiver, expected) {
   await until(() => receiver.received.length >= expected.length);
-  const hex = (data) => Buffer.from(data).toString('hex');
-  expect(receiver.received.map(({ data }) => hex(data))).toEqual(expected.map(hex));
+  const brief = (data) =>
+    data.length <= 32 ? Buffer.from(data).toString('hex') : `${data.length}: ${sha256(Buffer.from(data))}`;
+  expect(receiver.received.map(({ data }) => brief(data))).toEqual(expected.map(brief));
 }

@@ -1,0 +1,73 @@
+import { expect, it } from 'vitest';
+import { NEIGHBOUR_LIMITS, REPLY, REQUEST } from '../../src/arp/index.ts';
+import * as eth from '../../src/eth/index.ts';
+import * as ipv4 from '../../src/ipv4/index.ts';
+import { pattern } from '../support/bytes.ts';
+import { arpFrame, fragmentFrames, icmpFrame, udpDatagram, udpFrame } from '../support/frames.ts';
+import { FUZZ_SCALE, SEED } from '../support/seed.ts';
+import { seededRandom } from '../support/simulated-network.ts';
+import { Host, THEM, US } from './host.ts';
+
+const FRAMES = 1_000_000 * FUZZ_SCALE;
+const BATCH = 500;
+
+const SAMPLES = [
+  udpFrame(THEM, US, pattern(30)),
+  udpFrame(THEM, { ...US, port: 1 }, pattern(3)),
+  udpFrame(THEM, US, pattern(0), { tags: [{ id: 1 }, { id: 2 }] }),
+  udpFrame(THEM, US, pattern(9), { options: Uint8Array.of(1, 7, 7, 4, 0, 0, 0, 0) }),
+  arpFrame(REQUEST, THEM, US),
+  arpFrame(REPLY, THEM, US),
+  icmpFrame(THEM, US, { type: 8, payload: pattern(9) }),
+  icmpFrame(THEM, US, { type: 3, code: 3, payload: udpFrame(US, THEM, pattern(4)).subarray(14, 46) }),
+  ...fragmentFrames(THEM, US, ipv4.PROTOCOL_UDP, udpDatagram(THEM, US, pattern(30)), 1, 16),
+];
+
+/** A mutation would seldom get past the first checksum, so most have theirs mended. */
+function mendChecksums(frame) {
+  const at = eth.headerLength(frame, 0);
+  if (!ipv4.checkLength(frame, at, frame.length - at)) return;
+  ipv4.setChecksum(frame, at);
+  const payload = frame.subarray(at + ipv4.headerLength(frame, at), at + ipv4.totalLength(frame, at));
+  if (ipv4.fragmentOffset(frame, at) > 0 || payload.length < 8) return;
+  if (ipv4.protocol(frame, at) === ipv4.PROTOCOL_ICMP) payload.set(ipv4.icmp.build(ipv4.icmp.parse(payload)));
+  else payload.fill(0, 6, 8);
+}
+
+it('a million random and mutated frames throw nothing, and grow no table past its limit', () => {
+  const random = seededRandom(SEED);
+  const below = (limit) => Math.floor(random() * limit);
+  function nextFrame() {
+    if (random() < 0.05) return Uint8Array.from({ length: below(80) }, () => below(256));
+    const sample = SAMPLES[below(SAMPLES.length)];
+    const frame = sample.slice(0, random() < 0.05 ? below(sample.length) : sample.length);
+    for (let edits = below(5); edits > 0; edits--) frame[below(frame.length)] = below(256);
+    if (random() < 0.8) mendChecksums(frame);
+    return frame;
+  }
+
+  const host = new Host();
+  host.device.onFrame = () => {};
+  const most = {};
+  for (let fed = 0; fed < FRAMES; fed += BATCH) {
+    host.hear(...Array.from({ length: BATCH }, nextFrame));
+    for (const { peer } of host.received.splice(0).slice(0, 5)) host.send(peer, 'answer');
+    host.errors.length = 0;
+    host.wait(20);
+    for (const [name, value] of Object.entries(host.stack.stats().counters))
+      most[name] = Math.max(most[name] ?? 0, value);
+  }
+
+  expect(most.neighbours).toBe(NEIGHBOUR_LIMITS.entries);
+  expect(most.framesAwaitingNeighbours).toBeLessThanOrEqual(NEIGHBOUR_LIMITS.waiting);
+  expect(most.reassemblyDatagrams).toBe(ipv4.REASSEMBLY_LIMITS.datagrams);
+  expect(most.reassemblyBytes).toBeLessThanOrEqual(ipv4.REASSEMBLY_LIMITS.bytes);
+  // The frames did reach the depths.
+  for (const name of ['datagramsReassembled', 'icmpErrors', 'icmpSent'])
+    expect(most[name], name).toBeGreaterThan(100);
+
+  host.wait(60_000);
+  expect([host.framesInUse, host.stack.stats().counters.reassemblyBytes]).toEqual([0, 0]);
+  host.hearDatagram('still here');
+  expect(String(host.received[0].data)).toBe('still here');
+}, 600_000);
