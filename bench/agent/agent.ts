@@ -1,0 +1,227 @@
+/**
+ * The runner's hands on one host, be it a namespace or a machine behind ssh. The agent owns every process and
+ * setting there, and undoes them all when its input closes, so even a runner that is killed leaves none.
+ */
+import { type ChildProcess, spawn } from 'node:child_process';
+import { createSocket } from 'node:dgram';
+import { once } from 'node:events';
+import { createReadStream, existsSync, mkdirSync, mkdtempSync, rmSync, statSync } from 'node:fs';
+import { truncateSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { basename, join } from 'node:path';
+import { finished } from 'node:stream/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { activeOffloads } from '../../src/host/ethtool.ts';
+import { endedError, type Ending, endingOf } from '../lab/child.ts';
+import { answerCalls, type Call, callerOf } from '../lab/rpc.ts';
+import { ownCommand } from '../lab/own-command.ts';
+import type { Shares } from './categories.ts';
+import { bootId, describeMachine, isInstalled, type Machine } from './machine.ts';
+import { type Features, Offloads } from './offloads.ts';
+import { PROFILING_FLAGS, Profiler, symbolFileOf } from './profiler.ts';
+import { enlargeBuffers, udpSocketsOf } from './socket-buffers.ts';
+import { type InterruptTime, Steering } from './steering.ts';
+import { cpuMsOf, endedChildrenCpuMs, type LinkCounters, linkCounters, peakBytesOf } from './usage.ts';
+
+export interface ProcessUsage {
+  readonly cpuMs: number;
+  readonly peakBytes?: number;
+}
+
+export interface Finished extends Ending, ProcessUsage {
+  readonly elapsedMs: number;
+  readonly buffersEnlarged: boolean;
+}
+
+interface Running {
+  readonly child: ChildProcess;
+  readonly ending: Promise<Ending>;
+  call?: Call;
+}
+
+const SOCKET_POLL_MS = 4;
+const MEMORY_POLL_MS = 100;
+
+export class Agent {
+  readonly #folder = mkdtempSync(join(tmpdir(), 'ringstack-bench-'));
+  readonly #running = new Map<number, Running>();
+  readonly #symbolFiles: string[] = [];
+  readonly #profiler = new Profiler(join(this.#folder, 'perf.data'));
+  #iface = '';
+  #offloads: Offloads | undefined;
+  #steering: Steering | undefined;
+
+  constructor() {
+    mkdirSync(join(this.#folder, 'www'));
+    process.on('exit', () => {
+      try {
+        this.#undoRun();
+        this.#offloads?.restore();
+      } finally {
+        rmSync(this.#folder, { recursive: true, force: true, maxRetries: 3 });
+      }
+    });
+  }
+
+  open(iface: string): { machine: Machine; bootId: string; folder: string } {
+    if (!isInstalled('taskset'))
+      throw new Error('taskset is missing (on Debian: apt-get install util-linux)');
+    this.#iface = iface;
+    this.#offloads = new Offloads(iface);
+    this.#steering = new Steering(iface);
+    return { machine: describeMachine(iface), bootId: bootId(), folder: this.#folder };
+  }
+
+  /** Ends every process of the last run. */
+  async reset(): Promise<void> {
+    const endings = [...this.#running.values()].map(({ ending }) => ending);
+    this.#undoRun();
+    await Promise.all(endings);
+  }
+
+  isInstalled(program: string): boolean {
+    return isInstalled(program);
+  }
+
+  setOffloads(features: Features): void {
+    this.#offloads!.set(features);
+  }
+
+  hasOffload(name: string): boolean {
+    return activeOffloads(this.#iface).has(name);
+  }
+
+  steerInterrupts(core: number): string {
+    return this.#steering!.steer(core);
+  }
+
+  interruptTime(): InterruptTime {
+    return this.#steering!.time();
+  }
+
+  linkCounters(): LinkCounters {
+    return linkCounters(this.#iface);
+  }
+
+  async freePort(): Promise<number> {
+    const socket = createSocket('udp4').bind(0);
+    await once(socket, 'listening');
+    const { port } = socket.address();
+    socket.close();
+    return port;
+  }
+
+  /** Returns the file's path. */
+  writeFile(name: string, text: string): string {
+    writeFileSync(join(this.#folder, name), text);
+    return join(this.#folder, name);
+  }
+
+  /** A body for peers that serve files. It is sparse, and read once, so it is in memory and not on disk. */
+  async provideBody(size: number): Promise<void> {
+    const file = join(this.#folder, `www/file-${size}`);
+    if (existsSync(file)) return;
+    writeFileSync(file, '');
+    truncateSync(file, size);
+    await finished(createReadStream(file, { highWaterMark: 1 << 20 }).resume());
+  }
+
+  /** Removes a file that a peer has downloaded, and returns its size. */
+  takeDownload(name: string): number {
+    const file = join(this.#folder, name);
+    const size = statSync(file, { throwIfNoEntry: false })?.size ?? 0;
+    rmSync(file, { force: true });
+    return size;
+  }
+
+  /** Returns its process ID. */
+  startWorker(core: number, profiled: boolean): number {
+    const flags = ['--expose-gc', ...(profiled ? PROFILING_FLAGS : [])];
+    const [pid, running] = this.#start(core, [...ownCommand(flags), 'bench-worker']);
+    const ended = running.ending.then((ending) => endedError('a ringstack process', ending));
+    running.call = callerOf(running.child, ended);
+    if (profiled) this.#symbolFiles.push(symbolFileOf(pid));
+    return pid;
+  }
+
+  callWorker(pid: number, method: string, args: unknown[]): Promise<unknown> {
+    return this.#running.get(pid)!.call!(method, args);
+  }
+
+  /** Resolves once the server has bound its port. */
+  async startPeer(core: number, command: string[]): Promise<{ pid: number; buffersEnlarged: boolean }> {
+    const [pid, { ending }] = this.#start(core, command, this.#peerEnvironment());
+    const buffersEnlarged = await this.#enlargeOnceBound(pid, ending);
+    if (buffersEnlarged === undefined) throw endedError(basename(command[0]), await ending);
+    return { pid, buffersEnlarged };
+  }
+
+  peerUsage(pid: number): ProcessUsage {
+    return { cpuMs: cpuMsOf(pid), peakBytes: peakBytesOf(pid) };
+  }
+
+  /** Runs a client to its end. */
+  async runPeer(core: number, command: string[]): Promise<Finished> {
+    const cpuBefore = endedChildrenCpuMs();
+    const [pid, { ending }] = this.#start(core, command, this.#peerEnvironment());
+    const startedAt = performance.now();
+    const enlarging = this.#enlargeOnceBound(pid, ending);
+    let peakBytes: number | undefined;
+    const watch = setInterval(() => (peakBytes = peakBytesOf(pid) ?? peakBytes), MEMORY_POLL_MS);
+    const ended = await ending;
+    const elapsedMs = performance.now() - startedAt;
+    clearInterval(watch);
+    const cpuMs = endedChildrenCpuMs() - cpuBefore;
+    return { ...ended, elapsedMs, cpuMs, peakBytes, buffersEnlarged: (await enlarging) ?? false };
+  }
+
+  startProfile(pid: number): Promise<void> {
+    return this.#profiler.start(pid);
+  }
+
+  stopProfile(): Promise<void> {
+    return this.#profiler.stop();
+  }
+
+  readProfile(): Promise<Shares> {
+    return this.#profiler.read();
+  }
+
+  #start(core: number, command: string[], env = process.env): [number, Running] {
+    const child = spawn('taskset', ['-c', String(core), ...command], { env });
+    const running = { child, ending: endingOf(child) };
+    this.#running.set(child.pid!, running);
+    return [child.pid!, running];
+  }
+
+  /** Caddy keeps state under these. */
+  #peerEnvironment(): NodeJS.ProcessEnv {
+    const folder = this.#folder;
+    return { ...process.env, HOME: folder, XDG_CONFIG_HOME: folder, XDG_DATA_HOME: folder };
+  }
+
+  /** Undefined if the process ends first. */
+  async #enlargeOnceBound(pid: number, ending: Promise<Ending>): Promise<boolean | undefined> {
+    while (!(await Promise.race([ending, sleep(SOCKET_POLL_MS)]))) {
+      const sockets = udpSocketsOf(pid);
+      if (sockets.length > 0) return sockets.every((fd) => enlargeBuffers(pid, fd));
+    }
+    return undefined;
+  }
+
+  #undoRun(): void {
+    try {
+      // First, while the program that a veth polls for is still attached.
+      this.#steering?.restore();
+    } finally {
+      this.#profiler.abandon();
+      for (const { child } of this.#running.values()) child.kill('SIGKILL');
+      this.#running.clear();
+      for (const file of this.#symbolFiles.splice(0)) rmSync(file, { force: true });
+    }
+  }
+}
+
+export function runAgent(): void {
+  answerCalls(new Agent());
+}

@@ -1,0 +1,14 @@
+import { CATEGORIES } from '../agent/categories.ts';
+import { type Metric, shareMetric } from '../metrics.ts';
+
+export const COST: readonly Metric[] = ['goodputMbps', 'serverCpuSecondsPerGib', 'clientCpuSecondsPerGib'];
+
+export const DOWNLOAD: readonly Metric[] = [
+  ...COST,
+  'connectMs',
+  'firstByteMs',
+  'serverPeakMb',
+  'packetsLost',
+];
+
+export const SERVER_SHARES: readonly Metric[] = CATEGORIES.map((category) => shareMetric('server', category));

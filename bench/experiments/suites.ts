@@ -1,0 +1,45 @@
+import type { Experiment } from '../experiment.ts';
+import { downloadTrial } from '../measure/download.ts';
+import { profile } from '../measure/observers.ts';
+import type { OffloadMode } from '../results.ts';
+import { GIB, MIB } from '../sizes.ts';
+import { COST, DOWNLOAD, SERVER_SHARES } from './columns.ts';
+import { headline, peers } from './peers.ts';
+import { SCALE } from './scale.ts';
+import { TARGETS } from './targets.ts';
+import { THESIS } from './thesis.ts';
+
+export interface Suite {
+  readonly experiments: Readonly<Record<string, Experiment>>;
+  readonly size: number;
+  readonly runs: number;
+  readonly offloads: readonly OffloadMode[];
+}
+
+export const SUITES: Readonly<Record<string, Suite>> = {
+  quick: { experiments: { headline }, size: 128 * MIB, runs: 3, offloads: ['on', 'off'] },
+  thesis: { experiments: THESIS, size: 128 * MIB, runs: 3, offloads: ['on', 'off'] },
+  peers: { experiments: { peers }, size: 256 * MIB, runs: 5, offloads: ['on', 'off'] },
+  targets: { experiments: TARGETS, size: GIB, runs: 9, offloads: ['on'] },
+  scale: { experiments: SCALE, size: GIB, runs: 3, offloads: ['on'] },
+};
+
+/** An experiment of the pairs that the user names, each `SERVER` or `SERVER:CLIENT`. */
+export function chosenPairs(pairs: readonly string[], profiled: boolean): Experiment {
+  const trials = pairs.map((pair) => {
+    const [, server, client = server] = /^([^:]*)(?::(.*))?$/s.exec(pair)!;
+    return downloadTrial(server, client, { observer: profiled ? profile : undefined });
+  });
+  const unique = trials.filter(
+    ({ label }, index) => trials.findIndex((trial) => trial.label === label) === index,
+  );
+  const [{ label: against }, ...others] = unique;
+  return () => ({
+    title: 'Chosen configurations',
+    about: "A row's name is server → client, or one name for both.",
+    columns: profiled ? [...COST, ...SERVER_SHARES] : DOWNLOAD,
+    plot: profiled ? 'cpu' : 'bars',
+    trials: unique,
+    comparisons: others.map(({ label }) => ({ what: `${label} against ${against}`, of: label, against })),
+  });
+}

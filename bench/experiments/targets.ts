@@ -1,0 +1,164 @@
+/** The speed that ringstack sets itself, with the settings that users get by default. */
+import type { Comparison, Experiment } from '../experiment.ts';
+import { ROLES } from '../lab/testbed.ts';
+import { downloadTrial } from '../measure/download.ts';
+import { handshakesTrial, idleTrial, responsesTrial } from '../measure/load.ts';
+import { profile, timerLateness } from '../measure/observers.ts';
+import { blastTrial, FULL_DATAGRAM } from '../measure/packets.ts';
+import type { EndMetric } from '../metrics.ts';
+import { formatSize } from '../sizes.ts';
+import { DOWNLOAD, SERVER_SHARES } from './columns.ts';
+
+/** The xdp and kernel back ends, with their defaults. */
+export const BACKENDS = ['AF_XDP', 'KERN_GSO'];
+const SERVERS = [...BACKENDS, 'NGTCP2', 'CADDY'];
+
+/** The same upper bound at both ends. */
+export function atEachEnd(
+  what: string,
+  of: string,
+  metric: EndMetric,
+  atMost: number,
+  against?: string,
+): Comparison[] {
+  return ROLES.map((role) => ({ what: `${what}, ${role}`, of, against, metric: `${role}${metric}`, atMost }));
+}
+
+const download: Experiment = () => ({
+  title: 'Download speed',
+  about: 'One connection, AES-128-GCM and full checksums, with the same configuration at both ends.',
+  columns: DOWNLOAD,
+  plot: 'bars',
+  trials: ['AF_XDP', 'AF_XDP_OPENSSL', 'KERN_GSO', 'KERN', 'NGTCP2'].map((name) => downloadTrial(name)),
+  comparisons: [
+    { what: 'xdp at least level with the ngtcp2 pair', of: 'AF_XDP', against: 'NGTCP2', atLeast: 1 },
+    { what: 'xdp, best crypto, against the ngtcp2 pair', of: 'AF_XDP', against: 'NGTCP2', atLeast: 1.8 },
+    {
+      what: "xdp, Node's OpenSSL, against the ngtcp2 pair",
+      of: 'AF_XDP_OPENSSL',
+      against: 'NGTCP2',
+      atLeast: 1.5,
+    },
+    {
+      what: 'kernel with GSO and GRO against the ngtcp2 pair',
+      of: 'KERN_GSO',
+      against: 'NGTCP2',
+      atLeast: 3,
+    },
+    { what: 'xdp against KERN', of: 'AF_XDP', against: 'KERN', atLeast: 2.07 },
+  ],
+});
+
+const web: Experiment = () => ({
+  title: 'Through Request and Response',
+  about:
+    'A body streamed in chunks of 64 KiB through serve({ fetch }) and fetch(), beside the code of ringstack serve and get.',
+  columns: DOWNLOAD,
+  trials: BACKENDS.flatMap((name) => [downloadTrial(name), downloadTrial(`${name}_FETCH`)]),
+  comparisons: BACKENDS.map((name) => ({
+    what: `fetch against serve and get, ${name}`,
+    of: `${name}_FETCH`,
+    against: name,
+    atLeast: 0.8,
+  })),
+});
+
+const packets: Experiment = () => {
+  const small = { length: 18, sealed: false };
+  const [batch, lookalike, node] = ['batch interface on xdp', 'ringstack/dgram on xdp', 'node:dgram'];
+  return {
+    title: 'Raw UDP',
+    about:
+      'Datagrams of 18 bytes, sent flat out, with the same interface at both ends. Ratios count those that arrive.',
+    columns: ['receivedPerSecond', 'sentPerSecond'],
+    plot: 'bars',
+    trials: [
+      blastTrial(batch, 'AF_XDP', { ...small, api: 'batch' }),
+      blastTrial(lookalike, 'AF_XDP', { ...small, api: 'ringstack/dgram' }),
+      blastTrial(node, 'NODE_DGRAM', { ...small, api: 'node:dgram' }),
+    ],
+    comparisons: [
+      { what: `${batch} against ${node}`, of: batch, against: node, atLeast: 6 },
+      { what: `${lookalike} against ${node}`, of: lookalike, against: node, atLeast: 3 },
+    ],
+  };
+};
+
+const responses: Experiment = () => ({
+  title: 'Small responses',
+  about: 'Responses of 1 KiB on one connection, with gtlsclient as the load. Rows name the server.',
+  columns: ['responsesPerSecond', 'serverCpuUsEach', 'clientCpuUsEach'],
+  trials: SERVERS.map(responsesTrial),
+  comparisons: BACKENDS.map((of) => ({ what: `${of} against Caddy`, of, against: 'CADDY', atLeast: 1.5 })),
+});
+
+const handshakes: Experiment = () => ({
+  title: 'Handshakes',
+  about:
+    "Full handshakes with a P-256 certificate, 32 at a time, from our client. Rows name the server. Where the client's cost is the larger, it limits the rate.",
+  columns: ['handshakesPerSecond', 'serverCpuUsEach', 'clientCpuUsEach'],
+  trials: SERVERS.map(handshakesTrial),
+  comparisons: ['NGTCP2', 'CADDY'].map((against) => ({
+    what: `AF_XDP against ${against}`,
+    of: 'AF_XDP',
+    against,
+  })),
+});
+
+const ceiling: Experiment = () => {
+  const names = BACKENDS.flatMap((name) => [`${name}_IPSECMB`, `${name}_OPENSSL`]);
+  const shape = { api: 'batch', length: FULL_DATAGRAM, sealed: true } as const;
+  return {
+    title: 'The ceiling without QUIC',
+    about: 'Copy, encrypt, checksum, send, receive and decrypt with no QUIC logic, beside the real download.',
+    columns: ['goodputMbps', 'sentPerSecond', 'receivedPerSecond'],
+    plot: 'bars',
+    trials: names.flatMap((name) => [blastTrial(`${name}, no QUIC`, name, shape), downloadTrial(name)]),
+    comparisons: names.map((of) => ({ what: `${of} against its ceiling`, of, against: `${of}, no QUIC` })),
+  };
+};
+
+const gc: Experiment = () => ({
+  title: 'Where the CPU goes',
+  about: "Shares of perf's samples during a download, kernel included.",
+  columns: ['goodputMbps', ...SERVER_SHARES, 'clientGcPercent'],
+  plot: 'cpu',
+  trials: BACKENDS.map((name) => downloadTrial(name, name, { observer: profile })),
+  comparisons: BACKENDS.flatMap((name) => atEachEnd(`garbage collection % of ${name}`, name, 'GcPercent', 2)),
+});
+
+const memory: Experiment = ({ size }) => {
+  const [short, long] = [2, 20].map((times) =>
+    downloadTrial('AF_XDP', 'AF_XDP', { times, label: formatSize(times * size) }),
+  );
+  return {
+    title: 'Resident memory',
+    about: 'The peak over a download on xdp, and over one ten times as long.',
+    columns: ['serverPeakMb', 'clientPeakMb', 'goodputMbps'],
+    mostRuns: 3,
+    trials: [short, long],
+    comparisons: [
+      ...atEachEnd(`peak MB for ${long.label}`, long.label, 'PeakMb', 200),
+      ...atEachEnd(`peak for ${long.label} against ${short.label}`, long.label, 'PeakMb', 1.1, short.label),
+    ],
+  };
+};
+
+const timer: Experiment = () => ({
+  title: 'Timers under load',
+  about: "How late an application's 1 ms timer fires during a download, at the 99th percentile.",
+  columns: ['serverTimerLateMs', 'clientTimerLateMs', 'goodputMbps'],
+  trials: BACKENDS.map((name) => downloadTrial(name, name, { observer: timerLateness })),
+  comparisons: BACKENDS.flatMap((name) => atEachEnd(`ms late on ${name}`, name, 'TimerLateMs', 5)),
+});
+
+const idle: Experiment = () => ({
+  title: 'Idle',
+  about: "The server's share of a core once a download is over.",
+  columns: ['idleCpuPercent'],
+  mostRuns: 3,
+  trials: BACKENDS.map(idleTrial),
+  comparisons: BACKENDS.map((of) => ({ what: `idle CPU % of ${of}`, of, atMost: 1 })),
+});
+
+export const TARGETS = { download, web, packets, responses, handshakes, ceiling, gc, memory, timer, idle };

@@ -1,0 +1,135 @@
+/** `ringstack bench` */
+import { accessSync, constants as files, mkdirSync } from 'node:fs';
+import { constants } from 'node:os';
+import { join } from 'node:path';
+import { fileError, warn } from '../src/cli/errors.ts';
+import { invalidOption } from './errors.ts';
+import type { Context } from './experiment.ts';
+import { SUITES } from './experiments/suites.ts';
+import { type Testbed, TestbedKeeper } from './lab/testbed.ts';
+import { saveResults, writeReport } from './report/files.ts';
+import { describeRun, printExperiment, printRun } from './report/terminal.ts';
+import { readResults, type Results, RESULTS_VERSION } from './results.ts';
+import { bestXdpMode, emptyResult, runExperiment } from './runner.ts';
+import { type BenchFlags, select, type Selection } from './selection.ts';
+
+const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
+
+export async function runBench(flags: BenchFlags): Promise<void> {
+  if (flags.list) return listExperiments();
+  if (flags.from !== undefined)
+    return report(readResults(flags.from), prepareFolder(flags.out ?? flags.from));
+  if (process.platform !== 'linux') throw invalidOption('the benchmarks need Linux.');
+  const selection = select(flags);
+  const folder = prepareFolder(
+    flags.out ?? join('bench-results', new Date().toISOString().replace(/:|\..*/g, '')),
+  );
+
+  const keeper = new TestbedKeeper();
+  const interruption = new AbortController();
+  for (const name of SIGNALS) {
+    process.on(name, () => {
+      process.exitCode = 128 + constants.signals[name];
+      interruption.abort();
+      void keeper.close();
+    });
+  }
+  // A terminal that has gone must not stop the cleaning up.
+  for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
+
+  let results: Results | undefined;
+  try {
+    const bed = await keeper.open(selection.testbed);
+    results = await begin(bed, selection);
+    await runAll(bed, selection, results, folder, interruption.signal);
+    results.status = 'complete';
+  } catch (error) {
+    if (results) results.status = interruption.signal.aborted ? 'interrupted' : 'failed';
+    if (!interruption.signal.aborted) throw error;
+    warn('interrupted.');
+  } finally {
+    await keeper.close();
+    // With nothing to show, what the folder already holds is worth more.
+    if (results?.experiments.some(({ rows }) => rows.some((row) => row.status !== 'pending'))) {
+      await report(results, folder);
+    }
+  }
+
+  const failed =
+    results?.experiments.flatMap(({ rows }) => rows.filter((row) => row.status === 'failed')) ?? [];
+  if (failed.length > 0 && !interruption.signal.aborted) {
+    throw new Error(
+      `${failed.length} of the rows failed. The first was ${failed[0].label}: ${failed[0].cause}`,
+    );
+  }
+}
+
+function listExperiments(): void {
+  for (const [suite, { experiments, size }] of Object.entries(SUITES)) {
+    console.log(suite);
+    for (const [name, plan] of Object.entries(experiments)) {
+      console.log(`  ${name.padEnd(13)}${plan({ size, xdp: 'AF_XDP_ZC', lsquic: false }).title}`);
+    }
+  }
+}
+
+function prepareFolder(folder: string): string {
+  try {
+    mkdirSync(folder, { recursive: true });
+    accessSync(folder, files.W_OK);
+    return folder;
+  } catch (error) {
+    throw fileError(`write to ${folder}`, error);
+  }
+}
+
+async function begin(bed: Testbed, { command, size, runs, offloads }: Selection): Promise<Results> {
+  return {
+    version: RESULTS_VERSION,
+    status: 'running',
+    startedAt: new Date().toISOString(),
+    seconds: 0,
+    settings: {
+      command,
+      size,
+      runs,
+      offloads: bed.kind === 'loopback' ? ['unchanged'] : offloads,
+      testbed: bed.kind,
+      cores: { server: bed.server.core, client: bed.client.core },
+      xdp: await bestXdpMode(bed),
+    },
+    machines: { server: bed.server.machine, client: bed.client.machine },
+    experiments: [],
+  };
+}
+
+async function runAll(
+  bed: Testbed,
+  selection: Selection,
+  results: Results,
+  folder: string,
+  signal: AbortSignal,
+): Promise<void> {
+  const { settings } = results;
+  const context: Context = { size: settings.size, xdp: settings.xdp, lsquic: bed.lsquic !== undefined };
+  console.log(describeRun(results));
+  for (const [name, experiment] of Object.entries(selection.experiments)) {
+    const plan = experiment(context);
+    const result = emptyResult(name, plan, settings.offloads);
+    results.experiments.push(result);
+    const onRun: typeof printRun = (...run) => {
+      results.seconds = Math.round((Date.now() - Date.parse(results.startedAt)) / 1000);
+      saveResults(results, folder);
+      printRun(...run);
+    };
+    await runExperiment(bed, plan, result, settings, { onRun }, signal);
+    printExperiment(result);
+  }
+}
+
+async function report(results: Results, folder: string): Promise<void> {
+  await writeReport(results, folder);
+  console.log(
+    `\nWrote ${join(folder, 'report.html')}, with results.json, results.csv, tables.md and plots/.`,
+  );
+}

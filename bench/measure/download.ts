@@ -1,0 +1,131 @@
+/** The measurement that most experiments are made of: one download, after a warm-up. */
+import type { LinkCounters } from '../agent/usage.ts';
+import { checkPair, type Configuration, configuration } from '../configurations.ts';
+import { unavailable } from '../errors.ts';
+import type { Outcome, Trial } from '../experiment.ts';
+import { type Role, ROLES, type Testbed } from '../lab/testbed.ts';
+import { type Figures, figuresOf } from '../metrics.ts';
+import { GIB, MIB } from '../sizes.ts';
+import { sum } from '../statistics.ts';
+import type { Transfer, Usage } from '../worker/worker.ts';
+import { type ClientEnd, type Ends, startEnds, usedBy } from './ends.ts';
+import type { Observer } from './observers.ts';
+
+export interface DownloadOptions extends Partial<Pick<Trial, 'label' | 'point'>> {
+  /** Multiplies the size. */
+  readonly times?: number;
+  readonly observer?: Observer;
+}
+
+interface Reading extends Usage {
+  readonly link: LinkCounters;
+}
+
+const MAX_WARM_UP = 128 * MIB;
+export const MB = 1e6;
+
+export function pairLabel(server: string, client: string): string {
+  return server === client ? server : `${server} → ${client}`;
+}
+
+export function pairOf(serverName: string, clientName: string): Pick<Trial, 'label' | Role> {
+  const [server, client] = [configuration(serverName), configuration(clientName)];
+  checkPair(server, client);
+  return { label: pairLabel(serverName, clientName), server, client };
+}
+
+export function downloadTrial(server: string, client = server, options: DownloadOptions = {}): Trial {
+  const { times = 1, observer, ...naming } = options;
+  const pair = pairOf(server, client);
+  return { ...pair, ...naming, run: (bed, size) => measureDownload(bed, pair, size * times, observer) };
+}
+
+export function warmUpSize(size: number): number {
+  return Math.min(MAX_WARM_UP, Math.ceil(size / 4));
+}
+
+export async function downloadAll(
+  client: ClientEnd,
+  size: number,
+  purpose: 'warm-up' | 'measured',
+): Promise<Transfer> {
+  const transfer = await client.download(size, purpose);
+  if (transfer.bytes !== size) throw new Error(`the client received ${transfer.bytes} of ${size} bytes`);
+  return transfer;
+}
+
+async function measureDownload(
+  bed: Testbed,
+  pair: Pick<Trial, Role>,
+  size: number,
+  observer?: Observer,
+): Promise<Outcome> {
+  await checkDeliverable(bed, pair.server, pair.client);
+  const ends = await startEnds(bed, pair, [warmUpSize(size), size], observer?.needsSymbols);
+  await downloadAll(ends.client, warmUpSize(size), 'warm-up');
+
+  const finishObserving = await observer?.start(bed, ends);
+  const before = await read(bed, ends);
+  const transfer = await downloadAll(ends.client, size, 'measured');
+  const after = await read(bed, ends);
+  const observed = await finishObserving?.();
+
+  const growth = (role: Role, of: (reading: Reading) => number | undefined): number =>
+    of(after[role])! - of(before[role])!;
+  return {
+    used: usedBy(ends),
+    figures: {
+      goodputMbps: (size * 8) / 1000 / transfer.totalMs,
+      ...transfer,
+      ...endFigures('server', before.server, after.server, size),
+      ...endFigures('client', before.client, after.client, size),
+      packetsLost: growth('server', ({ quic }) => quic?.packetsLost),
+      bytesRetransmitted: growth('server', ({ quic }) => quic?.bytesRetransmitted),
+      linkPackets: growth('client', ({ link }) => link.packetsReceived),
+      // On loopback both ends read the same counters.
+      linkDrops: sum(
+        ROLES.slice(bed.kind === 'loopback' ? 1 : 0).map((role) => growth(role, ({ link }) => link.drops)),
+      ),
+      ...observed,
+    },
+  };
+}
+
+async function checkDeliverable(bed: Testbed, server: Configuration, client: Configuration): Promise<void> {
+  const usesGso = server.options.kernelMode === 'gso' || server.program === 'ngtcp2';
+  if (!usesGso || client.options.xdpMode !== 'skb' || bed.server.machine.driver !== 'veth') return;
+  if (!(await bed.server.agent.hasOffload('tx-udp-segmentation'))) return;
+  throw unavailable('veth hands a GSO send to generic XDP uncut, and it is too large for a frame');
+}
+
+async function read(bed: Testbed, ends: Ends): Promise<Record<Role, Reading>> {
+  const [server, client] = await Promise.all(
+    ROLES.map(async (role) => ({
+      ...(await ends[role].usage()),
+      link: await bed[role].agent.linkCounters(),
+    })),
+  );
+  return { server, client };
+}
+
+/** What an end does not count comes out as NaN or undefined, and the runner leaves it out. */
+function endFigures(role: Role, before: Usage, after: Usage, size: number): Figures {
+  const growth = (of: (usage: Usage) => number | undefined): number => of(after)! - of(before)!;
+  const systemCalls = growth(({ socket }) => socket?.systemCalls);
+  const packetsSent = growth(({ socket }) => socket?.datagramsSent);
+  const packetsReceived = growth(({ socket }) => socket?.datagramsReceived);
+  const counters = after.socket?.counters;
+  return figuresOf(role, {
+    CpuSecondsPerGib: growth(({ cpuMs }) => cpuMs) / 1000 / (size / GIB),
+    PeakMb: after.peakBytes! / MB,
+    SystemCalls: systemCalls,
+    PacketsSent: packetsSent,
+    SystemCallsPerPacket: systemCalls / (packetsSent + packetsReceived),
+    Drops: growth(({ socket }) => socket && sum(Object.values(socket.drops))),
+    BytesCopied: growth(({ socket }) => socket?.counters.bytesCopied),
+    RxRing: counters?.rxRingSize,
+    FillRing: counters?.fillRingSize,
+    TxRing: counters?.txRingSize,
+    CompletionRing: counters?.completionRingSize,
+  });
+}

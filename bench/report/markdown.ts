@@ -1,0 +1,66 @@
+/** The tables in Markdown, for the docs. */
+import { oneLine } from '../../src/cli/errors.ts';
+import { HEADINGS } from '../metrics.ts';
+import { type ExperimentResult, medianOf, type Results } from '../results.ts';
+import { conditionsOf, figuresTable, findingsTable, formatNumber, gapsOf, type Table } from './tables.ts';
+
+/** An underscore inside a word is no emphasis, so configuration names stay as they are. */
+function escape(text: string): string {
+  return oneLine(text).replace(/[\\`*[\]<>|&~]|\b_|_\b/g, '\\$&');
+}
+
+function layOut({ headings, rows, isFigure }: Table): string {
+  const line = (cells: readonly string[]): string => `| ${cells.join(' | ')} |`;
+  const rule = headings.map((_, column) => (isFigure(column) ? '--:' : '---'));
+  return [line(headings.map(escape)), line(rule), ...rows.map((row) => line(row.map(escape)))].join('\n');
+}
+
+function list(items: readonly string[]): string {
+  return items.map((item) => `- ${escape(item)}`).join('\n');
+}
+
+export function conditionsInMarkdown(results: Results): string {
+  return list(conditionsOf(results).map(([name, text]) => `${name}: ${text}`));
+}
+
+/** One line for each server and a column for each client, in place of a line for each pair. */
+function gridTable({ rows, columns: [main] }: ExperimentResult): Table {
+  const measured = rows.filter((row) => row.status === 'measured');
+  const clients = [...new Set(measured.map((row) => row.client))];
+  const lines = new Map<string, string[]>();
+  for (const row of measured) {
+    const key = `${row.server} ${row.offloads}`;
+    if (!lines.has(key))
+      lines.set(key, [row.server, row.offloads, ...clients.map(() => formatNumber(undefined))]);
+    lines.get(key)![2 + clients.indexOf(row.client)] = formatNumber(medianOf(row, main));
+  }
+  return {
+    headings: [`${HEADINGS[main]}, server → client`, 'offloads', ...clients],
+    isFigure: (column) => column > 1,
+    rows: [...lines.values()],
+  };
+}
+
+/** `plots` are the paths of images to show with it. */
+export function experimentInMarkdown(
+  result: ExperimentResult,
+  level: number,
+  plots: readonly string[] = [],
+): string {
+  const figures = result.plot === 'heat maps' ? gridTable(result) : figuresTable(result);
+  const tables = [figures, findingsTable(result.findings)].filter(({ rows }) => rows.length > 0);
+  return [
+    `${'#'.repeat(level)} ${escape(result.title)}`,
+    escape(result.about),
+    ...plots.map((path) => `![${escape(result.title)}](${path})`),
+    ...tables.map(layOut),
+    list(gapsOf(result)),
+  ]
+    .filter(Boolean)
+    .join('\n\n');
+}
+
+export function toMarkdown(results: Results): string {
+  const sections = results.experiments.map((result) => experimentInMarkdown(result, 2));
+  return `${['# ringstack bench', conditionsInMarkdown(results), ...sections].join('\n\n')}\n`;
+}

@@ -1,0 +1,137 @@
+/** Results as rows of plain text. The terminal, Markdown and HTML each lay them out and escape them. */
+import type { Machine } from '../agent/machine.ts';
+import { HEADINGS, type Metric, METRICS } from '../metrics.ts';
+import { type ExperimentResult, type Finding, medianOf, type Results, type Row } from '../results.ts';
+import { formatSize, GIB } from '../sizes.ts';
+
+export interface Table {
+  readonly headings: readonly string[];
+  /** The columns that hold figures, which are set to the right. */
+  readonly isFigure: (column: number) => boolean;
+  readonly rows: readonly (readonly string[])[];
+}
+
+const ABSENT = '–';
+
+/** Three significant digits, or all those before the point. */
+export function formatNumber(value: number | undefined): string {
+  if (value === undefined) return ABSENT;
+  const size = Math.abs(value);
+  const digits = size >= 100 || Number.isInteger(value) ? 0 : size >= 10 ? 1 : size >= 0.1 ? 2 : 3;
+  return value.toLocaleString('en', { minimumFractionDigits: digits, maximumFractionDigits: digits });
+}
+
+export function figuresTable({ columns: [main, ...others], rows }: ExperimentResult): Table {
+  const measured = rows.filter((row) => row.status === 'measured');
+  return {
+    headings: [
+      '',
+      'offloads',
+      HEADINGS[main],
+      'mean',
+      'deviation',
+      ...others.map((metric) => HEADINGS[metric]),
+    ],
+    isFigure: (column) => column > 1,
+    rows: measured.map((row) => {
+      const { median, mean, deviation } = row.summary[main] ?? {};
+      const figures = [median, mean, deviation, ...others.map((metric) => medianOf(row, metric))];
+      return [row.label, row.offloads, ...figures.map(formatNumber)];
+    }),
+  };
+}
+
+function referenceOf({ published, source, atLeast, atMost, against }: Finding): string {
+  const unit = against === undefined ? '' : '×';
+  if (published !== undefined)
+    return `published: ${published.toFixed(published < 10 ? 2 : 1)}${unit} (${source})`;
+  if (atLeast !== undefined) return `target: at least ${atLeast}${unit}`;
+  return atMost === undefined ? '' : `target: at most ${atMost}${unit}`;
+}
+
+export function findingsTable(findings: readonly Finding[]): Table {
+  const judged = findings.some((finding) => referenceOf(finding) !== '');
+  const width = judged ? 5 : 3;
+  return {
+    headings: ['', 'offloads', 'ours', 'beside', 'verdict'].slice(0, width),
+    isFigure: (column) => column === 2,
+    rows: findings.map((finding) => {
+      const { what, offloads, value, against, verdict = '' } = finding;
+      const ours =
+        value !== undefined && against !== undefined ? `${value.toFixed(2)}×` : formatNumber(value);
+      return [what, offloads, ours, referenceOf(finding), verdict].slice(0, width);
+    }),
+  };
+}
+
+/** Every figure of a row: its statistics, and then each run. */
+export function runsTable(row: Row): Table {
+  const metrics = METRICS.filter((metric) => row.summary[metric]);
+  const line = (metric: Metric): string[] => {
+    const { median, mean, deviation } = row.summary[metric]!;
+    const figures = [median, mean, deviation, ...row.runs.map((run) => run[metric])];
+    return [HEADINGS[metric], ...figures.map(formatNumber)];
+  };
+  return {
+    headings: ['', 'median', 'mean', 'deviation', ...row.runs.map((_, index) => `run ${index + 1}`)],
+    isFigure: (column) => column > 0,
+    rows: metrics.map(line),
+  };
+}
+
+const NAMED_ROWS = 4;
+
+/** A sentence for each cause, with the rows that it kept from being measured. */
+export function gapsOf({ rows }: ExperimentResult): string[] {
+  const labels = new Map<string, Set<string>>();
+  for (const { status, cause, label, offloads } of rows) {
+    if (status === 'measured') continue;
+    const why = status === 'pending' ? 'not reached' : `${status}: ${cause}`;
+    const always = rows.every((row) => row.label !== label || row.status === status);
+    labels.set(
+      why,
+      (labels.get(why) ?? new Set()).add(always ? label : `${label} with offloads ${offloads}`),
+    );
+  }
+  return [...labels].map(([why, names]) => {
+    const more = names.size > NAMED_ROWS ? ` and ${names.size - NAMED_ROWS} more` : '';
+    return `${[...names].slice(0, NAMED_ROWS).join('; ')}${more}: ${why}`;
+  });
+}
+
+const LINKS = {
+  veth: 'a veth pair between two namespaces',
+  loopback: 'loopback, for want of root',
+};
+
+function describeMachine({ cpu, cores, memoryBytes, kernel, versions }: Machine): string {
+  const software = Object.entries(versions).map(([name, version]) => `${name} ${version}`);
+  const hardware = `${cpu}, ${cores.length} cores, ${Math.round(memoryBytes / GIB)} GiB`;
+  return `${hardware}; Linux ${kernel}; ${software.join(', ')}`;
+}
+
+/** What was run, and on what: pairs of a name and its text. */
+export function conditionsOf({
+  settings,
+  machines: { server, client },
+  startedAt,
+}: Results): [string, string][] {
+  const [atServer, atClient] = [describeMachine(server), describeMachine(client)];
+  const ends = [server, client].map(({ hostname, iface, driver }) => `${iface} (${driver}) on ${hostname}`);
+  const link = settings.testbed === 'hosts' ? ends.join(' to ') : LINKS[settings.testbed];
+  const machines: [string, string][] =
+    atServer === atClient
+      ? [['Machine', atServer]]
+      : [
+          ['Server', atServer],
+          ['Client', atClient],
+        ];
+  return [
+    ['Command', settings.command],
+    ['Date', startedAt.slice(0, 10)],
+    ...machines,
+    ['Link', `${link}, MTU ${server.mtu}`],
+    ['Cores', `server on ${settings.cores.server}, client on ${settings.cores.client}`],
+    ['Figures', `medians of ${settings.runs} interleaved runs of ${formatSize(settings.size)}`],
+  ];
+}

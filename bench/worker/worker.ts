@@ -1,0 +1,194 @@
+/** One ringstack end of one run, in a process of its own. It does what the runner calls for. */
+import { download } from '../../src/cli/download.ts';
+import { peakRssBytes } from '../../src/cli/report.ts';
+import { type ClientOptions, connect, fetch, generatedFiles, serve } from '../../src/http3/index.ts';
+import { selectProvider } from '../../src/quic/crypto/providers.ts';
+import type { ConnectionStats } from '../../src/quic/index.ts';
+import { type DatagramSocket, openSocket, type SocketStats } from '../../src/socket/index.ts';
+import type { StackOptions } from '../configurations.ts';
+import { answerCalls } from '../lab/rpc.ts';
+import { cancelRequests, Crowd, readSlowly, shakeHands } from './load.ts';
+import { blast, type Flow, type Received, type Sent, sink } from './packets.ts';
+import { type Memory, settledMemory, watchTimer } from './probes.ts';
+import { echo, type Queueing, type QueueingPlan, sendBesideBulk } from './queueing.ts';
+import { streamedBody } from './streamed-body.ts';
+
+export interface ServerAddress {
+  readonly address: string;
+  readonly port: number;
+}
+
+export interface Transfer {
+  readonly bytes: number;
+  readonly totalMs: number;
+  readonly connectMs?: number;
+  readonly firstByteMs?: number;
+}
+
+/** Totals since the process started. Other people's programs give only the first two. */
+export interface Usage {
+  readonly cpuMs: number;
+  readonly peakBytes?: number;
+  readonly socket?: SocketStats;
+  readonly quic?: Pick<ConnectionStats, 'packetsLost' | 'bytesRetransmitted'>;
+}
+
+/** Outlasts the opening of every other connection of a crowd. */
+const IDLE_TIMEOUT_MS = 600_000;
+
+export class Worker {
+  #socket: DatagramSocket | undefined;
+  #quicStats: (() => Usage['quic']) | undefined;
+  #origin = '';
+  #clientOptions: ClientOptions = {};
+  #web = false;
+  #crowd: Crowd | undefined;
+  #endTimerWatch: (() => number) | undefined;
+  #received: (() => Received) | undefined;
+
+  /** What `ringstack serve` runs when it is given no folder. Returns what is really in use. */
+  async serve(
+    options: StackOptions,
+    at: ServerAddress,
+    credentials: { cert: string; key: string },
+  ): Promise<string> {
+    const server = await serve({
+      ...options,
+      ...credentials,
+      ...(options.web ? { fetch: streamedBody } : { onRequest: generatedFiles() }),
+      hostname: at.address,
+      port: at.port,
+      idleTimeoutMs: IDLE_TIMEOUT_MS,
+    });
+    this.#socket = server.socket;
+    this.#quicStats = () => server.stats();
+    return `${server.socket.backend} ${server.socket.mode}, ${server.crypto}`;
+  }
+
+  /** Opens the socket ahead of the clock, since attaching a program can reset a NIC for seconds. */
+  async prepareClient(
+    options: StackOptions,
+    to: ServerAddress,
+    trust: { ca: string; servername: string },
+  ): Promise<string> {
+    const { name: crypto } = selectProvider(options.crypto);
+    const socket = await openSocket({ ...options, remote: to.address, remotePort: to.port });
+    this.#socket = socket;
+    this.#origin = `https://${to.address}:${to.port}`;
+    this.#clientOptions = { ...trust, socket, crypto, cipherSuites: ['TLS_AES_128_GCM_SHA256'] };
+    this.#web = options.web ?? false;
+    return `${socket.backend} ${socket.mode}, ${crypto}`;
+  }
+
+  /** The best mode that the interface has. */
+  async xdpMode(iface: string): Promise<string> {
+    return (await openSocket({ backend: 'xdp', iface })).mode;
+  }
+
+  /** On a new connection, with the body discarded. */
+  download(size: number): Promise<Transfer> {
+    const url = new URL(`/file-${size}`, this.#origin);
+    return this.#web ? this.#fetch(url) : this.#get(url);
+  }
+
+  usage(): Usage {
+    const { user, system } = process.cpuUsage();
+    return {
+      cpuMs: (user + system) / 1000,
+      peakBytes: peakRssBytes(),
+      socket: this.#socket?.stats(),
+      quic: this.#quicStats?.(),
+    };
+  }
+
+  memory(): Promise<Memory> {
+    return settledMemory();
+  }
+
+  startTimer(): void {
+    this.#endTimerWatch = watchTimer();
+  }
+
+  /** The 99th percentile of its lateness, in milliseconds. */
+  endTimer(): number {
+    return this.#endTimerWatch!();
+  }
+
+  /** These three return the milliseconds that they took. */
+  shakeHands(count: number): Promise<number> {
+    return timed(shakeHands(this.#origin, this.#clientOptions, count));
+  }
+
+  gatherCrowd(count: number): Promise<number> {
+    this.#crowd ??= new Crowd(this.#origin, { ...this.#clientOptions, idleTimeoutMs: IDLE_TIMEOUT_MS });
+    return timed(this.#crowd.grow(count));
+  }
+
+  cancelRequests(count: number): Promise<number> {
+    return timed(cancelRequests(this.#origin, this.#clientOptions, count));
+  }
+
+  /** Returns the bytes read. */
+  readSlowly(milliseconds: number): Promise<number> {
+    return readSlowly(this.#origin, this.#clientOptions, milliseconds);
+  }
+
+  async sink(flow: Flow): Promise<void> {
+    this.#received = await sink(flow);
+  }
+
+  received(): Received {
+    return this.#received!();
+  }
+
+  blast(flow: Flow): Promise<Sent> {
+    return blast(flow);
+  }
+
+  echo(options: StackOptions, at: ServerAddress): Promise<void> {
+    return echo(options, at);
+  }
+
+  sendBesideBulk(plan: QueueingPlan): Promise<Queueing> {
+    return sendBesideBulk(plan);
+  }
+
+  /** What `ringstack get --discard` runs. */
+  async #get(url: URL): Promise<Transfer> {
+    const startedAt = performance.now();
+    const client = await connect(url, this.#clientOptions);
+    const connectMs = performance.now() - startedAt;
+    const { bytes, firstByteAt } = await download(client, url, {
+      headers: {},
+      output: undefined,
+      onBody() {},
+    });
+    const totalMs = performance.now() - startedAt;
+    client.destroy();
+    return { bytes, totalMs, connectMs, firstByteMs: firstByteAt - startedAt };
+  }
+
+  async #fetch(url: URL): Promise<Transfer> {
+    const startedAt = performance.now();
+    // Requests share a connection only if their options are equal, which a new function rules out.
+    const response = await fetch(url, { ...this.#clientOptions, onSession() {} });
+    if (!response.ok) throw new Error(`the server answered ${response.status}`);
+    let bytes = 0;
+    let firstByteMs: number | undefined;
+    for await (const chunk of response.body as ReadableStream<Uint8Array>) {
+      firstByteMs ??= performance.now() - startedAt;
+      bytes += chunk.length;
+    }
+    return { bytes, totalMs: performance.now() - startedAt, firstByteMs };
+  }
+}
+
+async function timed(work: Promise<void>): Promise<number> {
+  const startedAt = performance.now();
+  await work;
+  return performance.now() - startedAt;
+}
+
+export function runWorker(): void {
+  answerCalls(new Worker());
+}
