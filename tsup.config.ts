@@ -1,17 +1,14 @@
-import { existsSync } from 'node:fs';
 import { defineConfig } from 'tsup';
 
 const layers = ['checksum', 'eth', 'arp', 'ipv4', 'udp', 'filter', 'xsk', 'socket', 'quic', 'http3'];
-const present = (entries: Record<string, string>): Record<string, string> =>
-  Object.fromEntries(Object.entries(entries).filter(([, file]) => existsSync(file)));
 
-const library = present({
+const library = {
   ...Object.fromEntries(layers.map((layer) => [layer, `src/${layer}/index.ts`])),
   dgram: 'src/socket/dgram/index.ts',
-});
+};
 
 export default defineConfig({
-  entry: { ...library, ...present({ cli: 'src/cli/main.ts' }) },
+  entry: { ...library, cli: 'src/cli/main.ts' },
   dts: { entry: library },
   format: 'esm',
   target: 'node20',

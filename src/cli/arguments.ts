@@ -53,6 +53,12 @@ export function header(text: string): [name: string, value: string] {
   return [name.toLowerCase(), value.trim()];
 }
 
+export function neighbour(text: string): [address: string, mac: string] {
+  const [, address, mac] = /^(.+)=(.+)$/.exec(text) ?? [];
+  if (!address) throw new InvalidArgumentError('Expected IP=MAC, such as 192.0.2.1=02:00:00:00:00:01.');
+  return [address, mac];
+}
+
 /** For a flag that may be given several times. */
 export function repeated<T>(parse: (text: string) => T): (text: string, earlier?: T[]) => T[] {
   return (text, earlier = []) => [...earlier, parse(text)];

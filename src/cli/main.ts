@@ -25,7 +25,7 @@ program
 
 try {
   const asked = program.commands.some((command) => command.name() === process.argv[2]);
-  if (!asked) (await import('./bench.ts').catch(() => undefined))?.addBenchCommand(program);
+  if (!asked) (await import('./bench.ts')).addBenchCommand(program);
   await program.parseAsync();
 } catch (error) {
   warn(toError(error).message);

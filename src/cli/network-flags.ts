@@ -2,7 +2,7 @@
 import { type Command, Option } from 'commander';
 import type { CipherSuiteName, TransportOptions } from '../quic/index.ts';
 import { MAX_BATCH, type NetworkOptions } from '../socket/options.ts';
-import { integer, powerOfTwo, seconds } from './arguments.ts';
+import { integer, neighbour, powerOfTwo, repeated, seconds } from './arguments.ts';
 
 const CIPHERS = {
   'aes-128-gcm': 'TLS_AES_128_GCM_SHA256',
@@ -11,8 +11,9 @@ const CIPHERS = {
 } satisfies Record<string, CipherSuiteName>;
 
 export interface NetworkFlags
-  extends Omit<NetworkOptions, 'firewall' | 'qdisc'>, Pick<TransportOptions, 'crypto'> {
+  extends Omit<NetworkOptions, 'firewall' | 'qdisc' | 'neighbours'>, Pick<TransportOptions, 'crypto'> {
   cipher?: keyof typeof CIPHERS;
+  neighbour?: [address: string, mac: string][];
   /** In milliseconds. */
   idleTimeout?: number;
 }
@@ -44,10 +45,18 @@ export function addNetworkFlags(command: Command): void {
     .option('--ring-scale <n>', 'multiply the size of every ring by a power of two', powerOfTwo)
     .option('--tx-ring-scale <n>', 'the same for the TX ring alone', powerOfTwo)
     .option('--pcap <file>', 'write every frame sent and received to this file')
-    .option('--own-address <ip/prefix>', 'answer for an address that the kernel does not have');
+    .option('--own-address <ip/prefix>', 'answer for an address that the kernel does not have')
+    .option('--gateway <ip>', "a default route in place of the host's")
+    .addOption(choice('--arp <mode>', 'where MACs come from', 'kernel own learn'))
+    .option('--neighbour <ip=mac>', 'a static ARP entry; may be repeated', repeated(neighbour));
 }
 
 export function connectionOptions(flags: NetworkFlags): ConnectionOptions {
-  const { cipher, idleTimeout, ...sameName } = flags;
-  return { ...sameName, cipherSuites: cipher && [CIPHERS[cipher]], idleTimeoutMs: idleTimeout };
+  const { cipher, idleTimeout, neighbour, ...sameName } = flags;
+  return {
+    ...sameName,
+    neighbours: neighbour && Object.fromEntries(neighbour),
+    cipherSuites: cipher && [CIPHERS[cipher]],
+    idleTimeoutMs: idleTimeout,
+  };
 }

@@ -2,13 +2,14 @@ import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
-import { afterAll, beforeAll, expect, it } from 'vitest';
+import { afterAll, beforeAll, expect, it, onTestFinished } from 'vitest';
 import { Lab } from '../../bench/lab/lab.ts';
 import { generatedBytes } from '../../src/http3/index.ts';
 import {
   finalStats,
   kernelUdpCounters,
   makeCertificate,
+  ready,
   ringstack,
   scratchFolder,
   serve,
@@ -92,5 +93,31 @@ describeWith({ root: true, programs: ['ip', 'openssl'] }, 'a download across a v
     const server = await startServer(www, ...flags);
     expect(server.stdout).toContain('xdp back end, skb mode');
     expect(await download(server, ...flags, '--repeat', '3')).toMatchObject({ mode: 'skb' });
+  });
+});
+
+describeWith({ root: true, programs: ['ip'] }, 'an address of its own', () => {
+  it('serves, to a client with a static entry and a gateway, where the kernels have no address', async () => {
+    const lab = new Lab();
+    onTestFinished(() => lab.close());
+    const { server, client } = lab.pair();
+    const { address: mac } = JSON.parse(lab.run(server, 'ip', '-j', 'link', 'show', server.iface))[0];
+    for (const host of [server, client]) lab.run(host, 'ip', 'address', 'flush', 'dev', host.iface);
+
+    const own = (address, gateway) => [
+      '--backend',
+      'xdp',
+      '--own-address',
+      address,
+      '--gateway',
+      gateway,
+      '--arp',
+      'learn',
+    ];
+    const listen = ['serve', '--listen', '10.1.0.1:443', ...own('10.1.0.1/24', '10.1.0.254')];
+    const { url } = await ready(ringstack(listen, { host: server }));
+    const flags = [...own('10.2.0.1/24', '10.2.0.254'), '--neighbour', `10.2.0.254=${mac}`];
+    const get = ringstack(['get', `${url}/file-1M`, '--insecure', '--json', ...flags], { host: client });
+    expect(JSON.parse((await get.succeeds()).stdout).runs[0].bytes).toBe(2 ** 20);
   });
 });
