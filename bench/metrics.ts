@@ -32,9 +32,11 @@ const OF_THE_RUN = {
 export const CATEGORY_NAMES = {
   crypto: 'crypto',
   packetIo: 'packet I/O',
-  connection: 'connection management',
+  connection: 'connection',
   fileIo: 'file I/O',
-  gc: 'garbage collection',
+  gc: 'GC',
+  jit: 'JIT',
+  ffi: 'FFI',
   uncategorised: 'uncategorised',
 } satisfies Record<Category, string>;
 

@@ -18,7 +18,7 @@ import { ownCommand } from '../lab/own-command.ts';
 import type { Shares } from './categories.ts';
 import { bootId, describeMachine, isInstalled, type Machine } from './machine.ts';
 import { type Features, Offloads } from './offloads.ts';
-import { PROFILING_FLAGS, Profiler, symbolFileOf } from './profiler.ts';
+import { Profiler, profilingFlags, symbolFileOf } from './profiler.ts';
 import { enlargeBuffers, udpSocketsOf } from './socket-buffers.ts';
 import { type InterruptTime, Steering } from './steering.ts';
 import { cpuMsOf, endedChildrenCpuMs, type LinkCounters, linkCounters, peakBytesOf } from './usage.ts';
@@ -136,7 +136,7 @@ export class Agent {
 
   /** Returns its process ID. */
   startWorker(core: number, profiled: boolean): number {
-    const flags = ['--expose-gc', ...(profiled ? PROFILING_FLAGS : [])];
+    const flags = ['--expose-gc', ...(profiled ? profilingFlags(join(this.#folder, 'v8.log')) : [])];
     const [pid, running] = this.#start(core, [...ownCommand(flags), 'bench-worker']);
     const ended = running.ending.then((ending) => endedError('a ringstack process', ending));
     running.call = callerOf(running.child, ended);

@@ -1,7 +1,16 @@
-/** Sorts perf's samples into the study's five categories, with garbage collection apart. */
+/** Sorts perf's samples into the study's five categories, and sets apart the three costs that C lacks. */
 import { sourceOf } from './sources.ts';
 
-export const CATEGORIES = ['crypto', 'packetIo', 'connection', 'fileIo', 'gc', 'uncategorised'] as const;
+export const CATEGORIES = [
+  'crypto',
+  'packetIo',
+  'connection',
+  'fileIo',
+  'gc',
+  'jit',
+  'ffi',
+  'uncategorised',
+] as const;
 export type Category = (typeof CATEGORIES)[number];
 
 export interface Frame {
@@ -28,6 +37,10 @@ const JAVASCRIPT: Rules = [
 
 const NATIVE: Rules = [
   [/v8::internal::.*(Scaveng|MarkCompact|Marking|Sweep|CollectGarbage|Evacuat)/, 'gc'],
+  [
+    /v8::internal::(compiler::|maglev::|baseline::|Compiler::|Deoptimizer|Optimiz\w*Compil|PerfBasicLogger)/,
+    'jit',
+  ],
   [/libIPSec_MB|^_?(aesni|aes|gcm|ossl|EVP|CRYPTO|ChaCha20|poly1305)_|node::crypto::/, 'crypto'],
   [/^(__)?(libc_|sys_|x64_sys_|arm64_sys_)?(send|recv)(to|from|m?msg)\b/, 'packetIo'],
   [
@@ -36,6 +49,8 @@ const NATIVE: Rules = [
   ],
   [/^(filemap_read|generic_perform_write|uv__fs_)|node::fs::/, 'fileIo'],
   [/^uv__run_(timers|check|idle)|node::Environment::(RunTimers|CheckImmediate)/, 'connection'],
+  // koffi keeps no frame pointers, so its own time cannot be traced to a caller.
+  [/koffi\.node$|^napi_/, 'ffi'],
 ];
 
 const SCRIPT_POSITION = /^\w+:.* (\S+?):(\d+):\d+$/;

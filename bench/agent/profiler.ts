@@ -8,13 +8,15 @@ import { endedError, type Ending, endingOf } from '../lab/child.ts';
 import { type Shares, sharesOf, stacksIn } from './categories.ts';
 import { isInstalled } from './machine.ts';
 
-/** V8 then names its generated code for perf, interpreted functions too, and writes no log beside it. */
-export const PROFILING_FLAGS = [
-  '--perf-basic-prof',
-  '--interpreted-frames-native-stack',
-  '--no-logfile-per-isolate',
-  '--logfile=/dev/null',
-];
+/** V8 then names its generated code for perf, interpreted functions too. It insists on writing a log as well. */
+export function profilingFlags(log: string): string[] {
+  return [
+    '--perf-basic-prof',
+    '--interpreted-frames-native-stack',
+    '--no-logfile-per-isolate',
+    `--logfile=${log}`,
+  ];
+}
 
 /** The study's rate: a prime, so that sampling does not fall in step with a timer. */
 const SAMPLES_PER_SECOND = 1997;

@@ -124,7 +124,7 @@ const gc: Experiment = () => ({
   columns: ['goodputMbps', ...SERVER_SHARES, 'clientGcPercent'],
   plot: 'cpu',
   trials: BACKENDS.map((name) => downloadTrial(name, name, { observer: profile })),
-  comparisons: BACKENDS.flatMap((name) => atEachEnd(`garbage collection % of ${name}`, name, 'GcPercent', 2)),
+  comparisons: BACKENDS.flatMap((name) => atEachEnd(`GC % of ${name}`, name, 'GcPercent', 2)),
 });
 
 const memory: Experiment = ({ size }) => {

@@ -77,7 +77,7 @@ export function answerCalls(target: object): void {
     .on('close', leave)
     .on('line', (line) => {
       void answer(JSON.parse(line) as Request).then((reply) =>
-        process.stdout.write(`${REPLY}${JSON.stringify(reply)}\n`),
+        process.stdout.write(`\n${REPLY}${JSON.stringify(reply)}\n`),
       );
     });
 }

@@ -45,8 +45,8 @@ export interface Testbed extends Readonly<Record<Role, Site>> {
   readonly lsquic: string | undefined;
 }
 
-/** lsquic's server refuses a client that names no host. */
-export const SERVER_NAME = 'ringstack.test';
+/** lsquic's server refuses a client that names no host, and this is the name that gtlsclient always gives. */
+export const SERVER_NAME = 'localhost';
 
 /** In a group of its own, so that Ctrl-C reaches only the runner, which then stops things in order. */
 const AGENT_PROCESS: SpawnOptions = { detached: true };

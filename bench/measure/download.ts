@@ -21,7 +21,10 @@ interface Reading extends Usage {
   readonly link: LinkCounters;
 }
 
-const MAX_WARM_UP = 128 * MIB;
+const SHORT_WARM_UPS = 3;
+const LARGEST_SHORT_WARM_UP = 16 * MIB;
+/** Past 2^31, where V8 changes how it stores an offset. */
+const LARGEST_WARM_UP = 3 * GIB;
 export const MB = 1e6;
 
 export function pairLabel(server: string, client: string): string {
@@ -40,16 +43,18 @@ export function downloadTrial(server: string, client = server, options: Download
   return { ...pair, ...naming, run: (bed, size) => measureDownload(bed, pair, size * times, observer) };
 }
 
-export function warmUpSize(size: number): number {
-  return Math.min(MAX_WARM_UP, Math.ceil(size / 4));
+/**
+ * V8 compiles for what it has seen, and starts again at the first close, the second handshake and each larger
+ * kind of number. So our ends get a few short connections and then a whole download; C and Go get one short one.
+ */
+function warmUpSizes({ server, client }: Pick<Trial, Role>, size: number): number[] {
+  const short = Math.min(LARGEST_SHORT_WARM_UP, Math.ceil(size / 16));
+  if (server.program !== 'ringstack' && client.program !== 'ringstack') return [short];
+  return [...Array<number>(SHORT_WARM_UPS).fill(short), Math.min(size, LARGEST_WARM_UP)];
 }
 
-export async function downloadAll(
-  client: ClientEnd,
-  size: number,
-  purpose: 'warm-up' | 'measured',
-): Promise<Transfer> {
-  const transfer = await client.download(size, purpose);
+export async function downloadAll(client: ClientEnd, size: number): Promise<Transfer> {
+  const transfer = await client.download(size);
   if (transfer.bytes !== size) throw new Error(`the client received ${transfer.bytes} of ${size} bytes`);
   return transfer;
 }
@@ -61,12 +66,13 @@ async function measureDownload(
   observer?: Observer,
 ): Promise<Outcome> {
   await checkDeliverable(bed, pair.server, pair.client);
-  const ends = await startEnds(bed, pair, [warmUpSize(size), size], observer?.needsSymbols);
-  await downloadAll(ends.client, warmUpSize(size), 'warm-up');
+  const warmUps = warmUpSizes(pair, size);
+  const ends = await startEnds(bed, pair, [...warmUps, size], observer?.needsSymbols);
+  for (const warmUp of warmUps) await downloadAll(ends.client, warmUp);
 
   const finishObserving = await observer?.start(bed, ends);
   const before = await read(bed, ends);
-  const transfer = await downloadAll(ends.client, size, 'measured');
+  const transfer = await downloadAll(ends.client, size);
   const after = await read(bed, ends);
   const observed = await finishObserving?.();
 

@@ -18,7 +18,7 @@ export interface End {
 }
 
 export interface ClientEnd extends End {
-  download(size: number, purpose: 'warm-up' | 'measured'): Promise<Transfer>;
+  download(size: number): Promise<Transfer>;
 }
 
 export interface Ends {
@@ -113,6 +113,8 @@ export class PeerClient implements ClientEnd {
   readonly #peer: Configuration;
   readonly #at: ServerAddress;
   #usage: Usage = { cpuMs: 0 };
+  /** gtlsclient's first download, a warm-up, goes to a file and is counted exactly. */
+  #hasSaved = false;
 
   constructor(bed: Testbed, peer: Configuration, at: ServerAddress) {
     this.#bed = bed;
@@ -124,13 +126,14 @@ export class PeerClient implements ClientEnd {
     return Promise.resolve(this.#usage);
   }
 
-  async download(size: number, purpose: 'warm-up' | 'measured'): Promise<Transfer> {
+  async download(size: number): Promise<Transfer> {
     if (this.#peer.program === 'lsquic') {
       const program = await peers.programOf(this.#bed, 'client', this.#peer);
       const { stdout } = await this.#run([program, ...peers.lsquicClientFlags(this.#peer, this.#at, size)]);
       return peers.readLsquicStatistics(stdout, size);
     }
-    if (purpose === 'measured') return { bytes: size, totalMs: await this.request(size, 1) };
+    if (this.#hasSaved) return { bytes: size, totalMs: await this.request(size, 1) };
+    this.#hasSaved = true;
     const { agent, folder } = this.#bed.client;
     const totalMs = await this.request(size, 1, [`--download=${folder}`]);
     return { bytes: await agent.takeDownload(`file-${size}`), totalMs };

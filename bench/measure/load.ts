@@ -4,11 +4,12 @@ import type { Trial } from '../experiment.ts';
 import type { Testbed } from '../lab/testbed.ts';
 import { type Figures, figuresOf } from '../metrics.ts';
 import { scaled } from '../sizes.ts';
-import { downloadAll, MB, pairOf, warmUpSize } from './download.ts';
+import { downloadAll, MB, pairOf } from './download.ts';
 import { type End, type Ends, type PeerClient, startEnds, usedBy } from './ends.ts';
 
 const SMALL_BODY = 1024;
 const RESPONSES = 100_000;
+const WARM_UP_PASSES = 3;
 const HANDSHAKES = 2000;
 const IDLE_MS = 3000;
 const SLOW_READ_MS = 20_000;
@@ -50,8 +51,8 @@ export function responsesTrial(server: string): Trial {
   return loadTrial(pairOf(server, 'NGTCP2'), server, async (ends, size) => {
     const client = ends.client as PeerClient;
     const count = scaled(RESPONSES, size, 100);
-    await downloadAll(client, SMALL_BODY, 'warm-up');
-    await client.request(SMALL_BODY, Math.ceil(count / 4));
+    await downloadAll(client, SMALL_BODY);
+    for (let pass = 0; pass < WARM_UP_PASSES; pass++) await client.request(SMALL_BODY, Math.ceil(count / 4));
     const [responsesPerSecond, cost] = await costEach(ends, count, () => client.request(SMALL_BODY, count));
     return { responsesPerSecond, ...cost };
   });
@@ -61,7 +62,7 @@ export function handshakesTrial(server: string): Trial {
   return loadTrial(pairOf(server, 'KERN_GSO'), server, async (ends, size) => {
     const client = ends.client.worker!;
     const count = scaled(HANDSHAKES, size, 10);
-    await client.shakeHands(Math.ceil(count / 4));
+    await client.shakeHands(count);
     const [handshakesPerSecond, cost] = await costEach(ends, count, () => client.shakeHands(count));
     return { handshakesPerSecond, ...cost };
   });
@@ -70,9 +71,10 @@ export function handshakesTrial(server: string): Trial {
 /** The server's CPU use once a download is over. */
 export function idleTrial(name: string): Trial {
   return loadTrial(pairOf(name, name), name, async ({ server, client }, size) => {
-    await downloadAll(client, warmUpSize(size), 'warm-up');
-    await sleep(QUIET_MS);
+    await downloadAll(client, Math.ceil(size / 8));
     const idleMs = scaled(IDLE_MS, size, QUIET_MS);
+    // V8 goes on compiling for a while.
+    await sleep(idleMs);
     const before = await server.usage();
     await sleep(idleMs);
     return { idleCpuPercent: (100 * ((await server.usage()).cpuMs - before.cpuMs)) / idleMs };

@@ -42,7 +42,7 @@ export function blastTrial(
       };
       const sending = { ...flow, options: optionsAt(bed, 'server', pair.server) };
       await receiver.sink({ ...flow, options: optionsAt(bed, 'client', pair.client) });
-      await sender.blast({ ...sending, milliseconds: milliseconds / 4 });
+      await sender.blast({ ...sending, milliseconds: milliseconds / 2 });
       await sleep(DRAIN_MS);
 
       const before = await receiver.received();

@@ -98,14 +98,7 @@ export async function peerServerCommand(
 
 export function gtlsclientCommand({ address, port }: ServerAddress, size: number, flags: string[]): string[] {
   const target = [address, String(port), `https://${SERVER_NAME}:${port}/file-${size}`];
-  return [
-    'gtlsclient',
-    ...NGTCP2_FLAGS,
-    `--sni=${SERVER_NAME}`,
-    '--exit-on-all-streams-close',
-    ...flags,
-    ...target,
-  ];
+  return ['gtlsclient', ...NGTCP2_FLAGS, '--exit-on-all-streams-close', ...flags, ...target];
 }
 
 export function lsquicClientFlags(peer: Configuration, at: ServerAddress, size: number): string[] {

@@ -27,7 +27,7 @@ const CHARACTER_WIDTH = 7.6;
 const ROW_HEIGHT = 28;
 const LEGEND_LINE = 24;
 /** Okabe and Ito's colours, which stay apart for the colour-blind. */
-const COLOURS = ['#56b4e9', '#e69f00', '#009e73', '#f0e442', '#cc79a7', '#bbbbbb'];
+const COLOURS = ['#56b4e9', '#e69f00', '#009e73', '#f0e442', '#cc79a7', '#d55e00', '#3a93cf', '#bbbbbb'];
 
 const unique = <T>(values: T[]): T[] => [...new Set(values)];
 const roomFor = (labels: string[]): number =>
