@@ -1,17 +1,14 @@
 /** Web streams over the callback interface, with back-pressure in both directions. */
-import { BufferPool, uninitialised } from '../common/buffer-pool.ts';
-import { EMPTY } from '../common/bytes.ts';
 import { toError } from '../common/errors.ts';
 import type { ByteSink, ByteSource, QuicStream } from './api.ts';
+import { ByteQueue } from './byte-queue.ts';
 import { QuicError } from './errors.ts';
 
-/** A web stream spends microseconds on a chunk, so packets are gathered into chunks of up to this size. */
-const chunks = new BufferPool(128 << 10, 16);
 /** How much may wait for a reader. Before the first read, only enough to let a short message finish. */
 const QUEUE_LIMIT = 2 << 20;
 const UNREAD_QUEUE_LIMIT = 64 << 10;
 
-/** Readers that hold a part-filled chunk, which they hand over at the end of this turn of the event loop. */
+/** Readers with a read waiting, which gets what has been gathered by the end of this turn of the event loop. */
 const gathering = new Set<SourceReader>();
 let flushScheduled = false;
 
@@ -29,11 +26,10 @@ function flushLater(reader: SourceReader): void {
 export class SourceReader {
   readonly stream: ReadableStream<Uint8Array>;
   readonly #source: ByteSource;
+  readonly #queue = new ByteQueue();
   #controller!: ReadableByteStreamController;
-  #chunk = EMPTY;
-  #length = 0;
-  /** Bytes that may still be taken before the source is paused. */
-  #room = UNREAD_QUEUE_LIMIT;
+  #limit = UNREAD_QUEUE_LIMIT;
+  #readWaiting = false;
   #finished = false;
 
   constructor(source: ByteSource, onCancel: (reason: unknown) => void) {
@@ -43,10 +39,12 @@ export class SourceReader {
     this.stream = new ReadableStream({
       type: 'bytes',
       start: (controller) => void (this.#controller = controller),
-      // With no high-water mark, this means that the queue is empty and a read is waiting.
+      // With no high-water mark, this means that a read is waiting.
       pull: () => {
-        this.#room = QUEUE_LIMIT;
-        source.resume();
+        this.#readWaiting = true;
+        this.#limit = QUEUE_LIMIT;
+        if (this.#queue.length > 0) this.flush();
+        else source.resume();
       },
       cancel: (reason) => {
         this.#finish();
@@ -62,38 +60,26 @@ export class SourceReader {
     this.#controller.error(reason);
   }
 
+  /** Answers the read that is waiting. One that brought its own buffer costs no allocation. */
   flush(): void {
-    if (this.#length === 0) return;
-    let chunk = this.#chunk;
-    if (this.#length < chunk.length) {
-      const exact = uninitialised(this.#length);
-      exact.set(chunk.subarray(0, this.#length));
-      chunks.give(chunk);
-      chunk = exact;
-    }
-    this.#forgetChunk();
-    this.#controller.enqueue(chunk);
+    gathering.delete(this);
+    if (this.#queue.length === 0) return;
+    this.#readWaiting = false;
+    const request = this.#controller.byobRequest;
+    if (request) request.respond(this.#queue.moveInto(request.view as Uint8Array));
+    else this.#controller.enqueue(this.#queue.takeChunk());
   }
 
   #gather(bytes: Uint8Array, start: number, end: number): void {
-    this.#room -= end - start;
-    while (start < end && !this.#finished) {
-      if (this.#length === 0) {
-        this.#chunk = chunks.take();
-        flushLater(this);
-      }
-      const count = Math.min(end - start, chunks.size - this.#length);
-      this.#chunk.set(bytes.subarray(start, start + count), this.#length);
-      this.#length += count;
-      start += count;
-      if (this.#length === chunks.size) this.flush();
-    }
-    if (this.#room < 0) this.#source.pause();
+    if (this.#finished) return;
+    if (this.#readWaiting && this.#queue.length === 0) flushLater(this);
+    this.#queue.push(bytes, start, end);
+    if (this.#queue.length > this.#limit) this.#source.pause();
   }
 
   #end(): void {
     if (this.#finished) return;
-    this.flush();
+    while (this.#queue.length > 0) this.#controller.enqueue(this.#queue.takeChunk());
     this.#finish();
     try {
       this.#controller.close();
@@ -105,13 +91,7 @@ export class SourceReader {
 
   #finish(): void {
     this.#finished = true;
-    this.#forgetChunk();
-  }
-
-  #forgetChunk(): void {
-    this.#chunk = EMPTY;
-    this.#length = 0;
-    gathering.delete(this);
+    this.#queue.clear();
   }
 }
 
