@@ -1,4 +1,5 @@
 import { defineConfig } from 'tsup';
+import { writeBundledLicences } from './scripts/bundled-licences.ts';
 
 const layers = ['checksum', 'eth', 'arp', 'ipv4', 'udp', 'filter', 'xsk', 'socket', 'quic', 'http3'];
 
@@ -7,7 +8,7 @@ const library = {
   dgram: 'src/socket/dgram/index.ts',
 };
 
-export default defineConfig({
+export default defineConfig(({ outDir = 'dist' }) => ({
   entry: { ...library, cli: 'src/cli/main.ts' },
   dts: { entry: library },
   format: 'esm',
@@ -15,4 +16,5 @@ export default defineConfig({
   splitting: true,
   removeNodeProtocol: false,
   clean: true,
-});
+  onSuccess: async () => writeBundledLicences(outDir),
+}));

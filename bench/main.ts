@@ -10,7 +10,7 @@ import { type Testbed, TestbedKeeper } from './lab/testbed.ts';
 import { saveResults, writeReport } from './report/files.ts';
 import { describeRun, printExperiment, printRun } from './report/terminal.ts';
 import { readResults, type Results, RESULTS_VERSION } from './results.ts';
-import { bestXdpMode, emptyResult, runExperiment } from './runner.ts';
+import { bestXdpMode, emptyResult, type OnRun, runExperiment } from './runner.ts';
 import { type BenchFlags, select, type Selection } from './selection.ts';
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
@@ -117,12 +117,12 @@ async function runAll(
     const plan = experiment(context);
     const result = emptyResult(name, plan, settings.offloads);
     results.experiments.push(result);
-    const onRun: typeof printRun = (...run) => {
+    const onRun: OnRun = (...run) => {
       results.seconds = Math.round((Date.now() - Date.parse(results.startedAt)) / 1000);
       saveResults(results, folder);
       printRun(...run);
     };
-    await runExperiment(bed, plan, result, settings, { onRun }, signal);
+    await runExperiment(bed, plan, result, settings, onRun, signal);
     printExperiment(result);
   }
 }

@@ -16,10 +16,8 @@ import {
 } from './results.ts';
 import { GIB } from './sizes.ts';
 
-export interface Progress {
-  /** A run has ended, well or badly, and `row` says how. */
-  onRun(experiment: ExperimentResult, row: Row, done: number, total: number): void;
-}
+/** A run has ended, well or badly, and `row` says how. */
+export type OnRun = (experiment: ExperimentResult, row: Row, done: number, total: number) => void;
 
 /** A run that takes longer has hung. The longest moves twenty times the size. */
 const LEAST_PATIENCE_MS = 120_000;
@@ -76,7 +74,7 @@ export async function runExperiment(
   plan: Plan,
   result: ExperimentResult,
   { size, runs }: Pick<Settings, 'size' | 'runs'>,
-  progress: Progress,
+  onRun: OnRun,
   signal: AbortSignal,
 ): Promise<void> {
   const rounds = Math.min(runs, plan.mostRuns ?? runs);
@@ -94,7 +92,7 @@ export async function runExperiment(
         row.cause = error.message;
       }
       result.findings = findingsOf(plan, rows);
-      progress.onRun(result, row, round * rows.length + index + 1, rounds * rows.length);
+      onRun(result, row, round * rows.length + index + 1, rounds * rows.length);
       await resetBoth(bed);
     }
   }

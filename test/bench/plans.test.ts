@@ -1,0 +1,157 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { describe, expect, it } from 'vitest';
+import { categoryOf, sharesOf, stacksIn } from '../../bench/agent/categories.ts';
+import { coreMask } from '../../bench/agent/steering.ts';
+import { configuration } from '../../bench/configurations.ts';
+import { SUITES } from '../../bench/experiments/suites.ts';
+import { pairOf } from '../../bench/measure/download.ts';
+import { readLsquicStatistics } from '../../bench/measure/peers.ts';
+import { HEADINGS } from '../../bench/metrics.ts';
+import { findingsOf } from '../../bench/results.ts';
+import { quantile, summarise } from '../../bench/statistics.ts';
+import { scratchFolder } from '../support/programs.ts';
+
+describe('configuration names', () => {
+  it.each([
+    ['KERN', { backend: 'kernel', kernelMode: 'single' }],
+    ['KERN_SENDMMSG_64', { backend: 'kernel', kernelMode: 'mmsg', batch: 64 }],
+    ['KERN_GSO_NOBLE', { backend: 'kernel', kernelMode: 'gso', crypto: 'noble' }],
+    ['AF_XDP', { backend: 'xdp' }],
+    ['AF_XDP_SKB', { backend: 'xdp', xdpMode: 'skb', batch: 1 }],
+    ['AF_XDP_ZC_MMSG_32_NOCHECKSUM', { backend: 'xdp', xdpMode: 'zc', batch: 32, checksum: 'none' }],
+  ])('%s means what it does in the study', (name, options) => {
+    expect(configuration(name).options).toEqual(options);
+  });
+
+  it.each([
+    ['KERNEL', /must start with/],
+    ['KERN_NOCHECKSUM', /KERN takes no _NOCHECKSUM/],
+    ['KERN_GSO_SENDMMSG_8', /takes no _SENDMMSG/],
+    ['AF_XDP_MMSG', /needs a number from 1 to 1024/],
+    ['AF_XDP_MMSG_2000', /needs a number from 1 to 1024/],
+    ['AF_XDP_RINGS_3', /power of two/],
+    ['NGTCP2_COPY', /takes no _COPY/],
+  ])('%s is refused', (name, why) => expect(() => configuration(name)).toThrow(why));
+
+  it('refuses invalid checksums at one end only, but not the legal zero', () => {
+    expect(() => pairOf('AF_XDP_NOCHECKSUM', 'KERN')).toThrow(/same suffix at both ends/);
+    expect(pairOf('AF_XDP_NOUDPCHECKSUM', 'KERN').label).toBe('AF_XDP_NOUDPCHECKSUM → KERN');
+  });
+});
+
+describe.each(['AF_XDP_ZC', 'AF_XDP_NATIVE', 'AF_XDP_SKB'])('where the best mode is %s', (xdp) => {
+  it('every experiment compares rows that it has, by figures that exist', () => {
+    for (const { experiments, size } of Object.values(SUITES)) {
+      for (const experiment of Object.values(experiments)) {
+        const { trials, comparisons, columns } = experiment({ size, xdp, lsquic: true });
+        const labels = trials.map(({ label }) => label);
+        expect(labels).toEqual([...new Set(labels)]);
+        for (const { of, against = of, metric = columns[0] } of comparisons) {
+          expect(labels).toEqual(expect.arrayContaining([of, against]));
+          expect(HEADINGS).toHaveProperty(metric);
+        }
+      }
+    }
+  });
+});
+
+describe('statistics', () => {
+  it("gives the mean, the median and a sample's deviation", () => {
+    expect(summarise([10, 2, 4, 4])).toEqual({ mean: 5, median: 4, deviation: Math.sqrt(12) });
+    expect(summarise([7])).toEqual({ mean: 7, median: 7, deviation: undefined });
+    expect(quantile([100, 0], 0.99)).toBe(99);
+  });
+
+  const row = (label, median, more) => ({
+    label,
+    offloads: 'on',
+    status: 'measured',
+    summary: { bytes: { median } },
+    ...more,
+  });
+  const judge = (rows, reference) =>
+    findingsOf({ columns: ['bytes'], comparisons: [{ of: 'a', against: 'b', ...reference }] }, rows)[0];
+
+  it.each([
+    [200, { published: 2.07 }, 'agrees'],
+    [300, { published: 2.07 }, 'disagrees: higher'],
+    [120, { published: 2.07 }, 'disagrees: lower'],
+    [96, { published: 1.05 }, 'disagrees: opposite effect'],
+    [180, { atLeast: 1.8 }, 'met'],
+    [179, { atLeast: 1.8 }, 'missed'],
+    [151, { atMost: 1.5 }, 'missed'],
+  ])('%i against 100, beside %o: %s', (median, reference, verdict) => {
+    expect(judge([row('a', median), row('b', 100)], reference)).toMatchObject({
+      value: median / 100,
+      verdict,
+    });
+  });
+
+  it.each([{ status: 'failed' }, { offloads: 'off' }])(
+    'makes no ratio with a row that has %o',
+    (difference) => {
+      const { value, verdict } = judge([row('a', 200), row('b', 100, difference)], { atLeast: 1 });
+      expect([value, verdict]).toEqual([undefined, 'not measured']);
+    },
+  );
+});
+
+describe("perf's samples", () => {
+  const bundle = join(scratchFolder(), 'a chunk.js');
+  writeFileSync(
+    bundle,
+    '// src/common/bytes.ts\ncode\n// src/udp/header.ts\ncode\n// src/quic/driver.ts\ncode\n',
+  );
+  const script = (line) => ({
+    symbol: `JS:*name ${pathToFileURL(bundle)}:${line}:1`,
+    object: '/tmp/perf-1.map',
+  });
+  const native = (symbol, object = '/usr/bin/node') => ({ symbol, object });
+
+  it.each([
+    ['packetIo', [script(4), script(6)]],
+    ['connection', [native('memcpy'), script(2), script(6)]],
+    ['crypto', [native('[unknown]', '/usr/lib/libIPSec_MB.so.1'), native('[unknown]', '/x/koffi.node')]],
+    ['packetIo', [native('kfree'), native('net_rx_action'), native('do_softirq'), script(6)]],
+    ['gc', [native('v8::internal::Scavenger::Process'), script(4)]],
+    ['jit', [native('malloc'), native('v8::internal::compiler::GraphReducer::Reduce')]],
+    ['fileIo', [native('filemap_read')]],
+    ['uncategorised', [native('malloc')]],
+  ])('fall to the innermost frame that has a category: %s', (category, stack) => {
+    expect(categoryOf(stack)).toBe(category);
+  });
+
+  it('are read from perf script', async () => {
+    const lines = [
+      '',
+      '\t 7f1 aesni_encrypt (/usr/bin/node)',
+      '\t 7f2 main (/usr/bin/node)',
+      '',
+      '\t 0 [unknown] ([unknown])',
+    ];
+    expect(await sharesOf(stacksIn(lines))).toMatchObject({
+      samples: 2,
+      percent: { crypto: 50, uncategorised: 50 },
+    });
+  });
+});
+
+it('writes the mask of a core as the kernel reads it', () => {
+  expect([0, 5, 31, 33].map(coreMask)).toEqual(['1', '20', '80000000', '2,00000000']);
+});
+
+it("reads lsquic's statistics, whose byte count includes the header", () => {
+  const text = (bytes) => `time for connect: n: 1; min: 3.00 ms; max: 3.00 ms; mean: 3.00 ms; sd: 0.00 ms
+time to 1st byte: n: 1; min: 0.50 ms; max: 0.50 ms; mean: 0.50 ms; sd: 0.00 ms
+downloaded ${bytes} application bytes in 7.500 seconds`;
+  const size = 2 ** 31;
+  expect(readLsquicStatistics(text(size + 94), size)).toEqual({
+    bytes: size,
+    totalMs: 7500,
+    connectMs: 3,
+    firstByteMs: 3.5,
+  });
+  expect(readLsquicStatistics(text(size - 1), size).bytes).toBe(size - 1);
+});
