@@ -22,12 +22,13 @@ export function switched(on: boolean, names: readonly string[]): Features {
   return Object.fromEntries(names.map((name) => [name, on]));
 }
 
-/** Drivers have either the generic feature or the two for each family. */
+/** What `ethtool -K rx tx` stands for. A driver has only some of them. */
 export const CHECKSUM_OFFLOADS = [
   'rx-checksumming',
   'tx-checksum-ip-generic',
   'tx-checksum-ipv4',
   'tx-checksum-ipv6',
+  'tx-checksum-sctp',
 ];
 export const SEGMENTATION_OFFLOADS = ['generic-segmentation-offload', 'tx-udp-segmentation'];
 export const RECEIVE_OFFLOAD = 'generic-receive-offload';

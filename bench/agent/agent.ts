@@ -194,10 +194,10 @@ export class Agent {
     return [child.pid!, running];
   }
 
-  /** Caddy keeps state under these. */
+  /** Whatever a peer writes goes into our folder. */
   #peerEnvironment(): NodeJS.ProcessEnv {
     const folder = this.#folder;
-    return { ...process.env, HOME: folder, XDG_CONFIG_HOME: folder, XDG_DATA_HOME: folder };
+    return { ...process.env, TMPDIR: folder, HOME: folder, XDG_CONFIG_HOME: folder, XDG_DATA_HOME: folder };
   }
 
   /** Undefined if the process ends first. */

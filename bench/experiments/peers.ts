@@ -9,7 +9,7 @@ export const headline: Experiment = () => ({
     'The same configuration at both ends. AF_XDP and KERN_GSO are the xdp and kernel back ends with their defaults.',
   columns: DOWNLOAD,
   plot: 'bars',
-  trials: ['AF_XDP', 'KERN_GSO', 'KERN', 'NODE_DGRAM', 'NGTCP2'].map((name) => downloadTrial(name)),
+  trials: ['AF_XDP', 'KERN_GSO', 'KERN', 'NGTCP2'].map((name) => downloadTrial(name)),
   comparisons: [
     { what: 'AF_XDP against NGTCP2', of: 'AF_XDP', against: 'NGTCP2' },
     { what: 'KERN_GSO against NGTCP2', of: 'KERN_GSO', against: 'NGTCP2' },

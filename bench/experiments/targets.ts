@@ -133,7 +133,7 @@ const memory: Experiment = ({ size }) => {
   );
   return {
     title: 'Resident memory',
-    about: 'The peak over a download on xdp, and over one ten times as long.',
+    about: 'The peak over a download on xdp, and over one ten times as long. Three runs at most.',
     columns: ['serverPeakMb', 'clientPeakMb', 'goodputMbps'],
     mostRuns: 3,
     trials: [short, long],
@@ -154,7 +154,7 @@ const timer: Experiment = () => ({
 
 const idle: Experiment = () => ({
   title: 'Idle',
-  about: "The server's share of a core once a download is over.",
+  about: "The server's share of a core once a download is over. Three runs at most.",
   columns: ['idleCpuPercent'],
   mostRuns: 3,
   trials: BACKENDS.map(idleTrial),

@@ -3,7 +3,7 @@
  * two that it leaves open. Published figures are goodput in Mbit/s, or percentages, from the tables named.
  */
 import type { Comparison, Experiment, Trial } from '../experiment.ts';
-import { downloadTrial, type DownloadOptions, pairLabel } from '../measure/download.ts';
+import { downloadTrial, type DownloadOptions } from '../measure/download.ts';
 import { driverOn, profile } from '../measure/observers.ts';
 import { COST, DOWNLOAD, SERVER_SHARES } from './columns.ts';
 
@@ -24,7 +24,7 @@ function allOptimisations(xdp: string, options: DownloadOptions = {}): Trial {
   return downloadTrial(name, `${xdp}_NOCHECKSUM_RINGS_8`, { label: name, ...options });
 }
 
-const matrix: Experiment = ({ xdp }) => {
+const matrix: Experiment = () => {
   const names = ['KERN', 'KERN_NOHWCSUM', 'KERN_NOSEG', 'KERN_GSO', 'NODE_DGRAM', ...MODES];
   return {
     title: 'Every server against every client',
@@ -35,7 +35,6 @@ const matrix: Experiment = ({ xdp }) => {
     comparisons: [
       ratio('AF_XDP_ZC', 'AF_XDP_NATIVE', 2372 / 1716, 'Table 5.10'),
       ratio('AF_XDP_SKB', 'AF_XDP_NATIVE', 1782 / 1716, 'Table 5.10'),
-      ratio(pairLabel('AF_XDP_NATIVE', xdp), pairLabel('KERN', xdp), 1700 / 1621, 'Table 5.15'),
       ratio('KERN_NOHWCSUM', 'KERN', 1, '§5.5.1'),
       ratio('KERN_NOSEG', 'KERN', 1, '§5.5.1'),
     ],

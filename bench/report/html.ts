@@ -27,7 +27,7 @@ function html(parts: TemplateStringsArray, ...contents: Content[]): Markup {
 }
 
 const STYLE = new Markup(`<style>
-body { font: 15px/1.5 system-ui, sans-serif; color: #1b1b1b; background: white; max-width: 68rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1b1b1b; background: white; max-width: 78rem; margin: 2rem auto; padding: 0 1rem }
 h2 { margin-top: 3rem; padding-top: 1rem; border-top: 1px solid #ddd }
 dl { display: grid; grid-template-columns: max-content 1fr; gap: .2rem 1rem; overflow-wrap: anywhere }
 dt { color: #555 } dd { margin: 0 }
@@ -99,7 +99,7 @@ function section(result: ExperimentResult, drawings: readonly Drawing[]): Markup
   </section>`;
 }
 
-/** The verdicts that a reader should not have to look for. */
+/** Gathers the disagreements and the misses of every experiment. */
 function overview({ experiments, settings }: Results): Content {
   const findings = experiments
     .flatMap((result) => result.findings)
@@ -155,7 +155,7 @@ export function toHtml(results: Results, drawings: readonly (readonly Drawing[])
         <nav>
           ${experiments.length > 1 && experiments.map(({ name, title }) => html`<a href="#${name}">${title}</a>`)}
         </nav>
-        ${overview(results)} ${experiments.map((result, index) => section(result, drawings[index]))}
+        ${experiments.map((result, index) => section(result, drawings[index]))} ${overview(results)}
       </body>
     </html>`.text;
 }

@@ -45,7 +45,8 @@ function heading(text: string, marginLeft: number, marginTop: number): Plot.Mark
 
 function legend(names: string[], marginLeft: number): Plot.Markish[] {
   return names.flatMap((name, index) => {
-    const dx = 8 - marginLeft + names.slice(0, index).reduce((left, earlier) => left + roomFor([earlier]), 0);
+    const dx =
+      8 - marginLeft + names.slice(0, index).reduce((left, earlier) => left + 8 + roomFor([earlier]), 0);
     return [above('■', dx, -LEGEND_LINE, { fill: COLOURS[index] }), above(name, dx + 14, -LEGEND_LINE)];
   });
 }
@@ -121,6 +122,7 @@ const curves: Draw = (rows, main, title) => {
     x: {
       label: 'batch size',
       type: 'log',
+      base: 2,
       ticks: unique(medians.map(({ x }) => x)),
       tickFormat: formatNumber,
     },

@@ -27,7 +27,7 @@ export function figuresTable({ columns: [main, ...others], rows }: ExperimentRes
     headings: [
       '',
       'offloads',
-      HEADINGS[main],
+      `median ${HEADINGS[main]}`,
       'mean',
       'deviation',
       ...others.map((metric) => HEADINGS[metric]),
@@ -119,6 +119,7 @@ export function conditionsOf({
   const [atServer, atClient] = [describeMachine(server), describeMachine(client)];
   const ends = [server, client].map(({ hostname, iface, driver }) => `${iface} (${driver}) on ${hostname}`);
   const link = settings.testbed === 'hosts' ? ends.join(' to ') : LINKS[settings.testbed];
+  const runs = settings.runs === 1 ? 'one run' : `medians of ${settings.runs} interleaved runs`;
   const machines: [string, string][] =
     atServer === atClient
       ? [['Machine', atServer]]
@@ -132,6 +133,6 @@ export function conditionsOf({
     ...machines,
     ['Link', `${link}, MTU ${server.mtu}`],
     ['Cores', `server on ${settings.cores.server}, client on ${settings.cores.client}`],
-    ['Figures', `medians of ${settings.runs} interleaved runs of ${formatSize(settings.size)}`],
+    ['Figures', `${runs} of ${formatSize(settings.size)}`],
   ];
 }

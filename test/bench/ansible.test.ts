@@ -8,10 +8,12 @@ import { DIST, scratchFolder, start } from '../support/programs.ts';
 import { describeWith } from '../support/requirements.ts';
 import { AS_ROOT } from './support.ts';
 
-/** Takes ssh's arguments, of which the last two are the host and the command. A host is a namespace. */
+/** Stands in for ssh: skips the options, and runs the words after the host, which is a namespace, in a shell. */
 const SSH = `#!/bin/sh
-while [ $# -gt 2 ]; do shift; done
-exec ip netns exec "$1" sh -c "$2"
+until [ -e "/run/netns/$1" ]; do shift; done
+host=$1
+shift
+exec ip netns exec "$host" sh -c "$*"
 `;
 
 describeWith(

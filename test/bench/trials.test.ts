@@ -149,7 +149,8 @@ describeWith({ root: true, programs }, 'on a veth pair', () => {
         .match(/^([rt]x-checksumming|generic-segmentation-offload|tx-udp-segmentation): \w+/gm)
         .map((line) => line.split(' ')[1]);
     };
-    expect(await state('server')).toEqual(['off', 'off', 'on', 'on']);
+    // The kernel allows no UDP segmentation without the checksum offload.
+    expect(await state('server')).toEqual(['off', 'off', 'on', 'off']);
     expect(await state('client')).toEqual(['on', 'on', 'off', 'off']);
   });
 
