@@ -6,7 +6,7 @@ import { parseLongHeader } from '../../src/quic/wire/header.ts';
 import { decodeParameters } from '../../src/quic/wire/transport-parameters.ts';
 import { FUZZ_SCALE, SEED } from '../support/seed.ts';
 import { seededRandom } from '../support/simulated-network.ts';
-import { simulatedPair, Simulation } from '../support/simulation.ts';
+import { Simulation } from '../support/simulation.ts';
 import {
   cryptoBytes,
   cryptoFrame,
