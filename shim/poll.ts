@@ -4,6 +4,8 @@ import { koffi, lazy } from './ffi.ts';
 export interface FdWatcher {
   /** Watches for room to write as well, until turned off again. */
   setWritable(wanted: boolean): void;
+  /** Takes the fd off the event loop, so that the kernel has nobody to wake, or puts it back. */
+  setPaused(paused: boolean): void;
   ref(): void;
   unref(): void;
   close(): void;
@@ -23,6 +25,7 @@ const closeAllAtExit = lazy(() =>
 /** Calls `onReady` when `fd` is readable, has a pending error or, if asked, is writable. */
 export function watchFd(fd: number, onReady: () => void): FdWatcher {
   let writable = false;
+  let paused = false;
   // koffi's typings leave out the status argument.
   const onEvent = (status: unknown): void => {
     // libuv stops a watcher that reports an error, such as a pending ICMP one.
@@ -37,7 +40,9 @@ export function watchFd(fd: number, onReady: () => void): FdWatcher {
     }
   };
   const restart = (): void => {
-    if (open.has(handle)) handle.start({ readable: true, writable }, onEvent);
+    if (!open.has(handle)) return;
+    if (paused) handle.stop();
+    else handle.start({ readable: true, writable }, onEvent);
   };
   const handle = koffi().node.poll(fd, { readable: true }, onEvent);
   open.add(handle);
@@ -47,6 +52,11 @@ export function watchFd(fd: number, onReady: () => void): FdWatcher {
     setWritable(wanted) {
       if (wanted === writable) return;
       writable = wanted;
+      restart();
+    },
+    setPaused(wanted) {
+      if (wanted === paused) return;
+      paused = wanted;
       restart();
     },
     ref: () => void (open.has(handle) && handle.ref()),

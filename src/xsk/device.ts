@@ -113,6 +113,11 @@ export class XskDevice extends RingDevice {
     if (!this.closed) this.#parts.program.setLongestFrame(longestFrame(mtu, this.frameCapacity));
   }
 
+  /** While paused it does not call `onReadable`, and the kernel saves a wake-up for each frame. Poll `receive`. */
+  setPaused(paused: boolean): void {
+    for (const watcher of this.#watchers) watcher.setPaused(paused);
+  }
+
   /** An open device keeps the process alive, unless `unref` is called. */
   ref(): void {
     for (const watcher of this.#watchers) watcher.ref();

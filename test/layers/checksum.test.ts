@@ -45,9 +45,9 @@ describe('the Internet checksum', () => {
   it.each([
     [0x00, 0],
     [0xff, 0xffff],
-  ])('does not overflow on a megabyte of %i', (byte, expected) => {
-    expect(sum(new Uint8Array(1 << 20).fill(byte))).toBe(expected);
-    const bytes = new Uint8Array((1 << 20) + 3).fill(byte).fill(7, 100_000, 100_003);
+  ])('does not overflow on nine megabytes of %i', (byte, expected) => {
+    expect(sum(new Uint8Array(9 << 20).fill(byte))).toBe(expected);
+    const bytes = new Uint8Array((9 << 20) + 3).fill(byte).fill(7, 100_000, 100_003);
     expect(sum(bytes, 1)).toBe(plainSum(bytes, 1));
   });
 

@@ -248,12 +248,12 @@ export class Connection implements QuicConnection {
       this.handshake.deadline,
       idle.expiresAt,
       this.paths.active.giveUpAt,
-      recovery.deadline(this.#hasAllowance),
+      recovery.deadline(this.#hasAllowance()),
       oneRtt.keys?.previousExpiresAt ?? Infinity,
       this.transmitter.wantsPing ? Infinity : idle.pingAt,
     );
     if (!hasSlots) return deadline;
-    const sendAt = this.#hasAllowance
+    const sendAt = this.#hasAllowance()
       ? Math.min(recovery.pacingDeadline, oneRtt.received.ackDeadline)
       : Infinity;
     return Math.min(deadline, sendAt, this.paths.deadline);
@@ -263,7 +263,7 @@ export class Connection implements QuicConnection {
     const { recovery, idle, handshake } = this;
     if (now >= Math.min(handshake.deadline, idle.expiresAt))
       return this.closing.abandon(this.#timeoutError());
-    if (now >= recovery.deadline(this.#hasAllowance)) recovery.handleTimeout(now);
+    if (now >= recovery.deadline(this.#hasAllowance())) recovery.handleTimeout(now);
     if (now >= idle.pingAt) this.transmitter.wantsPing = true;
     const { keys } = this.spaces[APPLICATION];
     if (keys && now >= keys.previousExpiresAt) keys.discardPrevious();
@@ -284,7 +284,7 @@ export class Connection implements QuicConnection {
     this.observer.onForgotten(this);
   }
 
-  get #hasAllowance(): boolean {
+  #hasAllowance(): boolean {
     return this.paths.active.allowance >= this.recovery.mtu.size;
   }
 

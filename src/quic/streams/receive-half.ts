@@ -53,7 +53,7 @@ export class ReceiveHalf implements ByteConsumer {
     if (endOffset > next && end > start) {
       if (offset < next) start = (start + (next - offset)) | 0;
       const isBuffering = this.#buffer !== undefined && !this.#buffer.isEmpty;
-      if (offset <= next && !isBuffering && this.#mayDeliver) {
+      if (offset <= next && !isBuffering && this.#mayDeliver()) {
         this.#isDelivering = true;
         this.consume(bytes, start, end);
         this.#isDelivering = false;
@@ -81,11 +81,11 @@ export class ReceiveHalf implements ByteConsumer {
   deliver(): void {
     if (this.#isDelivering || !this.#isReading || !this.#stream.isAnnounced) return;
     this.#isDelivering = true;
-    while (this.#mayDeliver && this.#buffer?.read(this.#window.consumed, this));
+    while (this.#mayDeliver() && this.#buffer?.read(this.#window.consumed, this));
     this.#isDelivering = false;
 
     const wasReset = this.#resetCode >= 0;
-    if (!wasReset && !(this.#mayDeliver && this.#window.consumed === this.#finalSize)) return;
+    if (!wasReset && !(this.#mayDeliver() && this.#window.consumed === this.#finalSize)) return;
     this.#isReading = false;
     if (wasReset) this.#stream.onReset(this.#resetCode);
     else this.#stream.onEnd();
@@ -118,7 +118,7 @@ export class ReceiveHalf implements ByteConsumer {
     this.#buffer?.discard();
   }
 
-  get #mayDeliver(): boolean {
+  #mayDeliver(): boolean {
     return this.#isReading && !this.paused && this.#stream.isAnnounced;
   }
 

@@ -51,8 +51,8 @@ export class SendHalf implements SentStream {
       throw new RingstackError('ERR_STREAM_WRITE_AFTER_END', 'cannot write to a stream after end()');
     this.#buffer.write(chunk, onReleased);
     this.reschedule();
-    if (this.#unsent >= HIGH_WATER) this.#owesDrain = true;
-    return this.#unsent < HIGH_WATER;
+    if (this.#unsent() >= HIGH_WATER) this.#owesDrain = true;
+    return this.#unsent() < HIGH_WATER;
   }
 
   end(): void {
@@ -92,13 +92,13 @@ export class SendHalf implements SentStream {
     if (this.#isAbandoned) {
       scheduler.move(this, undefined);
       this.#resetFrame?.schedule();
-    } else if (this.#buffer.hasLost || (this.#finToSend && this.#unsent === 0)) {
+    } else if (this.#buffer.hasLost || (this.#finToSend && this.#unsent() === 0)) {
       scheduler.move(this, scheduler.needingNoCredit);
-    } else if (this.#unsent > 0 && this.#buffer.sent < this.#limit) {
+    } else if (this.#unsent() > 0 && this.#buffer.sent < this.#limit) {
       scheduler.move(this, scheduler.withNewData);
     } else {
       scheduler.move(this, undefined);
-      if (this.#unsent > 0) this.#reportBlocked();
+      if (this.#unsent() > 0) this.#reportBlocked();
     }
   }
 
@@ -133,7 +133,7 @@ export class SendHalf implements SentStream {
     packet.addStreamRange(this, offset, length, fin);
 
     this.#scheduler.countSent(length, isResend);
-    if (this.#owesDrain && this.#unsent <= LOW_WATER) {
+    if (this.#owesDrain && this.#unsent() <= LOW_WATER) {
       this.#owesDrain = false;
       this.#scheduler.drained.push(this);
     }
@@ -165,7 +165,7 @@ export class SendHalf implements SentStream {
     this.reschedule();
   }
 
-  get #unsent(): number {
+  #unsent(): number {
     return this.#buffer.written - this.#buffer.sent;
   }
 

@@ -33,7 +33,7 @@ export class SendScheduler {
   }
 
   get hasData(): boolean {
-    return this.needingNoCredit.size > 0 || (this.withNewData.size > 0 && this.#credit > 0);
+    return this.needingNoCredit.size > 0 || (this.withNewData.size > 0 && this.#credit() > 0);
   }
 
   raiseLimit(limit: number): void {
@@ -54,7 +54,7 @@ export class SendScheduler {
   fill(packet: PacketDraft): void {
     while (packet.room >= MIN_FRAME_ROOM && this.hasData) {
       const half = this.needingNoCredit.size > 0 ? firstOf(this.needingNoCredit) : this.#whoseTurn();
-      half.writeFrame(packet, this.#credit);
+      half.writeFrame(packet, this.#credit());
     }
     if (this.#sent === this.#limit && this.withNewData.size > 0) this.#reportBlocked();
   }
@@ -72,7 +72,7 @@ export class SendScheduler {
     while (this.drained.length > 0) this.drained.pop()!.notifyDrained();
   }
 
-  get #credit(): number {
+  #credit(): number {
     return Math.min(this.#limit - this.#sent, MAX_UNACKNOWLEDGED_BYTES - this.unacknowledged);
   }
 

@@ -24,12 +24,16 @@ export class StackDriver {
     this.#stack = stack;
   }
 
-  /** Whatever is left when the budget runs out makes the fd ready again next turn. */
-  readonly receive = (): void => {
+  /** Returns how many frames it handled. Whatever is left when the budget runs out waits for the next turn. */
+  readonly receive = (): number => {
     let now = performance.now();
     const deadline = now + TURN_BUDGET_MS;
-    while (this.#stack.receive(now) > 0 && (now = performance.now()) < deadline);
+    let total = 0;
+    let count: number;
+    do total += count = this.#stack.receive(now);
+    while (count > 0 && (now = performance.now()) < deadline);
     this.poll();
+    return total;
   };
 
   readonly poll = (): void => {

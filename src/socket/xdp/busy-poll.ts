@@ -1,0 +1,51 @@
+import { performance } from 'node:perf_hooks';
+
+/** One look must bring this many frames to count as load. A request and its answer never start a spin. */
+const BUSY_FRAMES = 4;
+/** Looking more often would only fight the sender for the ring's cache lines, and make batches small. */
+const INTERVAL_MS = 0.05;
+const GIVE_UP_MS = 0.3;
+/** A spin keeps the process alive. It ends now and then, so that a flood cannot hold an unreferenced socket. */
+const LONGEST_SPIN_MS = 20;
+
+/**
+ * Under load, looks at the rings from the event loop instead of being woken, as the kernel's NAPI does.
+ * Wake-ups cost the core that delivers the frames: about a tenth of a download's goodput on veth.
+ */
+export class BusyPoll {
+  readonly #receive: () => number;
+  readonly #setPaused: (paused: boolean) => void;
+  #immediate: NodeJS.Immediate | undefined = undefined;
+  #startedAt = 0;
+  #lookedAt = 0;
+  #busyAt = 0;
+
+  /** `receive` returns how many frames it handled. `setPaused` turns wake-ups off and on. */
+  constructor(receive: () => number, setPaused: (paused: boolean) => void) {
+    this.#receive = receive;
+    this.#setPaused = setPaused;
+  }
+
+  readonly onReadable = (): void => {
+    if (this.#receive() < BUSY_FRAMES || this.#immediate) return;
+    this.#setPaused(true);
+    this.#startedAt = this.#lookedAt = this.#busyAt = performance.now();
+    this.#immediate = setImmediate(this.#spin);
+  };
+
+  stop(): void {
+    clearImmediate(this.#immediate);
+    this.#immediate = undefined;
+    this.#setPaused(false);
+  }
+
+  readonly #spin = (): void => {
+    // First, so that a handler that throws cannot leave the wake-ups off.
+    this.#immediate = setImmediate(this.#spin);
+    const now = performance.now();
+    if (now < this.#lookedAt + INTERVAL_MS) return;
+    this.#lookedAt = now;
+    if (this.#receive() >= BUSY_FRAMES) this.#busyAt = now;
+    if (now > this.#busyAt + GIVE_UP_MS || now > this.#startedAt + LONGEST_SPIN_MS) this.stop();
+  };
+}
