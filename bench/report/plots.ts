@@ -95,7 +95,7 @@ const heatMaps: Draw = (rows, main, title) => {
       marginTop,
       marginBottom,
       padding: 0.03,
-      x: { label: 'client', domain: clients, tickRotate: -25, tickSize: 0 },
+      x: { label: 'client', labelOffset: marginBottom - 10, domain: clients, tickRotate: -25, tickSize: 0 },
       y: { label: 'server', domain: servers, tickSize: 0 },
       color: { type: 'linear', range: ['#f3f9fd', statistic === 'mean' ? COLOURS[0] : COLOURS[1]] },
       marks: [
