@@ -1,7 +1,8 @@
+import { noteChurn } from '../common/buffer-churn.ts';
 import { BufferPool, uninitialised } from '../common/buffer-pool.ts';
 
 /** A web stream spends microseconds on a chunk, so packets are gathered into chunks of up to this size. */
-const CHUNK_SIZE = 128 << 10;
+export const CHUNK_SIZE = 128 << 10;
 const pool = new BufferPool(CHUNK_SIZE, 32);
 
 /** Copies of lent bytes, until a reader takes them. */
@@ -29,6 +30,7 @@ export class ByteQueue {
 
   /** The next bytes, in an ArrayBuffer that holds nothing else. A full chunk goes without a copy. */
   takeChunk(): Uint8Array {
+    noteChurn(Math.min(this.length, CHUNK_SIZE));
     if (this.#head === 0 && this.length >= CHUNK_SIZE) {
       this.length -= CHUNK_SIZE;
       return this.#chunks.shift()!;

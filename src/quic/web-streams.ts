@@ -1,12 +1,15 @@
 /** Web streams over the callback interface, with back-pressure in both directions. */
 import { toError } from '../common/errors.ts';
 import type { ByteSink, ByteSource, QuicStream } from './api.ts';
-import { ByteQueue } from './byte-queue.ts';
+import { ByteQueue, CHUNK_SIZE } from './byte-queue.ts';
 import { QuicError } from './errors.ts';
 
 /** How much may wait for a reader. Before the first read, only enough to let a short message finish. */
 const QUEUE_LIMIT = 2 << 20;
 const UNREAD_QUEUE_LIMIT = 64 << 10;
+/** After this much at speed, a read waits for a whole chunk, which needs no second copy; but only so long. */
+const BULK_BYTES = 1 << 20;
+const BULK_PATIENCE_MS = 2;
 
 /** Readers with a read waiting, which gets what has been gathered by the end of this turn of the event loop. */
 const gathering = new Set<SourceReader>();
@@ -31,6 +34,9 @@ export class SourceReader {
   #limit = UNREAD_QUEUE_LIMIT;
   #readWaiting = false;
   #finished = false;
+  /** Bytes received since the source last kept a read waiting for too long. */
+  #streak = 0;
+  #patience: NodeJS.Timeout | undefined = undefined;
 
   constructor(source: ByteSource, onCancel: (reason: unknown) => void) {
     this.#source = source;
@@ -43,8 +49,9 @@ export class SourceReader {
       pull: () => {
         this.#readWaiting = true;
         this.#limit = QUEUE_LIMIT;
-        if (this.#queue.length > 0) this.flush();
-        else source.resume();
+        if (this.#queue.length >= this.#worthReading()) return this.flush();
+        if (this.#queue.length > 0) this.#bePatient();
+        source.resume();
       },
       cancel: (reason) => {
         this.#finish();
@@ -63,7 +70,7 @@ export class SourceReader {
   /** Answers the read that is waiting. One that brought its own buffer costs no allocation. */
   flush(): void {
     gathering.delete(this);
-    if (this.#queue.length === 0) return;
+    if (this.#queue.length === 0 || !this.#readWaiting) return;
     this.#readWaiting = false;
     const request = this.#controller.byobRequest;
     if (request) request.respond(this.#queue.moveInto(request.view as Uint8Array));
@@ -72,9 +79,26 @@ export class SourceReader {
 
   #gather(bytes: Uint8Array, start: number, end: number): void {
     if (this.#finished) return;
-    if (this.#readWaiting && this.#queue.length === 0) flushLater(this);
+    const before = this.#queue.length;
+    const worthReading = this.#worthReading();
     this.#queue.push(bytes, start, end);
+    this.#streak += end - start;
     if (this.#queue.length > this.#limit) this.#source.pause();
+    if (!this.#readWaiting || before >= worthReading) return;
+    if (this.#queue.length >= worthReading) flushLater(this);
+    else if (before === 0) this.#bePatient();
+  }
+
+  #worthReading(): number {
+    return this.#streak < BULK_BYTES ? 1 : CHUNK_SIZE;
+  }
+
+  #bePatient(): void {
+    if (this.#patience) return void this.#patience.refresh();
+    this.#patience = setTimeout(() => {
+      this.#streak = 0;
+      this.flush();
+    }, BULK_PATIENCE_MS);
   }
 
   #end(): void {
@@ -91,6 +115,7 @@ export class SourceReader {
 
   #finish(): void {
     this.#finished = true;
+    clearTimeout(this.#patience);
     this.#queue.clear();
   }
 }
