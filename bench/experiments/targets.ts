@@ -49,6 +49,15 @@ const download: Experiment = () => ({
   ],
 });
 
+const cold: Experiment = () => ({
+  title: 'The first download',
+  about:
+    'New processes with no warm-up, as with one ringstack get, so V8 compiles on the same core meanwhile.',
+  columns: DOWNLOAD,
+  trials: [...BACKENDS.map((name) => downloadTrial(name, name, { cold: true })), downloadTrial('NGTCP2')],
+  comparisons: BACKENDS.map((of) => ({ what: `${of} against the ngtcp2 pair`, of, against: 'NGTCP2' })),
+});
+
 const web: Experiment = () => ({
   title: 'Through Request and Response',
   about:
@@ -161,4 +170,16 @@ const idle: Experiment = () => ({
   comparisons: BACKENDS.map((of) => ({ what: `idle CPU % of ${of}`, of, atMost: 1 })),
 });
 
-export const TARGETS = { download, web, packets, responses, handshakes, ceiling, gc, memory, timer, idle };
+export const TARGETS = {
+  download,
+  cold,
+  web,
+  packets,
+  responses,
+  handshakes,
+  ceiling,
+  gc,
+  memory,
+  timer,
+  idle,
+};

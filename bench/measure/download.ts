@@ -15,6 +15,8 @@ export interface DownloadOptions extends Partial<Pick<Trial, 'label' | 'point'>>
   /** Multiplies the size. */
   readonly times?: number;
   readonly observer?: Observer;
+  /** Measures the very first download of both processes. */
+  readonly cold?: boolean;
 }
 
 interface Reading extends Usage {
@@ -38,9 +40,13 @@ export function pairOf(serverName: string, clientName: string): Pick<Trial, 'lab
 }
 
 export function downloadTrial(server: string, client = server, options: DownloadOptions = {}): Trial {
-  const { times = 1, observer, ...naming } = options;
+  const { times = 1, observer, cold, ...naming } = options;
   const pair = pairOf(server, client);
-  return { ...pair, ...naming, run: (bed, size) => measureDownload(bed, pair, size * times, observer) };
+  return {
+    ...pair,
+    ...naming,
+    run: (bed, size) => measureDownload(bed, pair, size * times, { observer, cold }),
+  };
 }
 
 /**
@@ -50,7 +56,9 @@ export function downloadTrial(server: string, client = server, options: Download
 function warmUpSizes({ server, client }: Pick<Trial, Role>, size: number): number[] {
   const short = Math.min(LARGEST_SHORT_WARM_UP, Math.ceil(size / 16));
   if (server.program !== 'ringstack' && client.program !== 'ringstack') return [short];
-  return [...Array<number>(SHORT_WARM_UPS).fill(short), Math.min(size, LARGEST_WARM_UP)];
+  // Limits first need eight bytes at 1 GiB, and V8 may still be compiling for that when the download ends.
+  const afterwards = size >= GIB ? [GIB / 2] : [];
+  return [...Array<number>(SHORT_WARM_UPS).fill(short), Math.min(size, LARGEST_WARM_UP), ...afterwards];
 }
 
 export async function downloadAll(client: ClientEnd, size: number): Promise<Transfer> {
@@ -63,10 +71,10 @@ async function measureDownload(
   bed: Testbed,
   pair: Pick<Trial, Role>,
   size: number,
-  observer?: Observer,
+  { observer, cold }: DownloadOptions,
 ): Promise<Outcome> {
   await checkDeliverable(bed, pair.server, pair.client);
-  const warmUps = warmUpSizes(pair, size);
+  const warmUps = cold ? [] : warmUpSizes(pair, size);
   const ends = await startEnds(bed, pair, [...warmUps, size], observer?.needsSymbols);
   for (const warmUp of warmUps) await downloadAll(ends.client, warmUp);
 
