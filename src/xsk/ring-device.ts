@@ -17,6 +17,9 @@ export interface RingDeviceParts {
 export class RingDevice implements Device {
   readonly memory: Uint8Array;
   readonly frameCapacity: number;
+  /** The most frames that one `receive` hands over, all from one of the `queues`. */
+  readonly batchSize: number;
+  readonly queues: number;
 
   readonly #transmitter: Transmitter;
   readonly #receivers: Receiver[];
@@ -30,6 +33,8 @@ export class RingDevice implements Device {
     const [{ tx, fill }] = queues;
     this.memory = memory;
     this.frameCapacity = frameSize;
+    this.batchSize = batchSize;
+    this.queues = queues.length;
     this.#transmitter = new Transmitter(queues[0], frameSize);
     this.#receivers = queues.map(
       (rings, queue) => new Receiver(rings, (tx.size + queue * fill.size) * frameSize, frameSize),
@@ -61,7 +66,7 @@ export class RingDevice implements Device {
   /** The queues take turns, so that a busy one cannot starve the rest. */
   receive(handler: (batch: FrameBatch) => void): number {
     if (this.#closed || this.#receiving) return 0;
-    const queues = this.#receivers.length;
+    const { queues } = this;
     for (let tried = 0; tried < queues; tried++) {
       const receiver = this.#receivers[this.#nextQueue];
       if (++this.#nextQueue === queues) this.#nextQueue = 0;
@@ -82,7 +87,7 @@ export class RingDevice implements Device {
       framesReceived: received('framesReceived'),
       systemCalls: transmitter.systemCalls + received('systemCalls'),
       freeFrames: transmitter.pool.count,
-      queues: this.#receivers.length,
+      queues: this.queues,
       rxRingSize: rx.size,
       fillRingSize: fill.size,
       txRingSize: transmitter.tx.size,

@@ -26,6 +26,19 @@ describe('busy polling', () => {
     expect(looks).toBeLessThan(10);
   });
 
+  it('polls while whole batches are sent, and not for a few datagrams', () => {
+    const pauses = [];
+    const poller = new BusyPoll(
+      () => 0,
+      (paused) => pauses.push(paused),
+    );
+    poller.noteSent(10);
+    expect(pauses).toEqual([]);
+    poller.noteSent(32);
+    poller.stop();
+    expect(pauses).toEqual([true, false]);
+  });
+
   it('lets go of the event loop even under a flood', async () => {
     expect((await spin(() => 32)).pauses).toEqual([true, false]);
   });

@@ -2,6 +2,8 @@ import { performance } from 'node:perf_hooks';
 
 /** One look must bring this many frames to count as load. A request and its answer never start a spin. */
 const BUSY_FRAMES = 4;
+/** The same for one flush. The kernel also tries to wake a sender, for each frame that has left. */
+const BUSY_SENDS = 32;
 /** Looking more often would only fight the sender for the ring's cache lines, and make batches small. */
 const INTERVAL_MS = 0.05;
 const GIVE_UP_MS = 0.3;
@@ -27,16 +29,25 @@ export class BusyPoll {
   }
 
   readonly onReadable = (): void => {
-    if (this.#receive() < BUSY_FRAMES || this.#immediate) return;
-    this.#setPaused(true);
-    this.#startedAt = this.#lookedAt = this.#busyAt = performance.now();
-    this.#immediate = setImmediate(this.#spin);
+    if (this.#receive() >= BUSY_FRAMES) this.#noteLoad();
   };
+
+  noteSent(datagrams: number): void {
+    if (datagrams >= BUSY_SENDS) this.#noteLoad();
+  }
 
   stop(): void {
     clearImmediate(this.#immediate);
     this.#immediate = undefined;
     this.#setPaused(false);
+  }
+
+  #noteLoad(): void {
+    this.#busyAt = performance.now();
+    if (this.#immediate) return;
+    this.#setPaused(true);
+    this.#startedAt = this.#lookedAt = this.#busyAt;
+    this.#immediate = setImmediate(this.#spin);
   }
 
   readonly #spin = (): void => {

@@ -1,7 +1,9 @@
 import { performance } from 'node:perf_hooks';
 import type { Port } from '../../stack/port.ts';
 import type { Stack } from '../../stack/stack.ts';
+import type { XskDevice } from '../../xsk/index.ts';
 import { LINGER_MS, TURN_BUDGET_MS } from '../options.ts';
+import { BusyPoll } from './busy-poll.ts';
 
 /** A NIC frees frames within this time, so until then it is not worth going to sleep. */
 const EAGER_MS = 0.2;
@@ -12,6 +14,8 @@ export class StackDriver {
   isLinkUp = true;
 
   readonly #stack: Stack;
+  readonly #device: XskDevice;
+  readonly #busyPoll: BusyPoll;
   #timer: NodeJS.Timeout | undefined = undefined;
   #immediate: NodeJS.Immediate | undefined = undefined;
   #dueAt = Infinity;
@@ -20,21 +24,12 @@ export class StackDriver {
   #onSent: (() => void) | undefined = undefined;
   #stopped = false;
 
-  constructor(stack: Stack) {
+  constructor(stack: Stack, device: XskDevice) {
     this.#stack = stack;
+    this.#device = device;
+    this.#busyPoll = new BusyPoll(this.#receive, (paused) => device.setPaused(paused));
+    device.onReadable = this.#busyPoll.onReadable;
   }
-
-  /** Returns how many frames it handled. Whatever is left when the budget runs out waits for the next turn. */
-  readonly receive = (): number => {
-    let now = performance.now();
-    const deadline = now + TURN_BUDGET_MS;
-    let total = 0;
-    let count: number;
-    do total += count = this.#stack.receive(now);
-    while (count > 0 && (now = performance.now()) < deadline);
-    this.poll();
-    return total;
-  };
 
   readonly poll = (): void => {
     if (this.#stopped) return;
@@ -45,7 +40,9 @@ export class StackDriver {
 
   flush(port: Port): void {
     const now = (this.#flushedAt = performance.now());
+    const sentBefore = port.datagramsSent;
     this.#stack.flush(port, now);
+    if (!this.#stopped) this.#busyPoll.noteSent(port.datagramsSent - sentBefore);
     this.#schedule(now);
   }
 
@@ -65,8 +62,25 @@ export class StackDriver {
 
   stop(): void {
     this.#stopped = true;
+    this.#busyPoll.stop();
     this.#cancel();
   }
+
+  /** Returns how many frames it handled. Whatever is left when the budget runs out waits for the next turn. */
+  readonly #receive = (): number => {
+    let now = performance.now();
+    const deadline = now + TURN_BUDGET_MS;
+    let total = 0;
+    // A short batch has emptied its queue. Going back for the next frame or two would only slow their sender.
+    for (let unemptied = this.#device.queues; unemptied > 0 && now < deadline; now = performance.now()) {
+      const count = this.#stack.receive(now);
+      if (count === 0) break;
+      if (count < this.#device.batchSize) unemptied--;
+      total += count;
+    }
+    this.poll();
+    return total;
+  };
 
   #schedule(now: number): void {
     if (this.#stopped) return;

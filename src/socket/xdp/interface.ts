@@ -14,7 +14,6 @@ import { Stack } from '../../stack/stack.ts';
 import { programOf } from '../../xsk/device.ts';
 import { installFirewall } from '../../xsk/firewall.ts';
 import type { Unclaim, XskDevice } from '../../xsk/index.ts';
-import { BusyPoll } from './busy-poll.ts';
 import { StackDriver } from './driver.ts';
 import { readLinkConfig } from './host-config.ts';
 import { type Settings, staticNeighbours } from './settings.ts';
@@ -72,13 +71,8 @@ export class XdpInterface {
       throw error;
     }
     for (const [address, mac] of staticNeighbours(settings)) this.stack.neighbours.setStatic(address, mac);
-    this.driver = new StackDriver(this.stack);
-    const busyPoll = new BusyPoll(this.driver.receive, (paused) => xsk.setPaused(paused));
-    this.#cleanUps.push(
-      () => this.driver.stop(),
-      () => busyPoll.stop(),
-    );
-    xsk.onReadable = busyPoll.onReadable;
+    this.driver = new StackDriver(this.stack, xsk);
+    this.#cleanUps.push(() => this.driver.stop());
     // Each socket keeps the process alive by itself.
     xsk.unref();
     warnOfInvalidChecksums(checksum);
