@@ -18,7 +18,7 @@ export interface Suite {
 
 export const SUITES: Readonly<Record<string, Suite>> = {
   quick: { experiments: { headline }, size: 128 * MIB, runs: 3, offloads: ['on', 'off'] },
-  thesis: { experiments: THESIS, size: 128 * MIB, runs: 3, offloads: ['on', 'off'] },
+  thesis: { experiments: THESIS, size: 128 * MIB, runs: 2, offloads: ['on', 'off'] },
   peers: { experiments: { peers }, size: 256 * MIB, runs: 5, offloads: ['on', 'off'] },
   targets: { experiments: TARGETS, size: GIB, runs: 9, offloads: ['on'] },
   scale: { experiments: SCALE, size: GIB, runs: 3, offloads: ['on'] },
