@@ -398,6 +398,9 @@ describeOnLoopback('ringstack/dgram', '127.0.0.1', (network) => {
     for (const name of ['addMembership', 'dropSourceSpecificMembership', 'setMulticastTTL']) {
       expect(() => socket[name]('239.0.0.1')).toThrow(new RegExp(`^${name}: .* no multicast`));
     }
+    for (const name of ['bindSync', 'connectSync']) {
+      expect(() => socket[name](9)).toThrow(new RegExp(`^${name}: .* no synchronous`));
+    }
     expect(() => socket.bind({ fd: 3 })).toThrow(thrown('ERR_NOT_SUPPORTED'));
     expect(() => create({ receiveBlockList: {} })).toThrow(/receiveBlockList/);
     expect(() => create({ type: 'udp6', backend: 'xdp' })).toThrow(/xdp back end has no IPv6/);

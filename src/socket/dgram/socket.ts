@@ -374,9 +374,13 @@ const MULTICAST_METHODS = [
   'setMulticastTTL',
 ];
 
-for (const name of MULTICAST_METHODS) {
+function refuse(name: string, feature: string): void {
   const value = (): never => {
-    throw unsupported(name, 'multicast');
+    throw unsupported(name, feature);
   };
   Object.defineProperty(LookalikeSocket.prototype, name, { value, writable: true, configurable: true });
 }
+
+for (const name of MULTICAST_METHODS) refuse(name, 'multicast');
+// Node 24 has these. Opening a back end may have to wait, as when an XDP program resets the link.
+for (const name of ['bindSync', 'connectSync']) refuse(name, 'synchronous set-up');
