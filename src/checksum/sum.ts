@@ -9,7 +9,8 @@ const BLOCK_LENGTH = 0x400000;
 
 /** Adds the carries back in, down to 16 bits. `total` is a whole number below 2^53. */
 export function fold(total: number): number {
-  while (total > 0x7fffffff) total = (total % 0x10000) + Math.floor(total / 0x10000);
+  // Each carry is taken from the top and added at the bottom. On a double, `%` would be a slow call.
+  while (total > 0x7fffffff) total -= Math.floor(total / 0x10000) * 0xffff;
   const once = (total & 0xffff) + (total >>> 16);
   return (once & 0xffff) + (once >>> 16);
 }
@@ -49,8 +50,7 @@ function sumWords(view: DataView, at: number, end: number): number {
       view.getUint32(at + 28, true);
   }
   for (; at < end; at += 4) total += view.getUint32(at, true);
-  const high = Math.floor(total / 0x10000);
-  return fold(total - high * 0x10000 + high);
+  return fold(total);
 }
 
 /** The sum of `length` bytes from `at`, taken 32 bits at a time: about four times as fast as `plainSum`. */
