@@ -2,15 +2,15 @@
 import { accessSync, constants as files, mkdirSync } from 'node:fs';
 import { constants } from 'node:os';
 import { join } from 'node:path';
-import { fileError, warn } from '../src/cli/errors.ts';
+import { fileError, warn } from '../src/common/messages.ts';
 import { invalidOption } from './errors.ts';
-import type { Context } from './experiment.ts';
+import type { Context } from './experiments/experiment.ts';
 import { SUITES } from './experiments/suites.ts';
 import { type Testbed, TestbedKeeper } from './lab/testbed.ts';
 import { saveResults, writeReport } from './report/files.ts';
 import { describeRun, printExperiment, printRun } from './report/terminal.ts';
-import { readResults, type Results, RESULTS_VERSION } from './results.ts';
-import { bestXdpMode, emptyResult, type OnRun, runExperiment } from './runner.ts';
+import { readResults, type Results, RESULTS_VERSION } from './results/results.ts';
+import { bestXdpMode, emptyResult, type OnRun, runExperiment } from './lab/runner.ts';
 import { type BenchFlags, select, type Selection } from './selection.ts';
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;

@@ -1,11 +1,11 @@
 /** From the command line's flags to what will be run. Everything is checked before anything starts. */
 import { resolve } from 'node:path';
 import { invalidOption } from './errors.ts';
-import type { Experiment } from './experiment.ts';
+import type { Experiment } from './experiments/experiment.ts';
 import { chosenPairs, type Suite, SUITES } from './experiments/suites.ts';
 import { ownCommand } from './lab/own-command.ts';
 import type { Role, TestbedOptions } from './lab/testbed.ts';
-import { formatSize } from './sizes.ts';
+import { formatSize } from './results/sizes.ts';
 
 export interface BenchFlags {
   suite?: string;

@@ -8,7 +8,7 @@ import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { program } from 'commander';
 import { type Host, Lab } from '../bench/lab/lab.ts';
-import { integer } from '../src/cli/arguments.ts';
+import { integer } from '../src/cli/flags/arguments.ts';
 import type { Report } from '../src/cli/report.ts';
 import { toError } from '../src/common/errors.ts';
 

@@ -4,7 +4,7 @@ import { randomInt } from 'node:crypto';
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { program } from 'commander';
-import { integer } from '../src/cli/arguments.ts';
+import { integer } from '../src/cli/flags/arguments.ts';
 
 function isSeeded(file: string): boolean {
   return file.endsWith('.fuzz.test.ts') || /'fast-check'|\bFUZZ_SCALE\b/.test(readFileSync(file, 'utf8'));

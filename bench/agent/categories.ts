@@ -28,7 +28,7 @@ type Rules = readonly (readonly [RegExp, Category])[];
 
 /** By source file. Helpers that every layer uses match none, and so count for their caller. */
 const JAVASCRIPT: Rules = [
-  [/^src\/quic\/(crypto|tls)\/|^shim\/(libcrypto|ipsec-mb)|@noble\/|^node:internal\/crypto/, 'crypto'],
+  [/^src\/(crypto|tls)\/|^shim\/(libcrypto|ipsec-mb)|@noble\/|^node:internal\/crypto/, 'crypto'],
   [/^src\/(socket|xsk|stack|device|checksum|eth|arp|ipv4|udp|filter|qdisc|host)\//, 'packetIo'],
   [/^shim\/poll|^node:dgram/, 'packetIo'],
   [/^src\/http3\/files\/(send-file|static-files)|^node:(internal\/)?fs/, 'fileIo'],

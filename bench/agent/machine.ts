@@ -6,7 +6,7 @@ import { delimiter, join } from 'node:path';
 import manifest from '../../package.json' with { type: 'json' };
 import { driverOf } from '../../src/host/ethtool.ts';
 import { getInterface } from '../../src/host/interfaces.ts';
-import { availableProviders } from '../../src/quic/crypto/providers.ts';
+import { availableProviders } from '../../src/crypto/providers.ts';
 import { invalidOption } from '../errors.ts';
 
 export interface Machine {

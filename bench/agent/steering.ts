@@ -3,7 +3,7 @@ import { execFileSync } from 'node:child_process';
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { constants } from 'node:os';
 import { unavailable } from '../errors.ts';
-import { sum } from '../statistics.ts';
+import { sum } from '../results/statistics.ts';
 import { cpuMsOf, TICK_MS } from './usage.ts';
 
 export interface InterruptTime {

@@ -1,5 +1,5 @@
 import { CATEGORIES } from '../agent/categories.ts';
-import { type Metric, shareMetric } from '../metrics.ts';
+import { type Metric, shareMetric } from '../results/metrics.ts';
 
 export const COST: readonly Metric[] = ['goodputMbps', 'serverCpuSecondsPerGib', 'clientCpuSecondsPerGib'];
 

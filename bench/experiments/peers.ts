@@ -1,5 +1,5 @@
 /** ringstack beside other HTTP/3 stacks. */
-import type { Experiment } from '../experiment.ts';
+import type { Experiment } from './experiment.ts';
 import { downloadTrial, pairLabel } from '../measure/download.ts';
 import { DOWNLOAD } from './columns.ts';
 

@@ -1,5 +1,5 @@
 /** Many connections, awkward clients and a full link. */
-import type { Comparison, Experiment, Plan, Trial } from '../experiment.ts';
+import type { Comparison, Experiment, Plan, Trial } from './experiment.ts';
 import {
   CANCELLED_REQUESTS,
   cancellingTrial,
@@ -8,8 +8,8 @@ import {
   slowReaderTrial,
 } from '../measure/load.ts';
 import { queueingTrial, SHAPED_BITS_PER_SECOND } from '../measure/packets.ts';
-import { HEADINGS, type Metric } from '../metrics.ts';
-import { scaled } from '../sizes.ts';
+import { HEADINGS, type Metric } from '../results/metrics.ts';
+import { scaled } from '../results/sizes.ts';
 import { atEachEnd, BACKENDS } from './targets.ts';
 
 /** What counts as flat. The resident size also moves with the allocator, so it has more room. */

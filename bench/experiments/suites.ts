@@ -1,8 +1,8 @@
-import type { Experiment } from '../experiment.ts';
+import type { Experiment } from './experiment.ts';
 import { downloadTrial } from '../measure/download.ts';
 import { profile } from '../measure/observers.ts';
-import type { OffloadMode } from '../results.ts';
-import { GIB, MIB } from '../sizes.ts';
+import type { OffloadMode } from '../results/results.ts';
+import { GIB, MIB } from '../results/sizes.ts';
 import { COST, DOWNLOAD, SERVER_SHARES } from './columns.ts';
 import { headline, peers } from './peers.ts';
 import { SCALE } from './scale.ts';

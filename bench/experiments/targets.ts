@@ -1,12 +1,12 @@
 /** The speed that ringstack sets itself, with the settings that users get by default. */
-import type { Comparison, Experiment } from '../experiment.ts';
+import type { Comparison, Experiment } from './experiment.ts';
 import { ROLES } from '../lab/testbed.ts';
 import { downloadTrial } from '../measure/download.ts';
 import { handshakesTrial, idleTrial, responsesTrial } from '../measure/load.ts';
 import { profile, timerLateness } from '../measure/observers.ts';
 import { blastTrial, FULL_DATAGRAM } from '../measure/packets.ts';
-import type { EndMetric } from '../metrics.ts';
-import { formatSize } from '../sizes.ts';
+import type { EndMetric } from '../results/metrics.ts';
+import { formatSize } from '../results/sizes.ts';
 import { DOWNLOAD, SERVER_SHARES } from './columns.ts';
 
 /** The xdp and kernel back ends, with their defaults. */

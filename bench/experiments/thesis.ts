@@ -2,7 +2,7 @@
  * The experiments of Olaf Van Bylen, "Network Stack Optimizations for QUIC" (Hasselt University, 2023), and the
  * two that it leaves open. Published figures are goodput in Mbit/s, or percentages, from the tables named.
  */
-import type { Comparison, Experiment, Trial } from '../experiment.ts';
+import type { Comparison, Experiment, Trial } from './experiment.ts';
 import { downloadTrial, type DownloadOptions } from '../measure/download.ts';
 import { driverOn, profile } from '../measure/observers.ts';
 import { COST, DOWNLOAD, SERVER_SHARES } from './columns.ts';

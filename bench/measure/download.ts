@@ -1,12 +1,12 @@
 /** The measurement that most experiments are made of: one download, after a warm-up. */
 import type { LinkCounters } from '../agent/usage.ts';
-import { checkPair, type Configuration, configuration } from '../configurations.ts';
+import { checkPair, type Configuration, configuration } from '../experiments/configurations.ts';
 import { unavailable } from '../errors.ts';
-import type { Outcome, Trial } from '../experiment.ts';
+import type { Outcome, Trial } from '../experiments/experiment.ts';
 import { type Role, ROLES, type Testbed } from '../lab/testbed.ts';
-import { type Figures, figuresOf } from '../metrics.ts';
-import { GIB, MIB } from '../sizes.ts';
-import { sum } from '../statistics.ts';
+import { type Figures, figuresOf } from '../results/metrics.ts';
+import { GIB, MIB } from '../results/sizes.ts';
+import { sum } from '../results/statistics.ts';
 import type { Transfer, Usage } from '../worker/worker.ts';
 import { type ClientEnd, type Ends, startEnds, usedBy } from './ends.ts';
 import type { Observer } from './observers.ts';

@@ -1,8 +1,8 @@
 /** Starts the two ends of a run, ours or other people's, behind one interface. */
 import type { Finished } from '../agent/agent.ts';
-import type { Configuration } from '../configurations.ts';
+import type { Configuration } from '../experiments/configurations.ts';
 import { unavailable } from '../errors.ts';
-import type { Outcome, Trial } from '../experiment.ts';
+import type { Outcome, Trial } from '../experiments/experiment.ts';
 import { endedError } from '../lab/child.ts';
 import type { Remote } from '../lab/rpc.ts';
 import { type Role, ROLES, SERVER_NAME, startWorker, type Testbed } from '../lab/testbed.ts';

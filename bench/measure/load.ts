@@ -1,9 +1,9 @@
 /** Measurements of a server under loads other than one fast download. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Trial } from '../experiment.ts';
+import type { Trial } from '../experiments/experiment.ts';
 import type { Testbed } from '../lab/testbed.ts';
-import { type Figures, figuresOf } from '../metrics.ts';
-import { scaled } from '../sizes.ts';
+import { type Figures, figuresOf } from '../results/metrics.ts';
+import { scaled } from '../results/sizes.ts';
 import { downloadAll, MB, pairOf } from './download.ts';
 import { type End, type Ends, type PeerClient, startEnds, usedBy } from './ends.ts';
 

@@ -2,7 +2,7 @@
 import { CATEGORIES } from '../agent/categories.ts';
 import { unavailable } from '../errors.ts';
 import { ROLES, type Testbed } from '../lab/testbed.ts';
-import { type Figures, figuresOf, shareMetric } from '../metrics.ts';
+import { type Figures, figuresOf, shareMetric } from '../results/metrics.ts';
 import type { Ends } from './ends.ts';
 
 export interface Observer {

@@ -1,9 +1,9 @@
 /** The command lines of other people's HTTP/3 stacks, set for speed, and how to read what they print. */
 import { join } from 'node:path';
-import type { Configuration } from '../configurations.ts';
+import type { Configuration } from '../experiments/configurations.ts';
 import { unavailable } from '../errors.ts';
 import { type Role, SERVER_NAME, type Testbed } from '../lab/testbed.ts';
-import { MIB } from '../sizes.ts';
+import { MIB } from '../results/sizes.ts';
 import type { ServerAddress, Transfer } from '../worker/worker.ts';
 
 /** Our own largest windows, given from the start. */

@@ -1,6 +1,6 @@
 /** A line for every run, and one for every row that has a cause in place of a run (RFC 4180). */
-import { METRICS } from '../metrics.ts';
-import type { Results } from '../results.ts';
+import { METRICS } from '../results/metrics.ts';
+import type { Results } from '../results/results.ts';
 
 type Cell = string | number | undefined;
 

@@ -1,8 +1,8 @@
 /** What goes into the output folder. */
 import { mkdirSync, renameSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { fileError } from '../../src/cli/errors.ts';
-import type { Results } from '../results.ts';
+import { fileError } from '../../src/common/messages.ts';
+import type { Results } from '../results/results.ts';
 import { toCsv } from './csv.ts';
 import { toHtml } from './html.ts';
 import { toMarkdown } from './markdown.ts';

@@ -1,5 +1,5 @@
 /** report.html: one file, with no script and nothing to fetch. */
-import type { ExperimentResult, Results, Row } from '../results.ts';
+import type { ExperimentResult, Results, Row } from '../results/results.ts';
 import type { Drawing } from './plots.ts';
 import { conditionsOf, figuresTable, findingsTable, gapsOf, runsTable, type Table } from './tables.ts';
 

@@ -1,7 +1,7 @@
 /** The tables in Markdown, for the docs. */
-import { oneLine } from '../../src/cli/errors.ts';
-import { HEADINGS } from '../metrics.ts';
-import { type ExperimentResult, medianOf, type Results } from '../results.ts';
+import { oneLine } from '../../src/common/messages.ts';
+import { HEADINGS } from '../results/metrics.ts';
+import { type ExperimentResult, medianOf, type Results } from '../results/results.ts';
 import { conditionsOf, figuresTable, findingsTable, formatNumber, gapsOf, type Table } from './tables.ts';
 
 /** An underscore inside a word is no emphasis, so configuration names stay as they are. */

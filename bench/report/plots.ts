@@ -2,10 +2,10 @@
 import * as Plot from '@observablehq/plot';
 import { parseHTML } from 'linkedom/worker';
 import { CATEGORIES } from '../agent/categories.ts';
-import type { PlotKind } from '../experiment.ts';
+import type { PlotKind } from '../experiments/experiment.ts';
 import { ROLES } from '../lab/testbed.ts';
-import { CATEGORY_NAMES, HEADINGS, type Metric, shareMetric } from '../metrics.ts';
-import { type ExperimentResult, medianOf, type Row } from '../results.ts';
+import { CATEGORY_NAMES, HEADINGS, type Metric, shareMetric } from '../results/metrics.ts';
+import { type ExperimentResult, medianOf, type Row } from '../results/results.ts';
 import { formatNumber } from './tables.ts';
 
 export interface Drawing {

@@ -1,8 +1,8 @@
 /** Results as rows of plain text. The terminal, Markdown and HTML each lay them out and escape them. */
 import type { Machine } from '../agent/machine.ts';
-import { HEADINGS, type Metric, METRICS } from '../metrics.ts';
-import { type ExperimentResult, type Finding, medianOf, type Results, type Row } from '../results.ts';
-import { formatSize, GIB } from '../sizes.ts';
+import { HEADINGS, type Metric, METRICS } from '../results/metrics.ts';
+import { type ExperimentResult, type Finding, medianOf, type Results, type Row } from '../results/results.ts';
+import { formatSize, GIB } from '../results/sizes.ts';
 
 export interface Table {
   readonly headings: readonly string[];

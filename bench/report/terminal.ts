@@ -1,7 +1,7 @@
 /** Progress goes to stderr, and tables to stdout. */
-import { oneLine } from '../../src/cli/errors.ts';
-import { HEADINGS } from '../metrics.ts';
-import type { ExperimentResult, Results, Row } from '../results.ts';
+import { oneLine } from '../../src/common/messages.ts';
+import { HEADINGS } from '../results/metrics.ts';
+import type { ExperimentResult, Results, Row } from '../results/results.ts';
 import { conditionsOf, figuresTable, findingsTable, formatNumber, gapsOf, type Table } from './tables.ts';
 
 const ERASE_LINE = '\r\x1b[K';

@@ -3,7 +3,7 @@ import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { program } from 'commander';
 import { toError } from '../../src/common/errors.ts';
-import { readResults, type Results } from '../results.ts';
+import { readResults, type Results } from '../results/results.ts';
 import { conditionsInMarkdown, experimentInMarkdown } from './markdown.ts';
 import { draw } from './plots.ts';
 

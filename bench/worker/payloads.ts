@@ -1,10 +1,10 @@
 /** What the datagrams of a raw flow hold: plain bytes, or all of a QUIC packet's work but its logic. */
 import { randomBytes } from 'node:crypto';
 import { readU32, writeU32 } from '../../src/common/bytes.ts';
-import { headerCipherFor, INITIAL_SUITE, payloadCipherFor } from '../../src/quic/crypto/keys.ts';
-import type { CryptoProviderName, HeaderCipher, PayloadCipher } from '../../src/quic/crypto/provider.ts';
-import { SAMPLE_LENGTH, TAG_LENGTH } from '../../src/quic/crypto/provider.ts';
-import { selectProvider } from '../../src/quic/crypto/providers.ts';
+import { headerCipherFor, INITIAL_SUITE, payloadCipherFor } from '../../src/crypto/keys.ts';
+import type { CryptoProviderName, HeaderCipher, PayloadCipher } from '../../src/crypto/provider.ts';
+import { SAMPLE_LENGTH, TAG_LENGTH } from '../../src/crypto/provider.ts';
+import { selectProvider } from '../../src/crypto/providers.ts';
 import type { DatagramBatch } from '../../src/socket/index.ts';
 
 export class PlainPackets {

@@ -1,6 +1,6 @@
 /** What only a process can measure about itself. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { quantile } from '../statistics.ts';
+import { quantile } from '../results/statistics.ts';
 
 export interface Memory {
   readonly residentBytes: number;

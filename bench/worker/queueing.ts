@@ -1,8 +1,8 @@
 /** A sparse flow beside a bulk one, on two xdp sockets that share a rate-limited interface. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { NO_SLOT, openSocket, type Peer, type UdpSocket } from '../../src/socket/index.ts';
-import type { StackOptions } from '../configurations.ts';
-import { quantile } from '../statistics.ts';
+import type { StackOptions } from '../experiments/configurations.ts';
+import { quantile } from '../results/statistics.ts';
 
 export interface QueueingPlan {
   /** With the queueing discipline. */

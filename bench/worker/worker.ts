@@ -1,11 +1,11 @@
 /** One ringstack end of one run, in a process of its own. It does what the runner calls for. */
-import { download } from '../../src/cli/download.ts';
-import { peakRssBytes } from '../../src/cli/report.ts';
+import { download } from '../../src/http3/files/download.ts';
+import { peakRssBytes } from '../../src/host/process.ts';
 import { type ClientOptions, connect, fetch, generatedFiles, serve } from '../../src/http3/index.ts';
-import { selectProvider } from '../../src/quic/crypto/providers.ts';
+import { selectProvider } from '../../src/crypto/providers.ts';
 import type { ConnectionStats } from '../../src/quic/index.ts';
 import { type DatagramSocket, openSocket, type SocketStats } from '../../src/socket/index.ts';
-import type { StackOptions } from '../configurations.ts';
+import type { StackOptions } from '../experiments/configurations.ts';
 import { answerCalls } from '../lab/rpc.ts';
 import { cancelRequests, Crowd, readSlowly, shakeHands } from './load.ts';
 import { blast, type Flow, type Received, type Sent, sink } from './packets.ts';

@@ -1,8 +1,8 @@
 /** The flags of `bench`. The benchmarks themselves are in bench/, and are loaded only when they run. */
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import type { BenchFlags } from '../../bench/selection.ts';
-import { GIB, parseSize } from '../../bench/sizes.ts';
-import { integer } from './arguments.ts';
+import { GIB, parseSize } from '../../bench/results/sizes.ts';
+import { integer } from './flags/arguments.ts';
 
 const SUITES = ['quick', 'thesis', 'peers', 'targets', 'scale'];
 

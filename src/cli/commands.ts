@@ -1,10 +1,10 @@
 /** The arguments and flags of `serve` and `get`. */
 import { type Command, Option } from 'commander';
-import { header, httpsUrl, integer, listenAddress, repeated, seconds } from './arguments.ts';
-import type { GetFlags } from './get.ts';
-import { addNetworkFlags } from './network-flags.ts';
-import { addPolicyFlags } from './policy-flags.ts';
-import type { ServeFlags } from './serve.ts';
+import { header, httpsUrl, integer, listenAddress, repeated, seconds } from './flags/arguments.ts';
+import type { GetFlags } from './get/get.ts';
+import { addNetworkFlags } from './flags/network.ts';
+import { addPolicyFlags } from './flags/policy.ts';
+import type { ServeFlags } from './serve/serve.ts';
 
 const DEFAULT_LISTEN = '127.0.0.1:4433';
 
@@ -27,7 +27,7 @@ export function addServeCommand(program: Command): void {
     .option('--max-streams <n>', 'requests at once on a connection', integer(1, 2 ** 31))
     .option('--stats', 'print statistics as a line of JSON on SIGUSR2, and at the end')
     .action(async (folder: string | undefined, flags: ServeFlags) => {
-      const { runServe } = await import('./serve.ts');
+      const { runServe } = await import('./serve/serve.ts');
       await runServe(folder, flags);
     });
   addNetworkFlags(command);
@@ -48,7 +48,7 @@ export function addGetCommand(program: Command): void {
     .option('--json', 'print timings and statistics; without -o, the body is discarded')
     .option('--connect-timeout <seconds>', 'how long the handshake may take (default: 10)', seconds)
     .action(async (urls: URL[], flags: GetFlags) => {
-      const { runGet } = await import('./get.ts');
+      const { runGet } = await import('./get/get.ts');
       await runGet(urls, flags);
     });
   addNetworkFlags(command);

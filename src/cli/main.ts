@@ -4,7 +4,7 @@ import { Command } from 'commander';
 import manifest from '../../package.json' with { type: 'json' };
 import { toError } from '../common/errors.ts';
 import { addGetCommand, addServeCommand } from './commands.ts';
-import { warn } from './errors.ts';
+import { warn } from '../common/messages.ts';
 
 const program = new Command('ringstack')
   .description('HTTP/3 over a user-space network stack')

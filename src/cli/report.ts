@@ -1,6 +1,6 @@
 /** What `get --json` and `serve --stats` print. */
-import { readFileSync } from 'node:fs';
 import type { RuleCounters } from '../filter/index.ts';
+import { peakRssBytes } from '../host/process.ts';
 import type { CipherSuiteName, ConnectionStats, CryptoProviderName, ServerStats } from '../quic/index.ts';
 import type { Backend, SocketStats } from '../socket/index.ts';
 
@@ -52,15 +52,6 @@ export interface ServerReport extends CpuTime, Stack {
 export function cpuTimeSince(start: NodeJS.CpuUsage): CpuTime {
   const { user, system } = process.cpuUsage(start);
   return { cpuUserMs: user / 1000, cpuSystemMs: system / 1000 };
-}
-
-export function peakRssBytes(): number {
-  try {
-    // Linux's getrusage would count the memory of the process that spawned this one too.
-    return 1024 * Number(/VmHWM:\s*(\d+)/.exec(readFileSync('/proc/self/status', 'utf8'))![1]);
-  } catch {
-    return 1024 * process.resourceUsage().maxRSS;
-  }
 }
 
 function mean(values: number[]): number {

@@ -1,4 +1,4 @@
-/** What this process is allowed. */
+/** What this process is allowed, and what it uses. */
 import { readFileSync } from 'node:fs';
 
 const CAPABILITY_BITS = { net_admin: 12, net_raw: 13, ipc_lock: 14, sys_admin: 21, bpf: 39 };
@@ -33,4 +33,9 @@ export function listCapabilities(names: readonly Capability[]): string {
 /** In bytes, or Infinity. */
 export function memlockLimit(): number {
   return Number(readProc('self/limits', /^Max locked memory\s+(\d+)/m) ?? Infinity);
+}
+
+export function peakRssBytes(): number {
+  // Linux's getrusage would count the memory of the process that spawned this one too.
+  return 1024 * Number(readProc('self/status', /VmHWM:\s*(\d+)/) ?? process.resourceUsage().maxRSS);
 }

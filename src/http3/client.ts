@@ -1,8 +1,8 @@
 import { connect as connectQuic, type ConnectOptions } from '../quic/index.ts';
 import type { Http3Client, HttpLimits } from './api.ts';
-import { ClientSession } from './client-session.ts';
+import { ClientSession } from './session/client-session.ts';
 import { invalidArgument } from './errors.ts';
-import { ALPN, checkOptions } from './session.ts';
+import { ALPN, checkOptions } from './session/session.ts';
 
 /** Trust (`ca`, `insecure`), network (`backend`, `iface`) and transport options, as in `ringstack/quic`. */
 export type ClientOptions = Omit<ConnectOptions, 'hostname' | 'port' | 'alpn'> & HttpLimits;

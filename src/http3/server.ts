@@ -2,10 +2,10 @@ import { isIPv6 } from 'node:net';
 import { listen, type ListenOptions, type QuicServer } from '../quic/index.ts';
 import type { DatagramSocket, SocketAddress } from '../socket/contract.ts';
 import type { HttpLimits, StreamHandler } from './api.ts';
-import { type Credentials, credentialsFor } from './credentials.ts';
+import { type Credentials, credentialsFor } from './serving/credentials.ts';
 import { H3Code, invalidArgument } from './errors.ts';
-import { ALPN, checkOptions } from './session.ts';
-import { Sessions } from './sessions.ts';
+import { ALPN, checkOptions } from './session/session.ts';
+import { Sessions } from './serving/sessions.ts';
 import type { TcpServer } from './tcp/server.ts';
 import { type FetchHandler, fetchHandler } from './web/fetch-handler.ts';
 

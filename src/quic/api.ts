@@ -1,7 +1,7 @@
 /** What applications, HTTP/3 among them, see of a QUIC connection. Handlers are plain properties. */
 import type { X509Certificate } from 'node:crypto';
 import type { DatagramSocket, SocketAddress } from '../socket/contract.ts';
-import type { CipherSuiteName } from './crypto/provider.ts';
+import type { CipherSuiteName } from '../crypto/provider.ts';
 
 /** The receiving half of a stream. */
 export interface ByteSource {

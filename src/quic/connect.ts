@@ -4,14 +4,14 @@ import { openSocket } from '../socket/open.ts';
 import type { NetworkOptions } from '../socket/options.ts';
 import type { QuicConnection } from './api.ts';
 import type { Connection, ConnectionConfig, ConnectionObserver } from './connection/connection.ts';
-import { selectProvider } from './crypto/providers.ts';
-import { Driver } from './driver.ts';
+import { selectProvider } from '../crypto/providers.ts';
+import { Driver } from './endpoint/driver.ts';
 import { Endpoint } from './endpoint/endpoint.ts';
 import { QuicError } from './errors.ts';
 import { type TransportOptions, transportSettings } from './options.ts';
-import { qlogFromEnvironment } from './qlog.ts';
-import { resolve, withoutBrackets } from './resolve.ts';
-import { clientTls, type ClientTlsOptions } from './tls/client.ts';
+import { qlogFromEnvironment } from './trace/qlog.ts';
+import { resolve, withoutBrackets } from './endpoint/resolve.ts';
+import { clientTls, type ClientTlsOptions } from '../tls/client.ts';
 
 /** How long one address has before the next is tried beside it (RFC 8305 §5). */
 const HEAD_START_MS = 250;

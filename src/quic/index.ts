@@ -5,11 +5,11 @@
  */
 export type { ByteSink, ByteSource, ConnectionStats, QuicConnection, QuicStream } from './api.ts';
 export { connect, type ConnectOptions } from './connect.ts';
-export type { CipherSuiteName, CryptoProviderName } from './crypto/provider.ts';
+export type { CipherSuiteName, CryptoProviderName } from '../crypto/provider.ts';
 export { QuicError, type QuicErrorCode, TransportCode } from './errors.ts';
 export { listen, type ListenOptions, type QuicServer, type ServerStats } from './listen.ts';
 export type { AdmissionOptions, TransportOptions } from './options.ts';
-export type { GroupName } from './tls/key-exchange.ts';
-export { type SelfSignedCertificate, selfSignedCertificate } from './tls/self-signed.ts';
-export { TlsError } from './tls/session.ts';
-export { toWebStreams, type WebStreams } from './web-streams.ts';
+export type { GroupName } from '../tls/key-exchange.ts';
+export { type SelfSignedCertificate, selfSignedCertificate } from '../tls/self-signed.ts';
+export { TlsError } from '../tls/session.ts';
+export { toWebStreams, type WebStreams } from './streams/web-streams.ts';

@@ -3,9 +3,9 @@ import type { DatagramSocket, SocketAddress } from '../socket/contract.ts';
 import { openSocket } from '../socket/open.ts';
 import type { NetworkOptions } from '../socket/options.ts';
 import type { QuicConnection } from './api.ts';
-import type { CryptoProviderName } from './crypto/provider.ts';
-import { selectProvider } from './crypto/providers.ts';
-import { Driver } from './driver.ts';
+import type { CryptoProviderName } from '../crypto/provider.ts';
+import { selectProvider } from '../crypto/providers.ts';
+import { Driver } from './endpoint/driver.ts';
 import { addTotals } from './endpoint/acceptor.ts';
 import { Endpoint } from './endpoint/endpoint.ts';
 import {
@@ -14,9 +14,9 @@ import {
   type TransportOptions,
   transportSettings,
 } from './options.ts';
-import { qlogFromEnvironment } from './qlog.ts';
-import { resolve } from './resolve.ts';
-import { serverTls, type ServerTlsOptions } from './tls/server.ts';
+import { qlogFromEnvironment } from './trace/qlog.ts';
+import { resolve } from './endpoint/resolve.ts';
+import { serverTls, type ServerTlsOptions } from '../tls/server.ts';
 
 export interface ListenOptions extends NetworkOptions, TransportOptions, AdmissionOptions, ServerTlsOptions {
   /** A name or an address to listen on. Default `127.0.0.1`; `0.0.0.0` or `::` is every interface. */

@@ -1,5 +1,5 @@
 import { RingstackError } from '../common/errors.ts';
-import type { CryptoProviderName } from './crypto/provider.ts';
+import type { CryptoProviderName } from '../crypto/provider.ts';
 
 export interface TransportOptions {
   /** Who protects the packets. Default `auto`: the fastest that works here. */

@@ -10,10 +10,10 @@ import type {
 } from './contract.ts';
 import { invalidArgument } from '../common/arguments.ts';
 import { checkPayloadLength, closedError } from './errors.ts';
-import { Fifo } from './fifo.ts';
+import { Fifo } from './slots/fifo.ts';
 import { openSocket } from './open.ts';
 import type { SocketOptions } from './options.ts';
-import { sendOrFlush } from './send.ts';
+import { sendOrFlush } from './slots/send.ts';
 
 /** What may wait for `recvmsg`, with each datagram counted as its length and a fixed overhead. */
 const MAX_UNREAD_BYTES = 8 << 20;

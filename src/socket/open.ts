@@ -1,12 +1,12 @@
 import { nativeCallsWork } from '../../shim/ffi.ts';
 import { RingstackError } from '../common/errors.ts';
 import type { Backend, UdpSocket } from './contract.ts';
-import { CopyingSocket } from './copying.ts';
+import { CopyingSocket } from './slots/copying.ts';
 import { checkInteger, invalidArgument } from '../common/arguments.ts';
 import { checkAddress } from './errors.ts';
 import { openKernelSocket } from './kernel/socket.ts';
 import { MAX_BATCH, type NetworkOptions, type SocketOptions } from './options.ts';
-import { openPortableSocket } from './portable.ts';
+import { openPortableSocket } from './portable/socket.ts';
 
 const BACKENDS: readonly Backend[] = ['kernel', 'xdp', 'dgram'];
 const CHOICES = {

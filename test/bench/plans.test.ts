@@ -4,13 +4,13 @@ import { pathToFileURL } from 'node:url';
 import { describe, expect, it } from 'vitest';
 import { categoryOf, sharesOf, stacksIn } from '../../bench/agent/categories.ts';
 import { coreMask } from '../../bench/agent/steering.ts';
-import { configuration } from '../../bench/configurations.ts';
+import { configuration } from '../../bench/experiments/configurations.ts';
 import { SUITES } from '../../bench/experiments/suites.ts';
 import { pairOf } from '../../bench/measure/download.ts';
 import { readLsquicStatistics } from '../../bench/measure/peers.ts';
-import { HEADINGS } from '../../bench/metrics.ts';
-import { findingsOf } from '../../bench/results.ts';
-import { quantile, summarise } from '../../bench/statistics.ts';
+import { HEADINGS } from '../../bench/results/metrics.ts';
+import { findingsOf } from '../../bench/results/results.ts';
+import { quantile, summarise } from '../../bench/results/statistics.ts';
 import { scratchFolder } from '../support/programs.ts';
 
 describe('configuration names', () => {
@@ -102,7 +102,7 @@ describe("perf's samples", () => {
   const bundle = join(scratchFolder(), 'a chunk.js');
   writeFileSync(
     bundle,
-    '// src/common/bytes.ts\ncode\n// src/udp/header.ts\ncode\n// src/quic/driver.ts\ncode\n',
+    '// src/common/bytes.ts\ncode\n// src/udp/header.ts\ncode\n// src/quic/endpoint/driver.ts\ncode\n',
   );
   const script = (line) => ({
     symbol: `JS:*name ${pathToFileURL(bundle)}:${line}:1`,

@@ -4,7 +4,7 @@ import { pathToFileURL } from 'node:url';
 import { chromium } from 'playwright-core';
 import { afterAll, beforeAll, describe, expect, it } from 'vitest';
 import { THESIS } from '../../bench/experiments/thesis.ts';
-import { METRICS } from '../../bench/metrics.ts';
+import { METRICS } from '../../bench/results/metrics.ts';
 import manifest from '../../package.json' with { type: 'json' };
 import { DIST, Program, RINGSTACK, scratchFolder, start } from '../support/programs.ts';
 import { describeWith } from '../support/requirements.ts';

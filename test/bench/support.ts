@@ -1,7 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import { readdirSync, readFileSync } from 'node:fs';
-import { addRun, findingsOf, RESULTS_VERSION } from '../../bench/results.ts';
-import { emptyResult } from '../../bench/runner.ts';
+import { addRun, findingsOf, RESULTS_VERSION } from '../../bench/results/results.ts';
+import { emptyResult } from '../../bench/lab/runner.ts';
 
 export const AS_ROOT = { root: true, programs: ['ip', 'ethtool', 'taskset'] };
 

@@ -2,13 +2,13 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, describe, expect, it } from 'vitest';
-import { configuration } from '../../bench/configurations.ts';
+import { configuration } from '../../bench/experiments/configurations.ts';
 import { startWorker, TestbedKeeper } from '../../bench/lab/testbed.ts';
 import { downloadTrial } from '../../bench/measure/download.ts';
 import * as load from '../../bench/measure/load.ts';
 import { driverOn, profile, timerLateness } from '../../bench/measure/observers.ts';
 import { blastTrial, queueingTrial } from '../../bench/measure/packets.ts';
-import { emptyResult, runExperiment } from '../../bench/runner.ts';
+import { emptyResult, runExperiment } from '../../bench/lab/runner.ts';
 import { RINGSTACK, scratchFolder, start } from '../support/programs.ts';
 import { describeWith } from '../support/requirements.ts';
 import { AS_ROOT, namespacesOf } from './support.ts';

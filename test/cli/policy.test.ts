@@ -2,8 +2,8 @@ import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, it } from 'vitest';
 import { Lab } from '../../bench/lab/lab.ts';
-import { loadFirewall } from '../../src/cli/firewall.ts';
-import { bitRate } from '../../src/cli/policy-flags.ts';
+import { loadFirewall } from '../../src/cli/serve/firewall.ts';
+import { bitRate } from '../../src/cli/flags/policy.ts';
 import { finalStats, ringstack, scratchFolder, serve } from '../support/programs.ts';
 import { describeWith } from '../support/requirements.ts';
 

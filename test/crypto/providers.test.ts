@@ -4,11 +4,11 @@ import { describe, expect, it } from 'vitest';
 import { checkRelease, variantFor } from '../../shim/ipsec-mb.ts';
 import { directGcm } from '../../shim/libcrypto.ts';
 import { toHex } from '../../src/common/bytes.ts';
-import { nobleProvider } from '../../src/quic/crypto/noble.ts';
-import { loadEvpProvider } from '../../src/quic/crypto/openssl-evp.ts';
-import { availableProviders, selectProvider } from '../../src/quic/crypto/providers.ts';
-import { selfTested } from '../../src/quic/crypto/self-test.ts';
-import { CHACHA20, CIPHER_SUITES } from '../../src/quic/crypto/suites.ts';
+import { nobleProvider } from '../../src/crypto/noble.ts';
+import { loadEvpProvider } from '../../src/crypto/openssl-evp.ts';
+import { availableProviders, selectProvider } from '../../src/crypto/providers.ts';
+import { selfTested } from '../../src/crypto/self-test.ts';
+import { CHACHA20, CIPHER_SUITES } from '../../src/crypto/suites.ts';
 import { describeWith } from '../support/requirements.ts';
 
 const bytes = (length) => fc.uint8Array({ minLength: length, maxLength: length });

@@ -7,8 +7,8 @@ import {
   nextSecret,
   payloadCipherFor,
   retryIntegrityTag,
-} from '../../src/quic/crypto/keys.ts';
-import { availableProviders, selectProvider } from '../../src/quic/crypto/providers.ts';
+} from '../../src/crypto/keys.ts';
+import { availableProviders, selectProvider } from '../../src/crypto/providers.ts';
 import rfc from './rfc9001.json';
 
 const hex = (text) => Uint8Array.from(Buffer.from(text, 'hex'));

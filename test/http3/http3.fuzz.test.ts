@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { ControlStreamReader } from '../../src/http3/control-stream.ts';
+import { ControlStreamReader } from '../../src/http3/session/control-stream.ts';
 import { BadMessage, H3Code, Violation } from '../../src/http3/errors.ts';
-import { parseRequest } from '../../src/http3/fields.ts';
-import { FrameReader } from '../../src/http3/frames.ts';
+import { parseRequest } from '../../src/http3/wire/fields.ts';
+import { FrameReader } from '../../src/http3/wire/frames.ts';
 import { fetchHandler, generatedFiles } from '../../src/http3/index.ts';
 import { QpackDecoder } from '../../src/http3/qpack/decoder.ts';
 import { decoderStreamChecker } from '../../src/http3/qpack/encoder.ts';

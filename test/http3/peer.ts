@@ -1,11 +1,11 @@
 /** One real HTTP/3 session on the simulated pair, and opposite it a peer whose every byte the test writes. */
-import { ClientSession } from '../../src/http3/client-session.ts';
+import { ClientSession } from '../../src/http3/session/client-session.ts';
 import { H3Code } from '../../src/http3/errors.ts';
 import { sectionSize, writeSection } from '../../src/http3/qpack/encoder.ts';
 import { writeInteger, writeString } from '../../src/http3/qpack/wire.ts';
 import { QpackDecoder } from '../../src/http3/qpack/decoder.ts';
-import { ServerSession } from '../../src/http3/server-session.ts';
-import { readVarint, varintLengthAt } from '../../src/quic/varint.ts';
+import { ServerSession } from '../../src/http3/session/server-session.ts';
+import { readVarint, varintLengthAt } from '../../src/quic/wire/varint.ts';
 import { simulatedPair } from '../support/simulation.ts';
 import { record } from './support.ts';
 

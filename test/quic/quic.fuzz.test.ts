@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { QuicError, TransportCode } from '../../src/quic/errors.ts';
-import { TlsError } from '../../src/quic/tls/session.ts';
+import { TlsError } from '../../src/tls/session.ts';
 import { parseLongHeader } from '../../src/quic/wire/header.ts';
 import { decodeParameters } from '../../src/quic/wire/transport-parameters.ts';
 import { FUZZ_SCALE, SEED } from '../support/seed.ts';

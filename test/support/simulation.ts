@@ -1,9 +1,9 @@
 /** A QUIC server and its clients on a simulated network. Nothing here waits for real time. */
-import { selectProvider } from '../../src/quic/crypto/providers.ts';
+import { selectProvider } from '../../src/crypto/providers.ts';
 import { Endpoint } from '../../src/quic/endpoint/endpoint.ts';
 import { admissionSettings, transportSettings } from '../../src/quic/options.ts';
-import { clientTls } from '../../src/quic/tls/client.ts';
-import { serverTls } from '../../src/quic/tls/server.ts';
+import { clientTls } from '../../src/tls/client.ts';
+import { serverTls } from '../../src/tls/server.ts';
 import { makeServerCertificate } from './certificates.ts';
 import { SEED } from './seed.ts';
 import { Link, Network } from './simulated-network.ts';

@@ -3,9 +3,9 @@ import { readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterEach, describe, expect, it, vi } from 'vitest';
 import { toHex } from '../../src/common/bytes.ts';
-import { CIPHER_SUITES } from '../../src/quic/crypto/suites.ts';
-import * as ext from '../../src/quic/tls/extensions.ts';
-import { KeySchedule } from '../../src/quic/tls/key-schedule.ts';
+import { CIPHER_SUITES } from '../../src/crypto/suites.ts';
+import * as ext from '../../src/tls/extensions.ts';
+import { KeySchedule } from '../../src/tls/key-schedule.ts';
 import {
   buildCertificate,
   buildMessage,
@@ -13,10 +13,10 @@ import {
   MessageType,
   parseClientHello,
   RETRY_RANDOM,
-} from '../../src/quic/tls/messages.ts';
-import { selfSignedCertificate } from '../../src/quic/tls/self-signed.ts';
-import { APPLICATION, HANDSHAKE, INITIAL } from '../../src/quic/tls/session.ts';
-import { vector } from '../../src/quic/tls/wire.ts';
+} from '../../src/tls/messages.ts';
+import { selfSignedCertificate } from '../../src/tls/self-signed.ts';
+import { APPLICATION, HANDSHAKE, INITIAL } from '../../src/tls/session.ts';
+import { vector } from '../../src/tls/wire.ts';
 import { DAY, makeCertificate, makeLargeChain, makeServerCertificate } from '../support/certificates.ts';
 import { scratchFolder } from '../support/programs.ts';
 import { failure, handshake, identity, newClient, newServer, side } from './pair.ts';

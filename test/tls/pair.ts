@@ -1,9 +1,9 @@
 /** Joins a TLS client and server directly, with no QUIC between them. */
 import { concat, readU16 } from '../../src/common/bytes.ts';
-import { clientTls } from '../../src/quic/tls/client.ts';
-import { MessageType } from '../../src/quic/tls/messages.ts';
-import { serverTls } from '../../src/quic/tls/server.ts';
-import { Reader, uint, vector } from '../../src/quic/tls/wire.ts';
+import { clientTls } from '../../src/tls/client.ts';
+import { MessageType } from '../../src/tls/messages.ts';
+import { serverTls } from '../../src/tls/server.ts';
+import { Reader, uint, vector } from '../../src/tls/wire.ts';
 import { makeServerCertificate } from '../support/certificates.ts';
 
 export const identity = await makeServerCertificate();

@@ -9,11 +9,11 @@ import {
   REQUESTED_GROUP,
   SELECTED_SHARE,
   SERVER_NAME,
-} from '../../src/quic/tls/extensions.ts';
-import { GROUPS } from '../../src/quic/tls/key-exchange.ts';
-import { KeySchedule, ticketPsk } from '../../src/quic/tls/key-schedule.ts';
-import * as messages from '../../src/quic/tls/messages.ts';
-import { checkTranscriptSignature } from '../../src/quic/tls/signatures.ts';
+} from '../../src/tls/extensions.ts';
+import { GROUPS } from '../../src/tls/key-exchange.ts';
+import { KeySchedule, ticketPsk } from '../../src/tls/key-schedule.ts';
+import * as messages from '../../src/tls/messages.ts';
+import { checkTranscriptSignature } from '../../src/tls/signatures.ts';
 import traces from './rfc8448.json';
 
 const hex = (text) => Buffer.from(text, 'hex');

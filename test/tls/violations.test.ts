@@ -2,12 +2,12 @@ import { webcrypto } from 'node:crypto';
 import { describe, expect, it } from 'vitest';
 import { concat, toHex } from '../../src/common/bytes.ts';
 import { TransportCode } from '../../src/quic/errors.ts';
-import { Alert, alertName } from '../../src/quic/tls/alerts.ts';
-import * as ext from '../../src/quic/tls/extensions.ts';
-import { GROUPS, sharedSecret } from '../../src/quic/tls/key-exchange.ts';
-import { buildMessage, buildServerHello, MessageType, RETRY_RANDOM } from '../../src/quic/tls/messages.ts';
-import { APPLICATION, HANDSHAKE, INITIAL } from '../../src/quic/tls/session.ts';
-import { uint, utf8, vector } from '../../src/quic/tls/wire.ts';
+import { Alert, alertName } from '../../src/tls/alerts.ts';
+import * as ext from '../../src/tls/extensions.ts';
+import { GROUPS, sharedSecret } from '../../src/tls/key-exchange.ts';
+import { buildMessage, buildServerHello, MessageType, RETRY_RANDOM } from '../../src/tls/messages.ts';
+import { APPLICATION, HANDSHAKE, INITIAL } from '../../src/tls/session.ts';
+import { uint, utf8, vector } from '../../src/tls/wire.ts';
 import { makeCertificate } from '../support/certificates.ts';
 import { editExtensions, failure, handshake, newClient, newServer, side } from './pair.ts';
 

@@ -1,4 +1,4 @@
-import { oneLine } from '../errors.ts';
+import { oneLine } from '../../common/messages.ts';
 
 /** The outcome of one check. A `problem` stops the xdp back end; a `warning` costs speed or some packets. */
 export type Finding =

@@ -1,6 +1,6 @@
 /** `ringstack doctor`: whether the xdp back end can run here, and what to do where it cannot. */
 import { chooseBackend } from '../../socket/open.ts';
-import { oneLine } from '../errors.ts';
+import { oneLine } from '../../common/messages.ts';
 import { formatSection, hasProblem, problem } from './findings.ts';
 import { checkLink } from './link-checks.ts';
 import { checkMachine } from './machine-checks.ts';

@@ -10,7 +10,7 @@ import { activeOffloads, driverOf, queueCounts } from '../../host/ethtool.ts';
 import { getInterface, type Interface, listInterfaces } from '../../host/interfaces.ts';
 import { capabilities, type Capability, memlockLimit, readProc } from '../../host/process.ts';
 import { xdpFeatures } from '../../host/xdp-features.ts';
-import { availableProviders } from '../../quic/crypto/providers.ts';
+import { availableProviders } from '../../crypto/providers.ts';
 import { XdpProgram } from '../../xsk/program.ts';
 
 /** What a trial threw, if it failed. */

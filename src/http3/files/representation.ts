@@ -1,6 +1,6 @@
 /** Conditional and range requests (RFC 9110 §13, §14), for any body whose size is known. */
 import type { IncomingHeaders, ServerStream } from '../api.ts';
-import { respondWithStatus } from '../handler.ts';
+import { respondWithStatus } from '../serving/handler.ts';
 
 export interface Representation {
   readonly size: number;

@@ -13,10 +13,10 @@ import {
   responseFields,
   responseHasBody,
   UNKNOWN_LENGTH,
-} from '../fields.ts';
-import { answerFault, type Responder, respondWithStatus, runHandler } from '../handler.ts';
+} from '../wire/fields.ts';
+import { answerFault, type Responder, respondWithStatus, runHandler } from '../serving/handler.ts';
 import type { FieldLines } from '../qpack/decoder.ts';
-import { ignore } from '../session.ts';
+import { ignore } from '../session/session.ts';
 
 export class TcpRequest implements ServerStream {
   onData: (bytes: Uint8Array, start: number, end: number) => void = ignore;

@@ -6,9 +6,9 @@ import type { Socket } from 'node:net';
 import { RingstackError } from '../../common/errors.ts';
 import type { SocketAddress } from '../../socket/contract.ts';
 import type { HttpLimits } from '../api.ts';
-import type { Credentials } from '../credentials.ts';
-import type { Responder } from '../handler.ts';
-import { decoderLimits } from '../session.ts';
+import type { Credentials } from '../serving/credentials.ts';
+import type { Responder } from '../serving/handler.ts';
+import { decoderLimits } from '../session/session.ts';
 import { TcpRequest } from './request.ts';
 
 export interface TcpServer {

@@ -1,10 +1,10 @@
 /** Runs a standard `Request → Response` handler on the stream interface. */
-import { SinkWriter, SourceReader } from '../../quic/web-streams.ts';
+import { SinkWriter, SourceReader } from '../../quic/streams/web-streams.ts';
 import type { SocketAddress } from '../../socket/contract.ts';
 import type { ServerStream, StreamHandler } from '../api.ts';
 import { Http3Error } from '../errors.ts';
-import { escapeRawBytes, responseHasBody } from '../fields.ts';
-import { respondWithStatus } from '../handler.ts';
+import { escapeRawBytes, responseHasBody } from '../wire/fields.ts';
+import { respondWithStatus } from '../serving/handler.ts';
 import { toHeaderList, toRecord } from './headers.ts';
 
 /** What a `Request` has no place for. In Hono it is `c.env`. */

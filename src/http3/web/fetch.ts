@@ -2,7 +2,7 @@
 import { toError } from '../../common/errors.ts';
 import type { ClientOptions } from '../client.ts';
 import { Http3Error, invalidArgument, malformed, networkError } from '../errors.ts';
-import { escapeRawBytes, responseHasBody } from '../fields.ts';
+import { escapeRawBytes, responseHasBody } from '../wire/fields.ts';
 import { ACCEPTED_ENCODINGS, decodeBody } from './content-encoding.ts';
 import { toHeaderList, toRecord } from './headers.ts';
 import { type Incoming, type Outgoing, roundTrip } from './round-trip.ts';

@@ -1,7 +1,7 @@
 /** One request of a `fetch`, from the pool to the response's header. */
 import { toError } from '../../common/errors.ts';
 import { QuicError } from '../../quic/errors.ts';
-import { SinkWriter, SourceReader } from '../../quic/web-streams.ts';
+import { SinkWriter, SourceReader } from '../../quic/streams/web-streams.ts';
 import type { Http3Client, IncomingHeaders } from '../api.ts';
 import type { ClientOptions } from '../client.ts';
 import { Http3Error, networkError } from '../errors.ts';

@@ -1,8 +1,8 @@
 import { EMPTY } from '../../common/bytes.ts';
 import { toError } from '../../common/errors.ts';
 import { callLastHandler, CRYPTO_ERROR_BASE, QuicError, TransportCode } from '../errors.ts';
-import { alertName } from '../tls/alerts.ts';
-import { APPLICATION, type Level, TlsError } from '../tls/session.ts';
+import { alertName } from '../../tls/alerts.ts';
+import { APPLICATION, type Level, TlsError } from '../../tls/session.ts';
 import { APPLICATION_CLOSE, TRANSPORT_CLOSE, writeClose } from '../wire/frames.ts';
 import type { Connection } from './connection.ts';
 import type { PacketDraft } from './packet-draft.ts';

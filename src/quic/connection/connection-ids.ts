@@ -2,8 +2,8 @@
 import { equalBytes } from '../../common/bytes.ts';
 import type { IssuedId, Router } from '../endpoint/router.ts';
 import { violation } from '../errors.ts';
-import { ACTIVE_CONNECTION_IDS, MAX_RETIRING_CONNECTION_IDS } from '../limits.ts';
-import { RangeSet } from '../range-set.ts';
+import { ACTIVE_CONNECTION_IDS, MAX_RETIRING_CONNECTION_IDS } from '../wire/limits.ts';
+import { RangeSet } from '../../common/range-set.ts';
 import { RETIRE_CONNECTION_ID, writeFrame, writeNewConnectionId } from '../wire/frames.ts';
 import type { Connection } from './connection.ts';
 import type { ControlFrame, ControlQueue } from './control-queue.ts';

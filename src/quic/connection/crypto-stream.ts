@@ -1,5 +1,5 @@
 import { violation } from '../errors.ts';
-import { MAX_CRYPTO_BUFFER } from '../limits.ts';
+import { MAX_CRYPTO_BUFFER } from '../wire/limits.ts';
 import type { SentStream } from '../recovery/sent-packets.ts';
 import { type ByteConsumer, Reassembler } from '../streams/reassembler.ts';
 import { SendBuffer } from '../streams/send-buffer.ts';

@@ -1,7 +1,7 @@
 import { copyOf } from '../../common/bytes.ts';
 import { RingstackError } from '../../common/errors.ts';
-import { TAG_LENGTH } from '../crypto/provider.ts';
-import { MAX_QUEUED_DATAGRAMS } from '../limits.ts';
+import { TAG_LENGTH } from '../../crypto/provider.ts';
+import { MAX_QUEUED_DATAGRAMS } from '../wire/limits.ts';
 import { DATAGRAM_WITH_LENGTH, writeBytes, writeFrame } from '../wire/frames.ts';
 import { MAX_ID_LENGTH } from '../wire/header.ts';
 import type { Connection } from './connection.ts';

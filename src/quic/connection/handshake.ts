@@ -1,8 +1,8 @@
 import { EMPTY, equalBytes, readU32 } from '../../common/bytes.ts';
-import { retryIntegrityTag } from '../crypto/keys.ts';
-import { type CipherSuiteName, TAG_LENGTH } from '../crypto/provider.ts';
+import { retryIntegrityTag } from '../../crypto/keys.ts';
+import { type CipherSuiteName, TAG_LENGTH } from '../../crypto/provider.ts';
 import { QuicError, violation } from '../errors.ts';
-import { ACTIVE_CONNECTION_IDS } from '../limits.ts';
+import { ACTIVE_CONNECTION_IDS } from '../wire/limits.ts';
 import {
   APPLICATION,
   HANDSHAKE,
@@ -11,7 +11,7 @@ import {
   type TlsSession,
   type TlsSessionFactory,
   type TlsTransport,
-} from '../tls/session.ts';
+} from '../../tls/session.ts';
 import { HANDSHAKE_DONE, writeFrame } from '../wire/frames.ts';
 import { type LongHeader, VERSION_1 } from '../wire/header.ts';
 import {

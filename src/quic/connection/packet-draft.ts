@@ -1,5 +1,5 @@
 import { EMPTY } from '../../common/bytes.ts';
-import { type PayloadCipher, TAG_LENGTH } from '../crypto/provider.ts';
+import { type PayloadCipher, TAG_LENGTH } from '../../crypto/provider.ts';
 import {
   ACK_ELICITING,
   HAS_FIN,

@@ -1,5 +1,11 @@
-import { aeadLimits, headerCipherFor, initialSecrets, nextSecret, payloadCipherFor } from '../crypto/keys.ts';
-import type { CipherSuiteName, CryptoProvider, HeaderCipher, PayloadCipher } from '../crypto/provider.ts';
+import {
+  aeadLimits,
+  headerCipherFor,
+  initialSecrets,
+  nextSecret,
+  payloadCipherFor,
+} from '../../crypto/keys.ts';
+import type { CipherSuiteName, CryptoProvider, HeaderCipher, PayloadCipher } from '../../crypto/provider.ts';
 import { KEY_PHASE } from '../wire/header.ts';
 
 /** The keys of one packet space, in both directions, and their updates (RFC 9001 §5, §6). */

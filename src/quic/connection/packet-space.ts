@@ -1,7 +1,7 @@
 import { randomInt } from 'node:crypto';
 import { ReceivedPackets } from '../recovery/received-packets.ts';
 import { type PacketContents, SentPackets } from '../recovery/sent-packets.ts';
-import { APPLICATION, type Level } from '../tls/session.ts';
+import { APPLICATION, type Level } from '../../tls/session.ts';
 import { CryptoStream } from './crypto-stream.ts';
 import type { PacketKeys } from './packet-keys.ts';
 

@@ -1,6 +1,6 @@
 import { equalBytes } from '../../common/bytes.ts';
 import type { DatagramSocket, Peer, SocketAddress } from '../../socket/contract.ts';
-import { randomBytes } from '../random.ts';
+import { randomBytes } from '../../common/random.ts';
 import { PATH_DATA_LENGTH } from '../wire/frames.ts';
 
 const AMPLIFICATION_FACTOR = 3;

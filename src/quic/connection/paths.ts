@@ -1,7 +1,7 @@
 import type { DatagramSocket, Peer } from '../../socket/contract.ts';
 import type { IssuedId } from '../endpoint/router.ts';
 import { QuicError, violation } from '../errors.ts';
-import { MAX_PATH_RESPONSES } from '../limits.ts';
+import { MAX_PATH_RESPONSES } from '../wire/limits.ts';
 import { RttEstimator } from '../recovery/rtt.ts';
 import type { Connection } from './connection.ts';
 import { isSameAddress, Path } from './path.ts';

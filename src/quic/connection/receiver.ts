@@ -1,11 +1,11 @@
 import { copyOf, equalBytes } from '../../common/bytes.ts';
 import type { DatagramBatch, DatagramSocket, Peer } from '../../socket/contract.ts';
-import { SAMPLE_LENGTH, TAG_LENGTH } from '../crypto/provider.ts';
-import type { DropReason } from '../drops.ts';
+import { SAMPLE_LENGTH, TAG_LENGTH } from '../../crypto/provider.ts';
+import type { DropReason } from '../trace/drops.ts';
 import type { IssuedId } from '../endpoint/router.ts';
 import { violation } from '../errors.ts';
-import { MAX_EARLY_PACKETS } from '../limits.ts';
-import { APPLICATION, HANDSHAKE, INITIAL } from '../tls/session.ts';
+import { MAX_EARLY_PACKETS } from '../wire/limits.ts';
+import { APPLICATION, HANDSHAKE, INITIAL } from '../../tls/session.ts';
 import { ELICITS_ACK, NOT_PROBING, parseFrames } from '../wire/frame-parser.ts';
 import { MaskBatch, SAMPLE_OFFSET } from '../wire/header-protection.ts';
 import * as Header from '../wire/header.ts';

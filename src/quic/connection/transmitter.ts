@@ -1,9 +1,9 @@
-import { TAG_LENGTH } from '../crypto/provider.ts';
+import { TAG_LENGTH } from '../../crypto/provider.ts';
 import { NO_SLOT } from '../../socket/contract.ts';
 import type { Outbox } from '../endpoint/outbox.ts';
 import { violation } from '../errors.ts';
 import { MTU_PROBE } from '../recovery/sent-packets.ts';
-import { APPLICATION, HANDSHAKE, INITIAL } from '../tls/session.ts';
+import { APPLICATION, HANDSHAKE, INITIAL } from '../../tls/session.ts';
 import { PATH_CHALLENGE, PATH_RESPONSE, writeBytes, writeFrame } from '../wire/frames.ts';
 import { MaskBatch, MAX_MASK_BATCH } from '../wire/header-protection.ts';
 import * as Header from '../wire/header.ts';

@@ -3,11 +3,11 @@ import type { DatagramBatch, DatagramSocket, Peer } from '../../socket/contract.
 import type { QuicConnection } from '../api.ts';
 import { Connection, type ConnectionConfig, type ConnectionObserver } from '../connection/connection.ts';
 import type { HandshakeIds } from '../connection/handshake.ts';
-import type { DropReason } from '../drops.ts';
+import type { DropReason } from '../trace/drops.ts';
 import { QuicError, TransportCode } from '../errors.ts';
-import { STATELESS_REPLIES_PER_SECOND } from '../limits.ts';
+import { STATELESS_REPLIES_PER_SECOND } from '../wire/limits.ts';
 import type { AdmissionSettings } from '../options.ts';
-import { randomBytes } from '../random.ts';
+import { randomBytes } from '../../common/random.ts';
 import * as Header from '../wire/header.ts';
 import type { Endpoint } from './endpoint.ts';
 import { RetryTokens } from './retry-tokens.ts';

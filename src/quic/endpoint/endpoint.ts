@@ -8,9 +8,9 @@ import {
 import { Connection, type ConnectionConfig, type ConnectionObserver } from '../connection/connection.ts';
 import { formatAddress, isSameAddress } from '../connection/path.ts';
 import { MIN_SHORT_PACKET } from '../connection/receiver.ts';
-import { Drops } from '../drops.ts';
+import { Drops } from '../trace/drops.ts';
 import { QuicError } from '../errors.ts';
-import { randomBytes } from '../random.ts';
+import { randomBytes } from '../../common/random.ts';
 import { MAX_MASK_BATCH } from '../wire/header-protection.ts';
 import { isLongHeader, LOCAL_ID_LENGTH, parseLongHeader } from '../wire/header.ts';
 import { Acceptor, type ServerConfig } from './acceptor.ts';

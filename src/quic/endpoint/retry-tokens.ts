@@ -2,7 +2,7 @@ import { createHmac, timingSafeEqual } from 'node:crypto';
 import { concat, copyOf, equalBytes, readU32, writeU32 } from '../../common/bytes.ts';
 import type { SocketAddress } from '../../socket/contract.ts';
 import { formatAddress } from '../connection/path.ts';
-import { randomBytes } from '../random.ts';
+import { randomBytes } from '../../common/random.ts';
 
 const LIFETIME_MS = 10_000;
 /** Tells our tokens from those that a client was given by some other server. */

@@ -1,7 +1,7 @@
 import { createHmac, createSecretKey, type KeyObject } from 'node:crypto';
 import { copyOf, readU32, toHex } from '../../common/bytes.ts';
 import type { Connection } from '../connection/connection.ts';
-import { randomBytes } from '../random.ts';
+import { randomBytes } from '../../common/random.ts';
 import { LOCAL_ID_LENGTH, RESET_TOKEN_LENGTH } from '../wire/header.ts';
 
 export interface IssuedId {

@@ -1,6 +1,6 @@
-import { MAX_ACK_RANGES } from '../limits.ts';
-import { RangeSet } from '../range-set.ts';
-import { writeVarint } from '../varint.ts';
+import { MAX_ACK_RANGES } from '../wire/limits.ts';
+import { RangeSet } from '../../common/range-set.ts';
+import { writeVarint } from '../wire/varint.ts';
 import { ACK } from '../wire/frames.ts';
 import type { PacketDraft } from '../connection/packet-draft.ts';
 

@@ -1,12 +1,12 @@
 import type { PacketSpace } from '../connection/packet-space.ts';
 import { violation } from '../errors.ts';
-import { APPLICATION, HANDSHAKE, INITIAL } from '../tls/session.ts';
-import type { Tracer } from '../tracer.ts';
+import { APPLICATION, HANDSHAKE, INITIAL } from '../../tls/session.ts';
+import type { Tracer } from '../trace/tracer.ts';
 import type { AckFrame } from '../wire/frame-parser.ts';
 import { DEFAULT_PARAMETERS } from '../wire/transport-parameters.ts';
-import { Cubic } from './cubic.ts';
+import { Cubic } from '../congestion/cubic.ts';
 import { MtuDiscovery } from './mtu-discovery.ts';
-import { Pacer } from './pacer.ts';
+import { Pacer } from '../congestion/pacer.ts';
 import { RttEstimator } from './rtt.ts';
 import { ACK_ELICITING, ACKNOWLEDGED, IN_FLIGHT, MTU_PROBE, type PacketContents } from './sent-packets.ts';
 

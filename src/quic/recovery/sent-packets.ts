@@ -1,5 +1,5 @@
 import { violation } from '../errors.ts';
-import { MAX_OUTSTANDING_PACKETS } from '../limits.ts';
+import { MAX_OUTSTANDING_PACKETS } from '../wire/limits.ts';
 
 /** Something that was sent and wants to know its fate. Either call may come more than once. */
 export interface SentFrame {

@@ -1,6 +1,6 @@
 import { violation } from '../errors.ts';
-import { MAX_REASSEMBLY_RANGES } from '../limits.ts';
-import { RangeSet } from '../range-set.ts';
+import { MAX_REASSEMBLY_RANGES } from '../wire/limits.ts';
+import { RangeSet } from '../../common/range-set.ts';
 
 const PAGE_SIZE = 8192;
 const MAX_SPARE_PAGES = 512;

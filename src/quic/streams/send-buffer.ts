@@ -1,4 +1,4 @@
-import { RangeSet } from '../range-set.ts';
+import { RangeSet } from '../../common/range-set.ts';
 
 interface Chunk {
   readonly bytes: Uint8Array;

@@ -2,7 +2,7 @@ import { RingstackError } from '../../common/errors.ts';
 import type { ControlFrame } from '../connection/control-queue.ts';
 import type { PacketDraft } from '../connection/packet-draft.ts';
 import type { SentStream } from '../recovery/sent-packets.ts';
-import { varintLength, writeVarint } from '../varint.ts';
+import { varintLength, writeVarint } from '../wire/varint.ts';
 import * as Frame from '../wire/frames.ts';
 import { SendBuffer } from './send-buffer.ts';
 import type { SendScheduler } from './send-scheduler.ts';

@@ -1,6 +1,6 @@
 import type { ControlFrame, ControlQueue } from '../connection/control-queue.ts';
 import type { PacketDraft } from '../connection/packet-draft.ts';
-import { MAX_UNACKNOWLEDGED_BYTES } from '../limits.ts';
+import { MAX_UNACKNOWLEDGED_BYTES } from '../wire/limits.ts';
 import { DATA_BLOCKED, writeFrame } from '../wire/frames.ts';
 import type { SendHalf } from './send-half.ts';
 

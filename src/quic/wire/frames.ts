@@ -1,5 +1,5 @@
 /** Frame types and writers (RFC 9000 §19, RFC 9221 §4). Each writer returns the offset after its frame. */
-import { writeVarint } from '../varint.ts';
+import { writeVarint } from './varint.ts';
 import { writeConnectionId } from './header.ts';
 
 export const PADDING = 0x00;

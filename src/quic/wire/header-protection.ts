@@ -1,5 +1,5 @@
 /** Header protection (RFC 9001 §5.4), with the masks for a batch of packets made in one call. */
-import { type HeaderCipher, SAMPLE_LENGTH } from '../crypto/provider.ts';
+import { type HeaderCipher, SAMPLE_LENGTH } from '../../crypto/provider.ts';
 import { isLongHeader, NUMBER_LENGTH_BITS } from './header.ts';
 
 /** The sample starts this far after the start of the packet number. */

@@ -1,7 +1,7 @@
 /** Packet headers (RFC 9000 §17). */
 import { copyOf, EMPTY, readU32, writeU16, writeU32 } from '../../common/bytes.ts';
-import { TAG_LENGTH } from '../crypto/provider.ts';
-import { readVarint, varintLength, varintLengthAt, writeVarint } from '../varint.ts';
+import { TAG_LENGTH } from '../../crypto/provider.ts';
+import { readVarint, varintLength, varintLengthAt, writeVarint } from './varint.ts';
 
 export const VERSION_1 = 1;
 export const VERSION_NEGOTIATION = 0;

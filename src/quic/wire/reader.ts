@@ -1,6 +1,6 @@
 import { copyOf, EMPTY } from '../../common/bytes.ts';
 import { type TransportCode, violation } from '../errors.ts';
-import { readVarint, varintLengthAt } from '../varint.ts';
+import { readVarint, varintLengthAt } from './varint.ts';
 
 /** A bounds-checked cursor. Running off the end throws the transport error that it was made with. */
 export class Reader {

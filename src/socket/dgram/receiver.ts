@@ -1,7 +1,7 @@
 import type { RemoteInfo } from 'node:dgram';
 import type { EventEmitter } from 'node:events';
 import type { DatagramBatch, Peer } from '../contract.ts';
-import { Fifo } from '../fifo.ts';
+import { Fifo } from '../slots/fifo.ts';
 import { throwLater } from './errors.ts';
 
 /** Up to here a loop copies faster than making a view to copy from. */

@@ -1,6 +1,6 @@
 import { type DeliveryError, MAX_PAYLOAD, type Peer, type UdpSocket } from '../contract.ts';
-import { Fifo } from '../fifo.ts';
-import { sendOrFlush } from '../send.ts';
+import { Fifo } from '../slots/fifo.ts';
+import { sendOrFlush } from '../slots/send.ts';
 import { systemError, throwLater } from './errors.ts';
 
 export type SendCallback = (error: Error | null, bytes?: number) => void;

@@ -7,7 +7,7 @@ import { routeTo } from '../../host/routes.ts';
 import type { DeliveryError, Direction, SocketAddress, SocketStats, UdpSocket } from '../contract.ts';
 import { openSocket } from '../open.ts';
 import type { NetworkOptions } from '../options.ts';
-import { unmapped } from '../payload-limits.ts';
+import { unmapped } from '../slots/payload-limits.ts';
 import { sliceToBytes, toBindOptions, toBytes, toHost, toPort } from './arguments.ts';
 import {
   coded,

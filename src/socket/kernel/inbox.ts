@@ -2,7 +2,7 @@
 import { errnoName } from '../../../shim/errors.ts';
 import { addressOf, lazy } from '../../../shim/ffi.ts';
 import { libc, MSG_ERRQUEUE } from '../../../shim/libc.ts';
-import { ReusableBatch } from '../batch.ts';
+import { ReusableBatch } from '../slots/batch.ts';
 import type { DatagramBatch, DeliveryError } from '../contract.ts';
 import { deliveryError } from '../errors.ts';
 import {

@@ -5,7 +5,7 @@ import { libc } from '../../../shim/libc.ts';
 import type { DeliveryError } from '../contract.ts';
 import { deliveryError } from '../errors.ts';
 import { type KernelMode, MAX_BATCH } from '../options.ts';
-import type { Run, SendQueue } from '../send-queue.ts';
+import type { Run, SendQueue } from '../slots/send-queue.ts';
 import { SOL_UDP, UDP_SEGMENT } from './constants.ts';
 import { CMSG_DATA, MessageTable } from './messages.ts';
 import type { KernelPeer } from './peer.ts';

@@ -17,8 +17,8 @@ import {
   type SocketOptions,
   TURN_BUDGET_MS,
 } from '../options.ts';
-import { payloadLimits } from '../payload-limits.ts';
-import { QueuedSocket } from '../queued-socket.ts';
+import { payloadLimits } from '../slots/payload-limits.ts';
+import { QueuedSocket } from '../slots/queued-socket.ts';
 import { type BoundPort, reservePort, setOption } from './bind.ts';
 import { IP_FREEBIND, SOL_IP } from './constants.ts';
 import { inbox, MAX_MESSAGES, readErrors } from './inbox.ts';

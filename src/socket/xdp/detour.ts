@@ -9,7 +9,7 @@ import type { StackPeer } from '../../stack/peer.ts';
 import type { Port } from '../../stack/port.ts';
 import * as udp from '../../udp/index.ts';
 import type { DatagramBatch, Peer, UdpSocket } from '../contract.ts';
-import { Fifo } from '../fifo.ts';
+import { Fifo } from '../slots/fifo.ts';
 import type { KernelPeer } from '../kernel/peer.ts';
 
 export class Detour {

@@ -1,0 +1,120 @@
+/** The study's configuration names, and what each one switches. */
+import type { CryptoProviderName } from '../../src/quic/index.ts';
+import { type ChecksumMode, MAX_BATCH, type NetworkOptions, type XdpMode } from '../../src/socket/options.ts';
+import type { Features } from '../agent/offloads.ts';
+import { invalidOption } from '../errors.ts';
+
+export interface StackOptions extends NetworkOptions {
+  crypto?: CryptoProviderName;
+  /** Go through `serve({ fetch })` and `fetch()`, instead of the stream interface. */
+  web?: boolean;
+}
+
+export interface Configuration {
+  readonly name: string;
+  readonly program: 'ringstack' | 'ngtcp2' | 'caddy' | 'lsquic';
+  readonly options: StackOptions;
+  /** Offloads that it turns off on its own interface. */
+  readonly features: Features;
+}
+
+export function switched(on: boolean, names: readonly string[]): Features {
+  return Object.fromEntries(names.map((name) => [name, on]));
+}
+
+/** What `ethtool -K rx tx` stands for. A driver has only some of them. */
+export const CHECKSUM_OFFLOADS = [
+  'rx-checksumming',
+  'tx-checksum-ip-generic',
+  'tx-checksum-ipv4',
+  'tx-checksum-ipv6',
+  'tx-checksum-sctp',
+];
+export const SEGMENTATION_OFFLOADS = ['generic-segmentation-offload', 'tx-udp-segmentation'];
+export const RECEIVE_OFFLOAD = 'generic-receive-offload';
+
+const KERN: StackOptions = { backend: 'kernel', kernelMode: 'single' };
+/** The study sends one packet at a time unless the name says otherwise. */
+const unbatched = (xdpMode: XdpMode): StackOptions => ({ backend: 'xdp', xdpMode, batch: 1 });
+
+/** A name comes before those that it starts with. */
+const BASES: Record<string, Partial<Configuration>> = {
+  KERN_NOHWCSUM: { options: KERN, features: switched(false, CHECKSUM_OFFLOADS) },
+  KERN_NOSEG: { options: KERN, features: switched(false, [...SEGMENTATION_OFFLOADS, RECEIVE_OFFLOAD]) },
+  KERN_GSO: { options: { backend: 'kernel', kernelMode: 'gso' } },
+  KERN: { options: KERN },
+  NODE_DGRAM: { options: { backend: 'dgram' } },
+  AF_XDP_SKB: { options: unbatched('skb') },
+  AF_XDP_NATIVE: { options: unbatched('native') },
+  AF_XDP_ZC: { options: unbatched('zc') },
+  AF_XDP: { options: { backend: 'xdp' } },
+  NGTCP2: { program: 'ngtcp2' },
+  CADDY: { program: 'caddy' },
+  LSQUIC: { program: 'lsquic' },
+};
+
+interface Suffix {
+  /** The names that may have it. */
+  readonly on: RegExp;
+  readonly options: (number: number) => StackOptions;
+  /** It is followed by a number, which this accepts. */
+  readonly number?: { readonly expected: string; readonly accepts: (number: number) => boolean };
+}
+
+const XDP = /^AF_XDP/;
+const OURS = /^(KERN|NODE|AF_XDP)/;
+const BATCH = { expected: `from 1 to ${MAX_BATCH}`, accepts: (n: number) => n >= 1 && n <= MAX_BATCH };
+const SCALE = { expected: 'that is a power of two', accepts: (n: number) => Number.isInteger(Math.log2(n)) };
+const checksum = (mode: ChecksumMode): Suffix => ({ on: XDP, options: () => ({ checksum: mode }) });
+const crypto = (name: CryptoProviderName): Suffix => ({ on: OURS, options: () => ({ crypto: name }) });
+
+const SUFFIXES = new Map<string, Suffix>([
+  ['MMSG', { on: XDP, number: BATCH, options: (batch) => ({ batch }) }],
+  [
+    'SENDMMSG',
+    { on: /^(KERN(?!_GSO)|LSQUIC)/, number: BATCH, options: (batch) => ({ kernelMode: 'mmsg', batch }) },
+  ],
+  ['CHECKSUM', checksum('full')],
+  ['NOCHECKSUM', checksum('none')],
+  ['NOIPCHECKSUM', checksum('no-ip')],
+  ['NOUDPCHECKSUM', checksum('no-udp')],
+  ['KERNLIKECHECKSUM', checksum('kernlike')],
+  ['RINGS', { on: XDP, number: SCALE, options: (ringScale) => ({ ringScale }) }],
+  ['TXRING', { on: XDP, number: SCALE, options: (txRingScale) => ({ txRingScale }) }],
+  ['COPY', { on: OURS, options: () => ({ copy: true }) }],
+  ['IPSECMB', crypto('ipsec-mb')],
+  ['OPENSSL', crypto('openssl')],
+  ['NOBLE', crypto('noble')],
+  ['FETCH', { on: OURS, options: () => ({ web: true }) }],
+]);
+
+export function configuration(name: string): Configuration {
+  const refuse = (why: string): Error => invalidOption(`${name} is not a configuration: ${why}.`);
+  const base = Object.keys(BASES).find((base) => `${name}_`.startsWith(`${base}_`));
+  if (!base) throw refuse(`it must start with one of ${Object.keys(BASES).toSorted().join(', ')}`);
+
+  const { program = 'ringstack', features = {} } = BASES[base];
+  const options = { ...BASES[base].options };
+  const words = name.slice(base.length).split('_').slice(1);
+  for (let word = words.shift(); word !== undefined; word = words.shift()) {
+    const suffix = SUFFIXES.get(word);
+    if (!suffix?.on.test(base)) throw refuse(`${base} takes no _${word}`);
+    const number = suffix.number ? Number(/^\d+$/.exec(words.shift() ?? '')?.[0]) : 0;
+    if (suffix.number?.accepts(number) === false)
+      throw refuse(`_${word} needs a number ${suffix.number.expected}`);
+    Object.assign(options, suffix.options(number));
+  }
+  return { name, program, options, features };
+}
+
+/** Refuses two ends that could never finish a download together. */
+export function checkPair(server: Configuration, client: Configuration): void {
+  if (client.program === 'caddy') throw invalidOption('Caddy has no client. Name one, as in CADDY:NGTCP2.');
+  const [sent, expected] = [server, client].map(({ options: { checksum = 'full' } }) =>
+    checksum === 'no-udp' ? 'full' : checksum,
+  );
+  if (sent === expected) return;
+  throw invalidOption(
+    `${server.name} and ${client.name} disagree: invalid checksums need the same suffix at both ends.`,
+  );
+}

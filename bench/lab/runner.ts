@@ -1,0 +1,126 @@
+/** Runs experiments on a testbed: round after round, one run of each trial, so that drift touches all alike. */
+import { toError } from '../../src/common/errors.ts';
+import type { Features } from '../agent/offloads.ts';
+import {
+  CHECKSUM_OFFLOADS,
+  RECEIVE_OFFLOAD,
+  SEGMENTATION_OFFLOADS,
+  switched,
+} from '../experiments/configurations.ts';
+import { isUnavailable } from '../errors.ts';
+import type { Outcome, Plan, Trial } from '../experiments/experiment.ts';
+import { ROLES, type Site, startWorker, type Testbed } from './testbed.ts';
+import { checkAvailable } from '../measure/ends.ts';
+import {
+  addRun,
+  type ExperimentResult,
+  findingsOf,
+  type OffloadMode,
+  type Row,
+  type Settings,
+} from '../results/results.ts';
+import { GIB } from '../results/sizes.ts';
+
+/** A run has ended, well or badly, and `row` says how. */
+export type OnRun = (experiment: ExperimentResult, row: Row, done: number, total: number) => void;
+
+/** A run that takes longer has hung. The longest moves twenty times the size. */
+const LEAST_PATIENCE_MS = 120_000;
+const PATIENCE_MS_PER_GIB = 600_000;
+const MAX_TIMER_MS = 2 ** 31 - 1;
+
+const XDP_MODES = { zc: 'AF_XDP_ZC', native: 'AF_XDP_NATIVE', skb: 'AF_XDP_SKB' } as const;
+
+/** `on` is how drivers come: a NIC has GRO on and veth has it off. `off` is a wire, where packets are whole. */
+function featuresFor(mode: OffloadMode, { machine }: Site): Features {
+  const on = mode === 'on';
+  return {
+    ...switched(on, [...CHECKSUM_OFFLOADS, ...SEGMENTATION_OFFLOADS]),
+    [RECEIVE_OFFLOAD]: on && machine.driver !== 'veth',
+  };
+}
+
+async function resetBoth(bed: Testbed): Promise<void> {
+  await Promise.all(ROLES.map((role) => bed[role].agent.reset()));
+}
+
+/** The name of the best AF_XDP mode that both interfaces have. */
+export async function bestXdpMode(bed: Testbed): Promise<string> {
+  if (bed.kind === 'loopback') return XDP_MODES.native;
+  const asking = ROLES.map(async (role) => {
+    const [worker] = await startWorker(bed[role]);
+    // Without AF_XDP at all, each trial will give the cause.
+    return worker.xdpMode(bed[role].machine.iface).catch(() => 'native');
+  });
+  const modes = await Promise.all(asking);
+  await resetBoth(bed);
+  const worst = (['skb', 'native'] as const).find((mode) => modes.includes(mode));
+  return XDP_MODES[worst ?? 'zc'];
+}
+
+export function emptyResult(
+  name: string,
+  plan: Plan,
+  offloadModes: readonly OffloadMode[],
+): ExperimentResult {
+  const { title, about, columns, plot, trials } = plan;
+  const rows = offloadModes.flatMap((offloads) =>
+    trials.map(({ label, point, server, client }): Row => {
+      const ends = { server: server.name, client: client.name };
+      return { label, ...ends, point, offloads, status: 'pending', runs: [], summary: {} };
+    }),
+  );
+  return { name, title, about, columns, plot, rows, findings: findingsOf(plan, rows) };
+}
+
+/** Fills in `result` as it goes. A trial that fails is recorded and dropped; a lost host ends it all. */
+export async function runExperiment(
+  bed: Testbed,
+  plan: Plan,
+  result: ExperimentResult,
+  { size, runs }: Pick<Settings, 'size' | 'runs'>,
+  onRun: OnRun,
+  signal: AbortSignal,
+): Promise<void> {
+  const rounds = Math.min(runs, plan.mostRuns ?? runs);
+  const { rows } = result;
+  for (let round = 0; round < rounds; round++) {
+    for (const [index, row] of rows.entries()) {
+      if (row.cause !== undefined) continue;
+      const trial = plan.trials[index % plan.trials.length];
+      try {
+        addRun(row, await withinTime(runOnce(bed, trial, row.offloads, size), size));
+      } catch (thrown) {
+        signal.throwIfAborted();
+        const error = toError(thrown);
+        row.status = isUnavailable(error) ? 'unavailable' : 'failed';
+        row.cause = error.message;
+      }
+      result.findings = findingsOf(plan, rows);
+      onRun(result, row, round * rows.length + index + 1, rounds * rows.length);
+      await resetBoth(bed);
+    }
+  }
+}
+
+async function runOnce(bed: Testbed, trial: Trial, offloads: OffloadMode, size: number): Promise<Outcome> {
+  await checkAvailable(bed, trial);
+  if (offloads !== 'unchanged') {
+    const setting = ROLES.map((role) =>
+      bed[role].agent.setOffloads({ ...featuresFor(offloads, bed[role]), ...trial[role].features }),
+    );
+    await Promise.all(setting);
+  }
+  return trial.run(bed, size);
+}
+
+function withinTime(running: Promise<Outcome>, size: number): Promise<Outcome> {
+  const patienceMs = Math.min(MAX_TIMER_MS, LEAST_PATIENCE_MS + (PATIENCE_MS_PER_GIB * size) / GIB);
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(
+      () => reject(new Error(`no result after ${Math.round(patienceMs / 1000)} s`)),
+      patienceMs,
+    );
+    void running.then(resolve, reject).finally(() => clearTimeout(timer));
+  });
+}

@@ -1,0 +1,132 @@
+/** The contents of results.json. Every other output is drawn from it alone. */
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileError } from '../../src/common/messages.ts';
+import type { Machine } from '../agent/machine.ts';
+import { invalidOption } from '../errors.ts';
+import type { Comparison, Outcome, Plan, Trial } from '../experiments/experiment.ts';
+import type { Role, Testbed } from '../lab/testbed.ts';
+import { type Figures, type Metric, METRICS } from './metrics.ts';
+import { summarise, type Summary } from './statistics.ts';
+
+export const RESULTS_VERSION = 1;
+
+/** On loopback they are left `unchanged`. */
+export type OffloadMode = 'on' | 'off' | 'unchanged';
+
+export interface Row extends Pick<Trial, 'label' | 'point'>, Record<Role, string> {
+  readonly offloads: OffloadMode;
+  /** `pending` until its first run. A row that has `failed` keeps the runs that it finished. */
+  status: 'pending' | 'measured' | 'unavailable' | 'failed';
+  cause?: string;
+  used?: Outcome['used'];
+  readonly runs: Figures[];
+  summary: Partial<Record<Metric, Summary>>;
+}
+
+export type Verdict =
+  | 'met'
+  | 'missed'
+  | 'agrees'
+  | 'disagrees: higher'
+  | 'disagrees: lower'
+  | 'disagrees: opposite effect'
+  | 'not measured';
+
+export interface Finding extends Comparison {
+  readonly offloads: OffloadMode;
+  readonly value?: number;
+  readonly verdict?: Verdict;
+}
+
+export interface ExperimentResult extends Pick<Plan, 'title' | 'about' | 'columns' | 'plot'> {
+  readonly name: string;
+  readonly rows: Row[];
+  findings: Finding[];
+}
+
+export interface Settings {
+  /** The flags that repeat the run. */
+  readonly command: string;
+  readonly size: number;
+  readonly runs: number;
+  readonly offloads: readonly OffloadMode[];
+  readonly testbed: Testbed['kind'];
+  readonly cores: Readonly<Record<Role, number>>;
+  /** The configuration that stands where the study used zero-copy. */
+  readonly xdp: string;
+}
+
+export interface Results {
+  readonly version: typeof RESULTS_VERSION;
+  status: 'running' | 'complete' | 'interrupted' | 'failed';
+  readonly startedAt: string;
+  seconds: number;
+  readonly settings: Settings;
+  readonly machines: Readonly<Record<Role, Machine>>;
+  readonly experiments: ExperimentResult[];
+}
+
+/** Figures within a tenth of the published one agree with it. */
+const AGREEMENT = 0.1;
+/** A ratio nearer to 1 than this has no direction. */
+const NO_EFFECT = 0.03;
+
+export function addRun(row: Row, { figures, used }: Outcome): void {
+  const known = METRICS.filter((metric) => Number.isFinite(figures[metric]));
+  row.runs.push(Object.fromEntries(known.map((metric) => [metric, figures[metric]])));
+  row.status = 'measured';
+  row.used = used;
+  for (const metric of known) row.summary[metric] = summarise(row.runs.flatMap((run) => run[metric] ?? []));
+}
+
+export function medianOf(row: Row | undefined, metric: Metric): number | undefined {
+  return row?.status === 'measured' ? row.summary[metric]?.median : undefined;
+}
+
+function direction(ratio: number): number {
+  return Math.abs(ratio - 1) < NO_EFFECT ? 0 : Math.sign(ratio - 1);
+}
+
+function verdictOn({ published, against, atLeast, atMost }: Comparison, value: number): Verdict | undefined {
+  if (atLeast !== undefined) return value >= atLeast ? 'met' : 'missed';
+  if (atMost !== undefined) return value <= atMost ? 'met' : 'missed';
+  if (published === undefined) return undefined;
+  if (against && direction(value) * direction(published) < 0) return 'disagrees: opposite effect';
+  if (Math.abs(value / published - 1) <= AGREEMENT) return 'agrees';
+  return value > published ? 'disagrees: higher' : 'disagrees: lower';
+}
+
+/** Compares only rows that had the same offloads. */
+export function findingsOf(
+  { comparisons, columns }: Pick<Plan, 'comparisons' | 'columns'>,
+  rows: readonly Row[],
+): Finding[] {
+  return [...new Set(rows.map((row) => row.offloads))].flatMap((offloads) =>
+    comparisons.map((comparison): Finding => {
+      const { of, against, metric = columns[0] } = comparison;
+      const median = (label: string): number =>
+        medianOf(
+          rows.find((row) => row.label === label && row.offloads === offloads),
+          metric,
+        ) ?? NaN;
+      const value = median(of) / (against === undefined ? 1 : median(against));
+      const judged = Number.isFinite(value)
+        ? { value, verdict: verdictOn(comparison, value) }
+        : { verdict: 'not measured' as const };
+      return { ...comparison, metric, offloads, ...judged };
+    }),
+  );
+}
+
+export function readResults(folder: string): Results {
+  const file = join(folder, 'results.json');
+  let results: Partial<Results> | null;
+  try {
+    results = JSON.parse(readFileSync(file, 'utf8')) as Partial<Results> | null;
+  } catch (error) {
+    throw fileError(`read ${file}`, error);
+  }
+  if (results?.version === RESULTS_VERSION && Array.isArray(results.experiments)) return results as Results;
+  throw invalidOption(`${file} does not hold benchmark results of version ${RESULTS_VERSION}.`);
+}

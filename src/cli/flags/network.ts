@@ -1,0 +1,62 @@
+/** The flags that `serve` and `get` share. Most are named after the library's options, and pass straight on. */
+import { type Command, Option } from 'commander';
+import type { CipherSuiteName, TransportOptions } from '../../quic/index.ts';
+import { MAX_BATCH, type NetworkOptions } from '../../socket/options.ts';
+import { integer, neighbour, powerOfTwo, repeated, seconds } from './arguments.ts';
+
+const CIPHERS = {
+  'aes-128-gcm': 'TLS_AES_128_GCM_SHA256',
+  'aes-256-gcm': 'TLS_AES_256_GCM_SHA384',
+  'chacha20-poly1305': 'TLS_CHACHA20_POLY1305_SHA256',
+} satisfies Record<string, CipherSuiteName>;
+
+export interface NetworkFlags
+  extends Omit<NetworkOptions, 'firewall' | 'qdisc' | 'neighbours'>, Pick<TransportOptions, 'crypto'> {
+  cipher?: keyof typeof CIPHERS;
+  neighbour?: [address: string, mac: string][];
+  /** In milliseconds. */
+  idleTimeout?: number;
+}
+
+export type ConnectionOptions = NetworkOptions & TransportOptions & { cipherSuites?: CipherSuiteName[] };
+
+export function choice(flags: string, description: string, choices: string): Option {
+  return new Option(flags, description).choices(choices.split(' '));
+}
+
+export function addNetworkFlags(command: Command): void {
+  command
+    .optionsGroup('Network:')
+    .addOption(choice('--backend <name>', 'what moves the packets', 'kernel xdp dgram'))
+    .addOption(choice('--kernel-mode <mode>', "the kernel back end's system calls", 'gso mmsg single'))
+    .option('--batch <n>', 'datagrams sent at a time', integer(1, MAX_BATCH))
+    .option('--copy', 'build packets apart and copy them, to measure what sending in place saves')
+    .addOption(choice('--crypto <provider>', 'what encrypts the packets', 'auto ipsec-mb openssl noble'))
+    .addOption(choice('--cipher <name>', 'use this cipher suite only', Object.keys(CIPHERS).join(' ')))
+    .option('--idle-timeout <seconds>', 'silence after which a connection ends (default: 30)', seconds);
+
+  command
+    .optionsGroup('With --backend xdp:')
+    .option('--iface <name>', 'the interface (default: the one with the address or the route)')
+    .addOption(choice('--xdp-mode <mode>', 'auto steps down from zero-copy', 'auto zc native skb'))
+    .addOption(choice('--checksum <mode>', 'which are computed', 'full no-udp no-ip none kernlike'))
+    .option('--partial-checksums', 'accept unfinished UDP checksums (default: on veth and virtio)')
+    .option('--no-partial-checksums', 'drop them on every device')
+    .option('--ring-scale <n>', 'multiply the size of every ring by a power of two', powerOfTwo)
+    .option('--tx-ring-scale <n>', 'the same for the TX ring alone', powerOfTwo)
+    .option('--pcap <file>', 'write every frame sent and received to this file')
+    .option('--own-address <ip/prefix>', 'answer for an address that the kernel does not have')
+    .option('--gateway <ip>', "a default route in place of the host's")
+    .addOption(choice('--arp <mode>', 'where MACs come from', 'kernel own learn'))
+    .option('--neighbour <ip=mac>', 'a static ARP entry; may be repeated', repeated(neighbour));
+}
+
+export function connectionOptions(flags: NetworkFlags): ConnectionOptions {
+  const { cipher, idleTimeout, neighbour, ...sameName } = flags;
+  return {
+    ...sameName,
+    neighbours: neighbour && Object.fromEntries(neighbour),
+    cipherSuites: cipher && [CIPHERS[cipher]],
+    idleTimeoutMs: idleTimeout,
+  };
+}

@@ -1,0 +1,188 @@
+/** `ringstack get` */
+import { isatty } from 'node:tty';
+import { RingstackError, toError } from '../../common/errors.ts';
+import type { Http3Client, OutgoingHeaders } from '../../http3/api.ts';
+import { type ClientOptions, connect } from '../../http3/client.ts';
+import { selectProvider } from '../../crypto/providers.ts';
+import { download } from '../../http3/files/download.ts';
+import { fileError } from '../../common/messages.ts';
+import { readFlagFile } from '../flags/files.ts';
+import { connectionOptions, type NetworkFlags } from '../flags/network.ts';
+import { openOutput, type Output, STANDARD_OUTPUT } from './output.ts';
+import type { Progress } from './progress.ts';
+import { cpuTimeSince, type Run, summarise } from '../report.ts';
+
+export interface GetFlags extends NetworkFlags {
+  output?: string;
+  discard?: boolean;
+  cacert?: string;
+  insecure?: boolean;
+  header?: [name: string, value: string][];
+  repeat: number;
+  json?: boolean;
+  /** In milliseconds. */
+  connectTimeout?: number;
+}
+
+interface Settings {
+  readonly client: ClientOptions;
+  readonly crypto: Run['crypto'];
+  readonly headers: OutgoingHeaders;
+  readonly outputPath: string | undefined;
+  readonly showProgress: ((progress: Progress) => () => void) | undefined;
+}
+
+const MAX_REDIRECTS = 20;
+const ORIGIN_BOUND_HEADERS = ['authorization', 'proxy-authorization', 'cookie', 'host'];
+const STDOUT = 1;
+const STDERR = 2;
+
+export async function runGet(urls: readonly URL[], flags: GetFlags): Promise<void> {
+  const settings = await settingsFrom(flags);
+  let round: Round | undefined;
+  let interrupted = false;
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) {
+    process.once(signal, () => {
+      interrupted = true;
+      round?.close();
+      // One turn sends the CONNECTION_CLOSE. Dying of the signal, unlike `exit`, waits for no blocked write.
+      setImmediate(() => process.kill(process.pid, signal));
+    });
+  }
+
+  const runs: Run[] = [];
+  for (let count = 0; count < flags.repeat; count++) {
+    round = new Round(settings);
+    try {
+      for (const url of urls) runs.push(await round.get(url));
+      await round.commit();
+    } catch (error) {
+      if (interrupted) return;
+      throw error;
+    } finally {
+      round.close();
+    }
+  }
+  if (flags.json) console.log(JSON.stringify(summarise(runs), null, 2));
+}
+
+async function settingsFrom(flags: GetFlags): Promise<Settings> {
+  const { output, discard, cacert, header = [], json, connectTimeout, ...network } = flags;
+  if (json && output === STANDARD_OUTPUT) {
+    throw new RingstackError('ERR_INVALID_OPTION', '--json needs standard output. Give -o a file.');
+  }
+  const outputPath = output ?? (discard || json ? undefined : STANDARD_OUTPUT);
+  const bodyOnScreen = outputPath === STANDARD_OUTPUT && isatty(STDOUT);
+  const headers = new Map<string, string[]>();
+  for (const [name, value] of header) headers.set(name, [...(headers.get(name) ?? []), value]);
+  return {
+    client: {
+      ...connectionOptions(network),
+      ca: readFlagFile('--cacert', cacert),
+      handshakeTimeoutMs: connectTimeout,
+    },
+    // Loaded now, so that the first run's times leave it out.
+    crypto: selectProvider(flags.crypto).name,
+    headers: { 'user-agent': 'ringstack', ...Object.fromEntries(headers) },
+    outputPath,
+    showProgress: isatty(STDERR) && !bodyOnScreen ? (await import('./progress.ts')).showProgress : undefined,
+  };
+}
+
+/** One pass over the URLs: a connection for each origin, and one output. */
+class Round {
+  readonly #settings: Settings;
+  readonly #output: Output | undefined;
+  readonly #clients = new Map<string, Http3Client>();
+  #hideProgress: (() => void) | undefined;
+
+  constructor(settings: Settings) {
+    this.#settings = settings;
+    this.#output = settings.outputPath === undefined ? undefined : openOutput(settings.outputPath);
+  }
+
+  async get(url: URL): Promise<Run> {
+    try {
+      return await this.#follow(url);
+    } catch (cause) {
+      throw new Error(`${url.href}: ${toError(cause).message}`, { cause });
+    } finally {
+      this.#endProgress();
+    }
+  }
+
+  async commit(): Promise<void> {
+    try {
+      await this.#output?.commit();
+    } catch (error) {
+      throw fileError(`write ${this.#output?.name}`, error);
+    }
+  }
+
+  close(): void {
+    this.#endProgress();
+    this.#output?.abandon();
+    for (const client of this.#clients.values()) client.destroy();
+  }
+
+  async #follow(first: URL): Promise<Run> {
+    const cpuAtStart = process.cpuUsage();
+    const startedAt = performance.now();
+    let { headers } = this.#settings;
+    let connectMs = 0;
+
+    for (let url = first, redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
+      let client = this.#clients.get(url.origin);
+      if (!client?.acceptsRequests) {
+        const connectingAt = performance.now();
+        this.#clients.set(url.origin, (client = await connect(url, this.#settings.client)));
+        connectMs += performance.now() - connectingAt;
+      }
+      const { status, location, bytes, firstByteAt } = await download(client, url, {
+        headers,
+        output: this.#output,
+        onBody: (progress) => (this.#hideProgress = this.#settings.showProgress?.(progress)),
+      });
+      if (location !== undefined) {
+        url = redirectTarget(url, location);
+        if (url.origin !== first.origin) headers = withoutCredentials(headers);
+        continue;
+      }
+
+      const totalMs = performance.now() - startedAt;
+      const { connection } = client;
+      return {
+        url: url.href,
+        status,
+        bytes,
+        connectMs,
+        firstByteMs: firstByteAt - startedAt,
+        totalMs,
+        goodputMbps: (bytes * 8) / 1000 / totalMs,
+        ...cpuTimeSince(cpuAtStart),
+        backend: connection.socket.backend,
+        mode: connection.socket.mode,
+        crypto: this.#settings.crypto,
+        cipherSuite: connection.cipherSuite,
+        socket: connection.socket.stats(),
+        quic: connection.stats(),
+      };
+    }
+    throw new RingstackError('ERR_HTTP3_REDIRECT', `more than ${MAX_REDIRECTS} redirects`);
+  }
+
+  #endProgress(): void {
+    this.#hideProgress?.();
+    this.#hideProgress = undefined;
+  }
+}
+
+function redirectTarget(from: URL, location: string): URL {
+  const url = URL.canParse(location, from.href) ? new URL(location, from) : undefined;
+  if (url?.protocol === 'https:') return url;
+  throw new RingstackError('ERR_HTTP3_REDIRECT', `redirected to ${location}, which is not an https: URL`);
+}
+
+function withoutCredentials(headers: OutgoingHeaders): OutgoingHeaders {
+  return Object.fromEntries(Object.entries(headers).filter(([name]) => !ORIGIN_BOUND_HEADERS.includes(name)));
+}

@@ -1,0 +1,65 @@
+/** The firewall of `serve`: its rules from flags and a file, and its counters as a table. */
+import { RingstackError, toError } from '../../common/errors.ts';
+import { Firewall } from '../../filter/index.ts';
+import { listRules } from '../../filter/rule-list.ts';
+import { warn } from '../../common/messages.ts';
+import { readFlagFile } from '../flags/files.ts';
+import type { NetworkFlags } from '../flags/network.ts';
+import type { PolicyFlags } from '../flags/policy.ts';
+
+/** Windows tools write UTF-16. Rules are ASCII, so any other encoding differs only in the comments. */
+function decode(bytes: Buffer): string {
+  const [first, second] = bytes;
+  if ((first === 0xff && second === 0xfe) || second === 0) return new TextDecoder('utf-16le').decode(bytes);
+  if ((first === 0xfe && second === 0xff) || first === 0) return new TextDecoder('utf-16be').decode(bytes);
+  return new TextDecoder().decode(bytes);
+}
+
+/** No rules at all is refused: a truncated file or an unset variable must not open the firewall. */
+function checked(origin: string, text: string): string {
+  try {
+    if (listRules(text).length > 0) return text;
+  } catch (error) {
+    throw new RingstackError('ERR_INVALID_RULE', `${origin}, ${toError(error).message}`);
+  }
+  throw new RingstackError(
+    'ERR_INVALID_RULE',
+    `${origin} holds no rule. To let everything in, write \`allow\`.`,
+  );
+}
+
+function readRules({ rule = [], rules: path }: PolicyFlags): string[] {
+  const inline = rule.map((text) => checked(`--rule '${text}'`, text));
+  const file = readFlagFile('--rules', path);
+  return file ? [...inline, checked(`--rules ${path}`, decode(file))] : inline;
+}
+
+export function loadFirewall(flags: PolicyFlags & NetworkFlags): Firewall | undefined {
+  const rules = readRules(flags);
+  if (rules.length > 0) return new Firewall(rules);
+  if (flags.firewallIn)
+    throw new RingstackError('ERR_INVALID_OPTION', '--firewall-in needs --rule or --rules.');
+  return undefined;
+}
+
+export function reloadFirewall(firewall: Firewall, flags: PolicyFlags): void {
+  try {
+    firewall.replace(readRules(flags));
+    console.log(`reloaded: ${describeRules(firewall)}`);
+  } catch (error) {
+    warn(`keeping the old rules: ${toError(error).message}`);
+  }
+}
+
+export function describeRules(firewall: Firewall): string {
+  const { length } = firewall.counters();
+  return `filtering by ${length} ${length === 1 ? 'rule' : 'rules'}`;
+}
+
+export function counterTable(firewall: Firewall): string {
+  return [{ packets: 'packets', bytes: 'bytes', rule: 'rule' }, ...firewall.counters()]
+    .map(
+      ({ packets, bytes, rule }) => `${String(packets).padStart(12)} ${String(bytes).padStart(15)}  ${rule}`,
+    )
+    .join('\n');
+}

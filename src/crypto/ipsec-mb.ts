@@ -1,0 +1,107 @@
+/** AES-GCM by libipsec-mb, in one call a packet. */
+import { GCM_CONTEXT_SIZE, type GcmCalls, ipsecMb } from '../../shim/ipsec-mb.ts';
+import { NativeCipher, nativeFailure, Scratch } from './native.ts';
+import { checkKey, checkPacket, Nonces } from './packet.ts';
+import { type CryptoProvider, type PayloadCipher, TAG_LENGTH } from './provider.ts';
+import { CHACHA20 } from './suites.ts';
+
+/** The library, and the memory through which every key talks to it. */
+class Workspace {
+  readonly library = ipsecMb();
+  readonly context = new Scratch(GCM_CONTEXT_SIZE);
+  /** A whole block, as vector code may load one. */
+  readonly nonce = new Scratch(16);
+  readonly tag = new Scratch(TAG_LENGTH);
+  readonly key = new Scratch(32);
+}
+
+class IpsecMbCipher extends NativeCipher implements PayloadCipher {
+  readonly #workspace: Workspace;
+  readonly #gcm: GcmCalls;
+  readonly #nonces: Nonces;
+
+  constructor(workspace: Workspace, key: Uint8Array, nonces: Nonces) {
+    const { library } = workspace;
+    const expanded = library.newExpandedKey();
+    if (expanded === 0) throw nativeFailure('set up a key');
+    super(expanded, library.freeExpandedKey);
+    this.#workspace = workspace;
+    this.#gcm = key.length === 16 ? library.aes128 : library.aes256;
+    this.#nonces = nonces;
+    workspace.key.lend(key, (at) => this.#gcm.expandKey(at, expanded));
+  }
+
+  seal(
+    bytes: Uint8Array,
+    start: number,
+    payloadStart: number,
+    payloadEnd: number,
+    packetNumber: number,
+  ): void {
+    checkPacket(bytes, start, payloadStart, payloadEnd);
+    const { context, nonce } = this.#workspace;
+    const base = this.addressOf(bytes);
+    const payload = base + payloadStart;
+    this.#nonces.write(nonce.bytes, packetNumber);
+    this.#gcm.encrypt(
+      this.state,
+      context.address,
+      payload,
+      payload,
+      payloadEnd - payloadStart,
+      nonce.address,
+      base + start,
+      payloadStart - start,
+      base + payloadEnd,
+      TAG_LENGTH,
+    );
+  }
+
+  open(
+    bytes: Uint8Array,
+    start: number,
+    payloadStart: number,
+    payloadEnd: number,
+    packetNumber: number,
+  ): boolean {
+    checkPacket(bytes, start, payloadStart, payloadEnd);
+    const { context, nonce, tag } = this.#workspace;
+    const base = this.addressOf(bytes);
+    const payload = base + payloadStart;
+    this.#nonces.write(nonce.bytes, packetNumber);
+    this.#gcm.decrypt(
+      this.state,
+      context.address,
+      payload,
+      payload,
+      payloadEnd - payloadStart,
+      nonce.address,
+      base + start,
+      payloadStart - start,
+      tag.address,
+      TAG_LENGTH,
+    );
+    return isTagAt(tag.bytes, bytes, payloadEnd);
+  }
+}
+
+/** Takes the same time wherever the first difference is. */
+function isTagAt(tag: Uint8Array, bytes: Uint8Array, at: number): boolean {
+  let difference = 0;
+  for (let i = 0; i < TAG_LENGTH; i++) difference |= tag[i] ^ bytes[at + i];
+  return difference === 0;
+}
+
+/** The library exports no direct call for ChaCha20 or for header masks, so those go to `others`. */
+export function loadIpsecMbProvider(others: CryptoProvider): CryptoProvider {
+  const workspace = new Workspace();
+  return {
+    name: 'ipsec-mb',
+    payloadCipher(suite, key, iv) {
+      if (suite === CHACHA20) return others.payloadCipher(suite, key, iv);
+      checkKey(suite, key);
+      return new IpsecMbCipher(workspace, key, new Nonces(iv));
+    },
+    headerCipher: (suite, key) => others.headerCipher(suite, key),
+  };
+}

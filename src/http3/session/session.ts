@@ -1,0 +1,202 @@
+/** What both ends of an HTTP/3 connection share: the unidirectional streams, and the way it closes. */
+import { concat } from '../../common/bytes.ts';
+import type { QuicConnection, QuicStream } from '../../quic/api.ts';
+import { QuicError } from '../../quic/errors.ts';
+import type { TransportOptions } from '../../quic/options.ts';
+import type { HttpLimits } from '../api.ts';
+import { ControlStreamReader, settingsFrame } from './control-stream.ts';
+import { codeName, H3Code, Http3Error, invalidArgument, Violation } from '../errors.ts';
+import { VarintReader } from '../wire/frames.ts';
+import { type DecoderEvents, type DecoderLimits, QpackDecoder } from '../qpack/decoder.ts';
+import { decoderStreamChecker } from '../qpack/encoder.ts';
+import type { RequestStream } from './request-stream.ts';
+
+export const ALPN = 'h3';
+
+/** Stream types (RFC 9114 §6.2, RFC 9204 §4.2). */
+const CONTROL_STREAM = 0x00;
+const PUSH_STREAM = 0x01;
+const ENCODER_STREAM = 0x02;
+const DECODER_STREAM = 0x03;
+const CRITICAL_STREAMS = 3;
+
+/** Decoder instructions that may wait for a peer that does not read them. */
+const MAX_QUEUED_INSTRUCTION_BYTES = 1 << 19;
+
+type Reader = (bytes: Uint8Array, start: number, end: number) => void;
+
+export const ignore = (): void => {};
+
+export function decoderLimits({ maxHeaderSize = 65_536 }: HttpLimits): DecoderLimits {
+  if (!Number.isSafeInteger(maxHeaderSize) || maxHeaderSize <= 0) {
+    throw invalidArgument(`maxHeaderSize must be a positive whole number, not ${maxHeaderSize}`);
+  }
+  return { maxTableCapacity: 4096, maxBlockedStreams: 100, maxSectionSize: maxHeaderSize };
+}
+
+/** Throws, before any socket is opened, if the options cannot carry HTTP/3. */
+export function checkOptions(options: HttpLimits & TransportOptions): void {
+  decoderLimits(options);
+  const { maxUnidirectionalStreams: given = CRITICAL_STREAMS } = options;
+  // RFC 9114 §6.2
+  if (given < CRITICAL_STREAMS) {
+    throw invalidArgument(
+      `HTTP/3 needs a maxUnidirectionalStreams of at least ${CRITICAL_STREAMS}, not ${given}`,
+    );
+  }
+}
+
+export abstract class Session implements DecoderEvents {
+  onClose: (error?: Error) => void = ignore;
+
+  readonly connection: QuicConnection;
+  readonly limits: DecoderLimits;
+  readonly decoder: QpackDecoder;
+  readonly peerControl: ControlStreamReader;
+  /** By stream ID, until QUIC has finished with them. */
+  protected readonly requests = new Map<number, RequestStream>();
+  protected readonly control: QuicStream;
+
+  readonly #isServer: boolean;
+  readonly #peerStreamTypes = new Set<number>();
+  readonly #decoderStream: QuicStream;
+  #queuedInstructions: number[] = [];
+  #instructionsInFlight = false;
+  #error: Http3Error | undefined;
+
+  constructor(connection: QuicConnection, isServer: boolean, limits: HttpLimits) {
+    this.connection = connection;
+    this.#isServer = isServer;
+    this.limits = decoderLimits(limits);
+    this.decoder = new QpackDecoder(this.limits, this);
+    this.peerControl = new ControlStreamReader(isServer, (id) => this.handleGoaway(id));
+    this.control = this.#openCritical(concat([Uint8Array.of(CONTROL_STREAM), settingsFrame(this.limits)]));
+    this.#decoderStream = this.#openCritical(Uint8Array.of(DECODER_STREAM));
+    connection.onClose = (error) => {
+      for (const request of [...this.requests.values()]) request.outliveConnection(error);
+      this.onClose(this.#error ?? (isOrderly(error) ? undefined : error));
+    };
+  }
+
+  /** Begins to take the peer's streams, some of which may be waiting already. */
+  start(): this {
+    this.connection.onStream = (stream) => {
+      if (stream.bidirectional) this.acceptBidirectional(stream);
+      else this.#acceptUnidirectional(stream);
+    };
+    return this;
+  }
+
+  destroy(): void {
+    if (!this.connection.closed) this.connection.close(H3Code.H3_NO_ERROR);
+  }
+
+  /** Closes the connection, because the peer broke a rule. */
+  fail({ errorCode, message }: Violation): void {
+    if (this.connection.closed) return;
+    this.#error = new Http3Error('ERR_HTTP3_PROTOCOL', `the peer broke HTTP/3: ${message}`, errorCode);
+    this.connection.close(errorCode, message);
+  }
+
+  /** Why a request failed, given the error with which QUIC closed its stream. */
+  explain(error: Error | undefined): Error {
+    if (this.#error) return this.#error;
+    const code = applicationCode(error);
+    if (error && code === undefined) return error;
+    const detail = code === undefined ? '' : ` (${codeName(code)})`;
+    return new Http3Error(
+      'ERR_HTTP3_CLOSED',
+      `the connection closed before the response was complete${detail}`,
+      code,
+    );
+  }
+
+  forget(streamId: number): void {
+    this.requests.delete(streamId);
+    if (this.requests.size === 0) this.handleIdle();
+  }
+
+  unblocked(streamId: number): void {
+    this.requests.get(streamId)?.unblock();
+  }
+
+  /** One write is in flight at a time, so a burst of requests costs two writes and not one each. */
+  sendInstruction(bytes: Uint8Array, length: number): void {
+    for (let at = 0; at < length; at++) this.#queuedInstructions.push(bytes[at]);
+    if (!this.#instructionsInFlight) this.#flushInstructions();
+    else if (this.#queuedInstructions.length > MAX_QUEUED_INSTRUCTION_BYTES) {
+      this.fail(new Violation('H3_EXCESSIVE_LOAD', 'the QPACK decoder stream is not being read'));
+    }
+  }
+
+  protected abstract acceptBidirectional(stream: QuicStream): void;
+  protected abstract handleGoaway(id: number): void;
+  /** The last request has gone. */
+  protected abstract handleIdle(): void;
+
+  readonly #flushInstructions = (): void => {
+    const queued = this.#queuedInstructions;
+    this.#instructionsInFlight = queued.length > 0;
+    if (queued.length === 0) return;
+    this.#queuedInstructions = [];
+    this.#decoderStream.write(new Uint8Array(queued), this.#flushInstructions);
+  };
+
+  readonly #criticalStreamClosed = (): void => {
+    this.fail(new Violation('H3_CLOSED_CRITICAL_STREAM', 'a control or QPACK stream was closed'));
+  };
+
+  #openCritical(opening: Uint8Array): QuicStream {
+    const stream = this.connection.openStream({ unidirectional: true });
+    stream.onStopSending = this.#criticalStreamClosed;
+    stream.write(opening);
+    return stream;
+  }
+
+  #acceptUnidirectional(stream: QuicStream): void {
+    const type = new VarintReader();
+    let read: Reader | undefined;
+    stream.onData = (bytes, start, end) => {
+      try {
+        while (!read && start < end) if (type.push(bytes[start++])) read = this.#adopt(stream, type.value);
+        if (start < end) read?.(bytes, start, end);
+      } catch (error) {
+        if (!(error instanceof Violation)) throw error;
+        this.fail(error);
+      }
+    };
+  }
+
+  #adopt(stream: QuicStream, type: number): Reader {
+    if (type > DECODER_STREAM) {
+      stream.stopSending(H3Code.H3_STREAM_CREATION_ERROR);
+      return ignore;
+    }
+    if (type === PUSH_STREAM) {
+      throw new Violation(
+        this.#isServer ? 'H3_STREAM_CREATION_ERROR' : 'H3_ID_ERROR',
+        'push was not allowed',
+      );
+    }
+    if (this.#peerStreamTypes.has(type)) {
+      throw new Violation('H3_STREAM_CREATION_ERROR', `a second stream of type ${type}`);
+    }
+    this.#peerStreamTypes.add(type);
+    stream.onEnd = stream.onReset = this.#criticalStreamClosed;
+    if (type === CONTROL_STREAM) return (bytes, start, end) => this.peerControl.read(bytes, start, end);
+    if (type === ENCODER_STREAM)
+      return (bytes, start, end) => this.decoder.handleInstructions(bytes, start, end);
+    return decoderStreamChecker();
+  }
+}
+
+function applicationCode(error: Error | undefined): number | undefined {
+  return error instanceof QuicError && error.code === 'ERR_QUIC_APPLICATION' ? error.errorCode : undefined;
+}
+
+/** RFC 9114 §8: an unknown code means the same as H3_NO_ERROR. */
+function isOrderly(error: Error | undefined): boolean {
+  const code = applicationCode(error);
+  if (code === undefined) return error === undefined;
+  return code === H3Code.H3_NO_ERROR || !Object.values<number>(H3Code).includes(code);
+}

@@ -1,0 +1,206 @@
+/** What makes a field section valid (RFC 9114 §4.2, §4.3), in both directions. */
+import type { IncomingHeaders, OutgoingHeaders } from '../api.ts';
+import { invalidArgument, malformed } from '../errors.ts';
+import type { FieldLines } from '../qpack/decoder.ts';
+
+const TOKEN = /^[!#$%&'*+.^_`|~0-9a-zA-Z-]+$/;
+const LOWER_CASE_TOKEN = /^[!#$%&'*+.^_`|~0-9a-z-]+$/;
+/** RFC 9114 §10.3: no CR, LF, NUL or other control character. */
+const FIELD_VALUE = /^[\t\x20-\x7e\x80-\xff]*$/;
+/** Host and port, with no user name and nothing that would end the authority of a URL. */
+const AUTHORITY = /^(?:\[[0-9a-fA-F:.]+\]|[\w.~!$&'()*+,;=%-]+)(?::\d*)?$/;
+const PATH = /^\/[\x21-\x7e\x80-\xff]*$/;
+const SCHEME = /^[a-zA-Z][a-zA-Z0-9+.-]*$/;
+const STATUS = /^[1-9]\d\d$/;
+const LENGTH = /^\d{1,16}$/;
+
+const CONNECTION_SPECIFIC = new Set([
+  'connection',
+  'keep-alive',
+  'proxy-connection',
+  'transfer-encoding',
+  'upgrade',
+]);
+const REQUEST_PSEUDO_FIELDS = [':method', ':scheme', ':authority', ':path'];
+const RESPONSE_PSEUDO_FIELDS = [':status'];
+
+export const UNKNOWN_LENGTH = -1;
+
+export interface ReceivedRequest {
+  readonly method: string;
+  readonly authority: string;
+  /** Empty for CONNECT. */
+  readonly path: string;
+  readonly headers: IncomingHeaders;
+}
+
+export function parseRequest(lines: FieldLines): ReceivedRequest {
+  const pseudo: (string | undefined)[] = [undefined, undefined, undefined, undefined];
+  const headers = collect(lines, REQUEST_PSEUDO_FIELDS, pseudo);
+  const [method = '', scheme, authority = headers.host ?? '', path] = pseudo;
+
+  if (!TOKEN.test(method)) throw malformed(':method is missing or invalid');
+  if (!AUTHORITY.test(authority)) throw malformed(':authority is missing or invalid');
+  if ((headers.host ?? authority) !== authority) throw malformed('host differs from :authority');
+  if (method === 'CONNECT') {
+    if (scheme !== undefined || path !== undefined) throw malformed('CONNECT has a :scheme or :path');
+    return { method, authority, path: '', headers };
+  }
+  if (scheme !== 'https' && !SCHEME.test(scheme ?? '')) throw malformed(':scheme is missing or invalid');
+  if (path === undefined || !isTarget(method, path)) throw malformed(':path is missing or invalid');
+  return { method, authority, path, headers };
+}
+
+export function parseResponse(lines: FieldLines): { status: number; headers: IncomingHeaders } {
+  const pseudo: (string | undefined)[] = [undefined];
+  const headers = collect(lines, RESPONSE_PSEUDO_FIELDS, pseudo);
+  const [status = ''] = pseudo;
+  // RFC 9114 §4.5: there is no Switching Protocols.
+  if (!STATUS.test(status) || status === '101') throw malformed(':status is missing or invalid');
+  return { status: Number(status), headers };
+}
+
+export function parseTrailers(lines: FieldLines): IncomingHeaders {
+  return collect(lines, [], []);
+}
+
+/** Returns the regular fields, and puts each of `pseudoNames` at its index in `pseudoValues`. */
+function collect(
+  lines: FieldLines,
+  pseudoNames: string[],
+  pseudoValues: (string | undefined)[],
+): IncomingHeaders {
+  let at = 0;
+  for (; at < lines.length && lines[at].startsWith(':'); at += 2) {
+    const index = pseudoNames.indexOf(lines[at]);
+    if (index < 0) throw malformed(`${quote(lines[at])} does not belong here`);
+    if (pseudoValues[index] !== undefined) throw malformed(`${lines[at]} is repeated`);
+    pseudoValues[index] = lines[at + 1];
+  }
+
+  const headers = Object.create(null) as IncomingHeaders;
+  for (; at < lines.length; at += 2) {
+    const name = lines[at];
+    const value = lines[at + 1];
+    if (!LOWER_CASE_TOKEN.test(name)) throw malformed(`${quote(name)} is not a valid field name here`);
+    if (!FIELD_VALUE.test(value)) throw malformed(`${name} has a control character`);
+    if (isConnectionSpecific(name, value)) throw malformed(`${name} is not allowed in HTTP/3`);
+
+    const earlier = headers[name] as string | undefined;
+    if (name === 'set-cookie') (headers[name] ??= []).push(value);
+    else if (earlier === undefined) headers[name] = value;
+    else if (name === 'cookie') headers[name] = `${earlier}; ${value}`;
+    else if (name !== 'content-length' || value !== earlier) headers[name] = `${earlier}, ${value}`;
+  }
+  const length = headers['content-length'];
+  if (length !== undefined && !isLength(length)) throw malformed('content-length is not one number');
+  return headers;
+}
+
+export function contentLength(headers: IncomingHeaders): number {
+  return Number(headers['content-length'] ?? UNKNOWN_LENGTH);
+}
+
+/** RFC 9110 §6.4.1: these have none, whatever their content-length says. */
+export function responseHasBody(method: string, status: number): boolean {
+  return method !== 'HEAD' && status !== 204 && status !== 304;
+}
+
+/** Some clients send a path's UTF-8 as it is. This gives the percent-encoded form of the same bytes. */
+export function escapeRawBytes(path: string): string {
+  return path.replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16).toUpperCase()}`);
+}
+
+/** A section to send, checked as it is built. */
+export class OutgoingFields {
+  readonly lines: FieldLines;
+  contentLength = UNKNOWN_LENGTH;
+
+  constructor(pseudoLines: FieldLines, headers: OutgoingHeaders = {}) {
+    this.lines = pseudoLines;
+    for (const name of Object.keys(headers)) {
+      const value = headers[name];
+      if (typeof value === 'object' && value !== null)
+        for (const item of value) this.#add(name, String(item));
+      else if (value !== undefined) this.#add(name, String(value));
+    }
+  }
+
+  /** The index of the first line with this name, or -1. */
+  indexOf(name: string): number {
+    for (let at = 0; at < this.lines.length; at += 2) if (this.lines[at] === name) return at;
+    return -1;
+  }
+
+  #add(name: string, value: string): void {
+    if (!TOKEN.test(name)) throw invalidArgument(`${quote(name)} is not a valid header name`);
+    if (!FIELD_VALUE.test(value)) {
+      throw invalidArgument(
+        `the header ${name} has a line break, a control character or a character above U+00FF`,
+      );
+    }
+    name = name.toLowerCase();
+    if (isConnectionSpecific(name, value)) return;
+    if (name === 'content-length') {
+      if (!isLength(value) || this.contentLength !== UNKNOWN_LENGTH) {
+        throw invalidArgument(`content-length must be one whole number, not ${quote(value)}`);
+      }
+      this.contentLength = Number(value);
+    }
+    this.lines.push(name, trimBlanks(value));
+  }
+}
+
+export function requestFields(
+  method: string,
+  authority: string,
+  path: string,
+  headers?: OutgoingHeaders,
+): OutgoingFields {
+  if (!TOKEN.test(method) || method === 'CONNECT')
+    throw invalidArgument(`cannot send the method ${quote(method)}`);
+  if (typeof path !== 'string' || !isTarget(method, path)) {
+    throw invalidArgument(`the path ${quote(path)} must start with "/" and be percent-encoded`);
+  }
+  const fields = new OutgoingFields([], headers);
+  const host = fields.indexOf('host');
+  if (host >= 0) authority = fields.lines.splice(host, 2)[1];
+  if (!AUTHORITY.test(authority)) throw invalidArgument(`${quote(authority)} is not a valid host`);
+  fields.lines.unshift(':method', method, ':scheme', 'https', ':authority', authority, ':path', path);
+  return fields;
+}
+
+export function responseFields(status: number, headers?: OutgoingHeaders): OutgoingFields {
+  if (!Number.isInteger(status) || status < 100 || status > 999 || status === 101) {
+    throw invalidArgument(`${status} is not a valid status`);
+  }
+  return new OutgoingFields([':status', String(status)], headers);
+}
+
+function isTarget(method: string, path: string): boolean {
+  return PATH.test(path) || (path === '*' && method === 'OPTIONS');
+}
+
+function isLength(value: string): boolean {
+  return LENGTH.test(value) && Number(value) <= Number.MAX_SAFE_INTEGER;
+}
+
+export function isConnectionSpecific(name: string, value: string): boolean {
+  return name === 'te' ? value.toLowerCase() !== 'trailers' : CONNECTION_SPECIFIC.has(name);
+}
+
+/** `trim` would also take 0xa0, which can be the last byte of a UTF-8 character. */
+function trimBlanks(value: string): string {
+  let start = 0;
+  let end = value.length;
+  while (start < end && value.charCodeAt(start) <= 0x20) start++;
+  while (start < end && value.charCodeAt(end - 1) <= 0x20) end--;
+  return value.slice(start, end);
+}
+
+/** Makes foreign text short, and safe to print. */
+function quote(text: string): string {
+  return `"${String(text)
+    .slice(0, 64)
+    .replace(/[^\x20-\x7e]/g, '?')}"`;
+}

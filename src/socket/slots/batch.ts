@@ -1,0 +1,27 @@
+import type { DatagramBatch, Peer } from '../contract.ts';
+
+/** A batch that is filled again and again. Handlers never nest, so one serves every socket of a back end. */
+export class ReusableBatch implements DatagramBatch {
+  count = 0;
+  readonly bytes: Uint8Array;
+  readonly offsets: Int32Array;
+  readonly lengths: Int32Array;
+  readonly peers: Peer[] = [];
+
+  constructor(byteCapacity: number, capacity: number) {
+    this.bytes = new Uint8Array(byteCapacity);
+    this.offsets = new Int32Array(capacity);
+    this.lengths = new Int32Array(capacity);
+  }
+
+  get full(): boolean {
+    return this.count === this.offsets.length;
+  }
+
+  add(offset: number, length: number, peer: Peer): void {
+    const index = this.count++;
+    this.offsets[index] = offset;
+    this.lengths[index] = length;
+    this.peers[index] = peer;
+  }
+}

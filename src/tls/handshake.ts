@@ -1,0 +1,140 @@
+/** Cuts CRYPTO bytes into messages, and feeds them to one side's script of the handshake. */
+import type { X509Certificate } from 'node:crypto';
+import { EMPTY, readU32 } from '../common/bytes.ts';
+import type { CipherSuiteName } from '../crypto/provider.ts';
+import { violation } from '../quic/errors.ts';
+import { protocolError } from './alerts.ts';
+import { HEADER_LENGTH, type MessageName, messageName, MessageType } from './messages.ts';
+import { INITIAL, type Level, type TlsSession } from './session.ts';
+
+const LEVEL_NAMES = ['Initial', 'Handshake', '1-RTT'];
+
+/** What a script waits for. */
+export interface Expectation {
+  readonly level: Level;
+  readonly names: readonly MessageName[];
+}
+
+export function expect(level: Level, ...names: MessageName[]): Expectation {
+  return { level, names };
+}
+
+/**
+ * Steps of a handshake, written in the order in which they happen: each `yield` gives the next message.
+ * Their state is their local variables, so it goes when they return.
+ */
+export type Steps<Result> = Generator<Expectation, Result, Uint8Array>;
+
+/** A whole side. It ends by waiting for messages after the handshake, for as long as the connection lasts. */
+export type Script = Steps<never>;
+
+/** What a script finds out. */
+export interface Outcome {
+  alpn: string | undefined;
+  serverName: string | undefined;
+  cipherSuite: CipherSuiteName | undefined;
+  resumed: boolean;
+  /** A function, since parsing certificates is slow and few callers look at them. */
+  certificates: () => readonly X509Certificate[];
+}
+
+const noCertificates = (): X509Certificate[] => [];
+
+export class Handshake implements TlsSession, Outcome {
+  alpn: string | undefined;
+  serverName: string | undefined;
+  cipherSuite: CipherSuiteName | undefined;
+  resumed = false;
+  certificates: Outcome['certificates'] = noCertificates;
+
+  readonly #script: Script;
+  readonly #maxMessageLength: number;
+  #started = false;
+  #expected = expect(INITIAL);
+  /** The start of a message that has not all come. */
+  #partial = EMPTY;
+  #partialLength = 0;
+
+  constructor(script: (outcome: Outcome) => Script, maxMessageLength: number) {
+    this.#script = script(this);
+    this.#maxMessageLength = maxMessageLength;
+  }
+
+  get peerCertificates(): readonly X509Certificate[] {
+    return this.certificates();
+  }
+
+  start(): void {
+    if (this.#started) return;
+    this.#started = true;
+    this.#step(EMPTY);
+  }
+
+  handleData(level: Level, data: Uint8Array): void {
+    this.start();
+    let at = 0;
+    while (at < data.length) {
+      // RFC 9001 §4.1.3
+      if (level < this.#expected.level) {
+        throw violation('PROTOCOL_VIOLATION', `${LEVEL_NAMES[level]} data came after the keys had changed`);
+      }
+      if (level > this.#expected.level) {
+        throw protocolError(
+          'unexpected_message',
+          `data came at the ${LEVEL_NAMES[level]} level, out of turn`,
+        );
+      }
+      at = this.#fill(data, at, HEADER_LENGTH);
+      if (this.#partialLength < HEADER_LENGTH) return;
+      const length = this.#checkHeader();
+      at = this.#fill(data, at, length);
+      if (this.#partialLength < length) return;
+
+      const message = this.#partial;
+      this.#partial = EMPTY;
+      this.#partialLength = 0;
+      this.#step(message);
+    }
+  }
+
+  /** Takes bytes until `wanted` are held. Memory follows what has come, not what a header promises. */
+  #fill(data: Uint8Array, at: number, wanted: number): number {
+    const count = Math.min(wanted - this.#partialLength, data.length - at);
+    if (count <= 0) return at;
+    const needed = this.#partialLength + count;
+    if (needed > this.#partial.length) {
+      const grown = new Uint8Array(Math.min(2 * needed, wanted));
+      grown.set(this.#partial);
+      this.#partial = grown;
+    }
+    this.#partial.set(data.subarray(at, at + count), this.#partialLength);
+    this.#partialLength = needed;
+    return at + count;
+  }
+
+  /** Returns the whole message's length. */
+  #checkHeader(): number {
+    const type = this.#partial[0];
+    const { names } = this.#expected;
+    if (!names.some((name) => MessageType[name] === type)) {
+      throw protocolError(
+        'unexpected_message',
+        `${messageName(type)} came where ${names[0] ?? 'nothing'} was due`,
+      );
+    }
+    const length = HEADER_LENGTH + (readU32(this.#partial, 0) & 0xffffff);
+    if (length > this.#maxMessageLength) {
+      throw protocolError(
+        'illegal_parameter',
+        `${messageName(type)} has ${length} bytes, and the limit is ${this.#maxMessageLength}`,
+      );
+    }
+    return length;
+  }
+
+  #step(message: Uint8Array): void {
+    // If the script throws it is over, and accepts nothing more.
+    this.#expected = expect(this.#expected.level);
+    this.#expected = this.#script.next(message).value;
+  }
+}

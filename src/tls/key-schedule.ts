@@ -1,0 +1,130 @@
+/** The transcript and the secrets that come from it (RFC 8446 §4.4.1, §7.1). */
+import { timingSafeEqual } from 'node:crypto';
+import { extract } from '@noble/hashes/hkdf.js';
+import { hmac } from '@noble/hashes/hmac.js';
+import { EMPTY } from '../common/bytes.ts';
+import { expandLabel, type Hash } from '../crypto/suites.ts';
+import { Alert } from './alerts.ts';
+import { buildMessage } from './messages.ts';
+import { TlsError } from './session.ts';
+
+export interface TrafficSecrets {
+  readonly client: Uint8Array;
+  readonly server: Uint8Array;
+}
+
+/** What is the same in every handshake with one hash. */
+interface Constants {
+  readonly zeros: Uint8Array;
+  readonly emptyHash: Uint8Array;
+  readonly saltWithoutPsk: Uint8Array;
+}
+
+const constants = new Map<Hash, Constants>();
+
+function constantsOf(hash: Hash): Constants {
+  let known = constants.get(hash);
+  if (!known) {
+    const zeros = new Uint8Array(hash.outputLen);
+    const emptyHash = hash(EMPTY);
+    known = {
+      zeros,
+      emptyHash,
+      saltWithoutPsk: expandLabel(hash, extract(hash, zeros), 'derived', emptyHash),
+    };
+    constants.set(hash, known);
+  }
+  return known;
+}
+
+export function equalSecrets(a: Uint8Array, b: Uint8Array): boolean {
+  return a.length === b.length && timingSafeEqual(a, b);
+}
+
+/** Its methods are called in the order in which they stand here, with the messages added between them. */
+export class KeySchedule {
+  readonly #hash: Hash;
+  readonly #constants: Constants;
+  readonly #transcript: ReturnType<Hash['create']>;
+  /** The handshake secret, and later the master secret. */
+  #secret = EMPTY;
+
+  constructor(hash: Hash) {
+    this.#hash = hash;
+    this.#constants = constantsOf(hash);
+    this.#transcript = hash.create();
+  }
+
+  add(message: Uint8Array): void {
+    this.#transcript.update(message);
+  }
+
+  transcriptHash(): Uint8Array {
+    return this.#transcript.clone().digest();
+  }
+
+  /** RFC 8446 §4.4.1: after a HelloRetryRequest, the first ClientHello is stood in for by its hash. */
+  addRetry(firstHello: Uint8Array, retryRequest: Uint8Array): void {
+    this.add(buildMessage('MessageHash', this.#hash(firstHello)));
+    this.add(retryRequest);
+  }
+
+  /** RFC 8446 §4.2.11.2: proves that the sender of a ClientHello, cut before its binders, holds `psk`. */
+  binder(psk: Uint8Array, truncatedHello: Uint8Array): Uint8Array {
+    const key = expandLabel(this.#hash, extract(this.#hash, psk), 'res binder', this.#constants.emptyHash);
+    return this.#authenticate(key, this.#transcript.clone().update(truncatedHello).digest());
+  }
+
+  /** After the ServerHello. */
+  handshakeSecrets(sharedSecret: Uint8Array, psk?: Uint8Array): TrafficSecrets {
+    const salt = psk ? this.#saltAfter(extract(this.#hash, psk)) : this.#constants.saltWithoutPsk;
+    this.#secret = extract(this.#hash, sharedSecret, salt);
+    return this.#trafficSecrets('hs');
+  }
+
+  /** The Finished message of the side whose handshake secret is given (RFC 8446 §4.4.4). */
+  finished(trafficSecret: Uint8Array): Uint8Array {
+    return buildMessage('Finished', this.#authenticate(trafficSecret, this.transcriptHash()));
+  }
+
+  checkFinished(message: Uint8Array, trafficSecret: Uint8Array): void {
+    if (equalSecrets(message, this.finished(trafficSecret))) return;
+    throw new TlsError(
+      Alert.decrypt_error,
+      'ERR_TLS_BAD_FINISHED',
+      "the peer's Finished message does not match the handshake. Something on the path changed it, or the peer is faulty.",
+    );
+  }
+
+  /** After the server's Finished. */
+  applicationSecrets(): TrafficSecrets {
+    this.#secret = extract(this.#hash, this.#constants.zeros, this.#saltAfter(this.#secret));
+    return this.#trafficSecrets('ap');
+  }
+
+  /** After the client's Finished. */
+  resumptionSecret(): Uint8Array {
+    return expandLabel(this.#hash, this.#secret, 'res master', this.transcriptHash());
+  }
+
+  #saltAfter(secret: Uint8Array): Uint8Array {
+    return expandLabel(this.#hash, secret, 'derived', this.#constants.emptyHash);
+  }
+
+  #trafficSecrets(stage: 'hs' | 'ap'): TrafficSecrets {
+    const transcript = this.transcriptHash();
+    return {
+      client: expandLabel(this.#hash, this.#secret, `c ${stage} traffic`, transcript),
+      server: expandLabel(this.#hash, this.#secret, `s ${stage} traffic`, transcript),
+    };
+  }
+
+  #authenticate(secret: Uint8Array, transcriptHash: Uint8Array): Uint8Array {
+    return hmac(this.#hash, expandLabel(this.#hash, secret, 'finished'), transcriptHash);
+  }
+}
+
+/** The key that one ticket stands for (RFC 8446 §4.6.1). */
+export function ticketPsk(hash: Hash, resumptionSecret: Uint8Array, nonce: Uint8Array): Uint8Array {
+  return expandLabel(hash, resumptionSecret, 'resumption', nonce);
+}

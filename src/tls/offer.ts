@@ -1,0 +1,187 @@
+/** What a client offers in its ClientHello, and whether an answer is among those things. */
+import { randomBytes } from 'node:crypto';
+import { isIP } from 'node:net';
+import { equalBytes, readU16 } from '../common/bytes.ts';
+import type { CipherSuite } from '../crypto/suites.ts';
+import { Alert, protocolError } from './alerts.ts';
+import {
+  ALPN,
+  bindersLength,
+  COOKIE,
+  extension,
+  type Extensions,
+  OFFERED_PSKS,
+  type OfferedPsks,
+  OFFERED_SHARES,
+  OFFERED_VERSIONS,
+  PSK_DHE_KE,
+  PSK_MODES,
+  REQUESTED_GROUP,
+  SELECTED_PSK,
+  SELECTED_SHARE,
+  SELECTED_VERSION,
+  SERVER_NAME,
+  SIGNATURE_ALGORITHMS,
+  SUPPORTED_GROUPS,
+  TLS_1_3,
+  TRANSPORT_PARAMETERS,
+} from './extensions.ts';
+import { type Group, type KeyPair, sharedSecret } from './key-exchange.ts';
+import { KeySchedule } from './key-schedule.ts';
+import { buildClientHello, RANDOM_LENGTH, type ServerHello } from './messages.ts';
+import type { Settings } from './options.ts';
+import { isFresh, type SavedSession, suits } from './saved-session.ts';
+import { TlsError } from './session.ts';
+import { OFFERED_SCHEMES } from './signatures.ts';
+import type { Trust } from './trust.ts';
+import { utf8 } from './wire.ts';
+
+export interface ClientSettings extends Settings {
+  readonly host: string;
+  readonly trust: Trust;
+  /** See `SavedSession.scope`. */
+  readonly scope: string;
+  readonly session: SavedSession | undefined;
+  readonly onSession: ((session: Uint8Array) => void) | undefined;
+}
+
+/** The longest ticket or cookie that we send back. Both must fit in a ClientHello's 64 KiB of extensions. */
+export const MAX_ECHO_LENGTH = 24 * 1024;
+
+export class Offer {
+  readonly random: Uint8Array = randomBytes(RANDOM_LENGTH);
+  /** RFC 6066 §3: an address is never sent as a server name. */
+  readonly serverName: string | undefined;
+  /** The types of the extensions in the last ClientHello. */
+  extensionTypes: number[] = [];
+
+  readonly #settings: ClientSettings;
+  readonly #transportParameters: Uint8Array;
+  #group: Group;
+  #keyPair: KeyPair;
+  #session: SavedSession | undefined;
+  #cookie: Uint8Array | undefined;
+
+  constructor(settings: ClientSettings, transportParameters: Uint8Array) {
+    this.#settings = settings;
+    this.#transportParameters = transportParameters;
+    this.serverName = isIP(settings.host) ? undefined : settings.host;
+    this.#group = settings.groups[0];
+    this.#keyPair = this.#group.generate();
+    this.#session = settings.session && isFresh(settings.session) ? settings.session : undefined;
+  }
+
+  /** After a HelloRetryRequest, `retried` has the suite that it chose and the transcript so far. */
+  clientHello(retried?: { suite: CipherSuite; keys: KeySchedule }): Uint8Array {
+    const session = this.#session;
+    const suite =
+      session && (retried ? [retried.suite] : this.#settings.suites).find((one) => suits(session, one));
+    if (!suite) {
+      this.#session = undefined;
+      return this.#build(undefined);
+    }
+    // RFC 8446 §4.2.11.2: the binder ends the message, and covers what comes before it.
+    const obfuscatedAge = (Date.now() - session.receivedAt + session.ageAdd) >>> 0;
+    const binders = [new Uint8Array(session.psk.length)];
+    const hello = this.#build({ identities: [{ ticket: session.ticket, obfuscatedAge }], binders });
+    const keys = retried?.keys ?? new KeySchedule(suite.hash);
+    hello.set(
+      keys.binder(session.psk, hello.subarray(0, -bindersLength(binders))),
+      hello.length - session.psk.length,
+    );
+    return hello;
+  }
+
+  #build(psks: OfferedPsks | undefined): Uint8Array {
+    const { suites, groups, alpn, onSession } = this.#settings;
+    const extensions = [
+      extension(SERVER_NAME, this.serverName),
+      extension(OFFERED_VERSIONS, [TLS_1_3]),
+      extension(
+        SUPPORTED_GROUPS,
+        groups.map(({ id }) => id),
+      ),
+      extension(SIGNATURE_ALGORITHMS, OFFERED_SCHEMES),
+      extension(ALPN, alpn.map(utf8)),
+      extension(OFFERED_SHARES, [{ group: this.#group.id, publicKey: this.#keyPair.publicKey }]),
+      extension(TRANSPORT_PARAMETERS, this.#transportParameters),
+      extension(COOKIE, this.#cookie),
+      extension(PSK_MODES, onSession || this.#settings.session ? [PSK_DHE_KE] : undefined),
+      extension(OFFERED_PSKS, psks),
+    ].filter((encoded) => encoded.length > 0);
+    this.extensionTypes = extensions.map((encoded) => readU16(encoded, 0));
+    return buildClientHello(
+      this.random,
+      suites.map(({ id }) => id),
+      extensions,
+    );
+  }
+
+  /** Checks what a ServerHello and a HelloRetryRequest have in common (RFC 8446 §4.1.3). */
+  chosenSuite({ suite: chosen, extensions }: ServerHello): CipherSuite {
+    const version = extensions.get(SELECTED_VERSION);
+    if (version !== TLS_1_3) {
+      throw protocolError(
+        version === undefined ? 'protocol_version' : 'illegal_parameter',
+        'the server did not choose TLS 1.3',
+      );
+    }
+    const suite = this.#settings.suites.find(({ id }) => id === chosen);
+    if (!suite)
+      throw protocolError('illegal_parameter', 'the server chose a cipher suite that was not offered');
+    return suite;
+  }
+
+  /** Changes the offer as a HelloRetryRequest asks (RFC 8446 §4.1.4). */
+  amend(request: Extensions): void {
+    request.allowOnly([SELECTED_VERSION, REQUESTED_GROUP, COOKIE], [...this.extensionTypes, COOKIE.type]);
+    this.#cookie = request.get(COOKIE);
+    if (this.#cookie && this.#cookie.length > MAX_ECHO_LENGTH) {
+      throw protocolError('illegal_parameter', `its cookie is over ${MAX_ECHO_LENGTH} bytes`);
+    }
+    const requested = request.get(REQUESTED_GROUP);
+    if (requested === undefined) {
+      if (this.#cookie) return;
+      throw protocolError('illegal_parameter', 'HelloRetryRequest asks for no change');
+    }
+    const group = this.#settings.groups.find(({ id }) => id === requested);
+    if (!group || group === this.#group) {
+      throw protocolError(
+        'illegal_parameter',
+        'HelloRetryRequest asks for a group that was not offered, or was sent',
+      );
+    }
+    this.#group = group;
+    this.#keyPair = group.generate();
+  }
+
+  /** The shared secret of a ServerHello, and the session that it resumes, if any. */
+  accept(answers: Extensions, suite: CipherSuite): { shared: Uint8Array; session: SavedSession | undefined } {
+    answers.allowOnly([SELECTED_VERSION, SELECTED_SHARE, SELECTED_PSK], this.extensionTypes);
+    const share = answers.require(SELECTED_SHARE);
+    if (share.group !== this.#group.id)
+      throw protocolError('illegal_parameter', 'its key share is of another group');
+    const index = answers.get(SELECTED_PSK);
+    const session = index === 0 ? this.#session : undefined;
+    if (index !== undefined && !(session && suits(session, suite))) {
+      throw protocolError(
+        'illegal_parameter',
+        'the server resumed a session that was not offered with its suite',
+      );
+    }
+    return { shared: sharedSecret(this.#keyPair, share.publicKey), session };
+  }
+
+  /** RFC 9001 §8.1. */
+  chosenProtocol(answers: Extensions): string {
+    const chosen = answers.get(ALPN) ?? [];
+    const { alpn } = this.#settings;
+    const protocol = alpn.find((ours) => chosen.length === 1 && equalBytes(utf8(ours), chosen[0]));
+    if (protocol !== undefined) return protocol;
+    throw new TlsError(
+      Alert.no_application_protocol,
+      'ERR_TLS_NO_APPLICATION_PROTOCOL',
+      `the server chose no application protocol of ours (${alpn.join(', ')}). Enable one on both sides.`,
+    );
+  }
+}

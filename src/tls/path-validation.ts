@@ -1,0 +1,81 @@
+/**
+ * Path validation (RFC 5280 §6) by Node's OpenSSL, against Node's roots, with no FFI.
+ *
+ * Node validates a path only inside a TLS socket. So one is opened over memory and shown the opening of a
+ * TLS 1.2 handshake, in which certificates travel in the clear. It judges them at once, and is thrown away.
+ */
+import { Duplex } from 'node:stream';
+import { connect, createSecureContext, type SecureContext, type TLSSocket } from 'node:tls';
+import type { X509Certificate } from 'node:crypto';
+import { concat } from '../common/bytes.ts';
+import { RingstackError } from '../common/errors.ts';
+import { buildMessage, buildServerHello, RANDOM_LENGTH } from './messages.ts';
+import { uint, vector } from './wire.ts';
+
+const HANDSHAKE_RECORD = Uint8Array.of(22, 3, 3);
+const MAX_RECORD_LENGTH = 16384;
+const ECDHE_ECDSA_AES_128_GCM = 0xc02b;
+const ECDHE_RSA_AES_128_GCM = 0xc02f;
+/** RFC 5746: OpenSSL will not talk to a server that lacks it. */
+const RENEGOTIATION_INFO = concat([uint(2, 0xff01), vector(2, vector(1))]);
+
+/** The handle that node:tls itself asks for the verdict. */
+interface Verifier {
+  verifyError(): Error | null;
+}
+
+/** With no `anchors`, Node's own roots: bundled or the system's, and NODE_EXTRA_CA_CERTS. */
+export function validationContext(anchors?: readonly X509Certificate[]): SecureContext {
+  return createSecureContext({
+    ca: anchors?.map(String),
+    // As in curl, a certificate that the user names is trusted even if it is not a root.
+    allowPartialTrustChain: anchors !== undefined,
+    minVersion: 'TLSv1.2',
+    maxVersion: 'TLSv1.2',
+    // Level 2 refuses SHA-1 signatures and RSA below 2048 bits, and is the default from Node 24.
+    ciphers: 'ECDHE-ECDSA-AES128-GCM-SHA256:ECDHE-RSA-AES128-GCM-SHA256:@SECLEVEL=2',
+  });
+}
+
+function serverFlight(chain: readonly X509Certificate[]): Buffer {
+  const isRsa = chain[0].publicKey.asymmetricKeyType?.startsWith('rsa');
+  const suite = isRsa ? ECDHE_RSA_AES_128_GCM : ECDHE_ECDSA_AES_128_GCM;
+  const messages = concat([
+    buildServerHello(new Uint8Array(RANDOM_LENGTH), suite, [RENEGOTIATION_INFO]),
+    buildMessage('Certificate', vector(3, ...chain.map(({ raw }) => vector(3, raw)))),
+  ]);
+  const records: Uint8Array[] = [];
+  for (let at = 0; at < messages.length; at += MAX_RECORD_LENGTH) {
+    records.push(HANDSHAKE_RECORD, vector(2, messages.subarray(at, at + MAX_RECORD_LENGTH)));
+  }
+  return Buffer.concat(records);
+}
+
+/** OpenSSL's words for what is wrong with `chain` as a TLS server's, or nothing. Names are not checked. */
+export function pathProblem(
+  secureContext: SecureContext,
+  chain: readonly X509Certificate[],
+): string | undefined {
+  const memory = new Duplex({ read() {}, write: (_chunk, _encoding, done) => done() });
+  const socket: TLSSocket & { ssl?: Partial<Verifier> } = connect({
+    socket: memory,
+    secureContext,
+    rejectUnauthorized: true,
+  });
+  socket.on('error', () => {});
+  try {
+    const verifier = socket.ssl;
+    if (!verifier?.verifyError) {
+      throw new RingstackError(
+        'ERR_TLS_CANNOT_VERIFY',
+        `cannot verify certificates on Node ${process.version}. Use Node 20 to 24.`,
+      );
+    }
+    memory.emit('data', serverFlight(chain));
+    // Not optional: asked for a verdict before it has taken a certificate, Node crashes.
+    if (socket.destroyed || !socket.getPeerX509Certificate()) return 'OpenSSL could not use it';
+    return verifier.verifyError()?.message;
+  } finally {
+    socket.destroy();
+  }
+}

@@ -1,0 +1,82 @@
+/** What a client keeps in order to resume. To its owner it is opaque bytes, and as secret as a key. */
+import { createHash } from 'node:crypto';
+import { concat, copyOf, equalBytes } from '../common/bytes.ts';
+import type { CipherSuite } from '../crypto/suites.ts';
+import { parse, textOf, uint, utf8, vector } from './wire.ts';
+
+const FORMAT_VERSION = 1;
+const CHECKSUM_LENGTH = 8;
+
+/** Who the server proved to be. A resumed connection inherits this from the full handshake. */
+export interface Authentication {
+  /** DER, leaf first. */
+  readonly chain: readonly Uint8Array[];
+  /** When the proof stops being good, in milliseconds since 1970. */
+  readonly validUntil: number;
+}
+
+export interface SavedSession extends Authentication {
+  /** The server's name and how it was verified. A session is offered only where both are the same. */
+  readonly scope: string;
+  readonly psk: Uint8Array;
+  readonly ticket: Uint8Array;
+  readonly ageAdd: number;
+  readonly receivedAt: number;
+  readonly expiresAt: number;
+}
+
+/** A damaged key would fail the connection, where a session that is ignored only costs a full handshake. */
+function checksum(body: Uint8Array): Uint8Array {
+  return createHash('sha256').update(body).digest().subarray(0, CHECKSUM_LENGTH);
+}
+
+export function encodeSession(session: SavedSession): Uint8Array {
+  const body = concat([
+    uint(1, FORMAT_VERSION),
+    vector(2, utf8(session.scope)),
+    vector(1, session.psk),
+    vector(2, session.ticket),
+    uint(4, session.ageAdd),
+    uint(6, session.receivedAt),
+    uint(6, session.expiresAt),
+    uint(6, session.validUntil),
+    vector(3, ...session.chain.map((der) => vector(3, der))),
+  ]);
+  return concat([body, checksum(body)]);
+}
+
+function parseSession(fields: Uint8Array): SavedSession {
+  return parse(fields, 'a saved session', (reader) => ({
+    scope: textOf(reader.vector(2)),
+    psk: reader.vector(1),
+    ticket: reader.vector(2),
+    ageAdd: reader.uint(4),
+    receivedAt: reader.uint(6),
+    expiresAt: reader.uint(6),
+    validUntil: reader.uint(6),
+    chain: reader.list(3, (chain) => chain.vector(3)),
+  }));
+}
+
+/** Nothing, for a session that is damaged, of another format or for another scope. */
+export function decodeSession(bytes: Uint8Array, scope: string): SavedSession | undefined {
+  const body = copyOf(bytes, 0, -CHECKSUM_LENGTH);
+  if (body[0] !== FORMAT_VERSION || !equalBytes(checksum(body), bytes.subarray(-CHECKSUM_LENGTH)))
+    return undefined;
+  try {
+    const session = parseSession(body.subarray(1));
+    return session.scope === scope ? session : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** RFC 8446 §4.2.11: a key goes with the hash that made it, which its length tells. */
+export function suits(session: SavedSession, suite: CipherSuite): boolean {
+  return session.psk.length === suite.hash.outputLen;
+}
+
+export function isFresh(session: SavedSession): boolean {
+  const now = Date.now();
+  return session.receivedAt <= now && now < Math.min(session.expiresAt, session.validUntil);
+}

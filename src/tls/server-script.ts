@@ -1,0 +1,191 @@
+/** The server's side of a handshake (RFC 8446 §2). */
+import { randomBytes, randomInt } from 'node:crypto';
+import { EMPTY, equalBytes } from '../common/bytes.ts';
+import { Alert, protocolError } from './alerts.ts';
+import {
+  ALPN,
+  bindersLength,
+  EARLY_DATA,
+  extension,
+  OFFERED_PSKS,
+  OFFERED_SHARES,
+  PSK_DHE_KE,
+  PSK_MODES,
+  REQUESTED_GROUP,
+  SELECTED_PSK,
+  SELECTED_SHARE,
+  SELECTED_VERSION,
+  TLS_1_3,
+  TRANSPORT_PARAMETERS,
+} from './extensions.ts';
+import { expect, type Outcome, type Script, type Steps } from './handshake.ts';
+import type { Identity } from './identity.ts';
+import { sharedSecret } from './key-exchange.ts';
+import { logSecrets } from './key-log.ts';
+import { equalSecrets, KeySchedule, ticketPsk, type TrafficSecrets } from './key-schedule.ts';
+import {
+  buildCertificateVerify,
+  buildEncryptedExtensions,
+  buildNewSessionTicket,
+  buildServerHello,
+  RANDOM_LENGTH,
+  RETRY_RANDOM,
+} from './messages.ts';
+import { type Choice, chooseScheme, negotiate } from './negotiation.ts';
+import type { Settings } from './options.ts';
+import { APPLICATION, HANDSHAKE, INITIAL, type Level, TlsError, type TlsTransport } from './session.ts';
+import { signTranscript } from './signatures.ts';
+import { TICKET_LIFETIME_SECONDS, type Tickets } from './tickets.ts';
+import { utf8 } from './wire.ts';
+
+export interface ServerSettings extends Settings {
+  readonly identity: Identity;
+  readonly tickets: Tickets;
+}
+
+/** Each costs a decryption, and clients offer one. */
+const MAX_TICKETS_TRIED = 4;
+
+export function* serverScript(settings: ServerSettings, transport: TlsTransport, outcome: Outcome): Script {
+  yield* handshake(settings, transport, outcome);
+  // RFC 9001 §6: not even KeyUpdate may follow.
+  for (;;) yield expect(APPLICATION);
+}
+
+function* handshake(settings: ServerSettings, transport: TlsTransport, outcome: Outcome): Steps<void> {
+  const { choice, peerKey, keys } = yield* receiveClientHello(settings, transport);
+  const { hello, suite, group } = choice;
+  const send = (level: Level, message: Uint8Array): void => {
+    keys.add(message);
+    transport.send(level, message);
+  };
+  const install = (level: Level, secrets: TrafficSecrets): void => {
+    logSecrets(settings.keyLog, level, hello.random, secrets);
+    transport.installSecrets(level, suite.name, secrets.client, secrets.server);
+  };
+
+  const resumption = acceptTicket(settings.tickets, choice, keys);
+  const scheme = resumption ? undefined : chooseScheme(settings.identity.schemes, hello);
+  transport.acceptPeerParameters(hello.extensions.require(TRANSPORT_PARAMETERS));
+  keys.add(choice.message);
+  outcome.alpn = choice.alpn;
+  outcome.serverName = choice.serverName;
+  outcome.cipherSuite = suite.name;
+  outcome.resumed = resumption !== undefined;
+
+  const keyPair = group.generate();
+  const shared = sharedSecret(keyPair, peerKey);
+  const serverHello = buildServerHello(randomBytes(RANDOM_LENGTH), suite.id, [
+    extension(SELECTED_VERSION, TLS_1_3),
+    extension(SELECTED_SHARE, { group: group.id, publicKey: keyPair.publicKey }),
+    extension(SELECTED_PSK, resumption?.index),
+  ]);
+  send(INITIAL, serverHello);
+  const secrets = keys.handshakeSecrets(shared, resumption?.psk);
+  install(HANDSHAKE, secrets);
+
+  // Saying nothing of early_data declines it (RFC 8446 §4.2.10).
+  const answers = [
+    extension(ALPN, [utf8(choice.alpn)]),
+    extension(TRANSPORT_PARAMETERS, transport.localParameters()),
+  ];
+  send(HANDSHAKE, buildEncryptedExtensions(answers));
+  if (scheme) {
+    const { certificateMessage, key } = settings.identity;
+    send(HANDSHAKE, certificateMessage);
+    send(HANDSHAKE, buildCertificateVerify(signTranscript(scheme, key, keys.transcriptHash())));
+  }
+  send(HANDSHAKE, keys.finished(secrets.server));
+  install(APPLICATION, keys.applicationSecrets());
+
+  const finished = yield expect(HANDSHAKE, 'Finished');
+  keys.checkFinished(finished, secrets.client);
+  keys.add(finished);
+  if (canResume(choice)) transport.send(APPLICATION, issueTicket(settings.tickets, choice, keys));
+  transport.complete();
+}
+
+/** Asks for a second ClientHello if the first has no key share that we can use (RFC 8446 §4.1.4). */
+function* receiveClientHello(
+  settings: Settings,
+  transport: TlsTransport,
+): Steps<{ choice: Choice; peerKey: Uint8Array; keys: KeySchedule }> {
+  const first = negotiate(settings, yield expect(INITIAL, 'ClientHello'));
+  const keys = new KeySchedule(first.suite.hash);
+  if (first.peerKey) return { choice: first, peerKey: first.peerKey, keys };
+
+  const request = buildServerHello(RETRY_RANDOM, first.suite.id, [
+    extension(SELECTED_VERSION, TLS_1_3),
+    extension(REQUESTED_GROUP, first.group.id),
+  ]);
+  keys.addRetry(first.message, request);
+  transport.send(INITIAL, request);
+
+  const second = negotiate(settings, yield expect(INITIAL, 'ClientHello'));
+  if (
+    !second.peerKey ||
+    second.group !== first.group ||
+    second.hello.extensions.require(OFFERED_SHARES).length > 1
+  ) {
+    throw protocolError(
+      'illegal_parameter',
+      `the second ClientHello must have just the ${first.group.name} key share`,
+    );
+  }
+  // RFC 8446 §4.2.10
+  if (second.hello.extensions.types.includes(EARLY_DATA.type))
+    throw protocolError('illegal_parameter', 'the second ClientHello still offers early data');
+  const unchanged =
+    second.hello.suites.join() === first.hello.suites.join() &&
+    second.alpn === first.alpn &&
+    second.serverName === first.serverName &&
+    equalBytes(second.hello.random, first.hello.random);
+  if (!unchanged) throw protocolError('illegal_parameter', 'the second ClientHello differs from the first');
+  return { choice: second, peerKey: second.peerKey, keys };
+}
+
+/** We resume only with a fresh key exchange, which keeps forward secrecy (RFC 8446 §4.2.9). */
+function canResume({ hello }: Choice): boolean {
+  return hello.extensions.get(PSK_MODES)?.includes(PSK_DHE_KE) ?? false;
+}
+
+/** RFC 8446 §4.2.11. A ticket that we cannot use means a full handshake, not an error. */
+function acceptTicket(
+  tickets: Tickets,
+  choice: Choice,
+  keys: KeySchedule,
+): { index: number; psk: Uint8Array } | undefined {
+  const { extensions } = choice.hello;
+  const offer = extensions.get(OFFERED_PSKS);
+  if (!offer) return undefined;
+  if (extensions.types.at(-1) !== OFFERED_PSKS.type || offer.binders.length !== offer.identities.length) {
+    throw protocolError('illegal_parameter', 'pre_shared_key must come last, with a binder for each ticket');
+  }
+  if (!extensions.require(PSK_MODES).includes(PSK_DHE_KE)) return undefined;
+
+  for (const [index, { ticket }] of offer.identities.slice(0, MAX_TICKETS_TRIED).entries()) {
+    const state = tickets.open(ticket);
+    // A key's length tells its hash, which the suite must share.
+    if (state?.psk.length !== choice.suite.hash.outputLen || state.serverName !== (choice.serverName ?? ''))
+      continue;
+    const expected = keys.binder(state.psk, choice.message.subarray(0, -bindersLength(offer.binders)));
+    if (equalSecrets(offer.binders[index], expected)) return { index, psk: state.psk };
+    throw new TlsError(
+      Alert.decrypt_error,
+      'ERR_TLS_BAD_BINDER',
+      'the client offered a ticket whose key it does not hold.',
+    );
+  }
+  return undefined;
+}
+
+function issueTicket(tickets: Tickets, { suite, serverName = '' }: Choice, keys: KeySchedule): Uint8Array {
+  // A connection gets one ticket, so an empty nonce is unique.
+  const psk = ticketPsk(suite.hash, keys.resumptionSecret(), EMPTY);
+  return buildNewSessionTicket({
+    lifetimeSeconds: TICKET_LIFETIME_SECONDS,
+    ageAdd: randomInt(2 ** 32),
+    nonce: EMPTY,
+    ticket: tickets.seal({ psk, serverName }),
+  });
+}

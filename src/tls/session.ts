@@ -1,0 +1,51 @@
+/** The seam between TLS 1.3 and QUIC (RFC 9001 §4.1). */
+import type { X509Certificate } from 'node:crypto';
+import { RingstackError } from '../common/errors.ts';
+import type { CipherSuiteName } from '../crypto/provider.ts';
+
+/** Encryption levels, which are also the packet number spaces. */
+export const INITIAL = 0;
+export const HANDSHAKE = 1;
+export const APPLICATION = 2;
+export type Level = typeof INITIAL | typeof HANDSHAKE | typeof APPLICATION;
+
+/** A failed handshake. `code` names the cause; `alert` is what the peer is told (RFC 8446 §6). */
+export class TlsError extends RingstackError {
+  override readonly name = 'TlsError';
+  readonly alert: number;
+
+  constructor(alert: number, code: string, message: string, options?: ErrorOptions) {
+    super(code, message, options);
+    this.alert = alert;
+  }
+}
+
+/** What TLS asks of the connection that carries it. These must not call back into `handleData`. */
+export interface TlsTransport {
+  /** Our encoded transport parameters. */
+  localParameters(): Uint8Array;
+  /** May throw, which ends the handshake with that error. */
+  acceptPeerParameters(encoded: Uint8Array): void;
+  /** The transport keeps `message`. */
+  send(level: Level, message: Uint8Array): void;
+  installSecrets(level: Level, suite: CipherSuiteName, readSecret: Uint8Array, writeSecret: Uint8Array): void;
+  /** The peer is authenticated, and both Finished messages are sent or verified. */
+  complete(): void;
+}
+
+/** One side of a handshake. Its methods throw `TlsError`. */
+export interface TlsSession {
+  /** A client sends its ClientHello; a server does nothing. */
+  start(): void;
+  /** The next in-order CRYPTO bytes of `level`, cut anywhere. Valid only during the call. */
+  handleData(level: Level, data: Uint8Array): void;
+
+  readonly alpn: string | undefined;
+  readonly serverName: string | undefined;
+  readonly cipherSuite: CipherSuiteName | undefined;
+  readonly resumed: boolean;
+  readonly peerCertificates: readonly X509Certificate[];
+}
+
+/** Holds one side's settings, checked once, and starts a session for each connection. */
+export type TlsSessionFactory = (transport: TlsTransport) => TlsSession;

@@ -1,0 +1,49 @@
+/** Session tickets (RFC 8446 §4.6.1). A ticket is the sealed state itself, so the server keeps none. */
+import { createCipheriv, createDecipheriv, generateKeySync, randomBytes } from 'node:crypto';
+import { concat } from '../common/bytes.ts';
+import { TAG_LENGTH } from '../crypto/provider.ts';
+import { IV_LENGTH } from '../crypto/suites.ts';
+import { parse, textOf, uint, utf8, vector } from './wire.ts';
+
+export const TICKET_LIFETIME_SECONDS = 24 * 60 * 60;
+const CIPHER = 'aes-256-gcm';
+
+export interface TicketState {
+  readonly psk: Uint8Array;
+  /** Empty if the client named none. */
+  readonly serverName: string;
+}
+
+/** Its key lives and dies with one server. */
+export class Tickets {
+  readonly #key = generateKeySync('aes', { length: 256 });
+
+  seal({ psk, serverName }: TicketState): Uint8Array {
+    const expiry = Date.now() + TICKET_LIFETIME_SECONDS * 1000;
+    const nonce = randomBytes(IV_LENGTH);
+    const cipher = createCipheriv(CIPHER, this.#key, nonce);
+    const sealed = cipher.update(concat([uint(6, expiry), vector(1, psk), vector(1, utf8(serverName))]));
+    return concat([nonce, sealed, cipher.final(), cipher.getAuthTag()]);
+  }
+
+  /** Nothing, for a ticket that is another server's, changed or expired. */
+  open(ticket: Uint8Array): TicketState | undefined {
+    if (ticket.length <= IV_LENGTH + TAG_LENGTH) return undefined;
+    const decipher = createDecipheriv(CIPHER, this.#key, ticket.subarray(0, IV_LENGTH), {
+      authTagLength: TAG_LENGTH,
+    });
+    decipher.setAuthTag(ticket.subarray(-TAG_LENGTH));
+    const opened = decipher.update(ticket.subarray(IV_LENGTH, -TAG_LENGTH));
+    try {
+      decipher.final();
+    } catch {
+      return undefined;
+    }
+    const { expiry, ...state } = parse(opened, 'a ticket', (reader) => ({
+      expiry: reader.uint(6),
+      psk: reader.vector(1),
+      serverName: textOf(reader.vector(1)),
+    }));
+    return Date.now() < expiry ? state : undefined;
+  }
+}

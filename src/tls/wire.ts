@@ -1,0 +1,84 @@
+/** TLS's presentation language (RFC 8446 §3): integers, and vectors that start with their length. */
+import { concat } from '../common/bytes.ts';
+import { protocolError } from './alerts.ts';
+
+/** Throws decode_error rather than read past the end. What it returns shares memory with its input. */
+export class Reader {
+  readonly #bytes: Uint8Array;
+  readonly #what: string;
+  #at = 0;
+
+  constructor(bytes: Uint8Array, what: string) {
+    this.#bytes = bytes;
+    this.#what = what;
+  }
+
+  get done(): boolean {
+    return this.#at === this.#bytes.length;
+  }
+
+  uint(width: number): number {
+    let value = 0;
+    for (let at = this.#advance(width); at < this.#at; at++) value = value * 256 + this.#bytes[at];
+    return value;
+  }
+
+  bytes(length: number): Uint8Array {
+    return this.#bytes.subarray(this.#advance(length), this.#at);
+  }
+
+  vector(lengthWidth: number, minimum = 0): Uint8Array {
+    const length = this.uint(lengthWidth);
+    if (length < minimum) throw protocolError('decode_error', `a field of ${this.#what} is too short`);
+    return this.bytes(length);
+  }
+
+  /** A vector of items, of at least `minimum` bytes in all. */
+  list<T>(lengthWidth: number, readItem: (reader: Reader) => T, minimum = 1): T[] {
+    const reader = new Reader(this.vector(lengthWidth, minimum), this.#what);
+    const items: T[] = [];
+    while (!reader.done) items.push(readItem(reader));
+    return items;
+  }
+
+  #advance(length: number): number {
+    const from = this.#at;
+    if (length > this.#bytes.length - from) throw protocolError('decode_error', `${this.#what} is cut short`);
+    this.#at += length;
+    return from;
+  }
+}
+
+/** Reads the whole of `bytes`. `what` names it in errors. */
+export function parse<T>(bytes: Uint8Array, what: string, read: (reader: Reader) => T): T {
+  const reader = new Reader(bytes, what);
+  const value = read(reader);
+  if (!reader.done) throw protocolError('decode_error', `${what} has bytes left over`);
+  return value;
+}
+
+function writeUint(bytes: Uint8Array, width: number, value: number): void {
+  let rest = value;
+  for (let at = width - 1; at >= 0; at--, rest = Math.floor(rest / 256)) bytes[at] = rest % 256;
+  if (rest !== 0) throw new RangeError(`${value} does not fit a TLS field of ${width} bytes`);
+}
+
+export function uint(width: number, value: number): Uint8Array {
+  const bytes = new Uint8Array(width);
+  writeUint(bytes, width, value);
+  return bytes;
+}
+
+export function vector(lengthWidth: number, ...parts: readonly Uint8Array[]): Uint8Array {
+  const bytes = concat([new Uint8Array(lengthWidth), ...parts]);
+  writeUint(bytes, lengthWidth, bytes.length - lengthWidth);
+  return bytes;
+}
+
+export function utf8(text: string): Uint8Array {
+  return Buffer.from(text);
+}
+
+export function textOf(bytes: Uint8Array): string {
+  return Buffer.from(bytes).toString();
+}

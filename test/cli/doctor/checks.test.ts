@@ -1,0 +1,91 @@
+/** The verdicts on machines and devices that a veth pair cannot stand in for. */
+import { describe, expect, it } from 'vitest';
+import { formatSection, warning } from '../../../src/cli/doctor/findings.ts';
+import { checkLink } from '../../../src/cli/doctor/link-checks.ts';
+import { checkMachine } from '../../../src/cli/doctor/machine-checks.ts';
+
+const MACHINE = {
+  kernelRelease: '6.1.0-18-amd64',
+  arch: 'x64',
+  missingLibraries: [],
+  cryptoProvider: 'ipsec-mb',
+  capabilities: new Set(['net_raw', 'net_admin', 'bpf']),
+  memlockLimit: Infinity,
+  receiveBufferLimit: 212_992,
+};
+const LINK = {
+  name: 'eth0',
+  mtu: 1500,
+  up: true,
+  carrier: true,
+  ethernet: true,
+  addresses: ['192.0.2.1/24'],
+  driver: 'ice',
+  xdp: { native: true, zeroCopy: true },
+  receiveQueues: 8,
+  offloads: new Set(['rx-gro', 'rx-vlan-hw-parse']),
+  xdpPrograms: [],
+};
+const failure = (code) => Object.assign(new Error(`it failed with ${code}`), { code });
+
+function complaints(machineFacts, linkFacts) {
+  const machine = { ...MACHINE, ...machineFacts };
+  const findings = { ...checkMachine(machine), ...checkLink({ ...LINK, ...linkFacts }, machine) };
+  return Object.entries(findings)
+    .filter(([, { level }]) => level !== 'ok')
+    .map(([check, { level, text, remedy }]) => `${level} ${check}: ${text}; ${remedy}`);
+}
+
+describe('the doctor', () => {
+  it.each([
+    ['a healthy machine', {}, {}],
+    ['an old kernel with backported BPF', { kernelRelease: '5.14.0-427.el9' }, {}],
+    ['a kernel that does not tell XDP modes', {}, { xdp: undefined }],
+    [
+      'CAP_SYS_ADMIN in place of CAP_BPF',
+      { capabilities: new Set(['net_raw', 'net_admin', 'sys_admin']) },
+      {},
+    ],
+    ['OpenSSL where ipsec-mb does not exist', { arch: 'arm64', cryptoProvider: 'openssl' }, {}],
+    ['a locked-memory limit that is enough', { memlockLimit: 64 << 20 }, {}],
+  ])('has no complaint about %s', (_name, machine, link) => expect(complaints(machine, link)).toEqual([]));
+
+  it.each([
+    [{ kernelRelease: '5.4.0', programFailure: failure('EINVAL') }, /^problem kernel: .*too old.*5\.18/],
+    [{ kernelRelease: '4.19.0', programFailure: failure('EINVAL') }, /^problem kernel: .*too old/],
+    [{ kernelRelease: '6.1.0', programFailure: failure('EINVAL') }, /^problem trial: it failed with EINVAL/],
+    [{ programFailure: failure('EPERM') }, /^problem trial: .*seccomp/],
+    [{ socketFailure: failure('EAFNOSUPPORT') }, /^problem kernel: .*CONFIG_XDP_SOCKETS/],
+    [{ missingLibraries: ['libbpf', 'libxdp'] }, /^problem libraries: .*apt-get install libbpf1 libxdp1/],
+    [{ missingLibraries: ['koffi'] }, /^problem libraries: .*npm install koffi/],
+    [{ cryptoProvider: 'openssl' }, /^warning crypto: .*libipsec-mb1/],
+    [{ cryptoProvider: 'noble' }, /^warning crypto: .*slow/],
+  ])('makes one complaint about the machine %o', (machine, expected) => {
+    expect(complaints(machine, {})).toEqual([expect.stringMatching(expected)]);
+  });
+
+  it.each([
+    [{ addresses: [] }, /^warning link: .*no IPv4 address.*ownAddress/],
+    [{ addresses: [], masterName: 'bond0' }, /^warning link: .*use bond0/],
+    [{ receiveQueues: 64 }, /^warning queues: .*ethtool -L eth0/],
+    [
+      { offloads: new Set(['rx-lro', 'rx-gro-hw']) },
+      /^warning offloads: .*ethtool -K eth0 lro off rx-gro-hw off/,
+    ],
+    [{ hostHasVlans: true }, /^warning offloads: .*ethtool -K eth0 rxvlan off/],
+    [{ xdpPrograms: [{ id: 7, mode: 'native' }] }, /^problem programs: .*ip link set eth0 xdpdrv off/],
+  ])('makes one complaint about the link %o', (link, expected) => {
+    expect(complaints({}, link)).toEqual([expect.stringMatching(expected)]);
+  });
+
+  it('warns of small socket buffers only where the process cannot pass the limit', () => {
+    const capabilities = new Set();
+    expect(complaints({ capabilities }, {})[1]).toMatch(/^warning buffers: .*rmem_max=8388608/);
+    expect(complaints({ capabilities, receiveBufferLimit: 8 << 20 }, {})).toHaveLength(1);
+  });
+
+  it("keeps a name's escape codes from the terminal", () => {
+    const name = 'eth\x1b[2J';
+    expect(formatSection(name, { link: warning(name, name) })).not.toContain('\x1b');
+  });
+});
