@@ -1,7 +1,7 @@
 import type { FileHandle } from 'node:fs/promises';
 import { BufferPool } from '../../common/buffer-pool.ts';
 import type { ServerStream } from '../api.ts';
-import { ignore } from '../session/session.ts';
+import { ignore } from '../session/ignore.ts';
 import type { ByteRange } from './representation.ts';
 
 /** Each read costs two thread switches, so a reader that has shown an appetite gets large ones. */

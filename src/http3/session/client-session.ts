@@ -19,7 +19,8 @@ import {
 import { PUSH_PROMISE } from '../wire/frames.ts';
 import type { FieldLines } from '../qpack/decoder.ts';
 import { RequestStream } from './request-stream.ts';
-import { ignore, Session } from './session.ts';
+import { ignore } from './ignore.ts';
+import { Session } from './session.ts';
 
 export class ClientSession extends Session implements Http3Client {
   readonly #authority: string;

@@ -1,7 +1,7 @@
 /** One request and its response on a QUIC stream (RFC 9114 §4.1): the part that both ends share. */
 import { copyOf } from '../../common/bytes.ts';
 import { toError } from '../../common/errors.ts';
-import type { QuicStream } from '../../quic/api.ts';
+import type { QuicConnection, QuicStream } from '../../quic/api.ts';
 import type { HttpStream, IncomingHeaders, OutgoingHeaders } from '../api.ts';
 import {
   BadMessage,
@@ -23,9 +23,23 @@ import {
   HEADERS,
   headersFrame,
 } from '../wire/frames.ts';
-import type { FieldLines } from '../qpack/decoder.ts';
+import type { DecoderLimits, FieldLines, QpackDecoder } from '../qpack/decoder.ts';
 import { sectionSize } from '../qpack/encoder.ts';
-import { ignore, type Session } from './session.ts';
+import { ignore } from './ignore.ts';
+
+/** What a request needs from the session that carries it. */
+export interface RequestCarrier {
+  readonly connection: Pick<QuicConnection, 'closed'>;
+  readonly limits: DecoderLimits;
+  readonly decoder: QpackDecoder;
+  readonly peerControl: { readonly maxSectionSize: number };
+  /** Closes the connection, because the peer broke a rule. */
+  fail(violation: Violation): void;
+  /** Why a request failed, given the error with which QUIC closed its stream. */
+  explain(error: Error | undefined): Error;
+  /** QUIC has finished with the stream. */
+  forget(streamId: number): void;
+}
 
 /** How far the peer's message has come. */
 const HEAD = 0;
@@ -45,7 +59,7 @@ export abstract class RequestStream implements HttpStream, FrameHandler {
   protected paused = false;
   protected sendingOver = false;
 
-  readonly #session: Session;
+  readonly #session: RequestCarrier;
   readonly #frames = new FrameReader(this);
   #phase = HEAD;
   /** What is left of each side's content-length. */
@@ -57,7 +71,7 @@ export abstract class RequestStream implements HttpStream, FrameHandler {
   /** The rest of the piece that QUIC was lending when reading stopped. */
   #held: Uint8Array | undefined;
 
-  constructor(session: Session, quic: QuicStream) {
+  constructor(session: RequestCarrier, quic: QuicStream) {
     this.#session = session;
     this.quic = quic;
     quic.onData = (bytes, start, end) => this.#receive(bytes, start, end);

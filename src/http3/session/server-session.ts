@@ -8,7 +8,8 @@ import { GOAWAY, integerFrame } from '../wire/frames.ts';
 import { answerFault, type Responder, respondWithStatus, runHandler } from '../serving/handler.ts';
 import type { FieldLines } from '../qpack/decoder.ts';
 import { RequestStream } from './request-stream.ts';
-import { ignore, Session } from './session.ts';
+import { ignore } from './ignore.ts';
+import { Session } from './session.ts';
 
 /** A cancelled request frees its stream but not its handler, so the stream limit does not bound these. */
 const MAX_ABANDONED_HANDLERS = 1000;

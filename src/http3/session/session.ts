@@ -9,7 +9,8 @@ import { codeName, H3Code, Http3Error, invalidArgument, Violation } from '../err
 import { VarintReader } from '../wire/frames.ts';
 import { type DecoderEvents, type DecoderLimits, QpackDecoder } from '../qpack/decoder.ts';
 import { decoderStreamChecker } from '../qpack/encoder.ts';
-import type { RequestStream } from './request-stream.ts';
+import { ignore } from './ignore.ts';
+import type { RequestCarrier, RequestStream } from './request-stream.ts';
 
 export const ALPN = 'h3';
 
@@ -24,8 +25,6 @@ const CRITICAL_STREAMS = 3;
 const MAX_QUEUED_INSTRUCTION_BYTES = 1 << 19;
 
 type Reader = (bytes: Uint8Array, start: number, end: number) => void;
-
-export const ignore = (): void => {};
 
 export function decoderLimits({ maxHeaderSize = 65_536 }: HttpLimits): DecoderLimits {
   if (!Number.isSafeInteger(maxHeaderSize) || maxHeaderSize <= 0) {
@@ -46,7 +45,7 @@ export function checkOptions(options: HttpLimits & TransportOptions): void {
   }
 }
 
-export abstract class Session implements DecoderEvents {
+export abstract class Session implements DecoderEvents, RequestCarrier {
   onClose: (error?: Error) => void = ignore;
 
   readonly connection: QuicConnection;
@@ -91,14 +90,12 @@ export abstract class Session implements DecoderEvents {
     if (!this.connection.closed) this.connection.close(H3Code.H3_NO_ERROR);
   }
 
-  /** Closes the connection, because the peer broke a rule. */
   fail({ errorCode, message }: Violation): void {
     if (this.connection.closed) return;
     this.#error = new Http3Error('ERR_HTTP3_PROTOCOL', `the peer broke HTTP/3: ${message}`, errorCode);
     this.connection.close(errorCode, message);
   }
 
-  /** Why a request failed, given the error with which QUIC closed its stream. */
   explain(error: Error | undefined): Error {
     if (this.#error) return this.#error;
     const code = applicationCode(error);

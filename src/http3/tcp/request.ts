@@ -16,7 +16,7 @@ import {
 } from '../wire/fields.ts';
 import { answerFault, type Responder, respondWithStatus, runHandler } from '../serving/handler.ts';
 import type { FieldLines } from '../qpack/decoder.ts';
-import { ignore } from '../session/session.ts';
+import { ignore } from '../session/ignore.ts';
 
 export class TcpRequest implements ServerStream {
   onData: (bytes: Uint8Array, start: number, end: number) => void = ignore;
