@@ -22,7 +22,7 @@ const mayImport = {
   ],
   http3: ['quic', 'tls', 'crypto', 'socket'],
   quic: ['tls', 'crypto', 'socket'],
-  tls: ['crypto', 'shim', 'quic'],
+  tls: ['crypto', 'shim'],
   crypto: ['shim'],
   socket: ['host', 'xsk', 'stack', 'filter', 'qdisc', 'device', 'shim', ...protocols],
   xsk: ['host', 'filter', 'device', 'shim', ...protocols],

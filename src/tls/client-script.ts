@@ -2,7 +2,6 @@
 import { X509Certificate } from 'node:crypto';
 import { equalBytes } from '../common/bytes.ts';
 import type { CipherSuite, Hash } from '../crypto/suites.ts';
-import { violation } from '../quic/errors.ts';
 import { protocolError } from './alerts.ts';
 import {
   ALPN,
@@ -30,7 +29,14 @@ import {
 } from './messages.ts';
 import { type ClientSettings, MAX_ECHO_LENGTH, Offer } from './offer.ts';
 import { type Authentication, encodeSession } from './saved-session.ts';
-import { APPLICATION, HANDSHAKE, INITIAL, type Level, type TlsTransport } from './session.ts';
+import {
+  APPLICATION,
+  HANDSHAKE,
+  INITIAL,
+  type Level,
+  type TlsTransport,
+  TransportViolation,
+} from './session.ts';
 import { checkTranscriptSignature } from './signatures.ts';
 
 /** RFC 8446 §4.6.1. */
@@ -165,11 +171,11 @@ function parsedOnDemand(chain: readonly Uint8Array[]): () => X509Certificate[] {
 function checkTicket(message: Uint8Array): NewSessionTicket {
   // RFC 9001 §4.4
   if (message[0] === MessageType.CertificateRequest) {
-    throw violation('PROTOCOL_VIOLATION', 'a CertificateRequest came after the handshake');
+    throw new TransportViolation('a CertificateRequest came after the handshake');
   }
   const { extensions, ...ticket } = parseNewSessionTicket(message);
   if ((extensions.get(EARLY_DATA) ?? QUIC_EARLY_DATA_SIZE) !== QUIC_EARLY_DATA_SIZE) {
-    throw violation('PROTOCOL_VIOLATION', 'a ticket limits the size of early data');
+    throw new TransportViolation('a ticket limits the size of early data');
   }
   return ticket;
 }

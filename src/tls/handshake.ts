@@ -2,10 +2,9 @@
 import type { X509Certificate } from 'node:crypto';
 import { EMPTY, readU32 } from '../common/bytes.ts';
 import type { CipherSuiteName } from '../crypto/provider.ts';
-import { violation } from '../quic/errors.ts';
 import { protocolError } from './alerts.ts';
 import { HEADER_LENGTH, type MessageName, messageName, MessageType } from './messages.ts';
-import { INITIAL, type Level, type TlsSession } from './session.ts';
+import { INITIAL, type Level, type TlsSession, TransportViolation } from './session.ts';
 
 const LEVEL_NAMES = ['Initial', 'Handshake', '1-RTT'];
 
@@ -76,7 +75,7 @@ export class Handshake implements TlsSession, Outcome {
     while (at < data.length) {
       // RFC 9001 §4.1.3
       if (level < this.#expected.level) {
-        throw violation('PROTOCOL_VIOLATION', `${LEVEL_NAMES[level]} data came after the keys had changed`);
+        throw new TransportViolation(`${LEVEL_NAMES[level]} data came after the keys had changed`);
       }
       if (level > this.#expected.level) {
         throw protocolError(

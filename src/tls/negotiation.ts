@@ -1,7 +1,6 @@
 /** What a server chooses from a ClientHello (RFC 8446 §4.1.1). */
 import { equalBytes } from '../common/bytes.ts';
 import type { CipherSuite } from '../crypto/suites.ts';
-import { violation } from '../quic/errors.ts';
 import { Alert, protocolError } from './alerts.ts';
 import {
   ALPN,
@@ -15,7 +14,7 @@ import {
 import type { Group } from './key-exchange.ts';
 import { type ClientHello, parseClientHello } from './messages.ts';
 import type { Settings } from './options.ts';
-import { TlsError } from './session.ts';
+import { TlsError, TransportViolation } from './session.ts';
 import type { SignatureScheme } from './signatures.ts';
 import { utf8 } from './wire.ts';
 
@@ -50,8 +49,7 @@ export function negotiate({ suites, groups, alpn: protocols }: Settings, message
     throw protocolError('protocol_version', 'ClientHello does not offer TLS 1.3');
   }
   // RFC 9001 §8.4
-  if (hello.sessionId.length > 0)
-    throw violation('PROTOCOL_VIOLATION', 'ClientHello has a legacy session ID');
+  if (hello.sessionId.length > 0) throw new TransportViolation('ClientHello has a legacy session ID');
 
   const suite = suites.find(({ id }) => hello.suites.includes(id));
   if (!suite)

@@ -20,6 +20,13 @@ export class TlsError extends RingstackError {
   }
 }
 
+/** The peer did what TLS allows but QUIC forbids. No alert says that: the transport has its own code for it. */
+export class TransportViolation extends RingstackError {
+  constructor(detail: string) {
+    super('ERR_TLS_PROTOCOL', detail);
+  }
+}
+
 /** What TLS asks of the connection that carries it. These must not call back into `handleData`. */
 export interface TlsTransport {
   /** Our encoded transport parameters. */
@@ -33,7 +40,7 @@ export interface TlsTransport {
   complete(): void;
 }
 
-/** One side of a handshake. Its methods throw `TlsError`. */
+/** One side of a handshake. Its methods throw `TlsError` or `TransportViolation`. */
 export interface TlsSession {
   /** A client sends its ClientHello; a server does nothing. */
   start(): void;

@@ -1,12 +1,11 @@
 import { webcrypto } from 'node:crypto';
 import { describe, expect, it } from 'vitest';
 import { concat, toHex } from '../../src/common/bytes.ts';
-import { TransportCode } from '../../src/quic/errors.ts';
 import { Alert, alertName } from '../../src/tls/alerts.ts';
 import * as ext from '../../src/tls/extensions.ts';
 import { GROUPS, sharedSecret } from '../../src/tls/key-exchange.ts';
 import { buildMessage, buildServerHello, MessageType, RETRY_RANDOM } from '../../src/tls/messages.ts';
-import { APPLICATION, HANDSHAKE, INITIAL } from '../../src/tls/session.ts';
+import { APPLICATION, HANDSHAKE, INITIAL, TransportViolation } from '../../src/tls/session.ts';
 import { uint, utf8, vector } from '../../src/tls/wire.ts';
 import { makeCertificate } from '../support/certificates.ts';
 import { editExtensions, failure, handshake, newClient, newServer, side } from './pair.ts';
@@ -72,7 +71,7 @@ describe('the server refuses a ClientHello', () => {
 
   it('with more data after it at the Initial level, as a QUIC error', () => {
     const error = errorWith('ClientHello', (message) => concat([message, uint(1, 1)]));
-    expect(error.errorCode).toBe(TransportCode.PROTOCOL_VIOLATION);
+    expect(error).toBeInstanceOf(TransportViolation);
   });
 
   it('in compatibility mode, as a QUIC error', () => {
@@ -235,7 +234,7 @@ describe.each([
       'more data at the Handshake level',
       HANDSHAKE,
       uint(1, MessageType.Finished),
-      { errorCode: TransportCode.PROTOCOL_VIOLATION },
+      expect.any(TransportViolation),
     ],
   ])('refuses %s after the handshake', (_, level, data, error) => {
     expect(failure(() => handshake()[role].session.handleData(level, data))).toMatchObject(error);

@@ -1,8 +1,8 @@
 import { EMPTY } from '../../common/bytes.ts';
 import { toError } from '../../common/errors.ts';
-import { callLastHandler, CRYPTO_ERROR_BASE, QuicError, TransportCode } from '../errors.ts';
+import { callLastHandler, CRYPTO_ERROR_BASE, QuicError, TransportCode, violation } from '../errors.ts';
 import { alertName } from '../../tls/alerts.ts';
-import { APPLICATION, type Level, TlsError } from '../../tls/session.ts';
+import { APPLICATION, type Level, TlsError, TransportViolation } from '../../tls/session.ts';
 import { APPLICATION_CLOSE, TRANSPORT_CLOSE, writeClose } from '../wire/frames.ts';
 import type { Connection } from './connection.ts';
 import type { PacketDraft } from './packet-draft.ts';
@@ -45,7 +45,10 @@ export class Closing {
 
   /** Closes for an error of ours, of the peer's, or of a handler's, and tells the peer which. */
   fail(thrown: unknown): void {
-    const error = toError(thrown);
+    const error =
+      thrown instanceof TransportViolation
+        ? violation('PROTOCOL_VIOLATION', thrown.message)
+        : toError(thrown);
     let code: number = TransportCode.INTERNAL_ERROR;
     let reason = EMPTY;
     if (error instanceof TlsError) code = CRYPTO_ERROR_BASE + error.alert;

@@ -65,6 +65,26 @@ describe('a peer that breaks a rule is closed within a round trip', () => {
     expect(end.error).toMatchObject({ errorCode: TransportCode[name], remote: true });
   });
 
+  it('PROTOCOL_VIOLATION for a TLS message that QUIC forbids', () => {
+    const { simulation, client, server, end } = settled();
+    const serverEnd = watchClose(server);
+    server.handshake.send(2, Uint8Array.of(13, 0, 0, 3, 0, 0, 0));
+    sendRaw(client, [Frame.PING]);
+    simulation.runFor(50);
+    const detail = 'PROTOCOL_VIOLATION: a CertificateRequest came after the handshake';
+    const error = {
+      name: 'QuicError',
+      code: 'ERR_QUIC_TRANSPORT',
+      errorCode: TransportCode.PROTOCOL_VIOLATION,
+    };
+    expect(end.error).toMatchObject({ ...error, message: detail, remote: false });
+    expect(serverEnd.error).toMatchObject({
+      ...error,
+      message: expect.stringContaining(detail),
+      remote: true,
+    });
+  });
+
   it('but not one that goes exactly to each limit', () => {
     const { simulation, client, server } = settled(SETTINGS);
     const payload = [
