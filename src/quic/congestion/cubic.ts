@@ -1,5 +1,6 @@
 import { MAX_UNACKNOWLEDGED_BYTES } from '../wire/limits.ts';
 import { MIN_DATAGRAM_SIZE } from '../wire/header.ts';
+import type { Acknowledged, CongestionController, PathState } from './controller.ts';
 
 const C = 0.4;
 const BETA = 0.7;
@@ -8,12 +9,13 @@ const INITIAL_PACKETS = 10;
 const MINIMUM_PACKETS = 2;
 
 /** CUBIC (RFC 9438), in bytes, with QUIC's recovery periods (RFC 9002 §7.3). */
-export class Cubic {
+export class Cubic implements CongestionController {
   window = INITIAL_PACKETS * MIN_DATAGRAM_SIZE;
-  segmentSize = MIN_DATAGRAM_SIZE;
-  /** Packets sent up to this time belong to a congestion event that has been answered. */
-  recoveryStart = -Infinity;
 
+  readonly #path: PathState;
+  /** Packets sent up to this time belong to a congestion event that has been answered. */
+  #recoveryStart = -Infinity;
+  #undo: { window: number; slowStartThreshold: number; plateau: number } | undefined;
   #slowStartThreshold = Infinity;
   #windowBeforeLoss = 0;
   /** Where the curve levels off (W_max), and the seconds that it takes to get there (K). */
@@ -24,35 +26,75 @@ export class Cubic {
   #epochStart = 0;
   #lastAckAt = 0;
 
-  get inSlowStart(): boolean {
+  constructor(path: PathState) {
+    this.#path = path;
+  }
+
+  /** RFC 9002 §7.7: a little above the window's rate, so that pacing is not what leaves it unfilled. */
+  get pacingRate(): number {
+    return ((this.#inSlowStart ? 2 : 1.25) * this.window) / Math.max(this.#path.rtt.smoothed, 0.001);
+  }
+
+  get #inSlowStart(): boolean {
     return this.window < this.#slowStartThreshold;
   }
 
-  /** `bytes` counts only packets sent after `recoveryStart`, while the window was the limit. */
-  onAck(bytes: number, smoothedRtt: number, now: number): void {
+  onSent(): void {}
+
+  onAcked({ windowLimitedBytes, oldestSentAt }: Acknowledged, now: number): void {
+    const bytes = oldestSentAt > this.#recoveryStart ? windowLimitedBytes : 0;
+    const smoothedRtt = this.#path.rtt.smoothed;
     // §4.2: time in which the window was not the limit does not move us along the curve.
     const pause = now - this.#lastAckAt;
     this.#epochStart += bytes === 0 ? pause : Math.max(0, pause - 2 * smoothedRtt);
     this.#lastAckAt = now;
     if (bytes === 0) return;
 
-    const grown = this.inSlowStart ? this.window + bytes : this.#avoidCongestion(bytes, smoothedRtt, now);
+    const grown = this.#inSlowStart ? this.window + bytes : this.#avoidCongestion(bytes, smoothedRtt, now);
     this.window = Math.min(grown, MAX_UNACKNOWLEDGED_BYTES);
   }
 
-  onLoss(sentAt: number, now: number): void {
-    if (sentAt <= this.recoveryStart) return;
-    this.recoveryStart = now;
+  onLost(_size: number, sentAt: number, now: number): void {
+    if (sentAt <= this.#recoveryStart) return;
+    this.#undo = {
+      window: this.window,
+      slowStartThreshold: this.#slowStartThreshold,
+      plateau: this.#plateau,
+    };
+    this.#reduce(now);
+  }
+
+  onEcnMark(sentAt: number, now: number): void {
+    this.#undo = undefined;
+    if (sentAt > this.#recoveryStart) this.#reduce(now);
+  }
+
+  /** §4.9.2 */
+  onSpuriousLoss(): void {
+    if (!this.#undo) return;
+    this.window = Math.max(this.window, this.#undo.window);
+    this.#slowStartThreshold = this.#undo.slowStartThreshold;
+    this.#plateau = this.#undo.plateau;
+    this.#recoveryStart = -Infinity;
+    this.#inEpoch = false;
+    this.#undo = undefined;
+  }
+
+  #reduce(now: number): void {
+    this.#recoveryStart = now;
     this.#inEpoch = false;
     // §4.7: a flow whose peak is falling makes room for newcomers.
     this.#plateau = this.window < this.#plateau ? (this.window * (1 + BETA)) / 2 : this.window;
     this.#windowBeforeLoss = this.window;
-    this.window = this.#slowStartThreshold = Math.max(this.window * BETA, MINIMUM_PACKETS * this.segmentSize);
+    this.window = this.#slowStartThreshold = Math.max(
+      this.window * BETA,
+      MINIMUM_PACKETS * this.#path.segmentSize,
+    );
   }
 
   /** RFC 9002 §7.6.2, and RFC 9438 §4.8 for the epoch that follows. */
   onPersistentCongestion(): void {
-    this.window = MINIMUM_PACKETS * this.segmentSize;
+    this.window = MINIMUM_PACKETS * this.#path.segmentSize;
     this.#plateau = 0;
     this.#inEpoch = false;
   }
@@ -62,7 +104,7 @@ export class Cubic {
     if (!this.#inEpoch) this.#startEpoch(now);
 
     const alpha = this.#renoWindow >= this.#windowBeforeLoss ? 1 : RENO_FRIENDLY_ALPHA;
-    this.#renoWindow += (alpha * this.segmentSize * bytes) / window;
+    this.#renoWindow += (alpha * this.#path.segmentSize * bytes) / window;
     if (this.#curveAt(now) < this.#renoWindow) return Math.max(window, this.#renoWindow);
 
     const target = Math.min(Math.max(this.#curveAt(now + smoothedRtt), window), 1.5 * window);
@@ -74,11 +116,11 @@ export class Cubic {
     this.#epochStart = now;
     this.#renoWindow = this.window;
     this.#plateau = Math.max(this.#plateau, this.window);
-    this.#secondsToPlateau = Math.cbrt((this.#plateau - this.window) / this.segmentSize / C);
+    this.#secondsToPlateau = Math.cbrt((this.#plateau - this.window) / this.#path.segmentSize / C);
   }
 
   #curveAt(time: number): number {
     const seconds = (time - this.#epochStart) / 1000 - this.#secondsToPlateau;
-    return C * seconds * seconds * seconds * this.segmentSize + this.#plateau;
+    return C * seconds * seconds * seconds * this.#path.segmentSize + this.#plateau;
   }
 }

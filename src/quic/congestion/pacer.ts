@@ -1,4 +1,3 @@
-import type { Cubic } from './cubic.ts';
 import { GRANULARITY } from '../recovery/rtt.ts';
 
 const MIN_BURST_PACKETS = 10;
@@ -10,11 +9,10 @@ export class Pacer {
   #bytesPerMs = 0;
   #filledAt = -Infinity;
 
-  refill(congestion: Cubic, smoothedRtt: number, now: number): void {
-    const gain = congestion.inSlowStart ? 2 : 1.25;
-    this.#bytesPerMs = (gain * congestion.window) / Math.max(smoothedRtt, 0.001);
+  refill(bytesPerMs: number, segmentSize: number, now: number): void {
+    this.#bytesPerMs = bytesPerMs;
     // Timers tick once a millisecond and run late; a smaller bucket would cap the rate.
-    const capacity = Math.max(MIN_BURST_PACKETS * congestion.segmentSize, 2 * GRANULARITY * this.#bytesPerMs);
+    const capacity = Math.max(MIN_BURST_PACKETS * segmentSize, 2 * GRANULARITY * this.#bytesPerMs);
     this.tokens = Math.min(capacity, this.tokens + (now - this.#filledAt) * this.#bytesPerMs);
     this.#filledAt = now;
   }

@@ -18,20 +18,26 @@ export class MtuDiscovery {
   #attempts = 0;
   #probeInFlight = false;
   #searchAgainAt = Infinity;
+  /** The size that was given up on a suspicion, until a probe has settled it; otherwise 0. */
+  #suspected = 0;
   #newestLargeAcked = -1;
+  #newestLargeSize = 0;
   #largeLosses = 0;
+  #smallestLost = Infinity;
 
   /** Starts over from the size that every path carries. */
-  restart(ceiling = this.#ceiling): void {
+  restart(ceiling: number): void {
     this.size = MIN_DATAGRAM_SIZE;
     this.#ceiling = Math.min(ceiling, LARGEST_SIZE);
     this.#tooLarge = this.#searchAgainAt = Infinity;
-    this.#attempts = this.#largeLosses = 0;
+    this.#attempts = this.#suspected = 0;
+    this.#forgetLosses();
   }
 
   /** The size of the probe to send now, or 0. Most paths carry the ceiling, so that goes first. */
   probeSize(now: number): number {
     if (this.#probeInFlight || this.size >= this.#ceiling) return 0;
+    if (this.#suspected > 0) return this.#suspected;
     if (now >= this.#searchAgainAt) this.#tooLarge = this.#searchAgainAt = Infinity;
     if (this.#tooLarge === Infinity) return this.#ceiling;
     if (this.#tooLarge - this.size > PRECISION) return (this.size + this.#tooLarge) >> 1;
@@ -45,7 +51,8 @@ export class MtuDiscovery {
 
   onProbeAcked(size: number): void {
     this.#probeInFlight = false;
-    this.#attempts = this.#largeLosses = 0;
+    this.#attempts = 0;
+    if (size >= this.#suspected) this.#suspected = 0;
     this.size = Math.min(Math.max(this.size, size), this.#ceiling);
   }
 
@@ -54,6 +61,7 @@ export class MtuDiscovery {
     if (++this.#attempts < ATTEMPTS_PER_SIZE) return;
     this.#attempts = 0;
     this.#tooLarge = size;
+    if (size <= this.#suspected) this.#suspected = 0;
   }
 
   /** The probe was given up for a reason that says nothing about its size. */
@@ -62,18 +70,30 @@ export class MtuDiscovery {
   }
 
   onPacketAcked(number: number, size: number): void {
-    if (size < this.size) return;
+    if (size <= MIN_DATAGRAM_SIZE) return;
     this.#newestLargeAcked = number;
-    this.#largeLosses = 0;
+    this.#newestLargeSize = size;
+    if (size >= this.#smallestLost) this.#forgetLosses();
   }
 
   onPacketLost(number: number, size: number): void {
-    if (size <= MIN_DATAGRAM_SIZE || size > this.size || number < this.#newestLargeAcked) return;
-    if (++this.#largeLosses >= BLACK_HOLE_LOSSES) this.restart();
+    if (size <= MIN_DATAGRAM_SIZE || size > this.size) return;
+    if (number < this.#newestLargeAcked && size <= this.#newestLargeSize) return;
+    this.#smallestLost = Math.min(this.#smallestLost, size);
+    if (++this.#largeLosses >= BLACK_HOLE_LOSSES) this.suspectBlackHole();
   }
 
-  /** Nothing at all is getting through, which may be for its size. */
-  onSilence(): void {
-    if (this.size > MIN_DATAGRAM_SIZE) this.restart();
+  /** Packets may be vanishing for their size. An outage looks the same, so that size is probed again first. */
+  suspectBlackHole(): void {
+    if (this.size === MIN_DATAGRAM_SIZE) return;
+    this.#suspected = this.size;
+    this.size = MIN_DATAGRAM_SIZE;
+    this.#attempts = 0;
+    this.#forgetLosses();
+  }
+
+  #forgetLosses(): void {
+    this.#largeLosses = 0;
+    this.#smallestLost = Infinity;
   }
 }

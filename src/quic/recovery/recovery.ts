@@ -1,9 +1,9 @@
 import type { PacketSpace } from '../connection/packet-space.ts';
 import { violation } from '../errors.ts';
-import { APPLICATION, HANDSHAKE, INITIAL } from '../../tls/session.ts';
-import type { Tracer } from '../trace/tracer.ts';
+import { APPLICATION, HANDSHAKE, INITIAL, type Level } from '../../tls/session.ts';
 import type { AckFrame } from '../wire/frame-parser.ts';
 import { DEFAULT_PARAMETERS } from '../wire/transport-parameters.ts';
+import type { CongestionController, PathState } from '../congestion/controller.ts';
 import { Cubic } from '../congestion/cubic.ts';
 import { MtuDiscovery } from './mtu-discovery.ts';
 import { Pacer } from '../congestion/pacer.ts';
@@ -15,10 +15,16 @@ const PERSISTENT_CONGESTION_THRESHOLD = 3;
 const PROBES_PER_TIMEOUT = 2;
 const TIMEOUTS_BEFORE_SMALL_PACKETS = 2;
 
+/** What recovery tells a trace. */
+export interface RecoveryTracer {
+  packetLost(level: Level, number: number, now: number): void;
+  metrics(recovery: Recovery, now: number): void;
+}
+
 /** Loss detection, and the decision whether a packet may be sent (RFC 9002). */
-export class Recovery {
+export class Recovery implements PathState {
   rtt = new RttEstimator();
-  congestion = new Cubic();
+  congestion: CongestionController = new Cubic(this);
   readonly mtu = new MtuDiscovery();
   bytesInFlight = 0;
   packetsLost = 0;
@@ -32,14 +38,15 @@ export class Recovery {
   peerValidatedUs: boolean;
 
   readonly #spaces: readonly PacketSpace[];
-  readonly #tracer: Tracer | undefined;
+  readonly #tracer: RecoveryTracer | undefined;
   readonly #pacer = new Pacer();
+  readonly #acknowledged = { bytes: 0, windowLimitedBytes: 0, oldestSentAt: 0, newestSentAt: 0 };
   #backoff = 1;
   #timeoutsInARow = 0;
   #lastEventAt = 0;
   #windowFullAt = -Infinity;
 
-  constructor(spaces: readonly PacketSpace[], isServer: boolean, tracer: Tracer | undefined) {
+  constructor(spaces: readonly PacketSpace[], isServer: boolean, tracer: RecoveryTracer | undefined) {
     this.#spaces = spaces;
     this.#tracer = tracer;
     this.peerValidatedUs = isServer;
@@ -50,10 +57,13 @@ export class Recovery {
     return this.rtt.probeTimeout + this.peerParameters.maxAckDelay;
   }
 
+  get segmentSize(): number {
+    return this.mtu.size;
+  }
+
   /** Call once before a burst of `maySend`. */
   startBurst(now: number): void {
-    this.congestion.segmentSize = this.mtu.size;
-    this.#pacer.refill(this.congestion, this.rtt.smoothed, now);
+    this.#pacer.refill(this.congestion.pacingRate, this.mtu.size, now);
     this.pacingDeadline = Infinity;
   }
 
@@ -70,15 +80,25 @@ export class Recovery {
     return false;
   }
 
+  /** 1-RTT packets can be neither acknowledged nor lost before the handshake ends, so they must not hold it up. */
+  maySendHandshake(size: number): boolean {
+    const [initial, handshake] = this.#spaces;
+    return (initial.elicitingInFlight + handshake.elicitingInFlight + 1) * size <= this.congestion.window;
+  }
+
   onPacketSent(space: PacketSpace, packet: PacketContents, size: number, now: number): void {
     space.sent.push(packet, size, now);
     if (!(packet.flags & IN_FLIGHT)) return;
     this.bytesInFlight += size;
     this.#pacer.tokens -= size;
+    this.congestion.onSent(size, now);
     if (!(packet.flags & ACK_ELICITING)) return;
     space.elicitingInFlight++;
     space.lastElicitingAt = this.#lastEventAt = now;
-    if (space.probesOwed > 0) space.probesOwed--;
+    if (space.probesOwed === 0) return;
+    // §6.2.4: a second probe repeats the first's handshake data, as a PING would bring the peer no further.
+    if (--space.probesOwed > 0 && space.level !== APPLICATION && !space.crypto.hasData)
+      this.#requeueOldest(space, 1);
   }
 
   onAck(space: PacketSpace, ack: AckFrame, now: number): void {
@@ -90,20 +110,16 @@ export class Recovery {
     const largestIsNew = largest >= sent.oldest && !(sent.flags(largest) & ACKNOWLEDGED);
     const sample = largestIsNew ? now - sent.sentAt(largest) : 0;
     const elicitingBefore = space.elicitingInFlight;
-    const inFlightBefore = this.bytesInFlight;
 
-    const growth = this.#acknowledgeRanges(space, ack);
+    this.#acknowledgeRanges(space, ack);
     if (space.level === HANDSHAKE) this.peerValidatedUs = true;
     if (largestIsNew && space.elicitingInFlight < elicitingBefore) {
       this.rtt.addSample(sample, this.#ackDelay(space, ack), now);
     }
-    const madeProgress = this.bytesInFlight < inFlightBefore;
-    const recoveryStart = this.congestion.recoveryStart;
     this.#detectLosses(space, now);
-    if (!madeProgress) return;
+    if (this.#acknowledged.bytes === 0) return;
 
-    if (recoveryStart === this.congestion.recoveryStart)
-      this.congestion.onAck(growth, this.rtt.smoothed, now);
+    this.congestion.onAcked(this.#acknowledged, now);
     if (this.peerValidatedUs) this.#resetBackoff();
     this.#lastEventAt = now;
     this.#tracer?.metrics(this, now);
@@ -131,7 +147,7 @@ export class Recovery {
     this.probeTimeouts++;
     this.#backoff *= 2;
     this.#lastEventAt = now;
-    if (++this.#timeoutsInARow === TIMEOUTS_BEFORE_SMALL_PACKETS) this.mtu.onSilence();
+    if (++this.#timeoutsInARow === TIMEOUTS_BEFORE_SMALL_PACKETS) this.mtu.suspectBlackHole();
   }
 
   /** Gives up on what is in flight, without taking it for congestion (§6.3, §6.4). */
@@ -152,7 +168,7 @@ export class Recovery {
   resetForNewPath(maxPayload: number): void {
     this.abandon(this.#spaces[APPLICATION]);
     this.rtt = new RttEstimator();
-    this.congestion = new Cubic();
+    this.congestion = new Cubic(this);
     this.searchMtu(maxPayload);
   }
 
@@ -160,10 +176,10 @@ export class Recovery {
     this.mtu.restart(Math.min(maxPayload, this.peerParameters.maxUdpPayloadSize));
   }
 
-  /** Returns the newly acknowledged bytes that may grow the window. */
-  #acknowledgeRanges(space: PacketSpace, ack: AckFrame): number {
+  #acknowledgeRanges(space: PacketSpace, ack: AckFrame): void {
     const { sent } = space;
-    let growth = 0;
+    const acknowledged = this.#acknowledged;
+    acknowledged.bytes = acknowledged.windowLimitedBytes = 0;
     // Oldest first, so that streams see their bytes acknowledged in order.
     for (let range = ack.count - 1; range >= 0; range--) {
       const last = ack.largest[range];
@@ -178,12 +194,14 @@ export class Recovery {
           this.#leaveFlight(space, flags, size);
           if (flags & MTU_PROBE) this.mtu.onProbeAcked(size);
           this.mtu.onPacketAcked(number, size);
-          if (sentAt > this.congestion.recoveryStart && sentAt <= this.#windowFullAt) growth += size;
+          if (acknowledged.bytes === 0) acknowledged.oldestSentAt = sentAt;
+          acknowledged.newestSentAt = sentAt;
+          acknowledged.bytes += size;
+          if (sentAt <= this.#windowFullAt) acknowledged.windowLimitedBytes += size;
         }
         sent.acknowledge(number);
       }
     }
-    return growth;
   }
 
   /** §5.3 */
@@ -198,7 +216,6 @@ export class Recovery {
   #detectLosses(space: PacketSpace, now: number): void {
     const { sent, largestAcked } = space;
     const lossDelay = this.rtt.lossDelay;
-    let newestLostAt = -Infinity;
     let runStartedAt = Infinity;
     let longestRun = 0;
     space.lossTime = Infinity;
@@ -220,7 +237,7 @@ export class Recovery {
       } else {
         this.packetsLost++;
         this.mtu.onPacketLost(number, sent.size(number));
-        newestLostAt = sentAt;
+        this.congestion.onLost(sent.size(number), sentAt, now);
         if (flags & ACK_ELICITING && sentAt > this.rtt.firstSampleAt) {
           runStartedAt = Math.min(runStartedAt, sentAt);
           longestRun = Math.max(longestRun, sentAt - runStartedAt);
@@ -230,7 +247,6 @@ export class Recovery {
     }
     sent.forgetSettled();
 
-    this.congestion.onLoss(newestLostAt, now);
     if (longestRun > PERSISTENT_CONGESTION_THRESHOLD * this.probeTimeout)
       this.congestion.onPersistentCongestion();
   }

@@ -1,9 +1,9 @@
-import type { Recovery } from '../recovery/recovery.ts';
+import type { RecoveryTracer } from '../recovery/recovery.ts';
 import type { Level } from '../../tls/session.ts';
 import type { TransportParameters } from '../wire/transport-parameters.ts';
 
 /** Watches one connection. Payloads are in the clear, and lent for the call. */
-export interface Tracer {
+export interface Tracer extends RecoveryTracer {
   packet(
     direction: 'sent' | 'received',
     level: Level,
@@ -11,8 +11,6 @@ export interface Tracer {
     payload: Uint8Array,
     now: number,
   ): void;
-  packetLost(level: Level, number: number, now: number): void;
-  metrics(recovery: Recovery, now: number): void;
   parameters(owner: 'local' | 'remote', parameters: Partial<TransportParameters>): void;
   /** The last call. */
   closed(error: Error | undefined, now: number): void;

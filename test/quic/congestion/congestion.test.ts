@@ -95,15 +95,15 @@ describe('the congestion window', () => {
   });
 
   it('falls to 0.7 once for each round of losses, and regains its peak after K seconds', () => {
-    const cubic = new Cubic();
-    const peak = (cubic.window = 1000 * cubic.segmentSize);
-    cubic.onLoss(0, 10);
-    cubic.onLoss(5, 11);
+    const cubic = new Cubic({ segmentSize: 1200, rtt: { smoothed: 100 } });
+    const peak = (cubic.window = 1000 * 1200);
+    cubic.onLost(1200, 0, 10);
+    cubic.onLost(1200, 5, 11);
     expect(cubic.window).toBe(0.7 * peak);
     const k = Math.cbrt((1000 * 0.3) / 0.4) * 1000;
     const windowAt = new Map();
     for (let time = 0; time <= 2 * k; time += 100) {
-      cubic.onAck(cubic.window, 100, 10 + time);
+      cubic.onAcked({ windowLimitedBytes: cubic.window, oldestSentAt: 11 }, 10 + time);
       windowAt.set(Math.round(time / 100), cubic.window);
     }
     expect(windowAt.get(Math.round(k / 200)) / peak).toBeCloseTo(1 - 0.3 / 8, 2);

@@ -1,0 +1,36 @@
+/** What recovery tells a congestion controller, and what it asks of one. Times are in milliseconds. */
+
+/** The sender's view of its path. Recovery keeps it current. */
+export interface PathState {
+  readonly rtt: { readonly latest: number; readonly smoothed: number; readonly minimum: number };
+  readonly bytesInFlight: number;
+  /** The size of a full datagram. */
+  readonly segmentSize: number;
+}
+
+/** What one ACK frame newly acknowledged. It is lent for the call. */
+export interface Acknowledged {
+  readonly bytes: number;
+  /** Those of `bytes` that were sent while the window was the limit (RFC 9002 §7.8). */
+  readonly windowLimitedBytes: number;
+  readonly oldestSentAt: number;
+  readonly newestSentAt: number;
+}
+
+export interface CongestionController {
+  /** The bytes that may be in flight. */
+  readonly window: number;
+  /** In bytes a millisecond. */
+  readonly pacingRate: number;
+
+  onSent(size: number, now: number): void;
+  /** Comes after the losses that the same ACK revealed. */
+  onAcked(acknowledged: Acknowledged, now: number): void;
+  onLost(size: number, sentAt: number, now: number): void;
+  /** Nothing got through for several round trips (RFC 9002 §7.6). */
+  onPersistentCongestion(): void;
+  /** Every packet of the last run of losses has been acknowledged after all. */
+  onSpuriousLoss(): void;
+  /** A router marked a packet, sent no later than `sentAt`, in place of dropping it (RFC 9002 §7.1). */
+  onEcnMark(sentAt: number, now: number): void;
+}
