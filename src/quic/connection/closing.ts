@@ -1,10 +1,9 @@
 import { EMPTY } from '../../common/bytes.ts';
 import { toError } from '../../common/errors.ts';
-import { callLastHandler, CRYPTO_ERROR_BASE, QuicError, TransportCode, violation } from '../errors.ts';
+import { CRYPTO_ERROR_BASE, QuicError, TransportCode, violation } from '../errors.ts';
 import { alertName } from '../../tls/alerts.ts';
 import { APPLICATION, type Level, TlsError, TransportViolation } from '../../tls/session.ts';
 import { APPLICATION_CLOSE, TRANSPORT_CLOSE, writeClose } from '../wire/frames.ts';
-import type { Connection } from './connection.ts';
 import type { PacketDraft } from './packet-draft.ts';
 
 const MAX_REASON_LENGTH = 200;
@@ -16,6 +15,13 @@ interface CloseFrame {
   readonly reason: Uint8Array;
 }
 
+/** What closing needs of its connection. */
+export interface ClosingContext {
+  readonly recovery: { readonly probeTimeout: number };
+  /** Called once. `byUs` is false if the peer, or its silence, ended the connection. */
+  handleClosed(error: Error | undefined, byUs: boolean): void;
+}
+
 /** Every way that a connection ends (RFC 9000 §10). */
 export class Closing {
   isClosed = false;
@@ -23,13 +29,13 @@ export class Closing {
   owesFrame = false;
   error: Error | undefined;
 
-  readonly #connection: Connection;
+  readonly #connection: ClosingContext;
   #frame: CloseFrame | undefined;
   #lingers = true;
   #forgetAt = Infinity;
   #datagramsSince = 0;
 
-  constructor(connection: Connection) {
+  constructor(connection: ClosingContext) {
     this.#connection = connection;
   }
 
@@ -88,19 +94,11 @@ export class Closing {
 
   #close(error: Error | undefined, frame: CloseFrame | undefined): void {
     if (this.isClosed) return;
-    const connection = this.#connection;
     this.isClosed = true;
     this.error = error;
     this.#frame = frame;
     this.owesFrame = frame !== undefined;
-    connection.wake();
-    connection.paths.abort();
-    connection.streams.abort(
-      () => error ?? new QuicError('ERR_QUIC_CLOSED', 'the connection closed before the stream'),
-      frame === undefined,
-    );
-    callLastHandler(() => connection.onClose(error));
-    callLastHandler(() => connection.observer.onClosed(connection, error));
+    this.#connection.handleClosed(error, frame !== undefined);
   }
 }
 

@@ -1,24 +1,43 @@
 /** The IDs that each side has issued (RFC 9000 §5.1). */
 import { equalBytes } from '../../common/bytes.ts';
-import type { IssuedId, Router } from '../endpoint/router.ts';
 import { violation } from '../errors.ts';
 import { ACTIVE_CONNECTION_IDS, MAX_RETIRING_CONNECTION_IDS } from '../wire/limits.ts';
 import { RangeSet } from '../../common/range-set.ts';
 import { RETIRE_CONNECTION_ID, writeFrame, writeNewConnectionId } from '../wire/frames.ts';
-import type { Connection } from './connection.ts';
 import type { ControlFrame, ControlQueue } from './control-queue.ts';
+
+export interface IssuedId {
+  readonly id: Uint8Array;
+}
+
+/** The connection that IDs and reset tokens lead to. */
+export interface IdOwner {
+  readonly control: ControlQueue;
+  onStatelessReset(): void;
+}
+
+/** Where a connection registers its IDs and tokens, so that packets find it. */
+export interface IdRouter {
+  issue(owner: IdOwner): IssuedId;
+  withdraw(issued: IssuedId): void;
+  resetTokenFor(id: Uint8Array): Uint8Array;
+  /** Returns a function that undoes it. */
+  watchForReset(token: Uint8Array, owner: IdOwner): () => void;
+  /** The connection whose reset token a datagram ends with. */
+  connectionResetBy(bytes: Uint8Array, end: number): IdOwner | undefined;
+}
 
 /** The IDs that reach us. */
 export class LocalIds {
   /** The one that long headers carry. */
   readonly first: IssuedId;
-  readonly #connection: Connection;
-  readonly #router: Router;
+  readonly #connection: IdOwner;
+  readonly #router: IdRouter;
   readonly #bySequence = new Map<number, { issued: IssuedId; frame?: ControlFrame }>();
   #nextSequence = 1;
   #wanted = 1;
 
-  constructor(connection: Connection, router: Router) {
+  constructor(connection: IdOwner, router: IdRouter) {
     this.#connection = connection;
     this.#router = router;
     this.first = router.issue(connection);
@@ -70,9 +89,9 @@ interface RemoteId {
 export class RemoteIds {
   /** The one that packets carry now. */
   active: Uint8Array;
-  readonly #connection: Connection;
+  readonly #connection: IdOwner;
   readonly #control: ControlQueue;
-  readonly #router: Router;
+  readonly #router: IdRouter;
   readonly #seen = new RangeSet();
   #activeSequence = 0;
   #spares: RemoteId[] = [];
@@ -80,7 +99,7 @@ export class RemoteIds {
   #retiring = 0;
   #stopWatchingForReset: (() => void) | undefined;
 
-  constructor(connection: Connection, router: Router, first: Uint8Array) {
+  constructor(connection: IdOwner, router: IdRouter, first: Uint8Array) {
     this.#connection = connection;
     this.#control = connection.control;
     this.#router = router;

@@ -3,20 +3,19 @@ import type { DatagramSocket, Peer, SocketAddress } from '../../socket/contract.
 import type { ConnectionStats, QuicConnection, QuicStream } from '../api.ts';
 import type { CipherSuiteName, CryptoProvider } from '../../crypto/provider.ts';
 import { Drops } from '../trace/drops.ts';
-import type { Endpoint } from '../endpoint/endpoint.ts';
-import type { Router } from '../endpoint/router.ts';
-import { checkErrorCode, QuicError } from '../errors.ts';
+import { callLastHandler, checkErrorCode, QuicError } from '../errors.ts';
 import type { TransportSettings } from '../options.ts';
 import { Recovery } from '../recovery/recovery.ts';
 import { Streams } from '../streams/streams.ts';
 import { APPLICATION, HANDSHAKE, INITIAL, type TlsSessionFactory } from '../../tls/session.ts';
 import type { Tracer, TracerFactory } from '../trace/tracer.ts';
 import { Closing } from './closing.ts';
-import { LocalIds, RemoteIds } from './connection-ids.ts';
+import { type IdRouter, LocalIds, RemoteIds } from './connection-ids.ts';
 import { ControlQueue } from './control-queue.ts';
 import { Datagrams } from './datagrams.ts';
 import { Handshake, type HandshakeIds } from './handshake.ts';
 import { IdleTimer } from './idle-timer.ts';
+import type { Outbox } from './outbox.ts';
 import { PacketSpace } from './packet-space.ts';
 import { formatAddress, Path } from './path.ts';
 import { Paths } from './paths.ts';
@@ -31,6 +30,15 @@ export interface ConnectionObserver {
   onForgotten(connection: Connection): void;
   migrate?(connection: Connection, local: { address?: string; port?: number }): Promise<void>;
   setReferenced?(isReferenced: boolean): void;
+}
+
+/** What a connection shares with the others on its socket. */
+export interface ConnectionHost {
+  readonly router: IdRouter;
+  readonly outbox: Outbox;
+  readonly drops: Drops;
+  /** Asks for a call of `pollTransmit`. */
+  wake(connection: Connection): void;
 }
 
 export interface ConnectionConfig {
@@ -56,7 +64,7 @@ export class Connection implements QuicConnection {
   readonly settings: TransportSettings;
   readonly provider: CryptoProvider;
   readonly observer: ConnectionObserver;
-  readonly router: Router;
+  readonly router: IdRouter;
   readonly tracer: Tracer | undefined;
   readonly drops: Drops;
   /** Asks for a call of `pollTransmit`. */
@@ -80,7 +88,7 @@ export class Connection implements QuicConnection {
   deadline = Infinity;
   heapIndex = -1;
 
-  constructor(endpoint: Endpoint, config: ConnectionConfig, origin: ConnectionOrigin, now: number) {
+  constructor(endpoint: ConnectionHost, config: ConnectionConfig, origin: ConnectionOrigin, now: number) {
     const { isServer, ids } = origin;
     this.isServer = isServer;
     this.settings = config.settings;
@@ -223,6 +231,23 @@ export class Connection implements QuicConnection {
       pathMtu: recovery.mtu.size,
       drops: { ...this.drops.counts },
     };
+  }
+
+  // What its parts call.
+
+  handleEstablished(): void {
+    this.observer.onEstablished(this);
+  }
+
+  handleClosed(error: Error | undefined, byUs: boolean): void {
+    this.wake();
+    this.paths.abort();
+    this.streams.abort(
+      () => error ?? new QuicError('ERR_QUIC_CLOSED', 'the connection closed before the stream'),
+      !byUs,
+    );
+    callLastHandler(() => this.onClose(error));
+    callLastHandler(() => this.observer.onClosed(this, error));
   }
 
   // What the endpoint calls. Whatever these throw, it gives to `closing.fail`.

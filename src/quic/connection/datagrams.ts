@@ -4,7 +4,9 @@ import { TAG_LENGTH } from '../../crypto/provider.ts';
 import { MAX_QUEUED_DATAGRAMS } from '../wire/limits.ts';
 import { DATAGRAM_WITH_LENGTH, writeBytes, writeFrame } from '../wire/frames.ts';
 import { MAX_ID_LENGTH } from '../wire/header.ts';
-import type { Connection } from './connection.ts';
+import type { Recovery } from '../recovery/recovery.ts';
+import type { Drops } from '../trace/drops.ts';
+import type { TransportParameters } from '../wire/transport-parameters.ts';
 import type { PacketDraft } from './packet-draft.ts';
 
 /** Whatever fits a packet. */
@@ -12,14 +14,23 @@ export const MAX_DATAGRAM_FRAME_SIZE = 65535;
 const FRAME_OVERHEAD = 3;
 const PACKET_OVERHEAD = 1 + MAX_ID_LENGTH + 4 + TAG_LENGTH;
 
+/** What datagrams need of their connection. */
+export interface DatagramsContext {
+  readonly closed: boolean;
+  readonly handshake: { readonly peerParameters: TransportParameters };
+  readonly recovery: Recovery;
+  readonly drops: Drops;
+  wake(): void;
+}
+
 /** Unreliable datagrams (RFC 9221). */
 export class Datagrams {
   handler: ((data: Uint8Array) => void) | undefined;
-  readonly #connection: Connection;
+  readonly #connection: DatagramsContext;
   readonly #outgoing: Uint8Array[] = [];
   readonly #incoming: Uint8Array[] = [];
 
-  constructor(connection: Connection) {
+  constructor(connection: DatagramsContext) {
     this.#connection = connection;
   }
 

@@ -1,9 +1,28 @@
-import type { IssuedId } from '../endpoint/router.ts';
 import { violation } from '../errors.ts';
 import type { AckFrame, FrameHandler } from '../wire/frame-parser.ts';
-import type { Connection } from './connection.ts';
+import type { Recovery } from '../recovery/recovery.ts';
+import type { Streams } from '../streams/streams.ts';
+import type { Closing } from './closing.ts';
+import type { IssuedId, LocalIds, RemoteIds } from './connection-ids.ts';
+import type { Datagrams } from './datagrams.ts';
+import type { Handshake } from './handshake.ts';
+import type { Paths } from './paths.ts';
 import type { PacketSpace } from './packet-space.ts';
 import type { Path } from './path.ts';
+
+/** The parts of a connection that frames are for. */
+export interface FrameTargets {
+  readonly isServer: boolean;
+  readonly spaces: readonly PacketSpace[];
+  readonly recovery: Recovery;
+  readonly streams: Streams;
+  readonly datagrams: Datagrams;
+  readonly localIds: LocalIds;
+  readonly remoteIds: RemoteIds;
+  readonly paths: Paths;
+  readonly closing: Closing;
+  readonly handshake: Handshake;
+}
 
 /** Takes each frame of a packet to the part of the connection that it is for. */
 export class FrameDispatch implements FrameHandler {
@@ -13,9 +32,9 @@ export class FrameDispatch implements FrameHandler {
   arrivedOn: IssuedId | undefined = undefined;
   now = -Infinity;
 
-  readonly #connection: Connection;
+  readonly #connection: FrameTargets;
 
-  constructor(connection: Connection) {
+  constructor(connection: FrameTargets) {
     this.#connection = connection;
     this.space = connection.spaces[0];
     this.path = connection.paths.active;

@@ -1,6 +1,6 @@
 import { EMPTY, equalBytes, readU32 } from '../../common/bytes.ts';
 import { retryIntegrityTag } from '../../crypto/keys.ts';
-import { type CipherSuiteName, TAG_LENGTH } from '../../crypto/provider.ts';
+import { type CipherSuiteName, type CryptoProvider, TAG_LENGTH } from '../../crypto/provider.ts';
 import { QuicError, violation } from '../errors.ts';
 import { ACTIVE_CONNECTION_IDS } from '../wire/limits.ts';
 import {
@@ -21,7 +21,16 @@ import {
   preferredAddressId,
   type TransportParameters,
 } from '../wire/transport-parameters.ts';
-import type { Connection } from './connection.ts';
+import type { TransportSettings } from '../options.ts';
+import type { Recovery } from '../recovery/recovery.ts';
+import type { Streams } from '../streams/streams.ts';
+import type { Tracer } from '../trace/tracer.ts';
+import type { Closing } from './closing.ts';
+import type { IdRouter, LocalIds, RemoteIds } from './connection-ids.ts';
+import type { ControlQueue } from './control-queue.ts';
+import type { IdleTimer } from './idle-timer.ts';
+import type { PacketSpace } from './packet-space.ts';
+import type { Paths } from './paths.ts';
 import { MAX_DATAGRAM_FRAME_SIZE } from './datagrams.ts';
 import { PacketKeys } from './packet-keys.ts';
 
@@ -38,6 +47,26 @@ export interface HandshakeIds {
   readonly peer?: Uint8Array;
 }
 
+/** The parts of a connection that its handshake sets up. */
+export interface HandshakeContext {
+  readonly isServer: boolean;
+  readonly closed: boolean;
+  readonly settings: TransportSettings;
+  readonly provider: CryptoProvider;
+  readonly router: IdRouter;
+  readonly tracer: Tracer | undefined;
+  readonly spaces: readonly PacketSpace[];
+  readonly recovery: Recovery;
+  readonly control: ControlQueue;
+  readonly streams: Streams;
+  readonly localIds: LocalIds;
+  readonly remoteIds: RemoteIds;
+  readonly paths: Paths;
+  readonly idle: IdleTimer;
+  readonly closing: Closing;
+  handleEstablished(): void;
+}
+
 /** Carries TLS, and takes a connection from its first packet to a confirmed handshake (RFC 9001 §4). */
 export class Handshake implements TlsTransport {
   readonly tls: TlsSession;
@@ -50,11 +79,11 @@ export class Handshake implements TlsTransport {
   /** When we give up; Infinity once established. */
   deadline: number;
 
-  readonly #connection: Connection;
+  readonly #connection: HandshakeContext;
   #ids: HandshakeIds;
   #isTlsComplete = false;
 
-  constructor(connection: Connection, ids: HandshakeIds, startTls: TlsSessionFactory, now: number) {
+  constructor(connection: HandshakeContext, ids: HandshakeIds, startTls: TlsSessionFactory, now: number) {
     this.#connection = connection;
     this.#ids = ids;
     this.deadline = now + connection.settings.handshakeTimeoutMs;
@@ -147,7 +176,7 @@ export class Handshake implements TlsTransport {
       this.confirm();
     }
     connection.localIds.offerSpares(activeConnectionIdLimit);
-    connection.observer.onEstablished(connection);
+    connection.handleEstablished();
   }
 
   /** §4.1.2 */

@@ -1,9 +1,10 @@
 import type { DatagramSocket, Peer } from '../../socket/contract.ts';
-import type { IssuedId } from '../endpoint/router.ts';
 import { QuicError, violation } from '../errors.ts';
 import { MAX_PATH_RESPONSES } from '../wire/limits.ts';
 import { RttEstimator } from '../recovery/rtt.ts';
-import type { Connection } from './connection.ts';
+import type { Recovery } from '../recovery/recovery.ts';
+import type { TransportParameters } from '../wire/transport-parameters.ts';
+import type { IssuedId, RemoteIds } from './connection-ids.ts';
 import { isSameAddress, Path } from './path.ts';
 
 /** What a packet with one path frame can take, at most. */
@@ -16,12 +17,22 @@ interface Move {
   isUnderWay: boolean;
 }
 
+/** What paths need of their connection. */
+export interface PathsContext {
+  readonly isServer: boolean;
+  readonly closed: boolean;
+  readonly handshake: { readonly isConfirmed: boolean; readonly peerParameters: TransportParameters };
+  readonly remoteIds: RemoteIds;
+  readonly recovery: Recovery;
+  wake(): void;
+}
+
 /** Which path a connection uses: NAT rebinding, migration, and the probes that they need (RFC 9000 §9). */
 export class Paths {
   active: Path;
   responses: { readonly path: Path; readonly data: Uint8Array }[] = [];
 
-  readonly #connection: Connection;
+  readonly #connection: PathsContext;
   /** The last validated path, kept until the active one is validated too. */
   #fallback: Path | undefined;
   /** The newest other address that the peer has sent from. */
@@ -29,7 +40,7 @@ export class Paths {
   #peerUses: IssuedId | undefined;
   #move: Move | undefined;
 
-  constructor(connection: Connection, first: Path) {
+  constructor(connection: PathsContext, first: Path) {
     this.#connection = connection;
     this.active = first;
   }

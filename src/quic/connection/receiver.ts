@@ -1,8 +1,7 @@
 import { copyOf, equalBytes } from '../../common/bytes.ts';
 import type { DatagramBatch, DatagramSocket, Peer } from '../../socket/contract.ts';
 import { SAMPLE_LENGTH, TAG_LENGTH } from '../../crypto/provider.ts';
-import type { DropReason } from '../trace/drops.ts';
-import type { IssuedId } from '../endpoint/router.ts';
+import type { DropReason, Drops } from '../trace/drops.ts';
 import { violation } from '../errors.ts';
 import { MAX_EARLY_PACKETS } from '../wire/limits.ts';
 import { APPLICATION, HANDSHAKE, INITIAL } from '../../tls/session.ts';
@@ -10,8 +9,10 @@ import { ELICITS_ACK, NOT_PROBING, parseFrames } from '../wire/frame-parser.ts';
 import { MaskBatch, SAMPLE_OFFSET } from '../wire/header-protection.ts';
 import * as Header from '../wire/header.ts';
 import { readPacketNumber } from '../wire/packet-number.ts';
-import type { Connection } from './connection.ts';
-import { FrameDispatch } from './frame-dispatch.ts';
+import type { Tracer } from '../trace/tracer.ts';
+import type { IdRouter, IssuedId } from './connection-ids.ts';
+import type { IdleTimer } from './idle-timer.ts';
+import { FrameDispatch, type FrameTargets } from './frame-dispatch.ts';
 import type { PacketSpace } from './packet-space.ts';
 import type { Path } from './path.ts';
 
@@ -21,11 +22,20 @@ export const MIN_SHORT_PACKET = SHORT_HEADER_LENGTH + SAMPLE_OFFSET + SAMPLE_LEN
 
 const masks = new MaskBatch();
 
+/** What opening packets needs of a connection. */
+export interface ReceiverContext extends FrameTargets {
+  readonly closed: boolean;
+  readonly router: IdRouter;
+  readonly tracer: Tracer | undefined;
+  readonly drops: Drops;
+  readonly idle: IdleTimer;
+}
+
 /** Takes datagrams apart into packets, and opens them in place (RFC 9000 §12, RFC 9001 §5). */
 export class Receiver {
   packetsReceived = 0;
 
-  readonly #connection: Connection;
+  readonly #connection: ReceiverContext;
   readonly #dispatch: FrameDispatch;
   /** Packets that overtook the ones that bring their keys (RFC 9001 §5.7). */
   #early: { readonly space: PacketSpace; readonly packet: Uint8Array; readonly numberAt: number }[] = [];
@@ -36,7 +46,7 @@ export class Receiver {
   #peer: Peer;
   #path: Path | undefined;
 
-  constructor(connection: Connection) {
+  constructor(connection: ReceiverContext) {
     this.#connection = connection;
     this.#dispatch = new FrameDispatch(connection);
     this.#path = connection.paths.active;

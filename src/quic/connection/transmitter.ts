@@ -1,6 +1,6 @@
 import { TAG_LENGTH } from '../../crypto/provider.ts';
 import { NO_SLOT } from '../../socket/contract.ts';
-import type { Outbox } from '../endpoint/outbox.ts';
+import type { Outbox } from './outbox.ts';
 import { violation } from '../errors.ts';
 import { MTU_PROBE } from '../recovery/sent-packets.ts';
 import { APPLICATION, HANDSHAKE, INITIAL } from '../../tls/session.ts';
@@ -8,7 +8,16 @@ import { PATH_CHALLENGE, PATH_RESPONSE, writeBytes, writeFrame } from '../wire/f
 import { MaskBatch, MAX_MASK_BATCH } from '../wire/header-protection.ts';
 import * as Header from '../wire/header.ts';
 import { packetNumberLength } from '../wire/packet-number.ts';
-import type { Connection } from './connection.ts';
+import type { Recovery } from '../recovery/recovery.ts';
+import type { Streams } from '../streams/streams.ts';
+import type { Tracer } from '../trace/tracer.ts';
+import type { Closing } from './closing.ts';
+import type { LocalIds } from './connection-ids.ts';
+import type { ControlQueue } from './control-queue.ts';
+import type { Datagrams } from './datagrams.ts';
+import type { Handshake } from './handshake.ts';
+import type { IdleTimer } from './idle-timer.ts';
+import type { Paths } from './paths.ts';
 import { PacketDraft } from './packet-draft.ts';
 import type { PacketSpace } from './packet-space.ts';
 import type { Path } from './path.ts';
@@ -25,17 +34,34 @@ const drafts = [new PacketDraft(), new PacketDraft(), new PacketDraft()];
 const oneRttMasks = new MaskBatch();
 const longMasks = new MaskBatch();
 
+/** The parts of a connection that have something to send, or a say in when. */
+export interface TransmitterContext {
+  readonly isServer: boolean;
+  readonly closed: boolean;
+  readonly tracer: Tracer | undefined;
+  readonly spaces: readonly PacketSpace[];
+  readonly recovery: Recovery;
+  readonly control: ControlQueue;
+  readonly streams: Streams;
+  readonly datagrams: Datagrams;
+  readonly localIds: LocalIds;
+  readonly paths: Paths;
+  readonly idle: IdleTimer;
+  readonly closing: Closing;
+  readonly handshake: Handshake;
+}
+
 /** Builds and seals packets in the socket's slots (RFC 9000 §12.2, §13). */
 export class Transmitter {
   packetsSent = 0;
   wantsPing = false;
   wantsKeyUpdate = false;
 
-  readonly #connection: Connection;
+  readonly #connection: TransmitterContext;
   readonly #outbox: Outbox;
   readonly #oneRtt: PacketSpace;
 
-  constructor(connection: Connection, outbox: Outbox) {
+  constructor(connection: TransmitterContext, outbox: Outbox) {
     this.#connection = connection;
     this.#outbox = outbox;
     this.#oneRtt = connection.spaces[APPLICATION];

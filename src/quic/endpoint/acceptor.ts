@@ -1,7 +1,13 @@
 import { toHex } from '../../common/bytes.ts';
 import type { DatagramBatch, DatagramSocket, Peer } from '../../socket/contract.ts';
 import type { QuicConnection } from '../api.ts';
-import { Connection, type ConnectionConfig, type ConnectionObserver } from '../connection/connection.ts';
+import {
+  Connection,
+  type ConnectionConfig,
+  type ConnectionHost,
+  type ConnectionObserver,
+} from '../connection/connection.ts';
+import type { IssuedId } from '../connection/connection-ids.ts';
 import type { HandshakeIds } from '../connection/handshake.ts';
 import type { DropReason } from '../trace/drops.ts';
 import { QuicError, TransportCode } from '../errors.ts';
@@ -9,7 +15,6 @@ import { STATELESS_REPLIES_PER_SECOND } from '../wire/limits.ts';
 import type { AdmissionSettings } from '../options.ts';
 import { randomBytes } from '../../common/random.ts';
 import * as Header from '../wire/header.ts';
-import type { Endpoint } from './endpoint.ts';
 import { RetryTokens } from './retry-tokens.ts';
 import { refusal, retry, statelessReset, versionNegotiation } from './stateless-packets.ts';
 
@@ -20,6 +25,21 @@ export interface ServerConfig extends ConnectionConfig {
   readonly admission: AdmissionSettings;
   readonly onConnection: (connection: QuicConnection) => void;
   readonly onHandshakeError?: (error: Error, client: QuicConnection['remote']) => void;
+}
+
+/** Where an acceptor puts the connections that it makes, and sends its answers. */
+export interface AcceptorHost extends ConnectionHost {
+  add(connection: Connection): void;
+  forget(connection: Connection, now: number): void;
+  deliver(
+    connection: Connection,
+    socket: DatagramSocket,
+    batch: DatagramBatch,
+    index: number,
+    id: IssuedId | undefined,
+    now: number,
+  ): void;
+  reply(socket: DatagramSocket, peer: Peer, packet: Uint8Array): void;
 }
 
 /** A server's answer to packets that belong to no connection (RFC 9000 §5.2.2, §8.1). */
@@ -36,7 +56,7 @@ export class Acceptor implements ConnectionObserver {
   readonly totals = { packetsSent: 0, packetsReceived: 0, packetsLost: 0, bytesRetransmitted: 0 };
   readonly open = new Set<Connection>();
 
-  readonly #endpoint: Endpoint;
+  readonly #endpoint: AcceptorHost;
   readonly #config: ServerConfig;
   readonly #tokens = new RetryTokens();
   /** A ClientHello may span datagrams, all sent to the ID that the client made up. */
@@ -46,7 +66,7 @@ export class Acceptor implements ConnectionObserver {
   #repliesThisSecond = 0;
   #secondEndsAt = -Infinity;
 
-  constructor(endpoint: Endpoint, config: ServerConfig) {
+  constructor(endpoint: AcceptorHost, config: ServerConfig) {
     this.#endpoint = endpoint;
     this.#config = config;
   }

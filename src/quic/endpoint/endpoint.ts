@@ -6,6 +6,7 @@ import {
   type Peer,
 } from '../../socket/contract.ts';
 import { Connection, type ConnectionConfig, type ConnectionObserver } from '../connection/connection.ts';
+import type { IssuedId } from '../connection/connection-ids.ts';
 import { formatAddress, isSameAddress } from '../connection/path.ts';
 import { MIN_SHORT_PACKET } from '../connection/receiver.ts';
 import { Drops } from '../trace/drops.ts';
@@ -13,9 +14,9 @@ import { QuicError } from '../errors.ts';
 import { randomBytes } from '../../common/random.ts';
 import { MAX_MASK_BATCH } from '../wire/header-protection.ts';
 import { isLongHeader, LOCAL_ID_LENGTH, parseLongHeader } from '../wire/header.ts';
-import { Acceptor, type ServerConfig } from './acceptor.ts';
-import { Outbox } from './outbox.ts';
-import { type IssuedId, matches, Router } from './router.ts';
+import { Acceptor, type AcceptorHost, type ServerConfig } from './acceptor.ts';
+import { Outbox } from '../connection/outbox.ts';
+import { matches, Router } from './router.ts';
 import { TimerHeap } from './timer-heap.ts';
 
 /** RFC 9000 §10.3: the shortest Stateless Reset. Nothing else that can be for us is shorter. */
@@ -32,7 +33,7 @@ const UNREACHABLE: Record<string, string> = {
  * The connections on a socket. Like them it is synchronous: it is given `now` and packets, writes packets
  * into the socket, and tells its next deadline.
  */
-export class Endpoint {
+export class Endpoint implements AcceptorHost {
   readonly router: Router;
   readonly outbox = new Outbox();
   readonly drops = new Drops();

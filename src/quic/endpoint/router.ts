@@ -1,11 +1,11 @@
 import { createHmac, createSecretKey, type KeyObject } from 'node:crypto';
 import { copyOf, readU32, toHex } from '../../common/bytes.ts';
 import type { Connection } from '../connection/connection.ts';
+import type { IdRouter, IssuedId } from '../connection/connection-ids.ts';
 import { randomBytes } from '../../common/random.ts';
 import { LOCAL_ID_LENGTH, RESET_TOKEN_LENGTH } from '../wire/header.ts';
 
-export interface IssuedId {
-  readonly id: Uint8Array;
+export interface Route extends IssuedId {
   readonly connection: Connection;
 }
 
@@ -21,8 +21,8 @@ export function matches(issued: IssuedId, bytes: Uint8Array, at: number): boolea
 }
 
 /** Finds the connection for a packet, by its connection ID or its reset token (RFC 9000 §5.2, §10.3). */
-export class Router {
-  readonly #issued = new Map<number, IssuedId>();
+export class Router implements IdRouter {
+  readonly #issued = new Map<number, Route>();
   /** By a keyed hash of the token, so that the time of a look-up gives nothing away (§10.3.1). */
   readonly #byResetToken = new Map<string, Connection>();
   readonly #resetKey: KeyObject;
@@ -31,7 +31,7 @@ export class Router {
     this.#resetKey = createSecretKey(resetKey);
   }
 
-  issue(connection: Connection): IssuedId {
+  issue(connection: Connection): Route {
     let id: Uint8Array;
     do id = randomBytes(LOCAL_ID_LENGTH);
     while (this.#issued.has(keyOf(id, 0)));
@@ -45,7 +45,7 @@ export class Router {
   }
 
   /** Trusts that `LOCAL_ID_LENGTH` bytes are there. */
-  find(bytes: Uint8Array, at: number): IssuedId | undefined {
+  find(bytes: Uint8Array, at: number): Route | undefined {
     const issued = this.#issued.get(keyOf(bytes, at));
     return issued && matches(issued, bytes, at) ? issued : undefined;
   }
@@ -55,14 +55,12 @@ export class Router {
     return copyOf(this.#hash(id), 0, RESET_TOKEN_LENGTH);
   }
 
-  /** Returns a function that undoes it. */
   watchForReset(token: Uint8Array, connection: Connection): () => void {
     const key = toHex(this.#hash(token));
     this.#byResetToken.set(key, connection);
     return () => void (this.#byResetToken.get(key) === connection && this.#byResetToken.delete(key));
   }
 
-  /** The connection whose reset token a datagram ends with. */
   connectionResetBy(bytes: Uint8Array, end: number): Connection | undefined {
     if (this.#byResetToken.size === 0) return undefined;
     return this.#byResetToken.get(toHex(this.#hash(bytes.subarray(end - RESET_TOKEN_LENGTH, end))));

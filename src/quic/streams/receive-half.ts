@@ -1,16 +1,33 @@
 import type { ControlFrame } from '../connection/control-queue.ts';
 import { violation } from '../errors.ts';
+import type { TransportSettings } from '../options.ts';
 import { STOP_SENDING, writeFrame } from '../wire/frames.ts';
 import { type ByteConsumer, Reassembler } from './reassembler.ts';
-import { ReceiveWindow } from './receive-window.ts';
-import type { Stream, StreamContext } from './stream.ts';
+import { ReceiveWindow, type WindowContext } from './receive-window.ts';
+
+/** What the receiving halves of a connection share. */
+export interface ReceiveContext extends WindowContext {
+  readonly settings: TransportSettings;
+  readonly window: ReceiveWindow;
+}
+
+/** The stream that a receiving half reports to. */
+export interface ReceivingStream {
+  readonly id: number;
+  readonly isAdmitted: boolean;
+  readonly isAnnounced: boolean;
+  onData(bytes: Uint8Array, start: number, end: number): void;
+  onEnd(): void;
+  onReset(errorCode: number): void;
+  closeIfFinished(): void;
+}
 
 /** The receiving part of a stream (RFC 9000 §3.2). */
 export class ReceiveHalf implements ByteConsumer {
   paused = false;
 
-  readonly #stream: Stream;
-  readonly #context: StreamContext;
+  readonly #stream: ReceivingStream;
+  readonly #context: ReceiveContext;
   readonly #window: ReceiveWindow;
   /**
    * Streams that we opened return connection credit on arrival. The application bounds their number, and
@@ -25,7 +42,7 @@ export class ReceiveHalf implements ByteConsumer {
   #resetCode = -1;
   #stopFrame: ControlFrame | undefined;
 
-  constructor(stream: Stream, context: StreamContext, openedByPeer: boolean) {
+  constructor(stream: ReceivingStream, context: ReceiveContext, openedByPeer: boolean) {
     const { streamWindow, maxStreamWindow } = context.settings;
     this.#stream = stream;
     this.#context = context;

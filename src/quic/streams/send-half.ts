@@ -1,25 +1,37 @@
 import { RingstackError } from '../../common/errors.ts';
-import type { ControlFrame } from '../connection/control-queue.ts';
+import type { ControlFrame, ControlQueue } from '../connection/control-queue.ts';
 import type { PacketDraft } from '../connection/packet-draft.ts';
 import type { SentStream } from '../recovery/sent-packets.ts';
 import { varintLength, writeVarint } from '../wire/varint.ts';
 import * as Frame from '../wire/frames.ts';
 import { SendBuffer } from './send-buffer.ts';
-import type { SendScheduler } from './send-scheduler.ts';
-import type { Stream, StreamContext } from './stream.ts';
+import type { Sender, SendScheduler } from './send-scheduler.ts';
 
 /** Unsent bytes at which `write` asks for a pause, and at which `onDrain` ends it. */
 const HIGH_WATER = 256 * 1024;
 const LOW_WATER = 128 * 1024;
 
+/** What the sending halves of a connection share. */
+export interface SendContext {
+  readonly control: ControlQueue;
+  readonly scheduler: SendScheduler;
+}
+
+/** The stream that a sending half reports to. */
+export interface SendingStream {
+  readonly id: number;
+  readonly isAdmitted: boolean;
+  onDrain(): void;
+  closeIfFinished(): void;
+}
+
 /** The sending part of a stream (RFC 9000 §3.1). */
-export class SendHalf implements SentStream {
-  /** The scheduler's queue that holds this half, if one does. */
-  queue: Set<SendHalf> | undefined;
+export class SendHalf implements Sender, SentStream {
+  queue: Set<Sender> | undefined;
   isFinished = false;
 
-  readonly #stream: Stream;
-  readonly #context: StreamContext;
+  readonly #stream: SendingStream;
+  readonly #context: SendContext;
   readonly #scheduler: SendScheduler;
   readonly #buffer = new SendBuffer();
   #limit: number;
@@ -31,7 +43,7 @@ export class SendHalf implements SentStream {
   #resetFrame: ControlFrame | undefined;
   #blockedFrame: ControlFrame | undefined;
 
-  constructor(stream: Stream, context: StreamContext, limit: number) {
+  constructor(stream: SendingStream, context: SendContext, limit: number) {
     this.#stream = stream;
     this.#context = context;
     this.#scheduler = context.scheduler;

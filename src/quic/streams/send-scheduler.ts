@@ -2,20 +2,28 @@ import type { ControlFrame, ControlQueue } from '../connection/control-queue.ts'
 import type { PacketDraft } from '../connection/packet-draft.ts';
 import { MAX_UNACKNOWLEDGED_BYTES } from '../wire/limits.ts';
 import { DATA_BLOCKED, writeFrame } from '../wire/frames.ts';
-import type { SendHalf } from './send-half.ts';
 
 /** The longest STREAM frame header, and a few bytes to make it worthwhile. */
 const MIN_FRAME_ROOM = 32;
 const FRAMES_PER_TURN = 16;
 
+/** The sending half of a stream, as the scheduler sees it. */
+export interface Sender {
+  /** The scheduler's queue that holds it, if one does. */
+  queue: Set<Sender> | undefined;
+  /** Writes one frame, of at most `credit` new bytes. */
+  writeFrame(packet: PacketDraft, credit: number): void;
+  notifyDrained(): void;
+}
+
 /** Decides whose bytes go next, and holds the connection's credit to send (RFC 9000 §2.3, §4.1). */
 export class SendScheduler {
   /** Retransmissions and bare FINs. They go first. */
-  readonly needingNoCredit = new Set<SendHalf>();
+  readonly needingNoCredit = new Set<Sender>();
   /** These take turns. */
-  readonly withNewData = new Set<SendHalf>();
+  readonly withNewData = new Set<Sender>();
   /** Halves whose writers are told to go on, once no packet is half built. */
-  readonly drained: SendHalf[] = [];
+  readonly drained: Sender[] = [];
   unacknowledged = 0;
   bytesResent = 0;
 
@@ -23,7 +31,7 @@ export class SendScheduler {
   readonly #wake: () => void;
   #sent = 0;
   #limit = 0;
-  #current: SendHalf | undefined;
+  #current: Sender | undefined;
   #framesLeftInTurn = 0;
   #blockedFrame: ControlFrame | undefined;
 
@@ -43,7 +51,7 @@ export class SendScheduler {
     this.#blockedFrame = undefined;
   }
 
-  move(half: SendHalf, queue: Set<SendHalf> | undefined): void {
+  move(half: Sender, queue: Set<Sender> | undefined): void {
     if (half.queue === queue) return;
     if (half === this.#current) this.#current = undefined;
     half.queue?.delete(half);
@@ -76,7 +84,7 @@ export class SendScheduler {
     return Math.min(this.#limit - this.#sent, MAX_UNACKNOWLEDGED_BYTES - this.unacknowledged);
   }
 
-  #whoseTurn(): SendHalf {
+  #whoseTurn(): Sender {
     const current = this.#current;
     if (current) {
       if (this.withNewData.size === 1 || --this.#framesLeftInTurn > 0) return current;

@@ -1,21 +1,15 @@
 import { RingstackError } from '../../common/errors.ts';
 import type { QuicStream } from '../api.ts';
 import { checkErrorCode } from '../errors.ts';
-import type { TransportSettings } from '../options.ts';
-import { ReceiveHalf } from './receive-half.ts';
-import type { ReceiveWindow, WindowContext } from './receive-window.ts';
-import { SendHalf } from './send-half.ts';
-import type { SendScheduler } from './send-scheduler.ts';
+import { type ReceiveContext, ReceiveHalf } from './receive-half.ts';
+import { type SendContext, SendHalf } from './send-half.ts';
 
 /** Bits of a stream ID (RFC 9000 §2.1). */
 export const SERVER_INITIATED = 1;
 export const UNIDIRECTIONAL = 2;
 
 /** What the streams of a connection share. */
-export interface StreamContext extends WindowContext {
-  readonly settings: TransportSettings;
-  readonly window: ReceiveWindow;
-  readonly scheduler: SendScheduler;
+export interface StreamContext extends SendContext, ReceiveContext {
   /** Closes the connection, because a handler threw. */
   fail(error: unknown): void;
   remove(stream: Stream): void;

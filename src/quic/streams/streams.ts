@@ -1,17 +1,24 @@
 import type { QuicStream } from '../api.ts';
-import type { Connection } from '../connection/connection.ts';
 import type { ControlQueue } from '../connection/control-queue.ts';
 import { callLastHandler, violation } from '../errors.ts';
 import type { TransportSettings } from '../options.ts';
 import type { Recovery } from '../recovery/recovery.ts';
 import { DEFAULT_PARAMETERS, type TransportParameters } from '../wire/transport-parameters.ts';
-import { ReceiveWindow } from './receive-window.ts';
+import { ReceiveWindow, type WindowContext } from './receive-window.ts';
 import { SendScheduler } from './send-scheduler.ts';
 import { IncomingLimit, OutgoingLimit } from './stream-limits.ts';
 import { SERVER_INITIATED, Stream, type StreamContext, UNIDIRECTIONAL } from './stream.ts';
 
 const kindOf = (id: number): number => (id & UNIDIRECTIONAL ? 1 : 0);
 const indexOf = (id: number): number => Math.floor(id / 4);
+
+/** What streams need of their connection. */
+export interface StreamsOwner extends WindowContext {
+  readonly isServer: boolean;
+  readonly settings: TransportSettings;
+  readonly closing: { fail(error: unknown): void };
+  readonly wake: () => void;
+}
 
 /** The streams of a connection: opens them, finds them for frames, and forgets them (RFC 9000 §2, §3). */
 export class Streams implements StreamContext {
@@ -22,7 +29,7 @@ export class Streams implements StreamContext {
   readonly scheduler: SendScheduler;
   handler: ((stream: QuicStream) => void) | undefined;
 
-  readonly #connection: Connection;
+  readonly #connection: StreamsOwner;
   readonly #ourBit: number;
   readonly #byId = new Map<number, Stream>();
   /** Both are indexed by kind: bidirectional, then unidirectional. */
@@ -32,7 +39,7 @@ export class Streams implements StreamContext {
   #peerParameters = DEFAULT_PARAMETERS;
   #lastReceiving: Stream | undefined;
 
-  constructor(connection: Connection) {
+  constructor(connection: StreamsOwner) {
     const { settings, control } = connection;
     this.#connection = connection;
     this.#ourBit = connection.isServer ? SERVER_INITIATED : 0;

@@ -1,5 +1,5 @@
 import { type DatagramSocket, NO_SLOT } from '../../socket/contract.ts';
-import type { Path } from '../connection/path.ts';
+import type { Path } from './path.ts';
 
 /** Gathers the datagrams of many connections into one batch, and so one system call. */
 export class Outbox {
