@@ -35,6 +35,7 @@ export class LocalIds {
   readonly #router: IdRouter;
   readonly #bySequence = new Map<number, { issued: IssuedId; frame?: ControlFrame }>();
   #nextSequence = 1;
+  #largestSent = 0;
   #wanted = 1;
 
   constructor(connection: IdOwner, router: IdRouter) {
@@ -53,7 +54,7 @@ export class LocalIds {
   /** §19.16 */
   retire(sequence: number, arrivedOn: IssuedId | undefined): void {
     const entry = this.#bySequence.get(sequence);
-    if (sequence >= this.#nextSequence || (entry && entry.issued === arrivedOn)) {
+    if (sequence > this.#largestSent || (entry && entry.issued === arrivedOn)) {
       throw violation('PROTOCOL_VIOLATION', `connection ID ${sequence} cannot be retired`);
     }
     if (!entry) return;
@@ -71,56 +72,74 @@ export class LocalIds {
     while (this.#bySequence.size < this.#wanted) {
       const sequence = this.#nextSequence++;
       const issued = this.#router.issue(this.#connection);
-      const frame = this.#connection.control.send((bytes, at) =>
-        writeNewConnectionId(bytes, at, sequence, issued.id, this.#router.resetTokenFor(issued.id)),
-      );
+      const frame = this.#connection.control.send((bytes, at) => {
+        this.#largestSent = Math.max(this.#largestSent, sequence);
+        return writeNewConnectionId(bytes, at, sequence, issued.id, this.#router.resetTokenFor(issued.id));
+      });
       this.#bySequence.set(sequence, { issued, frame });
     }
   }
 }
 
-interface RemoteId {
+export interface RemoteId {
   readonly sequence: number;
-  readonly id: Uint8Array;
-  readonly resetToken: Uint8Array;
+  id: Uint8Array;
+  readonly resetToken?: Uint8Array;
 }
 
-/** The IDs that reach the peer. */
+/** The IDs that reach the peer. Each is given out for one path, and retired with it (§9.5). */
 export class RemoteIds {
-  /** The one that packets carry now. */
-  active: Uint8Array;
+  /** The one of the handshake, in which the peer settles it. */
+  readonly first: RemoteId;
   readonly #connection: IdOwner;
   readonly #control: ControlQueue;
   readonly #router: IdRouter;
   readonly #seen = new RangeSet();
-  #activeSequence = 0;
+  /** With what stops the watch for each one's reset token. */
+  readonly #inUse = new Map<RemoteId, (() => void) | undefined>();
   #spares: RemoteId[] = [];
   #retireBelow = 0;
   #retiring = 0;
-  #stopWatchingForReset: (() => void) | undefined;
 
   constructor(connection: IdOwner, router: IdRouter, first: Uint8Array) {
     this.#connection = connection;
     this.#control = connection.control;
     this.#router = router;
-    this.active = first;
+    this.first = { sequence: 0, id: first };
+    this.#inUse.set(this.first, undefined);
     this.#seen.add(0, 1);
   }
 
   /** An ID that no path has carried, or the empty ID of a peer that uses none. */
-  get spare(): Uint8Array | undefined {
-    return this.active.length === 0 ? this.active : this.#spares.at(0)?.id;
+  take(): RemoteId | undefined {
+    if (this.first.id.length === 0) return this.first;
+    const spare = this.#spares.shift();
+    if (spare) this.watchForReset(spare, spare.resetToken!);
+    return spare;
   }
 
-  /** §10.3.1: only the token of the ID in use can reset the connection. */
-  watchForReset(resetToken: Uint8Array): void {
-    this.#stopWatchingForReset?.();
-    this.#stopWatchingForReset = this.#router.watchForReset(resetToken, this.#connection);
+  isInUse(id: RemoteId): boolean {
+    return this.#inUse.has(id);
   }
 
-  /** §19.15 */
+  /** Retires the IDs that were taken, but for these. */
+  keepOnly(kept: readonly (RemoteId | undefined)[]): void {
+    for (const [remote, stopWatching] of this.#inUse) {
+      if (kept.includes(remote)) continue;
+      stopWatching?.();
+      this.#inUse.delete(remote);
+      this.#retire(remote.sequence);
+    }
+  }
+
+  /** §10.3.1: only the token of an ID in use can reset the connection. */
+  watchForReset(remote: RemoteId, resetToken: Uint8Array): void {
+    this.#inUse.set(remote, this.#router.watchForReset(resetToken, this.#connection));
+  }
+
+  /** §19.15. IDs in use may be retired by it. */
   add(sequence: number, retirePriorTo: number, id: Uint8Array, resetToken: Uint8Array): void {
-    if (this.active.length === 0)
+    if (this.first.id.length === 0)
       throw violation('PROTOCOL_VIOLATION', 'a new connection ID follows an empty one');
     if (!Number.isSafeInteger(sequence + 1))
       throw violation('CONNECTION_ID_LIMIT_ERROR', 'too many connection IDs');
@@ -133,11 +152,13 @@ export class RemoteIds {
     }
 
     this.#retireBelow = Math.max(this.#retireBelow, retirePriorTo);
-    for (const spare of this.#spares) if (spare.sequence < this.#retireBelow) this.#retire(spare.sequence);
-    this.#spares = this.#spares.filter((spare) => spare.sequence >= this.#retireBelow);
-    if (this.#activeSequence < this.#retireBelow) this.rotate();
+    const isCurrent = (remote: RemoteId): boolean => remote.sequence >= this.#retireBelow;
+    for (const spare of this.#spares) if (!isCurrent(spare)) this.#retire(spare.sequence);
+    this.#spares = this.#spares.filter(isCurrent);
+    this.keepOnly([...this.#inUse.keys()].filter(isCurrent));
 
-    if (this.#spares.length >= ACTIVE_CONNECTION_IDS || this.#seen.count > MAX_RETIRING_CONNECTION_IDS) {
+    const active = this.#spares.length + this.#inUse.size;
+    if (active > ACTIVE_CONNECTION_IDS || this.#seen.count > MAX_RETIRING_CONNECTION_IDS) {
       throw violation(
         'CONNECTION_ID_LIMIT_ERROR',
         `more than ${ACTIVE_CONNECTION_IDS} connection IDs are active`,
@@ -145,18 +166,8 @@ export class RemoteIds {
     }
   }
 
-  /** Moves on to the spare ID, if there is one. */
-  rotate(): void {
-    const next = this.#spares.shift();
-    if (!next) return;
-    this.#retire(this.#activeSequence);
-    this.active = next.id;
-    this.#activeSequence = next.sequence;
-    this.watchForReset(next.resetToken);
-  }
-
   dispose(): void {
-    this.#stopWatchingForReset?.();
+    for (const stopWatching of this.#inUse.values()) stopWatching?.();
   }
 
   #retire(sequence: number): void {

@@ -109,7 +109,7 @@ export class Connection implements QuicConnection {
     this.localIds = new LocalIds(this, this.router);
     this.remoteIds = new RemoteIds(this, this.router, ids.peer ?? ids.original);
     const isProven = !isServer || ids.retry !== undefined;
-    this.paths = new Paths(this, new Path(origin.socket, origin.peer, this.remoteIds.active, isProven));
+    this.paths = new Paths(this, new Path(origin.socket, origin.peer, this.remoteIds.first, isProven));
     this.idle = new IdleTimer(this.settings.idleTimeoutMs, this.recovery, now);
     this.closing = new Closing(this);
     this.handshake = new Handshake(this, ids, config.tls, now);

@@ -29,6 +29,7 @@ export class Datagrams {
   readonly #connection: DatagramsContext;
   readonly #outgoing: Uint8Array[] = [];
   readonly #incoming: Uint8Array[] = [];
+  #wentFirst = false;
 
   constructor(connection: DatagramsContext) {
     this.#connection = connection;
@@ -63,7 +64,18 @@ export class Datagrams {
     return true;
   }
 
-  fill(packet: PacketDraft): void {
+  /** Datagrams and streams take turns at going first, a packet each, so that neither starves the other. */
+  fill(packet: PacketDraft, streams: { readonly hasData: boolean; fill(packet: PacketDraft): void }): void {
+    const streamsGoFirst = this.#wentFirst && streams.hasData;
+    if (streamsGoFirst) streams.fill(packet);
+    const waiting = this.#outgoing.length;
+    this.#writeFrames(packet);
+    this.#wentFirst = !streamsGoFirst && this.#outgoing.length < waiting;
+    // A datagram that did not fit beside an ACK keeps its turn, and has the next packet to itself.
+    if (this.#wentFirst) streams.fill(packet);
+  }
+
+  #writeFrames(packet: PacketDraft): void {
     while (this.hasData) {
       const data = this.#outgoing[0];
       if (data.length > this.maxSize) {

@@ -89,6 +89,7 @@ export class FrameDispatch implements FrameHandler {
 
   onNewConnectionId(sequence: number, retirePriorTo: number, id: Uint8Array, resetToken: Uint8Array): void {
     this.#connection.remoteIds.add(sequence, retirePriorTo, id, resetToken);
+    this.#connection.paths.settleIds();
   }
 
   onRetireConnectionId(sequence: number): void {

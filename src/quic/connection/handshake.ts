@@ -155,7 +155,7 @@ export class Handshake implements TlsTransport {
   acceptsSourceId(sourceId: Uint8Array): boolean {
     if (this.#ids.peer) return equalBytes(this.#ids.peer, sourceId);
     this.#ids = { ...this.#ids, peer: sourceId };
-    this.#connection.remoteIds.active = sourceId;
+    this.#connection.remoteIds.first.id = sourceId;
     return true;
   }
 
@@ -166,7 +166,8 @@ export class Handshake implements TlsTransport {
     this.isEstablished = true;
     this.deadline = Infinity;
     const { statelessResetToken, preferredAddress, activeConnectionIdLimit } = this.peerParameters;
-    if (statelessResetToken) connection.remoteIds.watchForReset(statelessResetToken);
+    if (statelessResetToken)
+      connection.remoteIds.watchForReset(connection.remoteIds.first, statelessResetToken);
     if (preferredAddress) {
       const { id, resetToken } = preferredAddressId(preferredAddress);
       connection.remoteIds.add(1, 0, id, resetToken);
@@ -207,7 +208,7 @@ export class Handshake implements TlsTransport {
 
     this.#ids = { original, retry: sourceId };
     this.token = token;
-    remoteIds.active = sourceId;
+    remoteIds.first.id = sourceId;
     this.#deriveInitialKeys();
     recovery.abandon(spaces[INITIAL]);
     return true;

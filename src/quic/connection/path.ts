@@ -2,6 +2,7 @@ import { equalBytes } from '../../common/bytes.ts';
 import type { DatagramSocket, Peer, SocketAddress } from '../../socket/contract.ts';
 import { randomBytes } from '../../common/random.ts';
 import { PATH_DATA_LENGTH } from '../wire/frames.ts';
+import type { RemoteId } from './connection-ids.ts';
 
 const AMPLIFICATION_FACTOR = 3;
 
@@ -20,8 +21,8 @@ export class Path {
   isValidated: boolean;
   bytesReceived = 0;
   bytesSent = 0;
-  /** The ID for probes, while this is not the active path. */
-  destinationId: Uint8Array;
+  /** The ID that its packets carry. Until the peer gives one to spare, nothing can be sent. */
+  destination: RemoteId | undefined;
   /** When the next PATH_CHALLENGE is due, and when validation fails; both Infinity if none is under way. */
   challengeAt = Infinity;
   giveUpAt = Infinity;
@@ -29,15 +30,16 @@ export class Path {
   #challenges: { data: Uint8Array; wasPadded: boolean }[] = [];
   #interval = 0;
 
-  constructor(socket: DatagramSocket, peer: Peer, destinationId: Uint8Array, isValidated: boolean) {
+  constructor(socket: DatagramSocket, peer: Peer, destination: RemoteId | undefined, isValidated: boolean) {
     this.socket = socket;
     this.peer = peer;
-    this.destinationId = destinationId;
+    this.destination = destination;
     this.isValidated = isValidated;
   }
 
   /** The bytes that may still be sent. */
   get allowance(): number {
+    if (!this.destination) return 0;
     return this.isValidated ? Infinity : AMPLIFICATION_FACTOR * this.bytesReceived - this.bytesSent;
   }
 

@@ -64,10 +64,11 @@ export class Paths {
 
   /** Call for an authentic packet from a new address. */
   addCandidate(socket: DatagramSocket, peer: Peer, arrivedOn: IssuedId | undefined): Path {
-    const { remoteIds } = this.#connection;
     // §9.5: a peer that changed its ID is hiding the link between its paths, so we change ours.
-    const id = arrivedOn === this.#peerUses ? remoteIds.active : (remoteIds.spare ?? remoteIds.active);
-    return (this.#candidate = new Path(socket, peer, id, false));
+    const isRebinding = arrivedOn === (this.#peerUses ?? arrivedOn);
+    this.#candidate = new Path(socket, peer, isRebinding ? this.active.destination : undefined, false);
+    this.settleIds();
+    return this.#candidate;
   }
 
   /** §9.3: the newest packet that is more than a probe says where the peer is. */
@@ -75,7 +76,7 @@ export class Paths {
     this.#peerUses = arrivedOn;
     if (path === this.active || !this.acceptsNewAddress) return;
     const previous = this.active;
-    this.#activate(path, path.destinationId === this.#connection.remoteIds.spare, now);
+    this.#activate(path, now);
     // §9.3.3: if the packet was a copy that someone raced here, the answer to this moves us back.
     if (previous === this.#fallback) this.#validate(previous, now);
   }
@@ -97,8 +98,15 @@ export class Paths {
     return this.#fallback && challengeTime(this.#fallback) <= now ? this.#fallback : undefined;
   }
 
-  destinationIdOf(path: Path): Uint8Array {
-    return path === this.active ? this.#connection.remoteIds.active : path.destinationId;
+  /** Gives an ID to each path that lacks one, and retires those of paths that are gone. */
+  settleIds(): void {
+    const { remoteIds } = this.#connection;
+    const paths = [this.active, this.#fallback, this.#candidate].filter((path) => path !== undefined);
+    for (const path of paths) {
+      if (!path.destination || !remoteIds.isInUse(path.destination)) path.destination = remoteIds.take();
+    }
+    remoteIds.keepOnly(paths.map(({ destination }) => destination));
+    this.responses = this.responses.filter(({ path }) => paths.includes(path));
   }
 
   /** §9.2: moves to `socket` as soon as that is allowed. */
@@ -117,10 +125,11 @@ export class Paths {
     const move = this.#move;
     if (!move || move.isUnderWay) return;
     const { handshake, remoteIds } = this.#connection;
-    if (!handshake.isConfirmed || !remoteIds.spare) return;
+    const destination = handshake.isConfirmed && remoteIds.take();
+    if (!destination) return;
     move.isUnderWay = true;
     const peer = move.socket.peer(this.active.peer.address, this.active.peer.port);
-    this.#activate(new Path(move.socket, peer, remoteIds.spare, true), true, now);
+    this.#activate(new Path(move.socket, peer, destination, true), now);
   }
 
   handleTimeout(now: number): void {
@@ -138,15 +147,12 @@ export class Paths {
     if (this.#move) this.#finishMove(closedError());
   }
 
-  #activate(path: Path, usesSpareId: boolean, now: number): void {
-    const { remoteIds } = this.#connection;
+  #activate(path: Path, now: number): void {
     const previous = this.active;
     const isReturn = path === this.#fallback;
-    previous.destinationId = remoteIds.active;
     if (isReturn) this.#fallback = undefined;
     else if (previous.isValidated) this.#fallback = previous;
     previous.stopValidation();
-    if (usesSpareId) remoteIds.rotate();
     // Before the switch, so that a lost challenge is repeated at the pace of the path that we know.
     if (isReturn) path.stopValidation();
     else this.#validate(path, now);
@@ -157,6 +163,7 @@ export class Paths {
     const previous = this.active;
     this.active = path;
     this.#candidate = undefined;
+    this.settleIds();
     // §9.4: a new port alone is most likely a NAT on the same path.
     if (path.peer.address !== previous.peer.address || path.socket !== previous.socket) {
       this.#connection.recovery.resetForNewPath(path.socket.maxPayload(path.peer));
@@ -172,7 +179,7 @@ export class Paths {
   /** Their socket may be about to close, and a response that waits for it would hold up the rest. */
   #forgetOtherPaths(): void {
     this.#fallback = undefined;
-    this.responses = this.responses.filter(({ path }) => path.socket === this.active.socket);
+    this.settleIds();
   }
 
   #finishMove(error?: Error): void {

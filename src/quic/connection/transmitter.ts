@@ -71,7 +71,7 @@ export class Transmitter {
   sendBurst(now: number): boolean {
     const { closing, handshake, recovery, paths } = this.#connection;
     if (closing.isClosed) {
-      if (closing.owesFrame && this.#sendCoalesced(false, now)) closing.owesFrame = false;
+      if (closing.owesFrame && this.#sendCoalesced(now)) closing.owesFrame = false;
       return false;
     }
     recovery.startBurst(now);
@@ -81,7 +81,7 @@ export class Transmitter {
       while (this.#sendPathProbe(now));
     }
     if (!handshake.isConfirmed) {
-      while (!this.#outbox.isFull && this.#sendCoalesced(this.#mayElicit(now), now));
+      while (!this.#outbox.isFull && this.#sendCoalesced(now));
       return this.#outbox.isFull;
     }
 
@@ -114,11 +114,16 @@ export class Transmitter {
   }
 
   /** A datagram with a packet from each space that has something to say. */
-  #sendCoalesced(mayElicit: boolean, now: number): boolean {
+  #sendCoalesced(now: number): boolean {
     const { paths, spaces, closing, handshake, isServer } = this.#connection;
     const path = paths.active;
     if (path.allowance < Header.MIN_DATAGRAM_SIZE) return false;
-    const speaking = spaces.filter((space) => this.#hasKeys(space) && this.#hasPacket(space, mayElicit, now));
+    const mayElicit = spaces.map((space) => !closing.isClosed && this.#mayElicit(space, now));
+    const speaking = spaces.filter(
+      (space) =>
+        this.#hasKeys(space) &&
+        (closing.isClosed || mayElicit[space.level] || space.received.ackDeadline <= now),
+    );
     if (speaking.length === 0) return false;
     const start = this.#outbox.reserve(path);
     if (start === NO_SLOT) return false;
@@ -133,7 +138,7 @@ export class Transmitter {
         continue;
       this.#begin(space, packet, path, end, limit);
       if (closing.isClosed) closing.write(packet, space.level);
-      else this.#fill(space, packet, mayElicit || space.probesOwed > 0, now);
+      else this.#fill(space, packet, mayElicit[space.level], now);
       if (packet.isEmpty) continue;
       packet.padForSample();
       included.push(space);
@@ -161,14 +166,14 @@ export class Transmitter {
   /** RFC 9000 §8.2. Path validation has its own timer, so these packets are not in flight. */
   #sendPathProbe(now: number): boolean {
     const { paths } = this.#connection;
-    const response = paths.responses.at(0);
+    const response = paths.responses.find(({ path }) => path.destination);
     const path = response?.path ?? paths.toChallenge(now);
     if (!path) return false;
     const isPadded = path.allowance >= Header.MIN_DATAGRAM_SIZE;
     const packet = this.#beginOneRttDatagram(path, Header.MIN_DATAGRAM_SIZE);
     if (!packet) return false;
 
-    if (response) paths.responses.shift();
+    if (response) paths.responses.splice(paths.responses.indexOf(response), 1);
     const at = writeFrame(packet.bytes, packet.at, response ? PATH_RESPONSE : PATH_CHALLENGE);
     packet.at = writeBytes(packet.bytes, at, response?.data ?? path.nextChallenge(isPadded, now));
     if (isPadded) packet.padTo(packet.start + Header.MIN_DATAGRAM_SIZE);
@@ -196,21 +201,13 @@ export class Transmitter {
     return space.level === APPLICATION ? this.#connection.handshake.isEstablished : space.keys !== undefined;
   }
 
-  #hasPacket(space: PacketSpace, mayElicit: boolean, now: number): boolean {
-    if (this.#connection.closed || space.probesOwed > 0 || space.received.ackDeadline <= now) return true;
-    return mayElicit && this.#hasFrames(space);
-  }
-
-  #mayElicit(now: number): boolean {
-    const { spaces, recovery } = this.#connection;
-    return (
-      spaces.some((space) => this.#hasKeys(space) && this.#hasFrames(space)) &&
-      recovery.maySend(Header.MIN_DATAGRAM_SIZE, now)
-    );
-  }
-
-  #hasFrames(space: PacketSpace): boolean {
-    return space.level === APPLICATION ? this.#hasOneRttFrames() : space.crypto.hasData;
+  #mayElicit(space: PacketSpace, now: number): boolean {
+    const { recovery } = this.#connection;
+    if (!this.#hasKeys(space)) return false;
+    if (space.probesOwed > 0) return true;
+    return space.level === APPLICATION
+      ? this.#hasOneRttFrames() && recovery.maySend(Header.MIN_DATAGRAM_SIZE, now)
+      : space.crypto.hasData && recovery.maySendHandshake(Header.MIN_DATAGRAM_SIZE);
   }
 
   #hasOneRttFrames(): boolean {
@@ -225,9 +222,9 @@ export class Transmitter {
   }
 
   #begin(space: PacketSpace, packet: PacketDraft, path: Path, at: number, limit: number): void {
-    const { paths, localIds, handshake } = this.#connection;
+    const { localIds, handshake } = this.#connection;
     const bytes = path.socket.sendBuffer;
-    const destinationId = paths.destinationIdOf(path);
+    const destinationId = path.destination!.id;
     const longType = space.level === INITIAL ? Header.LongType.INITIAL : Header.LongType.HANDSHAKE;
     const numberAt =
       space.level === APPLICATION
@@ -244,8 +241,8 @@ export class Transmitter {
     if (space.level === APPLICATION) {
       const { control, datagrams, streams } = this.#connection;
       if (control.waiting.size > 0) control.fill(packet, now);
-      if (datagrams.hasData) datagrams.fill(packet);
-      streams.scheduler.fill(packet);
+      if (datagrams.hasData) datagrams.fill(packet, streams.scheduler);
+      else streams.scheduler.fill(packet);
     }
     const mustElicit = space.probesOwed > 0 || (this.wantsPing && space.level === APPLICATION);
     if (mustElicit && !packet.isAckEliciting && packet.room > 0) packet.writePing();

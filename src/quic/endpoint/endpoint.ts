@@ -206,7 +206,11 @@ export class Endpoint implements AcceptorHost {
 
   #handleLongPacket(socket: DatagramSocket, batch: DatagramBatch, index: number, now: number): void {
     const start = batch.offsets[index];
-    const header = parseLongHeader(batch.bytes, start, start + batch.lengths[index]);
+    const end = start + batch.lengths[index];
+    // RFC 9000 §10.3: a reset may look like a packet of any form.
+    const wasReset = this.router.connectionResetBy(batch.bytes, end);
+    if (wasReset) return wasReset.onStatelessReset();
+    const header = parseLongHeader(batch.bytes, start, end);
     if (!header) return this.drops.count('malformed');
     const { destinationId } = header;
     const id = destinationId.length === LOCAL_ID_LENGTH ? this.router.find(destinationId, 0) : undefined;

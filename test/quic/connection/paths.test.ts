@@ -1,10 +1,10 @@
 import { randomBytes } from 'node:crypto';
 import { describe, expect, it } from 'vitest';
 import { EMPTY, toHex } from '../../../src/common/bytes.ts';
-import { NEW_CONNECTION_ID, PATH_RESPONSE } from '../../../src/quic/wire/frames.ts';
+import { NEW_CONNECTION_ID, PATH_RESPONSE, RETIRE_CONNECTION_ID } from '../../../src/quic/wire/frames.ts';
 import { simulatedPair, Simulation } from '../../support/simulation.ts';
 import { recorder, STRANGER } from '../packets.ts';
-import { answerWith, frame, request, sendRaw } from '../traffic.ts';
+import { answerWith, frame, request, sendRaw, watchClose } from '../traffic.ts';
 
 const SIZE = 2e6;
 const idIn = (bytes) => toHex(bytes.subarray(1, 9));
@@ -60,7 +60,7 @@ describe('after NAT rebinding', () => {
     client.localIds.offerSpares = () => {};
     simulation.runFor(200);
     const [server] = simulation.accepted;
-    server.remoteIds.active = EMPTY;
+    server.remoteIds.first.id = EMPTY;
     rebind(simulation, attempt.socket.local, STRANGER);
     const sent = [];
     simulation.down.tap = (datagram) => !sent.push(datagram);
@@ -133,6 +133,30 @@ describe('a client that migrates', () => {
     expect(pair.client.socket).toBe(pair.attempt.socket);
   });
 
+  it.each(['up', 'down'])(
+    'uses no ID on two paths, in either direction, when new paths are dead going %s',
+    (way) => {
+      const pair = downloading();
+      const addressesById = new Map();
+      const watch = (direction, side) => (datagram) => {
+        const { address } = datagram[side];
+        const id = idIn(datagram.bytes);
+        addressesById.set(id, (addressesById.get(id) ?? new Set()).add(address));
+        return direction !== way || address === '192.0.2.2';
+      };
+      pair.simulation.up.tap = watch('up', 'from');
+      pair.simulation.down.tap = watch('down', 'to');
+      for (let count = 1; count <= 6; count++) {
+        const outcome = migrate(pair, `198.51.100.${count}`);
+        pair.simulation.runUntil(() => outcome.isDone);
+        expect(outcome.error.code).toBe('ERR_QUIC_MIGRATION');
+      }
+      pair.finishes();
+      expect(addressesById.size).toBeGreaterThanOrEqual(8);
+      expect([...addressesById.values()].filter(({ size }) => size > 1)).toEqual([]);
+    },
+  );
+
   it('is told when the connection closes first', () => {
     const pair = downloading();
     const outcome = migrate(pair, '198.51.100.1');
@@ -157,4 +181,32 @@ it('connection IDs that the peer asks to retire are given up at once', () => {
       .sort(),
   ).toEqual([0, 1, 2, 3]);
   expect([...used, client.closed]).toEqual([toHex(id), false]);
+});
+
+it('retiring an ID that has been made but not yet sent is a violation', () => {
+  const { simulation, client, server } = simulatedPair();
+  simulation.runFor(100);
+  const seen = watchClose(server);
+  sendRaw(client, [...frame(RETIRE_CONNECTION_ID, 1), ...frame(RETIRE_CONNECTION_ID, 4)]);
+  simulation.runFor(6);
+  expect(seen.error.message).toBe('PROTOCOL_VIOLATION: connection ID 4 cannot be retired');
+});
+
+it.each([
+  ['a short header', [0x40]],
+  ['a long header of version 1', [0xe0, 0, 0, 0, 1, 8]],
+  ['a long header that is cut off', [0xc0, 0, 0, 0, 1, 200]],
+  ['a long header of another version', [0xc0, 1, 2, 3, 4, 0, 0]],
+])('a stateless reset is recognised under %s', (_, header) => {
+  const { simulation, attempt, server } = simulatedPair();
+  simulation.runFor(100);
+  const deliver = (token) => {
+    const bytes = Buffer.concat([Buffer.from(header), randomBytes(30), token]);
+    simulation.network.inject({ bytes, from: simulation.serverSocket.local, to: attempt.socket.local });
+    simulation.runFor(1);
+  };
+  deliver(randomBytes(16));
+  expect(attempt.closed).toBe(false);
+  deliver(server.router.resetTokenFor(server.localIds.first.id));
+  expect(attempt.error.code).toBe('ERR_QUIC_STATELESS_RESET');
 });
