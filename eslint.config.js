@@ -1,5 +1,6 @@
 import js from '@eslint/js';
 import tseslint from 'typescript-eslint';
+import noImportCircles from './scripts/no-import-circles.js';
 
 /** What each folder of src/ may import. Imports point one way, down this table. */
 const protocols = ['checksum', 'eth', 'arp', 'ipv4', 'udp'];
@@ -41,38 +42,45 @@ const mayImport = {
 const folders = [...Object.keys(mayImport), 'shim', 'bench'];
 const koffi = { name: 'koffi', message: 'Only shim/ talks to native code.' };
 
-const importDirection = Object.entries(mayImport).map(([folder, allowed]) => {
-  const forbidden = folders.filter((other) => ![folder, 'common', ...allowed].includes(other));
-  const patterns = [
-    { regex: `^(\\.\\./)+(${forbidden.join('|')})/`, message: `src/${folder} must not import upwards.` },
-  ];
+/** Keeps `files` from the folders that `forbidden` names. `import()` needs a rule of its own. */
+function forbid(files, forbidden, message, paths = [koffi]) {
+  const regex = new RegExp(`^(\\.\\./)+(${forbidden.join('|')})/`).source;
+  const selector = `:matches(ImportExpression, TSImportType)[source.value=/${regex.replaceAll('\\/', '\\x2f')}/]`;
   return {
-    files: [`src/${folder}/**`],
-    rules: { 'no-restricted-imports': ['error', { paths: [koffi], patterns }] },
+    files: [files],
+    rules: {
+      'no-restricted-imports': ['error', { paths, patterns: [{ regex, message }] }],
+      'no-restricted-syntax': ['error', { selector, message }],
+    },
   };
-});
+}
+
+const importDirection = [
+  forbid('shim/**', ['src', 'bench'], 'shim/ is the bottom layer.', []),
+  forbid('bench/**', ['src/cli'], 'The command line imports the benchmarks, never the reverse.'),
+  // For a folder that is not in the table. Those that are get their own rule next.
+  forbid('src/**', ['bench', 'cli'], 'The library imports neither the benchmarks nor the command line.'),
+  ...Object.entries(mayImport).map(([folder, allowed]) => {
+    const forbidden = folders.filter((other) => ![folder, 'common', ...allowed].includes(other));
+    return forbid(`src/${folder}/**`, forbidden, `src/${folder} must not import upwards.`);
+  }),
+];
 
 export default tseslint.config(
   { ignores: ['dist', 'bench-results'] },
   js.configs.recommended,
   tseslint.configs.recommended,
+  {
+    plugins: { ringstack: { rules: { 'no-import-circles': noImportCircles } } },
+    rules: { 'ringstack/no-import-circles': 'error' },
+  },
   { files: ['**/*.js', '**/*.mjs'], rules: { 'no-undef': 'off' } },
   {
     files: ['src/**/*.ts', 'shim/**/*.ts', 'bench/**/*.ts'],
     extends: [tseslint.configs.recommendedTypeChecked],
-    languageOptions: { parserOptions: { projectService: true } },
+    languageOptions: { parserOptions: { project: 'tsconfig.json', tsconfigRootDir: import.meta.dirname } },
     rules: {
       '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
-    },
-  },
-  { files: ['bench/**'], rules: { 'no-restricted-imports': ['error', { paths: [koffi] }] } },
-  {
-    files: ['shim/**'],
-    rules: {
-      'no-restricted-imports': [
-        'error',
-        { patterns: [{ regex: '/(src|bench)/', message: 'shim/ is the bottom layer.' }] },
-      ],
     },
   },
   importDirection,

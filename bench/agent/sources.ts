@@ -14,7 +14,7 @@ function readHeadings(url: string): string[] {
   return lines.map((line) => (source = HEADING.exec(line)?.[1] ?? source));
 }
 
-/** A path in the repository, such as `src/udp/header.ts`; for other people's code, `script` itself. */
+/** A path in the repository, such as `src/ipv4/header.ts`; for other people's code, `script` itself. */
 export function sourceOf(script: string, line: number): string {
   const unbundled = UNBUNDLED.exec(script);
   if (unbundled || !script.startsWith('file:')) return unbundled?.[1] ?? script;

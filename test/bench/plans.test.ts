@@ -102,7 +102,7 @@ describe("perf's samples", () => {
   const bundle = join(scratchFolder(), 'a chunk.js');
   writeFileSync(
     bundle,
-    '// src/common/bytes.ts\ncode\n// src/udp/header.ts\ncode\n// src/quic/endpoint/driver.ts\ncode\n',
+    '// src/common/bytes.ts\ncode\n// src/ipv4/header.ts\ncode\n// src/quic/endpoint/driver.ts\ncode\n',
   );
   const script = (line) => ({
     symbol: `JS:*name ${pathToFileURL(bundle)}:${line}:1`,

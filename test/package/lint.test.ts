@@ -1,0 +1,55 @@
+import { mkdirSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { ESLint } from 'eslint';
+import tseslint from 'typescript-eslint';
+import { expect, it } from 'vitest';
+import config from '../../eslint.config.js';
+import { scratchFolder } from '../support/programs.ts';
+
+const cwd = scratchFolder();
+const eslint = new ESLint({
+  cwd,
+  overrideConfigFile: true,
+  overrideConfig: [...config, tseslint.configs.disableTypeChecked],
+});
+
+/** Writes the files, and returns what the linter says of the first. */
+async function lint(files) {
+  for (const [name, text] of Object.entries(files)) {
+    mkdirSync(dirname(join(cwd, name)), { recursive: true });
+    writeFileSync(join(cwd, name), text);
+  }
+  const [{ messages }] = await eslint.lintFiles(Object.keys(files)[0]);
+  return messages.map(({ message }) => message).join('\n');
+}
+
+const FORMS = Object.entries({
+  value: (path) => `import '${path}';`,
+  type: (path) => `import type { A } from '${path}'; export type B = A;`,
+  again: (path) => `export * from '${path}';`,
+  namespace: (path) => `export * as a from '${path}';`,
+  typeNamespace: (path) => `export type * as a from '${path}';`,
+  dynamic: (path) => `await import('${path}');`,
+  inlineType: (path) => `export type B = import('${path}').A;`,
+});
+
+it.each(FORMS)('the linter refuses a circle that an import closes: %s', async (name, form) => {
+  const [a, b, c] = ['a', 'b', 'c'].map((file) => `src/${name}/${file}.ts`);
+  expect(await lint({ [a]: "import './b.ts';", [b]: "import './c.ts';", [c]: form('./a.ts') })).toBe(
+    `Import circle: ${a} → ${b} → ${c} → ${a}`,
+  );
+});
+
+it('two ways to one file are no circle', async () => {
+  const files = { 'a.ts': "import './b.ts'; import './c.ts';", 'b.ts': "import './c.ts';", 'c.ts': '' };
+  expect(await lint(files)).toBe('');
+});
+
+it.each(FORMS)('imports go from the command line to the benchmarks to the library: %s', async (_, form) => {
+  expect(await lint({ 'src/cli/a.ts': form('../../bench/x.ts') })).toBe('');
+  expect(await lint({ 'bench/a.ts': form('../src/quic/x.ts') })).toBe('');
+  expect(await lint({ 'bench/lab/a.ts': form('../../src/cli/x.ts') })).toMatch('never the reverse');
+  expect(await lint({ 'src/quic/a.ts': form('../../bench/x.ts') })).toMatch('must not import upwards');
+  expect(await lint({ 'src/new/a.ts': form('../../bench/x.ts') })).toMatch('neither the benchmarks');
+  expect(await lint({ 'shim/a.ts': form('../bench/x.ts') })).toMatch('bottom layer');
+});
