@@ -8,7 +8,7 @@ import {
   slowReaderTrial,
 } from '../measure/load.ts';
 import { queueingTrial, SHAPED_BITS_PER_SECOND } from '../measure/packets.ts';
-import { HEADINGS, type Metric } from '../results/metrics.ts';
+import { headingOf, type Metric } from '../results/metrics.ts';
 import { scaled } from '../results/sizes.ts';
 import { atEachEnd, BACKENDS } from './targets.ts';
 
@@ -32,7 +32,7 @@ const connections: Experiment = ({ size }) => {
     trials: BACKENDS.flatMap((name) => [crowdTrial(name, few), crowdTrial(name, 10 * few)]),
     comparisons: BACKENDS.flatMap((name) =>
       costs.map((metric): Comparison => ({
-        what: `${HEADINGS[metric]} with ten times as many, ${name}`,
+        what: `${headingOf(metric, costs[0])} with ten times as many, ${name}`,
         metric,
         of: crowdLabel(name, 10 * few),
         against: crowdLabel(name, few),

@@ -84,7 +84,7 @@ const syscalls: Experiment = ({ xdp }) => ({
   ),
   comparisons: [
     {
-      what: 'calls a packet, KERN',
+      what: 'system calls a packet sent or received, KERN',
       of: 'KERN',
       metric: 'serverSystemCallsPerPacket',
       published: 1,

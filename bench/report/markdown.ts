@@ -5,7 +5,7 @@ import { type ExperimentResult, medianOf, type Results } from '../results/result
 import { conditionsOf, figuresTable, findingsTable, formatNumber, gapsOf, type Table } from './tables.ts';
 
 /** An underscore inside a word is no emphasis, so configuration names stay as they are. */
-function escape(text: string): string {
+export function escape(text: string): string {
   return oneLine(text).replace(/[\\`*[\]<>|&~]|\b_|_\b/g, '\\$&');
 }
 
@@ -19,7 +19,7 @@ function list(items: readonly string[]): string {
   return items.map((item) => `- ${escape(item)}`).join('\n');
 }
 
-export function conditionsInMarkdown(results: Results): string {
+function conditionsInMarkdown(results: Results): string {
   return list(conditionsOf(results).map(([name, text]) => `${name}: ${text}`));
 }
 
@@ -41,18 +41,13 @@ function gridTable({ rows, columns: [main] }: ExperimentResult): Table {
   };
 }
 
-/** `plots` are the paths of images to show with it. */
-export function experimentInMarkdown(
-  result: ExperimentResult,
-  level: number,
-  plots: readonly string[] = [],
-): string {
+/** `note` is Markdown, and follows the description. */
+export function experimentInMarkdown(result: ExperimentResult, note = ''): string {
   const figures = result.plot === 'heat maps' ? gridTable(result) : figuresTable(result);
   const tables = [figures, findingsTable(result.findings)].filter(({ rows }) => rows.length > 0);
   return [
-    `${'#'.repeat(level)} ${escape(result.title)}`,
-    escape(result.about),
-    ...plots.map((path) => `![${escape(result.title)}](${path})`),
+    `## ${escape(result.title)}`,
+    escape(result.about) + note,
     ...tables.map(layOut),
     list(gapsOf(result)),
   ]
@@ -61,6 +56,6 @@ export function experimentInMarkdown(
 }
 
 export function toMarkdown(results: Results): string {
-  const sections = results.experiments.map((result) => experimentInMarkdown(result, 2));
+  const sections = results.experiments.map((result) => experimentInMarkdown(result));
   return `${['# ringstack bench', conditionsInMarkdown(results), ...sections].join('\n\n')}\n`;
 }

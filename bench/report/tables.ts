@@ -1,6 +1,6 @@
 /** Results as rows of plain text. The terminal, Markdown and HTML each lay them out and escape them. */
 import type { Machine } from '../agent/machine.ts';
-import { HEADINGS, type Metric, METRICS } from '../results/metrics.ts';
+import { headingOf, HEADINGS, type Metric, METRICS } from '../results/metrics.ts';
 import { type ExperimentResult, type Finding, medianOf, type Results, type Row } from '../results/results.ts';
 import { formatSize, GIB } from '../results/sizes.ts';
 
@@ -29,8 +29,8 @@ export function figuresTable({ columns: [main, ...others], rows }: ExperimentRes
       'offloads',
       `median ${HEADINGS[main]}`,
       'mean',
-      'deviation',
-      ...others.map((metric) => HEADINGS[metric]),
+      'standard deviation',
+      ...others.map((metric) => headingOf(metric, main)),
     ],
     isFigure: (column) => column > 1,
     rows: measured.map((row) => {
@@ -53,7 +53,7 @@ export function findingsTable(findings: readonly Finding[]): Table {
   const judged = findings.some((finding) => referenceOf(finding) !== '');
   const width = judged ? 5 : 3;
   return {
-    headings: ['', 'offloads', 'ours', 'beside', 'verdict'].slice(0, width),
+    headings: ['', 'offloads', 'measured', 'reference', 'verdict'].slice(0, width),
     isFigure: (column) => column === 2,
     rows: findings.map((finding) => {
       const { what, offloads, value, against, verdict = '' } = finding;
@@ -73,7 +73,7 @@ export function runsTable(row: Row): Table {
     return [HEADINGS[metric], ...figures.map(formatNumber)];
   };
   return {
-    headings: ['', 'median', 'mean', 'deviation', ...row.runs.map((_, index) => `run ${index + 1}`)],
+    headings: ['', 'median', 'mean', 'standard deviation', ...row.runs.map((_, index) => `run ${index + 1}`)],
     isFigure: (column) => column > 0,
     rows: metrics.map(line),
   };

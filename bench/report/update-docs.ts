@@ -1,51 +1,44 @@
-/** Puts measured figures into docs/benchmarks.md: npm run bench:docs -- FOLDER... */
+/** Puts measured figures into the docs: npm run bench:docs -- FOLDER... [--only A,B] */
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { program } from 'commander';
 import { toError } from '../../src/common/errors.ts';
 import { readResults, type Results } from '../results/results.ts';
-import { conditionsInMarkdown, experimentInMarkdown } from './markdown.ts';
 import { draw } from './plots.ts';
+import { ResultsPage } from './results-page.ts';
 
-const FIGURES = /(?<=<!-- figures -->\n).*(?=<!-- end of figures -->)/s;
-/** The plots that the page shows, each from the first results that have it. */
+/** The plots that docs/benchmarks.md shows. */
 const PLOTS = ['download-offloads-on', 'batch-offloads-on', 'cpu-server-offloads-on'];
 
-function update(page: string, allResults: Results[]): void {
-  const text = readFileSync(page, 'utf8');
-  if (!FIGURES.test(text)) throw new Error(`${page} has lost the comments that mark its figures.`);
+function update(file: string, allResults: Results[], only?: string[]): void {
   const unfinished = allResults.find(({ status }) => status !== 'complete');
   if (unfinished) throw new Error(`\`${unfinished.settings.command}\` did not finish.`);
+  const chosen = allResults
+    .flatMap((results) => results.experiments.map((result) => ({ result, results })))
+    .filter(({ result }) => only?.includes(result.name) ?? true);
+  const names = chosen.map(({ result }) => result.name);
+  const absent = only?.find((name) => !names.includes(name));
+  if (absent !== undefined) throw new Error(`these results have no experiment named ${absent}.`);
+  const twice = names.find((name, index) => names.indexOf(name) !== index);
+  if (twice) throw new Error(`two of these folders have ${twice}, and the page holds each experiment once.`);
 
-  const wanted = new Set(PLOTS);
-  mkdirSync(join(dirname(page), 'plots'), { recursive: true });
-  const sections = allResults.flatMap((results) => {
-    const picked = /--(?:suite|experiment|config) (\S+)/.exec(results.settings.command)![1];
-    const experiments = results.experiments.map((result) => {
-      const plots = draw(result).filter(({ name }) => wanted.delete(name));
-      for (const { name, svg } of plots) writeFileSync(join(dirname(page), `plots/${name}.svg`), `${svg}\n`);
-      return experimentInMarkdown(
-        result,
-        4,
-        plots.map(({ name }) => `plots/${name}.svg`),
-      );
-    });
-    const heading = `### \`${picked}\` on Node ${results.machines.server.versions.node.split('.')[0]}`;
-    return [heading, conditionsInMarkdown(results), ...experiments];
-  });
-  writeFileSync(
-    page,
-    text.replace(FIGURES, () => `\n${sections.join('\n\n')}\n\n`),
-  );
+  const page = new ResultsPage(readFileSync(file, 'utf8'));
+  for (const { result, results } of chosen) page.put(result, results);
+  const plots = chosen.flatMap(({ result }) => draw(result)).filter(({ name }) => PLOTS.includes(name));
+  mkdirSync(join(dirname(file), 'plots'), { recursive: true });
+  for (const { name, svg } of plots) writeFileSync(join(dirname(file), `plots/${name}.svg`), `${svg}\n`);
+  writeFileSync(file, page.toString());
+  console.log(`Wrote ${names.join(', ')}. Check what README.md and docs/benchmarks.md say of them.`);
 }
 
 program
   .name('npm run bench:docs --')
-  .argument('<folder...>', 'results, in the order that the page should have them')
-  .option('--page <file>', 'the page to update', 'docs/benchmarks.md')
-  .action((folders: string[], { page }: { page: string }) => {
+  .argument('<folder...>', 'results; their experiments replace those on the page, and the rest stay')
+  .option('--only <names>', 'take only these experiments', (names) => names.split(','))
+  .option('--page <file>', 'the page to update', 'docs/benchmark-results.md')
+  .action((folders: string[], { page, only }: { page: string; only?: string[] }) => {
     try {
-      update(page, folders.map(readResults));
+      update(page, folders.map(readResults), only);
     } catch (error) {
       program.error(toError(error).message);
     }

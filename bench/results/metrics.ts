@@ -3,29 +3,31 @@ import type { Category } from '../agent/categories.ts';
 import type { Role } from '../lab/testbed.ts';
 
 const OF_THE_RUN = {
-  goodputMbps: 'Mbit/s',
-  bytes: 'bytes',
+  goodputMbps: 'goodput Mbit/s',
+  /** Never stored: the docs derive it from `goodputMbps`. */
+  relativeGoodput: 'goodput % of the fastest row',
+  bytes: 'body bytes',
   totalMs: 'total ms',
   connectMs: 'connect ms',
   firstByteMs: 'first byte ms',
-  packetsLost: 'packets lost',
-  bytesRetransmitted: 'bytes resent',
-  linkPackets: 'packets on the link',
-  linkDrops: 'kernel drops',
-  softInterruptPercent: 'soft interrupts %',
-  hardInterruptPercent: 'hard interrupts %',
+  packetsLost: 'server packets lost',
+  bytesRetransmitted: 'server bytes resent',
+  linkPackets: 'packets reaching the client',
+  linkDrops: 'kernel drops at both ends',
+  softInterruptPercent: 'soft interrupts % of a core',
+  hardInterruptPercent: 'hard interrupts % of a core',
   receivedPerSecond: 'packets/s received',
   sentPerSecond: 'packets/s sent',
   responsesPerSecond: 'responses/s',
   handshakesPerSecond: 'handshakes/s',
   serverCpuUsEach: 'server CPU µs each',
   clientCpuUsEach: 'client CPU µs each',
-  idleCpuPercent: 'idle CPU %',
-  msPerConnection: 'ms a connection',
-  residentKbPerConnection: 'resident kB a connection',
-  liveKbPerConnection: 'live kB a connection',
-  delayP99Ms: 'delay p99 ms',
-  delayMedianMs: 'delay median ms',
+  idleCpuPercent: 'idle server % of a core',
+  msPerConnection: 'elapsed ms a connection',
+  residentKbPerConnection: 'server resident kB a connection',
+  liveKbPerConnection: 'server live kB a connection',
+  delayP99Ms: 'probe round trip p99 ms',
+  delayMedianMs: 'probe round trip p50 ms',
   probesLost: 'probes lost',
 } as const;
 
@@ -42,20 +44,20 @@ export const CATEGORY_NAMES = {
 
 const OF_EACH_END = {
   CpuSecondsPerGib: 'CPU s/GiB',
-  PeakMb: 'peak MB',
-  SystemCalls: 'system calls',
+  PeakMb: 'peak resident MB',
+  SystemCalls: 'socket system calls',
   PacketsSent: 'packets sent',
-  SystemCallsPerPacket: 'calls a packet',
-  Drops: 'drops',
+  SystemCallsPerPacket: 'system calls a packet sent or received',
+  Drops: 'socket drops',
   BytesCopied: 'bytes copied',
-  RxRing: 'RX ring',
-  FillRing: 'fill ring',
-  TxRing: 'TX ring',
-  CompletionRing: 'completion ring',
+  RxRing: 'RX ring slots',
+  FillRing: 'fill ring slots',
+  TxRing: 'TX ring slots',
+  CompletionRing: 'completion ring slots',
   TimerLateMs: 'timer late p99 ms',
   ResidentGrowthMb: 'resident growth MB',
   LiveGrowthMb: 'live growth MB',
-  Samples: 'samples',
+  Samples: 'perf samples',
 } as const;
 
 export type EndMetric = keyof typeof OF_EACH_END | `${Capitalize<Category>}Percent`;
@@ -75,7 +77,7 @@ function headingsOf(role: Role): [string, string][] {
     ...Object.entries(OF_EACH_END).map(([name, heading]) => [role + name, heading]),
     ...Object.entries(CATEGORY_NAMES).map(([name, heading]) => [
       shareMetric(role, name as Category),
-      `${heading} %`,
+      `${heading} % of samples`,
     ]),
   ].map(([metric, heading]) => [metric, `${role} ${heading}`]);
 }
@@ -85,5 +87,16 @@ export const HEADINGS = Object.fromEntries([
   ...headingsOf('server'),
   ...headingsOf('client'),
 ]) as Readonly<Record<Metric, string>>;
+
+const UNITS_OF_WORK: Partial<Record<Metric, string>> = {
+  responsesPerSecond: 'a response',
+  handshakesPerSecond: 'a handshake',
+  msPerConnection: 'a connection',
+};
+
+/** What "each" means depends on the experiment's `main` figure. */
+export function headingOf(metric: Metric, main: Metric): string {
+  return HEADINGS[metric].replace(/each$/, UNITS_OF_WORK[main] ?? 'each');
+}
 
 export const METRICS = Object.keys(HEADINGS) as Metric[];

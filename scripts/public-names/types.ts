@@ -112,7 +112,7 @@ export class LibraryNames {
 
   #contentsOf(type: ts.Type): readonly (ts.Type | undefined)[] {
     if (type.isUnion()) return type.types;
-    if (type.isTypeParameter()) return [type.getConstraint()];
+    if (type.flags & ts.TypeFlags.TypeParameter) return [type.getConstraint()];
     if (!(type.flags & ts.TypeFlags.Object)) return [];
     const isGeneric = (type as ts.ObjectType).objectFlags & ts.ObjectFlags.Reference;
     if (!isGeneric || (type.symbol && !isForeign(type.symbol))) return [type.getStringIndexType()];

@@ -1,4 +1,4 @@
-import { copyFileSync, existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { chromium } from 'playwright-core';
@@ -81,7 +81,7 @@ describeWith({ programs: ['chromium'] }, 'the report in Chromium', () => {
     await page.locator('#everything summary', { hasText: 'Every run' }).click();
     await page.locator('#everything summary', { hasText: /^KERN,/ }).click();
     expect(await page.locator('#everything tr:visible').allInnerTexts()).toContain(
-      'Mbit/s\t1,500\t1,500\t707\t1,000\t2,000',
+      'goodput Mbit/s\t1,500\t1,500\t707\t1,000\t2,000',
     );
   });
 
@@ -107,25 +107,10 @@ describe('the other outputs', () => {
     expect(read('tables.md')).toContain(String.raw`"\</dd\>\<img src=x onerror=alert(1)\>\&amp;\| \*`);
   });
 
-  it('go into the docs by one command, in place of the last figures', async () => {
-    const page = join(folder, 'benchmarks.md');
-    copyFileSync('docs/benchmarks.md', page);
-    const command = [
-      process.execPath,
-      ...manifest.scripts['bench:docs'].split(' ').slice(1),
-      folder,
-      '--page',
-      page,
-    ];
-    await start(command).succeeds();
-
-    const outside = (text) => text.replace(/<!-- figures -->.*<!-- end of figures -->/s, '');
-    expect(outside(read('benchmarks.md'))).toBe(outside(readFileSync('docs/benchmarks.md', 'utf8')));
-    expect(read('benchmarks.md').match(/^### `.* on Node.*|\(plots\/.*\)/gm)).toEqual([
-      '### `thesis` on Node 20',
-      '(plots/batch-offloads-on.svg)',
-      '(plots/cpu-server-offloads-on.svg)',
-    ]);
+  it("keep the keys of version 1 in CSV, whatever the tables' headings", () => {
+    expect(read('results.csv').split('\r\n')[0]).toMatch(
+      /,run,goodputMbps,softInterruptPercent,.*,serverSamples,/,
+    );
   });
 });
 

@@ -2,6 +2,7 @@
 import { execFileSync } from 'node:child_process';
 import { cpSync, existsSync, mkdirSync, readdirSync, symlinkSync } from 'node:fs';
 import { delimiter, join, resolve } from 'node:path';
+import { DIST } from '../support/programs.ts';
 
 export const ROOT = resolve(import.meta.dirname, '../..');
 const BUILD_TOOL = /gcc|[gc]\+\+|clang|make|python|^(cc|c89|c99|as|ld)\b/;
@@ -51,4 +52,12 @@ export function lendPackages(folder, ...names) {
     mkdirSync(join(folder, 'node_modules', name, '..'), { recursive: true });
     symlinkSync(join(ROOT, 'node_modules', name), join(folder, 'node_modules', name));
   }
+}
+
+/** Lets the project in `folder` import ringstack as it is built, without the time that an install takes. */
+export function lendBuiltPackage(folder) {
+  const installed = join(folder, 'node_modules/ringstack');
+  mkdirSync(installed, { recursive: true });
+  cpSync(join(ROOT, 'package.json'), join(installed, 'package.json'));
+  symlinkSync(DIST, join(installed, 'dist'));
 }

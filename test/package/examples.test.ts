@@ -1,19 +1,16 @@
-import { cpSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { cpSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { Lab } from '../../bench/lab/lab.ts';
-import { DIST, scratchFolder, start } from '../support/programs.ts';
+import { scratchFolder, start } from '../support/programs.ts';
 import { describeWith } from '../support/requirements.ts';
-import { lendPackages, ROOT } from './checkout.ts';
+import { lendBuiltPackage, lendPackages, ROOT } from './checkout.ts';
 
 const TSX = createRequire(import.meta.url).resolve('tsx');
 
 const project = scratchFolder();
-const installed = join(project, 'node_modules/ringstack');
-mkdirSync(installed, { recursive: true });
-cpSync(join(ROOT, 'package.json'), join(installed, 'package.json'));
-symlinkSync(DIST, join(installed, 'dist'));
+lendBuiltPackage(project);
 lendPackages(project, 'hono');
 cpSync(join(ROOT, 'examples'), project, { recursive: true });
 writeFileSync(join(project, 'package.json'), '{ "type": "module" }');

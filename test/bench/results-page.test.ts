@@ -1,0 +1,67 @@
+import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, it } from 'vitest';
+import { SUITES } from '../../bench/experiments/suites.ts';
+import { ResultsPage } from '../../bench/report/results-page.ts';
+import manifest from '../../package.json' with { type: 'json' };
+import { scratchFolder, start } from '../support/programs.ts';
+import { inventResults } from './support.ts';
+
+const PAGE = readFileSync('docs/benchmark-results.md', 'utf8');
+const EXPERIMENTS = Object.assign({}, ...Object.values(SUITES).map(({ experiments }) => experiments));
+const folder = scratchFolder();
+
+const invent = (...names) =>
+  inventResults(Object.fromEntries(names.map((name) => [name, EXPERIMENTS[name]])), ({ label }) => ({
+    goodputMbps: label.includes('COPY') ? 1234 : 2468,
+    serverSystemCalls: 1,
+  }));
+const sectionOf = (text, name) =>
+  new RegExp(`<!-- experiment: ${name} -->.*?(?=<!--|^\\[\\^)`, 'ms').exec(text)[0];
+
+function written(results, text = PAGE) {
+  const page = new ResultsPage(text);
+  for (const result of results.experiments) page.put(result, results);
+  return page.toString();
+}
+
+it("bench:docs replaces one experiment's tables and plot, and keeps the rest", async () => {
+  const page = join(folder, 'page.md');
+  writeFileSync(page, PAGE);
+  mkdirSync(join(folder, 'results'));
+  writeFileSync(join(folder, 'results/results.json'), JSON.stringify(invent('batch', 'download')));
+  const command = [process.execPath, ...manifest.scripts['bench:docs'].split(' ').slice(1), '--page', page];
+  await start([...command, join(folder, 'results'), '--only', 'batch']).succeeds();
+
+  const text = readFileSync(page, 'utf8');
+  const rest = (all) => all.replace(sectionOf(all, 'batch'), '').split(/^\[\^/m)[0];
+  expect(sectionOf(text, 'batch')).toContain('| KERN_SENDMMSG_8 | on | 2,468 |');
+  expect(rest(text)).toBe(rest(PAGE));
+  expect(readdirSync(join(folder, 'plots'))).toEqual(['batch-offloads-on.svg']);
+
+  const { code, stderr } = await start([...command, join(folder, 'results'), '--only', 'rings']).exited;
+  expect([code, stderr]).toEqual([1, 'these results have no experiment named rings.\n']);
+  expect(readFileSync(page, 'utf8')).toBe(text);
+});
+
+it('an experiment that repeats the download gives its speed only as a share', () => {
+  const section = sectionOf(written(invent('copy')), 'copy');
+  expect(section).toContain('| AF_XDP | on | 100 |');
+  expect(section).toContain('| AF_XDP_COPY | on | 50 |');
+  expect(section).not.toMatch(/2,468|Mbit/);
+});
+
+it('a footnote lasts as long as a section cites it', () => {
+  const results = invent('copy');
+  const first = written(results, '# Results');
+  results.startedAt = '2027-01-01T00:00:00Z';
+  expect(written(results, first).match(/Date: [\d-]+/g)).toEqual(['Date: 2027-01-01']);
+});
+
+it("the page's columns are named as the generator names them", () => {
+  const names = ['download', 'responses', 'connections', 'syscalls', 'gc', 'rings', 'interrupts', 'queueing'];
+  const fresh = written(invent(...names));
+  const headings = (text, name) => /^\|.*/m.exec(sectionOf(text, name))[0].replace(/ +/g, ' ');
+  for (const name of names) expect(headings(PAGE, name)).toBe(headings(fresh, name));
+  expect(headings(PAGE, 'syscalls')).toContain('server system calls a packet sent or received');
+});
