@@ -1,5 +1,6 @@
 /** The door to native code. Nothing is loaded until it is first used. */
 import { createRequire } from 'node:module';
+import { pathToFileURL } from 'node:url';
 import type * as Koffi from 'koffi';
 import { NativeUnavailableError } from './errors.ts';
 
@@ -11,25 +12,29 @@ export function lazy<T>(create: () => T): () => T {
   return () => (value ??= create());
 }
 
+/** Where this code runs from. A bundle in CommonJS has no `import.meta`. */
+const ownUrl = (): string => import.meta.url ?? pathToFileURL(__filename).href;
+
+/** The installed package, which a bundle is no part of. Without one, where this code runs from. */
+export function packageUrl(): string {
+  try {
+    return pathToFileURL(createRequire(ownUrl()).resolve('ringstack/package.json')).href;
+  } catch {
+    return ownUrl();
+  }
+}
+
 export const koffi = lazy((): typeof Koffi => {
   try {
-    return createRequire(import.meta.url)('koffi') as typeof Koffi;
+    return createRequire(packageUrl())('koffi') as typeof Koffi;
   } catch (cause) {
     throw new NativeUnavailableError(
-      'cannot load koffi, which native calls need. Reinstall it with `npm install koffi`, or use the dgram back end.',
+      `cannot load koffi, which native calls need (${String(cause).split('\n')[0]}). ` +
+        'Install it with `npm install koffi`, beside the bundle if this is one, or use the dgram back end.',
       { cause },
     );
   }
 });
-
-export function nativeCallsWork(): boolean {
-  try {
-    koffi();
-    return true;
-  } catch {
-    return false;
-  }
-}
 
 /** The symbols of the Node process itself: libc, and Node's own OpenSSL. */
 export const ownProcess = lazy((): Library => koffi().load(null));

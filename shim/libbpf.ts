@@ -2,6 +2,8 @@
 import { constants } from 'node:os';
 import { SystemError } from './errors.ts';
 import { addressOf, errno, lazy, loadLibrary } from './ffi.ts';
+import { descriptors } from './libc.ts';
+import { threadOwned } from './thread.ts';
 
 const CLOSED = -1;
 const BPF_XDP = 37;
@@ -18,7 +20,7 @@ export const libbpf = lazy(() => {
   return {
     open: func('uintptr_t bpf_object__open_file(const char *, void *)'),
     load: func('int bpf_object__load(uintptr_t)'),
-    close: func('void bpf_object__close(uintptr_t)'),
+    objects: threadOwned(lib, 'bpf_object__close'),
     nextMap: func('uintptr_t bpf_object__next_map(uintptr_t, uintptr_t)'),
     mapName: lib.func('const char *bpf_map__name(uintptr_t)') as (map: number) => string,
     mapFd: func('int bpf_map__fd(uintptr_t)'),
@@ -89,8 +91,8 @@ export class BpfObject {
     const lib = libbpf();
     this.#object = lib.open(path, null);
     if (this.#object === 0) throw new SystemError(`open ${path}`, errno());
-    const result = lib.load(this.#object);
-    if (result < 0) lib.close(this.#object);
+    const result = lib.load(lib.objects.own(this.#object));
+    if (result < 0) lib.objects.release(this.#object);
     check(result, 'load the XDP program');
     this.#programFd = lib.programFd(lib.firstProgram(this.#object, 0));
     for (let map = lib.nextMap(this.#object, 0); map !== 0; map = lib.nextMap(this.#object, map)) {
@@ -108,7 +110,7 @@ export class BpfObject {
   attach(ifindex: number, xdpFlags: number): number {
     const struct = options(16);
     struct.writeUInt32LE(xdpFlags, 8);
-    return libbpf().createLink(this.#programFd, ifindex, BPF_XDP, struct);
+    return descriptors().own(libbpf().createLink(this.#programFd, ifindex, BPF_XDP, struct));
   }
 
   /** The program's verdict on `frame`, by BPF_PROG_TEST_RUN. */
@@ -128,6 +130,6 @@ export class BpfObject {
     if (this.#programFd === CLOSED) return;
     this.#programFd = CLOSED;
     for (const map of this.#maps.values()) map.fd = CLOSED;
-    libbpf().close(this.#object);
+    libbpf().objects.release(this.#object);
   }
 }

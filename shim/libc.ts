@@ -1,6 +1,7 @@
 /** libc's socket calls. Each returns what C does: on -1, read `errno()` at once, or pass it to `check`. */
 import { SystemError } from './errors.ts';
 import { errno, lazy, ownProcess } from './ffi.ts';
+import { threadOwned } from './thread.ts';
 
 export const AF_UNSPEC = 0;
 export const AF_INET = 2;
@@ -58,11 +59,16 @@ export interface Libc {
   readonly recvmmsg: (fd: number, messages: number, count: number, flags: number, timeout: number) => number;
 }
 
+/** The fds that a worker closes as it ends. `socket` adds to them, and `close` takes away. */
+export const descriptors = lazy(() => threadOwned(ownProcess(), 'close'));
+
 export const libc = lazy((): Libc => {
   const c = ownProcess();
+  const socket = c.func('int socket(int, int, int)') as Libc['socket'];
+  const fds = descriptors();
   return {
-    socket: c.func('int socket(int, int, int)'),
-    close: c.func('int close(int)'),
+    socket: (domain, type, protocol) => fds.own(socket(domain, type, protocol)),
+    close: (fd) => fds.release(fd),
     bind: c.func('int bind(int, void *, uint32_t)'),
     connect: c.func('int connect(int, void *, uint32_t)'),
     getsockname: c.func('int getsockname(int, void *, void *)'),

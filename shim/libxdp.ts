@@ -4,6 +4,7 @@ import { addressOf, errno, lazy, loadLibrary, ownProcess } from './ffi.ts';
 import { libbpf } from './libbpf.ts';
 import { libc, MSG_DONTWAIT } from './libc.ts';
 import { mapPlaceholder, pageSize, roundUpToPages, SharedRegion } from './memory.ts';
+import { threadOwned } from './thread.ts';
 
 const INHIBIT_PROG_LOAD = 1;
 const XDP_COPY = 1 << 1;
@@ -32,12 +33,12 @@ export const libxdp = lazy(() => {
   return {
     createUmem: func('int xsk_umem__create(void *, uintptr_t, uint64_t, uintptr_t, uintptr_t, void *)'),
     umemFd: func('int xsk_umem__fd(uintptr_t)'),
-    deleteUmem: func('int xsk_umem__delete(uintptr_t)'),
+    umems: threadOwned(lib, 'xsk_umem__delete'),
     createSocket: func(
       'int xsk_socket__create_shared(void *, const char *, uint32_t, uintptr_t, uintptr_t, uintptr_t, uintptr_t, uintptr_t, void *)',
     ),
     socketFd: func('int xsk_socket__fd(uintptr_t)'),
-    deleteSocket: func('void xsk_socket__delete(uintptr_t)'),
+    sockets: threadOwned(lib, 'xsk_socket__delete'),
   };
 });
 
@@ -214,7 +215,7 @@ export class Umem {
       this.#region.release();
       throw new SystemError('register the UMEM', result);
     }
-    this.#umem = Number(handle[0]);
+    this.#umem = lib.umems.own(Number(handle[0]));
     closeOnExec(lib.umemFd(this.#umem));
   }
 
@@ -231,7 +232,7 @@ export class Umem {
     const result = lib.createSocket(handle, iface, queue, this.#umem, ...addresses, config);
     if (result < 0) throw new SystemError(`bind queue ${queue} of ${iface}`, result);
 
-    this.#sockets.push(Number(handle[0]));
+    this.#sockets.push(lib.sockets.own(Number(handle[0])));
     return {
       socket: new XskSocket(closeOnExec(lib.socketFd(Number(handle[0])))),
       rx: this.#place(rx, DESCRIPTOR_BYTES),
@@ -243,8 +244,8 @@ export class Umem {
 
   /** Call it once. `frames` and the rings stay safe to touch, and read as zeros. */
   close(): void {
-    for (const socket of this.#sockets.toReversed()) libxdp().deleteSocket(socket);
-    libxdp().deleteUmem(this.#umem);
+    for (const socket of this.#sockets.toReversed()) libxdp().sockets.release(socket);
+    libxdp().umems.release(this.#umem);
     this.#region.release();
   }
 

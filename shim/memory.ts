@@ -52,7 +52,9 @@ export class SharedRegion {
 
   constructor(length: number) {
     this.length = roundUpToPages(length);
-    this.#buffer = new SharedArrayBuffer(this.length + pageSize());
+    const size = this.length + pageSize();
+    // V8 maps a growable buffer by itself, so a worker that ends unmaps its rings and leaves none in malloc's heap.
+    this.#buffer = Reflect.construct(SharedArrayBuffer, [size, { maxByteLength: size }]) as SharedArrayBuffer;
     const unaligned = addressOf(new Uint8Array(this.#buffer));
     this.address = roundUpToPages(unaligned);
     this.#start = this.address - unaligned;

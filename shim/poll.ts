@@ -1,4 +1,7 @@
+import { isMainThread } from 'node:worker_threads';
 import { koffi, lazy } from './ffi.ts';
+import { atExit } from './thread.ts';
+import { type PollHandle, pollInWorker } from './worker-poll.ts';
 
 /** Readiness of one fd, on Node's event loop. Close it before the fd. */
 export interface FdWatcher {
@@ -16,7 +19,7 @@ const open = new Set<{ close(): void }>();
 
 /** Node turns the loop again while it tears down, and an event that reaches koffi then aborts the process. */
 const closeAllAtExit = lazy(() =>
-  process.once('exit', () => {
+  atExit(() => {
     for (const handle of open) handle.close();
     open.clear();
   }),
@@ -44,7 +47,9 @@ export function watchFd(fd: number, onReady: () => void): FdWatcher {
     if (paused) handle.stop();
     else handle.start({ readable: true, writable }, onEvent);
   };
-  const handle = koffi().node.poll(fd, { readable: true }, onEvent);
+  const handle: PollHandle = isMainThread
+    ? koffi().node.poll(fd, { readable: true }, onEvent)
+    : pollInWorker(fd, onEvent);
   open.add(handle);
   closeAllAtExit();
 

@@ -115,3 +115,14 @@ export interface UdpSocket extends DatagramSocket {
   /** A request, as with setsockopt: read back what it gave. On xdp, `ringScale` sizes the rings instead. */
   setBufferSize(direction: Direction, bytes: number): void;
 }
+
+/** What the kernel and xdp back ends have besides, for this layer's own use. */
+export interface NativeSocket extends UdpSocket {
+  /**
+   * Takes datagrams from `peer` alone, ahead of unconnected sockets on the same port. Returns the local address
+   * that it is reached from.
+   */
+  connect(peer: Peer): string;
+  /** Hears everyone again, on the same port. */
+  disconnect(): void;
+}

@@ -1,6 +1,6 @@
-import { nativeCallsWork } from '../../shim/ffi.ts';
-import { RingstackError } from '../common/errors.ts';
-import type { Backend, UdpSocket } from './contract.ts';
+import { koffi, lazy } from '../../shim/ffi.ts';
+import { RingstackError, toError } from '../common/errors.ts';
+import type { Backend, NativeSocket, UdpSocket } from './contract.ts';
 import { CopyingSocket } from './slots/copying.ts';
 import { checkInteger, invalidArgument } from '../common/arguments.ts';
 import { checkAddress } from './errors.ts';
@@ -29,10 +29,24 @@ function checkChoice<T>(name: string, value: unknown, choices: readonly T[]): T 
   throw invalidArgument(name, `one of ${choices.join(', ')}`, value);
 }
 
+const defaultBackend = lazy((): Backend => {
+  if (!NATIVE_PLATFORM) return 'dgram';
+  try {
+    koffi();
+    return 'kernel';
+  } catch (error) {
+    process.emitWarning(`ringstack is using its slower dgram back end: ${toError(error).message}`, {
+      code: 'RINGSTACK_BACKEND_FALLBACK',
+      detail: 'Set RINGSTACK_BACKEND=dgram to choose it without this warning.',
+    });
+    return 'dgram';
+  }
+});
+
 /** The back end that `options` and the environment choose. */
 export function chooseBackend(options: NetworkOptions): Backend {
   const asked = options.backend ?? (process.env.RINGSTACK_BACKEND || undefined);
-  if (asked === undefined) return NATIVE_PLATFORM && nativeCallsWork() ? 'kernel' : 'dgram';
+  if (asked === undefined) return defaultBackend();
   const backend = checkChoice(
     options.backend === undefined ? 'RINGSTACK_BACKEND' : 'backend',
     asked,
@@ -76,11 +90,23 @@ export function checkOptions(options: SocketOptions, backend: Backend): void {
     throw new RingstackError('ERR_NOT_SUPPORTED', `${misplaced} needs the xdp back end, not ${backend}.`);
 }
 
-async function openBackend(backend: Backend, options: SocketOptions): Promise<UdpSocket> {
-  if (backend === 'kernel') return openKernelSocket(options);
-  if (backend === 'dgram') return openPortableSocket(options);
+export async function openXdp(options: SocketOptions): Promise<NativeSocket> {
   const { openXdpSocket } = await import('./xdp/open.ts');
   return openXdpSocket({ ...options, iface: options.iface ?? (process.env.RINGSTACK_IFACE || undefined) });
+}
+
+async function openBackend(backend: Backend, options: SocketOptions): Promise<UdpSocket> {
+  if (backend === 'dgram') return openPortableSocket(options);
+  const socket = backend === 'kernel' ? openKernelSocket(options) : await openXdp(options);
+  const { reuseAddress, remote, remotePort } = options;
+  try {
+    // It must leave other peers to the sockets that it shares the port with.
+    if (reuseAddress && remote && remotePort) socket.connect(socket.peer(remote, remotePort));
+    return socket;
+  } catch (error) {
+    socket.close();
+    throw error;
+  }
 }
 
 /**

@@ -75,13 +75,12 @@ export class Icmp {
     if (!ipv4.checkHeaderLength(quote, 0, quote.length - udp.HEADER_LENGTH)) return false;
     if (ipv4.protocol(quote, 0) !== ipv4.PROTOCOL_UDP || ipv4.fragmentOffset(quote, 0) !== 0) return false;
     const udpAt = ipv4.headerLength(quote, 0);
-    const port = this.#ports.find(local, udp.sourcePort(quote, udpAt));
+    const remote = ipv4.destinationAddress(quote, 0);
+    const remotePort = udp.destinationPort(quote, udpAt);
+    const port = this.#ports.find(local, udp.sourcePort(quote, udpAt), remote, remotePort);
     if (!port || ipv4.sourceAddress(quote, 0) !== local) return false;
     this.#link.counters.events.icmpErrors++;
-    port.listener.onUndelivered(
-      errno,
-      port.peer(ipv4.destinationAddress(quote, 0), udp.destinationPort(quote, udpAt)),
-    );
+    port.listener.onUndelivered(errno, port.peer(remote, remotePort));
     return true;
   }
 

@@ -124,7 +124,12 @@ export class Input {
     if (this.#verifiesUdp && !this.#acceptsChecksum(udp.verifyChecksum(packet, at, source, destination)))
       return;
 
-    const port = this.#ports.find(destination, udp.destinationPort(packet, at));
+    const port = this.#ports.find(
+      destination,
+      udp.destinationPort(packet, at),
+      source,
+      udp.sourcePort(packet, at),
+    );
     if (port === undefined) {
       this.#drops[this.#link.hasAddress(destination) ? 'noPort' : 'otherAddress']++;
       return this.#icmp.refuse(frame, packet, ipAt, ipv4.icmp.PORT_UNREACHABLE);

@@ -69,6 +69,8 @@ export class Port {
   datagramsSent = 0;
   /** Changes whenever its peers' flows are out of date. */
   epoch = 0;
+  /** The only sender that it takes datagrams from, while it is connected. */
+  remote: { readonly address: number; readonly port: number } | undefined = undefined;
 
   readonly #link: Link;
   readonly #output: Output;

@@ -2,7 +2,10 @@ import { ANY_ADDRESS } from '../ipv4/index.ts';
 import type { Link } from './link.ts';
 import type { Port } from './port.ts';
 
-/** Which port takes a datagram. As in Linux, an exact address beats `ANY_ADDRESS`, and then the newest wins. */
+/**
+ * Which port takes a datagram. As in Linux, one that is connected to the sender comes first, then an exact
+ * address before `ANY_ADDRESS`, and then the newest.
+ */
 export class PortTable {
   readonly #link: Link;
   /** Each list is in that order. */
@@ -27,15 +30,18 @@ export class PortTable {
     else this.#byNumber.delete(port.number);
   }
 
-  find(address: number, number: number): Port | undefined {
+  find(address: number, number: number, remote: number, remotePort: number): Port | undefined {
     const ports = this.#byNumber.get(number);
     if (ports === undefined) return undefined;
+    let unconnected: Port | undefined;
     for (let index = 0; index < ports.length; index++) {
       const port = ports[index];
-      if (port.address === address || (port.address === ANY_ADDRESS && this.#link.hasAddress(address)))
-        return port;
+      if (port.address !== address && (port.address !== ANY_ADDRESS || !this.#link.hasAddress(address)))
+        continue;
+      if (port.remote === undefined) unconnected ??= port;
+      else if (port.remote.address === remote && port.remote.port === remotePort) return port;
     }
-    return undefined;
+    return unconnected;
   }
 
   all(): Port[] {

@@ -1,5 +1,6 @@
 import { existsSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
+import { packageUrl } from '../../shim/ffi.ts';
 import { type BpfMap, BpfObject } from '../../shim/libbpf.ts';
 import { RingstackError } from '../common/errors.ts';
 import { ipToBytes } from '../host/ip.ts';
@@ -30,15 +31,15 @@ export interface Claims {
   etherType(type: number): Unclaim;
 }
 
-/** This module runs from src/xsk/ in the repository, and from dist/ once it is bundled. */
+/** It is in the package, or in a folder above a bundle that runs without the package. */
 function objectPath(): string {
-  for (let folder = new URL('.', import.meta.url); folder.pathname !== '/'; folder = new URL('..', folder)) {
+  for (let folder = new URL('.', packageUrl()); folder.pathname !== '/'; folder = new URL('..', folder)) {
     const path = fileURLToPath(new URL('bpf/ringstack.bpf.o', folder));
     if (existsSync(path)) return path;
   }
   throw new RingstackError(
     'ENOENT',
-    'cannot find bpf/ringstack.bpf.o, the XDP program. Reinstall ringstack.',
+    'cannot find bpf/ringstack.bpf.o, the XDP program. Install ringstack, beside the bundle if this is one.',
   );
 }
 

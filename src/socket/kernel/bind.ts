@@ -11,6 +11,9 @@ import { decodeSockaddr, encodeSockaddr, SOCKADDR_LENGTH } from './sockaddr.ts';
 /** A non-blocking UDP socket of the kernel's, which holds a port until it is closed. */
 export interface BoundPort extends SocketAddress {
   readonly fd: number;
+  /** Returns the local address that the kernel chose. */
+  connect(peer: SocketAddress): string;
+  disconnect(): void;
   /** Safe to call twice. */
   close(): void;
 }
@@ -25,6 +28,14 @@ export function getOption(fd: number, level: number, name: number, words = 1): U
   const value = new Uint32Array(words);
   libc().getsockopt(fd, level, name, value, Uint32Array.of(value.byteLength));
   return value;
+}
+
+function connect(fd: number, { address, port }: SocketAddress): string {
+  const action = `reach ${formatAddress(address, port)}`;
+  const name = encodeSockaddr(address, port);
+  check(libc().connect(fd, name, SOCKADDR_LENGTH), action);
+  check(libc().getsockname(fd, name, Uint32Array.of(SOCKADDR_LENGTH)), action);
+  return decodeSockaddr(name).address;
 }
 
 /** `prepare` sets the options that must be in force before the first datagram arrives. */
@@ -55,7 +66,12 @@ export function reservePort(
     prepare?.(fd);
     must(libc().bind(fd, name, SOCKADDR_LENGTH));
     must(libc().getsockname(fd, name, Uint32Array.of(SOCKADDR_LENGTH)));
-    return { ...decodeSockaddr(name), fd, close };
+    const disconnect = (): void => {
+      check(libc().connect(fd, new Uint8Array(SOCKADDR_LENGTH), SOCKADDR_LENGTH), 'disconnect');
+      // Linux has just taken back a port that it chose itself. With any other this fails, and does no harm.
+      libc().bind(fd, name, SOCKADDR_LENGTH);
+    };
+    return { ...decodeSockaddr(name), fd, connect: (peer) => connect(fd, peer), disconnect, close };
   } catch (error) {
     close();
     throw error;

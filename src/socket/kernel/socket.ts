@@ -6,7 +6,14 @@ import { type FdWatcher, watchFd } from '../../../shim/poll.ts';
 import { getInterface } from '../../host/interfaces.ts';
 import { familyOf } from '../../host/ip.ts';
 import { routeTo } from '../../host/routes.ts';
-import type { DatagramBatch, Direction, Peer, SocketAddress, SocketStats, UdpSocket } from '../contract.ts';
+import type {
+  DatagramBatch,
+  Direction,
+  NativeSocket,
+  Peer,
+  SocketAddress,
+  SocketStats,
+} from '../contract.ts';
 import { checkInteger } from '../../common/arguments.ts';
 import { checkDestination, closedError } from '../errors.ts';
 import {
@@ -46,7 +53,7 @@ const maxPayloadTo = payloadLimits((address) => {
   }
 });
 
-class KernelSocket extends QueuedSocket implements UdpSocket {
+class KernelSocket extends QueuedSocket implements NativeSocket {
   readonly backend = 'kernel';
   readonly local: SocketAddress;
 
@@ -88,6 +95,14 @@ class KernelSocket extends QueuedSocket implements UdpSocket {
 
   maxPayload(peer: Peer): number {
     return (peer as KernelPeer).maxPayload(maxPayloadTo);
+  }
+
+  connect(peer: Peer): string {
+    return this.#port.connect(peer);
+  }
+
+  disconnect(): void {
+    this.#port.disconnect();
   }
 
   setBroadcast(allowed: boolean): void {
@@ -199,7 +214,7 @@ class KernelSocket extends QueuedSocket implements UdpSocket {
 }
 
 /** With `foreign`, the address need not be one of the kernel's. */
-export function openKernelSocket(options: SocketOptions, foreign = false): UdpSocket {
+export function openKernelSocket(options: SocketOptions, foreign = false): NativeSocket {
   const address = bindAddress(options);
   let mode = options.kernelMode ?? 'gso';
   const port = reservePort(address, options.port ?? 0, options, (fd) => {

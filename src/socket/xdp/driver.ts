@@ -1,4 +1,5 @@
 import { performance } from 'node:perf_hooks';
+import { atExit, isExiting } from '../../../shim/thread.ts';
 import type { Port } from '../../stack/port.ts';
 import type { Stack } from '../../stack/stack.ts';
 import type { XskDevice } from '../../xsk/index.ts';
@@ -12,10 +13,13 @@ const RETRY_MS = { linkUp: 1, linkDown: 200 };
 /** Runs a stack on the event loop. It is the only part with a clock and a timer, and has neither running when idle. */
 export class StackDriver {
   isLinkUp = true;
+  /** Looks for what an event would tell of, when the process is ending and no event can come. */
+  onExitPoll: () => void = () => {};
 
   readonly #stack: Stack;
   readonly #device: XskDevice;
   readonly #busyPoll: BusyPoll;
+  readonly #cancelAtExit = atExit(() => this.poll());
   #timer: NodeJS.Timeout | undefined = undefined;
   #immediate: NodeJS.Immediate | undefined = undefined;
   #dueAt = Infinity;
@@ -62,6 +66,7 @@ export class StackDriver {
 
   stop(): void {
     this.#stopped = true;
+    this.#cancelAtExit();
     this.#busyPoll.stop();
     this.#cancel();
   }
@@ -86,6 +91,7 @@ export class StackDriver {
     if (this.#stopped) return;
     const stack = this.#stack;
     const isSending = !stack.isIdle && now < this.#flushedAt + LINGER_MS;
+    if (isSending && isExiting()) return this.#sendBeforeExit();
     if (this.#onSent && !isSending) return this.#onSent();
 
     this.#pollingSince = stack.needsPolling ? Math.min(this.#pollingSince, now) : Infinity;
@@ -103,6 +109,18 @@ export class StackDriver {
     // The kernel would send these after the process has ended; we have to stay for them.
     if (isSending) this.#timer?.ref();
     else this.#timer?.unref();
+  }
+
+  /** Holds the process up while datagrams wait for a neighbour or for room, since they would end with it. */
+  #sendBeforeExit(): void {
+    const sleeper = new Int32Array(new SharedArrayBuffer(4));
+    const deadline = this.#flushedAt + LINGER_MS;
+    while (!this.#stack.isIdle && performance.now() < deadline) {
+      Atomics.wait(sleeper, 0, 0, RETRY_MS.linkUp);
+      this.onExitPoll();
+      this.#stack.receive(performance.now());
+      this.#stack.poll(performance.now());
+    }
   }
 
   #nextRetry(now: number): number {

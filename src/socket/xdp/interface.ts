@@ -41,6 +41,8 @@ export class XdpInterface {
   #config: LinkConfig;
   readonly #users = new Set<InterfaceUser>();
   readonly #expectedReplies = new Map<number, Unclaim>();
+  /** The neighbours that the kernel is still looking for. */
+  readonly #asked = new Set<number>();
   readonly #cleanUps: (() => void)[] = [];
 
   /** Takes `xsk` over, and closes it if the rest cannot be set up. */
@@ -72,6 +74,7 @@ export class XdpInterface {
     }
     for (const [address, mac] of staticNeighbours(settings)) this.stack.neighbours.setStatic(address, mac);
     this.driver = new StackDriver(this.stack, xsk);
+    this.driver.onExitPoll = () => this.#asked.forEach((address) => this.#askKernel(address));
     this.#cleanUps.push(() => this.driver.stop());
     // Each socket keeps the process alive by itself.
     xsk.unref();
@@ -130,6 +133,7 @@ export class XdpInterface {
       resolveNeighbour(this.#iface.index, formatAddress(address));
       const known = findNeighbour(this.#iface.index, formatAddress(address));
       if (known?.mac) this.stack.neighbours.confirm(address, parseMac(known.mac), 0, performance.now());
+      else this.#asked.add(address);
     } catch (error) {
       // As when the link is down. It is asked again, and in the end counts as unreachable.
       if (!(error instanceof SystemError)) throw error;
@@ -138,6 +142,7 @@ export class XdpInterface {
 
   #handleNotice({ interfaceIndex, address, mac, state }: Neighbour): void {
     if (interfaceIndex !== this.#iface.index) return;
+    if (mac || state === 'failed' || state === 'none') this.#asked.delete(parseAddress(address));
     if (mac) this.stack.neighbours.confirm(parseAddress(address), parseMac(mac), 0, performance.now());
     else if (state === 'failed' || state === 'none') this.stack.neighbours.forget(parseAddress(address));
     this.driver.poll();

@@ -6,7 +6,7 @@ import { listAddresses } from '../../host/addresses.ts';
 import type { Interface } from '../../host/interfaces.ts';
 import { formatAddress, isValidSource, parsePrefix, type Prefix } from '../../ipv4/index.ts';
 import { XskDevice } from '../../xsk/index.ts';
-import type { UdpSocket } from '../contract.ts';
+import type { NativeSocket } from '../contract.ts';
 import { openKernelSocket } from '../kernel/socket.ts';
 import { bindAddress, DEFAULT_BATCH, type SocketOptions } from '../options.ts';
 import { chooseInterface } from './choose-interface.ts';
@@ -67,7 +67,7 @@ function checkOwnAddress(options: SocketOptions): Prefix | undefined {
   );
 }
 
-export async function openXdpSocket(options: SocketOptions): Promise<UdpSocket> {
+export async function openXdpSocket(options: SocketOptions): Promise<NativeSocket> {
   const own = checkOwnAddress(options);
   const address = own ? formatAddress(own.address) : bindAddress(options);
   // First, so that a port that is taken never costs the link a reset.

@@ -1,3 +1,4 @@
+import { isExiting } from '../../../shim/thread.ts';
 import { checkInteger } from '../../common/arguments.ts';
 import { RingstackError } from '../../common/errors.ts';
 import { ANY_ADDRESS, formatAddress, parseAddress, type Prefix } from '../../ipv4/index.ts';
@@ -9,11 +10,11 @@ import {
   type DatagramBatch,
   type DeliveryError,
   type Direction,
+  type NativeSocket,
   NO_SLOT,
   type Peer,
   type SocketAddress,
   type SocketStats,
-  type UdpSocket,
 } from '../contract.ts';
 import { checkDestination, checkPayload, deliveryError, foreignPeerError, noSlotError } from '../errors.ts';
 import { Detour } from './detour.ts';
@@ -31,7 +32,7 @@ function throwLater(error: unknown): void {
   });
 }
 
-export class XdpSocket implements UdpSocket {
+export class XdpSocket implements NativeSocket {
   readonly backend = 'xdp';
   readonly mode: string;
   readonly local: SocketAddress;
@@ -43,7 +44,7 @@ export class XdpSocket implements UdpSocket {
 
   readonly #interface: XdpInterface;
   readonly #user: InterfaceUser;
-  readonly #kernel: UdpSocket;
+  readonly #kernel: NativeSocket;
   readonly #port: Port;
   readonly #detour: Detour;
   readonly #slotSize: number;
@@ -53,7 +54,7 @@ export class XdpSocket implements UdpSocket {
   #closed = false;
 
   /** `kernel` holds the port, and is closed with this socket. */
-  constructor(shared: XdpInterface, kernel: UdpSocket, ownAddress: Prefix | undefined, batchSize: number) {
+  constructor(shared: XdpInterface, kernel: NativeSocket, ownAddress: Prefix | undefined, batchSize: number) {
     this.mode = shared.xsk.mode;
     this.local = kernel.local;
     this.sendBuffer = shared.xsk.memory;
@@ -126,6 +127,18 @@ export class XdpSocket implements UdpSocket {
     if (this.#closed) return;
     this.#interface.driver.flush(this.#port);
     this.#detour.flush();
+  }
+
+  connect(peer: Peer): string {
+    // The kernel has no route from an address that is ours alone.
+    const source = this.#user.ownAddress ? this.local.address : this.#kernel.connect(peer);
+    this.#port.remote = { address: parseAddress(peer.address), port: peer.port };
+    return source;
+  }
+
+  disconnect(): void {
+    if (!this.#user.ownAddress) this.#kernel.disconnect();
+    this.#port.remote = undefined;
   }
 
   setBroadcast(broadcast: boolean): void {
@@ -209,7 +222,7 @@ export class XdpSocket implements UdpSocket {
   }
 
   #deliver(batch: DatagramBatch): void {
-    if (this.#closed || batch.count === 0) return;
+    if (this.#closed || batch.count === 0 || isExiting()) return;
     this.#datagramsReceived += batch.count;
     try {
       this.onBatch(batch);
@@ -220,7 +233,7 @@ export class XdpSocket implements UdpSocket {
 
   #drain(): void {
     try {
-      if (!this.#closed) this.onDrain();
+      if (!this.#closed && !isExiting()) this.onDrain();
     } catch (error) {
       throwLater(error);
     }
