@@ -43,6 +43,10 @@ export type Http3ErrorCode =
   | 'ERR_HTTP3_CLOSED'
   /** The body that was written differs from its content-length. */
   | 'ERR_HTTP3_CONTENT_LENGTH'
+  /** The server kept a request waiting for `responseTimeoutMs`. */
+  | 'ERR_HTTP3_TIMEOUT'
+  | 'ERR_HTTP3_INTEGRITY'
+  | 'ERR_HTTP3_PROXY_AUTHENTICATION'
   | 'ERR_HTTP3_REDIRECT'
   | 'ERR_HTTP3_CONTENT_ENCODING'
   | 'ERR_HTTP3_INVALID_ARGUMENT';

@@ -79,6 +79,10 @@ export interface QuicConnection {
 
   /** Past the peer's stream limit, the stream queues its data until the limit rises. Throws once closed. */
   openStream(options?: { unidirectional?: boolean }): QuicStream;
+  /** How many more bidirectional streams the peer's limit allows now. */
+  readonly availableStreams: number;
+  /** The peer has raised that limit. */
+  onStreamsAvailable: () => void;
   /** The peer opened a stream. Set the stream's handlers before returning, or pause it. */
   onStream: ((stream: QuicStream) => void) | undefined;
 

@@ -174,6 +174,18 @@ export class Connection implements QuicConnection {
     this.wake();
   }
 
+  get availableStreams(): number {
+    return this.streams.available;
+  }
+
+  get onStreamsAvailable(): () => void {
+    return this.streams.onAvailable;
+  }
+
+  set onStreamsAvailable(handler: () => void) {
+    this.streams.onAvailable = handler;
+  }
+
   get keepAlive(): boolean {
     return this.idle.keepAlive;
   }

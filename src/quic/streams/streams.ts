@@ -28,6 +28,7 @@ export class Streams implements StreamContext {
   readonly window: ReceiveWindow;
   readonly scheduler: SendScheduler;
   handler: ((stream: QuicStream) => void) | undefined;
+  onAvailable = (): void => {};
 
   readonly #connection: StreamsOwner;
   readonly #ourBit: number;
@@ -78,13 +79,19 @@ export class Streams implements StreamContext {
     return stream;
   }
 
+  get available(): number {
+    return this.#outgoing[0].limit - this.#outgoing[0].admitted;
+  }
+
   raiseStreamLimit(bidirectional: boolean, limit: number): void {
     const outgoing = this.#outgoing[bidirectional ? 0 : 1];
     const firstWaiting = outgoing.admitted;
+    const isRaised = limit > outgoing.limit;
     outgoing.raise(limit);
     for (let index = firstWaiting; index < outgoing.admitted; index++) {
       this.#byId.get(this.#ourId(index, bidirectional))?.admit();
     }
+    if (bidirectional && isRaised) this.onAvailable();
   }
 
   /** The stream for a frame about the peer's data; undefined if it has closed. */

@@ -67,6 +67,12 @@ export class SourceReader {
     this.#controller.error(reason);
   }
 
+  /** Unlike `fail`, this also drops a whole message that is still unread. */
+  abort(reason: unknown): void {
+    this.#finish();
+    this.#controller.error(reason);
+  }
+
   /** Answers the read that is waiting. One that brought its own buffer costs no allocation. */
   flush(): void {
     gathering.delete(this);
