@@ -30,11 +30,12 @@ export interface ServerStream extends HttpStream {
   readonly authority: string;
   /** With its query, and still percent-encoded. */
   readonly path: string;
+  /** `host` is always there, and equals `authority`. */
   readonly headers: IncomingHeaders;
 
   /**
    * Sends the response's header, after any number of 1xx ones; writing without it sends a 200. A response
-   * that cannot have a body (to HEAD, or 204 or 304) also ends here. Throws on an invalid field.
+   * that cannot have a body (to HEAD, or 204, 205 or 304) also ends here. Throws on an invalid field.
    */
   respond(status: number, headers?: OutgoingHeaders): void;
   /** Whether the final status has been sent. */

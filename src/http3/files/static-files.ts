@@ -1,7 +1,7 @@
 /** Serves a folder, and nothing outside it. */
 import { constants, type Stats, statSync } from 'node:fs';
 import { type FileHandle, open, realpath } from 'node:fs/promises';
-import { join, resolve, sep } from 'node:path';
+import { join, relative, resolve, sep } from 'node:path';
 import mime from 'mime';
 import type { ServerStream, StreamHandler } from '../api.ts';
 import { invalidArgument } from '../errors.ts';
@@ -81,6 +81,13 @@ class Folder {
     const readAt = Date.now();
     const [root, real] = await Promise.all([realpath(this.#root), realpath(path)]);
     if (!join(real, sep).startsWith(join(root, sep))) return respondWithStatus(stream, 404);
+    // A link with a plain name may lead to a hidden one.
+    if (
+      !relative(root, real)
+        .split(sep)
+        .every((name) => this.#mayServe(name))
+    )
+      return respondWithStatus(stream, 404);
     if (stream.closed) return;
 
     const file = await open(real, OPEN_FLAGS);

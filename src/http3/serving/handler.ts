@@ -2,16 +2,25 @@
 import { STATUS_CODES } from 'node:http';
 import { toError } from '../../common/errors.ts';
 import type { OutgoingHeaders, ServerStream, StreamHandler } from '../api.ts';
+import { ignore } from '../session/ignore.ts';
+import { expectsContinue } from './response-head.ts';
+
+/** A cancelled request frees its stream but not its handler, so the stream limit does not bound these. */
+export const MAX_ABANDONED_HANDLERS = 1000;
 
 export interface Responder {
   readonly onRequest: StreamHandler;
   /** Told of the handler's faults. */
   readonly onError: (error: Error) => void;
+  /** The value for responses that have no `date`. A session itself reads no clock. */
+  readonly date?: () => string;
 }
 
 /** Returns a promise, which never rejects, if the handler is still running. */
 export function runHandler(responder: Responder, stream: ServerStream): Promise<void> | undefined {
   try {
+    if (stream.method === 'CONNECT') return void refuse(stream, 501);
+    if (expectsContinue(stream.headers)) stream.respond(100);
     const result = responder.onRequest(stream);
     if (result instanceof Promise)
       return result.catch((error) => answerFault(responder, stream, toError(error)));
@@ -25,13 +34,22 @@ export function runHandler(responder: Responder, stream: ServerStream): Promise<
 export function answerFault(responder: Responder, stream: ServerStream, error: Error): void {
   try {
     if (stream.responded) return stream.abort(error);
-    stream.stopReading();
-    respondWithStatus(stream, 500);
+    refuse(stream, 500);
   } catch {
     stream.abort(error);
   } finally {
     responder.onError(error);
   }
+}
+
+/** Whether the handler has shown no interest in the rest of the request. */
+export function isUnheard({ onData, onTrailers, onEnd }: ServerStream): boolean {
+  return onData === ignore && onTrailers === ignore && onEnd === ignore;
+}
+
+export function refuse(stream: ServerStream, status: number): void {
+  stream.stopReading();
+  respondWithStatus(stream, status);
 }
 
 /** A whole response that says no more than its status. */

@@ -1,25 +1,29 @@
 /** The server's end of an HTTP/3 connection. */
 import type { QuicConnection, QuicStream } from '../../quic/api.ts';
+import { QuicError } from '../../quic/errors.ts';
 import type { SocketAddress } from '../../socket/contract.ts';
 import type { HttpLimits, IncomingHeaders, OutgoingHeaders, ServerStream } from '../api.ts';
-import { BadMessage, H3Code, invalidArgument } from '../errors.ts';
-import { contentLength, parseRequest, responseFields, responseHasBody } from '../wire/fields.ts';
+import { BadMessage, H3Code } from '../errors.ts';
+import { contentLength, parseRequest } from '../wire/fields.ts';
 import { GOAWAY, integerFrame } from '../wire/frames.ts';
-import { answerFault, type Responder, respondWithStatus, runHandler } from '../serving/handler.ts';
+import {
+  answerFault,
+  isUnheard,
+  MAX_ABANDONED_HANDLERS,
+  refuse,
+  type Responder,
+  runHandler,
+} from '../serving/handler.ts';
+import { responseHead, sendsBody } from '../serving/response-head.ts';
 import type { FieldLines } from '../qpack/decoder.ts';
 import { RequestStream } from './request-stream.ts';
 import { ignore } from './ignore.ts';
 import { Session } from './session.ts';
 
-/** A cancelled request frees its stream but not its handler, so the stream limit does not bound these. */
-const MAX_ABANDONED_HANDLERS = 1000;
 const STREAM_ID_STEP = 4;
 const NO_HEADERS: IncomingHeaders = {};
 
-export interface ServerSessionOptions extends Responder, HttpLimits {
-  /** The value for responses that have no `date`. The session itself reads no clock. */
-  readonly date?: () => string;
-}
+export type ServerSessionOptions = Responder & HttpLimits;
 
 export class ServerSession extends Session {
   readonly options: ServerSessionOptions;
@@ -45,6 +49,11 @@ export class ServerSession extends Session {
       this.#goawayDelivered = true;
       if (this.idle) this.destroy();
     });
+  }
+
+  /** A handler learns that its server has cut it off by the same code on every protocol. */
+  override explain(error: Error | undefined): Error {
+    return super.explain(error instanceof QuicError && error.code === 'ERR_QUIC_CLOSED' ? undefined : error);
   }
 
   /** A request has failed while its handler runs on. */
@@ -81,6 +90,8 @@ class IncomingRequest extends RequestStream implements ServerStream {
 
   readonly #session: ServerSession;
   #handler: Promise<void> | undefined;
+  #handlerReturned = false;
+  #continued = false;
 
   constructor(session: ServerSession, quic: QuicStream) {
     super(session, quic);
@@ -96,13 +107,13 @@ class IncomingRequest extends RequestStream implements ServerStream {
   }
 
   respond(status: number, headers?: OutgoingHeaders): void {
-    if (this.responded) throw invalidArgument('this request has been answered already');
-    const fields = responseFields(status, headers);
-    if (status < 200) return this.sendFields(fields);
-
-    const { date } = this.#session.options;
-    if (date && fields.indexOf('date') < 0) fields.lines.push('date', date());
-    const hasBody = responseHasBody(this.method, status);
+    const fields = responseHead(this, status, headers, this.#session.options.date);
+    if (status < 200) {
+      if (!(status === 100 && this.#continued)) this.sendFields(fields);
+      this.#continued ||= status === 100;
+      return;
+    }
+    const hasBody = sendsBody(this.method, status);
     this.sendFields(fields, hasBody ? fields.contentLength : 0);
     this.responded = true;
     if (!hasBody) this.end();
@@ -117,6 +128,7 @@ class IncomingRequest extends RequestStream implements ServerStream {
     if (!this.responded) this.respond(200);
     super.end(trailers);
     if (this.onData === ignore) this.resume();
+    if (this.#handlerReturned) this.#refuseUnheardBody();
   }
 
   /** RFC 9114 §4.1: once the response is complete, a body that nobody reads need not be sent. */
@@ -132,8 +144,9 @@ class IncomingRequest extends RequestStream implements ServerStream {
     this.path = path;
     this.headers = headers;
     this.expectBody(contentLength(headers));
-    if (method === 'CONNECT') this.#refuse(501);
-    else this.#handler = runHandler(this.#session.options, this);
+    this.#handler = runHandler(this.#session.options, this);
+    this.#handlerReturned = true;
+    this.#refuseUnheardBody();
   }
 
   protected missingHead(): BadMessage {
@@ -142,7 +155,7 @@ class IncomingRequest extends RequestStream implements ServerStream {
 
   protected override handleBadMessage(error: BadMessage): void {
     if (this.awaitingHead && error.code === 'ERR_HTTP3_HEADERS_TOO_LARGE')
-      this.guard(() => this.#refuse(431));
+      this.guard(() => refuse(this, 431));
     else super.handleBadMessage(error);
   }
 
@@ -163,8 +176,10 @@ class IncomingRequest extends RequestStream implements ServerStream {
     super.handleClose(error);
   }
 
-  #refuse(status: number): void {
-    this.stopReading();
-    respondWithStatus(this, status);
+  /** The client may be holding it back. A GET's end is as good as here, and not worth a STOP_SENDING. */
+  #refuseUnheardBody(): void {
+    if (!this.sendingOver || this.receivingOver || !isUnheard(this)) return;
+    const bodiless = (this.method === 'GET' || this.method === 'HEAD') && contentLength(this.headers) <= 0;
+    if (!bodiless) this.stopReading();
   }
 }

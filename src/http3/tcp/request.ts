@@ -1,31 +1,34 @@
-/** A request that came over TCP, presented as an HTTP/3 one, so that the same handlers serve both. */
-import type { IncomingMessage, ServerResponse } from 'node:http';
-import { constants, type ServerHttp2Stream } from 'node:http2';
+/** A request that came over TCP, presented as an HTTP/3 one: the part that HTTP/2 and HTTP/1.1 share. */
+import type { Socket } from 'node:net';
+import type { Readable } from 'node:stream';
 import { toError } from '../../common/errors.ts';
 import type { SocketAddress } from '../../socket/contract.ts';
 import type { IncomingHeaders, OutgoingHeaders, ServerStream } from '../api.ts';
-import { Http3Error, invalidArgument, wrongBodyLength } from '../errors.ts';
-import {
-  isConnectionSpecific,
-  OutgoingFields,
-  parseRequest,
-  parseTrailers,
-  responseFields,
-  responseHasBody,
-  UNKNOWN_LENGTH,
-} from '../wire/fields.ts';
-import { answerFault, type Responder, respondWithStatus, runHandler } from '../serving/handler.ts';
+import { headersTooLarge, Http3Error, invalidArgument, wrongBodyLength } from '../errors.ts';
 import type { FieldLines } from '../qpack/decoder.ts';
+import { sectionSize } from '../qpack/encoder.ts';
+import { answerFault, isUnheard, type Responder, respondWithStatus, runHandler } from '../serving/handler.ts';
+import { responseHead, sendsBody } from '../serving/response-head.ts';
 import { ignore } from '../session/ignore.ts';
+import { OutgoingFields, parseRequest, parseTrailers, UNKNOWN_LENGTH } from '../wire/fields.ts';
 
-export class TcpRequest implements ServerStream {
+/** What a request needs from the server that took it. */
+export interface TcpHost extends Responder {
+  readonly maxSectionSize: number;
+  readonly altSvc: string;
+  readonly closing: boolean;
+  /** The request has no more use for its connection. */
+  forget(request: TcpRequest): void;
+}
+
+export abstract class TcpRequest implements ServerStream {
   onData: (bytes: Uint8Array, start: number, end: number) => void = ignore;
   onTrailers: (trailers: IncomingHeaders) => void = ignore;
   onEnd: () => void = ignore;
   onDrain: () => void = ignore;
   onClose: (error?: Error) => void = ignore;
 
-  readonly protocol: 'h2' | 'http/1.1';
+  abstract readonly protocol: 'h2' | 'http/1.1';
   readonly remote: SocketAddress;
   readonly method: string;
   authority = '';
@@ -34,160 +37,190 @@ export class TcpRequest implements ServerStream {
   responded = false;
   closed = false;
 
-  readonly #request: IncomingMessage;
-  readonly #response: ServerResponse;
-  readonly #http2: ServerHttp2Stream | undefined;
-  readonly #responder: Responder;
-  #toSend = UNKNOWN_LENGTH;
-  #reading = true;
-  #ended = false;
+  protected readonly host: TcpHost;
+  /** Until the body has ended, or is not wanted. TCP cannot refuse the rest, so that is read and dropped. */
+  protected reading = true;
 
-  constructor(request: IncomingMessage, response: ServerResponse, responder: Responder) {
-    const { remoteAddress = '', remotePort = 0, remoteFamily } = request.socket;
+  readonly #body: Readable;
+  /** Node forgets the callbacks of some writes when a connection breaks. */
+  readonly #unreleased = new Set<() => void>();
+  #toSend = UNKNOWN_LENGTH;
+  #paused = false;
+  #delivering = false;
+  #continued = false;
+  #ended = false;
+  #sent = false;
+
+  constructor(host: TcpHost, method: string, body: Readable, socket: Socket | undefined) {
     this.remote = {
-      address: remoteAddress,
-      port: remotePort,
-      family: remoteFamily === 'IPv6' ? 'IPv6' : 'IPv4',
+      address: socket?.remoteAddress ?? '',
+      port: socket?.remotePort ?? 0,
+      family: socket?.remoteFamily === 'IPv6' ? 'IPv6' : 'IPv4',
     };
-    this.method = request.method ?? '';
-    this.#request = request;
-    this.#response = response;
-    this.#http2 = (request as { stream?: ServerHttp2Stream }).stream;
-    this.#responder = responder;
-    this.protocol = this.#http2 ? 'h2' : 'http/1.1';
+    this.host = host;
+    this.method = method;
+    this.#body = body;
   }
 
-  start(): void {
-    const request = this.#request;
-    request.on('error', ignore);
-    request.on('data', (chunk: Buffer) =>
-      this.#guard(() => this.#reading && this.onData(chunk, 0, chunk.length)),
-    );
-    request.on('end', () => this.#guard(() => this.#receiveEnd()));
-    this.#response.on('error', ignore);
-    this.#response.on('drain', () => this.#guard(() => !this.#ended && this.onDrain()));
-    this.#response.on('close', () => this.#responseClosed());
+  /** The request's trailers, once its whole body has arrived. */
+  protected abstract get trailerLines(): FieldLines | undefined;
+  protected abstract sendInformational(status: number, fields: OutgoingFields): void;
+  protected abstract sendHead(status: number, fields: OutgoingFields, hasBody: boolean): void;
+  protected abstract sendChunk(chunk: Uint8Array, isLast: boolean, onSent?: () => void): boolean;
+  protected abstract sendEnd(trailers: FieldLines): void;
+  /** Ends the response in a way that the client cannot take for success. */
+  protected abstract cut(): void;
+
+  /** Runs the handler, unless the request is invalid or there is a status to refuse it with. */
+  start(lines: FieldLines, refusal?: number): Promise<void> | undefined {
+    this.#body.on('error', ignore).on('readable', () => this.deliver());
+    // node:http discards a body that nobody has asked for by the time that the response ends.
+    this.#body.read(0);
     try {
-      const pseudoLines = this.#http2
-        ? []
-        : [':method', this.method, ':scheme', 'https', ':path', request.url ?? ''];
-      Object.assign(this, parseRequest([...pseudoLines, ...endToEnd(request.rawHeaders)]));
+      if (sectionSize(lines) > this.host.maxSectionSize) refusal = 431;
+      else Object.assign(this, parseRequest(lines));
     } catch {
-      return respondWithStatus(this, 400);
+      refusal = 400;
     }
-    void runHandler(this.#responder, this);
+    return refusal ? void respondWithStatus(this, refusal) : runHandler(this.host, this);
   }
 
   respond(status: number, headers?: OutgoingHeaders): void {
-    if (this.responded) throw invalidArgument('this request has been answered already');
-    const fields = responseFields(status, headers);
-    const record = toRecord(fields.lines);
+    const fields = responseHead(this, status, headers, this.host.date);
     if (status < 200) {
-      if (!this.closed) this.#http2?.additionalHeaders({ ...record, ':status': status });
+      if (!this.closed && !(status === 100 && this.#continued)) this.sendInformational(status, fields);
+      this.#continued ||= status === 100;
       return;
     }
-    if (!this.closed) {
-      this.#response.writeHead(status, record);
-      // As on HTTP/3, the header does not wait for the body.
-      if (!this.#http2) this.#response.flushHeaders();
-    }
+    if (fields.indexOf('alt-svc') < 0) fields.lines.push('alt-svc', this.host.altSvc);
+    const hasBody = sendsBody(this.method, status);
+    if (!this.closed) this.sendHead(status, fields, hasBody);
     this.responded = true;
-    if (responseHasBody(this.method, status)) this.#toSend = fields.contentLength;
+    if (hasBody) this.#toSend = fields.contentLength;
     else this.end();
   }
 
   write(chunk: Uint8Array, onReleased?: () => void): boolean {
     if (!this.responded) this.respond(200);
+    if (!(chunk instanceof Uint8Array)) throw invalidArgument('a body chunk must be a Uint8Array');
     if (!this.#ended && this.#toSend !== UNKNOWN_LENGTH) {
-      if (chunk.length > this.#toSend) answerFault(this.#responder, this, wrongBodyLength('longer'));
+      if (chunk.length > this.#toSend) answerFault(this.host, this, wrongBodyLength('longer'));
       else this.#toSend -= chunk.length;
     }
-    if (!this.#ended) return this.#response.write(chunk, () => onReleased?.());
-    onReleased?.();
-    return false;
+    if (this.#ended || chunk.length === 0) {
+      onReleased?.();
+      return !this.#ended;
+    }
+    return this.sendChunk(chunk, this.#toSend === 0, onReleased && this.#releaser(onReleased));
   }
 
   end(trailers?: OutgoingHeaders): void {
     if (!this.responded) this.respond(200);
     if (this.#ended) return;
-    if (this.#toSend > 0) return answerFault(this.#responder, this, wrongBodyLength('shorter'));
-    if (trailers) this.#response.addTrailers(toRecord(new OutgoingFields([], trailers).lines));
+    if (this.#toSend > 0) return answerFault(this.host, this, wrongBodyLength('shorter'));
+    this.sendEnd(trailers ? new OutgoingFields([], trailers).lines : []);
     this.#ended = true;
-    this.#response.end();
     if (this.onData === ignore) this.resume();
   }
 
   pause(): void {
-    this.#request.pause();
+    this.#paused = true;
   }
 
   resume(): void {
-    this.#request.resume();
+    if (!this.#paused) return;
+    this.#paused = false;
+    this.deliver();
   }
 
-  /** TCP has no way to refuse a body and still answer, so the rest is read and dropped. */
   stopReading(): void {
-    this.#reading = false;
-    this.resume();
+    this.reading = false;
+    process.nextTick(() => this.deliver());
   }
 
   abort(reason: Error = new Http3Error('ERR_HTTP3_ABORTED', 'the request was aborted')): void {
     if (this.closed) return;
+    this.cut();
     this.#close(reason);
-    this.#response.destroy(reason);
+  }
+
+  /** Nothing more can come or go. As on HTTP/3, a body that has all arrived can still be read. */
+  disconnected(error?: Error): void {
+    if (this.closed) return;
+    if (!this.#sent || (this.reading && !this.trailerLines)) {
+      return this.abort(error ?? new Http3Error('ERR_HTTP3_RESET', 'the peer abandoned the request'));
+    }
+    this.host.forget(this);
+    this.deliver();
+  }
+
+  /** The whole response has gone to the kernel. */
+  protected sent(): void {
+    this.#sent = true;
+    if (isUnheard(this)) this.reading = false;
+    this.deliver();
+  }
+
+  protected drained(): void {
+    if (!this.#ended) this.#guard(() => this.onDrain());
+  }
+
+  protected deliver(): void {
+    if (this.#delivering) return;
+    this.#delivering = true;
+    this.#guard(() => this.#readBody());
+    this.#delivering = false;
+    if (this.#sent && !this.reading) this.#close(undefined);
+  }
+
+  #readBody(): void {
+    while (!this.#paused || !this.reading) {
+      const chunk = this.#body.read() as Buffer | null;
+      if (!chunk) return this.#receiveEnd();
+      if (this.#ended && this.onData === ignore) this.reading = false;
+      if (this.reading) this.onData(chunk, 0, chunk.length);
+    }
   }
 
   #receiveEnd(): void {
-    // node:http2 ends the body of a request that was cut off, too.
-    if (!this.#reading || this.#request.aborted || this.#http2?.rstCode) return;
-    this.#reading = false;
-    const { rawTrailers } = this.#request;
-    if (rawTrailers.length > 0) this.onTrailers(parseTrailers(endToEnd(rawTrailers)));
-    this.onEnd();
+    const lines = this.reading && this.trailerLines;
+    if (!lines) return;
+    this.reading = false;
+    if (lines.length > 0) {
+      let trailers: IncomingHeaders;
+      try {
+        if (sectionSize(lines) > this.host.maxSectionSize) throw headersTooLarge(this.host.maxSectionSize);
+        trailers = parseTrailers(lines);
+      } catch (error) {
+        return this.abort(toError(error));
+      }
+      this.onTrailers(trailers);
+    }
+    if (!this.closed) this.onEnd();
   }
 
-  #responseClosed(): void {
-    const delivered = this.#http2
-      ? this.#http2.rstCode === constants.NGHTTP2_NO_ERROR
-      : this.#response.writableFinished;
-    this.#close(
-      this.#ended && delivered
-        ? undefined
-        : new Http3Error('ERR_HTTP3_RESET', 'the peer abandoned the request'),
-    );
+  #releaser(onReleased: () => void): () => void {
+    const release = (): void => {
+      if (this.#unreleased.delete(release)) this.#guard(onReleased);
+    };
+    this.#unreleased.add(release);
+    return release;
   }
 
   #close(error: Error | undefined): void {
     if (this.closed) return;
     this.closed = this.#ended = true;
-    this.#reading = false;
+    if (this.reading) this.stopReading();
+    this.host.forget(this);
+    for (const release of this.#unreleased) release();
     this.#guard(() => this.onClose(error));
   }
 
-  #guard(step: () => unknown): void {
+  #guard(step: () => void): void {
     try {
       step();
     } catch (error) {
-      answerFault(this.#responder, this, toError(error));
+      answerFault(this.host, this, toError(error));
     }
   }
-}
-
-function endToEnd(raw: string[]): FieldLines {
-  const lines: FieldLines = [];
-  for (let at = 0; at < raw.length; at += 2) {
-    const name = raw[at].toLowerCase();
-    if (!isConnectionSpecific(name, raw[at + 1])) lines.push(name, raw[at + 1]);
-  }
-  return lines;
-}
-
-function toRecord(lines: FieldLines): Record<string, string | string[]> {
-  const record = Object.create(null) as Record<string, string | string[]>;
-  for (let at = 0; at < lines.length; at += 2) {
-    const name = lines[at];
-    if (!name.startsWith(':'))
-      record[name] = name in record ? [record[name], lines[at + 1]].flat() : lines[at + 1];
-  }
-  return record;
 }

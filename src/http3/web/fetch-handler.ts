@@ -58,7 +58,12 @@ async function exchange(handler: FetchHandler, stream: ServerStream, url: string
     if (response.bodyUsed)
       throw new TypeError('the fetch handler returned a Response whose body has been read');
     await send(stream, writer, response);
-    if (upload && !upload.stream.locked) upload.stream.cancel().catch(() => {});
+    // It stays locked, so that a late reader fails and cannot take the body for an empty one.
+    if (upload && !upload.stream.locked)
+      upload.stream
+        .getReader()
+        .cancel()
+        .catch(() => {});
   } catch (error) {
     // A client that goes away is no fault of the handler's.
     if (!aborter.signal.aborted || !causedBy(error, aborter.signal.reason)) throw error;

@@ -42,6 +42,8 @@ export function parseRequest(lines: FieldLines): ReceivedRequest {
   if (!TOKEN.test(method)) throw malformed(':method is missing or invalid');
   if (!AUTHORITY.test(authority)) throw malformed(':authority is missing or invalid');
   if ((headers.host ?? authority) !== authority) throw malformed('host differs from :authority');
+  // RFC 9114 §4.3.1: handlers written for HTTP/1.1 look here.
+  headers.host = authority;
   if (method === 'CONNECT') {
     if (scheme !== undefined || path !== undefined) throw malformed('CONNECT has a :scheme or :path');
     return { method, authority, path: '', headers };
@@ -81,9 +83,9 @@ function collect(
   const headers = Object.create(null) as IncomingHeaders;
   for (; at < lines.length; at += 2) {
     const name = lines[at];
-    const value = lines[at + 1];
     if (!LOWER_CASE_TOKEN.test(name)) throw malformed(`${quote(name)} is not a valid field name here`);
-    if (!FIELD_VALUE.test(value)) throw malformed(`${name} has a control character`);
+    if (!FIELD_VALUE.test(lines[at + 1])) throw malformed(`${name} has a control character`);
+    const value = trimBlanks(lines[at + 1]);
     if (isConnectionSpecific(name, value)) throw malformed(`${name} is not allowed in HTTP/3`);
 
     const earlier = headers[name] as string | undefined;
@@ -132,6 +134,12 @@ export class OutgoingFields {
     return -1;
   }
 
+  /** Removes the first line with this name, and returns its value. */
+  take(name: string): string | undefined {
+    const at = this.indexOf(name);
+    return at < 0 ? undefined : this.lines.splice(at, 2)[1];
+  }
+
   #add(name: string, value: string): void {
     if (!TOKEN.test(name)) throw invalidArgument(`${quote(name)} is not a valid header name`);
     if (!FIELD_VALUE.test(value)) {
@@ -163,8 +171,7 @@ export function requestFields(
     throw invalidArgument(`the path ${quote(path)} must start with "/" and be percent-encoded`);
   }
   const fields = new OutgoingFields([], headers);
-  const host = fields.indexOf('host');
-  if (host >= 0) authority = fields.lines.splice(host, 2)[1];
+  authority = fields.take('host') ?? authority;
   if (!AUTHORITY.test(authority)) throw invalidArgument(`${quote(authority)} is not a valid host`);
   fields.lines.unshift(':method', method, ':scheme', 'https', ':authority', authority, ':path', path);
   return fields;

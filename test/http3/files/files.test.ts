@@ -41,6 +41,8 @@ describe('static files', () => {
     'naïve 日本#?%.txt',
     'a+b..c',
     '.env',
+    '.git/config',
+    '.git/index.html',
     '.well-known/a',
     'dir?/a',
   ])
@@ -56,6 +58,9 @@ describe('static files', () => {
   symlinkSync('../../secret', join(root, 'dir?/index.html'));
   symlinkSync('loop', join(root, 'loop'));
   symlinkSync('digits.txt', join(root, 'inner-link'));
+  symlinkSync('.env', join(root, 'settings'));
+  symlinkSync('.git', join(root, 'history'));
+  symlinkSync('.well-known/a', join(root, 'known'));
   symlinkSync('www', join(outside, 'current'));
   execFileSync('mkfifo', [join(root, 'fifo')]);
 
@@ -117,6 +122,13 @@ describe('static files', () => {
     for (const path of ['/%', '/%c0%ae%c0%ae/secret', '/app.js%00'])
       expect((await get(client, path)).status).toBe(400);
     expect(server.errors).toEqual([]);
+  });
+
+  it('hides a dotfile behind a link with a plain name, unless asked', async () => {
+    for (const path of ['/settings', '/history', '/history/', '/history/config'])
+      expect([path, (await ask(path)).status]).toEqual([path, 404]);
+    expect((await ask('/known')).status).toBe(200);
+    expect(await (await (await serveRoot({ dotfiles: true })).fetch('/settings')).text()).toBe('.env');
   });
 
   it('hides dotfiles unless asked', async () => {

@@ -42,8 +42,13 @@ describe('received fields', () => {
     expect({ ...parseRequest(request({}, ...lines)).headers }).toEqual({
       cookie: 'a=1; b=2',
       accept: 'x, y',
+      host: 'example.com',
       'set-cookie': ['c=3', 'd=4'],
     });
+  });
+
+  it('trims blanks from a value, as HTTP/1.1 does', () => {
+    expect(parseTrailers(['a', ' b \xa0\t']).a).toBe('b \xa0');
   });
 
   it("treats the names of Object's own properties as ordinary", () => {
@@ -51,6 +56,7 @@ describe('received fields', () => {
     expect(Object.entries(headers)).toEqual([
       ['__proto__', 'a'],
       ['constructor', 'b'],
+      ['host', 'example.com'],
     ]);
   });
 
