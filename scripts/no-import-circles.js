@@ -3,6 +3,8 @@ import { readFileSync, statSync } from 'node:fs';
 import { dirname, relative, resolve } from 'node:path';
 import ts from 'typescript';
 
+const PARSING = { languageVersion: ts.ScriptTarget.Latest, jsDocParsingMode: ts.JSDocParsingMode.ParseNone };
+
 /** By file. An editor keeps this module loaded, so an entry holds only until its file changes. */
 const scanned = new Map();
 
@@ -22,7 +24,7 @@ function importsIn(file, text) {
     if (/^\..*\.[jt]s$/.test(path)) imports.push({ target: resolve(dirname(file), path), pos: end });
     ts.forEachChild(node, visit);
   };
-  visit(ts.createSourceFile(file, text, ts.ScriptTarget.Latest));
+  visit(ts.createSourceFile(file, text, PARSING));
   return imports;
 }
 

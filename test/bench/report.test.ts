@@ -6,7 +6,7 @@ import { afterAll, beforeAll, describe, expect, it } from 'vitest';
 import { THESIS } from '../../bench/experiments/thesis.ts';
 import { METRICS } from '../../bench/results/metrics.ts';
 import manifest from '../../package.json' with { type: 'json' };
-import { DIST, Program, RINGSTACK, scratchFolder, start } from '../support/programs.ts';
+import { DIST, Program, RINGSTACK, scratchFolder } from '../support/programs.ts';
 import { describeWith } from '../support/requirements.ts';
 import { inventResults } from './support.ts';
 
