@@ -13,6 +13,8 @@ export interface ByteSource {
   pause(): void;
   /** Delivers what was held back, before it returns or, inside `onData`, straight after that. */
   resume(): void;
+  /** For a reader with a queue: `count` delivered bytes are still unread, and go on filling the window. */
+  setUnread?(count: number): void;
 }
 
 /** The sending half of a stream. */
@@ -30,6 +32,7 @@ export interface ByteSink {
 export interface QuicStream extends ByteSource, ByteSink {
   readonly id: number;
   readonly bidirectional: boolean;
+  setUnread(count: number): void;
 
   /** Abandons the sending half (RESET_STREAM). Does nothing if that half is absent or finished. */
   reset(errorCode: number): void;
@@ -64,7 +67,8 @@ export interface ConnectionStats {
 
 /**
  * A connection whose handshake is complete. Streams that the peer opens, and datagrams, wait until their
- * handler is set. An exception from any handler closes this connection only, and is given to `onClose`.
+ * handler is set, even past a close by the peer: it is then called as it is set. An exception from any
+ * handler closes this connection only, and is given to `onClose`.
  */
 export interface QuicConnection {
   readonly alpn: string;
@@ -105,6 +109,7 @@ export interface QuicConnection {
   /**
    * Called once, after the streams' `onClose`. `error` is absent after our own `close`, and after the
    * peer's with code 0. Otherwise it is a `QuicError`, a `TlsError`, or what a handler threw.
+   * If the connection closed before it had this handler, the handler is called as it is set.
    */
   onClose: (error?: Error) => void;
 

@@ -131,6 +131,8 @@ class Attempt {
     return new Promise<Connection>((resolve, reject) => {
       const observer: ConnectionObserver = {
         onEstablished: resolve,
+        // Whoever is told of the close may close the socket next, or exit.
+        onClosing: (connection) => driver.endpoint.sendClose(connection, driver.now),
         onClosed: (_, error) => {
           this.#setReferenced(false);
           reject(error ?? new QuicError('ERR_QUIC_CLOSED', 'the connection closed during the handshake'));
@@ -171,12 +173,13 @@ class Attempt {
   ): Promise<void> {
     const socket = await this.#openSocket(local);
     driver.attach(socket);
+    const previous = connection.socket;
     await new Promise<void>((resolve, reject) => {
       connection.paths.moveTo(socket, (error) => {
-        const unused = connection.socket === socket ? this.#ownSocket! : socket;
-        this.#ownSocket = connection.socket;
+        const hasMoved = connection.socket === socket;
+        if (hasMoved) this.#ownSocket = socket;
         this.#setReferenced(this.#isReferenced);
-        unused.close();
+        (hasMoved ? previous : socket).close();
         if (error) reject(error);
         else resolve();
       });

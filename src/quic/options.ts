@@ -12,11 +12,11 @@ export interface TransportOptions {
   maxStreams?: number;
   /** Unidirectional streams that the peer may have open at once. Default 100. */
   maxUnidirectionalStreams?: number;
-  /** Unread bytes that a new stream may hold. Default 1 MiB. */
+  /** Unread bytes that a stream may hold, if `connectionWindow` has room. Default 1 MiB. */
   streamWindow?: number;
   /** What that window may grow to when the path needs it. Default 16 MiB. */
   maxStreamWindow?: number;
-  /** Unread bytes over all the streams that the peer opened. Default 24 MiB. */
+  /** Unread bytes over all the streams that the peer opened; each has at least 4 KiB. Default 24 MiB. */
   connectionWindow?: number;
 }
 

@@ -74,6 +74,31 @@ describe.each(['kernel', 'dgram'])('over the %s back end', (backend) => {
     expect([connection.socket.local.address, connection.stats().keyUpdates]).toEqual(['127.0.0.2', 1]);
   });
 
+  it('a migration that is refused leaves the one under way, and its socket, alone', async () => {
+    const connection = await dial(await echoServer({ backend }), { backend });
+    await expectEcho(connection);
+    const { paths } = connection;
+    // The answer to the first move is held back until the second has been refused.
+    const answer = vi.spyOn(paths, 'onResponse').mockImplementation(() => {});
+    const first = connection.migrate();
+    await vi.waitUntil(() => answer.mock.calls.length > 0, { timeout: 30_000, interval: 1 });
+    await expect(connection.migrate()).rejects.toThrow(/under way/);
+    answer.mockRestore();
+    await first;
+    await expectEcho(connection);
+  });
+
+  it('the server hears of a close, though the socket is closed in the same breath', async () => {
+    const server = await echoServer({ backend });
+    const socket = await openSocket({ backend, address: '127.0.0.1' });
+    const connection = await dial(server, { socket });
+    await expectEcho(connection);
+    const closed = new Promise((resolve) => (server.connections[0].onClose = resolve));
+    connection.onClose = () => socket.close();
+    connection.close(42);
+    expect(await closed).toMatchObject({ errorCode: 42 });
+  });
+
   it('a closed port is named at once', async () => {
     const socket = await silentPort();
     const address = socket.address();

@@ -5,7 +5,7 @@ const PERIOD = 65_521;
 const PATTERN = Buffer.from(
   Array.from({ length: 3 * PERIOD }, (_, at) => ((at % PERIOD) ** 2 % PERIOD) & 0xff),
 );
-const patternAt = (offset, length) => PATTERN.subarray(offset % PERIOD, (offset % PERIOD) + length);
+export const patternAt = (offset, length) => PATTERN.subarray(offset % PERIOD, (offset % PERIOD) + length);
 
 /** Writes `size` bytes with back-pressure, and ends. */
 export function send(stream, size, chunkSize = 60_000) {

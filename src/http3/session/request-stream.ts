@@ -107,6 +107,10 @@ export abstract class RequestStream implements HttpStream, FrameHandler {
     this.#continue();
   }
 
+  setUnread(count: number): void {
+    this.quic.setUnread(count);
+  }
+
   write(chunk: Uint8Array, onReleased?: () => void): boolean {
     if (!(chunk instanceof Uint8Array)) throw invalidArgument('a body chunk must be a Uint8Array');
     if (!this.sendingOver && this.#toSend !== UNKNOWN_LENGTH && chunk.length > this.#toSend) {

@@ -25,6 +25,8 @@ import { Transmitter } from './transmitter.ts';
 /** Whoever made a connection: told of its life, and asked for what needs the operating system. */
 export interface ConnectionObserver {
   onEstablished(connection: Connection): void;
+  /** It has closed, and no handler knows yet. */
+  onClosing?(connection: Connection): void;
   onClosed(connection: Connection, error: Error | undefined): void;
   /** Its state is gone, and it will send nothing more. */
   onForgotten(connection: Connection): void;
@@ -56,10 +58,10 @@ export interface ConnectionOrigin {
   readonly observer: ConnectionObserver;
 }
 
+const unheard = (): void => {};
+
 /** Coordinates the parts of a connection, which own its state. It does no I/O and reads no clock. */
 export class Connection implements QuicConnection {
-  onClose: QuicConnection['onClose'] = () => {};
-
   readonly isServer: boolean;
   readonly settings: TransportSettings;
   readonly provider: CryptoProvider;
@@ -87,6 +89,9 @@ export class Connection implements QuicConnection {
   /** For the endpoint's timer heap. */
   deadline = Infinity;
   heapIndex = -1;
+
+  #onClose: QuicConnection['onClose'] = unheard;
+  #owesClose = false;
 
   constructor(endpoint: ConnectionHost, config: ConnectionConfig, origin: ConnectionOrigin, now: number) {
     const { isServer, ids } = origin;
@@ -162,7 +167,8 @@ export class Connection implements QuicConnection {
 
   set onStream(handler: QuicConnection['onStream']) {
     this.streams.handler = handler;
-    this.wake();
+    if (this.closed) this.streams.announceWaiting();
+    else this.wake();
   }
 
   get onDatagram(): QuicConnection['onDatagram'] {
@@ -171,7 +177,17 @@ export class Connection implements QuicConnection {
 
   set onDatagram(handler: QuicConnection['onDatagram']) {
     this.datagrams.handler = handler;
-    this.wake();
+    if (this.closed) callLastHandler(() => this.datagrams.deliverWaiting());
+    else this.wake();
+  }
+
+  get onClose(): QuicConnection['onClose'] {
+    return this.#onClose;
+  }
+
+  set onClose(handler: QuicConnection['onClose']) {
+    this.#onClose = handler;
+    this.#reportClose();
   }
 
   get availableStreams(): number {
@@ -253,12 +269,16 @@ export class Connection implements QuicConnection {
 
   handleClosed(error: Error | undefined, byUs: boolean): void {
     this.wake();
+    callLastHandler(() => this.observer.onClosing?.(this));
+    if (byUs) this.datagrams.discardWaiting();
     this.paths.abort();
     this.streams.abort(
       () => error ?? new QuicError('ERR_QUIC_CLOSED', 'the connection closed before the stream'),
-      !byUs,
+      byUs,
     );
-    callLastHandler(() => this.onClose(error));
+    callLastHandler(() => this.datagrams.deliverWaiting());
+    this.#owesClose = true;
+    this.#reportClose();
     callLastHandler(() => this.observer.onClosed(this, error));
   }
 
@@ -284,10 +304,10 @@ export class Connection implements QuicConnection {
     const deadline = Math.min(
       this.handshake.deadline,
       idle.expiresAt,
-      this.paths.active.giveUpAt,
+      this.paths.giveUpAt,
       recovery.deadline(this.#hasAllowance()),
       oneRtt.keys?.previousExpiresAt ?? Infinity,
-      this.transmitter.wantsPing ? Infinity : idle.pingAt,
+      this.transmitter.wantsPing ? Infinity : idle.pingAt(this.streams.isBlocked),
     );
     if (!hasSlots) return deadline;
     const sendAt = this.#hasAllowance()
@@ -301,7 +321,10 @@ export class Connection implements QuicConnection {
     if (now >= Math.min(handshake.deadline, idle.expiresAt))
       return this.closing.abandon(this.#timeoutError());
     if (now >= recovery.deadline(this.#hasAllowance())) recovery.handleTimeout(now);
-    if (now >= idle.pingAt) this.transmitter.wantsPing = true;
+    if (now >= idle.pingAt(this.streams.isBlocked)) {
+      this.streams.scheduler.repeatBlocked();
+      this.transmitter.wantsPing = true;
+    }
     const { keys } = this.spaces[APPLICATION];
     if (keys && now >= keys.previousExpiresAt) keys.discardPrevious();
     this.paths.handleTimeout(now);
@@ -319,6 +342,12 @@ export class Connection implements QuicConnection {
     for (const space of this.spaces) space.discard();
     this.tracer?.closed(this.closing.error, now);
     this.observer.onForgotten(this);
+  }
+
+  #reportClose(): void {
+    if (!this.#owesClose || this.#onClose === unheard) return;
+    this.#owesClose = false;
+    callLastHandler(() => this.#onClose(this.closing.error));
   }
 
   #hasAllowance(): boolean {

@@ -16,7 +16,6 @@ const PACKET_OVERHEAD = 1 + MAX_ID_LENGTH + 4 + TAG_LENGTH;
 
 /** What datagrams need of their connection. */
 export interface DatagramsContext {
-  readonly closed: boolean;
   readonly handshake: { readonly peerParameters: TransportParameters };
   readonly recovery: Recovery;
   readonly drops: Drops;
@@ -100,7 +99,10 @@ export class Datagrams {
   }
 
   deliverWaiting(): void {
-    while (this.handler && this.#incoming.length > 0 && !this.#connection.closed)
-      this.handler(this.#incoming.shift()!);
+    while (this.handler && this.#incoming.length > 0) this.handler(this.#incoming.shift()!);
+  }
+
+  discardWaiting(): void {
+    this.#incoming.length = 0;
   }
 }

@@ -96,13 +96,13 @@ export class Handshake implements TlsTransport {
   }
 
   localParameters(): Uint8Array {
-    const { settings, localIds, isServer, router, tracer } = this.#connection;
+    const { settings, streams, localIds, isServer, router, tracer } = this.#connection;
     const parameters: Partial<TransportParameters> = {
       maxIdleTimeout: settings.idleTimeoutMs,
       initialMaxData: settings.connectionWindow,
       initialMaxStreamDataBidiLocal: settings.streamWindow,
-      initialMaxStreamDataBidiRemote: settings.streamWindow,
-      initialMaxStreamDataUni: settings.streamWindow,
+      initialMaxStreamDataBidiRemote: streams.budget.share,
+      initialMaxStreamDataUni: streams.budget.share,
       initialMaxStreamsBidi: settings.maxStreams,
       initialMaxStreamsUni: settings.maxUnidirectionalStreams,
       activeConnectionIdLimit: ACTIVE_CONNECTION_IDS,

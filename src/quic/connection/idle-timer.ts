@@ -21,9 +21,12 @@ export class IdleTimer {
     return this.#lastActivityAt + Math.max(this.timeout, 3 * this.#recovery.probeTimeout);
   }
 
-  /** With a packet already unanswered, loss recovery does the asking. */
-  get pingAt(): number {
-    if (!this.keepAlive || this.#awaitsReply) return Infinity;
+  /**
+   * A sender that `isBlocked` by flow control is not idle (§4.1). With a packet already unanswered, loss
+   * recovery does the asking.
+   */
+  pingAt(isBlocked: boolean): number {
+    if (!(this.keepAlive || isBlocked) || this.#awaitsReply) return Infinity;
     return this.#lastActivityAt + Math.min(this.timeout / 2, MAX_KEEP_ALIVE_INTERVAL);
   }
 

@@ -15,6 +15,8 @@ interface Move {
   readonly socket: DatagramSocket;
   readonly done: (error?: Error) => void;
   isUnderWay: boolean;
+  /** Until it is under way: when we stop waiting for what the server must send first. */
+  giveUpAt: number;
 }
 
 /** What paths need of their connection. */
@@ -43,6 +45,10 @@ export class Paths {
   constructor(connection: PathsContext, first: Path) {
     this.#connection = connection;
     this.active = first;
+  }
+
+  get giveUpAt(): number {
+    return Math.min(this.active.giveUpAt, this.#move?.giveUpAt ?? Infinity);
   }
 
   get deadline(): number {
@@ -117,7 +123,7 @@ export class Paths {
     if (this.#connection.handshake.peerParameters.disableActiveMigration) {
       return done(new QuicError('ERR_QUIC_MIGRATION', 'cannot migrate: the server has disabled it'));
     }
-    this.#move = { socket, done, isUnderWay: false };
+    this.#move = { socket, done, isUnderWay: false, giveUpAt: Infinity };
     this.#connection.wake();
   }
 
@@ -125,14 +131,22 @@ export class Paths {
     const move = this.#move;
     if (!move || move.isUnderWay) return;
     const { handshake, remoteIds } = this.#connection;
+    move.giveUpAt = Math.min(move.giveUpAt, now + this.#patience());
     const destination = handshake.isConfirmed && remoteIds.take();
     if (!destination) return;
     move.isUnderWay = true;
+    move.giveUpAt = Infinity;
     const peer = move.socket.peer(this.active.peer.address, this.active.peer.port);
     this.#activate(new Path(move.socket, peer, destination, true), now);
   }
 
   handleTimeout(now: number): void {
+    if (this.#move && this.#move.giveUpAt <= now) {
+      const lack = this.#connection.handshake.isConfirmed
+        ? 'sent a spare connection ID'
+        : 'confirmed the handshake';
+      this.#finishMove(new QuicError('ERR_QUIC_MIGRATION', `cannot migrate: the server has not ${lack}`));
+    }
     if (this.#fallback && this.#fallback.giveUpAt <= now) this.#fallback.stopValidation();
     if (this.active.giveUpAt > now) return;
     if (!this.#fallback) throw violation('NO_VIABLE_PATH', 'the peer does not answer at its new address');
@@ -170,10 +184,13 @@ export class Paths {
     }
   }
 
-  /** §8.2.4: the new path may be slower than the old. */
   #validate(path: Path, now: number): void {
-    const { probeTimeout } = this.#connection.recovery;
-    path.startValidation(probeTimeout, 3 * Math.max(probeTimeout, FRESH_PROBE_TIMEOUT), now);
+    path.startValidation(this.#connection.recovery.probeTimeout, this.#patience(), now);
+  }
+
+  /** §8.2.4: the new path may be slower than the old. */
+  #patience(): number {
+    return 3 * Math.max(this.#connection.recovery.probeTimeout, FRESH_PROBE_TIMEOUT);
   }
 
   /** Their socket may be about to close, and a response that waits for it would hold up the rest. */

@@ -141,6 +141,13 @@ export class Endpoint implements AcceptorHost {
     return this.#ready.size > 0;
   }
 
+  /** Sends a closed connection's last packet without waiting for its turn. */
+  sendClose(connection: Connection, now: number): void {
+    this.outbox.flush();
+    connection.transmitter.sendBurst(now);
+    this.outbox.flush();
+  }
+
   /** Sends what the closed connections still owe, and forgets them all. */
   shutDown(now: number): void {
     while (this.pollTransmit(now));

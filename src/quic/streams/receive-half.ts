@@ -3,12 +3,14 @@ import { violation } from '../errors.ts';
 import type { TransportSettings } from '../options.ts';
 import { STOP_SENDING, writeFrame } from '../wire/frames.ts';
 import { type ByteConsumer, Reassembler } from './reassembler.ts';
+import type { ReceiveBudget } from './receive-budget.ts';
 import { ReceiveWindow, type WindowContext } from './receive-window.ts';
 
 /** What the receiving halves of a connection share. */
 export interface ReceiveContext extends WindowContext {
   readonly settings: TransportSettings;
   readonly window: ReceiveWindow;
+  readonly budget: ReceiveBudget;
 }
 
 /** The stream that a receiving half reports to. */
@@ -25,15 +27,12 @@ export interface ReceivingStream {
 /** The receiving part of a stream (RFC 9000 §3.2). */
 export class ReceiveHalf implements ByteConsumer {
   paused = false;
+  /** What the application has been told, once it has: the end, or a reset's code. */
+  outcome: 'end' | number | undefined;
 
   readonly #stream: ReceivingStream;
   readonly #context: ReceiveContext;
   readonly #window: ReceiveWindow;
-  /**
-   * Streams that we opened return connection credit on arrival. The application bounds their number, and
-   * one that it has yet to read must not starve the one that it is waiting for.
-   */
-  readonly #holdsConnectionCredit: boolean;
   #buffer: Reassembler | undefined;
   #finalSize = -1;
   /** False once the application has had the end or a reset, or has asked to stop. */
@@ -46,8 +45,13 @@ export class ReceiveHalf implements ByteConsumer {
     const { streamWindow, maxStreamWindow } = context.settings;
     this.#stream = stream;
     this.#context = context;
-    this.#window = new ReceiveWindow(context, stream.id, streamWindow, maxStreamWindow);
-    this.#holdsConnectionCredit = openedByPeer;
+    // The application itself bounds the number of streams that it opens.
+    const budget = openedByPeer ? context.budget : undefined;
+    this.#window = new ReceiveWindow(context, stream.id, streamWindow, maxStreamWindow, budget);
+  }
+
+  get wasStopped(): boolean {
+    return !this.#isReading && this.outcome === undefined;
   }
 
   get isFinished(): boolean {
@@ -90,7 +94,7 @@ export class ReceiveHalf implements ByteConsumer {
   }
 
   consume(bytes: Uint8Array, start: number, end: number): void {
-    this.#returnCredit(end - start);
+    this.#window.consume(end - start);
     this.#stream.onData(bytes, start, end);
   }
 
@@ -104,6 +108,7 @@ export class ReceiveHalf implements ByteConsumer {
     const wasReset = this.#resetCode >= 0;
     if (!wasReset && !(this.#mayDeliver() && this.#window.consumed === this.#finalSize)) return;
     this.#isReading = false;
+    this.outcome = wasReset ? this.#resetCode : 'end';
     if (wasReset) this.#stream.onReset(this.#resetCode);
     else this.#stream.onEnd();
     this.#stream.closeIfFinished();
@@ -122,6 +127,10 @@ export class ReceiveHalf implements ByteConsumer {
       if (this.#stream.isAdmitted) this.#stopFrame.schedule();
     }
     this.#dropUnread();
+  }
+
+  setUnread(count: number): void {
+    this.#window.setUnread(count);
   }
 
   onAdmitted(): void {
@@ -153,17 +162,13 @@ export class ReceiveHalf implements ByteConsumer {
     if (fresh <= 0) return;
     this.#window.receive(fresh);
     this.#context.window.receive(fresh);
-    if (!this.#holdsConnectionCredit) this.#context.window.consume(fresh);
-  }
-
-  #returnCredit(count: number): void {
-    this.#window.consume(count);
-    if (this.#holdsConnectionCredit) this.#context.window.consume(count);
+    // Stream credit is what bounds memory. Held back here, one stream's bytes would starve another's reader.
+    this.#context.window.consume(fresh);
   }
 
   #dropUnread(): void {
     this.#buffer?.discard();
-    this.#returnCredit(this.#window.received - this.#window.consumed);
+    this.#window.consume(this.#window.received - this.#window.consumed);
     this.#stream.closeIfFinished();
   }
 }

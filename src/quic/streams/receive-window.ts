@@ -2,6 +2,7 @@ import type { ControlFrame, ControlQueue } from '../connection/control-queue.ts'
 import { violation } from '../errors.ts';
 import type { Recovery } from '../recovery/recovery.ts';
 import { MAX_DATA, MAX_STREAM_DATA, writeFrame } from '../wire/frames.ts';
+import type { ReceiveBudget } from './receive-budget.ts';
 
 /** A window should hold this many round trips of data, so that it is never what limits the sender. */
 const ROUND_TRIPS_PER_WINDOW = 4;
@@ -24,18 +25,32 @@ export class ReceiveWindow {
 
   readonly #context: WindowContext;
   readonly #streamId: number | undefined;
+  readonly #usualSize: number;
   readonly #maxSize: number;
+  readonly #budget: ReceiveBudget | undefined;
   #size: number;
   #limit: number;
+  #loan = 0;
+  /** Consumed bytes that the application has only queued. */
+  #unread = 0;
   #raisedAt = -Infinity;
   #update: ControlFrame | undefined;
   #isClosed = false;
 
-  constructor(context: WindowContext, streamId: number | undefined, size: number, maxSize: number) {
+  /** With a `budget`, the window is `size` only as far as that can afford it. */
+  constructor(
+    context: WindowContext,
+    streamId: number | undefined,
+    size: number,
+    maxSize: number,
+    budget?: ReceiveBudget,
+  ) {
     this.#context = context;
     this.#streamId = streamId;
-    this.#size = this.#limit = size;
+    this.#usualSize = size;
+    this.#size = this.#limit = budget?.share ?? size;
     this.#maxSize = maxSize;
+    this.#budget = budget;
   }
 
   receive(count: number): void {
@@ -44,24 +59,42 @@ export class ReceiveWindow {
       const what = this.#streamId === undefined ? 'the connection' : `stream ${this.#streamId}`;
       throw violation('FLOW_CONTROL_ERROR', `${what} went past its limit of ${this.#limit} bytes`);
     }
-    this.#announceIfDue();
+    this.#review();
   }
 
   consume(count: number): void {
     this.consumed += count;
-    this.#announceIfDue();
+    this.#review();
+  }
+
+  /** Outside a budget, a window's worth is overlooked, so that a queue does not slow a download. */
+  setUnread(count: number): void {
+    const before = this.#unread;
+    this.#unread = Math.min(this.consumed, this.#budget ? count : Math.max(0, count - this.#usualSize));
+    if (this.#unread < before || this.#isClosed) this.#review();
   }
 
   /** The peer needs no more credit. */
   close(): void {
     this.#isClosed = true;
     this.#update?.cancel();
+    this.#review();
   }
 
-  #announceIfDue(): void {
-    const freed = this.consumed + this.#size - this.#limit;
-    if (!isWorthAnnouncing(freed, this.#limit - this.received, this.#size) || this.#isClosed) return;
-    (this.#update ??= this.#createUpdate()).schedule();
+  get #read(): number {
+    return this.consumed - this.#unread;
+  }
+
+  #review(): void {
+    if (this.#isClosed) return this.#borrowFor(this.received - this.#read);
+    const size = this.#size;
+    const remaining = this.#limit - this.received;
+    if (
+      (4 * remaining <= size && this.#mayWidenOnTrust()) ||
+      isWorthAnnouncing(this.#read + size - this.#limit, remaining, size)
+    ) {
+      (this.#update ??= this.#createUpdate()).schedule();
+    }
   }
 
   #createUpdate(): ControlFrame {
@@ -73,13 +106,39 @@ export class ReceiveWindow {
     });
   }
 
-  /** The least round trip is used, as a queue that the window itself filled is no reason to widen it. */
   #raise(now: number): void {
-    const freed = this.consumed + this.#size - this.#limit;
-    const wanted =
-      (freed / (now - this.#raisedAt)) * this.#context.recovery.rtt.minimum * ROUND_TRIPS_PER_WINDOW;
-    if (4 * freed >= this.#size && wanted > this.#size) this.#size = Math.min(2 * this.#size, this.#maxSize);
-    this.#limit = this.consumed + this.#size;
+    const wanted = this.#isTooNarrow(now) ? Math.min(2 * this.#size, this.#maxSize) : this.#size;
+    const afforded = Math.min(wanted, this.#budget?.onNeed(this.#loan) ?? Infinity);
+    // Credit cannot be taken back, so a window narrows only as it is read.
+    this.#size = Math.max(afforded, this.#sizeOnTrust(), this.#limit - this.#read);
+    this.#borrowFor(this.#size);
+    this.#limit = this.#read + this.#size;
     this.#raisedAt = now;
+  }
+
+  /** The least round trip is used, as a queue that the window itself filled is no reason to widen it. */
+  #isTooNarrow(now: number): boolean {
+    const size = this.#size;
+    const freed = this.#read + size - this.#limit;
+    if (size < this.#usualSize && 2 * freed >= size) return true;
+    const rate = freed / (now - this.#raisedAt);
+    return 4 * freed >= size && rate * this.#context.recovery.rtt.minimum * ROUND_TRIPS_PER_WINDOW > size;
+  }
+
+  #mayWidenOnTrust(): boolean {
+    const size = this.#size;
+    return size < this.#usualSize && this.#sizeOnTrust() >= Math.min(2 * size, this.#usualSize);
+  }
+
+  #sizeOnTrust(): number {
+    return Math.min(this.#usualSize, this.#budget?.onTrust(this.#loan) ?? Infinity);
+  }
+
+  #borrowFor(size: number): void {
+    const budget = this.#budget;
+    if (!budget) return;
+    const loan = Math.max(0, size - budget.share);
+    budget.lent += loan - this.#loan;
+    this.#loan = loan;
   }
 }

@@ -22,6 +22,10 @@ export class SendBuffer {
   #lost: RangeSet | undefined;
   #acknowledgedAhead: RangeSet | undefined;
 
+  get holdsChunks(): boolean {
+    return this.#first < this.#chunks.length;
+  }
+
   get hasLost(): boolean {
     return this.#lost !== undefined && this.#lost.count > 0;
   }
@@ -119,7 +123,7 @@ export class SendBuffer {
 
   /** `onReleased` may write or discard, so the state is whole before each call. */
   #releaseUpTo(offset: number): void {
-    while (this.#first < this.#chunks.length && this.#chunks[this.#first]!.end <= offset) {
+    while (this.holdsChunks && this.#chunks[this.#first]!.end <= offset) {
       const { onReleased } = this.#chunks[this.#first]!;
       this.#chunks[this.#first++] = undefined;
       if (this.#first >= 16 && 2 * this.#first >= this.#chunks.length) {

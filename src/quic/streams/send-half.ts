@@ -1,6 +1,7 @@
 import { RingstackError } from '../../common/errors.ts';
 import type { ControlFrame, ControlQueue } from '../connection/control-queue.ts';
 import type { PacketDraft } from '../connection/packet-draft.ts';
+import { callLastHandler } from '../errors.ts';
 import type { SentStream } from '../recovery/sent-packets.ts';
 import { varintLength, writeVarint } from '../wire/varint.ts';
 import * as Frame from '../wire/frames.ts';
@@ -50,6 +51,10 @@ export class SendHalf implements Sender, SentStream {
     this.#limit = limit;
   }
 
+  get wasReset(): boolean {
+    return this.#resetFrame !== undefined;
+  }
+
   get isActive(): boolean {
     return !this.#isAbandoned && !this.isFinished;
   }
@@ -86,14 +91,15 @@ export class SendHalf implements Sender, SentStream {
   /** The connection has closed. */
   abort(): void {
     this.isFinished = true;
-    this.#abandon();
+    // An `onReleased` that throws must not cost the later chunks theirs.
+    do callLastHandler(() => this.#abandon());
+    while (this.#buffer.holdsChunks);
   }
 
   raiseLimit(limit: number): void {
     if (limit <= this.#limit) return;
     this.#limit = limit;
-    this.#blockedFrame?.cancel();
-    this.#blockedFrame = undefined;
+    this.#unblock();
     this.reschedule();
   }
 
@@ -183,7 +189,7 @@ export class SendHalf implements Sender, SentStream {
 
   #abandon(): void {
     this.#isAbandoned = true;
-    this.#blockedFrame?.cancel();
+    this.#unblock();
     this.#scheduler.unacknowledged -= this.#buffer.sent - this.#buffer.acknowledged;
     this.reschedule();
     this.#buffer.discard();
@@ -194,6 +200,14 @@ export class SendHalf implements Sender, SentStream {
     this.#blockedFrame = this.#context.control.send((bytes, at) =>
       Frame.writeFrame(bytes, at, Frame.STREAM_DATA_BLOCKED, this.#stream.id, this.#limit),
     );
+    this.#scheduler.blockedFrames.add(this.#blockedFrame);
+  }
+
+  #unblock(): void {
+    if (!this.#blockedFrame) return;
+    this.#blockedFrame.cancel();
+    this.#scheduler.blockedFrames.delete(this.#blockedFrame);
+    this.#blockedFrame = undefined;
   }
 
   #finish(): void {

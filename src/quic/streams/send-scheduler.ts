@@ -24,6 +24,8 @@ export class SendScheduler {
   readonly withNewData = new Set<Sender>();
   /** Halves whose writers are told to go on, once no packet is half built. */
   readonly drained: Sender[] = [];
+  /** The STREAM_DATA_BLOCKED of each half that waits for credit. */
+  readonly blockedFrames = new Set<ControlFrame>();
   unacknowledged = 0;
   bytesResent = 0;
 
@@ -42,6 +44,16 @@ export class SendScheduler {
 
   get hasData(): boolean {
     return this.needingNoCredit.size > 0 || (this.withNewData.size > 0 && this.#credit() > 0);
+  }
+
+  /** Data waits for the peer's credit. */
+  get isBlocked(): boolean {
+    return this.blockedFrames.size > 0 || this.#lacksCredit();
+  }
+
+  repeatBlocked(): void {
+    if (this.#lacksCredit()) this.#reportBlocked().schedule();
+    else if (this.blockedFrames.size > 0) firstOf(this.blockedFrames).schedule();
   }
 
   raiseLimit(limit: number): void {
@@ -64,7 +76,7 @@ export class SendScheduler {
       const half = this.needingNoCredit.size > 0 ? firstOf(this.needingNoCredit) : this.#whoseTurn();
       half.writeFrame(packet, this.#credit());
     }
-    if (this.#sent === this.#limit && this.withNewData.size > 0) this.#reportBlocked();
+    if (this.#lacksCredit()) this.#reportBlocked();
   }
 
   countSent(length: number, isResend: boolean): void {
@@ -95,10 +107,14 @@ export class SendScheduler {
     return (this.#current = firstOf(this.withNewData));
   }
 
-  #reportBlocked(): void {
-    this.#blockedFrame ??= this.#control.send((bytes, at) =>
+  #lacksCredit(): boolean {
+    return this.#sent === this.#limit && this.withNewData.size > 0;
+  }
+
+  #reportBlocked(): ControlFrame {
+    return (this.#blockedFrame ??= this.#control.send((bytes, at) =>
       writeFrame(bytes, at, DATA_BLOCKED, this.#limit),
-    );
+    ));
   }
 }
 

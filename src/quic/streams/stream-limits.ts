@@ -57,6 +57,11 @@ export class OutgoingLimit {
     return Math.min(this.opened, this.limit);
   }
 
+  /** Streams wait for others to close. A peer that allows none at all is not worth waiting for. */
+  get isBlocked(): boolean {
+    return this.opened > this.limit && this.limit > 0;
+  }
+
   onOpened(): void {
     if (this.opened++ === this.limit) this.#blocked.schedule();
   }

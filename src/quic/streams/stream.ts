@@ -1,6 +1,6 @@
-import { RingstackError } from '../../common/errors.ts';
+import { RingstackError, toError } from '../../common/errors.ts';
 import type { QuicStream } from '../api.ts';
-import { checkErrorCode } from '../errors.ts';
+import { callLastHandler, checkErrorCode } from '../errors.ts';
 import { type ReceiveContext, ReceiveHalf } from './receive-half.ts';
 import { type SendContext, SendHalf } from './send-half.ts';
 
@@ -13,6 +13,14 @@ export interface StreamContext extends SendContext, ReceiveContext {
   /** Closes the connection, because a handler threw. */
   fail(error: unknown): void;
   remove(stream: Stream): void;
+}
+
+/** What an adapter must know beyond the handlers, since the application may still use the stream itself. */
+export interface StreamWatcher {
+  onResetByUs(): void;
+  onStoppedByUs(): void;
+  /** The peer, or its silence, ended the connection. A paused stream that is resumed here loses nothing. */
+  onConnectionLost(): void;
 }
 
 const ignore = (): void => {};
@@ -36,7 +44,10 @@ export class Stream implements QuicStream {
   isAnnounced: boolean;
 
   readonly #context: StreamContext;
-  #unreportedStopCode = -1;
+  #watcher: StreamWatcher | undefined;
+  /** The code of the peer's STOP_SENDING, once it has come. */
+  #stopCode = -1;
+  #isConnectionLost = false;
   #isClosed = false;
   #closeError: Error | undefined;
 
@@ -62,11 +73,20 @@ export class Stream implements QuicStream {
   }
 
   reset(errorCode: number): void {
-    this.sender?.reset(checkErrorCode(errorCode));
+    if (!this.sender) return;
+    this.sender.reset(checkErrorCode(errorCode));
+    if (this.sender.wasReset) this.#watcher?.onResetByUs();
   }
 
   stopSending(errorCode: number): void {
     this.receiver?.stop(checkErrorCode(errorCode));
+    if (this.receiver?.wasStopped) this.#watcher?.onStoppedByUs();
+  }
+
+  setUnread(count: number): void {
+    if (!(count >= 0 && Number.isSafeInteger(count)))
+      throw new RingstackError('ERR_OUT_OF_RANGE', `unread bytes are a whole number, not ${count}`);
+    this.receiver?.setUnread(count);
   }
 
   pause(): void {
@@ -80,7 +100,22 @@ export class Stream implements QuicStream {
       this.receiver.deliver();
     } catch (error) {
       this.#context.fail(error);
+      // The connection may have closed before, and left this stream to be read.
+      this.abort(toError(error), true);
     }
+  }
+
+  /** For an adapter that has just set the handlers: it is first told what it has missed. */
+  watch(watcher: StreamWatcher): void {
+    this.#watcher = watcher;
+    const outcome = this.receiver?.outcome;
+    if (outcome === 'end') this.onEnd();
+    else if (outcome !== undefined) this.onReset(outcome);
+    if (this.#stopCode >= 0 && this.isAnnounced) this.onStopSending(this.#stopCode);
+    if (this.#isClosed) return this.onClose(this.#closeError);
+    if (this.sender?.wasReset && this.#stopCode < 0) watcher.onResetByUs();
+    if (this.receiver?.wasStopped) watcher.onStoppedByUs();
+    if (this.#isConnectionLost) watcher.onConnectionLost();
   }
 
   admit(): void {
@@ -98,12 +133,23 @@ export class Stream implements QuicStream {
     this.closeIfFinished();
   }
 
+  /** Announces a stream whose connection has ended with `error`. */
+  announceLate(handler: (stream: QuicStream) => void, error: Error): void {
+    try {
+      this.announce(handler);
+    } catch (thrown) {
+      process.emitWarning(toError(thrown));
+      return this.abort(toError(thrown), true);
+    }
+    this.abort(error, false);
+  }
+
   /** RFC 9000 §3.5 */
   handleStopSending(errorCode: number): void {
     if (!this.sender?.isActive) return;
     // A code too large for a number to hold exactly cannot be echoed.
     this.sender.reset(Number.isSafeInteger(errorCode) ? errorCode : 0);
-    this.#unreportedStopCode = errorCode;
+    this.#stopCode = errorCode;
     if (this.isAnnounced) this.#reportStop();
   }
 
@@ -115,19 +161,24 @@ export class Stream implements QuicStream {
     this.onClose(this.#closeError);
   }
 
-  /** The connection has closed first. With `keepWhole`, a slow reader may still finish what has all arrived. */
-  abort(error: Error, keepWhole: boolean): void {
+  /** The connection has closed first. Unless that was `byUs`, a slow reader may finish what has all arrived. */
+  abort(error: Error, byUs: boolean): void {
+    if (this.#isClosed) return;
     const { sender, receiver } = this;
-    const staysReadable = keepWhole && this.isAnnounced && receiver?.holdsTheRest === true;
-    if (!staysReadable || sender?.isFinished === false) this.#closeError = error;
-    if (!staysReadable) receiver?.abort();
+    if (sender?.isFinished === false) this.#closeError = error;
     sender?.abort();
-    this.closeIfFinished();
+    this.#isConnectionLost = !byUs;
+    if (!byUs) this.#watcher?.onConnectionLost();
+    if (this.#isClosed) return;
+    if (byUs || !receiver?.holdsTheRest) {
+      this.#closeError = error;
+      receiver?.abort();
+    }
+    callLastHandler(() => this.closeIfFinished());
   }
 
   #reportStop(): void {
-    if (this.#unreportedStopCode >= 0 && !this.#isClosed) this.onStopSending(this.#unreportedStopCode);
-    this.#unreportedStopCode = -1;
+    if (this.#stopCode >= 0 && !this.#isClosed) this.onStopSending(this.#stopCode);
   }
 
   #writable(): SendHalf {

@@ -4,6 +4,7 @@ import { callLastHandler, violation } from '../errors.ts';
 import type { TransportSettings } from '../options.ts';
 import type { Recovery } from '../recovery/recovery.ts';
 import { DEFAULT_PARAMETERS, type TransportParameters } from '../wire/transport-parameters.ts';
+import { ReceiveBudget } from './receive-budget.ts';
 import { ReceiveWindow, type WindowContext } from './receive-window.ts';
 import { SendScheduler } from './send-scheduler.ts';
 import { IncomingLimit, OutgoingLimit } from './stream-limits.ts';
@@ -26,6 +27,7 @@ export class Streams implements StreamContext {
   readonly control: ControlQueue;
   readonly recovery: Recovery;
   readonly window: ReceiveWindow;
+  readonly budget: ReceiveBudget;
   readonly scheduler: SendScheduler;
   handler: ((stream: QuicStream) => void) | undefined;
   onAvailable = (): void => {};
@@ -39,6 +41,7 @@ export class Streams implements StreamContext {
   readonly #unannounced: Stream[] = [];
   #peerParameters = DEFAULT_PARAMETERS;
   #lastReceiving: Stream | undefined;
+  #closeError: Error | undefined;
 
   constructor(connection: StreamsOwner) {
     const { settings, control } = connection;
@@ -48,12 +51,18 @@ export class Streams implements StreamContext {
     this.control = control;
     this.recovery = connection.recovery;
     this.window = new ReceiveWindow(this, undefined, settings.connectionWindow, settings.connectionWindow);
+    this.budget = new ReceiveBudget(settings);
     this.scheduler = new SendScheduler(control, connection.wake);
     this.#incoming = [
       new IncomingLimit(control, true, settings.maxStreams),
       new IncomingLimit(control, false, settings.maxUnidirectionalStreams),
     ];
     this.#outgoing = [new OutgoingLimit(control, true), new OutgoingLimit(control, false)];
+  }
+
+  /** Something waits for credit that the peer's application has yet to free. */
+  get isBlocked(): boolean {
+    return this.scheduler.isBlocked || this.#outgoing[0].isBlocked || this.#outgoing[1].isBlocked;
   }
 
   applyPeerParameters(parameters: TransportParameters): void {
@@ -111,7 +120,11 @@ export class Streams implements StreamContext {
   }
 
   announceWaiting(): void {
-    while (this.handler && this.#unannounced.length > 0) this.#unannounced.shift()!.announce(this.handler);
+    while (this.handler && this.#unannounced.length > 0) {
+      const stream = this.#unannounced.shift()!;
+      if (this.#closeError) stream.announceLate(this.handler, this.#closeError);
+      else stream.announce(this.handler);
+    }
   }
 
   remove(stream: Stream): void {
@@ -124,14 +137,16 @@ export class Streams implements StreamContext {
     this.#connection.closing.fail(error);
   }
 
-  abort(createError: () => Error, keepWhole: boolean): void {
+  /** Unless we closed the connection, what has arrived is kept, also for a handler that is set later. */
+  abort(createError: () => Error, byUs: boolean): void {
     const streams = [...this.#byId.values()];
     this.#byId.clear();
-    this.#unannounced.length = 0;
     this.#lastReceiving = undefined;
     if (streams.length === 0) return;
-    const error = createError();
-    for (const stream of streams) callLastHandler(() => stream.abort(error, keepWhole));
+    const error = (this.#closeError = createError());
+    if (byUs) this.#unannounced.length = 0;
+    for (const stream of streams) if (byUs || stream.isAnnounced) stream.abort(error, byUs);
+    this.announceWaiting();
   }
 
   #ourId(index: number, bidirectional: boolean): number {

@@ -3,6 +3,7 @@ import { toError } from '../../common/errors.ts';
 import type { ByteSink, ByteSource, QuicStream } from '../api.ts';
 import { ByteQueue, CHUNK_SIZE } from './byte-queue.ts';
 import { QuicError } from '../errors.ts';
+import { Stream } from './stream.ts';
 
 /** How much may wait for a reader. Before the first read, only enough to let a short message finish. */
 const QUEUE_LIMIT = 2 << 20;
@@ -34,6 +35,8 @@ export class SourceReader {
   #limit = UNREAD_QUEUE_LIMIT;
   #readWaiting = false;
   #finished = false;
+  /** Closes or fails the stream, once the queue has been read. Set when the source has no more. */
+  #conclude: (() => void) | undefined;
   /** Bytes received since the source last kept a read waiting for too long. */
   #streak = 0;
   #patience: NodeJS.Timeout | undefined = undefined;
@@ -48,6 +51,7 @@ export class SourceReader {
       // With no high-water mark, this means that a read is waiting.
       pull: () => {
         this.#readWaiting = true;
+        if (this.#conclude) return this.#queue.length > 0 ? this.flush() : this.#conclude();
         this.#limit = QUEUE_LIMIT;
         if (this.#queue.length >= this.#worthReading()) return this.flush();
         if (this.#queue.length > 0) this.#bePatient();
@@ -62,9 +66,18 @@ export class SourceReader {
 
   /** Does nothing once everything has been received. */
   fail(reason: unknown): void {
-    if (this.#finished) return;
-    this.#finish();
-    this.#controller.error(reason);
+    if (!this.#finished && !this.#conclude) this.#error(reason);
+  }
+
+  /** Like `fail`, but the reader first gets what has been received. */
+  failAfterQueue(reason: unknown): void {
+    if (!this.#finished && !this.#conclude) this.#afterQueue(() => this.#error(reason));
+  }
+
+  /** Takes all that the source holds, before that is lost. */
+  takeRest(): void {
+    this.#limit = Infinity;
+    this.#source.resume();
   }
 
   /** Unlike `fail`, this also drops a whole message that is still unread. */
@@ -81,6 +94,7 @@ export class SourceReader {
     const request = this.#controller.byobRequest;
     if (request) request.respond(this.#queue.moveInto(request.view as Uint8Array));
     else this.#controller.enqueue(this.#queue.takeChunk());
+    this.#source.setUnread?.(this.#queue.length);
   }
 
   #gather(bytes: Uint8Array, start: number, end: number): void {
@@ -88,6 +102,7 @@ export class SourceReader {
     const before = this.#queue.length;
     const worthReading = this.#worthReading();
     this.#queue.push(bytes, start, end);
+    this.#source.setUnread?.(this.#queue.length);
     this.#streak += end - start;
     if (this.#queue.length > this.#limit) this.#source.pause();
     if (!this.#readWaiting || before >= worthReading) return;
@@ -109,7 +124,25 @@ export class SourceReader {
 
   #end(): void {
     if (this.#finished) return;
-    while (this.#queue.length > 0) this.#controller.enqueue(this.#queue.takeChunk());
+    // A short message may never be read, and must not hold a chunk of the pool, or the peer's credit.
+    if (this.#queue.length <= UNREAD_QUEUE_LIMIT) {
+      while (this.#queue.length > 0) this.#controller.enqueue(this.#queue.takeChunk());
+    }
+    this.#afterQueue(() => this.#close());
+  }
+
+  #afterQueue(conclude: () => void): void {
+    if (this.#queue.length === 0) return conclude();
+    this.#conclude = conclude;
+    this.flush();
+  }
+
+  #error(reason: unknown): void {
+    this.#finish();
+    this.#controller.error(reason);
+  }
+
+  #close(): void {
     this.#finish();
     try {
       this.#controller.close();
@@ -123,6 +156,7 @@ export class SourceReader {
     this.#finished = true;
     clearTimeout(this.#patience);
     this.#queue.clear();
+    this.#source.setUnread?.(0);
   }
 }
 
@@ -213,7 +247,12 @@ export interface WebStreams {
 export function toWebStreams(stream: QuicStream): WebStreams {
   const reader = new SourceReader(stream, () => stream.stopSending(0));
   const writer = new SinkWriter(stream);
-  const writable = writer.toWritable(() => stream.reset(0));
+  let isAborted = false;
+  let isConnectionLost = false;
+  const writable = writer.toWritable(() => {
+    isAborted = true;
+    stream.reset(0);
+  });
   const abandoned = (what: string, errorCode: number): QuicError =>
     new QuicError(
       'ERR_QUIC_STREAM_RESET',
@@ -227,7 +266,8 @@ export function toWebStreams(stream: QuicStream): WebStreams {
   const closed = new Promise<void>((resolve, reject) => {
     stream.onClose = (error) => {
       const reason = error ?? new QuicError('ERR_QUIC_CLOSED', 'the stream is closed');
-      reader.fail(reason);
+      if (isConnectionLost) reader.failAfterQueue(reason);
+      else reader.fail(reason);
       writer.fail(reason);
       if (error) reject(error);
       else resolve();
@@ -235,5 +275,19 @@ export function toWebStreams(stream: QuicStream): WebStreams {
   });
   // Both halves report the error too, so awaiting this is optional.
   closed.catch(() => {});
+  if (stream instanceof Stream) {
+    stream.watch({
+      onResetByUs() {
+        if (!isAborted)
+          writer.fail(new QuicError('ERR_QUIC_STREAM_RESET', 'reset() was called on the stream'));
+      },
+      onStoppedByUs: () =>
+        reader.fail(new QuicError('ERR_QUIC_STREAM_RESET', 'stopSending() was called on the stream')),
+      onConnectionLost() {
+        isConnectionLost = true;
+        reader.takeRest();
+      },
+    });
+  }
   return { readable: reader.stream, writable, closed };
 }
