@@ -3,9 +3,9 @@
  * so here the handle is one of Node's: a node:dgram socket, whose fd is swapped for an epoll instance. When
  * that is ready Node tries to read it, fails with ENOTSOCK, emits `error`, and goes on watching.
  */
-import { createSocket } from 'node:dgram';
 import { lazy, ownProcess } from './ffi.ts';
 import { AF_INET, check, descriptors, libc, SOCK_CLOEXEC, SOCK_DGRAM } from './libc.ts';
+import { createNodeSocket } from './node-dgram.ts';
 
 const EPOLL_CTL_ADD = 1;
 const EPOLL_CTL_DEL = 2;
@@ -32,7 +32,7 @@ export interface PollHandle {
 
 export function pollInWorker(fd: number, onEvent: (status: unknown) => void): PollHandle {
   const { create, control, duplicate } = calls();
-  const carrier = createSocket('udp4').on('error', () => onEvent(0));
+  const carrier = createNodeSocket('udp4').on('error', () => onEvent(0));
   const stop = (): void => void control(epoll, EPOLL_CTL_DEL, fd, 0);
   const start = ({ writable }: { writable: boolean }): void => {
     stop();

@@ -3,7 +3,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { DIST, scratchFolder, start } from '../support/programs.ts';
-import { describeOnVeth, until } from './network.ts';
+import { describeOnVeth, expectDatagrams, until } from './network.ts';
 
 const OURS = join(DIST, 'dgram.js');
 const scratch = scratchFolder();
@@ -47,6 +47,66 @@ function suite(network, module, backend) {
     await until(() => far.received.length === 1);
   });
 
+  it('has sent what a connected socket was given as the process ends, even to a new neighbour', async () => {
+    const far = await network.farSocket();
+    network.run(`ip neighbour flush dev ${network.iface}`);
+    await run(`
+      process.on('exit', () => socket.send('early handler'));
+      socket.connect(${far.port}, '${network.far}', () => {
+        process.on('exit', () => socket.send('late handler'));
+        socket.send('before');
+        process.exit();
+      });`).succeeds();
+    await expectDatagrams(
+      far,
+      ['before', 'early handler', 'late handler'].map((text) => Buffer.from(text)),
+    );
+  });
+
+  it('gives back all that a worker held, however the worker ends', async () => {
+    const worker = `
+      const { parentPort, workerData: ending } = require('node:worker_threads');
+      import(${JSON.stringify(module)}).then(({ createSocket }) => {
+        const socket = createSocket('udp4', (message) => {
+          socket.send(message, 7000, '${network.near}');
+          if (ending === 'unref') socket.unref();
+          if (ending === 'exit') process.exit();
+          if (ending === 'throw') throw new Error('on purpose');
+          parentPort.postMessage('busy');
+        }).bind(7000, '${network.near}', () => socket.send('x', 7000, '${network.near}'));
+      });`;
+    const program = run(`
+      const { Worker } = await import('node:worker_threads');
+      const { readdirSync } = await import('node:fs');
+      const counts = new Set();
+      for (const ending of ['terminate', 'unref', 'exit', 'throw', 'terminate']) {
+        const worker = new Worker(${JSON.stringify(worker)}, { eval: true, execArgv: [], workerData: ending });
+        worker.on('error', ({ message }) => console.log(message));
+        if (ending === 'terminate') worker.once('message', () => worker.terminate());
+        await new Promise((resolve) => worker.on('exit', resolve));
+        console.log(ending);
+        counts.add(readdirSync('/proc/self/fd').length);
+      }
+      console.log(counts.size);`);
+    expect((await program.succeeds()).stdout).toBe(
+      'terminate\nunref\nexit\non purpose\nthrow\nterminate\n1\n',
+    );
+  });
+
+  it('serves from a worker, and survives process.exit beside it', async () => {
+    const worker = `import(${JSON.stringify(module)}).then(({ createSocket }) => {
+      const { parentPort } = require('node:worker_threads');
+      const socket = createSocket('udp4', () => parentPort.postMessage(0));
+      socket.bind(() => parentPort.postMessage(socket.address().port));
+    });`;
+    const program = run(`
+      const { Worker } = await import('node:worker_threads');
+      new Worker(${JSON.stringify(worker)}, { eval: true, execArgv: [] })
+        .on('message', (port) => (port ? console.log('port', port) : process.exit(7)));`);
+    await sendTo(program, ...'x'.repeat(200));
+    expect(await program.exited).toMatchObject({ code: 7, stderr: '' });
+  });
+
   it("makes a listener's exception an uncaught one, and still delivers the other messages", async () => {
     const program = run(`
       process.on('uncaughtException', ({ message }) => {
@@ -76,7 +136,7 @@ describe('with koffi unable to load', () => {
   writeFileSync(preload, `process.dlopen = () => { throw new Error('no addons here'); };`);
   const flags = ['--require', preload];
 
-  it('openSocket and ringstack/dgram talk over the dgram back end, unasked', async () => {
+  it('openSocket and ringstack/dgram talk over the dgram back end, and warn once', async () => {
     const script = `
       import dgram from ${JSON.stringify(OURS)};
       import { MessageSocket } from ${JSON.stringify(join(DIST, 'socket.js'))};
@@ -89,7 +149,9 @@ describe('with koffi unable to load', () => {
       client.send('hello', server.local.port);
       const buffers = [Buffer.alloc(5)];
       await server.sendmsg({ buffers, peer: (await server.recvmsg(buffers)).peer });`;
-    expect((await node(script, { flags }).succeeds()).stdout).toBe('dgram hello\n');
+    const { stdout, stderr } = await node(script, { flags }).succeeds();
+    expect(stdout).toBe('dgram hello\n');
+    expect(stderr.match(/RINGSTACK_BACKEND_FALLBACK.*cannot load koffi/g)).toHaveLength(1);
   });
 
   it('a back end that is asked for by name says why it cannot work', async () => {

@@ -1,7 +1,21 @@
 /** The many shapes that node:dgram's arguments take. */
-import type { BindOptions } from 'node:dgram';
+import type { BindOptions, SocketOptions as NodeSocketOptions } from 'node:dgram';
+import { isIP } from 'node:net';
 import { inspect } from 'node:util';
+import type { NetworkOptions } from '../options.ts';
 import { coded, unsupported, wrongType } from './errors.ts';
+
+/** node:dgram's options, and ringstack's. */
+export interface SocketOptions extends NodeSocketOptions, NetworkOptions {}
+
+export const FAMILIES = {
+  udp4: { family: 4, any: '0.0.0.0', loopback: '127.0.0.1' },
+  udp6: { family: 6, any: '::', loopback: '::1' },
+} as const;
+
+export function asFunction<T>(value: unknown): T | undefined {
+  return typeof value === 'function' ? (value as T) : undefined;
+}
 
 export function toPort(port: unknown): number {
   if (typeof port === 'number' && (port & 0xffff) === port && port !== 0) return port;
@@ -10,11 +24,19 @@ export function toPort(port: unknown): number {
   throw coded(RangeError, 'ERR_SOCKET_BAD_PORT', `A port must be from 1 to 65535, not ${inspect(port)}.`);
 }
 
-/** Nothing, or an empty string, stands for `fallback`. */
-export function toHost(address: unknown, fallback: string): string {
-  if (typeof address === 'string') return address || fallback;
-  if (address === undefined || address === null) return fallback;
+export function toHost(address: unknown): string | undefined {
+  if (typeof address === 'string') return address;
+  if (address === undefined || address === null) return undefined;
   throw wrongType('address', 'a string', address);
+}
+
+export function toLiteral(name: string, address: string): string {
+  if (isIP(address)) return address;
+  throw coded(
+    TypeError,
+    'ERR_INVALID_ARG_VALUE',
+    `"${name}" must be an IP address, not ${inspect(address)}.`,
+  );
 }
 
 function partToBytes(part: unknown): Uint8Array {
@@ -43,6 +65,21 @@ export function toBindOptions(args: unknown[], anyAddress: string): { port: numb
   const options = (
     typeof first === 'object' && first ? first : { port: first, address: second }
   ) as BindOptions;
-  if (options.fd !== undefined) throw unsupported('bind({ fd })', 'way to adopt a file descriptor');
-  return { port: Number(options.port) ? toPort(options.port) : 0, host: toHost(options.address, anyAddress) };
+  if (options.fd! > 0 || 'recvStart' in options)
+    throw unsupported('bind({ fd })', 'way to adopt a file descriptor');
+  return {
+    port: Number(options.port) ? toPort(options.port) : 0,
+    host: toHost(options.address || '') || anyAddress,
+  };
+}
+
+/** `bindSync(options)`, which is stricter. */
+export function toSyncBindOptions(options: unknown, anyAddress: string): { port: number; address: string } {
+  if (typeof options !== 'object' || !options || Array.isArray(options))
+    throw wrongType('options', 'an object', options);
+  const { port, address } = options as Record<string, unknown>;
+  return {
+    port: port === '0' || (port ?? 0) === 0 ? 0 : toPort(port),
+    address: toLiteral('options.address', toHost(address || '') || anyAddress),
+  };
 }

@@ -12,6 +12,7 @@ export function wrongType(name: string, expected: string, value: unknown): Error
 }
 
 export const notRunning = (): Error => coded(Error, 'ERR_SOCKET_DGRAM_NOT_RUNNING', 'Not running');
+export const alreadyBound = (): Error => coded(Error, 'ERR_SOCKET_ALREADY_BOUND', 'Socket is already bound');
 export const notConnected = (): Error => coded(Error, 'ERR_SOCKET_DGRAM_NOT_CONNECTED', 'Not connected');
 export const isConnected = (): Error => coded(Error, 'ERR_SOCKET_DGRAM_IS_CONNECTED', 'Already connected');
 
@@ -34,6 +35,21 @@ export function systemError(
   const error = new Error(`${syscall} ${code}${where}`, cause ? { cause } : undefined);
   const errno = -constants.errno[code as keyof typeof constants.errno];
   return Object.assign(error, { errno, code, syscall }, address && { address }, port && { port });
+}
+
+/** The failures that node:dgram has too. */
+const SHARED_FAILURES = ['EADDRINUSE', 'EADDRNOTAVAIL', 'EACCES', 'EMFILE', 'ENFILE'];
+
+/** A failure to bind that only we have, such as a missing interface, keeps its own message. */
+export function inNodeForm(
+  error: unknown,
+  syscall: 'bind' | 'connect',
+  address: string | undefined,
+  port: number,
+): unknown {
+  const { code } = error as NodeJS.ErrnoException;
+  const isShared = code && (syscall === 'connect' || SHARED_FAILURES.includes(code));
+  return isShared ? systemError(syscall, code, address, port, error) : error;
 }
 
 /** Lets an exception from the application's code surface without breaking off the batch that it is part of. */

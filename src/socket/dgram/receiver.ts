@@ -1,6 +1,6 @@
 import type { RemoteInfo } from 'node:dgram';
 import type { EventEmitter } from 'node:events';
-import type { DatagramBatch, Peer } from '../contract.ts';
+import type { DatagramBatch } from '../contract.ts';
 import { Fifo } from '../slots/fifo.ts';
 import { throwLater } from './errors.ts';
 
@@ -19,48 +19,47 @@ function copyOut(bytes: Uint8Array, offset: number, length: number): Buffer {
   return message;
 }
 
-export function sameAddress(a: Peer, b: Peer): boolean {
-  return a.port === b.port && a.address === b.address;
-}
-
 /** Turns batches into `message` events. */
 export class Receiver {
-  /** The only sender that is heard, while the socket is connected. */
-  remote: Peer | undefined = undefined;
   closed = false;
 
   readonly #events: EventEmitter;
   readonly #held = new Fifo<[Buffer, RemoteInfo]>();
   #paused = false;
+  #listeners = 0;
 
   constructor(events: EventEmitter) {
     this.#events = events;
   }
 
-  handleBatch({ count, bytes, offsets, lengths, peers }: DatagramBatch): void {
+  readonly handleBatch = ({ count, bytes, offsets, lengths, peers }: DatagramBatch): void => {
+    this.#listeners = this.#events.listenerCount('message');
     for (let index = 0; index < count && !this.closed; index++) {
       const peer = peers[index];
-      if (this.remote && !sameAddress(peer, this.remote)) continue;
       const message = copyOut(bytes, offsets[index], lengths[index]);
       const info = { address: peer.address, family: peer.family, port: peer.port, size: message.length };
       if (this.#paused) this.#held.push([message, info]);
       else this.#emit(message, info);
     }
-  }
+  };
 
   #emit(message: Buffer, info: RemoteInfo): void {
     try {
-      if (!this.#events.emit('message', message, info) || this.#events.listenerCount('message') > 0) return;
+      this.#events.emit('message', message, info);
+      const before = this.#listeners;
+      if ((this.#listeners = this.#events.listenerCount('message')) >= before) return;
     } catch (error) {
-      return throwLater(error);
+      throwLater(error);
     }
-    // A loop over `await once(socket, 'message')` listens again only after its promises have run.
+    // An exception comes out before the next message. And a loop over `await once(socket, 'message')`
+    // listens again only after its promises have run.
     this.#paused = true;
     queueMicrotask(() => process.nextTick(() => this.#resume()));
   }
 
   #resume(): void {
     this.#paused = false;
+    this.#listeners = this.#events.listenerCount('message');
     while (this.#held.length > 0 && !this.#paused && !this.closed) this.#emit(...this.#held.shift());
   }
 }

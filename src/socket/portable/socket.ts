@@ -1,10 +1,11 @@
 /** The dgram back end: node:dgram, on any system and with no native code. */
-import { createSocket, type RemoteInfo, type Socket } from 'node:dgram';
+import type { RemoteInfo, Socket } from 'node:dgram';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { BlockList, isIPv6, SocketAddress as NodeSocketAddress } from 'node:net';
 import { networkInterfaces } from 'node:os';
 import { lazy } from '../../../shim/ffi.ts';
+import { createNodeSocket } from '../../../shim/node-dgram.ts';
 import { RingstackError } from '../../common/errors.ts';
 import { ReusableBatch } from '../slots/batch.ts';
 import type { Direction, Peer, SocketAddress, SocketStats, UdpSocket } from '../contract.ts';
@@ -219,7 +220,7 @@ export async function openPortableSocket(options: SocketOptions): Promise<UdpSoc
   const { port = 0, remote, remotePort } = options;
   const address = bindAddress(options);
   const ipv6 = isIPv6(address);
-  const socket = createSocket({
+  const socket = createNodeSocket({
     type: ipv6 ? 'udp6' : 'udp4',
     reuseAddr: options.reuseAddress,
     ipv6Only: ipv6 && options.ipv6Only,

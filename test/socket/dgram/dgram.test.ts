@@ -1,6 +1,9 @@
 /** One suite for node:dgram and for ringstack/dgram, so that Node itself vouches for every expectation. */
+import { AsyncLocalStorage } from 'node:async_hooks';
 import nodeDgram from 'node:dgram';
+import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { once } from 'node:events';
+import { inherits } from 'node:util';
 import { afterEach, beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
 import dgram, * as named from '../../../src/socket/dgram/index.ts';
 import { describeOnLoopback, describeOnVeth, expectDatagrams, pattern, until } from '../network.ts';
@@ -25,7 +28,9 @@ function toolsFor(network, backend) {
     await once(socket.bind(0, address), 'listening');
     return Object.assign(socket, { port: socket.address().port });
   };
-  return { create, bound, family: ipv6 ? 'IPv6' : 'IPv4', any: ipv6 ? '::' : '0.0.0.0' };
+  const options = { type: ipv6 ? 'udp6' : 'udp4', backend, iface: network.iface };
+  const { Socket } = backend ? dgram : nodeDgram;
+  return { create, bound, Socket, options, family: ipv6 ? 'IPv6' : 'IPv4', any: ipv6 ? '::' : '0.0.0.0' };
 }
 
 function anywhere(network, { create, bound, family, any }) {
@@ -294,6 +299,144 @@ function anywhere(network, { create, bound, family, any }) {
   });
 }
 
+function asAnObject(network, { create, bound, Socket, options, family, any }) {
+  const { near } = network;
+
+  it('can be extended, by a class or by a function', async () => {
+    class Modern extends Socket {
+      sent = 0;
+      send(...args) {
+        this.sent++;
+        super.send(...args);
+      }
+    }
+    function Old(...args) {
+      Socket.call(this, ...args);
+    }
+    inherits(Old, Socket);
+
+    const far = await network.farSocket();
+    const sockets = [new Modern(options), new Old(options)];
+    for (const socket of sockets) {
+      onTestFinished(() => socket[Symbol.asyncDispose]());
+      await once(socket.bind(0, near), 'listening');
+      await send(socket, 'a', far.port, network.far);
+      expect(socket).toBeInstanceOf(nodeDgram.Socket);
+    }
+    await expectDatagrams(far, [[97], [97]]);
+    expect(sockets[0].sent).toBe(1);
+    expect([create(), ...sockets].map((socket) => socket instanceof Modern)).toEqual([false, true, false]);
+    expect(create().constructor.name).toBe('Socket');
+  });
+
+  it('announces itself on the udp.socket channel', () => {
+    const listener = vi.fn();
+    subscribe('udp.socket', listener);
+    const socket = create();
+    unsubscribe('udp.socket', listener);
+    expect(listener.mock.calls.map(([message]) => message.socket === socket)).toEqual([true]);
+  });
+
+  it('calls back in the async context of each call, and tells of arrivals in that of its making', async () => {
+    const storage = new AsyncLocalStorage();
+    onTestFinished(() => storage.disable());
+    const inside = (name, call) =>
+      new Promise((resolve) => storage.run(name, call, () => resolve(storage.getStore())));
+    const far = await network.farSocket();
+    const socket = storage.run('made', create);
+    const seen = [await inside('bind', (done) => socket.bind(0, near, done))];
+    const sends = ['a', 'b'].map((name) =>
+      inside(name, (done) => socket.send(name, far.port, network.far, done)),
+    );
+    seen.push(...(await Promise.all(sends)));
+    seen.push(await inside('connect', (done) => socket.connect(far.port, network.far, done)));
+    far.send('x', socket.address().port, near);
+    seen.push(await inside('listen', (done) => socket.once('message', done)));
+    await far[Symbol.asyncDispose]();
+    seen.push(await inside('refused', (done) => socket.once('error', done).send('x')));
+    seen.push(await inside('close', (done) => socket.close(done)));
+    expect(seen).toEqual(['bind', 'a', 'b', 'connect', 'made', 'made', 'close']);
+  });
+
+  it('calls back in the order of its sends, failed or not, and before it is closed', async () => {
+    const far = await network.farSocket();
+    const socket = create();
+    await new Promise((resolve) => socket.connect(far.port, network.far, resolve));
+    const events = [];
+    for (const size of [1, 70_000, 2])
+      socket.send(Buffer.alloc(size), (error, sent) => events.push(error?.message ?? sent));
+    await once(socket.close(), 'close');
+    expect(events).toEqual([1, 'send EMSGSIZE', 2]);
+  });
+
+  it('refuses an address of the other family', async () => {
+    const socket = await bound();
+    const address = family === 'IPv4' ? '::1' : '127.0.0.1';
+    expect(await send(socket, 'x', 9, address)).toMatchObject([{ code: 'EINVAL', address, port: 9 }]);
+    const error = await new Promise((resolve) => socket.connect(9, address, resolve));
+    expect(error).toMatchObject({ code: 'EINVAL', syscall: 'connect', address });
+  });
+
+  it('misses nothing in a loop over `await once`, beside a listener that stays', async () => {
+    const far = await network.farSocket();
+    const socket = await bound();
+    for (const letter of 'abcdef') far.send(letter, socket.port, near);
+    let text = '';
+    while (socket.received.length < 6) text += (await once(socket, 'message'))[0];
+    expect(text).toBe('abcdef');
+  });
+
+  it.each(['near', 'any'])(
+    'shares a port on the %s address, each connected socket taking its own peer',
+    async (where) => {
+      const address = { near, any }[where];
+      const sockets = [await bound({ reuseAddr: true }, address)];
+      const { port } = sockets[0];
+      const peers = [await network.farSocket(), await network.farSocket(), await network.farSocket()];
+      for (const peer of peers.slice(1)) {
+        const socket = create({ reuseAddr: true }, (data) => socket.received.push({ data }));
+        await once(socket.bind(port, address), 'listening');
+        await new Promise((resolve) => socket.connect(peer.port, network.far, resolve));
+        sockets.push(socket);
+      }
+      peers.forEach((peer, index) => peer.send(Uint8Array.of(index), port, near));
+      for (const [index, socket] of sockets.entries()) await expectDatagrams(socket, [[index]]);
+
+      sockets[0].close();
+      sockets[1].disconnect();
+      peers[0].send('a', port, near);
+      await expectDatagrams(sockets[1], [[1], [97]]);
+    },
+  );
+
+  // xdp cannot bind at once.
+  if (options.backend === 'xdp') return;
+
+  it('is bound by the next tick', async () => {
+    const socket = create().bind(0, near);
+    expect(await new Promise((resolve) => process.nextTick(() => resolve(socket.address().address)))).toBe(
+      near,
+    );
+  });
+
+  if (!nodeDgram.Socket.prototype.bindSync) return;
+
+  it('binds and connects synchronously', async () => {
+    const far = await network.farSocket();
+    const [socket, other] = [create(), create()];
+    const { port } = socket.bindSync({ address: near });
+    expect(() => socket.bindSync()).toThrow(thrown('ERR_SOCKET_ALREADY_BOUND'));
+    expect(() => other.bindSync({ address: near, port })).toThrow(`bind EADDRINUSE ${near}:${port}`);
+    expect(() => other.bindSync(9)).toThrow(thrown('ERR_INVALID_ARG_TYPE'));
+    expect(() => other.bindSync({ port: -1 })).toThrow(thrown('ERR_SOCKET_BAD_PORT'));
+    expect(() => other.connectSync(9, 'localhost')).toThrow(thrown('ERR_INVALID_ARG_VALUE'));
+    other.connectSync(far.port, network.far);
+    other.send('a');
+    await Promise.all([once(socket, 'listening'), once(other, 'listening'), once(other, 'connect')]);
+    await expectDatagrams(far, [[97]]);
+  });
+}
+
 function acrossALink(network, { create, bound }) {
   it('broadcasts once allowed to, and hears broadcasts', async () => {
     const far = await network.farSocket({ address: '0.0.0.0' });
@@ -340,14 +483,16 @@ function forEach(backends, network, ...suites) {
 }
 
 describeOnLoopback('udp4 on loopback', '127.0.0.1', (network) =>
-  forEach(['kernel', 'dgram'], network, anywhere),
+  forEach(['kernel', 'dgram'], network, anywhere, asAnObject),
 );
-describeOnLoopback('udp6 on loopback', '::1', (network) => forEach(['kernel'], network, anywhere));
+describeOnLoopback('udp6 on loopback', '::1', (network) =>
+  forEach(['kernel'], network, anywhere, asAnObject),
+);
 describeOnVeth(
   'udp4 on a veth pair',
   (network) => {
     beforeAll(() => network.runFar('sysctl -w net.ipv4.icmp_ratemask=0'));
-    forEach(['kernel', 'xdp'], network, anywhere, acrossALink);
+    forEach(['kernel', 'xdp'], network, anywhere, asAnObject, acrossALink);
 
     it('on xdp, with no interface named, takes the one that its first send needs', async () => {
       network.run('ip link add other0 type veth peer name other1');
@@ -398,12 +543,25 @@ describeOnLoopback('ringstack/dgram', '127.0.0.1', (network) => {
     for (const name of ['addMembership', 'dropSourceSpecificMembership', 'setMulticastTTL']) {
       expect(() => socket[name]('239.0.0.1')).toThrow(new RegExp(`^${name}: .* no multicast`));
     }
-    for (const name of ['bindSync', 'connectSync']) {
-      expect(() => socket[name](9)).toThrow(new RegExp(`^${name}: .* no synchronous`));
+    for (const name of ['bindSync', 'connectSync'].filter((name) => name in nodeDgram.Socket.prototype)) {
+      expect(() => create({ backend: 'xdp' })[name](9)).toThrow(new RegExp(`^${name}: .* no synchronous`));
     }
     expect(() => socket.bind({ fd: 3 })).toThrow(thrown('ERR_NOT_SUPPORTED'));
     expect(() => create({ receiveBlockList: {} })).toThrow(/receiveBlockList/);
-    expect(() => create({ type: 'udp6', backend: 'xdp' })).toThrow(/xdp back end has no IPv6/);
+  });
+
+  it('makes a udp6 socket on xdp, which fails only when it is used', async () => {
+    const [error] = await once(create({ type: 'udp6', backend: 'xdp' }).bind(), 'error');
+    expect(error.message).toMatch(/xdp back end has no IPv6/);
+  });
+
+  it('keeps its port when it disconnects', async () => {
+    const far = await network.farSocket();
+    const socket = await bound();
+    await new Promise((resolve) => socket.connect(9, resolve));
+    socket.disconnect();
+    far.send('a', socket.port);
+    await expectDatagrams(socket, [[97]]);
   });
 
   it('sends all that one tick queued in one system call', async () => {
