@@ -11,7 +11,7 @@ import { selfTested } from './self-test.ts';
 function attempt(load: () => CryptoProvider): () => CryptoProvider | Error {
   return lazy(() => {
     try {
-      return selfTested(load());
+      return load();
     } catch (thrown) {
       return toError(thrown);
     }
@@ -20,7 +20,9 @@ function attempt(load: () => CryptoProvider): () => CryptoProvider | Error {
 
 /** Fastest first. */
 const PROVIDERS: Record<CryptoProviderName, () => CryptoProvider | Error> = {
-  'ipsec-mb': attempt(() => loadIpsecMbProvider(selectProvider(works('openssl') ? 'openssl' : 'noble'))),
+  'ipsec-mb': attempt(() =>
+    selfTested(loadIpsecMbProvider(selectProvider(works('openssl') ? 'openssl' : 'noble'))),
+  ),
   openssl: attempt(loadOpensslProvider),
   noble: () => nobleProvider,
 };

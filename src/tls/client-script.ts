@@ -38,9 +38,8 @@ import {
   TransportViolation,
 } from './session.ts';
 import { checkTranscriptSignature } from './signatures.ts';
+import { MAX_TICKET_LIFETIME_SECONDS } from './tickets.ts';
 
-/** RFC 8446 §4.6.1. */
-const MAX_TICKET_LIFETIME_SECONDS = 7 * 24 * 60 * 60;
 /** A ticket of a few bytes costs a copy of the whole chain. Servers send two or so. */
 const MAX_TICKETS = 32;
 /** RFC 9001 §4.6.1: the only size that a ticket may allow for early data. */
@@ -98,6 +97,7 @@ function* handshake(settings: ClientSettings, transport: TlsTransport, outcome: 
   const finished = yield expect(HANDSHAKE, 'Finished');
   keys.checkFinished(finished, secrets.server);
   keys.add(finished);
+  settings.approve?.(server.chain);
   const applicationSecrets = keys.applicationSecrets();
 
   // RFC 8446 §4.4.2: having no certificate, we say so, and the server decides.
@@ -138,7 +138,7 @@ function* exchangeHellos(
 }
 
 function* authenticateServer(
-  { trust, host }: ClientSettings,
+  { verify }: ClientSettings,
   offer: Offer,
   keys: KeySchedule,
 ): Steps<{ server: Authentication; wantsCertificate: boolean }> {
@@ -151,10 +151,7 @@ function* authenticateServer(
   }
   const entries = parseCertificate(message);
   for (const { extensions } of entries) extensions.allowOnly([], offer.extensionTypes);
-  const { key, ...server } = trust.check(
-    entries.map(({ der }) => der),
-    host,
-  );
+  const { key, ...server } = verify(entries.map(({ der }) => der));
   keys.add(message);
 
   const proof = yield expect(HANDSHAKE, 'CertificateVerify');

@@ -1,20 +1,20 @@
+import tls from 'node:tls';
 import { clientScript } from './client-script.ts';
 import { Handshake } from './handshake.ts';
 import { canonicalHost } from './host.ts';
+import { refuseUnsupported, UNSUPPORTED_BY_CLIENTS } from './node-options.ts';
 import type { ClientSettings } from './offer.ts';
-import { invalidOption, settingsFrom, type TlsOptions } from './options.ts';
-import type { Pem } from './pem.ts';
-import { decodeSession } from './saved-session.ts';
-import type { TlsSessionFactory } from './session.ts';
-import { trustIn, trustInAnyone } from './trust.ts';
+import { settingsFrom, type TlsOptions } from './options.ts';
+import { decodeSession, type SavedSession } from './saved-session.ts';
+import { type IdentityCheck, runIdentityCheck } from './server-identity.ts';
+import { invalidOption, TlsError, type TlsSessionFactory } from './session.ts';
+import { trustFrom, type TrustOptions } from './trust-options.ts';
 
-export interface ClientTlsOptions extends TlsOptions {
+export interface ClientTlsOptions extends TlsOptions, TrustOptions {
   /** The host name or IP address that the server's certificate must be for. */
   servername: string;
-  /** The certificates to trust, as PEM, in place of Node's roots. */
-  ca?: Pem | readonly Pem[];
-  /** Accepts any certificate, which lets anyone on the path pose as the server. */
-  insecure?: boolean;
+  /** As in node:tls, it replaces the check of that name. It is also asked on resuming, and when `insecure`. */
+  checkServerIdentity?: IdentityCheck;
   /** From `onSession`. Ignored if expired, or made for another server name or under other trust settings. */
   session?: Uint8Array;
   /** Is given what a later connection needs to resume this one. Keep it secret, and use it once. */
@@ -26,22 +26,42 @@ const MAX_MESSAGE_LENGTH = 128 * 1024;
 
 /** Throws at once if the options cannot work. Cheap enough to call for each connection. */
 export function clientTls(options: ClientTlsOptions): TlsSessionFactory {
+  refuseUnsupported(options, UNSUPPORTED_BY_CLIENTS);
   const host = canonicalHost(options.servername, 'servername');
-  const trust = options.insecure === true ? trustInAnyone : trustIn(options.ca);
+  const trust = trustFrom(options);
   const scope = `${host} ${trust.id}`;
-  if (options.session !== undefined && !(options.session instanceof Uint8Array)) {
+  const { session, onSession, checkServerIdentity } = options;
+  if (session && !(session instanceof Uint8Array))
     throw invalidOption('session must be the bytes that onSession was given.');
-  }
-  if (options.onSession !== undefined && typeof options.onSession !== 'function')
-    throw invalidOption('onSession must be a function.');
+  for (const [name, value] of Object.entries({ onSession, checkServerIdentity }))
+    if (value !== undefined && typeof value !== 'function')
+      throw invalidOption(`${name} must be a function.`);
+
+  const ownCheck = checkServerIdentity === tls.checkServerIdentity ? undefined : checkServerIdentity;
+  const verify: ClientSettings['verify'] = (chain) => trust.check(chain, ownCheck ? undefined : host);
   const settings: ClientSettings = {
     ...settingsFrom(options),
     host,
-    trust,
+    verify,
+    approve: ownCheck && ((chain) => runIdentityCheck(ownCheck, host, trust.describe(chain))),
     scope,
-    session: options.session && decodeSession(options.session, scope),
-    onSession: options.onSession,
+    session: session ? ifStillTrusted(decodeSession(session, scope), verify) : undefined,
+    onSession,
   };
   return (transport) =>
     new Handshake((outcome) => clientScript(settings, transport, outcome), MAX_MESSAGE_LENGTH);
+}
+
+/** The roots may have changed since: resuming must never admit a server that a full handshake would refuse. */
+function ifStillTrusted(
+  session: SavedSession | undefined,
+  verify: ClientSettings['verify'],
+): SavedSession | undefined {
+  try {
+    if (session) verify(session.chain);
+    return session;
+  } catch (error) {
+    if (error instanceof TlsError) return undefined;
+    throw error;
+  }
 }

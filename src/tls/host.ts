@@ -1,6 +1,6 @@
 import { isIP } from 'node:net';
 import { domainToASCII } from 'node:url';
-import { invalidOption } from './options.ts';
+import { invalidOption } from './session.ts';
 
 const MAX_NAME_LENGTH = 253;
 

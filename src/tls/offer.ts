@@ -33,12 +33,15 @@ import type { Settings } from './options.ts';
 import { isFresh, type SavedSession, suits } from './saved-session.ts';
 import { TlsError } from './session.ts';
 import { OFFERED_SCHEMES } from './signatures.ts';
-import type { Trust } from './trust.ts';
+import type { Verdict } from './trust.ts';
 import { utf8 } from './wire.ts';
 
 export interface ClientSettings extends Settings {
   readonly host: string;
-  readonly trust: Trust;
+  /** Judges the server's chain, or throws. */
+  readonly verify: (chain: readonly Uint8Array[]) => Verdict;
+  /** The user's own say, once the server has proved that the chain is its own. Throws to refuse. */
+  readonly approve: ((chain: readonly Uint8Array[]) => void) | undefined;
   /** See `SavedSession.scope`. */
   readonly scope: string;
   readonly session: SavedSession | undefined;

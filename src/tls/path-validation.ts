@@ -5,11 +5,20 @@
  * TLS 1.2 handshake, in which certificates travel in the clear. It judges them at once, and is thrown away.
  */
 import { Duplex } from 'node:stream';
-import { connect, createSecureContext, type SecureContext, type TLSSocket } from 'node:tls';
+import {
+  connect,
+  createSecureContext,
+  type DetailedPeerCertificate,
+  type SecureContext,
+  type TLSSocket,
+} from 'node:tls';
 import type { X509Certificate } from 'node:crypto';
 import { concat } from '../common/bytes.ts';
 import { RingstackError } from '../common/errors.ts';
+import { SECURITY_LEVEL } from './algorithms.ts';
+import { hasPartialChains, isTrustedLeaf, markedAsTrusted } from './anchors.ts';
 import { buildMessage, buildServerHello, RANDOM_LENGTH } from './messages.ts';
+import type { CertificateEntry } from './pem.ts';
 import { uint, vector } from './wire.ts';
 
 const HANDSHAKE_RECORD = Uint8Array.of(22, 3, 3);
@@ -24,17 +33,12 @@ interface Verifier {
   verifyError(): Error | null;
 }
 
-/** With no `anchors`, Node's own roots: bundled or the system's, and NODE_EXTRA_CA_CERTS. */
-export function validationContext(anchors?: readonly X509Certificate[]): SecureContext {
-  return createSecureContext({
-    ca: anchors?.map(String),
-    // As in curl, a certificate that the user names is trusted even if it is not a root.
-    allowPartialTrustChain: anchors !== undefined,
-    minVersion: 'TLSv1.2',
-    maxVersion: 'TLSv1.2',
-    // Level 2 refuses SHA-1 signatures and RSA below 2048 bits, and is the default from Node 24.
-    ciphers: 'ECDHE-ECDSA-AES128-GCM-SHA256:ECDHE-RSA-AES128-GCM-SHA256:@SECLEVEL=2',
-  });
+export interface Rules {
+  /** Without them, Node's own roots: bundled or the system's, and NODE_EXTRA_CA_CERTS. */
+  readonly anchors?: readonly CertificateEntry[];
+  readonly revocationLists?: string[];
+  /** Whether a path may end at an anchor that is not a root. */
+  readonly partial?: boolean;
 }
 
 function serverFlight(chain: readonly X509Certificate[]): Buffer {
@@ -51,31 +55,72 @@ function serverFlight(chain: readonly X509Certificate[]): Buffer {
   return Buffer.concat(records);
 }
 
-/** OpenSSL's words for what is wrong with `chain` as a TLS server's, or nothing. Names are not checked. */
-export function pathProblem(
-  secureContext: SecureContext,
-  chain: readonly X509Certificate[],
-): string | undefined {
-  const memory = new Duplex({ read() {}, write: (_chunk, _encoding, done) => done() });
-  const socket: TLSSocket & { ssl?: Partial<Verifier> } = connect({
-    socket: memory,
-    secureContext,
-    rejectUnauthorized: true,
-  });
-  socket.on('error', () => {});
-  try {
-    const verifier = socket.ssl;
-    if (!verifier?.verifyError) {
-      throw new RingstackError(
-        'ERR_TLS_CANNOT_VERIFY',
-        `cannot verify certificates on Node ${process.version}. Use Node 20 to 24.`,
-      );
+export class PathValidator {
+  readonly anchors: readonly CertificateEntry[];
+  readonly #context: SecureContext;
+  /** Anchors that OpenSSL would not accept as their own path, on a Node without partial chains. */
+  readonly #leafAnchors: readonly CertificateEntry[];
+
+  constructor({ anchors, revocationLists = [], partial = false }: Rules) {
+    const imitatesPartial = partial && !hasPartialChains();
+    this.anchors = anchors ?? [];
+    this.#leafAnchors = imitatesPartial && anchors && revocationLists.length === 0 ? anchors : [];
+    this.#context = createSecureContext({
+      ca: anchors?.map(
+        (one) => (imitatesPartial ? markedAsTrusted(one) : one.marked) ?? String(one.certificate),
+      ),
+      crl: revocationLists,
+      allowPartialTrustChain: partial,
+      minVersion: 'TLSv1.2',
+      maxVersion: 'TLSv1.2',
+      ecdhCurve: 'auto',
+      // Level 2 refuses SHA-1 signatures and RSA below 2048 bits, and is the default from Node 24.
+      ciphers: `ECDHE-ECDSA-AES128-GCM-SHA256:ECDHE-RSA-AES128-GCM-SHA256:@SECLEVEL=${SECURITY_LEVEL}`,
+    });
+  }
+
+  /** OpenSSL's words for what is wrong with `chain` as a TLS server's, or nothing. Names are not checked. */
+  problemWith(chain: readonly X509Certificate[]): string | undefined {
+    if (!isTrustedLeaf(chain[0], this.#leafAnchors)) return this.#verdictOn(chain);
+    const problem = this.#verdictOn([chain[0]]);
+    return problem === 'unable to verify the first certificate' ? undefined : problem;
+  }
+
+  describe(chain: readonly X509Certificate[]): DetailedPeerCertificate | undefined {
+    const described = this.#show(chain, (socket) =>
+      socket.destroyed ? undefined : socket.getPeerCertificate(true),
+    );
+    return described?.raw && described;
+  }
+
+  #verdictOn(chain: readonly X509Certificate[]): string | undefined {
+    return this.#show(chain, (socket, verifier) => {
+      // Not optional: asked for a verdict before it has taken a certificate, Node crashes.
+      if (socket.destroyed || !socket.getPeerX509Certificate()) return 'OpenSSL could not use it';
+      return verifier.verifyError()?.message;
+    });
+  }
+
+  #show<T>(chain: readonly X509Certificate[], ask: (socket: TLSSocket, verifier: Verifier) => T): T {
+    const memory = new Duplex({ read() {}, write: (_chunk, _encoding, done) => done() });
+    const socket: TLSSocket & { ssl?: Partial<Verifier> } = connect({
+      socket: memory,
+      secureContext: this.#context,
+      rejectUnauthorized: true,
+    });
+    socket.on('error', () => {});
+    try {
+      const verifier = socket.ssl;
+      if (!verifier?.verifyError) {
+        throw new RingstackError(
+          'ERR_TLS_CANNOT_VERIFY',
+          `cannot verify certificates on Node ${process.version}. Use Node 20 to 24.`,
+        );
+      }
+      memory.emit('data', serverFlight(chain));
+      return ask(socket, verifier as Verifier);
+    } finally {
+      socket.destroy();
     }
-    memory.emit('data', serverFlight(chain));
-    // Not optional: asked for a verdict before it has taken a certificate, Node crashes.
-    if (socket.destroyed || !socket.getPeerX509Certificate()) return 'OpenSSL could not use it';
-    return verifier.verifyError()?.message;
-  } finally {
-    socket.destroy();
   }
 }

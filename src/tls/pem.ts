@@ -1,5 +1,6 @@
 /** Certificates and keys as people have them. */
 import { createPrivateKey, type KeyObject, X509Certificate } from 'node:crypto';
+import { createSecureContext } from 'node:tls';
 import { RingstackError } from '../common/errors.ts';
 
 /** A file's contents: PEM, or one item of DER. */
@@ -11,7 +12,19 @@ interface Block {
   readonly text: string;
 }
 
+export interface CertificateEntry {
+  readonly certificate: X509Certificate;
+  /** Its TRUSTED CERTIFICATE block, if it came in one: that also says what it may vouch for. */
+  readonly marked?: string;
+}
+
 const DER_SEQUENCE = 0x30;
+
+/** Bundles that are not read: the hex that follows the outer length, the PEM label, and how to convert them. */
+const BUNDLES = [
+  { name: 'PKCS#12', start: '02010330', label: 'PKCS12', command: 'pkcs12 -in FILE -nodes' },
+  { name: 'PKCS#7', start: '06092a864886f70d010702', label: 'PKCS7', command: 'pkcs7 -in FILE -print_certs' },
+];
 
 /** Windows tools write UTF-16. Anything else is ASCII where it matters. */
 function decode(pem: Pem): string {
@@ -51,9 +64,19 @@ function invalid(message: string, cause?: unknown): RingstackError {
   return new RingstackError('ERR_TLS_INVALID_PEM', message, { cause });
 }
 
+function refuseBundle(option: string, { name, command }: (typeof BUNDLES)[number], flags = ''): never {
+  throw invalid(
+    `${option} is a ${name} file, which is not read. Convert it with \`openssl ${command}${flags} -out FILE.pem\`.`,
+  );
+}
+
 function checkType(pem: unknown, option: string): void {
-  if (typeof pem === 'string' || pem instanceof Uint8Array) return;
-  throw invalid(`${option} must be the contents of a PEM file, as a string or bytes.`);
+  if (typeof pem !== 'string' && !(pem instanceof Uint8Array))
+    throw invalid(`${option} must be the contents of a PEM file, as a string or bytes.`);
+  const head = Buffer.from(pem.slice(0, 20)).toString('hex');
+  // A length has up to 4 bytes, or more in a file that was read as UTF-8.
+  const bundle = BUNDLES.find(({ start }) => new RegExp(`^30(..){1,9}${start}`).test(head));
+  if (bundle) refuseBundle(option, bundle, bundle.label === 'PKCS7' ? ' -inform DER' : '');
 }
 
 /** A SEQUENCE whose length, in one of the forms that keys and certificates have, is that of the whole. */
@@ -64,6 +87,8 @@ function isDer(pem: Pem): pem is Uint8Array {
 }
 
 function notFound(option: string, wanted: string, pem: Pem, blocks: readonly Block[]): RingstackError {
+  for (const bundle of BUNDLES)
+    if (blocks.some(({ label }) => label === bundle.label)) refuseBundle(option, bundle);
   const labels = [...new Set(blocks.map(({ label }) => label))].join(' and ');
   if (labels) return invalid(`${option} has no ${wanted}, only ${labels}. Give a file that has one.`);
   const looksLikePath = typeof pem === 'string' && /^[^\n]{1,255}$/.test(pem);
@@ -73,6 +98,10 @@ function notFound(option: string, wanted: string, pem: Pem, blocks: readonly Blo
 
 /** Every certificate in `pem`, in order; at least one. `option` names it in errors. */
 export function readCertificates(pem: Pem, option: string): X509Certificate[] {
+  return readCertificateEntries(pem, option).map(({ certificate }) => certificate);
+}
+
+export function readCertificateEntries(pem: Pem, option: string): CertificateEntry[] {
   checkType(pem, option);
   const blocks = isDer(pem) ? [] : blocksIn(pem, option);
   const sources = isDer(pem)
@@ -81,7 +110,8 @@ export function readCertificates(pem: Pem, option: string): X509Certificate[] {
   if (sources.length === 0) throw notFound(option, 'certificate', pem, blocks);
   return sources.map((source, index) => {
     try {
-      return new X509Certificate(source);
+      const isMarked = typeof source === 'string' && source.startsWith('-----BEGIN TRUSTED');
+      return { certificate: new X509Certificate(source), marked: isMarked ? source : undefined };
     } catch (cause) {
       throw invalid(
         `certificate ${index + 1} in ${option} is damaged, or not X.509. Export it again as PEM.`,
@@ -89,6 +119,23 @@ export function readCertificates(pem: Pem, option: string): X509Certificate[] {
       );
     }
   });
+}
+
+/** Every revocation list in `pem`, each as PEM of its own; at least one. */
+export function readRevocationLists(pem: Pem): string[] {
+  checkType(pem, 'crl');
+  const text = isDer(pem)
+    ? `-----BEGIN X509 CRL-----${Buffer.from(pem).toString('base64')}-----END X509 CRL-----`
+    : pem;
+  const blocks = blocksIn(text, 'crl');
+  const lists = blocks.filter(({ label }) => label === 'X509 CRL').map((block) => block.text);
+  if (lists.length === 0) throw notFound('crl', 'revocation list', pem, blocks);
+  try {
+    createSecureContext({ ca: [], crl: lists });
+  } catch (cause) {
+    throw invalid('crl is damaged, or not a revocation list. Export it again as PEM.', cause);
+  }
+  return lists;
 }
 
 function readDerKey(der: Uint8Array, option: string, passphrase?: string): KeyObject {

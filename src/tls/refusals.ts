@@ -48,6 +48,18 @@ const REFUSALS = {
     'depends on a weak key or hash',
     `${REISSUE}, with SHA-256 and P-256 or 2048-bit RSA`,
   ],
+  DISTRUSTED: [
+    'unknown_ca',
+    'has a CA that is marked as not trusted for servers',
+    'Have another CA issue it',
+  ],
+  REVOKED: ['certificate_revoked', 'has been revoked, or a CA above it has', REISSUE],
+  REVOCATION_UNKNOWN: [
+    'certificate_unknown',
+    'cannot be checked against `crl`',
+    'Give a current list from each CA above it',
+  ],
+  REJECTED: ['bad_certificate', 'was refused by checkServerIdentity', 'See the cause'],
   INVALID: ['bad_certificate', 'is not valid', REISSUE],
 } satisfies Record<string, [alert: AlertName, problem: string, remedy: string]>;
 
@@ -61,8 +73,8 @@ function oneLine(text: string): string {
   return line.length > MAX_DETAIL_LENGTH ? `${line.slice(0, MAX_DETAIL_LENGTH)}...` : line;
 }
 
-export function refuse(reason: Refusal, detail?: string): TlsError {
+export function refuse(reason: Refusal, detail?: string, cause?: unknown): TlsError {
   const [alert, problem, remedy] = REFUSALS[reason];
   const message = `the server's certificate ${problem}${detail ? ` (${oneLine(detail)})` : ''}. ${remedy}.`;
-  return new TlsError(Alert[alert], `ERR_TLS_CERT_${reason}`, message);
+  return new TlsError(Alert[alert], `ERR_TLS_CERT_${reason}`, message, cause ? { cause } : undefined);
 }

@@ -2,7 +2,7 @@
 import { createHash, KeyObject, webcrypto } from 'node:crypto';
 import { isIP } from 'node:net';
 import { canonicalHost } from './host.ts';
-import { invalidOption } from './options.ts';
+import { invalidOption } from './session.ts';
 
 export interface SelfSignedCertificate {
   /** PEM. A client can trust it as `ca`; it cannot vouch for any other certificate. */

@@ -35,7 +35,7 @@ import { type Choice, chooseScheme, negotiate } from './negotiation.ts';
 import type { Settings } from './options.ts';
 import { APPLICATION, HANDSHAKE, INITIAL, type Level, TlsError, type TlsTransport } from './session.ts';
 import { signTranscript } from './signatures.ts';
-import { TICKET_LIFETIME_SECONDS, type Tickets } from './tickets.ts';
+import type { Tickets } from './tickets.ts';
 import { utf8 } from './wire.ts';
 
 export interface ServerSettings extends Settings {
@@ -183,7 +183,7 @@ function issueTicket(tickets: Tickets, { suite, serverName = '' }: Choice, keys:
   // A connection gets one ticket, so an empty nonce is unique.
   const psk = ticketPsk(suite.hash, keys.resumptionSecret(), EMPTY);
   return buildNewSessionTicket({
-    lifetimeSeconds: TICKET_LIFETIME_SECONDS,
+    lifetimeSeconds: tickets.lifetimeSeconds,
     ageAdd: randomInt(2 ** 32),
     nonce: EMPTY,
     ticket: tickets.seal({ psk, serverName }),

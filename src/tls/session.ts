@@ -27,6 +27,10 @@ export class TransportViolation extends RingstackError {
   }
 }
 
+export function invalidOption(message: string): RingstackError {
+  return new RingstackError('ERR_TLS_INVALID_OPTION', message);
+}
+
 /** What TLS asks of the connection that carries it. These must not call back into `handleData`. */
 export interface TlsTransport {
   /** Our encoded transport parameters. */

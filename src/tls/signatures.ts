@@ -26,6 +26,8 @@ const SCHEMES: readonly SignatureScheme[] = [
   { id: 0x080b, key: 'rsa-pss', hash: 'sha512' },
 ];
 
+export const MIN_RSA_BITS = 2048;
+
 /** RSA PKCS#1 may sign certificates, though never a handshake. */
 const CERTIFICATE_ONLY_SCHEMES = [0x0401, 0x0501, 0x0601];
 

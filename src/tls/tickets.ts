@@ -3,9 +3,12 @@ import { createCipheriv, createDecipheriv, generateKeySync, randomBytes } from '
 import { concat } from '../common/bytes.ts';
 import { TAG_LENGTH } from '../crypto/provider.ts';
 import { IV_LENGTH } from '../crypto/suites.ts';
+import { invalidOption } from './session.ts';
 import { parse, textOf, uint, utf8, vector } from './wire.ts';
 
-export const TICKET_LIFETIME_SECONDS = 24 * 60 * 60;
+const DAY_SECONDS = 24 * 60 * 60;
+/** RFC 8446 §4.6.1. */
+export const MAX_TICKET_LIFETIME_SECONDS = 7 * DAY_SECONDS;
 const CIPHER = 'aes-256-gcm';
 
 export interface TicketState {
@@ -16,10 +19,23 @@ export interface TicketState {
 
 /** Its key lives and dies with one server. */
 export class Tickets {
+  readonly lifetimeSeconds: number;
   readonly #key = generateKeySync('aes', { length: 256 });
 
+  constructor(lifetimeSeconds = DAY_SECONDS) {
+    if (
+      !Number.isInteger(lifetimeSeconds) ||
+      lifetimeSeconds < 1 ||
+      lifetimeSeconds > MAX_TICKET_LIFETIME_SECONDS
+    )
+      throw invalidOption(
+        `sessionTimeout must be from 1 to ${MAX_TICKET_LIFETIME_SECONDS} whole seconds, not ${lifetimeSeconds}.`,
+      );
+    this.lifetimeSeconds = lifetimeSeconds;
+  }
+
   seal({ psk, serverName }: TicketState): Uint8Array {
-    const expiry = Date.now() + TICKET_LIFETIME_SECONDS * 1000;
+    const expiry = Date.now() + this.lifetimeSeconds * 1000;
     const nonce = randomBytes(IV_LENGTH);
     const cipher = createCipheriv(CIPHER, this.#key, nonce);
     const sealed = cipher.update(concat([uint(6, expiry), vector(1, psk), vector(1, utf8(serverName))]));

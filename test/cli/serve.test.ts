@@ -5,7 +5,13 @@ import { connect as connectHttp2 } from 'node:http2';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { fetch } from '../../src/http3/index.ts';
-import { makeServerCertificate, writeCertificate } from '../support/certificates.ts';
+import {
+  DAY,
+  makeCa,
+  makeCertificate,
+  makeServerCertificate,
+  writeCertificate,
+} from '../support/certificates.ts';
 import { finalStats, ringstack, RINGSTACK, scratchFolder, serve, start } from '../support/programs.ts';
 
 const folder = scratchFolder();
@@ -19,6 +25,16 @@ writeFileSync(join(www, 'index.html'), 'home');
 writeFileSync(join(www, '.hidden'), 'hidden');
 
 describe('ringstack serve', () => {
+  it("warns of a certificate that is outside its dates, or a CA's, and of one that expires while it runs", async () => {
+    const issuer = await makeCa({ issuer: await makeCa(), notBefore: new Date(Date.now() + DAY) });
+    const made = await makeCertificate({ issuer, notAfter: new Date(Date.now() + 2000) });
+    const { cert, key } = writeCertificate(folder, made, 'dated');
+    const server = await serve(['--cert', cert, '--key', key]);
+    await server.prints(/the certificate expired on/, 'stderr');
+    await server.prints(/its CA CN=Test CA \w+ is not valid until/, 'stderr');
+    expect(server.stderr.trim().split('\n')).toHaveLength(2);
+  });
+
   it('says where it listens, and how it really runs', async () => {
     const server = await serve([...withCertificate, '--kernel-mode', 'mmsg', '--crypto', 'openssl']);
     expect(server.stdout.split('\n')[0]).toBe(

@@ -1,13 +1,14 @@
 import { createCipheriv } from 'node:crypto';
 import fc from 'fast-check';
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { checkRelease, variantFor } from '../../shim/ipsec-mb.ts';
 import { directGcm } from '../../shim/libcrypto.ts';
 import { toHex } from '../../src/common/bytes.ts';
 import { nobleProvider } from '../../src/crypto/noble.ts';
 import { loadEvpProvider } from '../../src/crypto/openssl-evp.ts';
+import { loadOpensslProvider } from '../../src/crypto/openssl.ts';
 import { availableProviders, selectProvider } from '../../src/crypto/providers.ts';
-import { selfTested } from '../../src/crypto/self-test.ts';
+import { bestOf, selfTested } from '../../src/crypto/self-test.ts';
 import { CHACHA20, CIPHER_SUITES } from '../../src/crypto/suites.ts';
 import { describeWith } from '../support/requirements.ts';
 
@@ -202,6 +203,30 @@ describe('choosing a provider', () => {
   ])('refuses one that %s', (_, fault) => {
     const payloadCipher = (...args) => Object.assign(nobleProvider.payloadCipher(...args), fault);
     expect(() => selfTested({ ...nobleProvider, payloadCipher })).toThrow('differs from the reference');
+  });
+
+  it("keeps `openssl`, by EVP, when OpenSSL's inner functions give wrong answers", () => {
+    const provider = selfTested(loadOpensslProvider({ ...directGcm('3.0.19'), finish: () => 1 }));
+    const cipher = provider.payloadCipher('TLS_AES_128_GCM_SHA256', filled(16, 1), filled(12, 2));
+    expect([provider.name, cipher.constructor.name]).toEqual(['openssl', 'EvpPayloadCipher']);
+  });
+
+  it('leaves only the suite that a library lacks to noble, and says so', () => {
+    const warning = vi.spyOn(process, 'emitWarning').mockImplementation(() => {});
+    onTestFinished(() => warning.mockRestore());
+    const evp = loadEvpProvider();
+    const lacking = (...lacked) => ({
+      ...evp,
+      payloadCipher(suite, ...rest) {
+        if (lacked.includes(suite)) throw new Error('no such cipher');
+        return evp.payloadCipher(suite, ...rest);
+      },
+    });
+    const provider = selfTested(bestOf([lacking(CHACHA20)]));
+    const cipher = provider.payloadCipher('TLS_AES_256_GCM_SHA384', filled(32, 1), filled(12, 2));
+    expect(cipher.constructor.name).toBe('EvpPayloadCipher');
+    expect(warning.mock.calls).toEqual([[expect.stringMatching(/CHACHA20.*no such cipher/)]]);
+    expect(() => bestOf([lacking(...Object.keys(CIPHER_SUITES))])).toThrow('no such cipher');
   });
 
   it('refuses a release of libipsec-mb whose layout it does not know', () => {

@@ -10,7 +10,7 @@ import * as messages from '../../src/tls/messages.ts';
 import { readCertificates } from '../../src/tls/pem.ts';
 import { APPLICATION } from '../../src/tls/session.ts';
 import { Tickets } from '../../src/tls/tickets.ts';
-import { trustIn } from '../../src/tls/trust.ts';
+import { trustFrom } from '../../src/tls/trust-options.ts';
 import { vector } from '../../src/tls/wire.ts';
 import { FUZZ_SCALE } from '../support/seed.ts';
 import { editExtensions, handshake, identity, newClient, newServer } from './pair.ts';
@@ -141,7 +141,7 @@ describe('a changed input is read or refused by name', () => {
     );
     fuzz(600, files, edits, (file, changes) => {
       unlessRefused(() => readCertificates(mutate(file, changes), 'ca'));
-      unlessRefused(() => loadIdentity(mutate(file, changes)));
+      unlessRefused(() => loadIdentity({ cert: mutate(file, changes) }));
     });
   });
 });
@@ -151,7 +151,7 @@ describe('a change is never accepted', () => {
     const { raw } = new X509Certificate(identity.cert);
     fuzz(600, edits, (changes) => {
       const changed = mutate(raw, changes);
-      if (unlessRefused(() => trustIn(identity.ca).check([changed], 'localhost')))
+      if (unlessRefused(() => trustFrom({ ca: identity.ca }).check([changed], 'localhost')))
         expect(raw.equals(changed)).toBe(true);
     });
   });

@@ -8,6 +8,7 @@ import { selfSignedCertificate } from '../../tls/self-signed.ts';
 import type { ListenAddress } from '../flags/arguments.ts';
 import { warn } from '../../common/messages.ts';
 import { readFlagFile } from '../flags/files.ts';
+import { warnOfDates } from './expiry.ts';
 import { counterTable, describeRules, loadFirewall, reloadFirewall } from './firewall.ts';
 import { connectionOptions, type NetworkFlags } from '../flags/network.ts';
 import { type PolicyFlags, qdiscOptions } from '../flags/policy.ts';
@@ -55,6 +56,8 @@ export async function runServe(folder: string | undefined, flags: ServeFlags): P
     onRequest,
     onError: (error) => warn(error.message),
   });
+
+  warnOfDates(server.cert);
 
   // Whoever reads the first line may signal at once.
   const reloads = firewall !== undefined && rules !== undefined;

@@ -1,9 +1,15 @@
-/** The server's certificate and key, in one form that both our TLS and Node's take. */
+/** The server's certificate, key and TLS settings, in forms that both our TLS and Node's take. */
 import { createHash } from 'node:crypto';
+import type { SecureContextOptions } from 'node:tls';
 import { loadIdentity } from '../../tls/identity.ts';
-import { type Pem, readCertificates } from '../../tls/pem.ts';
+import type { KeyLog } from '../../tls/key-log.ts';
+import { refuseUnsupported, UNSUPPORTED_BY_SERVERS } from '../../tls/node-options.ts';
+import { settingsFrom } from '../../tls/options.ts';
 import { selfSignedCertificate } from '../../tls/self-signed.ts';
+import type { ServerTlsOptions } from '../../tls/server.ts';
 import { invalidArgument } from '../errors.ts';
+import { UNSUPPORTED_BY_HTTP_SERVERS } from '../session/node-options.ts';
+import { ALPN } from '../session/session.ts';
 
 export interface Credentials {
   /** PEM, with the leaf first. */
@@ -11,29 +17,48 @@ export interface Credentials {
   /** PEM, not encrypted. */
   readonly key: string;
   readonly spkiHash: string;
+  /** What holds the TCP listener to the same rules as QUIC. No other option of the user's reaches it. */
+  readonly policy: SecureContextOptions;
+  readonly keyLog: KeyLog | undefined;
 }
+
+type Options = Partial<ServerTlsOptions> &
+  Pick<SecureContextOptions, 'dhparam' | 'secureOptions'> & { hostname?: string };
 
 const LOCAL_NAMES = ['localhost', '127.0.0.1', '::1'];
 
-export async function credentialsFor(options: {
-  cert?: Pem;
-  key?: Pem;
-  passphrase?: string;
-  hostname?: string;
-}): Promise<Credentials> {
+/** Throws if the options cannot work, before anything listens. */
+export async function credentialsFor(given: Options): Promise<Credentials> {
+  const options = { ...given, alpn: [ALPN] };
+  refuseUnsupported(options, { ...UNSUPPORTED_BY_SERVERS, ...UNSUPPORTED_BY_HTTP_SERVERS });
+  const { suites, groups, keyLog } = settingsFrom(options);
+  const { minVersion, maxVersion, secureOptions, sessionTimeout, dhparam } = options;
+  const names = (chosen: readonly { name: string }[]): string => chosen.map(({ name }) => name).join(':');
+  const policy = {
+    minVersion,
+    maxVersion,
+    secureOptions,
+    sessionTimeout,
+    dhparam,
+    // A list of TLS 1.3's suites alone also rules out TLS 1.2.
+    ciphers: options.cipherSuites ? names(suites) : options.ciphers,
+    ecdhCurve: options.groups ? names(groups) : (options.ecdhCurve ?? undefined),
+  };
+  return { ...(await identityFor(options)), policy, keyLog };
+}
+
+async function identityFor(options: Options): Promise<Pick<Credentials, 'cert' | 'key' | 'spkiHash'>> {
   const { cert, hostname = 'localhost' } = options;
   if (cert === undefined) {
     if (options.key !== undefined) throw invalidArgument('serve was given a key but no cert');
     return selfSignedCertificate([hostname, ...LOCAL_NAMES]);
   }
-  const { key } = loadIdentity(cert, options.key, options.passphrase);
-  const chain = readCertificates(cert, 'cert');
-  const leaf = chain.find((each) => each.checkPrivateKey(key))!;
+  const { chain, key } = loadIdentity({ ...options, cert });
   return {
-    cert: [leaf, ...chain.filter((each) => each !== leaf)].join(''),
+    cert: chain.join(''),
     key: key.export({ type: 'pkcs8', format: 'pem' }).toString(),
     spkiHash: createHash('sha256')
-      .update(leaf.publicKey.export({ type: 'spki', format: 'der' }))
+      .update(chain[0].publicKey.export({ type: 'spki', format: 'der' }))
       .digest('base64'),
   };
 }

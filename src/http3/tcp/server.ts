@@ -26,13 +26,14 @@ const NO_LIMIT = 2 ** 31 - 1;
 
 export async function listenTcp(
   { address, port }: SocketAddress,
-  { cert, key }: Credentials,
+  { cert, key, policy, keyLog }: Credentials,
   responder: Responder & HttpLimits,
 ): Promise<TcpServer> {
   const { maxSectionSize } = decoderLimits(responder);
   // Node's parsers count in other ways, and cannot answer 431 over HTTP/2, so they are only a backstop.
   const parserLimit = Math.min(2 * maxSectionSize, NO_LIMIT);
   const server = createSecureServer({
+    ...policy,
     cert,
     key,
     allowHTTP1: true,
@@ -44,6 +45,7 @@ export async function listenTcp(
     maxSessionMemory: NO_LIMIT,
   });
   server.maxConnections = MAX_CONNECTIONS;
+  if (keyLog) server.on('keylog', (line: Buffer) => keyLog(String(line)));
   // HTTP/1.1's settings, for which node:http2 has no options.
   Object.assign(server, {
     keepAliveTimeout: IDLE_TIMEOUT_MS,

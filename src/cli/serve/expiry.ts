@@ -1,0 +1,23 @@
+/** Clients refuse a certificate that is outside its dates, and its server would never hear why. */
+import { warn } from '../../common/messages.ts';
+import { readCertificates } from '../../tls/pem.ts';
+
+const MAX_TIMER_MS = 2 ** 31 - 1;
+
+function at(time: number, action: () => void): void {
+  const left = time - Date.now();
+  if (left <= 0) action();
+  else setTimeout(at, Math.min(left, MAX_TIMER_MS), time, action).unref();
+}
+
+/** Warns of each certificate in `chain` that is not valid yet or has expired, and later as each expires. */
+export function warnOfDates(chain: string): void {
+  for (const [index, { validFrom, validTo, subject }] of readCertificates(chain, 'cert').entries()) {
+    const which = index === 0 ? 'the certificate' : `the certificate of its CA ${subject}`;
+    if (Date.parse(validFrom) > Date.now())
+      warn(`${which} is not valid until ${validFrom}, so clients may refuse it. Check this machine's clock.`);
+    at(Date.parse(validTo), () =>
+      warn(`${which} expired on ${validTo}, so clients may refuse it. Renew it.`),
+    );
+  }
+}
