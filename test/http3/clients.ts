@@ -55,6 +55,7 @@ const openers = {
         pause: () => stream.pause(),
         resume: () => stream.resume(),
         leave: () => stream.abort(),
+        hangUp: () => client.destroy(),
       };
     };
   },
@@ -82,6 +83,7 @@ const openers = {
         pause: () => stream.pause(),
         resume: () => stream.resume(),
         leave: () => stream.destroy(),
+        hangUp: () => session.destroy(),
       };
     };
   },
@@ -108,6 +110,7 @@ const openers = {
         pause: () => response.pause(),
         resume: () => response.resume(),
         leave: () => request.destroy(),
+        hangUp: () => agent.destroy(),
       };
     };
   },

@@ -19,7 +19,7 @@ describe.each(PROTOCOLS)('over %s', (protocol) => {
   }
 
   /** The server's end of one request, and a record of its callbacks. */
-  async function opened(prepare, head) {
+  async function opened(prepare, head, body = part) {
     const [arrived, closed] = [deferred(), deferred()];
     const calls = [];
     const onRequest = (stream) => {
@@ -29,7 +29,7 @@ describe.each(PROTOCOLS)('over %s', (protocol) => {
     };
     const { server, open } = await pair({ onRequest });
     const request = open(head);
-    request.write(part);
+    request.write(body);
     return { server, request, calls, stream: await arrived.promise, closed: closed.promise };
   }
 
@@ -102,7 +102,7 @@ describe.each(PROTOCOLS)('over %s', (protocol) => {
     expect(calls).toEqual(['released', 'released', 'released', 'ERR_HTTP3_RESET']);
   });
 
-  it('a paused stream holds back its body and end, beyond the response', async () => {
+  it('a paused stream holds back its body and end, beyond the response and the connection', async () => {
     const { request, calls, stream, closed } = await opened((stream, calls) => {
       stream.pause();
       stream.onData = () => calls.push('data');
@@ -110,8 +110,11 @@ describe.each(PROTOCOLS)('over %s', (protocol) => {
     });
     request.end();
     await sleep(20);
+    const released = new Promise((resolve) => stream.write(part, resolve));
     stream.end();
     await request.done;
+    await released;
+    request.hangUp();
     await sleep(20);
     expect(calls).toEqual([]);
     stream.resume();
@@ -125,6 +128,17 @@ describe.each(PROTOCOLS)('over %s', (protocol) => {
   ])('neither the request nor close() waits for %s', async (_, handler, head) => {
     const { server, calls, closed } = await opened(handler, head);
     await closed;
+    await server.close({ timeoutMs: Infinity });
+    expect(calls).toEqual(['closed']);
+  });
+
+  it('close() does not wait for the end of a GET that has been answered', async () => {
+    const { server, calls, request } = await opened(
+      (stream) => stream.end(),
+      { method: 'GET' },
+      Buffer.alloc(0),
+    );
+    await request.done;
     await server.close({ timeoutMs: Infinity });
     expect(calls).toEqual(['closed']);
   });

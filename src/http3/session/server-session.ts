@@ -45,6 +45,7 @@ export class ServerSession extends Session {
   close(): void {
     if (this.#goingAway) return;
     this.#goingAway = true;
+    for (const request of this.requests.values()) (request as IncomingRequest).refuseUnheardBody();
     this.control.write(integerFrame(GOAWAY, [this.#nextRequestId]), () => {
       this.#goawayDelivered = true;
       if (this.idle) this.destroy();
@@ -128,7 +129,12 @@ class IncomingRequest extends RequestStream implements ServerStream {
     if (!this.responded) this.respond(200);
     super.end(trailers);
     if (this.onData === ignore) this.resume();
-    if (this.#handlerReturned) this.#refuseUnheardBody();
+    if (this.#handlerReturned) this.refuseUnheardBody();
+  }
+
+  /** The client may be holding it back, which would keep the stream open. */
+  refuseUnheardBody(): void {
+    if (this.sendingOver && isUnheard(this)) this.stopReading();
   }
 
   /** RFC 9114 §4.1: once the response is complete, a body that nobody reads need not be sent. */
@@ -146,7 +152,8 @@ class IncomingRequest extends RequestStream implements ServerStream {
     this.expectBody(contentLength(headers));
     this.#handler = runHandler(this.#session.options, this);
     this.#handlerReturned = true;
-    this.#refuseUnheardBody();
+    // The end of a GET is most likely in the same packet, and not worth a STOP_SENDING.
+    if (method !== 'GET' && method !== 'HEAD') this.refuseUnheardBody();
   }
 
   protected missingHead(): BadMessage {
@@ -174,12 +181,5 @@ class IncomingRequest extends RequestStream implements ServerStream {
   protected override handleClose(error: Error | undefined): void {
     if (error && this.#handler) this.#session.abandon(this.#handler);
     super.handleClose(error);
-  }
-
-  /** The client may be holding it back. A GET's end is as good as here, and not worth a STOP_SENDING. */
-  #refuseUnheardBody(): void {
-    if (!this.sendingOver || this.receivingOver || !isUnheard(this)) return;
-    const bodiless = (this.method === 'GET' || this.method === 'HEAD') && contentLength(this.headers) <= 0;
-    if (!bodiless) this.stopReading();
   }
 }

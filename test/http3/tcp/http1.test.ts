@@ -35,6 +35,11 @@ describe('HTTP/1.1', () => {
       `GET / HTTP/1.1\r\nhost: a\r\nupgrade: b\r\nconnection: upgrade\r\n${CLOSE}`,
       '<https://a/ [["host","a"]] >',
     ],
+    [
+      'a body beside an offer to upgrade',
+      `PUT / HTTP/1.1\r\nhost: a\r\nupgrade: b\r\nconnection: upgrade\r\ncontent-length: 2\r\n${CLOSE}xy`,
+      ' xy>',
+    ],
     ['no host', `GET / HTTP/1.1\r\n${CLOSE}`, '400 Bad Request\n'],
     ['two hosts', `GET / HTTP/1.1\r\nhost: a\r\nhost: b\r\n${CLOSE}`, '400 Bad Request\n'],
     ['CONNECT', 'CONNECT a:1 HTTP/1.1\r\nhost: a:1\r\n\r\n', '501 Not Implemented\n'],
