@@ -154,6 +154,7 @@ describe('a client sees the same response', () => {
     ['for 205', reply(205, length(3), ['abc']), { status: 205, body: '' }],
     ['for 304', reply(304, length(3), ['abc']), { status: 304, headers: length(3), body: '' }],
     ['for an unknown status', reply(599, {}, ['a']), { status: 599, body: 'a' }],
+    ['from a stream of strings', slowly(['é', '', bytes('b')], length(3)), { body: '\xc3\xa9b' }],
     ['from a slow stream', slowly([bytes('a'), bytes('bc')], length(3)), { body: 'abc' }],
   ])('%s', async (_, handler, response) => {
     expect(await outcome(handler)).toMatchObject({ response, errors: [] });
