@@ -41,7 +41,10 @@ export interface QuicStream extends ByteSource, ByteSink {
 
   /** The peer abandoned its sending half, so `onEnd` will not come. */
   onReset: (errorCode: number) => void;
-  /** The peer wants no more; the sending half has been reset. */
+  /**
+   * The peer wants no more; the sending half has been reset, and `onDrain` will not come. Also called, with 0,
+   * if the peer closes the connection before `end` and `onClose` has to wait for a paused reader.
+   */
   onStopSending: (errorCode: number) => void;
   /**
    * Last call, made exactly once: both halves are finished, or the connection closed first with `error`.

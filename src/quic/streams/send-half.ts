@@ -55,6 +55,10 @@ export class SendHalf implements Sender, SentStream {
     return this.#resetFrame !== undefined;
   }
 
+  get takesWrites(): boolean {
+    return this.isActive && !this.#isEnded;
+  }
+
   get isActive(): boolean {
     return !this.#isAbandoned && !this.isFinished;
   }
@@ -159,7 +163,7 @@ export class SendHalf implements Sender, SentStream {
   }
 
   notifyDrained(): void {
-    if (this.isActive && !this.#isEnded) this.#stream.onDrain();
+    if (this.takesWrites) this.#stream.onDrain();
   }
 
   onAcked(offset: number, length: number, fin: boolean): void {

@@ -165,6 +165,7 @@ export class Stream implements QuicStream {
   abort(error: Error, byUs: boolean): void {
     if (this.#isClosed) return;
     const { sender, receiver } = this;
+    const wasWriting = sender?.takesWrites;
     if (sender?.isFinished === false) this.#closeError = error;
     sender?.abort();
     this.#isConnectionLost = !byUs;
@@ -173,6 +174,9 @@ export class Stream implements QuicStream {
     if (byUs || !receiver?.holdsTheRest) {
       this.#closeError = error;
       receiver?.abort();
+    } else if (wasWriting) {
+      // `onClose` waits for the reader, which may itself be waiting for `onDrain`.
+      callLastHandler(() => this.onStopSending(0));
     }
     callLastHandler(() => this.closeIfFinished());
   }

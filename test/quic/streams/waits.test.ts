@@ -166,6 +166,22 @@ describe('when the peer has closed', () => {
     expect(await buffer(readable)).toHaveLength(200 * KIB);
   });
 
+  it('a writer whose stream is paused is told that onDrain will not come', () => {
+    const { simulation, client, server } = simulatedPair();
+    server.onStream = (stream) => {
+      stream.pause();
+      send(stream, 1000);
+    };
+    const exchange = request(client, 4 * MIB);
+    exchange.stream.pause();
+    simulation.runFor(1000);
+    server.close();
+    simulation.runFor(10);
+    expect(exchange).toMatchObject({ stopped: 0, closed: false });
+    exchange.stream.resume();
+    expect(exchange).toMatchObject({ bytes: 1000, ended: true, error: { code: 'ERR_QUIC_CLOSED' } });
+  });
+
   it('handlers that throw cost the others nothing', () => {
     const warning = vi.spyOn(process, 'emitWarning').mockImplementation(() => {});
     const { simulation, client, server } = simulatedPair({ server: { onConnection: answerWith(1000) } });
