@@ -27,6 +27,7 @@
 
 #define ETHER_TYPE_OFFSET 12
 #define TAG_LENGTH 4
+#define LINK_HEADERS (ETH_HLEN + MAX_TAGS * TAG_LENGTH)
 #define ARP_OPERATION_OFFSET 6
 #define ARP_SENDER_OFFSET 14
 #define ARP_TARGET_OFFSET 24
@@ -195,11 +196,26 @@ static __always_inline bool is_error_about_ours(struct xdp_md *ctx, const struct
 	       is_bound(quoted.ip.saddr, quoted.ports.source);
 }
 
-static __always_inline bool packet_is_ours(struct xdp_md *ctx, const struct packet *packet)
+static __always_inline bool is_too_long(struct xdp_md *ctx)
+{
+	__u32 zero = 0;
+	__u32 *longest = bpf_map_lookup_elem(&longest_frame, &zero);
+	return longest && bpf_xdp_get_buff_len(ctx) > *longest;
+}
+
+// A frame that is too long for us may fit an MTU that has been raised. The kernel can take that one.
+static __always_inline bool fits_link(struct xdp_md *ctx)
+{
+	__u32 mtu = 0;
+	bpf_check_mtu(ctx, 0, &mtu, 0, 0);
+	return bpf_xdp_get_buff_len(ctx) <= mtu + LINK_HEADERS;
+}
+
+static __always_inline bool packet_is_ours(struct xdp_md *ctx, const struct packet *packet, bool too_long)
 {
 	bool is_udp = packet->ip.protocol == IPPROTO_UDP;
 	bool is_fragment = packet->ip.frag_off & bpf_htons(MORE_FRAGMENTS | FRAGMENT_OFFSET);
-	bool port_is_bound = is_for_bound_port(packet);
+	bool port_is_bound = is_for_bound_port(packet) && !(too_long && fits_link(ctx));
 	if (port_is_bound && !is_fragment)
 		return true;
 	if (kind_of(packet->ip.daddr) == ADDRESS_OWNED)
@@ -266,12 +282,10 @@ static __always_inline bool is_filtered(struct search *search)
 	return search->drop;
 }
 
-static __always_inline int redirect(struct xdp_md *ctx)
+static __always_inline int redirect(struct xdp_md *ctx, bool too_long)
 {
-	// Longer than the MTU allows means that GSO or GRO merged datagrams, whose bounds are now lost.
-	__u32 zero = 0;
-	__u32 *longest = bpf_map_lookup_elem(&longest_frame, &zero);
-	if (longest && bpf_xdp_get_buff_len(ctx) > *longest) {
+	// GSO or GRO merged datagrams, whose bounds are lost, or the kernel has no use for a frame that we cannot hold.
+	if (too_long) {
 		count(OVERSIZED);
 		return XDP_DROP;
 	}
@@ -296,8 +310,9 @@ int ringstack(struct xdp_md *ctx)
 
 	// Declared here so that its stack is never reused: without CAP_PERFMON a pointer may not be overwritten.
 	struct search search = {};
+	bool too_long = is_too_long(ctx);
 	bool is_ipv4 = type == bpf_htons(ETH_P_IP) && read_ipv4(ctx, at, &search.packet);
-	bool ours = is_ipv4 ? packet_is_ours(ctx, &search.packet) :
+	bool ours = is_ipv4 ? packet_is_ours(ctx, &search.packet, too_long) :
 			      type == bpf_htons(ETH_P_ARP) && arp_is_ours(ctx, at);
 	ours = ours || bpf_map_lookup_elem(&ether_types, &type);
 	// Fragments that the kernel reassembles for a port of ours must not get round the rules.
@@ -305,7 +320,7 @@ int ringstack(struct xdp_md *ctx)
 		count(FILTERED);
 		return XDP_DROP;
 	}
-	return ours ? redirect(ctx) : XDP_PASS;
+	return ours ? redirect(ctx, too_long) : XDP_PASS;
 }
 
 char licence[] SEC("license") = "Dual MIT/GPL";

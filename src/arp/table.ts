@@ -17,19 +17,19 @@ export const NEIGHBOUR_LIMITS = {
   attempts: 3,
 } as const;
 
-export interface NeighbourHooks<Packet> {
+export interface NeighbourHooks<Packet, Address = number> {
   /** Find out the MAC of `address`, and call `confirm`: at once or later. */
-  ask(address: number): void;
+  ask(address: Address): void;
   /** The asking is over, whatever came of it. */
-  settle?(address: number): void;
+  settle?(address: Address): void;
   /** A packet that waited can leave. */
   send(packet: Packet, mac: Uint8Array): void;
   /** A packet that waited never will. */
   fail(packet: Packet): void;
 }
 
-interface Entry<Packet> {
-  readonly address: number;
+interface Entry<Packet, Address> {
+  readonly address: Address;
   mac: Uint8Array | undefined;
   confirmedAt: number;
   askedAt: number;
@@ -38,16 +38,16 @@ interface Entry<Packet> {
 }
 
 /** Reads no clock: `now` is in milliseconds, from any origin. */
-export class NeighbourTable<Packet> {
-  readonly #hooks: NeighbourHooks<Packet>;
-  readonly #static = new Map<number, Uint8Array>();
+export class NeighbourTable<Packet, Address = number> {
+  readonly #hooks: NeighbourHooks<Packet, Address>;
+  readonly #static = new Map<Address, Uint8Array>();
   /** Least recently confirmed first. */
-  readonly #entries = new Map<number, Entry<Packet>>();
+  readonly #entries = new Map<Address, Entry<Packet, Address>>();
   /** Least recently asked first. */
-  readonly #unanswered = new Set<Entry<Packet>>();
+  readonly #unanswered = new Set<Entry<Packet, Address>>();
   #waiting = 0;
 
-  constructor(hooks: NeighbourHooks<Packet>) {
+  constructor(hooks: NeighbourHooks<Packet, Address>) {
     this.#hooks = hooks;
   }
 
@@ -67,12 +67,12 @@ export class NeighbourTable<Packet> {
   }
 
   /** An entry that never expires, and that nothing on the wire can change. */
-  setStatic(address: number, mac: Uint8Array): void {
+  setStatic(address: Address, mac: Uint8Array): void {
     this.#static.set(address, mac);
   }
 
   /** The MAC to send to, if it is known. Asks when that is due. The array is replaced if the MAC changes. */
-  resolve(address: number, now: number): Uint8Array | undefined {
+  resolve(address: Address, now: number): Uint8Array | undefined {
     const fixed = this.#static.get(address);
     if (fixed) return fixed;
     const entry = this.#entries.get(address) ?? this.#add(address);
@@ -84,7 +84,7 @@ export class NeighbourTable<Packet> {
   }
 
   /** How many more packets `hold` would take for `address`, which `resolve` does not know yet. */
-  room(address: number): number {
+  room(address: Address): number {
     const entry = this.#entries.get(address);
     if (!entry?.attempts) return 0;
     const { waitingPerNeighbour, waiting } = NEIGHBOUR_LIMITS;
@@ -92,13 +92,13 @@ export class NeighbourTable<Packet> {
   }
 
   /** When the first request went to `address`, while that is the only one so far. */
-  firstAskedAt(address: number): number | undefined {
+  firstAskedAt(address: Address): number | undefined {
     const entry = this.#entries.get(address);
     return entry?.attempts === 1 ? entry.askedAt : undefined;
   }
 
   /** Keeps a packet until `address` answers. False if there is no room. */
-  hold(address: number, packet: Packet): boolean {
+  hold(address: Address, packet: Packet): boolean {
     if (this.room(address) === 0) return false;
     this.#entries.get(address)!.waiting.push(packet);
     this.#waiting++;
@@ -106,7 +106,7 @@ export class NeighbourTable<Packet> {
   }
 
   /** `address` has the MAC at `at`. Only with `create` does that add an entry, so bystanders take no room. */
-  confirm(address: number, bytes: Uint8Array, at: number, now: number, create = false): void {
+  confirm(address: Address, bytes: Uint8Array, at: number, now: number, create = false): void {
     const entry = this.#entries.get(address) ?? (create ? this.#add(address) : undefined);
     if (!entry) return;
     if (!entry.mac || !isMac(bytes, at, entry.mac)) entry.mac = copyOf(bytes, at, at + MAC_LENGTH);
@@ -117,7 +117,7 @@ export class NeighbourTable<Packet> {
   }
 
   /** Stops trusting what is known of `address`, or of everyone. The next packet asks again. */
-  forget(address?: number): void {
+  forget(address?: Address): void {
     for (const entry of address === undefined ? this.#entries.values() : [this.#entries.get(address)]) {
       if (entry) Object.assign(entry, { mac: undefined, confirmedAt: -Infinity });
     }
@@ -131,7 +131,7 @@ export class NeighbourTable<Packet> {
     }
   }
 
-  #add(address: number): Entry<Packet> {
+  #add(address: Address): Entry<Packet, Address> {
     for (const oldest of this.#entries.values()) {
       if (this.#entries.size < NEIGHBOUR_LIMITS.entries) break;
       if (oldest.attempts === 0) this.#remove(oldest);
@@ -148,7 +148,7 @@ export class NeighbourTable<Packet> {
     return entry;
   }
 
-  #ask(entry: Entry<Packet>, now: number): void {
+  #ask(entry: Entry<Packet, Address>, now: number): void {
     entry.attempts++;
     entry.askedAt = now;
     this.#unanswered.delete(entry);
@@ -157,14 +157,14 @@ export class NeighbourTable<Packet> {
   }
 
   /** Ends the asking, and returns the packets that waited. */
-  #settle(entry: Entry<Packet>): Packet[] {
+  #settle(entry: Entry<Packet, Address>): Packet[] {
     if (this.#unanswered.delete(entry)) this.#hooks.settle?.(entry.address);
     entry.attempts = 0;
     this.#waiting -= entry.waiting.length;
     return entry.waiting.splice(0);
   }
 
-  #remove(entry: Entry<Packet>): void {
+  #remove(entry: Entry<Packet, Address>): void {
     this.#entries.delete(entry.address);
     for (const packet of this.#settle(entry)) this.#hooks.fail(packet);
   }

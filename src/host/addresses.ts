@@ -1,6 +1,6 @@
 /** The IP addresses that the kernel owns. */
 import { domainOf, type Family } from './ip.ts';
-import { Attributes, NLM_F_DUMP, request } from './netlink.ts';
+import { Attributes, NLM_F_DUMP, request, type Request } from './netlink.ts';
 
 const RTM_GETADDR = 22;
 const IFADDRMSG_LENGTH = 8;
@@ -16,11 +16,11 @@ export interface HostAddress {
 }
 
 /** In the kernel's order, which puts an interface's primary addresses first. */
-export function listAddresses(family: Family = 'IPv4'): HostAddress[] {
+export function listAddresses(family: Family = 'IPv4', ask: Request = request): HostAddress[] {
   const query = Buffer.alloc(IFADDRMSG_LENGTH);
   query[0] = domainOf(family);
   // A kernel without the family answers with all the others.
-  const bodies = request('list the addresses', RTM_GETADDR, NLM_F_DUMP, query).filter(
+  const bodies = ask('list the addresses', RTM_GETADDR, NLM_F_DUMP, query).filter(
     (body) => body[0] === query[0],
   );
   return bodies.map((body) => {

@@ -1,40 +1,71 @@
-/** Notice of changes to the kernel's interfaces, IPv4 addresses, routes and neighbours. */
+/** Notice of changes to the kernel's interfaces and addresses, and to its IPv4 routes, rules and neighbours. */
 import { SystemError } from '../../shim/errors.ts';
 import { AF_INET, AF_NETLINK, check, libc, SOCK_CLOEXEC, SOCK_NONBLOCK, SOCK_RAW } from '../../shim/libc.ts';
 import { watchFd } from '../../shim/poll.ts';
 import { type Neighbour, parseNeighbour, RTM_DELNEIGH, RTM_NEWNEIGH } from './neighbours.ts';
 import { type Message, readMessages } from './netlink.ts';
 
-const RTMGRP_LINK = 0x1;
-const RTMGRP_NEIGH = 0x4;
-const RTMGRP_IPV4_IFADDR = 0x10;
-const RTMGRP_IPV4_ROUTE = 0x40;
+const groups = (...numbers: number[]): number =>
+  numbers.reduce((mask, group) => mask | (1 << (group - 1)), 0);
+/** The kernel's RTNLGRP_* numbers. */
+const GROUPS = {
+  link: 1,
+  ipv4Address: 5,
+  ipv4Route: 7,
+  ipv4Rule: 8,
+  ipv6Address: 9,
+  ipv4Settings: 24,
+  nextHop: 32,
+};
+const NEIGHBOUR_GROUP = 3;
+/** RTM_NEWLINK, RTM_DELLINK, RTM_NEWADDR and RTM_DELADDR. */
+const INTERFACE_NOTICES = [16, 17, 20, 21];
 const READS_PER_TURN = 256;
+/** More than a socket's buffer holds: a flood that keeps it from emptying must not hold the event loop. */
+const MOST_QUEUED = 16_384;
+
+/** Any route may be another after any change: the kernel removes some without a notice. */
+export interface Change {
+  /** Interfaces or addresses may differ too. */
+  readonly interfaces: boolean;
+  /** Notices were lost, so anything may differ, neighbours included. */
+  readonly lost: boolean;
+}
 
 export interface ChangeHandlers {
-  /** An interface, address or route changed, or notices were lost: read again whatever you keep. */
-  onChange(): void;
+  onChange(change: Change): void;
   onNeighbour?(neighbour: Neighbour): void;
 }
 
+export interface ChangeWatcher {
+  /** Reports at once what would be reported in the event loop's next turn. */
+  poll(): void;
+  close(): void;
+}
+
+/** After a loss, what is still queued is older than what was lost, and nothing new comes until it is all read. */
 function readNotices(fd: number): { notices: Message[]; lost: boolean } {
   const notices: Message[] = [];
-  try {
-    while (notices.length < READS_PER_TURN) notices.push(...readMessages(fd));
-    return { notices, lost: false };
-  } catch (error) {
-    if (!(error instanceof SystemError)) throw error;
-    return { notices, lost: error.code !== 'EAGAIN' };
+  let lost = false;
+  for (let reads = 0; reads < READS_PER_TURN || lost; reads++) {
+    try {
+      notices.push(...readMessages(fd));
+    } catch (error) {
+      if (!(error instanceof SystemError)) throw error;
+      if (error.code !== 'ENOBUFS') break;
+      lost = true;
+    }
+    if (notices.length > MOST_QUEUED) break;
   }
+  return { notices: lost ? [] : notices, lost };
 }
 
 /** Start watching before reading the tables, so that nothing is missed. It keeps no process alive. */
-export function watchChanges(handlers: ChangeHandlers): { close(): void } {
+export function watchChanges(handlers: ChangeHandlers): ChangeWatcher {
   const action = 'watch the network configuration';
   const fd = check(libc().socket(AF_NETLINK, SOCK_RAW | SOCK_NONBLOCK | SOCK_CLOEXEC, 0), action);
-  const groups =
-    RTMGRP_LINK | RTMGRP_IPV4_IFADDR | RTMGRP_IPV4_ROUTE | (handlers.onNeighbour ? RTMGRP_NEIGH : 0);
-  const address = new Uint8Array(Uint32Array.of(AF_NETLINK, 0, groups).buffer);
+  const wanted = groups(...Object.values(GROUPS), ...(handlers.onNeighbour ? [NEIGHBOUR_GROUP] : []));
+  const address = new Uint8Array(Uint32Array.of(AF_NETLINK, 0, wanted).buffer);
   try {
     check(libc().bind(fd, address, address.length), action);
   } catch (error) {
@@ -43,7 +74,8 @@ export function watchChanges(handlers: ChangeHandlers): { close(): void } {
   }
 
   let open = true;
-  const watcher = watchFd(fd, () => {
+  const poll = (): void => {
+    if (!open) return;
     const { notices, lost } = readNotices(fd);
     let changed = lost;
     for (const { type, body } of notices) {
@@ -55,11 +87,14 @@ export function watchChanges(handlers: ChangeHandlers): { close(): void } {
         );
       }
     }
-    if (open && changed) handlers.onChange();
-  });
+    const interfaces = lost || notices.some(({ type }) => INTERFACE_NOTICES.includes(type));
+    if (open && changed) handlers.onChange({ interfaces, lost });
+  };
+  const watcher = watchFd(fd, poll);
   watcher.unref();
 
   return {
+    poll,
     close() {
       if (!open) return;
       open = false;

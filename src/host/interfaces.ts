@@ -2,11 +2,12 @@
 import { SystemError } from '../../shim/errors.ts';
 import { libc } from '../../shim/libc.ts';
 import { RingstackError } from '../common/errors.ts';
-import { Attributes, NLM_F_DUMP, request } from './netlink.ts';
+import { Attributes, NLM_F_DUMP, request, type Request } from './netlink.ts';
 
 const RTM_GETLINK = 18;
 const IFINFOMSG_LENGTH = 16;
 const ARPHRD_ETHER = 1;
+const LOOPBACK_INDEX = 1;
 
 const IFF_UP = 0x1;
 const IFF_LOOPBACK = 0x8;
@@ -16,10 +17,13 @@ const IFF_LOWER_UP = 0x10000;
 const IFLA_ADDRESS = 1;
 const IFLA_IFNAME = 3;
 const IFLA_MTU = 4;
+const IFLA_LINK = 5;
 const IFLA_MASTER = 10;
 const IFLA_LINKINFO = 18;
 const IFLA_NUM_TX_QUEUES = 31;
 const IFLA_NUM_RX_QUEUES = 32;
+const IFLA_CARRIER_CHANGES = 35;
+const IFLA_LINK_NETNSID = 37;
 const IFLA_XDP = 43;
 const IFLA_INFO_KIND = 1;
 const XDP_PROGRAM_ATTRIBUTES = [
@@ -27,6 +31,8 @@ const XDP_PROGRAM_ATTRIBUTES = [
   ['skb', 6],
   ['offload', 7],
 ] as const;
+/** What these are linked to is their other end. */
+const PAIRED_KINDS = ['veth', 'netkit'];
 
 export interface AttachedProgram {
   readonly id: number;
@@ -41,6 +47,8 @@ export interface Interface {
   readonly mtu: number;
   readonly up: boolean;
   readonly carrier: boolean;
+  /** How often the carrier has come or gone, which shows a flap that is already over. */
+  readonly carrierChanges: number;
   readonly loopback: boolean;
   readonly ethernet: boolean;
   readonly usesArp: boolean;
@@ -48,6 +56,8 @@ export interface Interface {
   readonly kind: string | undefined;
   /** The index of the bridge or bond that it is a port of. */
   readonly master: number | undefined;
+  /** The index of the device that a VLAN, macvlan or the like sits on, if that is in this namespace. */
+  readonly lower: number | undefined;
   /** As many as the device was made with; `queueCounts` tells how many are in use. */
   readonly maxQueues: { readonly rx: number; readonly tx: number };
   readonly xdpPrograms: readonly AttachedProgram[];
@@ -57,6 +67,8 @@ function parseInterface(body: Buffer): Interface {
   const flags = body.readUInt32LE(8);
   const attributes = new Attributes(body, IFINFOMSG_LENGTH);
   const xdp = attributes.nested(IFLA_XDP);
+  const kind = attributes.nested(IFLA_LINKINFO).text(IFLA_INFO_KIND);
+  const hasLower = !attributes.bytes(IFLA_LINK_NETNSID) && !PAIRED_KINDS.includes(kind ?? '');
   return {
     index: body.readInt32LE(4),
     name: attributes.text(IFLA_IFNAME) ?? '',
@@ -64,11 +76,13 @@ function parseInterface(body: Buffer): Interface {
     mtu: attributes.u32(IFLA_MTU) ?? 0,
     up: (flags & IFF_UP) !== 0,
     carrier: (flags & IFF_LOWER_UP) !== 0,
+    carrierChanges: attributes.u32(IFLA_CARRIER_CHANGES) ?? 0,
     loopback: (flags & IFF_LOOPBACK) !== 0,
     ethernet: body.readUInt16LE(2) === ARPHRD_ETHER,
     usesArp: (flags & IFF_NOARP) === 0,
-    kind: attributes.nested(IFLA_LINKINFO).text(IFLA_INFO_KIND),
+    kind,
     master: attributes.u32(IFLA_MASTER),
+    lower: (hasLower && attributes.u32(IFLA_LINK)) || undefined,
     maxQueues: { rx: attributes.u32(IFLA_NUM_RX_QUEUES) ?? 1, tx: attributes.u32(IFLA_NUM_TX_QUEUES) ?? 1 },
     xdpPrograms: XDP_PROGRAM_ATTRIBUTES.flatMap(([mode, type]) => {
       const id = xdp.u32(type);
@@ -77,10 +91,20 @@ function parseInterface(body: Buffer): Interface {
   };
 }
 
-export function listInterfaces(): Interface[] {
-  return request('list the interfaces', RTM_GETLINK, NLM_F_DUMP, Buffer.alloc(IFINFOMSG_LENGTH)).map(
+export function listInterfaces(ask: Request = request): Interface[] {
+  return ask('list the interfaces', RTM_GETLINK, NLM_F_DUMP, Buffer.alloc(IFINFOMSG_LENGTH)).map(
     parseInterface,
   );
+}
+
+/**
+ * Returns once the change that is under way is complete. The kernel gives notice of a removal before it makes it,
+ * and looks routes up without the lock that it holds meanwhile. Asking for an interface takes that lock.
+ */
+export function waitForChange(ask: Request): void {
+  const query = Buffer.alloc(IFINFOMSG_LENGTH);
+  query.writeInt32LE(LOOPBACK_INDEX, 4);
+  ask('look up the loopback interface', RTM_GETLINK, 0, query);
 }
 
 /** Zero if there is none. C would read a name only up to a NUL, and so find another interface. */

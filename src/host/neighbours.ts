@@ -2,7 +2,15 @@
 import { SystemError } from '../../shim/errors.ts';
 import { AF_INET } from '../../shim/libc.ts';
 import { ipToBytes } from './ip.ts';
-import { attribute, Attributes, NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, request } from './netlink.ts';
+import {
+  attribute,
+  Attributes,
+  NLM_F_ACK,
+  NLM_F_CREATE,
+  NLM_F_DUMP,
+  request,
+  type Request,
+} from './netlink.ts';
 
 export const RTM_NEWNEIGH = 28;
 export const RTM_DELNEIGH = 29;
@@ -55,10 +63,14 @@ export function listNeighbours(interfaceIndex: number): Neighbour[] {
   return all.filter((neighbour) => neighbour.interfaceIndex === interfaceIndex);
 }
 
-export function findNeighbour(interfaceIndex: number, address: string): Neighbour | undefined {
+export function findNeighbour(
+  interfaceIndex: number,
+  address: string,
+  ask: Request = request,
+): Neighbour | undefined {
   const query = [header(interfaceIndex), attribute(NDA_DST, ipToBytes(address))];
   try {
-    return parseNeighbour(request(`look up the neighbour ${address}`, RTM_GETNEIGH, 0, ...query)[0]);
+    return parseNeighbour(ask(`look up the neighbour ${address}`, RTM_GETNEIGH, 0, ...query)[0]);
   } catch (error) {
     if (error instanceof SystemError && error.code === 'ENOENT') return undefined;
     throw error;
@@ -69,9 +81,9 @@ export function findNeighbour(interfaceIndex: number, address: string): Neighbou
  * Has the kernel act as if it had a packet for `address`: it resolves an unknown neighbour and confirms a
  * stale one. `watchChanges` reports the outcome. Needs CAP_NET_ADMIN.
  */
-export function resolveNeighbour(interfaceIndex: number, address: string): void {
+export function resolveNeighbour(interfaceIndex: number, address: string, ask: Request = request): void {
   // NTF_USE would turn an administrator's permanent entry into an ordinary one.
-  if (findNeighbour(interfaceIndex, address)?.state === 'permanent') return;
+  if (findNeighbour(interfaceIndex, address, ask)?.state === 'permanent') return;
   const entry = [header(interfaceIndex, NTF_USE), attribute(NDA_DST, ipToBytes(address))];
-  request(`resolve the neighbour ${address}`, RTM_NEWNEIGH, NLM_F_CREATE | NLM_F_ACK, ...entry);
+  ask(`resolve the neighbour ${address}`, RTM_NEWNEIGH, NLM_F_CREATE | NLM_F_ACK, ...entry);
 }

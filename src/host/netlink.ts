@@ -1,7 +1,7 @@
 /** Requests to the kernel by netlink. The kernel answers at once, so they are synchronous. */
 import { SystemError } from '../../shim/errors.ts';
 import { addressOf, lazy } from '../../shim/ffi.ts';
-import { AF_NETLINK, check, libc, SOCK_RAW, withSocket } from '../../shim/libc.ts';
+import { AF_NETLINK, check, libc, SOCK_CLOEXEC, SOCK_RAW, withSocket } from '../../shim/libc.ts';
 import { ipToText } from './ip.ts';
 
 export const NLM_F_ACK = 0x4;
@@ -110,7 +110,25 @@ function readAnswer(fd: number, action: string): Message[] {
 
 /** Sends one message and returns the bodies of the answer. `action` completes "cannot ...". */
 export function request(action: string, type: number, flags: number, ...body: Uint8Array[]): Buffer[] {
-  return exchange(NETLINK_ROUTE, action, type, flags, body);
+  return withSocket(AF_NETLINK, SOCK_RAW, NETLINK_ROUTE, (fd) => exchange(fd, action, type, flags, body));
+}
+
+export type Request = typeof request;
+
+/** For many requests. They need no further fd, and go to the namespace where it was opened. */
+export class NetlinkConnection {
+  #fd = check(libc().socket(AF_NETLINK, SOCK_RAW | SOCK_CLOEXEC, NETLINK_ROUTE), 'open a netlink socket');
+
+  get isOpen(): boolean {
+    return this.#fd >= 0;
+  }
+
+  readonly request: Request = (action, type, flags, ...body) => exchange(this.#fd, action, type, flags, body);
+
+  close(): void {
+    if (this.isOpen) libc().close(this.#fd);
+    this.#fd = -1;
+  }
 }
 
 /** The same on generic netlink, where `family` is the message's type. Returns the answer's attributes. */
@@ -121,31 +139,23 @@ export function genericRequest(
   ...attributes: Buffer[]
 ): Attributes {
   const header = Uint8Array.of(command, GENERIC_VERSION, 0, 0);
-  return new Attributes(
-    exchange(NETLINK_GENERIC, action, family, 0, [header, ...attributes])[0],
-    header.length,
+  const [answer] = withSocket(AF_NETLINK, SOCK_RAW, NETLINK_GENERIC, (fd) =>
+    exchange(fd, action, family, 0, [header, ...attributes]),
   );
+  return new Attributes(answer, header.length);
 }
 
-function exchange(
-  protocol: number,
-  action: string,
-  type: number,
-  flags: number,
-  body: Uint8Array[],
-): Buffer[] {
+function exchange(fd: number, action: string, type: number, flags: number, body: Uint8Array[]): Buffer[] {
   const message = Buffer.concat([Buffer.alloc(MESSAGE_HEADER), ...body]);
   message.writeUInt32LE(message.length, 0);
   message.writeUInt16LE(type, 4);
   message.writeUInt16LE(flags | NLM_F_REQUEST, 6);
 
-  return withSocket(AF_NETLINK, SOCK_RAW, protocol, (fd) => {
-    for (let attempt = 1; ; attempt++) {
-      check(libc().sendto(fd, addressOf(message), message.length, 0, 0, 0), action);
-      const answer = readAnswer(fd, action);
-      // A table that changed while it was being listed may have lost rows.
-      const torn = answer.some((part) => part.flags & NLM_F_DUMP_INTR);
-      if (!torn || attempt === DUMP_ATTEMPTS) return answer.map((part) => part.body);
-    }
-  });
+  for (let attempt = 1; ; attempt++) {
+    check(libc().sendto(fd, addressOf(message), message.length, 0, 0, 0), action);
+    const answer = readAnswer(fd, action);
+    // A table that changed while it was being listed may have lost rows.
+    const torn = answer.some((part) => part.flags & NLM_F_DUMP_INTR);
+    if (!torn || attempt === DUMP_ATTEMPTS) return answer.map((part) => part.body);
+  }
 }

@@ -2,7 +2,7 @@
 import { SystemError } from '../../shim/errors.ts';
 import { AF_INET } from '../../shim/libc.ts';
 import { domainOf, familyOf, ipToBytes } from './ip.ts';
-import { attribute, Attributes, NLM_F_DUMP, request } from './netlink.ts';
+import { attribute, Attributes, NLM_F_DUMP, request, type Request } from './netlink.ts';
 
 const RTM_GETROUTE = 26;
 const RTMSG_LENGTH = 12;
@@ -10,13 +10,22 @@ const RTNEXTHOP_LENGTH = 8;
 const RT_TABLE_MAIN = 254;
 
 const RTA_DST = 1;
+const RTA_SRC = 2;
 const RTA_OIF = 4;
 const RTA_GATEWAY = 5;
 const RTA_PRIORITY = 6;
 const RTA_PREFSRC = 7;
 const RTA_METRICS = 8;
 const RTA_MULTIPATH = 9;
+const RTA_VIA = 18;
+const RTA_ENCAP = 22;
+const RTA_IP_PROTO = 27;
+const RTA_SPORT = 28;
+const RTA_DPORT = 29;
 const RTAX_MTU = 2;
+const RTM_F_FIB_MATCH = 0x2000;
+const IPPROTO_UDP = 17;
+const ECN_BITS = 0x3;
 
 /** `local` is one of the host's own addresses; `unreachable` covers blackhole and prohibit too. */
 export type RouteType = 'unicast' | 'local' | 'broadcast' | 'multicast' | 'unreachable';
@@ -42,6 +51,8 @@ export interface Route {
   readonly metric: number;
   /** Set when the route has an MTU of its own. */
   readonly mtu: number | undefined;
+  /** Set when it takes more than `gateway` to follow the route. */
+  readonly indirect: 'next hop of another family' | 'encapsulation' | undefined;
 }
 
 function parseRoute(body: Buffer): Route {
@@ -58,6 +69,7 @@ function parseRoute(body: Buffer): Route {
     source: attributes.ip(RTA_PREFSRC),
     metric: attributes.u32(RTA_PRIORITY) ?? 0,
     mtu: attributes.nested(RTA_METRICS).u32(RTAX_MTU),
+    indirect: hop.bytes(RTA_ENCAP) ? 'encapsulation' : hop.bytes(RTA_VIA) && 'next hop of another family',
   };
 }
 
@@ -69,18 +81,42 @@ export function listRoutes(): Route[] {
   return bodies.filter((body) => body[4] === RT_TABLE_MAIN).map(parseRoute);
 }
 
-/** The route that the kernel itself would take, policy rules included. */
-export function routeTo(address: string): Route | undefined {
+/** What policy rules may select by, beside the destination. */
+export interface RouteQuery {
+  /** One of the host's addresses. */
+  readonly source?: string;
+  readonly tos?: number;
+  readonly udpPorts?: readonly [source: number, destination: number];
+  /** Asks for the entry that matches, with its prefix, in place of the way to this one address. */
+  readonly tableEntry?: boolean;
+}
+
+const port = (type: number, value: number): Buffer => attribute(type, Uint8Array.of(value >> 8, value));
+
+/** The route that the kernel itself would take, policy rules included, or else the name of its errno. */
+export function lookUpRoute(address: string, query: RouteQuery = {}, ask: Request = request): Route | string {
+  const { source, tos = 0, udpPorts, tableEntry } = query;
   const bytes = ipToBytes(address);
-  const query = Buffer.alloc(RTMSG_LENGTH);
-  query[0] = domainOf(familyOf(address));
-  query[1] = bytes.length * 8;
-  try {
-    return parseRoute(
-      request(`find a route to ${address}`, RTM_GETROUTE, 0, query, attribute(RTA_DST, bytes))[0],
+  const header = Buffer.alloc(RTMSG_LENGTH);
+  header.set([domainOf(familyOf(address)), bytes.length * 8, source ? bytes.length * 8 : 0, tos & ~ECN_BITS]);
+  header.writeUInt32LE(tableEntry ? RTM_F_FIB_MATCH : 0, 8);
+  const parts = [header, attribute(RTA_DST, bytes)];
+  if (source) parts.push(attribute(RTA_SRC, ipToBytes(source)));
+  if (udpPorts)
+    parts.push(
+      attribute(RTA_IP_PROTO, Uint8Array.of(IPPROTO_UDP)),
+      port(RTA_SPORT, udpPorts[0]),
+      port(RTA_DPORT, udpPorts[1]),
     );
+  try {
+    return parseRoute(ask(`find a route to ${address}`, RTM_GETROUTE, 0, ...parts)[0]);
   } catch (error) {
-    if (error instanceof SystemError && NO_ROUTE.includes(error.code)) return undefined;
+    if (error instanceof SystemError && NO_ROUTE.includes(error.code)) return error.code;
     throw error;
   }
+}
+
+export function routeTo(address: string): Route | undefined {
+  const route = lookUpRoute(address);
+  return typeof route === 'string' ? undefined : route;
 }

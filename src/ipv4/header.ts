@@ -1,6 +1,7 @@
 /** The IPv4 header (RFC 791). Accessors trust that `checkLength` has passed. */
 import { checksum, fold } from '../checksum/index.ts';
 import { readU16, readU32, writeU16, writeU32 } from '../common/bytes.ts';
+import { addressSum } from './address-sum.ts';
 
 /** Without options. */
 export const HEADER_LENGTH = 20;
@@ -108,9 +109,7 @@ export function pseudoHeaderSum(
   protocol: number,
   length: number,
 ): number {
-  return fold(
-    (source >>> 16) + (source & 0xffff) + (destination >>> 16) + (destination & 0xffff) + protocol + length,
-  );
+  return fold(addressSum(source, destination) + protocol + length);
 }
 
 /** The fields that every packet of a flow shares. */

@@ -1,40 +1,14 @@
-import type { Prefix } from '../ipv4/index.ts';
-
 export type ChecksumMode = 'full' | 'no-udp' | 'no-ip' | 'none' | 'kernlike';
-
-/** Where MACs come from: the kernel's neighbour table, our own requests, or the frames that arrive. */
-export type ArpMode = 'kernel' | 'own' | 'learn';
-
-export interface Route extends Prefix {
-  /** `elsewhere` is for destinations that this link does not lead to, the host itself among them. */
-  readonly kind: 'link' | 'broadcast' | 'elsewhere';
-  /** Absent where the destination is a neighbour. */
-  readonly gateway?: number;
-  /** What a port that is bound to every address sends from. */
-  readonly source: number;
-  readonly mtu?: number;
-}
 
 /** What can change while the stack runs. */
 export interface LinkConfig {
   readonly mac: Uint8Array;
   readonly mtu: number;
-  readonly routes: readonly Route[];
-  /** The addresses that the kernel has. The stack takes only its own ports there. */
-  readonly sharedAddresses: readonly number[];
-  /** The addresses that only the stack has. It answers ARP and ICMP for them. */
-  readonly ownedAddresses: readonly number[];
 }
 
 export interface StackOptions {
   readonly checksum?: ChecksumMode;
   readonly partialChecksums?: boolean;
-  readonly arp?: ArpMode;
-  readonly filter?: { allows(frame: Uint8Array, ipAt: number): boolean };
-  /** With `arp: 'kernel'`: has the kernel resolve `address`. The answer goes to `Stack.neighbours`. */
-  readonly askKernel?: (address: number) => void;
-  /** Told when the stack starts and stops waiting for an ARP reply from `address`. */
-  readonly expectReply?: (address: number, expected: boolean) => void;
 }
 
 /** What the whole stack counts. */

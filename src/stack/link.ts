@@ -1,8 +1,7 @@
 import { EMPTY, copyOf } from '../common/bytes.ts';
-import type { Device } from '../device/device.ts';
+import { type Device, NO_FRAME } from '../device/device.ts';
 import * as eth from '../eth/index.ts';
-import { RouteTable } from '../ipv4/index.ts';
-import { Counters, type LinkConfig, type Route } from './config.ts';
+import { Counters, type LinkConfig } from './config.ts';
 
 /** The device and its present configuration: what every part of the stack shares. */
 export class Link {
@@ -11,9 +10,8 @@ export class Link {
   readonly counters = new Counters();
   mac = EMPTY;
   mtu = 0;
-  routes = new RouteTable<Route>([]);
-  shared = new Set<number>();
-  owned = new Set<number>();
+  /** Changes whenever flows are out of date. */
+  epoch = 0;
   /** The time of the call into the stack that is under way. */
   now = 0;
 
@@ -22,16 +20,25 @@ export class Link {
     this.memory = device.memory;
   }
 
-  configure({ mac, mtu, routes, sharedAddresses, ownedAddresses }: LinkConfig): void {
+  configure({ mac, mtu }: LinkConfig): void {
     this.mac = mac;
     this.mtu = Math.min(mtu, this.device.frameCapacity - eth.HEADER_LENGTH - eth.MAX_TAGS * eth.TAG_LENGTH);
-    this.routes = new RouteTable(routes);
-    this.shared = new Set(sharedAddresses);
-    this.owned = new Set(ownedAddresses);
+    this.epoch++;
   }
 
-  hasAddress(address: number): boolean {
-    return this.shared.has(address) || this.owned.has(address);
+  /** All of them, or none. */
+  reserveFrames(count: number): number[] | undefined {
+    const frames: number[] = [];
+    while (frames.length < count) {
+      const frame = this.device.reserve();
+      if (frame === NO_FRAME) return void this.releaseFrames(frames);
+      frames.push(frame);
+    }
+    return frames;
+  }
+
+  releaseFrames(frames: readonly number[]): void {
+    for (const frame of frames) this.device.release(frame);
   }
 }
 

@@ -1,67 +1,91 @@
-import { formatAddress } from '../ipv4/index.ts';
-import type { Flow } from './flow.ts';
 import { VlanPath } from './link.ts';
-import type { Port } from './port.ts';
+import type { Address, Flow, Network } from './network.ts';
+
+/** What a peer needs of the port that it belongs to. */
+export interface PeerOwner {
+  readonly number: number;
+  /** Changes whenever its peers' flows are out of date. */
+  readonly epoch: number;
+  route(peer: StackPeer): Flow | undefined;
+}
 
 /** The other end of one port's datagrams, with the flow that reaches it. */
 export class StackPeer {
   readonly address: string;
   readonly port: number;
-  readonly family = 'IPv4';
+  readonly family: Network['family'];
 
-  readonly #owner: Port;
-  readonly #remote: number;
-  readonly #local: number;
-  readonly #vlan: VlanPath | undefined;
+  readonly #owner: PeerOwner;
+  readonly #path: Path;
   #flow: Flow | undefined = undefined;
   #epoch = -1;
 
-  /** `local` is the address to send from, or `ANY_ADDRESS`. */
-  constructor(owner: Port, remote: number, port: number, local: number, vlan?: VlanPath) {
-    this.address = formatAddress(remote);
+  constructor(owner: PeerOwner, port: number, path: Path) {
+    this.address = path.network.format(path.remote);
     this.port = port;
+    this.family = path.network.family;
     this.#owner = owner;
-    this.#remote = remote;
-    this.#local = local;
-    this.#vlan = vlan;
+    this.#path = path;
   }
 
-  static belongsTo(peer: unknown, owner: Port): peer is StackPeer {
+  static belongsTo(peer: unknown, owner: PeerOwner): peer is StackPeer {
     return peer instanceof StackPeer && peer.#owner === owner;
   }
 
-  /** Undefined unless the stack can reach the peer. It is routed again whenever its port's epoch changes. */
+  get path(): Path {
+    return this.#path;
+  }
+
+  /** Undefined unless the stack can reach the peer. It is routed again whenever its owner's epoch changes. */
   get flow(): Flow | undefined {
     if (this.#epoch !== this.#owner.epoch) {
       this.#epoch = this.#owner.epoch;
-      this.#flow = this.#owner.route(this, this.#remote, this.#local, this.#vlan);
+      this.#flow = this.#owner.route(this);
     }
     return this.#flow;
   }
 
-  matches(owner: Port, remote: number, port: number, local: number, frame: Uint8Array, at: number): boolean {
-    const sameEnds = this.#remote === remote && this.port === port && this.#local === local;
-    return sameEnds && this.#owner === owner && VlanPath.matches(this.#vlan, frame, at);
+  matches(owner: PeerOwner, remote: Address, port: number, local: Address): boolean {
+    const path = this.#path;
+    return path.remote === remote && this.port === port && path.local === local && this.#owner === owner;
   }
+}
+
+interface Path {
+  readonly network: Network;
+  readonly remote: Address;
+  /** The address to send from, or the network's `anyAddress`. */
+  readonly local: Address;
+  readonly vlan: VlanPath | undefined;
 }
 
 const CACHE_BITS = 12;
 
-/** Recent senders, so that a datagram costs no object. A new one simply takes the place that it hashes to. */
+/** A network's recent senders, so that a datagram costs no object. A new one takes the place that it hashes to. */
 export class PeerCache {
   readonly #peers = new Array<StackPeer | undefined>(1 << CACHE_BITS).fill(undefined);
+  readonly #network: Network;
+  readonly #memory: Uint8Array;
+
+  /** `memory` holds the frames. */
+  constructor(network: Network, memory: Uint8Array) {
+    this.#network = network;
+    this.#memory = memory;
+  }
 
   senderOf(
-    owner: Port,
-    remote: number,
+    owner: PeerOwner,
+    remote: Address,
     port: number,
-    local: number,
-    frame: Uint8Array,
-    at: number,
+    local: Address,
+    addressSum: number,
+    frame: number,
   ): StackPeer {
-    const index = Math.imul(remote ^ (port << 16) ^ owner.number, 0x9e3779b1) >>> (32 - CACHE_BITS);
+    const index = Math.imul(addressSum ^ (port << 16) ^ owner.number, 0x9e3779b1) >>> (32 - CACHE_BITS);
     const known = this.#peers[index];
-    if (known?.matches(owner, remote, port, local, frame, at)) return known;
-    return (this.#peers[index] = new StackPeer(owner, remote, port, local, VlanPath.of(frame, at)));
+    if (known?.matches(owner, remote, port, local) && VlanPath.matches(known.path.vlan, this.#memory, frame))
+      return known;
+    const path = { network: this.#network, remote, local, vlan: VlanPath.of(this.#memory, frame) };
+    return (this.#peers[index] = new StackPeer(owner, port, path));
   }
 }

@@ -1,17 +1,15 @@
 /** A bound UDP port: queues datagrams in the device's frames, and finishes their headers when they are flushed. */
-import { NEIGHBOUR_LIMITS } from '../arp/index.ts';
 import { NO_FRAME } from '../device/device.ts';
 import * as eth from '../eth/index.ts';
-import * as ipv4 from '../ipv4/index.ts';
-import * as udp from '../udp/index.ts';
+import * as udp from '../udp/header.ts';
 import type { ChecksumMode } from './config.ts';
-import { Flow } from './flow.ts';
-import type { Link, VlanPath } from './link.ts';
-import type { Output } from './output.ts';
-import { StackPeer } from './peer.ts';
+import type { Link } from './link.ts';
+import type { Address, Flow, Network } from './network.ts';
+import { MAX_FRAGMENTS } from './next-hop.ts';
+import { type PeerOwner, StackPeer } from './peer.ts';
 
 export const NO_SLOT = -1;
-const HEADERS = ipv4.HEADER_LENGTH + udp.HEADER_LENGTH;
+const DEFAULT_TTL = 64;
 
 export interface ReceivedDatagrams {
   readonly count: number;
@@ -34,8 +32,8 @@ export interface PortListener {
 }
 
 export interface PortOptions {
-  /** `ANY_ADDRESS` for all that the link has. */
-  readonly address: number;
+  /** One for each family that it serves: an address, or that network's `anyAddress`. */
+  readonly addresses: readonly Address[];
   readonly number: number;
   /** How many datagrams can be queued between flushes. */
   readonly batchSize: number;
@@ -59,21 +57,19 @@ class Outgoing {
   }
 }
 
-const udpOffset = (flow: Flow | undefined): number =>
-  flow?.payloadAt ?? eth.HEADER_LENGTH + ipv4.HEADER_LENGTH;
+const udpOffset = (peer: StackPeer, flow: Flow | undefined): number =>
+  flow?.payloadAt ?? eth.HEADER_LENGTH + peer.path.network.headerLength;
 
-export class Port {
-  readonly address: number;
+export class Port implements PeerOwner {
   readonly number: number;
   readonly listener: PortListener;
   datagramsSent = 0;
-  /** Changes whenever its peers' flows are out of date. */
-  epoch = 0;
   /** The only sender that it takes datagrams from, while it is connected. */
-  remote: { readonly address: number; readonly port: number } | undefined = undefined;
+  remote: { readonly address: Address; readonly port: number } | undefined = undefined;
 
   readonly #link: Link;
-  readonly #output: Output;
+  readonly #networks: readonly Network[];
+  readonly #addresses: readonly Address[];
   readonly #checksum: ChecksumMode;
   readonly #capacity: number;
   readonly #queue: Outgoing[] = [];
@@ -87,16 +83,21 @@ export class Port {
   #slotFlow: Flow | undefined = undefined;
   /** How many frames a sender is waiting for. */
   #framesWanted = 0;
-  #settings = { ttl: ipv4.DEFAULT_TTL, tos: 0, broadcast: false };
+  #settings = { ttl: DEFAULT_TTL, tos: 0, broadcast: false };
+  #settingsChanges = 0;
 
-  constructor(link: Link, output: Output, checksum: ChecksumMode, options: PortOptions) {
-    this.address = options.address;
+  constructor(link: Link, networks: readonly Network[], checksum: ChecksumMode, options: PortOptions) {
     this.number = options.number;
     this.listener = options.listener;
     this.#link = link;
-    this.#output = output;
+    this.#networks = networks;
+    this.#addresses = options.addresses;
     this.#checksum = checksum;
     this.#capacity = options.batchSize;
+  }
+
+  get epoch(): number {
+    return this.#link.epoch + this.#settingsChanges;
   }
 
   /** Whether flushed datagrams are held back until a neighbour answers. */
@@ -110,24 +111,41 @@ export class Port {
 
   set(settings: { ttl?: number; tos?: number; broadcast?: boolean }): void {
     this.#settings = { ...this.#settings, ...settings };
-    this.epoch++;
+    this.#settingsChanges++;
   }
 
-  peer(remote: number, port: number, local = this.address): StackPeer {
-    return new StackPeer(this, remote, port, local);
+  /** Undefined if the port does not serve that family. */
+  addressIn(network: Network): Address | undefined {
+    return this.#addresses.find((address) => network.isOfFamily(address));
   }
 
-  route(peer: StackPeer, destination: number, source: number, vlan: VlanPath | undefined): Flow | undefined {
-    const { ttl, tos } = this.#settings;
-    const flow = Flow.route(this.#link, { source, destination, protocol: ipv4.PROTOCOL_UDP, ttl, tos }, vlan);
-    // From a shared address a broadcast is the kernel's to send, so that the host's own sockets hear it too.
-    if (!flow || (flow.isBroadcast && !this.#link.owned.has(flow.source))) return undefined;
-    flow.onUnreachable = () => this.listener.onUndelivered('EHOSTUNREACH', peer);
-    return flow;
+  /** `remote` is of a family that the port serves. */
+  peer(remote: Address, port: number, local?: Address): StackPeer {
+    const network = this.#networks.find((each) => each.isOfFamily(remote))!;
+    return new StackPeer(this, port, {
+      network,
+      remote,
+      local: local ?? this.addressIn(network)!,
+      vlan: undefined,
+    });
+  }
+
+  route(peer: StackPeer): Flow | undefined {
+    const { network, remote, local, vlan } = peer.path;
+    return network.route({
+      source: local,
+      destination: remote,
+      sourcePort: this.number,
+      destinationPort: peer.port,
+      ttl: this.#settings.ttl,
+      tos: this.#settings.tos,
+      vlan,
+      onUnreachable: () => this.listener.onUndelivered('EHOSTUNREACH', peer),
+    });
   }
 
   maxPayload(peer: StackPeer): number {
-    return (peer.flow?.mtu ?? this.#link.mtu) - HEADERS;
+    return (peer.flow?.maxPayload ?? this.#link.mtu - peer.path.network.headerLength) - udp.HEADER_LENGTH;
   }
 
   /** The offset in the device's memory of room for `maxPayload(peer)` bytes, or `NO_SLOT`. */
@@ -137,7 +155,7 @@ export class Port {
     if (this.#slot === NO_FRAME && (this.#slot = this.#link.device.reserve()) === NO_FRAME)
       return this.#refuse(1);
     this.#slotPeer = peer;
-    return this.#slot + udpOffset((this.#slotFlow = peer.flow)) + udp.HEADER_LENGTH;
+    return this.#slot + udpOffset(peer, (this.#slotFlow = peer.flow)) + udp.HEADER_LENGTH;
   }
 
   /** False if no slot is reserved. */
@@ -161,8 +179,8 @@ export class Port {
     this.releaseSlot();
     const needed = peer.flow?.framesFor(udp.HEADER_LENGTH + payload.length) ?? 0;
     // With no frames it is refused when its turn comes.
-    const wanted = needed > NEIGHBOUR_LIMITS.waitingPerNeighbour ? 0 : needed;
-    const frames = this.#hasRoom() ? this.#output.reserveFrames(wanted) : undefined;
+    const wanted = needed > MAX_FRAGMENTS ? 0 : needed;
+    const frames = this.#hasRoom() ? this.#link.reserveFrames(wanted) : undefined;
     if (!frames) {
       this.#refuse(Math.max(wanted, 1));
       return false;
@@ -185,7 +203,7 @@ export class Port {
       const outgoing = this.#queue[this.#head];
       const { flow, copy } = outgoing;
       const refusal = this.#refusalOf(outgoing);
-      if (!refusal && this.#output.mustWait(flow!, copy ? copy.frames.length : 1)) return;
+      if (!refusal && flow!.mustWait(copy ? copy.frames.length : 1)) return;
       this.#head++;
       if (refusal) this.#reject(outgoing, refusal);
       else this.#emit(outgoing, flow!);
@@ -197,9 +215,9 @@ export class Port {
   /** Calls `onDrain`, if that is owed and there is room. */
   drain(): void {
     if (this.#framesWanted === 0 || this.isBlocked || !this.#isAdmitted()) return;
-    const frames = this.#output.reserveFrames(this.#framesWanted);
+    const frames = this.#link.reserveFrames(this.#framesWanted);
     if (!frames) return;
-    this.#output.releaseFrames(frames);
+    this.#link.releaseFrames(frames);
     this.#framesWanted = 0;
     this.listener.onDrain();
   }
@@ -242,30 +260,32 @@ export class Port {
   #refusalOf({ flow, length, copy }: Outgoing): Refusal | undefined {
     if (!flow) return 'ENETUNREACH';
     if (flow.isBroadcast && !this.#settings.broadcast) return 'EACCES';
-    return (copy ? copy.frames.length === 0 : length + HEADERS > flow.mtu) ? 'EMSGSIZE' : undefined;
+    return (copy ? copy.frames.length === 0 : udp.HEADER_LENGTH + length > flow.maxPayload)
+      ? 'EMSGSIZE'
+      : undefined;
   }
 
   #emit({ peer, frame, length, mayFragment, copy }: Outgoing, flow: Flow): void {
     const bytes = copy ? copy.datagram : this.#link.memory;
     const at = copy ? 0 : frame + flow.payloadAt;
     udp.emit(bytes, at, this.number, peer.port, udp.HEADER_LENGTH + length);
-    if (this.#checksum === 'full' || this.#checksum === 'no-ip')
-      udp.setChecksum(bytes, at, flow.source, flow.destination);
-    else if (this.#checksum === 'kernlike') udp.setPartialChecksum(bytes, at, flow.source, flow.destination);
+    if (this.#checksum === 'kernlike') udp.sealPartly(bytes, at, flow.addressSum);
+    else if (this.#checksum === 'full' || this.#checksum === 'no-ip' || peer.path.network.requiresChecksum)
+      udp.seal(bytes, at, flow.addressSum);
 
-    if (copy) this.#output.sendCopy(flow, copy.frames, bytes);
-    else this.#output.send(flow, frame, udp.HEADER_LENGTH + length, mayFragment);
+    if (copy) flow.sendCopy(copy.frames, bytes);
+    else flow.send(frame, udp.HEADER_LENGTH + length, mayFragment);
     this.datagramsSent++;
   }
 
   #reject(outgoing: Outgoing, code: Refusal): void {
     const { peer, flow, frame, length, copy } = outgoing;
-    const datagram = copy?.datagram ?? this.#link.memory.subarray(frame + udpOffset(flow));
+    const datagram = copy?.datagram ?? this.#link.memory.subarray(frame + udpOffset(peer, flow));
     this.listener.onUnsent(code, peer, datagram.subarray(udp.HEADER_LENGTH, udp.HEADER_LENGTH + length));
     this.#releaseFrames(outgoing);
   }
 
   #releaseFrames({ frame, copy }: Outgoing): void {
-    this.#output.releaseFrames(copy ? copy.frames : [frame]);
+    this.#link.releaseFrames(copy ? copy.frames : [frame]);
   }
 }

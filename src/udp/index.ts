@@ -4,47 +4,35 @@
  *
  * @module
  */
-import { finish, sum } from '../checksum/index.ts';
 import { checkBytes, checkInteger } from '../common/arguments.ts';
-import { readU16, writeU16 } from '../common/bytes.ts';
 import { parseAddress } from '../ipv4/address.ts';
-import { PROTOCOL_UDP, pseudoHeaderSum } from '../ipv4/header.ts';
+import { addressSum } from '../ipv4/address-sum.ts';
+import {
+  checkLength,
+  type ChecksumVerdict,
+  destinationPort,
+  emit,
+  HEADER_LENGTH,
+  length,
+  seal,
+  sealPartly,
+  sourcePort,
+  verify,
+} from './header.ts';
 
-export const HEADER_LENGTH = 8;
+export {
+  checkLength,
+  checksumField,
+  type ChecksumVerdict,
+  destinationPort,
+  emit,
+  HEADER_LENGTH,
+  length,
+  sourcePort,
+} from './header.ts';
+
 /** The most that one datagram carries over IPv4. */
 export const MAX_PAYLOAD = 65_507;
-
-const SOURCE_PORT = 0;
-const DESTINATION_PORT = 2;
-const LENGTH = 4;
-const CHECKSUM = 6;
-
-/** Whether `available` bytes, as the IP header counts them, hold a whole datagram. */
-export function checkLength(datagram: Uint8Array, at: number, available: number): boolean {
-  return (
-    available >= HEADER_LENGTH && length(datagram, at) >= HEADER_LENGTH && length(datagram, at) <= available
-  );
-}
-
-export function sourcePort(datagram: Uint8Array, at: number): number {
-  return readU16(datagram, at + SOURCE_PORT);
-}
-
-export function destinationPort(datagram: Uint8Array, at: number): number {
-  return readU16(datagram, at + DESTINATION_PORT);
-}
-
-/** Header included. */
-export function length(datagram: Uint8Array, at: number): number {
-  return readU16(datagram, at + LENGTH);
-}
-
-export function checksumField(datagram: Uint8Array, at: number): number {
-  return readU16(datagram, at + CHECKSUM);
-}
-
-/** `partial` is only the pseudo-header's sum, which a sender leaves for its NIC to finish. On veth nobody does. */
-export type ChecksumVerdict = 'good' | 'absent' | 'partial' | 'bad';
 
 /** `source` and `destination` are the IP header's addresses. */
 export function verifyChecksum(
@@ -53,25 +41,7 @@ export function verifyChecksum(
   source: number,
   destination: number,
 ): ChecksumVerdict {
-  const field = checksumField(datagram, at);
-  if (field === 0) return 'absent';
-  const pseudoHeader = pseudoHeaderSum(source, destination, PROTOCOL_UDP, length(datagram, at));
-  if (finish(pseudoHeader + sum(datagram, at, length(datagram, at))) === 0) return 'good';
-  return field === pseudoHeader ? 'partial' : 'bad';
-}
-
-/** Writes a header with no checksum. `length` includes it. */
-export function emit(
-  datagram: Uint8Array,
-  at: number,
-  source: number,
-  destination: number,
-  length: number,
-): void {
-  writeU16(datagram, at + SOURCE_PORT, source);
-  writeU16(datagram, at + DESTINATION_PORT, destination);
-  writeU16(datagram, at + LENGTH, length);
-  writeU16(datagram, at + CHECKSUM, 0);
+  return verify(datagram, at, addressSum(source, destination));
 }
 
 /** Writes only the pseudo-header's sum, as for a NIC to finish. */
@@ -81,14 +51,12 @@ export function setPartialChecksum(
   source: number,
   destination: number,
 ): void {
-  writeU16(datagram, at + CHECKSUM, pseudoHeaderSum(source, destination, PROTOCOL_UDP, length(datagram, at)));
+  sealPartly(datagram, at, addressSum(source, destination));
 }
 
 /** Computes the checksum, and writes it. */
 export function setChecksum(datagram: Uint8Array, at: number, source: number, destination: number): void {
-  setPartialChecksum(datagram, at, source, destination);
-  // RFC 768: zero means "no checksum", so a computed zero is sent as all ones.
-  writeU16(datagram, at + CHECKSUM, finish(sum(datagram, at, length(datagram, at))) || 0xffff);
+  seal(datagram, at, addressSum(source, destination));
 }
 
 export interface UdpDatagram {

@@ -15,6 +15,7 @@ import { longestFrame, planLayout, type RingOptions } from './layout.ts';
 import { type Claims, XdpProgram } from './program.ts';
 import { RingDevice } from './ring-device.ts';
 import { attach, bindQueue, checkUsable, registerUmem, type XdpMode } from './setup.ts';
+import { hostUseOf, watchHostUse } from './zero-copy.ts';
 
 const MODES: readonly XdpMode[] = ['auto', 'zc', 'native', 'skb'];
 /** What the kernel charges a socket for one frame in flight, with room to spare. */
@@ -36,6 +37,7 @@ interface Parts {
   readonly queues: readonly BoundQueue[];
   readonly native: boolean;
   readonly batch: number;
+  readonly detach: () => void;
   /** Undoes the set-up, last step first. */
   readonly cleanUps: (() => void)[];
 }
@@ -91,26 +93,38 @@ export class XskDevice extends RingDevice {
     try {
       const program = new XdpProgram();
       cleanUps.push(() => program.close());
+      // Before attaching too, since a link that is reset may lose addresses for a while.
+      const wasUsed = hostUseOf(iface.index) !== undefined;
       const { fd, native } = await attach(program, iface, mode);
-      cleanUps.push(() => libc().close(fd));
+      const attachment = [(): void => void libc().close(fd)];
+      const detach = (): void => runCleanUps(attachment);
+      cleanUps.push(detach);
       // Some drivers add queues when a program attaches.
       const layout = plan();
       const umem = await registerUmem(iface, layout);
       cleanUps.push(() => umem.close());
-      const zeroCopy = mode === 'zc' ? 'require' : mode === 'auto' && native ? 'prefer' : 'never';
+      const mayPrefer = mode === 'auto' && native && !wasUsed && !hostUseOf(iface.index);
+      const zeroCopy = mode === 'zc' ? 'require' : mayPrefer ? 'prefer' : 'never';
       const queues: BoundQueue[] = [];
       while (queues.length < layout.queues)
         queues.push(await bindQueue(umem, iface, queues.length, zeroCopy));
-      return new XskDevice({ iface, layout, program, umem, queues, native, batch, cleanUps });
+      if (queues[0].socket.isZeroCopy()) attachment.push(watchHostUse(iface.index, iface.name, wasUsed));
+      return new XskDevice({ iface, layout, program, umem, queues, native, batch, detach, cleanUps });
     } catch (error) {
       runCleanUps(cleanUps);
       throw error;
     }
   }
 
-  /** Follows a change of the interface's MTU. Longer frames are dropped, and counted as `oversized`. */
+  /** Follows a change of the interface's MTU. Frames that exceed it are dropped, and counted as `oversized`. */
   setMtu(mtu: number): void {
     if (!this.closed) this.#parts.program.setLongestFrame(longestFrame(mtu, this.frameCapacity));
+  }
+
+  /** Takes the XDP program off an interface that has moved away, where it would go on taking frames. `memory` stays. */
+  detach(): void {
+    for (const watcher of this.#watchers) watcher.close();
+    this.#parts.detach();
   }
 
   /** While paused it does not call `onReadable`, and the kernel saves a wake-up for each frame. Poll `receive`. */

@@ -22,7 +22,7 @@ export interface RingOptions {
   txRingScale?: number;
 }
 
-function largestMtu(frameSize: number): number {
+export function largestMtu(frameSize: number): number {
   return frameSize - RECEIVE_HEADROOM - LINK_HEADERS;
 }
 

@@ -129,7 +129,7 @@ export class XdpProgram implements Claims {
     this.object.map('sockets').set(u32(queue), u32(fd));
   }
 
-  /** Longer frames of ours are dropped and counted. */
+  /** A longer frame for a port goes to the kernel if the link's MTU allows it. Any other is dropped and counted. */
   setLongestFrame(length: number): void {
     this.object.map('longest_frame').set(u32(0), u32(length));
   }

@@ -47,6 +47,11 @@ export class RingDevice implements Device {
     return this.#closed;
   }
 
+  /** False for good once it is closed, or the interface has been deleted or moved to another namespace. */
+  isBound(): boolean {
+    return !this.#closed && this.#transmitter.isBound();
+  }
+
   reserve(): number {
     return this.#closed ? NO_FRAME : this.#transmitter.reserve();
   }

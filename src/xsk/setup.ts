@@ -8,7 +8,7 @@ import type { Interface } from '../host/interfaces.ts';
 import { capabilities, listCapabilities, memlockLimit, missingCapabilities } from '../host/process.ts';
 import type { XdpProgram } from './program.ts';
 
-/** `auto` steps down from zero-copy. Any other mode fails if the device refuses it. */
+/** `auto` takes the fastest mode that works, but zero-copy only where the host has no address. Any other mode fails if the device refuses it. */
 export type XdpMode = 'auto' | 'zc' | 'native' | 'skb';
 
 const ATTACH_FLAGS = { skb: 1 << 1, native: 1 << 2 };

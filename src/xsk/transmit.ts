@@ -3,7 +3,7 @@ import type { RingMemory } from '../../shim/libxdp.ts';
 import { FramePool } from './frames.ts';
 import { ADDRESS_WORDS, Consumer, Producer } from './ring.ts';
 
-const { EBUSY } = constants.errno;
+const { EBUSY, ENETDOWN, ENXIO } = constants.errno;
 
 export interface TransmitRings {
   readonly tx: RingMemory;
@@ -23,6 +23,8 @@ export class Transmitter {
   readonly pool: FramePool;
   readonly #socket: TransmitRings['socket'];
   readonly #frameMask: number;
+  /** The interface is down or gone. The kernel then leaves the ring alone, and a sender would wait on it for ever. */
+  #isDown = false;
 
   constructor({ tx, completion, socket }: TransmitRings, frameSize: number) {
     this.tx = new Producer(tx);
@@ -38,6 +40,11 @@ export class Transmitter {
   }
 
   commit(offset: number, length: number): void {
+    if (this.#isDown) this.#wake();
+    if (this.#isDown) {
+      this.framesRefused++;
+      return this.release(offset);
+    }
     this.tx.pushDescriptor(offset, length);
     this.framesSent++;
   }
@@ -52,8 +59,7 @@ export class Transmitter {
     if (backlog === 0) return true;
     this.tx.publish();
     while (this.tx.needsWakeup()) {
-      this.systemCalls++;
-      if (this.#socket.wakeTransmit() === EBUSY) this.framesRefused++;
+      if (this.#wake() === ENXIO) return true;
       const before = backlog;
       const completed = this.#reclaim();
       backlog = this.tx.backlog();
@@ -62,6 +68,19 @@ export class Transmitter {
     }
     this.#reclaim();
     return this.tx.backlog() === 0;
+  }
+
+  /** False for good once the interface has been deleted, or moved to another namespace. */
+  isBound(): boolean {
+    return this.#wake() !== ENXIO;
+  }
+
+  #wake(): number {
+    const errno = this.#socket.wakeTransmit();
+    this.systemCalls++;
+    if (errno === EBUSY) this.framesRefused++;
+    this.#isDown = errno === ENETDOWN || errno === ENXIO;
+    return errno;
   }
 
   #reclaim(): number {

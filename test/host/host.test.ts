@@ -67,6 +67,7 @@ function suite(network) {
       mtu: link.mtu,
       up: link.flags.includes('UP'),
       carrier: link.flags.includes('LOWER_UP'),
+      carrierChanges: Number(network.run(`cat /sys/class/net/${link.ifname}/carrier_changes`)),
       loopback: link.flags.includes('LOOPBACK'),
       ethernet: link.link_type === 'ether',
       usesArp: !link.flags.includes('NOARP'),

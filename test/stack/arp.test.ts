@@ -128,9 +128,9 @@ describe('our own ARP', () => {
   it('takes no room for bystanders, and stays bounded on a noisy LAN', () => {
     const host = acquainted();
     for (let i = 0; i < 3000; i++) host.hear(arpFrame(REQUEST, stranger(i), GATEWAY));
-    expect(host.stack.neighbours.size).toBe(1);
+    expect(host.ipv4.neighbours.size).toBe(1);
     for (let i = 0; i < 3000; i++) host.hear(arpFrame(REQUEST, stranger(i), US));
-    expect(host.stack.neighbours.size).toBe(LIMITS.entries);
+    expect(host.ipv4.neighbours.size).toBe(LIMITS.entries);
   });
 
   it('limits how many neighbours it asks at once', () => {
@@ -147,7 +147,7 @@ describe('the other ways to a MAC', () => {
     const host = new Host({ owned: false, arp: 'kernel', askKernel });
     host.send(THEM, 'x');
     expect(askKernel.mock.calls).toEqual([[ip(THEM.address)]]);
-    host.stack.neighbours.confirm(ip(THEM.address), parseMac(THEM.mac), 0, 0);
+    host.ipv4.neighbours.confirm(ip(THEM.address), parseMac(THEM.mac), 0, 0);
     host.stack.poll(0);
     expect(host.summary()).toEqual([`x to ${THEM.mac}`]);
   });

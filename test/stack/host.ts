@@ -3,6 +3,7 @@ import * as arp from '../../src/arp/index.ts';
 import { MemoryDevice } from '../../src/device/memory-link.ts';
 import * as eth from '../../src/eth/index.ts';
 import * as ipv4 from '../../src/ipv4/index.ts';
+import { Ipv4Network } from '../../src/stack/ipv4/network.ts';
 import { NO_SLOT } from '../../src/stack/port.ts';
 import { Stack } from '../../src/stack/stack.ts';
 import { arpFrame, dissect, udpFrame } from '../support/frames.ts';
@@ -31,28 +32,30 @@ export class Host {
     const source = ip(me.address);
     this.device = device;
     this.frames = device.stats().freeFrames;
-    this.config = {
-      mac: eth.parseMac(me.mac),
-      mtu,
-      sharedAddresses: owned ? [] : [source],
-      ownedAddresses: owned ? [source] : [],
-      routes: [
-        { ...ipv4.parsePrefix('192.168.7.255/32'), kind: 'broadcast', source },
-        { ...ipv4.parsePrefix('192.168.0.0/16'), kind: 'link', source },
-        { ...ipv4.parsePrefix('198.51.100.0/24'), kind: 'link', source, gateway: ip(GATEWAY.address) },
-      ],
-    };
+    this.config = { mac: eth.parseMac(me.mac), mtu };
+    const routes = new ipv4.RouteTable([
+      { ...ipv4.parsePrefix('192.168.7.255/32'), kind: 'broadcast', source },
+      { ...ipv4.parsePrefix('192.168.0.0/16'), kind: 'link', source },
+      { ...ipv4.parsePrefix('198.51.100.0/24'), kind: 'link', source, gateway: ip(GATEWAY.address) },
+    ]);
     const forward = device.onFrame;
     device.onFrame = (frame) => {
       this.sent.push(dissect(frame));
       forward(frame);
     };
     this.stack = new Stack(device, this.config, options);
+    this.ipv4 = this.stack.add((link, transport) => new Ipv4Network(link, transport, options));
+    this.ipv4.configure({
+      router: { find: (destination) => routes.find(destination), sourceFor: () => source },
+      sharedAddresses: owned ? [] : [source],
+      ownedAddresses: owned ? [source] : [],
+    });
+    this.stack.poll(0);
     this.announced = this.sent.splice(0);
     this.port = this.bind({ number: me.port, batchSize });
   }
 
-  bind(options, received = this.received) {
+  bind({ address = ipv4.ANY_ADDRESS, ...options }, received = this.received) {
     const listener = {
       onBatch({ count, bytes, offsets, lengths, peers }) {
         for (let i = 0; i < count; i++) {
@@ -66,7 +69,7 @@ export class Host {
       onUndelivered: (code, peer) => this.errors.push(`${code} ${peer.address}:${peer.port}`),
       onUnsent: (code, peer, payload) => this.errors.push(`${code} ${peer.address} unsent ${payload.length}`),
     };
-    return this.stack.bind({ address: ipv4.ANY_ADDRESS, batchSize: 32, listener, ...options });
+    return this.stack.bind({ addresses: [address], batchSize: 32, listener, ...options });
   }
 
   /** The reasons that have been counted. */
@@ -93,7 +96,7 @@ export class Host {
   }
 
   know(station) {
-    this.stack.neighbours.setStatic(ip(station.address), eth.parseMac(station.mac));
+    this.ipv4.neighbours.setStatic(ip(station.address), eth.parseMac(station.mac));
     return this;
   }
 

@@ -37,8 +37,10 @@ function checkState({ up, carrier, mac, addresses, masterName }: Link, dev: stri
   );
 }
 
-function checkDriver({ driver = 'its driver', xdp }: Link): Finding {
+function checkDriver({ driver = 'its driver', xdp, hostUse }: Link): Finding {
   if (!xdp) return ok(`${driver}; kernels before 6.3 do not tell its XDP modes`);
+  if (xdp.zeroCopy && hostUse)
+    return ok(`${driver}, with zero-copy and native mode; auto takes native, since ${hostUse}`);
   if (xdp.zeroCopy) return ok(`${driver}, with zero-copy and native mode`);
   if (xdp.native) return ok(`${driver}, with native mode but no zero-copy`);
   return warning(

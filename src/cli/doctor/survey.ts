@@ -12,6 +12,7 @@ import { capabilities, type Capability, memlockLimit, readProc } from '../../hos
 import { xdpFeatures } from '../../host/xdp-features.ts';
 import { availableProviders } from '../../crypto/providers.ts';
 import { XdpProgram } from '../../xsk/program.ts';
+import { hostUseOf } from '../../xsk/zero-copy.ts';
 
 /** What a trial threw, if it failed. */
 type Failure = NodeJS.ErrnoException | undefined;
@@ -36,6 +37,8 @@ export interface Link extends Interface {
   readonly masterName: string | undefined;
   readonly driver: string | undefined;
   readonly xdp: ReturnType<typeof xdpFeatures>;
+  /** Why `auto` would not take zero-copy, where the driver has it. */
+  readonly hostUse: string | undefined;
   readonly receiveQueues: number;
   readonly offloads: ReadonlySet<string>;
   readonly hostHasVlans: boolean;
@@ -84,6 +87,7 @@ export function surveyLinks(name?: string): Link[] {
     masterName: all.find(({ index }) => index === iface.master)?.name,
     driver: driverOf(iface.name),
     xdp: xdpFeatures(iface.index),
+    hostUse: hostUseOf(iface.index),
     receiveQueues: queueCounts(iface.name).rx,
     offloads: activeOffloads(iface.name),
     hostHasVlans: all.some(({ kind }) => kind === 'vlan'),

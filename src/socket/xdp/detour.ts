@@ -10,7 +10,12 @@ import type { Port } from '../../stack/port.ts';
 import * as udp from '../../udp/index.ts';
 import type { DatagramBatch, Peer, UdpSocket } from '../contract.ts';
 import { Fifo } from '../slots/fifo.ts';
-import type { KernelPeer } from '../kernel/peer.ts';
+import { type KernelPeer, senderOf } from '../kernel/peer.ts';
+import { encodeSockaddr, SOCKADDR_LENGTH } from '../kernel/sockaddr.ts';
+
+/** `struct in_pktinfo`, and its `ipi_spec_dst`. */
+const PKTINFO_LENGTH = 12;
+const PKTINFO_SOURCE = 4;
 
 export class Detour {
   filtered = 0;
@@ -35,7 +40,7 @@ export class Detour {
   }
 
   send(to: StackPeer, payload: Uint8Array): void {
-    const peer = this.#kernelPeers.get(to) ?? this.#kernel.peer(to.address, to.port);
+    const peer = this.#kernelPeers.get(to) ?? this.#toKernelPeer(to);
     this.#kernelPeers.set(to, peer);
     // It may have waited behind a neighbour, with no flush of the user's to come.
     if (!this.#hasUnflushed) queueMicrotask(() => this.flush());
@@ -77,6 +82,17 @@ export class Detour {
     return this.#kernel.send(peer, payload, 0, payload.length);
   }
 
+  /** An answer leaves from the address that was asked, whichever the kernel's route would choose. */
+  #toKernelPeer({ address, port, path }: StackPeer): Peer {
+    if (typeof path.local !== 'number' || path.local === ipv4.parseAddress(this.#kernel.local.address))
+      return this.#kernel.peer(address, port);
+    const words = new Int32Array((SOCKADDR_LENGTH + PKTINFO_LENGTH) / 4);
+    const bytes = Buffer.from(words.buffer);
+    bytes.set(encodeSockaddr(address, port));
+    bytes.writeUInt32BE(path.local, SOCKADDR_LENGTH + PKTINFO_SOURCE);
+    return senderOf(words, 0, SOCKADDR_LENGTH / 4, 0);
+  }
+
   #toStackPeer(peer: KernelPeer): StackPeer {
     const known = this.#stackPeers.get(peer);
     if (known) return known;
@@ -91,7 +107,7 @@ export class Detour {
     if (!this.#firewall) return true;
     const headers = new Uint8Array(ipv4.HEADER_LENGTH + udp.HEADER_LENGTH);
     const source = ipv4.parseAddress(peer.address);
-    const destination = peer.localAddress ?? this.#port.address;
+    const destination = peer.localAddress ?? ipv4.parseAddress(this.#kernel.local.address);
     ipv4.emit(headers, 0, {
       source,
       destination,

@@ -27,6 +27,7 @@ export class StackDriver {
   #flushedAt = -Infinity;
   #onSent: (() => void) | undefined = undefined;
   #stopped = false;
+  #isHoldingExit = false;
 
   constructor(stack: Stack, device: XskDevice) {
     this.#stack = stack;
@@ -88,7 +89,7 @@ export class StackDriver {
   };
 
   #schedule(now: number): void {
-    if (this.#stopped) return;
+    if (this.#stopped || this.#isHoldingExit) return;
     const stack = this.#stack;
     const isSending = !stack.isIdle && now < this.#flushedAt + LINGER_MS;
     if (isSending && isExiting()) return this.#sendBeforeExit();
@@ -115,12 +116,14 @@ export class StackDriver {
   #sendBeforeExit(): void {
     const sleeper = new Int32Array(new SharedArrayBuffer(4));
     const deadline = this.#flushedAt + LINGER_MS;
+    this.#isHoldingExit = true;
     while (!this.#stack.isIdle && performance.now() < deadline) {
       Atomics.wait(sleeper, 0, 0, RETRY_MS.linkUp);
       this.onExitPoll();
       this.#stack.receive(performance.now());
       this.#stack.poll(performance.now());
     }
+    this.#isHoldingExit = false;
   }
 
   #nextRetry(now: number): number {

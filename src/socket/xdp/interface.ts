@@ -1,29 +1,35 @@
 /** One interface's device and stack, which its sockets share. It follows the host's configuration. */
 import { performance } from 'node:perf_hooks';
-import { SystemError } from '../../../shim/errors.ts';
 import type { Device } from '../../device/device.ts';
 import { capture } from '../../device/pcap.ts';
 import { parseMac } from '../../eth/index.ts';
-import { watchChanges } from '../../host/changes.ts';
-import { type Interface, listInterfaces } from '../../host/interfaces.ts';
-import { findNeighbour, type Neighbour, resolveNeighbour } from '../../host/neighbours.ts';
+import { type Change, type ChangeWatcher, watchChanges } from '../../host/changes.ts';
+import { type Interface, waitForChange } from '../../host/interfaces.ts';
+import type { Neighbour } from '../../host/neighbours.ts';
+import { NetlinkConnection } from '../../host/netlink.ts';
 import { formatAddress, parseAddress, type Prefix } from '../../ipv4/index.ts';
 import { shape } from '../../qdisc/index.ts';
-import type { LinkConfig } from '../../stack/config.ts';
+import { NO_ADDRESSES } from '../../stack/ipv4/config.ts';
+import { Ipv4Network } from '../../stack/ipv4/network.ts';
 import { Stack } from '../../stack/stack.ts';
 import { programOf } from '../../xsk/device.ts';
 import { installFirewall } from '../../xsk/firewall.ts';
 import type { Unclaim, XskDevice } from '../../xsk/index.ts';
 import { StackDriver } from './driver.ts';
-import { readLinkConfig } from './host-config.ts';
+import { type HostView, readHostView, withoutInterface } from './host-view.ts';
+import { askKernel, handleNeighbour } from './kernel-neighbours.ts';
+import { HostRouter } from './router.ts';
 import { type Settings, staticNeighbours } from './settings.ts';
 import { type InterfaceStats, mergeStats } from './stats.ts';
-import { warnOfInvalidChecksums, watchForMergedFrames } from './warnings.ts';
+import { Warner, warnOfInvalidChecksums } from './warnings.ts';
+
+/** RFC 5227 §2.3: an address is announced twice. A switch's port may not be forwarding yet the first time. */
+const ANNOUNCE_INTERVAL_MS = 2000;
 
 export interface InterfaceUser {
   readonly ownAddress: Prefix | undefined;
-  /** The interface's addresses may have changed. */
-  onConfig(config: LinkConfig): void;
+  /** The host's addresses may have changed. */
+  onAddresses(host: HostView): void;
   onRemoved(): void;
 }
 
@@ -35,47 +41,69 @@ export class XdpInterface {
   /** Resolves when the last user has left, and the device is closed. */
   readonly closed: Promise<void>;
   isClosing = false;
+  /** It has been deleted, or moved to another namespace. Its sockets go on by way of the kernel. */
+  isGone = false;
 
-  #iface: Interface;
+  #host: HostView;
   #device: Device;
-  #config: LinkConfig;
+  #announceTimer: NodeJS.Timeout | undefined = undefined;
+  readonly #ipv4: Ipv4Network;
+  readonly #netlink: NetlinkConnection;
+  readonly #watcher: ChangeWatcher;
+  readonly #warner: Warner;
   readonly #users = new Set<InterfaceUser>();
   readonly #expectedReplies = new Map<number, Unclaim>();
-  /** The neighbours that the kernel is still looking for. */
-  readonly #asked = new Set<number>();
   readonly #cleanUps: (() => void)[] = [];
 
   /** Takes `xsk` over, and closes it if the rest cannot be set up. */
   constructor(iface: Interface, xsk: XskDevice, settings: Settings) {
     const { firewall, firewallIn, pcap, qdisc, checksum, partialChecksums, arp } = settings;
     this.settings = settings;
-    this.#iface = iface;
+    this.#host = { iface, networks: [], addresses: new Set() };
     this.#device = this.xsk = xsk;
     this.closed = new Promise((resolve) => this.#cleanUps.push(resolve));
     try {
       if (firewall && firewallIn === 'xdp') this.#cleanUps.push(installFirewall(programOf(xsk), firewall));
       if (pcap !== undefined) this.#device = capture(this.#device, pcap);
       if (qdisc) this.#device = shape(this.#device, qdisc, () => performance.now());
-      const watcher = watchChanges({
-        onChange: () => this.#followHost(),
-        onNeighbour: arp === 'kernel' ? (neighbour) => this.#handleNotice(neighbour) : undefined,
+      this.#netlink = new NetlinkConnection();
+      this.#cleanUps.push(
+        () => this.#netlink.close(),
+        () => clearTimeout(this.#announceTimer),
+      );
+      this.#watcher = watchChanges({
+        onChange: (change) => this.#follow(change),
+        onNeighbour: arp === 'kernel' ? (neighbour) => this.#handleNeighbour(neighbour) : undefined,
       });
-      this.#cleanUps.push(() => watcher.close(), watchForMergedFrames(xsk, iface.name));
-      this.#config = this.#readConfig();
-      this.stack = new Stack(this.#device, this.#config, {
-        ...{ checksum, partialChecksums, arp },
-        filter: firewallIn === 'stack' ? firewall : undefined,
-        askKernel: (address) => this.#askKernel(address),
-        expectReply: (address, expected) => this.#expectReply(address, expected),
-      });
+      this.#warner = new Warner(xsk.frameCapacity, () => [this.#host.iface, this.stats()]);
+      this.#cleanUps.push(
+        () => this.#watcher.close(),
+        () => this.#warner.stop(),
+      );
+      this.stack = new Stack(
+        this.#device,
+        { mac: parseMac(iface.mac!), mtu: iface.mtu },
+        { checksum, partialChecksums },
+      );
+      this.#ipv4 = this.stack.add(
+        (link, transport) =>
+          new Ipv4Network(link, transport, {
+            ...{ checksum, arp },
+            filter: firewallIn === 'stack' ? firewall : undefined,
+            askKernel: (address) =>
+              askKernel(this.#ipv4.neighbours, iface.index, address, this.#netlink.request),
+            expectReply: (address, expected) => this.#expectReply(address, expected),
+          }),
+      );
+      for (const [address, mac] of staticNeighbours(settings)) this.#ipv4.neighbours.setStatic(address, mac);
+      this.driver = new StackDriver(this.stack, xsk);
+      this.driver.onExitPoll = () => this.catchUp();
+      this.#cleanUps.push(() => this.driver.stop());
+      this.#follow({ interfaces: true, lost: false });
     } catch (error) {
       this.#close();
       throw error;
     }
-    for (const [address, mac] of staticNeighbours(settings)) this.stack.neighbours.setStatic(address, mac);
-    this.driver = new StackDriver(this.stack, xsk);
-    this.driver.onExitPoll = () => this.#asked.forEach((address) => this.#askKernel(address));
-    this.#cleanUps.push(() => this.driver.stop());
     // Each socket keeps the process alive by itself.
     xsk.unref();
     warnOfInvalidChecksums(checksum);
@@ -83,13 +111,17 @@ export class XdpInterface {
 
   join(user: InterfaceUser): void {
     this.#users.add(user);
-    if (user.ownAddress) this.#reconfigure();
-    else user.onConfig(this.#config);
+    user.onAddresses(this.#host);
+    if (this.isGone) user.onRemoved();
+    if (!user.ownAddress) return;
+    this.#reroute();
+    this.#announceAgain();
+    this.driver.poll();
   }
 
   leave(user: InterfaceUser): void {
     this.#users.delete(user);
-    if (this.#users.size > 0) return void (user.ownAddress && this.#reconfigure());
+    if (this.#users.size > 0) return void (user.ownAddress && this.#reroute());
     this.isClosing = true;
     this.driver.linger(() => this.#close());
   }
@@ -98,53 +130,64 @@ export class XdpInterface {
     return mergeStats(this.stack.stats(), this.#device.stats());
   }
 
-  #readConfig(): LinkConfig {
-    const owned = [...this.#users].flatMap(({ ownAddress }) => ownAddress ?? []);
-    const { gateway } = this.settings;
-    return readLinkConfig(this.#iface, owned, gateway === undefined ? undefined : parseAddress(gateway));
+  /** Follows at once the changes that the event loop has yet to report. */
+  catchUp(): void {
+    this.#watcher.poll();
   }
 
-  #reconfigure(): void {
-    this.#config = this.#readConfig();
-    for (const user of this.#users) user.onConfig(this.#config);
-    this.stack.configure(this.#config);
-  }
-
-  #followHost(): void {
-    const iface = listInterfaces().find(({ index }) => index === this.#iface.index);
-    const wasUp = this.driver.isLinkUp;
-    this.driver.isLinkUp = iface !== undefined && iface.up && iface.carrier;
-    if (!iface) {
-      this.stack.configure({ ...this.#config, routes: [] });
-      for (const user of [...this.#users]) user.onRemoved();
-      return;
-    }
-    if (this.isClosing) return;
-    this.#iface = iface;
-    this.xsk.setMtu(iface.mtu);
-    // The cable may lead somewhere else now.
-    if (this.driver.isLinkUp && !wasUp) this.stack.neighbours.forget();
-    this.#reconfigure();
+  #follow({ interfaces, lost }: Change): void {
+    if (this.isGone) return;
+    waitForChange(this.#netlink.request);
+    if (lost && this.settings.arp === 'kernel') this.#ipv4.neighbours.forget();
+    if (interfaces) this.#readHost();
+    if (!this.isClosing) this.#reroute();
     this.driver.poll();
   }
 
-  #askKernel(address: number): void {
-    try {
-      resolveNeighbour(this.#iface.index, formatAddress(address));
-      const known = findNeighbour(this.#iface.index, formatAddress(address));
-      if (known?.mac) this.stack.neighbours.confirm(address, parseMac(known.mac), 0, performance.now());
-      else this.#asked.add(address);
-    } catch (error) {
-      // As when the link is down. It is asked again, and in the end counts as unreachable.
-      if (!(error instanceof SystemError)) throw error;
+  #readHost(): void {
+    const before = this.#host.iface;
+    // One that has moved away and back has its index again, but not our sockets.
+    const host = this.xsk.isBound() ? readHostView(before.index, this.#netlink.request) : undefined;
+    const { iface } = (this.#host = host ?? withoutInterface(this.#host));
+    this.driver.isLinkUp = iface.up && iface.carrier;
+    this.xsk.setMtu(iface.mtu);
+    this.stack.configure({ mac: parseMac(iface.mac!), mtu: iface.mtu });
+    for (const user of this.#users) user.onAddresses(this.#host);
+    if (!host) {
+      this.isGone = true;
+      this.xsk.detach();
+      for (const user of this.#users) user.onRemoved();
     }
+
+    if (!this.driver.isLinkUp) return;
+    const cameUp = !before.up || !before.carrier || iface.carrierChanges !== before.carrierChanges;
+    // The cable may lead somewhere else.
+    if (cameUp) this.#ipv4.neighbours.forget();
+    if (!cameUp && iface.mac === before.mac) return;
+    this.#ipv4.announce();
+    this.#announceAgain();
   }
 
-  #handleNotice({ interfaceIndex, address, mac, state }: Neighbour): void {
-    if (interfaceIndex !== this.#iface.index) return;
-    if (mac || state === 'failed' || state === 'none') this.#asked.delete(parseAddress(address));
-    if (mac) this.stack.neighbours.confirm(parseAddress(address), parseMac(mac), 0, performance.now());
-    else if (state === 'failed' || state === 'none') this.stack.neighbours.forget(parseAddress(address));
+  #reroute(): void {
+    const owned = [...this.#users].flatMap(({ ownAddress }) => ownAddress ?? []);
+    const ownedAddresses = owned.map(({ address }) => address);
+    const gateway = this.settings.gateway === undefined ? undefined : parseAddress(this.settings.gateway);
+    const router = new HostRouter(this.#netlink.request, this.#host, owned, gateway);
+    this.#ipv4.configure({ router, sharedAddresses: [...this.#host.addresses], ownedAddresses });
+    this.#warner.checkHost(this.#host, ownedAddresses);
+  }
+
+  #announceAgain(): void {
+    clearTimeout(this.#announceTimer);
+    this.#announceTimer = setTimeout(() => {
+      this.#ipv4.announce();
+      this.driver.poll();
+    }, ANNOUNCE_INTERVAL_MS).unref();
+  }
+
+  #handleNeighbour(neighbour: Neighbour): void {
+    if (neighbour.interfaceIndex !== this.#host.iface.index) return;
+    handleNeighbour(this.#ipv4.neighbours, neighbour);
     this.driver.poll();
   }
 
@@ -156,6 +199,8 @@ export class XdpInterface {
   }
 
   #close(): void {
+    // A closed socket's peers may still be asked for their routes.
+    this.#ipv4?.configure(NO_ADDRESSES);
     this.#device.close();
     while (this.#cleanUps.length > 0) this.#cleanUps.pop()!();
   }

@@ -37,11 +37,13 @@ async function withInterface<T>(
   const key = `${readlinkSync('/proc/thread-self/ns/net')} ${iface.index}`;
   for (let pending; (pending = interfaces.get(key));) {
     const shared = await pending.catch(() => undefined);
-    if (shared && !shared.isClosing) {
+    // So that a socket starts from what the host has by now.
+    shared?.catchUp();
+    if (shared && !shared.isClosing && !shared.isGone) {
       checkAgreement(iface.name, shared.settings, shared.xsk.mode, options);
       return use(shared);
     }
-    await shared?.closed;
+    if (!shared?.isGone) await shared?.closed;
     if (interfaces.get(key) === pending) interfaces.delete(key);
   }
   const opening = openInterface(iface, options);

@@ -1,17 +1,18 @@
 import type { Firewall } from '../../filter/index.ts';
 import type { QdiscOptions } from '../../qdisc/index.ts';
-import type { ArpMode, ChecksumMode } from '../../stack/config.ts';
+import type { ChecksumMode } from '../../stack/config.ts';
+import type { ArpMode } from '../../stack/ipv4/config.ts';
 import type { XdpMode } from '../../xsk/setup.ts';
 
 export type { ArpMode, ChecksumMode, XdpMode };
 
 /** What the sockets of one interface have in common. The first sets it up, and a later one may not differ. */
 export interface InterfaceOptions {
-  /** xdp: `auto` steps down from zero-copy; any other mode fails if the device refuses it. */
+  /** xdp: `auto` takes zero-copy only where the host has no address; any other mode fails if the device refuses it. */
   xdpMode?: XdpMode;
   /** xdp: which checksums are computed and verified. Default `full`. */
   checksum?: ChecksumMode;
-  /** xdp: accept UDP checksums that a virtual peer left unfinished. Default: on veth and virtio only. */
+  /** xdp: accept UDP checksums that a virtual peer left unfinished. Default: on virtual devices only. */
   partialChecksums?: boolean;
   /** xdp: multiplies the size of every ring; a power of two. */
   ringScale?: number;

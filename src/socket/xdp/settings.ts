@@ -9,8 +9,8 @@ import { parseAddress } from '../../ipv4/index.ts';
 import { qdiscSettings } from '../../qdisc/index.ts';
 import type { InterfaceOptions } from './options.ts';
 
-/** Their other end is software, which leaves checksums to a NIC that is not there. */
-const VIRTUAL_DRIVERS = ['veth', 'virtio_net'];
+/** Their other end may be software, which leaves checksums to a NIC that is not there. */
+const VIRTUAL_DRIVERS = ['veth', 'virtio_net', 'bridge', 'macvlan', 'ipvlan', 'tun', 'openvswitch'];
 
 type Optional = 'neighbours' | 'gateway' | 'pcap' | 'firewall' | 'qdisc';
 export type Settings = Required<Omit<InterfaceOptions, Optional>> & Pick<InterfaceOptions, Optional>;

@@ -2,7 +2,6 @@ import { isExiting } from '../../../shim/thread.ts';
 import { checkInteger } from '../../common/arguments.ts';
 import { RingstackError } from '../../common/errors.ts';
 import { ANY_ADDRESS, formatAddress, parseAddress, type Prefix } from '../../ipv4/index.ts';
-import type { LinkConfig } from '../../stack/config.ts';
 import { StackPeer } from '../../stack/peer.ts';
 import type { Port, Refusal } from '../../stack/port.ts';
 import type { Unclaim } from '../../xsk/index.ts';
@@ -18,6 +17,7 @@ import {
 } from '../contract.ts';
 import { checkDestination, checkPayload, deliveryError, foreignPeerError, noSlotError } from '../errors.ts';
 import { Detour } from './detour.ts';
+import type { HostView } from './host-view.ts';
 import type { InterfaceUser, XdpInterface } from './interface.ts';
 
 /** Ethernet with two tags, IPv4 and UDP. */
@@ -63,7 +63,7 @@ export class XdpSocket implements NativeSocket {
     this.#kernel = kernel;
     this.#slotSize = shared.xsk.frameCapacity - LONGEST_HEADERS;
     this.#port = shared.stack.bind({
-      address: parseAddress(this.local.address),
+      addresses: [parseAddress(this.local.address)],
       number: this.local.port,
       batchSize,
       listener: {
@@ -84,8 +84,11 @@ export class XdpSocket implements NativeSocket {
 
     this.#user = {
       ownAddress,
-      onConfig: (config) => this.#claim(config),
-      onRemoved: () => this.#report(new RingstackError('ENODEV', 'the interface has been removed.')),
+      onAddresses: (host) => this.#claim(host),
+      onRemoved: () =>
+        this.#report(
+          new RingstackError('ENODEV', 'the interface has been removed, or moved to another namespace.'),
+        ),
     };
     try {
       shared.join(this.#user);
@@ -211,10 +214,13 @@ export class XdpSocket implements NativeSocket {
   }
 
   /** The new claims come before the old ones go, so that no datagram slips to the kernel between. */
-  #claim({ sharedAddresses }: LinkConfig): void {
+  #claim({ networks, addresses }: HostView): void {
     const { claims } = this.#interface.xsk;
     const old = this.#claims.length;
-    for (const address of this.#port.address === ANY_ADDRESS ? sharedAddresses : [this.#port.address]) {
+    const bound = parseAddress(this.local.address);
+    // An address that the host has lost gets no datagrams, as with a kernel socket.
+    const held = this.#user.ownAddress || addresses.has(bound) ? [bound] : [];
+    for (const address of bound === ANY_ADDRESS ? networks.map((network) => network.address) : held) {
       this.#claims.push(claims.port(formatAddress(address), this.#port.number));
     }
     if (this.#user.ownAddress) this.#claims.push(claims.address(this.local.address));

@@ -1,12 +1,11 @@
 /** ICMP on the link: tells ports of errors, and speaks for the addresses that the stack owns. */
-import * as eth from '../eth/index.ts';
-import * as ipv4 from '../ipv4/index.ts';
-import { icmp } from '../ipv4/index.ts';
-import * as udp from '../udp/index.ts';
-import { Flow } from './flow.ts';
-import { type Link, VlanPath } from './link.ts';
+import * as eth from '../../eth/index.ts';
+import * as ipv4 from '../../ipv4/index.ts';
+import { icmp } from '../../ipv4/index.ts';
+import { type Link, VlanPath } from '../link.ts';
+import type { Transport } from '../network.ts';
+import type { Addressing } from './config.ts';
 import type { Output } from './output.ts';
-import type { PortTable } from './ports.ts';
 
 export const ICMP_LIMITS = { errorsPerSecond: 100, echoesPerSecond: 1000, burst: 50 } as const;
 
@@ -35,14 +34,16 @@ class TokenBucket {
 export class Icmp {
   readonly #link: Link;
   readonly #output: Output;
-  readonly #ports: PortTable;
+  readonly #addressing: Addressing;
+  readonly #transport: Transport<number>;
   readonly #errors = new TokenBucket(ICMP_LIMITS.errorsPerSecond);
   readonly #echoes = new TokenBucket(ICMP_LIMITS.echoesPerSecond);
 
-  constructor(link: Link, output: Output, ports: PortTable) {
+  constructor(link: Link, addressing: Addressing, output: Output, transport: Transport<number>) {
     this.#link = link;
     this.#output = output;
-    this.#ports = ports;
+    this.#addressing = addressing;
+    this.#transport = transport;
   }
 
   handlePacket(frame: number, packet: Uint8Array, at: number): void {
@@ -53,7 +54,7 @@ export class Icmp {
     if (message?.checksum !== 'good') return void drops.badIcmp++;
     const destination = ipv4.destinationAddress(packet, at);
     const errno = icmp.errnoOf(message.type, message.code);
-    if (message.type === icmp.ECHO_REQUEST && this.#link.owned.has(destination)) {
+    if (message.type === icmp.ECHO_REQUEST && this.#addressing.owned.has(destination)) {
       this.#answer(this.#echoes, frame, packet, at, { ...message, type: icmp.ECHO_REPLY });
     } else if (!errno || !this.#report(errno, destination, message.payload)) {
       drops.unusedIcmp++;
@@ -62,7 +63,8 @@ export class Icmp {
 
   /** Tells the sender that nobody takes its packet. For a shared address that is the kernel's to say. */
   refuse(frame: number, packet: Uint8Array, at: number, code: number): void {
-    const { owned, memory } = this.#link;
+    const { memory } = this.#link;
+    const { owned } = this.#addressing;
     // RFC 1122 §3.2.2: never in answer to a link-layer broadcast.
     if (!owned.has(ipv4.destinationAddress(packet, at)) || eth.isGroupMac(memory, frame + eth.DESTINATION))
       return;
@@ -72,16 +74,11 @@ export class Icmp {
 
   /** False unless `quote` is the start of a datagram from one of our ports. */
   #report(errno: string, local: number, quote: Uint8Array): boolean {
-    if (!ipv4.checkHeaderLength(quote, 0, quote.length - udp.HEADER_LENGTH)) return false;
+    if (!ipv4.checkHeaderLength(quote, 0, quote.length)) return false;
     if (ipv4.protocol(quote, 0) !== ipv4.PROTOCOL_UDP || ipv4.fragmentOffset(quote, 0) !== 0) return false;
-    const udpAt = ipv4.headerLength(quote, 0);
-    const remote = ipv4.destinationAddress(quote, 0);
-    const remotePort = udp.destinationPort(quote, udpAt);
-    const port = this.#ports.find(local, udp.sourcePort(quote, udpAt), remote, remotePort);
-    if (!port || ipv4.sourceAddress(quote, 0) !== local) return false;
-    this.#link.counters.events.icmpErrors++;
-    port.listener.onUndelivered(errno, port.peer(remote, remotePort));
-    return true;
+    if (ipv4.sourceAddress(quote, 0) !== local) return false;
+    const datagram = quote.subarray(ipv4.headerLength(quote, 0));
+    return this.#transport.handleError(errno, local, ipv4.destinationAddress(quote, 0), datagram);
   }
 
   #answer(
@@ -93,18 +90,19 @@ export class Icmp {
   ): void {
     const { counters, memory, now } = this.#link;
     if (!budget.take(now)) return void counters.drops.icmpRateLimited++;
-    const fields = {
+    const flow = this.#output.route(ipv4.PROTOCOL_ICMP, {
       source: ipv4.destinationAddress(packet, at),
       destination: ipv4.sourceAddress(packet, at),
-      protocol: ipv4.PROTOCOL_ICMP,
+      sourcePort: 0,
+      destinationPort: 0,
       ttl: ipv4.DEFAULT_TTL,
       tos: 0,
-    };
+      vlan: VlanPath.of(memory, frame),
+    });
     const bytes = icmp.build(message);
-    const flow = Flow.route(this.#link, fields, VlanPath.of(memory, frame));
-    const frames = flow && !flow.isBroadcast && this.#output.reserveFrames(flow.framesFor(bytes.length));
+    const frames = flow && !flow.isBroadcast && this.#link.reserveFrames(flow.framesFor(bytes.length));
     if (!frames) return void counters.drops.replyUnsent++;
-    this.#output.sendCopy(flow, frames, bytes);
+    flow.sendCopy(frames, bytes);
     counters.events.icmpSent++;
   }
 }

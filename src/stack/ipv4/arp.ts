@@ -1,42 +1,29 @@
-/** ARP on the link: asks, answers for owned addresses, and holds frames until their next hop is known. */
-import * as arp from '../arp/index.ts';
-import { EMPTY } from '../common/bytes.ts';
-import { NO_FRAME } from '../device/device.ts';
-import * as eth from '../eth/index.ts';
-import { isValidSource } from '../ipv4/index.ts';
-import type { StackOptions } from './config.ts';
-import { type Link, VlanPath } from './link.ts';
+/** ARP on the link: asks for neighbours, and answers for owned addresses. */
+import * as arp from '../../arp/index.ts';
+import { EMPTY } from '../../common/bytes.ts';
+import { NO_FRAME } from '../../device/device.ts';
+import * as eth from '../../eth/index.ts';
+import { ANY_ADDRESS, isValidSource } from '../../ipv4/index.ts';
+import { type Link, VlanPath } from '../link.ts';
+import { type Neighbours, neighboursOn } from '../next-hop.ts';
+import type { Addressing, Ipv4Options } from './config.ts';
 
 export const EVERYONE = eth.parseMac(eth.BROADCAST_MAC);
 const NOBODY = new Uint8Array(eth.MAC_LENGTH);
 
-/** A frame that lacks only its destination MAC. */
-export interface HeldFrame {
-  readonly frame: number;
-  readonly length: number;
-  readonly onUnreachable: (() => void) | undefined;
-}
-
-export class Neighbours {
-  readonly table: arp.NeighbourTable<HeldFrame>;
+export class Arp {
+  readonly table: Neighbours<number>;
   readonly #link: Link;
-  readonly #options: StackOptions;
+  readonly #addressing: Addressing;
+  readonly #options: Ipv4Options;
 
-  constructor(link: Link, options: StackOptions) {
+  constructor(link: Link, addressing: Addressing, options: Ipv4Options) {
     this.#link = link;
+    this.#addressing = addressing;
     this.#options = options;
-    this.table = new arp.NeighbourTable({
+    this.table = neighboursOn(link, {
       ask: (address) => this.#ask(address),
       settle: (address) => options.expectReply?.(address, false),
-      send({ frame, length }, mac) {
-        link.memory.set(mac, frame + eth.DESTINATION);
-        link.device.commit(frame, length);
-      },
-      fail({ frame, onUnreachable }) {
-        link.counters.drops.neighbourUnreachable++;
-        link.device.release(frame);
-        onUnreachable?.();
-      },
     });
   }
 
@@ -47,15 +34,16 @@ export class Neighbours {
 
   /** With `arp: 'learn'`, whoever handed us a packet from `source` is the next hop towards it. */
   learn(source: number, frame: number): void {
-    const { routes, memory, now } = this.#link;
-    const route = routes.find(source);
+    const { memory, now } = this.#link;
+    const route = this.#addressing.router.find(source, 0, 0, 0, 0);
     if (route?.kind !== 'link' || eth.headerLength(memory, frame) !== eth.HEADER_LENGTH) return;
     this.table.confirm(route.gateway ?? source, memory, frame + eth.SOURCE, now, true);
   }
 
   /** RFC 826, "Packet Reception". The MAC comes from the message: under VRRP the frame's source is another. */
   handleMessage(frame: number, at: number, length: number): void {
-    const { memory, counters, owned, now } = this.#link;
+    const { memory, counters, now } = this.#link;
+    const { owned } = this.#addressing;
     const macAt = at + arp.SENDER_MAC;
     if (!arp.checkLength(memory, at, length) || eth.isGroupMac(memory, macAt))
       return void counters.drops.badArp++;
@@ -77,10 +65,10 @@ export class Neighbours {
 
   #ask(address: number): void {
     const { arp: mode = 'own', askKernel, expectReply } = this.#options;
-    const source = this.#link.routes.find(address)?.source;
-    if (mode === 'learn' || source === undefined) return;
+    const source = this.#addressing.router.sourceFor(address) ?? ANY_ADDRESS;
+    if (mode === 'learn') return;
     // The kernel has no address to ask from on a network that only the stack is in.
-    if (mode === 'kernel' && !this.#link.owned.has(source)) return askKernel?.(address);
+    if (mode === 'kernel' && !this.#addressing.owned.has(source)) return askKernel?.(address);
     expectReply?.(address, true);
     this.#request(source, address);
   }

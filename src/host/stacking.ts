@@ -1,0 +1,12 @@
+/** Devices that get their frames through another: VLANs and macvlans on it, and bridges and bonds over it. */
+import type { Interface } from './interfaces.ts';
+
+/** Those of `all` that are stacked on the interface `index`, at any height. */
+export function stackedOn(index: number, all: readonly Interface[]): Interface[] {
+  const found = new Set(all.filter((iface) => iface.index === index));
+  for (const below of found) {
+    for (const iface of all)
+      if (iface.lower === below.index || iface.index === below.master) found.add(iface);
+  }
+  return [...found].slice(1);
+}

@@ -1,0 +1,37 @@
+/** The host's interfaces and addresses, as they bear on one interface. */
+import { listAddresses } from '../../host/addresses.ts';
+import { type Interface, listInterfaces } from '../../host/interfaces.ts';
+import type { Request } from '../../host/netlink.ts';
+import { stackedOn } from '../../host/stacking.ts';
+import { parseAddress, type Prefix } from '../../ipv4/index.ts';
+
+export interface HostView {
+  readonly iface: Interface;
+  /** The interface's own addresses. */
+  readonly networks: readonly Prefix[];
+  /** Those of every interface, but for a device stacked on this one whose frames come to another MAC. */
+  readonly addresses: ReadonlySet<number>;
+}
+
+/** Undefined if the interface is not there. */
+export function readHostView(index: number, ask: Request): HostView | undefined {
+  const all = listInterfaces(ask);
+  const iface = all.find((each) => each.index === index);
+  if (!iface) return undefined;
+  const apart = new Set(
+    stackedOn(index, all).flatMap((above) => (above.mac === iface.mac ? [] : above.index)),
+  );
+  const held = listAddresses('IPv4', ask).map((each) => ({ ...each, address: parseAddress(each.address) }));
+  return {
+    iface,
+    networks: held.filter(({ interfaceIndex }) => interfaceIndex === index),
+    addresses: new Set(
+      held.flatMap(({ interfaceIndex, address }) => (apart.has(interfaceIndex) ? [] : address)),
+    ),
+  };
+}
+
+/** What is left of a view once its interface has gone. */
+export function withoutInterface({ iface }: HostView): HostView {
+  return { iface: { ...iface, up: false, carrier: false }, networks: [], addresses: new Set() };
+}
