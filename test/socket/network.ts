@@ -81,18 +81,24 @@ export function describeOnLoopback(name, address, body) {
 }
 
 /** The suite runs as the `near` host of a veth pair. */
-export function describeOnVeth(name, body, { programs = [], ...link } = {}) {
+export function describeOnVeth(name, body, { programs, ...link } = {}) {
+  describeOnLink(name, body, { programs, iface: 'veth-server', connect: (lab) => lab.pair(link) });
+}
+
+/** The suite runs as the `server` of the two hosts that `connect` makes, whose interface is `iface`. */
+export function describeOnLink(name, body, { programs = [], iface, connect }) {
   describeWith({ root: true, programs: ['ip', ...programs] }, name, () => {
     const network = Object.assign(new Network(), {
       near: '10.77.0.1',
       far: '10.77.0.2',
-      iface: 'veth-server',
+      iface,
     });
     let leave;
     beforeAll(() => {
       const lab = new Lab();
-      const { server, client } = lab.pair(link);
-      Object.assign(network, { lab, nearHost: server, farHost: client });
+      network.lab = lab;
+      const { server, client } = connect(lab);
+      Object.assign(network, { nearHost: server, farHost: client });
       network.run = (command) => lab.run(server, ...command.split(' '));
       network.runFar = (command) => lab.run(client, ...command.split(' '));
       leave = enter(server);

@@ -1,0 +1,41 @@
+/** In zero-copy mode the driver receives into our frames, so our faults become the whole interface's. */
+import { expect, it } from 'vitest';
+import { describeOnNic, doctorOn, expectEchoes, hasMode, linkIsUp, NICS, shell } from './nics.ts';
+
+const XDP = { backend: 'xdp' };
+
+for (const nic of [NICS.virtio, NICS.igb].filter((nic) => hasMode(nic, 'zc'))) {
+  describeOnNic(`auto on ${nic.driver}`, nic, (network) => {
+    it('leaves the host its traffic while the process is stalled', async () => {
+      expect(doctorOn(network.iface).driver.text).toMatch(/auto takes native/);
+      const socket = await network.open({ ...XDP, ringScale: 0.125 });
+      await linkIsUp(network);
+      await expectEchoes(network, socket);
+      // This blocks the event loop, while three times as many datagrams come as the fill ring holds.
+      const flood = `exec 3>/dev/udp/${network.near}/${socket.local.port}; for _ in {1..1500}; do echo >&3; done`;
+      expect(shell(network.farHost, `bash -c '${flood}'`, `ping -c 1 -w 20 ${network.near}`)).toMatch(
+        /1 received/,
+      );
+      const { rxDropped, rxRingFull } = socket.stats().drops;
+      expect(rxDropped + rxRingFull).toBeGreaterThan(0);
+    });
+
+    it('takes zero-copy where the host has no address, and hears small and full frames at once', async () => {
+      shell(
+        network.nearHost,
+        `echo 1 >/proc/sys/net/ipv6/conf/all/disable_ipv6; ip address flush ${network.iface}`,
+      );
+      const socket = await network.open({ ...XDP, iface: network.iface, ownAddress: `${network.near}/24` });
+      expect(socket.mode).toBe('zc');
+      await linkIsUp(network);
+      await expectEchoes(network, socket);
+    });
+
+    it('hears again after the link has been down', async () => {
+      const socket = await network.open({ ...XDP, iface: network.iface, ownAddress: `${network.near}/24` });
+      shell(network.nearHost, `ip link set ${network.iface} down; ip link set ${network.iface} up`);
+      await linkIsUp(network);
+      await expectEchoes(network, socket);
+    });
+  });
+}
