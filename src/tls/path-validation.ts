@@ -16,7 +16,7 @@ import type { X509Certificate } from 'node:crypto';
 import { concat } from '../common/bytes.ts';
 import { RingstackError } from '../common/errors.ts';
 import { SECURITY_LEVEL } from './algorithms.ts';
-import { hasPartialChains, isTrustedLeaf, markedAsTrusted } from './anchors.ts';
+import { asPartialChain, hasPartialChains, markedAsTrusted } from './anchors.ts';
 import { buildMessage, buildServerHello, RANDOM_LENGTH } from './messages.ts';
 import type { CertificateEntry } from './pem.ts';
 import { uint, vector } from './wire.ts';
@@ -58,19 +58,19 @@ function serverFlight(chain: readonly X509Certificate[]): Buffer {
 export class PathValidator {
   readonly anchors: readonly CertificateEntry[];
   readonly #context: SecureContext;
-  /** Anchors that OpenSSL would not accept as their own path, on a Node without partial chains. */
-  readonly #leafAnchors: readonly CertificateEntry[];
+  readonly #imitatesPartial: boolean;
 
   constructor({ anchors, revocationLists = [], partial = false }: Rules) {
-    const imitatesPartial = partial && !hasPartialChains();
+    // A path that is cut short by hand would escape revocation.
+    const imitatesPartial = partial && !hasPartialChains() && revocationLists.length === 0;
     this.anchors = anchors ?? [];
-    this.#leafAnchors = imitatesPartial && anchors && revocationLists.length === 0 ? anchors : [];
+    this.#imitatesPartial = imitatesPartial;
     this.#context = createSecureContext({
       ca: anchors?.map(
         (one) => (imitatesPartial ? markedAsTrusted(one) : one.marked) ?? String(one.certificate),
       ),
       crl: revocationLists,
-      allowPartialTrustChain: partial,
+      allowPartialTrustChain: partial && hasPartialChains(),
       minVersion: 'TLSv1.2',
       maxVersion: 'TLSv1.2',
       ecdhCurve: 'auto',
@@ -81,9 +81,8 @@ export class PathValidator {
 
   /** OpenSSL's words for what is wrong with `chain` as a TLS server's, or nothing. Names are not checked. */
   problemWith(chain: readonly X509Certificate[]): string | undefined {
-    if (!isTrustedLeaf(chain[0], this.#leafAnchors)) return this.#verdictOn(chain);
-    const problem = this.#verdictOn([chain[0]]);
-    return problem === 'unable to verify the first certificate' ? undefined : problem;
+    const problem = this.#verdictOn(chain);
+    return this.#imitatesPartial ? asPartialChain(problem, chain, this.anchors) : problem;
   }
 
   describe(chain: readonly X509Certificate[]): DetailedPeerCertificate | undefined {
