@@ -25,7 +25,7 @@ export function createSocket(
   return new Socket(typeOrOptions, onMessage);
 }
 
-const dgram = { createSocket, Socket };
+const dgram: { createSocket: typeof createSocket; Socket: typeof Socket } = { createSocket, Socket };
 
 type OwnSocket = Socket;
 type OwnOptions = SocketOptions;

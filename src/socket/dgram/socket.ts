@@ -60,7 +60,7 @@ const MULTICAST = [
 export type Socket = DgramSocket;
 
 /** node:dgram's Socket, with one more method. Like Node's it is a function, so `Socket.call(this)` inherits too. */
-export const Socket = function Socket(
+export const Socket: typeof DgramSocket = function Socket(
   this: Instance,
   ...args: Parameters<typeof node.createSocket>
 ): Instance {
