@@ -2,9 +2,11 @@
 import { isatty } from 'node:tty';
 import { RingstackError, toError } from '../../common/errors.ts';
 import type { Http3Client, OutgoingHeaders } from '../../http3/api.ts';
-import { type ClientOptions, connect } from '../../http3/client.ts';
+import type { ClientOptions } from '../../http3/client.ts';
+import { Pool } from '../../http3/pool/pool.ts';
 import { selectProvider } from '../../crypto/providers.ts';
-import { download } from '../../http3/files/download.ts';
+import { type Download, download } from '../../http3/files/download.ts';
+import { escapeRawBytes } from '../../http3/wire/fields.ts';
 import { fileError } from '../../common/messages.ts';
 import { readFlagFile } from '../flags/files.ts';
 import { connectionOptions, type NetworkFlags } from '../flags/network.ts';
@@ -93,7 +95,8 @@ async function settingsFrom(flags: GetFlags): Promise<Settings> {
 class Round {
   readonly #settings: Settings;
   readonly #output: Output | undefined;
-  readonly #clients = new Map<string, Http3Client>();
+  readonly #pools = new Map<string, Pool>();
+  readonly #used = new WeakSet<Http3Client>();
   #hideProgress: (() => void) | undefined;
 
   constructor(settings: Settings) {
@@ -122,7 +125,7 @@ class Round {
   close(): void {
     this.#endProgress();
     this.#output?.abandon();
-    for (const client of this.#clients.values()) client.destroy();
+    for (const pool of this.#pools.values()) pool.destroy();
   }
 
   async #follow(first: URL): Promise<Run> {
@@ -132,17 +135,8 @@ class Round {
     let connectMs = 0;
 
     for (let url = first, redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
-      let client = this.#clients.get(url.origin);
-      if (!client?.acceptsRequests) {
-        const connectingAt = performance.now();
-        this.#clients.set(url.origin, (client = await connect(url, this.#settings.client)));
-        connectMs += performance.now() - connectingAt;
-      }
-      const { status, location, bytes, firstByteAt } = await download(client, url, {
-        headers,
-        output: this.#output,
-        onBody: (progress) => (this.#hideProgress = this.#settings.showProgress?.(progress)),
-      });
+      const { client, waitedMs, status, location, bytes, firstByteAt } = await this.#download(url, headers);
+      connectMs += waitedMs;
       if (location !== undefined) {
         url = redirectTarget(url, location);
         if (url.origin !== first.origin) headers = withoutCredentials(headers);
@@ -171,6 +165,34 @@ class Round {
     throw new RingstackError('ERR_HTTP3_REDIRECT', `more than ${MAX_REDIRECTS} redirects`);
   }
 
+  /** `waitedMs` is the time until a new connection was ready for it, and 0 on one that was there. */
+  #download(
+    url: URL,
+    headers: OutgoingHeaders,
+  ): Promise<Download & { client: Http3Client; waitedMs: number }> {
+    const pool = this.#pools.get(url.origin) ?? new Pool(url.origin, () => this.#settings.client);
+    this.#pools.set(url.origin, pool);
+    const askedAt = performance.now();
+    let hasBegun = false;
+    const onBody = (progress: Download): void => {
+      hasBegun = true;
+      this.#hideProgress = this.#settings.showProgress?.(progress);
+    };
+    return pool.run({
+      method: 'GET',
+      repeatable: () => !hasBegun,
+      send: async (client) => {
+        const waitedMs = this.#used.has(client) ? 0 : performance.now() - askedAt;
+        this.#used.add(client);
+        return {
+          ...(await download(client, url, { headers, output: this.#output, onBody })),
+          client,
+          waitedMs,
+        };
+      },
+    });
+  }
+
   #endProgress(): void {
     this.#hideProgress?.();
     this.#hideProgress = undefined;
@@ -178,7 +200,7 @@ class Round {
 }
 
 function redirectTarget(from: URL, location: string): URL {
-  const url = URL.canParse(location, from.href) ? new URL(location, from) : undefined;
+  const url = URL.canParse(location, from.href) ? new URL(escapeRawBytes(location), from) : undefined;
   if (url?.protocol === 'https:') return url;
   throw new RingstackError('ERR_HTTP3_REDIRECT', `redirected to ${location}, which is not an https: URL`);
 }

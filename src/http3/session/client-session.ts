@@ -1,37 +1,54 @@
 /** The client's end of an HTTP/3 connection. */
-import type { QuicConnection, QuicStream } from '../../quic/api.ts';
-import type {
-  ClientStream,
-  Http3Client,
-  HttpLimits,
-  IncomingHeaders,
-  OutgoingHeaders,
-  RequestHead,
-} from '../api.ts';
-import { type BadMessage, H3Code, Http3Error, malformed, Violation } from '../errors.ts';
-import {
-  contentLength,
-  type OutgoingFields,
-  parseResponse,
-  requestFields,
-  responseHasBody,
-} from '../wire/fields.ts';
-import { PUSH_PROMISE } from '../wire/frames.ts';
-import type { FieldLines } from '../qpack/decoder.ts';
-import { RequestStream } from './request-stream.ts';
+import { concat } from '../../common/bytes.ts';
+import type { QuicConnection } from '../../quic/api.ts';
+import type { ClientStream, Http3Client, HttpLimits, RequestHead } from '../api.ts';
+import { Http3Error, Violation } from '../errors.ts';
+import { requestFields } from '../wire/fields.ts';
+import { dataFrameHeader } from '../wire/frames.ts';
 import { ignore } from './ignore.ts';
+import { OutgoingRequest, rejected } from './outgoing-request.ts';
 import { Session } from './session.ts';
 
+export interface ClientLimits extends HttpLimits {
+  /**
+   * How long the server may keep a request waiting: for its header, for more of a body that is being read,
+   * or for room to send. Default: 300,000 for `fetch`, and no limit for `connect`.
+   */
+  responseTimeoutMs?: number;
+}
+
+const IDEMPOTENT_METHODS = ['GET', 'HEAD', 'OPTIONS', 'PUT', 'DELETE'];
+/** RFC 9114 §7.2.8: a frame that the peer skips. */
+const RESERVED_FRAME = 0x21;
+/** One timer serves all the requests, so a limit may be overrun by one part in this many. */
+const CHECKS_PER_TIMEOUT = 8;
+
+/** RFC 9110 §9.2.2 */
+export function isIdempotent(method: string): boolean {
+  return IDEMPOTENT_METHODS.includes(method);
+}
+
 export class ClientSession extends Session implements Http3Client {
+  onGoaway: () => void = ignore;
+  /** Whether it has carried a request. */
+  used = false;
+
   readonly #authority: string;
+  readonly #timeoutMs: number | undefined;
+  #stallTimer: NodeJS.Timeout | undefined;
   #closing = false;
   /** Requests that wait for the network, and not for their reader. */
   #waiting = 0;
 
-  constructor(connection: QuicConnection, authority: string, limits: HttpLimits = {}) {
+  constructor(connection: QuicConnection, authority: string, limits: ClientLimits = {}) {
     super(connection, false, limits);
     this.#authority = authority;
+    this.#timeoutMs = limits.responseTimeoutMs;
     connection.unref();
+  }
+
+  get idle(): boolean {
+    return this.requests.size === 0;
   }
 
   get acceptsRequests(): boolean {
@@ -46,6 +63,13 @@ export class ClientSession extends Session implements Http3Client {
     this.requests.set(quic.id, request);
     // RFC 9114 §5.1: a slow handler must not look like a dead connection.
     if (this.requests.size === 1) this.connection.keepAlive = true;
+    if (this.#timeoutMs !== undefined) {
+      this.#stallTimer ??= setInterval(
+        () => this.#failStalled(),
+        this.#timeoutMs / CHECKS_PER_TIMEOUT,
+      ).unref();
+    }
+    this.used = true;
     request.send(fields);
     return request;
   }
@@ -53,6 +77,27 @@ export class ClientSession extends Session implements Http3Client {
   close(): void {
     this.#closing = true;
     this.closeIfFinished();
+  }
+
+  /** Calls back once the server has acknowledged something new, or the connection has closed. */
+  ping(onAnswer: () => void): void {
+    // RFC 9000 §13.2.2: one packet may be acknowledged late, but two are at once.
+    const padding = new Uint8Array(this.connection.stats().pathMtu);
+    const frame = concat([dataFrameHeader(padding.length), padding]);
+    frame[0] = RESERVED_FRAME;
+    this.control.write(frame, onAnswer);
+  }
+
+  /** The server seems to have gone. Requests that can safely go elsewhere fail; the rest get the idle timeout. */
+  abandon(): void {
+    for (const request of this.#outgoing()) {
+      if (request.unanswered && isIdempotent(request.method)) {
+        request.fail(
+          new Http3Error('ERR_HTTP3_CLOSED', 'the server has stopped answering on this connection'),
+        );
+      }
+    }
+    this.close();
   }
 
   /** Cancelled requests may still be on the wire, but nobody is waiting for those. */
@@ -78,109 +123,27 @@ export class ClientSession extends Session implements Http3Client {
     for (const [id, request] of [...this.requests].reverse()) {
       if (id >= firstUnprocessedId) request.fail(rejected('the server is closing the connection'));
     }
+    this.onGoaway();
     this.closeIfFinished();
   }
 
   protected handleIdle(): void {
     this.connection.keepAlive = false;
-  }
-}
-
-class OutgoingRequest extends RequestStream implements ClientStream {
-  onResponse: (status: number, headers: IncomingHeaders) => void = ignore;
-  onInformational: (status: number, headers: IncomingHeaders) => void = ignore;
-  onStopSending: () => void = ignore;
-
-  readonly #session: ClientSession;
-  readonly #method: string;
-  #waiting = false;
-
-  constructor(session: ClientSession, quic: QuicStream, method: string) {
-    super(session, quic);
-    this.#session = session;
-    this.#method = method;
+    clearInterval(this.#stallTimer);
+    this.#stallTimer = undefined;
   }
 
-  send(fields: OutgoingFields): void {
-    try {
-      this.sendFields(fields, fields.contentLength);
-    } catch (error) {
-      this.abort();
-      throw error;
+  #outgoing(): OutgoingRequest[] {
+    return [...this.requests.values()] as OutgoingRequest[];
+  }
+
+  #failStalled(): void {
+    // What outlives a connection has all its bytes, and waits only for its reader.
+    if (this.connection.closed) return this.handleIdle();
+    for (const request of this.#outgoing()) {
+      if (request.countStall() <= CHECKS_PER_TIMEOUT) continue;
+      const message = `the server kept the request waiting for ${this.#timeoutMs} ms; raise responseTimeoutMs to wait longer`;
+      request.fail(new Http3Error('ERR_HTTP3_TIMEOUT', message));
     }
-    this.#updateWaiting();
   }
-
-  override pause(): void {
-    super.pause();
-    this.#updateWaiting();
-  }
-
-  override resume(): void {
-    super.resume();
-    this.#updateWaiting();
-  }
-
-  override end(trailers?: OutgoingHeaders): void {
-    super.end(trailers);
-    this.#updateWaiting();
-  }
-
-  override checkFrame(type: number, length: number, known: boolean): void {
-    if (type === PUSH_PROMISE) throw new Violation('H3_ID_ERROR', 'push was not allowed');
-    super.checkFrame(type, length, known);
-  }
-
-  protected handleHead(lines: FieldLines): void {
-    const { status, headers } = parseResponse(lines);
-    if (status < 200) return this.onInformational(status, headers);
-    this.expectBody(responseHasBody(this.#method, status) ? contentLength(headers) : 0);
-    this.onResponse(status, headers);
-  }
-
-  protected missingHead(): BadMessage {
-    return malformed('the stream ended before a response');
-  }
-
-  protected override resetError(errorCode: number): Http3Error {
-    const unprocessed = errorCode === H3Code.H3_REQUEST_REJECTED && this.awaitingHead;
-    return unprocessed ? rejected('the server refused it') : super.resetError(errorCode);
-  }
-
-  /** RFC 9114 §4.1: a server may answer without the rest of the body. */
-  protected handleStopSending(): void {
-    this.sendingOver = true;
-    this.#updateWaiting();
-    if (!this.closed) this.guard(() => this.onStopSending());
-  }
-
-  protected handleUserError(error: Error): void {
-    if (this.closed) throw error;
-    this.fail(error);
-  }
-
-  protected succeeded(): boolean {
-    return this.receivingOver;
-  }
-
-  protected override handleClose(error: Error | undefined): void {
-    this.#updateWaiting();
-    super.handleClose(error);
-    this.#session.closeIfFinished();
-  }
-
-  /** Like a paused socket, a response that nobody reads does not keep the process alive. */
-  #updateWaiting(): void {
-    const waiting = !this.closed && !(this.paused && this.sendingOver);
-    if (waiting !== this.#waiting) this.#session.countWaiting(waiting ? 1 : -1);
-    this.#waiting = waiting;
-  }
-}
-
-function rejected(why: string): Http3Error {
-  return new Http3Error(
-    'ERR_HTTP3_REJECTED',
-    `the request was not processed: ${why}`,
-    H3Code.H3_REQUEST_REJECTED,
-  );
 }

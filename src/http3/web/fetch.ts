@@ -1,149 +1,100 @@
-/** The Fetch standard's `fetch`, over HTTP/3. */
+/** The Fetch standard's `fetch`, over HTTP/3, as Node has it. */
+import { setMaxListeners } from 'node:events';
 import { toError } from '../../common/errors.ts';
 import type { ClientOptions } from '../client.ts';
-import { Http3Error, invalidArgument, malformed, networkError } from '../errors.ts';
-import { escapeRawBytes, responseHasBody } from '../wire/fields.ts';
-import { ACCEPTED_ENCODINGS, decodeBody } from './content-encoding.ts';
-import { toHeaderList, toRecord } from './headers.ts';
-import { type Incoming, type Outgoing, roundTrip } from './round-trip.ts';
+import { Http3Error, networkError } from '../errors.ts';
+import { responseHasBody } from '../wire/fields.ts';
+import { decodeBody } from './content-encoding.ts';
+import { verified } from './integrity.ts';
+import { nodeFetch } from './node-fetch.ts';
+import { isRedirect, redirect } from './redirect.ts';
+import { type FetchInit, type Outgoing, prepare, splitInit } from './request.ts';
+import { opaqueResponse, toResponse } from './response.ts';
+import { discard, type Incoming, roundTrip } from './round-trip.ts';
 
-/** The standard's options, and those of `connect`. Requests with equal ones share a connection. */
-export type FetchInit = RequestInit & Omit<ClientOptions, 'signal'>;
+export type { FetchInit };
 
-const STANDARD_OPTIONS = new Set(
-  'body cache credentials dispatcher duplex headers integrity keepalive method mode priority redirect referrer referrerPolicy signal window'.split(
-    ' ',
-  ),
-);
-const MAX_REDIRECTS = 20;
-const REDIRECT_STATUSES = [301, 302, 303, 307, 308];
-const CREDENTIAL_HEADERS = ['authorization', 'proxy-authorization', 'cookie'];
-const BODY_HEADERS = [
-  'content-encoding',
-  'content-language',
-  'content-length',
-  'content-location',
-  'content-type',
-];
+const LOCAL_SCHEMES = /^(?:data|blob):/;
+const RESET_CONTENT = 205;
+const PROXY_AUTHENTICATION_REQUIRED = 407;
+
+/** A Request's signal follows the caller's only while the Request is alive. */
+const keptAlive = new WeakMap<object, unknown>();
 
 /**
  * Fetches an https: URL over HTTP/3. It rejects with the signal's reason if aborted, and otherwise with a
  * TypeError whose `code` and `cause` say what failed. A body that is cut short fails in the same way.
  */
 export async function fetch(input: string | URL | Request, init: FetchInit = {}): Promise<Response> {
-  const request = new Request(input, standardOptions(init));
-  const options = Object.fromEntries(Object.entries(init).filter(([name]) => !STANDARD_OPTIONS.has(name)));
+  const { standard, options } = splitInit(init);
+  const request = new Request(input, standard);
+  if (nodeFetch && LOCAL_SCHEMES.test(request.url)) return nodeFetch(request);
   const { signal } = request;
-  // The request's signal follows the caller's only while the request is alive.
-  owners.set(signal, request);
+  keptAlive.set(signal, [request, input, init]);
 
+  let upload: unknown = request.body;
   try {
-    const outgoing = await prepare(request, init.body);
-    for (let redirects = 0; ; redirects++) {
-      const incoming = await roundTrip(outgoing, options);
-      try {
-        if (!isRedirect(incoming, request.redirect)) return toResponse(outgoing, incoming, redirects > 0);
-        if (redirects === MAX_REDIRECTS) throw redirectError(`there were more than ${MAX_REDIRECTS}`);
-        redirect(outgoing, incoming);
-      } catch (error) {
-        discard(incoming);
-        throw error;
-      }
-      discard(incoming);
-    }
+    signal.throwIfAborted();
+    const outgoing = await prepare(request, standard);
+    upload = outgoing.body;
+    return await follow(request, outgoing, options);
   } catch (error) {
-    throw signal.aborted ? signal.reason : networkError(toError(error));
+    const reason: unknown = signal.aborted ? signal.reason : asNetworkError(error);
+    if (upload instanceof ReadableStream && !upload.locked) upload.cancel(reason).catch(() => {});
+    throw reason;
   }
 }
 
-const owners = new WeakMap<AbortSignal, Request>();
-
-/** A streamed body needs no `duplex` here. An empty `init` stays empty, which `Request` treats apart. */
-function standardOptions(init: FetchInit): RequestInit {
-  return init.body ? { duplex: 'half', ...init } : init;
-}
-
-async function prepare(request: Request, givenBody: RequestInit['body']): Promise<Outgoing> {
-  const { method, signal } = request;
-  if (request.integrity) throw invalidArgument('the integrity option is not supported');
-  const url = new URL(request.url);
-  if (url.protocol !== 'https:') throw invalidArgument(`HTTP/3 needs an https: URL, not ${url.protocol}`);
-  const headers = toRecord(request.headers);
-  delete headers.host;
-  headers.accept ??= '*/*';
-  headers['accept-encoding'] ??= headers.range ? 'identity' : ACCEPTED_ENCODINGS;
-  headers['user-agent'] ??= 'ringstack';
-
-  const body = givenBody instanceof Blob ? givenBody : await takeBody(request);
-  if (body instanceof Blob) headers['content-length'] ??= String(body.size);
-  else if (body instanceof Uint8Array) headers['content-length'] ??= String(body.length);
-  else if (!body && (method === 'POST' || method === 'PUT')) headers['content-length'] = '0';
-  return { url, method, headers, body, signal };
-}
-
-/** The bytes of a body that was given whole, which can then be sent again; or else its stream. */
-async function takeBody(request: Request): Promise<Outgoing['body']> {
-  if (!request.body) return undefined;
-  let whole: Request;
-  try {
-    // The standard's only way to tell the two apart: `no-cors` refuses a body that was given as a stream.
-    whole = new Request(request, { method: 'POST', mode: 'no-cors', signal: null });
-  } catch {
-    return request.body as ReadableStream<Uint8Array>;
+async function follow(request: Request, outgoing: Outgoing, options: ClientOptions): Promise<Response> {
+  const { origin } = outgoing.url;
+  let leftOrigin = false;
+  for (let followed = 0; ; followed++) {
+    const incoming = await roundTrip(outgoing, options);
+    try {
+      if (!isRedirect(incoming, request.redirect)) {
+        return await finish(request, outgoing, incoming, followed > 0, leftOrigin);
+      }
+      redirect(outgoing, incoming, followed);
+      // Each hop leaves a listener on this signal, which is the request's own.
+      setMaxListeners(0, outgoing.signal);
+      leftOrigin ||= outgoing.url.origin !== origin;
+    } catch (error) {
+      discard(incoming);
+      throw error;
+    }
+    discard(incoming);
   }
-  return new Uint8Array(await whole.arrayBuffer());
 }
 
-function isRedirect({ status, headers }: Incoming, mode: Request['redirect']): boolean {
-  if (!REDIRECT_STATUSES.includes(status) || mode === 'manual') return false;
-  if (mode === 'error') throw redirectError("the redirect option is 'error'");
-  return headers.location !== undefined;
-}
-
-/** Turns `request` into the one that the response asks for. */
-function redirect(request: Outgoing, { status, headers }: Incoming): void {
-  const location = escapeRawBytes(headers.location!);
-  const url = URL.canParse(location, request.url.href) ? new URL(location, request.url) : undefined;
-  if (url?.protocol !== 'https:') throw redirectError('its location is not an https: URL');
-  if (url.username || url.password) throw redirectError('its location has credentials');
-  if (status !== 303 && request.body instanceof ReadableStream) {
-    throw redirectError('a streamed body cannot be sent again');
-  }
-
-  const { method } = request;
-  if (status === 303 ? method !== 'GET' && method !== 'HEAD' : status < 303 && method === 'POST') {
-    request.method = 'GET';
-    request.body = undefined;
-    for (const name of BODY_HEADERS) delete request.headers[name];
-  }
-  if (url.origin !== request.url.origin) for (const name of CREDENTIAL_HEADERS) delete request.headers[name];
-  request.url = url;
-}
-
-function redirectError(why: string): Http3Error {
-  return new Http3Error('ERR_HTTP3_REDIRECT', `cannot follow a redirect: ${why}`);
-}
-
-function discard({ body }: Incoming): void {
-  body.cancel().catch(() => {});
-}
-
-function toResponse({ url, method }: Outgoing, incoming: Incoming, redirected: boolean): Response {
+async function finish(
+  { mode, integrity, signal }: Request,
+  { url, method }: Outgoing,
+  incoming: Incoming,
+  redirected: boolean,
+  leftOrigin: boolean,
+): Promise<Response> {
   const { status, headers } = incoming;
-  const hasBody = responseHasBody(method, status) && status !== 205;
-  if (status > 599) throw malformed(`a Response cannot have the status ${status}`);
-  const body = hasBody ? decodeBody(incoming.body, headers['content-encoding']) : null;
-  if (status === 205) discard(incoming);
-  const response = new Response(body, { status, headers: toHeaderList(headers) });
-  return located(response, url.href.split('#')[0], redirected);
+  if (status === PROXY_AUTHENTICATION_REQUIRED) {
+    throw new Http3Error('ERR_HTTP3_PROXY_AUTHENTICATION', 'the server answered 407, which is for a proxy');
+  }
+  const isOpaque = leftOrigin && mode === 'no-cors';
+  if (isOpaque || status === RESET_CONTENT) discard(incoming);
+  const hasBody = !isOpaque && status !== RESET_CONTENT && responseHasBody(method, status);
+  let body = hasBody ? decodeBody(incoming.body, headers['content-encoding'], signal) : null;
+  if (integrity) body = await verified(body, integrity);
+  signal.throwIfAborted();
+  if (isOpaque) return opaqueResponse();
+  if (body) keptAlive.set(body, signal);
+  return toResponse(incoming, body, {
+    url: url.href.split('#')[0],
+    redirected,
+    type: leftOrigin ? 'cors' : 'basic',
+  });
 }
 
-/** Sets what the constructor cannot. */
-function located(response: Response, url: string, redirected: boolean): Response {
-  return Object.defineProperties(response, {
-    url: { value: url },
-    redirected: { value: redirected },
-    type: { value: 'basic' },
-    clone: { value: () => located(Response.prototype.clone.call(response), url, redirected) },
-  });
+/** A body that was read for its integrity fails with one already. */
+function asNetworkError(error: unknown): TypeError {
+  return error instanceof TypeError && error.message.startsWith('fetch failed') && 'code' in error
+    ? error
+    : networkError(toError(error));
 }

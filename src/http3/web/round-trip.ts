@@ -1,84 +1,87 @@
 /** One request of a `fetch`, from the pool to the response's header. */
 import { toError } from '../../common/errors.ts';
-import { QuicError } from '../../quic/errors.ts';
 import { SinkWriter, SourceReader } from '../../quic/streams/web-streams.ts';
 import type { Http3Client, IncomingHeaders } from '../api.ts';
 import type { ClientOptions } from '../client.ts';
 import { Http3Error, networkError } from '../errors.ts';
-import { acquire } from './pool.ts';
-
-export interface Outgoing {
-  url: URL;
-  method: string;
-  headers: Record<string, string | string[]>;
-  /** Only a stream cannot be sent twice. */
-  body: Uint8Array | Blob | ReadableStream<Uint8Array> | undefined;
-  readonly signal: AbortSignal;
-}
+import { poolFor } from './origins.ts';
+import { wireHeaders } from './request-headers.ts';
+import type { Outgoing } from './request.ts';
+import { isRepeatable, openUpload } from './upload.ts';
 
 export interface Incoming {
   readonly status: number;
   readonly headers: IncomingHeaders;
   readonly body: ReadableStream<Uint8Array>;
+  readonly client: Http3Client;
+  /** Gives up on the rest of the body. It does nothing once all has come. */
+  readonly abandon: (error: Error) => void;
 }
 
-const MAX_ATTEMPTS = 4;
-const IDEMPOTENT_METHODS = ['GET', 'HEAD', 'OPTIONS', 'PUT', 'DELETE'];
+const MISDIRECTED = 421;
 
 export async function roundTrip(request: Outgoing, options: ClientOptions): Promise<Incoming> {
-  for (let attempt = 1; ; attempt++) {
-    request.signal.throwIfAborted();
-    const { client, reused } = await acquire(request.url.origin, options, request.signal);
-    request.signal.throwIfAborted();
-    const unsent = !client.acceptsRequests;
-    try {
-      return await send(client, request);
-    } catch (error) {
-      // RFC 9114 §4.1.1: anything else may have had its effect already.
-      const harmless =
-        (error instanceof Http3Error && error.code === 'ERR_HTTP3_REJECTED') ||
-        (reused && wasStale(error) && IDEMPOTENT_METHODS.includes(request.method));
-      const repeatable = unsent || !(request.body instanceof ReadableStream);
-      if (!harmless || !repeatable || attempt === MAX_ATTEMPTS) throw error;
-    }
-  }
+  const { url, method, body, signal } = request;
+  const headers = wireHeaders(request);
+  const repeatable = (): boolean => isRepeatable(body);
+  const run = (): Promise<Incoming> =>
+    poolFor(url.origin, options).run({
+      method,
+      signal,
+      repeatable,
+      send: (client) => send(client, request, headers),
+    });
+
+  const incoming = await run();
+  if (incoming.status !== MISDIRECTED || !repeatable()) return incoming;
+  // RFC 9110 §15.5.20: another connection may reach the right server.
+  discard(incoming);
+  incoming.client.close();
+  return run();
 }
 
-/** How a connection fails when its server has gone or restarted. */
-function wasStale(error: unknown): boolean {
-  if (error instanceof Http3Error) return error.code === 'ERR_HTTP3_CLOSED';
-  return error instanceof QuicError && error.code !== 'ERR_QUIC_TRANSPORT';
+export function discard({ body }: Incoming): void {
+  body.cancel().catch(() => {});
 }
 
-function send(client: Http3Client, request: Outgoing): Promise<Incoming> {
-  const { url, method, headers, body, signal } = request;
-  const stream = client.request({ method, path: url.pathname + url.search, headers });
+function send(client: Http3Client, request: Outgoing, headers: Outgoing['headers']): Promise<Incoming> {
+  const { url, method, body, signal } = request;
+  const stream = client.request({ method, path: target(url), headers });
   const writer = new SinkWriter(stream);
   let reader: SourceReader | undefined;
-  const abort = (): void => stream.abort();
+  // It stays after a whole response has come, since an abort also fails a body that is still unread.
+  const abort = (): void => {
+    reader?.abort(signal.reason);
+    stream.abort(toError(signal.reason));
+  };
   signal.addEventListener('abort', abort, { once: true });
 
   return new Promise((resolve, reject) => {
     stream.onResponse = (status, headers) => {
-      reader = new SourceReader(stream, abort);
-      resolve({ status, headers, body: reader.stream });
+      reader = new SourceReader(stream, () => stream.abort());
+      resolve({ status, headers, body: reader.stream, client, abandon: (error) => stream.abort(error) });
     };
     stream.onStopSending = () =>
       writer.fail(new Http3Error('ERR_HTTP3_RESET', 'the server stopped reading the body'));
     stream.onClose = (error) => {
-      signal.removeEventListener('abort', abort);
       if (body) writer.fail(error ?? new Http3Error('ERR_HTTP3_CLOSED', 'the request is over'));
       if (!error) return;
+      signal.removeEventListener('abort', abort);
       reject(error);
-      reader?.fail(signal.aborted ? signal.reason : networkError(error));
+      reader?.fail(networkError(error));
     };
 
-    if (body === undefined || body instanceof Uint8Array) {
-      if (body) stream.write(body);
-      stream.end();
-    } else {
-      const source = body instanceof Blob ? (body.stream() as ReadableStream<Uint8Array>) : body;
+    const source = body && openUpload(body);
+    if (source instanceof ReadableStream) {
       writer.pour(source).catch((error) => stream.abort(toError(error)));
+    } else {
+      if (source) stream.write(source);
+      stream.end();
     }
   });
+}
+
+/** `search` would leave out a question mark with nothing after it. */
+function target({ pathname, search, href }: URL): string {
+  return pathname + (search || (href.split('#')[0].endsWith('?') ? '?' : ''));
 }

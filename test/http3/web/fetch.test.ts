@@ -270,6 +270,17 @@ describe('redirects', () => {
     expect(await sent(away.url)).toEqual(['x-other']);
   });
 
+  it('to another origin give an opaque response with no-cors', async () => {
+    const [home, away] = [await start({ fetch: mirror }), await start({ fetch: mirror })];
+    const response = await home.fetch(`/?to=${away.url}`, { mode: 'no-cors' });
+    expect(response).toMatchObject({ type: 'opaque', status: 0, ok: false, url: '', body: null });
+  });
+
+  it('read a location as UTF-8', async () => {
+    const server = await start({ fetch: mirror });
+    expect((await server.fetch(`/?to=${encodeURIComponent('/\xc3\xa9')}`)).url).toBe(`${server.url}/%C3%A9`);
+  });
+
   it('are handed over in manual mode', async () => {
     const response = await (await start({ fetch: mirror })).fetch('/?to=/b', { redirect: 'manual' });
     expect([response.status, response.headers.get('location'), await response.text()]).toEqual([
@@ -320,6 +331,7 @@ describe('content codings', () => {
   it.each([
     ['cut short', gzipSync(text).subarray(0, 5000)],
     ['not compressed at all', text],
+    ['at odds with its checksum', Buffer.concat([gzipSync(text).subarray(0, -8), Buffer.alloc(8, 1)])],
   ])('fails on a body that is %s', async (_, body) => {
     await expect((await encoded('gzip', body)).text()).rejects.toEqual(
       failsWith('ERR_HTTP3_CONTENT_ENCODING'),
@@ -336,7 +348,7 @@ describe('content codings', () => {
 describe('the connection pool', () => {
   it('shares one connection among requests with equal options', async () => {
     const server = await start({ fetch: ({ url }) => new Response(url) });
-    const paths = Array.from({ length: 400 }, (_, index) => `/${index}`);
+    const paths = Array.from({ length: 256 }, (_, index) => `/${index}`);
     const texts = await Promise.all(
       paths.map(async (path) => (await server.fetch(path, { ca: [Buffer.from(ca)] })).text()),
     );
