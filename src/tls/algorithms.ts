@@ -82,10 +82,8 @@ function choose<T>(
   restriction: Restriction | undefined,
 ): T[] {
   const all = Object.keys(known);
-  if (
-    names !== undefined &&
-    !(Array.isArray(names) && names.length > 0 && names.every((name: string) => all.includes(name)))
-  )
+  const isList = (value: unknown): boolean => Array.isArray(value) && value.length > 0;
+  if (names !== undefined && !(isList(names) && names.every((name) => all.includes(name))))
     throw invalidOption(`${option} must list some of ${all.join(', ')}, but is ${JSON.stringify(names)}.`);
   const { source, listed = [], excluded = [] } = restriction ?? {};
   const allowed = (listed.length > 0 ? listed : all).filter(
