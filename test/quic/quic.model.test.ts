@@ -149,10 +149,14 @@ class QuicWorld extends World {
     const { client, server, ends } = this;
     const finishAll = () => ends.forEach((end) => end.finish());
     await this.run(20);
+    if (this.isDoomed) {
+      await this.run(200_000);
+      // Only a paused stream's last call may wait for a reader.
+      expect(this.unsettled.filter(({ name }) => !/stream \d+ closes$/.test(name))).toEqual([]);
+    }
     for (const name of ['client', 'server']) this.listen(name, 'finish');
     finishAll();
-    if (this.isDoomed) await this.run(200_000);
-    else {
+    if (!this.isDoomed) {
       // Only the two closes are left, so no wait needed the connection's end to end it.
       await this.runUntil(() => this.unsettled.length === 2);
       expect(this.unsettled.map(({ name }) => name)).toEqual(['the client closes', 'the server closes']);

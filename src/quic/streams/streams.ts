@@ -1,6 +1,6 @@
 import type { QuicStream } from '../api.ts';
 import type { ControlQueue } from '../connection/control-queue.ts';
-import { callLastHandler, violation } from '../errors.ts';
+import { violation } from '../errors.ts';
 import type { TransportSettings } from '../options.ts';
 import type { Recovery } from '../recovery/recovery.ts';
 import { DEFAULT_PARAMETERS, type TransportParameters } from '../wire/transport-parameters.ts';
