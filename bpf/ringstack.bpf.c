@@ -3,8 +3,11 @@
 // Decides whose a frame is. Ours go through the filter to an AF_XDP socket; the rest go to the kernel.
 // src/xsk/program.ts and src/xsk/firewall.ts fill the maps, and must agree with the layouts here.
 //
-// Headers are read with bpf_xdp_load_bytes, not through packet pointers, because the verifier allows
-// arithmetic on those only to holders of CAP_PERFMON.
+// It must load without CAP_PERFMON, which takes three rules:
+// - Headers are read with bpf_xdp_load_bytes, since arithmetic on packet pointers is refused.
+// - A pointer is tested for null once. The verifier follows the impossible branch of a second test too.
+// - Only 64-bit values go on the stack, since Linux 6.1 and 6.12 refuse a narrower write to a slot in use.
+//   Whatever else needs an address belongs in `struct scratch`.
 
 #include <stdbool.h>
 
@@ -79,6 +82,20 @@ struct packet {
 	bool has_ports;
 };
 
+// One for each CPU. It holds the last frame's values until they are written.
+struct scratch {
+	__be16 ether_type;
+	struct packet packet, quoted;
+	struct {
+		__be16 operation;
+		__be32 sender, target;
+	} arp;
+	__u8 icmp_type;
+	__u32 mtu;
+	struct datagram_id datagram_id;
+	struct datagram datagram;
+};
+
 #define MAP(name, map_type, key_type, value_type, size, flags) \
 	struct {                                               \
 		__uint(type, map_type);                        \
@@ -96,6 +113,7 @@ MAP(ether_types, BPF_MAP_TYPE_HASH, __be16, __u32, MAX_ETHER_TYPES, BPF_F_NO_PRE
 MAP(datagrams, BPF_MAP_TYPE_LRU_HASH, struct datagram_id, struct datagram, MAX_FRAGMENTED_DATAGRAMS, 0);
 MAP(longest_frame, BPF_MAP_TYPE_ARRAY, __u32, __u32, 1, 0);
 MAP(counters, BPF_MAP_TYPE_ARRAY, __u32, __u64, COUNTERS, 0);
+MAP(scratches, BPF_MAP_TYPE_PERCPU_ARRAY, __u32, struct scratch, 1, 0);
 
 // A whole list of rules is swapped in at once, so no frame ever meets half of one.
 struct {
@@ -113,23 +131,28 @@ struct {
 
 #define READ(ctx, at, into) (bpf_xdp_load_bytes(ctx, at, &(into), sizeof(into)) == 0)
 
+// For keys of up to 64 bits. The object is little-endian, so a shorter key is the first bytes of this one.
+static __always_inline void *find(void *map, __u64 key)
+{
+	return bpf_map_lookup_elem(map, &key);
+}
+
 static __always_inline void count(__u32 counter)
 {
-	__u64 *value = bpf_map_lookup_elem(&counters, &counter);
+	__u64 *value = find(&counters, counter);
 	if (value)
 		__sync_fetch_and_add(value, 1);
 }
 
 static __always_inline __u32 kind_of(__be32 address)
 {
-	__u32 *kind = bpf_map_lookup_elem(&addresses, &address);
+	__u32 *kind = find(&addresses, address);
 	return kind ? *kind : 0;
 }
 
 static __always_inline bool is_bound(__be32 address, __be16 port)
 {
-	struct endpoint key = { .address = address, .port = port };
-	return bpf_map_lookup_elem(&endpoints, &key);
+	return find(&endpoints, address | (__u64)port << 32);
 }
 
 static __always_inline bool read_ipv4(struct xdp_md *ctx, __u32 at, struct packet *packet)
@@ -153,88 +176,92 @@ static __always_inline bool is_for_bound_port(const struct packet *packet)
 
 // Only the first fragment has the ports, so whichever fragment comes first decides for all of them:
 // the first one by its port, and any other in favour of the kernel.
-static __always_inline bool fragment_is_ours(const struct packet *packet, bool port_is_bound)
+static __always_inline bool fragment_is_ours(struct scratch *scratch, bool port_is_bound)
 {
+	const struct packet *packet = &scratch->packet;
 	if (!kind_of(packet->ip.daddr))
 		return false;
 	__u32 flags = bpf_ntohs(packet->ip.frag_off);
 	__u32 offset = (flags & FRAGMENT_OFFSET) * 8;
 	__u32 length = bpf_ntohs(packet->ip.tot_len) - packet->ip.ihl * 4;
 	__u64 now = bpf_ktime_get_ns();
-	struct datagram_id id = { packet->ip.saddr, packet->ip.daddr, packet->ip.id, 0 };
-	struct datagram datagram = { .started = now, .ours = port_is_bound };
+	struct datagram_id *id = &scratch->datagram_id;
+	struct datagram *datagram = &scratch->datagram;
+	*id = (struct datagram_id){ packet->ip.saddr, packet->ip.daddr, packet->ip.id, 0 };
+	*datagram = (struct datagram){ .started = now, .ours = port_is_bound };
 
-	struct datagram *known = bpf_map_lookup_elem(&datagrams, &id);
-	bool id_is_reused = known && offset == 0 && known->has_first;
-	if (known && !id_is_reused && now - known->started < FRAGMENT_MEMORY_NS)
-		datagram = *known;
-	if (port_is_bound && !datagram.ours)
+	struct datagram *known = bpf_map_lookup_elem(&datagrams, id);
+	if (known) {
+		bool id_is_reused = offset == 0 && known->has_first;
+		if (!id_is_reused && now - known->started < FRAGMENT_MEMORY_NS)
+			*datagram = *known;
+	}
+	if (port_is_bound && !datagram->ours)
 		count(EARLY_FRAGMENTS);
 
-	datagram.bytes_seen += length;
+	datagram->bytes_seen += length;
 	if (offset == 0)
-		datagram.has_first = true;
+		datagram->has_first = true;
 	if (!(flags & MORE_FRAGMENTS))
-		datagram.length = offset + length;
-	if (datagram.bytes_seen == datagram.length)
-		bpf_map_delete_elem(&datagrams, &id);
+		datagram->length = offset + length;
+	if (datagram->bytes_seen == datagram->length)
+		bpf_map_delete_elem(&datagrams, id);
 	else
-		bpf_map_update_elem(&datagrams, &id, &datagram, BPF_ANY);
-	return datagram.ours;
+		bpf_map_update_elem(&datagrams, id, datagram, BPF_ANY);
+	return datagram->ours;
 }
 
-static __always_inline bool is_error_about_ours(struct xdp_md *ctx, const struct packet *icmp)
+static __always_inline bool is_error_about_ours(struct xdp_md *ctx, struct scratch *scratch)
 {
-	struct packet quoted = {};
-	__u8 type = 0;
-	if (!READ(ctx, icmp->payload_at, type))
+	struct packet *icmp = &scratch->packet, *quoted = &scratch->quoted;
+	if (!READ(ctx, icmp->payload_at, scratch->icmp_type))
 		return false;
+	__u8 type = scratch->icmp_type;
 	if (type != ICMP_UNREACHABLE && type != ICMP_TIME_EXCEEDED && type != ICMP_PARAMETER_PROBLEM)
 		return false;
-	return read_ipv4(ctx, icmp->payload_at + ICMP_HEADER_LENGTH, &quoted) && quoted.has_ports &&
-	       quoted.ip.protocol == IPPROTO_UDP && quoted.ip.saddr == icmp->ip.daddr &&
-	       is_bound(quoted.ip.saddr, quoted.ports.source);
+	return read_ipv4(ctx, icmp->payload_at + ICMP_HEADER_LENGTH, quoted) && quoted->has_ports &&
+	       quoted->ip.protocol == IPPROTO_UDP && quoted->ip.saddr == icmp->ip.daddr &&
+	       is_bound(quoted->ip.saddr, quoted->ports.source);
 }
 
 static __always_inline bool is_too_long(struct xdp_md *ctx)
 {
-	__u32 zero = 0;
-	__u32 *longest = bpf_map_lookup_elem(&longest_frame, &zero);
+	__u32 *longest = find(&longest_frame, 0);
 	return longest && bpf_xdp_get_buff_len(ctx) > *longest;
 }
 
 // A frame that is too long for us may fit an MTU that has been raised. The kernel can take that one.
-static __always_inline bool fits_link(struct xdp_md *ctx)
+static __always_inline bool fits_link(struct xdp_md *ctx, struct scratch *scratch)
 {
-	__u32 mtu = 0;
-	bpf_check_mtu(ctx, 0, &mtu, 0, 0);
-	return bpf_xdp_get_buff_len(ctx) <= mtu + LINK_HEADERS;
+	scratch->mtu = 0;
+	bpf_check_mtu(ctx, 0, &scratch->mtu, 0, 0);
+	return bpf_xdp_get_buff_len(ctx) <= scratch->mtu + LINK_HEADERS;
 }
 
-static __always_inline bool packet_is_ours(struct xdp_md *ctx, const struct packet *packet, bool too_long)
+static __always_inline bool packet_is_ours(struct xdp_md *ctx, struct scratch *scratch, bool too_long)
 {
+	const struct packet *packet = &scratch->packet;
 	bool is_udp = packet->ip.protocol == IPPROTO_UDP;
 	bool is_fragment = packet->ip.frag_off & bpf_htons(MORE_FRAGMENTS | FRAGMENT_OFFSET);
-	bool port_is_bound = is_for_bound_port(packet) && !(too_long && fits_link(ctx));
+	bool port_is_bound = is_for_bound_port(packet) && !(too_long && fits_link(ctx, scratch));
 	if (port_is_bound && !is_fragment)
 		return true;
 	if (kind_of(packet->ip.daddr) == ADDRESS_OWNED)
 		return true;
 	if (is_fragment)
-		return is_udp && fragment_is_ours(packet, port_is_bound);
-	return packet->ip.protocol == IPPROTO_ICMP && is_error_about_ours(ctx, packet);
+		return is_udp && fragment_is_ours(scratch, port_is_bound);
+	return packet->ip.protocol == IPPROTO_ICMP && is_error_about_ours(ctx, scratch);
 }
 
 // On an address that the kernel has, only the replies that the stack is waiting for are taken from it.
-static __always_inline bool arp_is_ours(struct xdp_md *ctx, __u32 at)
+static __always_inline bool arp_is_ours(struct xdp_md *ctx, __u32 at, struct scratch *scratch)
 {
-	__be16 operation = 0;
-	__be32 sender = 0, target = 0;
-	if (!READ(ctx, at + ARP_OPERATION_OFFSET, operation) || !READ(ctx, at + ARP_SENDER_OFFSET, sender) ||
-	    !READ(ctx, at + ARP_TARGET_OFFSET, target))
+	if (!READ(ctx, at + ARP_OPERATION_OFFSET, scratch->arp.operation) ||
+	    !READ(ctx, at + ARP_SENDER_OFFSET, scratch->arp.sender) ||
+	    !READ(ctx, at + ARP_TARGET_OFFSET, scratch->arp.target))
 		return false;
-	return kind_of(target) == ADDRESS_OWNED ||
-	       (operation == bpf_htons(ARP_REPLY) && bpf_map_lookup_elem(&arp_questions, &sender));
+	return kind_of(scratch->arp.target) == ADDRESS_OWNED ||
+	       (scratch->arp.operation == bpf_htons(ARP_REPLY) && find(&arp_questions, scratch->arp.sender));
 }
 
 static __always_inline bool matches(const struct rule *rule, const struct packet *packet)
@@ -255,31 +282,30 @@ static __always_inline bool matches(const struct rule *rule, const struct packet
 
 struct search {
 	void *rules;
-	struct packet packet;
-	bool drop;
+	const struct packet *packet;
+	__u64 drop;
 };
 
 // Returns 1 to end the search.
 static long try_rule(__u32 index, struct search *search)
 {
-	struct rule *rule = bpf_map_lookup_elem(search->rules, &index);
+	struct rule *rule = find(search->rules, index);
 	if (!rule)
 		return 1;
-	if (!matches(rule, &search->packet))
+	if (!matches(rule, search->packet))
 		return 0;
 	__sync_fetch_and_add(&rule->packets, 1);
-	__sync_fetch_and_add(&rule->bytes, bpf_ntohs(search->packet.ip.tot_len));
+	__sync_fetch_and_add(&rule->bytes, bpf_ntohs(search->packet->ip.tot_len));
 	search->drop = rule->drop;
 	return 1;
 }
 
-static __always_inline bool is_filtered(struct search *search)
+static __always_inline bool is_filtered(const struct packet *packet)
 {
-	__u32 zero = 0;
-	search->rules = bpf_map_lookup_elem(&rule_lists, &zero);
-	if (search->rules)
-		bpf_loop(MAX_RULES, try_rule, search, 0);
-	return search->drop;
+	struct search search = { .rules = find(&rule_lists, 0), .packet = packet };
+	if (search.rules)
+		bpf_loop(MAX_RULES, try_rule, &search, 0);
+	return search.drop;
 }
 
 static __always_inline int redirect(struct xdp_md *ctx, bool too_long)
@@ -298,25 +324,28 @@ static __always_inline int redirect(struct xdp_md *ctx, bool too_long)
 SEC("xdp")
 int ringstack(struct xdp_md *ctx)
 {
+	struct scratch *scratch = find(&scratches, 0);
+	if (!scratch)
+		return XDP_PASS;
 	__u32 at = ETHER_TYPE_OFFSET;
-	__be16 type = 0;
+	__be16 type;
 	for (int tags = 0;; tags++, at += TAG_LENGTH) {
-		if (!READ(ctx, at, type))
+		if (!READ(ctx, at, scratch->ether_type))
 			return XDP_PASS;
+		type = scratch->ether_type;
 		if (tags == MAX_TAGS || (type != bpf_htons(ETH_P_8021Q) && type != bpf_htons(ETH_P_8021AD)))
 			break;
 	}
 	at += sizeof(type);
 
-	// Declared here so that its stack is never reused: without CAP_PERFMON a pointer may not be overwritten.
-	struct search search = {};
+	struct packet *packet = &scratch->packet;
 	bool too_long = is_too_long(ctx);
-	bool is_ipv4 = type == bpf_htons(ETH_P_IP) && read_ipv4(ctx, at, &search.packet);
-	bool ours = is_ipv4 ? packet_is_ours(ctx, &search.packet, too_long) :
-			      type == bpf_htons(ETH_P_ARP) && arp_is_ours(ctx, at);
-	ours = ours || bpf_map_lookup_elem(&ether_types, &type);
+	bool is_ipv4 = type == bpf_htons(ETH_P_IP) && read_ipv4(ctx, at, packet);
+	bool ours = is_ipv4 ? packet_is_ours(ctx, scratch, too_long) :
+			      type == bpf_htons(ETH_P_ARP) && arp_is_ours(ctx, at, scratch);
+	ours = ours || find(&ether_types, type);
 	// Fragments that the kernel reassembles for a port of ours must not get round the rules.
-	if (is_ipv4 && (ours || is_for_bound_port(&search.packet)) && is_filtered(&search)) {
+	if (is_ipv4 && (ours || is_for_bound_port(packet)) && is_filtered(packet)) {
 		count(FILTERED);
 		return XDP_DROP;
 	}

@@ -10,3 +10,8 @@ export function stackedOn(index: number, all: readonly Interface[]): Interface[]
   }
   return [...found].slice(1);
 }
+
+/** Those of `all` that the interface `index` is stacked on, at any depth. */
+export function beneath(index: number, all: readonly Interface[]): Interface[] {
+  return all.filter((below) => stackedOn(below.index, all).some((iface) => iface.index === index));
+}

@@ -12,6 +12,7 @@ import { checkInteger, invalidArgument } from '../common/arguments.ts';
 import { queueCounts } from '../host/ethtool.ts';
 import { getInterface, type Interface } from '../host/interfaces.ts';
 import { longestFrame, planLayout, type RingOptions } from './layout.ts';
+import { mayHaveZeroCopy } from './modes.ts';
 import { type Claims, XdpProgram } from './program.ts';
 import { RingDevice } from './ring-device.ts';
 import { attach, bindQueue, checkUsable, registerUmem, type XdpMode } from './setup.ts';
@@ -83,11 +84,12 @@ export class XskDevice extends RingDevice {
     if (!MODES.includes(mode)) throw invalidArgument('mode', `one of ${MODES.join(', ')}`, mode);
     checkInteger('batch', batch, 1, 1024);
     const iface = getInterface(options.iface);
-    const plan = (): UmemLayout => planLayout(iface.name, iface.mtu, queueCounts(iface.name).rx, options);
-    checkUsable(iface);
+    const plan = (zeroCopy: boolean): UmemLayout =>
+      planLayout(iface.name, iface.mtu, queueCounts(iface.name).rx, options, zeroCopy);
+    checkUsable(iface, mode);
     libxdp();
     // What can be refused without touching the link is refused first.
-    plan();
+    plan(mode === 'zc');
 
     const cleanUps: (() => void)[] = [];
     try {
@@ -99,12 +101,13 @@ export class XskDevice extends RingDevice {
       const attachment = [(): void => void libc().close(fd)];
       const detach = (): void => runCleanUps(attachment);
       cleanUps.push(detach);
+      const mayPrefer =
+        mode === 'auto' && native && !wasUsed && !hostUseOf(iface.index) && mayHaveZeroCopy(iface);
+      const zeroCopy = mode === 'zc' ? 'require' : mayPrefer ? 'prefer' : 'never';
       // Some drivers add queues when a program attaches.
-      const layout = plan();
+      const layout = plan(zeroCopy !== 'never');
       const umem = await registerUmem(iface, layout);
       cleanUps.push(() => umem.close());
-      const mayPrefer = mode === 'auto' && native && !wasUsed && !hostUseOf(iface.index);
-      const zeroCopy = mode === 'zc' ? 'require' : mayPrefer ? 'prefer' : 'never';
       const queues: BoundQueue[] = [];
       while (queues.length < layout.queues)
         queues.push(await bindQueue(umem, iface, queues.length, zeroCopy));

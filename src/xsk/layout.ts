@@ -6,6 +6,8 @@ const RECEIVE_HEADROOM = 256;
 /** An Ethernet header with two VLAN tags. */
 const LINK_HEADERS = 22;
 const FRAME_SIZES = [2048, 4096];
+/** Some NICs, as igb, round their buffers down to whole KiB: past the headroom, a 2 KiB frame would hold 1,024 bytes. */
+const ZERO_COPY_FRAME_SIZES = [4096];
 
 const TRANSMIT_RING_SIZE = 2048;
 /** Receive rings shrink as queues multiply, to share this many frames. */
@@ -31,8 +33,8 @@ export function longestFrame(mtu: number, frameSize: number): number {
   return Math.min(mtu, largestMtu(frameSize)) + LINK_HEADERS;
 }
 
-function frameSizeFor(iface: string, mtu: number): number {
-  const frameSize = FRAME_SIZES.find((size) => mtu <= largestMtu(size));
+function frameSizeFor(iface: string, mtu: number, zeroCopy: boolean): number {
+  const frameSize = (zeroCopy ? ZERO_COPY_FRAME_SIZES : FRAME_SIZES).find((size) => mtu <= largestMtu(size));
   if (frameSize) return frameSize;
   throw new RingstackError(
     'ERR_XDP_MTU',
@@ -45,7 +47,13 @@ function invalid(message: string): RingstackError {
   return new RingstackError('ERR_INVALID_ARG_VALUE', message);
 }
 
-export function planLayout(iface: string, mtu: number, queues: number, options: RingOptions): UmemLayout {
+export function planLayout(
+  iface: string,
+  mtu: number,
+  queues: number,
+  options: RingOptions,
+  zeroCopy = false,
+): UmemLayout {
   const { ringScale = 1, txRingScale = 1 } = options;
   for (const [name, scale] of Object.entries({ ringScale, txRingScale })) {
     if (!Number.isInteger(Math.log2(scale))) throw invalid(`${name} must be a power of two, not ${scale}.`);
@@ -53,7 +61,7 @@ export function planLayout(iface: string, mtu: number, queues: number, options: 
   const share = 2 ** Math.floor(Math.log2(RECEIVE_FRAMES / queues));
   const receiveRingSize = Math.min(Math.max(share, RECEIVE_RING_SIZE.min), RECEIVE_RING_SIZE.max) * ringScale;
   const transmitRingSize = TRANSMIT_RING_SIZE * ringScale * txRingScale;
-  const frameSize = frameSizeFor(iface, mtu);
+  const frameSize = frameSizeFor(iface, mtu, zeroCopy);
   const frameCount = transmitRingSize + queues * receiveRingSize;
 
   const scales = `ringScale ${ringScale} with txRingScale ${txRingScale}`;

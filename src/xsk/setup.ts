@@ -6,6 +6,7 @@ import { RingstackError } from '../common/errors.ts';
 import { driverOf } from '../host/ethtool.ts';
 import type { Interface } from '../host/interfaces.ts';
 import { capabilities, listCapabilities, memlockLimit, missingCapabilities } from '../host/process.ts';
+import { whyNativeIsDeaf } from './modes.ts';
 import type { XdpProgram } from './program.ts';
 
 /** `auto` takes the fastest mode that works, but zero-copy only where the host has no address. Any other mode fails if the device refuses it. */
@@ -19,13 +20,16 @@ const RELEASE = { waitMs: 2000, retryMs: 2 };
 
 const mebibytes = (bytes: number): string => `${Math.round((bytes / 2 ** 20) * 10) / 10} MiB`;
 
-export function checkUsable({ name, ethernet, up }: Interface): void {
+export function checkUsable(iface: Interface, mode: XdpMode): void {
+  const { name, ethernet, up } = iface;
   const refuse = (code: string, why: string): never => {
     throw new RingstackError(code, `cannot use AF_XDP on ${name}: ${why}.`);
   };
   if (!ethernet)
     refuse('ERR_NOT_SUPPORTED', 'it is not Ethernet. Choose another interface, or use the kernel back end');
   if (!up) refuse('ENETDOWN', `it is down. Bring it up with \`ip link set ${name} up\``);
+  const deaf = (mode === 'native' || mode === 'zc') && whyNativeIsDeaf(iface);
+  if (deaf) refuse('EOPNOTSUPP', `${deaf}; use the auto or skb mode`);
   const missing = missingCapabilities(capabilities());
   if (missing.length > 0) {
     refuse(
@@ -60,9 +64,9 @@ export function attach(
   mode: XdpMode,
 ): Promise<{ fd: number; native: boolean }> {
   const tryAttach = (): { fd: number; native: boolean } => {
-    let native = mode !== 'skb';
+    let native = mode !== 'skb' && !whyNativeIsDeaf(iface);
     let fd = program.object.attach(iface.index, native ? ATTACH_FLAGS.native : ATTACH_FLAGS.skb);
-    if (fd < 0 && mode === 'auto' && !ALREADY_ATTACHED.includes(errnoName(fd))) {
+    if (fd < 0 && native && mode === 'auto' && !ALREADY_ATTACHED.includes(errnoName(fd))) {
       native = false;
       fd = program.object.attach(iface.index, ATTACH_FLAGS.skb);
     }

@@ -58,7 +58,7 @@ export function linkIsUp({ nearHost, farHost }) {
  */
 export function describeOnNic(name, nic, body, { stack } = {}) {
   if (!isPresent(nic)) {
-    return describe(name, () => it('runs', (context) => context.skip(`this guest has no ${nic.driver}`)));
+    return describe(name, () => it('runs', (context) => context.skip(`this machine has no ${nic.pair}-a`)));
   }
   const hosts = [];
   function addHost(lab, device, address) {

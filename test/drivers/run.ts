@@ -1,4 +1,5 @@
 /** `npm run test:drivers`: boots one guest after another, and runs the tests or a command in each. */
+import { execFileSync } from 'node:child_process';
 import { Command } from 'commander';
 import { REPORT, runInGuest } from './guest/boot.ts';
 import { findKernel, KERNELS } from './guest/kernels.ts';
@@ -33,17 +34,27 @@ const options = {
 const limitSeconds = Number(options.limit);
 if (!(limitSeconds > 0)) program.error(`--limit must be a number of seconds, not ${options.limit}.`);
 
+const files = program.args.length > 0 ? program.args : options.files;
+const vitest = (verb: string) => [
+  'node_modules/vitest/vitest.mjs',
+  verb,
+  '--config=test/drivers/vitest.config.ts',
+  ...files,
+];
+
 function commandLine(): string[] {
   if (options.command) return ['bash', '-c', options.command];
   return [
-    ...[process.execPath, 'node_modules/vitest/vitest.mjs', 'run', '--config=test/drivers/vitest.config.ts'],
+    ...[process.execPath, ...vitest('run')],
     ...['--reporter=verbose', '--hideSkippedTests', '--reporter=json', `--outputFile=${REPORT}`],
     ...(options.name ? [`--testNamePattern=${options.name}`] : []),
-    ...(program.args.length > 0 ? program.args : options.files),
   ];
 }
 
 async function main(): Promise<void> {
+  // Listing the tests runs none, and fills vitest's cache of transformed modules.
+  if (!options.command)
+    execFileSync(process.execPath, vitest('list'), { stdio: ['ignore', 'ignore', 'inherit'] });
   const results = new Map();
   for (const kernel of options.kernel.map(findKernel)) {
     console.log(`\nLinux ${kernel.release}`);

@@ -34,7 +34,7 @@ function onVeth(lab, stack) {
   const pair = lab.pair();
   for (const host of Object.values(pair)) {
     const { iface, address } = host;
-    const made = [`ip address flush ${iface}`, ...stack(iface), `ip link set ${iface} up`];
+    const made = [`ip address flush dev ${iface}`, ...stack(iface), `ip link set ${iface} up`];
     shell(host, ...made, `ip address add ${address}/24 dev top`, 'ip link set top up');
     host.iface = 'top';
   }

@@ -9,6 +9,7 @@ export default defineConfig({
     hookTimeout: 300_000,
     maxWorkers: 1,
     isolate: false,
-    cache: false,
+    // The host fills this before a guest boots, which saves the guest the work of transforming TypeScript.
+    experimental: { fsModuleCache: true },
   },
 });

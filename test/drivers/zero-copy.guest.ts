@@ -23,7 +23,7 @@ for (const nic of [NICS.virtio, NICS.igb].filter((nic) => hasMode(nic, 'zc'))) {
     it('takes zero-copy where the host has no address, and hears small and full frames at once', async () => {
       shell(
         network.nearHost,
-        `echo 1 >/proc/sys/net/ipv6/conf/all/disable_ipv6; ip address flush ${network.iface}`,
+        `echo 1 >/proc/sys/net/ipv6/conf/all/disable_ipv6; ip address flush dev ${network.iface}`,
       );
       const socket = await network.open({ ...XDP, iface: network.iface, ownAddress: `${network.near}/24` });
       expect(socket.mode).toBe('zc');

@@ -2,19 +2,22 @@
 import type { UmemLayout } from '../../../shim/libxdp.ts';
 import { RingstackError } from '../../common/errors.ts';
 import { planLayout } from '../../xsk/layout.ts';
+import { whyNativeIsDeaf } from '../../xsk/modes.ts';
 import { type Finding, type Findings, mebibytes, ok, problem, shellWord, warning } from './findings.ts';
 import type { Link, Machine } from './survey.ts';
 
 const ETHERNET_MTU = 1500;
 /** Beyond this, each further queue locks more memory, and one thread reads them all. */
 const USEFUL_QUEUES = 16;
+/** These have skb mode only, whatever is beneath them. */
+const STACKED_KINDS = ['bond', 'bridge', 'vlan', 'macvlan', 'ipvlan'];
 /** Offloads that merge packets before XDP sees them, by the kernel's name and ethtool's. */
 const MERGING_OFFLOADS = { 'rx-lro': 'lro', 'rx-gro-hw': 'rx-gro-hw' };
 
-/** Undefined if no frame holds this MTU. */
-function layoutFor({ name, receiveQueues }: Link, mtu: number): UmemLayout | undefined {
+/** As `auto` would lay it out. Undefined if no frame holds this MTU. */
+function layoutFor({ name, receiveQueues, xdp, hostUse }: Link, mtu: number): UmemLayout | undefined {
   try {
-    return planLayout(name, mtu, receiveQueues, {});
+    return planLayout(name, mtu, receiveQueues, {}, !hostUse && (xdp?.zeroCopy ?? true));
   } catch (error) {
     if (error instanceof RingstackError && error.code === 'ERR_XDP_MTU') return undefined;
     throw error;
@@ -37,7 +40,14 @@ function checkState({ up, carrier, mac, addresses, masterName }: Link, dev: stri
   );
 }
 
-function checkDriver({ driver = 'its driver', xdp, hostUse }: Link): Finding {
+function checkDriver(link: Link): Finding {
+  const { driver = 'its driver', kind = '', xdp, hostUse } = link;
+  if (STACKED_KINDS.includes(kind)) {
+    return warning(
+      `${whyNativeIsDeaf(link) ?? `a ${kind} device has no native XDP`}, which leaves the slower skb mode`,
+      'use the kernel back end here, or give ringstack a NIC of its own',
+    );
+  }
   if (!xdp) return ok(`${driver}; kernels before 6.3 do not tell its XDP modes`);
   if (xdp.zeroCopy && hostUse)
     return ok(`${driver}, with zero-copy and native mode; auto takes native, since ${hostUse}`);

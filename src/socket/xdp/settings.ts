@@ -5,12 +5,21 @@ import { RingstackError } from '../../common/errors.ts';
 import { parseMac } from '../../eth/index.ts';
 import { Firewall } from '../../filter/index.ts';
 import { driverOf } from '../../host/ethtool.ts';
+import { getInterface, listInterfaces } from '../../host/interfaces.ts';
+import { beneath } from '../../host/stacking.ts';
 import { parseAddress } from '../../ipv4/index.ts';
 import { qdiscSettings } from '../../qdisc/index.ts';
 import type { InterfaceOptions } from './options.ts';
 
 /** Their other end may be software, which leaves checksums to a NIC that is not there. */
 const VIRTUAL_DRIVERS = ['veth', 'virtio_net', 'bridge', 'macvlan', 'ipvlan', 'tun', 'openvswitch'];
+
+/** A bond or a VLAN hands on what the devices beneath it receive. */
+function isVirtual(name: string): boolean {
+  const iface = getInterface(name);
+  const devices = [iface, ...beneath(iface.index, listInterfaces())];
+  return devices.some((device) => VIRTUAL_DRIVERS.includes(driverOf(device.name) ?? ''));
+}
 
 type Optional = 'neighbours' | 'gateway' | 'pcap' | 'firewall' | 'qdisc';
 export type Settings = Required<Omit<InterfaceOptions, Optional>> & Pick<InterfaceOptions, Optional>;
@@ -38,7 +47,7 @@ export function settingsOf(iface: string, options: InterfaceOptions): Settings {
   return {
     xdpMode: options.xdpMode ?? 'auto',
     checksum: options.checksum ?? 'full',
-    partialChecksums: options.partialChecksums ?? VIRTUAL_DRIVERS.includes(driverOf(iface) ?? ''),
+    partialChecksums: options.partialChecksums ?? isVirtual(iface),
     ringScale: options.ringScale ?? 1,
     txRingScale: options.txRingScale ?? 1,
     arp: options.arp ?? 'kernel',

@@ -47,7 +47,7 @@ describe('the doctor', () => {
       {},
     ],
     ['OpenSSL where ipsec-mb does not exist', { arch: 'arm64', cryptoProvider: 'openssl' }, {}],
-    ['a locked-memory limit that is enough', { memlockLimit: 64 << 20 }, {}],
+    ['a locked-memory limit that is enough', { memlockLimit: 72 << 20 }, {}],
   ])('has no complaint about %s', (_name, machine, link) => expect(complaints(machine, link)).toEqual([]));
 
   it.each([
@@ -67,6 +67,8 @@ describe('the doctor', () => {
   it.each([
     [{ addresses: [] }, /^warning link: .*no IPv4 address.*ownAddress/],
     [{ addresses: [], masterName: 'bond0' }, /^warning link: .*use bond0/],
+    [{ kind: 'bond' }, /^warning driver: a bond runs native XDP on its ports.*skb mode/],
+    [{ kind: 'vlan', xdp: undefined }, /^warning driver: .*skb mode/],
     [{ receiveQueues: 64 }, /^warning queues: .*ethtool -L eth0/],
     [
       { offloads: new Set(['rx-lro', 'rx-gro-hw']) },
@@ -76,6 +78,12 @@ describe('the doctor', () => {
     [{ xdpPrograms: [{ id: 7, mode: 'native' }] }, /^problem programs: .*ip link set eth0 xdpdrv off/],
   ])('makes one complaint about the link %o', (link, expected) => {
     expect(complaints({}, link)).toEqual([expect.stringMatching(expected)]);
+  });
+
+  it('counts the larger frames of zero-copy only where auto would take it', () => {
+    const machine = { memlockLimit: 40 << 20 };
+    expect(complaints(machine, { hostUse: 'the host has 192.0.2.1 on eth0' })).toEqual([]);
+    expect(complaints(machine, {})).toEqual([expect.stringMatching(/^problem memlock: 72 MiB/)]);
   });
 
   it('warns of small socket buffers only where the process cannot pass the limit', () => {
