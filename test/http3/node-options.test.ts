@@ -122,6 +122,24 @@ describe('a client', () => {
       await expect(connect(server.url, options)).rejects.toMatchObject(naming(name));
     },
   );
+
+  it('shares a connection whatever keys mean nothing, but not across checks', async () => {
+    const server = await start();
+    const circular = { count: 1 };
+    circular.self = circular;
+    for (const extra of [
+      {},
+      { next: circular },
+      { onRetry: () => {} },
+      { address: 'x', keepAlive: true, agent: false },
+    ])
+      expect(await text(server, extra)).toBe('ok');
+    expect(server.stats().accepted).toBe(1);
+    const cause = new Error('wrong pin');
+    await expect(text(server, { checkServerIdentity: () => cause })).rejects.toMatchObject({
+      cause: { cause },
+    });
+  });
 });
 
 it('values that ask for what happens anyway are accepted', async () => {

@@ -2,6 +2,7 @@
 import { createHash } from 'node:crypto';
 import type { ClientOptions } from '../client.ts';
 import { Pool } from '../pool/pool.ts';
+import { connectionOptionsIn } from './connection-options.ts';
 
 const MAX_SESSIONS = 256;
 /** No option of ours is nested deeper, and an object that is not ours may contain itself. */
@@ -11,7 +12,8 @@ const pools = new Map<string, Pool>();
 /** Under the same keys, so that a session made without checking the server never vouches for one. */
 const sessions = new Map<string, ClientOptions['session']>();
 
-export function poolFor(origin: string, options: ClientOptions): Pool {
+export function poolFor(origin: string, given: ClientOptions): Pool {
+  const options = connectionOptionsIn(given);
   const key = origin + describe(options);
   return pools.get(key) ?? createPool(key, origin, options);
 }

@@ -1,0 +1,28 @@
+/** Which of a caller's keys are ours. The others must not keep requests from sharing a connection. */
+import { refuseUnsupported, UNSUPPORTED_BY_CLIENTS } from '../../tls/node-options.ts';
+import type { ClientOptions } from '../client.ts';
+import { UNSUPPORTED_BY_HTTP_CLIENTS } from '../session/node-options.ts';
+import { ALPN } from '../session/session.ts';
+
+/** An object, so that the compiler keeps it complete. */
+// prettier-ignore
+const CONNECTION_OPTIONS: Record<keyof Omit<ClientOptions, 'signal'>, 0> = {
+  allowPartialTrustChain: 0, ca: 0, checkServerIdentity: 0, cipherSuites: 0, ciphers: 0, crl: 0, ecdhCurve: 0,
+  groups: 0, insecure: 0, keyLog: 0, maxVersion: 0, minVersion: 0, onSession: 0, rejectUnauthorized: 0,
+  servername: 0, session: 0,
+
+  connectionWindow: 0, crypto: 0, handshakeTimeoutMs: 0, idleTimeoutMs: 0, maxHeaderSize: 0, maxStreams: 0,
+  maxStreamWindow: 0, maxUnidirectionalStreams: 0, responseTimeoutMs: 0, streamWindow: 0,
+
+  arp: 0, backend: 0, batch: 0, checksum: 0, copy: 0, firewall: 0, firewallIn: 0, gateway: 0, iface: 0,
+  kernelMode: 0, neighbours: 0, ownAddress: 0, partialChecksums: 0, pcap: 0, qdisc: 0, ringScale: 0, socket: 0,
+  txRingScale: 0, xdpMode: 0,
+};
+
+const UNSUPPORTED = { ...UNSUPPORTED_BY_CLIENTS, ...UNSUPPORTED_BY_HTTP_CLIENTS };
+
+/** Those of `init` that shape a connection. Refusing comes first, as a shared connection is not checked again. */
+export function connectionOptionsIn(init: object): ClientOptions {
+  refuseUnsupported({ ...init, alpn: [ALPN] }, UNSUPPORTED);
+  return Object.fromEntries(Object.entries(init).filter(([name]) => Object.hasOwn(CONNECTION_OPTIONS, name)));
+}
