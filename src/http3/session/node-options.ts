@@ -3,7 +3,7 @@ import { isOff, type Unsupported } from '../../tls/node-options.ts';
 
 const STRICT_PARSING = 'messages are always checked strictly';
 const OWN_CONNECTIONS = 'connections are made here. Give their options, such as `ca`, directly';
-const NO_POOL_LIMITS = 'requests to one origin share a connection';
+const NO_POOL_LIMITS = 'requests to one origin share a fixed number of connections at most';
 const NO_CLASSES = 'handlers are not given the objects of node:http';
 const isUnlimited = (value: unknown): boolean => value === Infinity;
 

@@ -9,6 +9,9 @@ import { ignore } from './ignore.ts';
 import { RequestStream } from './request-stream.ts';
 import type { Session } from './session.ts';
 
+/** A large chunk is written in pieces, so that a slow upload shows its progress. */
+const PIECE_BYTES = 256 << 10;
+
 interface Owner extends Session {
   countWaiting(change: 1 | -1): void;
   closeIfFinished(): void;
@@ -63,6 +66,10 @@ export class OutgoingRequest extends RequestStream implements ClientStream {
   }
 
   override write(chunk: Uint8Array, onReleased?: () => void): boolean {
+    while (chunk instanceof Uint8Array && chunk.length > PIECE_BYTES) {
+      this.write(chunk.subarray(0, PIECE_BYTES));
+      chunk = chunk.subarray(PIECE_BYTES);
+    }
     const hasRoom = super.write(chunk, () => {
       this.#unacknowledged--;
       this.#stalls = 0;

@@ -22,7 +22,7 @@ export interface Outgoing {
 }
 
 const STANDARD_OPTIONS =
-  'body cache credentials dispatcher duplex headers integrity keepalive method mode priority redirect referrer referrerPolicy signal window'.split(
+  'body cache credentials duplex headers integrity keepalive method mode priority redirect referrer referrerPolicy signal window'.split(
     ' ',
   );
 
@@ -44,8 +44,6 @@ export async function prepare(request: Request, standard: RequestInit): Promise<
   const { method, mode, cache, signal, referrer, referrerPolicy } = request;
   const url = new URL(request.url);
   if (url.protocol !== 'https:') throw invalidArgument(`HTTP/3 needs an https: URL, not ${url.protocol}`);
-  if (standard.dispatcher)
-    throw invalidArgument('the dispatcher option is not supported: HTTP/3 has its own');
   return {
     url,
     method,

@@ -6,7 +6,7 @@ import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { fetch, generatedFiles } from '../../../src/http3/index.ts';
 import { MAX_CONNECTIONS } from '../../../src/http3/pool/pool.ts';
 import { RINGSTACK, start as run } from '../../support/programs.ts';
-import { ca, deferred, endless, get, start } from '../support.ts';
+import { ca, deferred, endless, get, record, start } from '../support.ts';
 
 const failsWith = (code) => expect.objectContaining({ name: 'TypeError', code });
 /** Far above any wait that a test means, so that one which depends on it times out. */
@@ -153,6 +153,25 @@ describe('responseTimeoutMs', () => {
     stream.end();
     await sleep(200);
     expect(stream.closed).toBe(false);
+  });
+
+  it('lets one large chunk take longer, while the server goes on reading it', async () => {
+    vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval'] });
+    onTestFinished(() => void vi.useRealTimers());
+    const onRequest = (stream) => {
+      let bytes = 0;
+      stream.onData = (_, from, to) => {
+        // Half the limit passes for each MiB.
+        if ((bytes + to - from) >> 20 > bytes >> 20) vi.advanceTimersByTime(400);
+        bytes += to - from;
+      };
+      stream.onEnd = () => stream.end();
+    };
+    const server = await start({ onRequest, streamWindow: 1 << 18, maxStreamWindow: 1 << 18 });
+    const stream = (await server.connect({ responseTimeoutMs: 800 })).request({ method: 'PUT', path: '/' });
+    stream.write(new Uint8Array(6 << 20));
+    stream.end();
+    expect(await record(stream).done).toMatchObject({ status: 200, error: undefined });
   });
 
   it('must be a positive number', async () => {
