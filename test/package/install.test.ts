@@ -54,6 +54,17 @@ describeWith({ programs: ['git', 'npm'] }, 'the package', () => {
       const lines = SUBPATHS.map((subpath, index) => `export * as layer${index} from '${subpath}';`);
       cpSync(join(ROOT, 'examples'), project, { recursive: true });
       writeFileSync(join(project, 'subpaths.ts'), lines.join('\n'));
+      writeFileSync(
+        join(project, 'default-import.ts'),
+        `import type * as node from 'node:dgram';
+        import dgram from 'ringstack/dgram';
+        class Server extends dgram.Socket {
+          answer = (message: Buffer, from: dgram.RemoteInfo) => this.send(message, from.port, from.address);
+        }
+        const options: dgram.SocketOptions = { type: 'udp4' as dgram.SocketType, backend: 'xdp' };
+        const socket: dgram.Socket = new Server(options).bind({ port: 0 } satisfies dgram.BindOptions);
+        export const asNodes: node.Socket = socket;`,
+      );
       lendPackages(project, 'hono', '@types/node');
       const compilerOptions = { strict: true, noEmit: true, module: 'nodenext', target: 'es2023' };
       writeFileSync(join(project, 'tsconfig.json'), JSON.stringify({ compilerOptions }));

@@ -1,8 +1,8 @@
 /** What only a whole process shows: when it ends, what a thrown exception does, and life without koffi. */
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { describe, expect, it } from 'vitest';
-import { DIST, scratchFolder, start } from '../support/programs.ts';
+import { describe, expect, it, onTestFinished } from 'vitest';
+import { DIST, makeCertificate, scratchFolder, start } from '../support/programs.ts';
 import { describeOnVeth, expectDatagrams, until } from './network.ts';
 
 const OURS = join(DIST, 'dgram.js');
@@ -130,6 +130,66 @@ describeOnVeth('a socket in a process of its own', (network) => {
   for (const backend of ['kernel', 'xdp'])
     describe(`ringstack/dgram on ${backend}`, () => suite(network, OURS, backend));
 });
+
+describeOnVeth(
+  'the xdp back end as a thread ends',
+  (network) => {
+    const run = (script) => node(script, { host: network.nearHost, env: { RINGSTACK_BACKEND: 'xdp' } });
+
+    it.each(['kernel', 'own'])(
+      'waits at exit for a neighbour that answers late, with arp: %s',
+      async (arp) => {
+        const far = await network.farSocket();
+        network.run(`ip neighbour flush dev ${network.iface}`);
+        // On this slow link the neighbour's answer queues behind the broadcasts below.
+        network.runFar('tc qdisc add dev veth-client root tbf rate 80kbit burst 1600 limit 100000');
+        onTestFinished(() => network.runFar('tc qdisc del dev veth-client root'));
+        const program = run(`
+        import { openSocket } from ${JSON.stringify(join(DIST, 'socket.js'))};
+        const socket = await openSocket({ address: '${network.near}', arp: '${arp}' });
+        process.on('SIGUSR2', () => {
+          socket.send(socket.peer('${network.far}', ${far.port}), Buffer.from('a'), 0, 1);
+          socket.flush();
+          process.exit();
+        });
+        console.log('ready');`);
+        await program.prints(/ready/);
+        far.setBroadcast(true);
+        for (let i = 0; i < 4; i++)
+          await new Promise((sent) => far.send(Buffer.alloc(1000), 9, '10.77.0.255', sent));
+        program.stop('SIGUSR2');
+        await program.succeeds();
+        await expectDatagrams(far, [[97]]);
+      },
+    );
+
+    it('lets an HTTP/3 server be terminated during a download, and started again', async () => {
+      const { cert, key } = makeCertificate(scratch, 'worker');
+      const http3 = JSON.stringify(join(DIST, 'http3.js'));
+      const worker = `import(${http3}).then(async ({ serve, generatedFiles }) => {
+        const { parentPort, workerData } = require('node:worker_threads');
+        await serve({ ...workerData, hostname: '${network.near}', port: 4433, onRequest: generatedFiles() });
+        parentPort.postMessage('listening');
+      });`;
+      const program = run(`
+        import { once } from 'node:events';
+        import { readFileSync } from 'node:fs';
+        import { Worker } from 'node:worker_threads';
+        import { fetch } from ${http3};
+        const [cert, key] = ${JSON.stringify([cert, key])}.map((path) => readFileSync(path, 'utf8'));
+        const start = () => new Worker(${JSON.stringify(worker)}, { eval: true, execArgv: [], workerData: { cert, key } });
+        const first = start();
+        await once(first, 'message');
+        const { body } = await fetch('https://${network.near}:4433/file-1G', { ca: cert, backend: 'kernel' });
+        await body.getReader().read();
+        await first.terminate();
+        console.log(...(await once(start(), 'message')));
+        process.exit();`);
+      expect(await program.succeeds()).toMatchObject({ stdout: 'listening\n', stderr: '' });
+    });
+  },
+  { programs: ['tc', 'openssl'] },
+);
 
 describe('with koffi unable to load', () => {
   const preload = join(scratch, 'no-addons.cjs');

@@ -85,6 +85,10 @@ Object.setPrototypeOf(Socket.prototype, NodeSocket.prototype);
 const inherited = NodeSocket.prototype as unknown as Record<string, Method>;
 const methods = Socket.prototype as unknown as Record<string, Method>;
 
+function callMethod<T>(target: T, name: keyof T, args: unknown[]): unknown {
+  return (target[name] as (...args: unknown[]) => unknown)(...args);
+}
+
 /** Where this version of Node has the method, `call` stands in for it. */
 function override(
   name: string,
@@ -98,13 +102,12 @@ function override(
   Object.defineProperty(methods[name], 'length', { value: inherited[name].length });
 }
 
-for (const name of LIFE_CYCLE)
-  override(name, (lookalike, args): unknown => Reflect.apply(lookalike[name], lookalike, args));
+for (const name of LIFE_CYCLE) override(name, (lookalike, args) => callMethod(lookalike, name, args));
 for (const name of ONCE_BOUND) {
-  override(name, (lookalike, args, socket): unknown => {
+  override(name, (lookalike, args, socket) => {
     const binding = lookalike.runningBinding();
     // Node's unbound handle gives Node's own errors.
-    return binding ? Reflect.apply(binding[name], binding, args) : inherited[name].apply(socket, args);
+    return binding ? callMethod(binding, name, args) : inherited[name].apply(socket, args);
   });
 }
 for (const name of MULTICAST) {
