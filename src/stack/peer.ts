@@ -14,9 +14,9 @@ export class StackPeer {
   readonly address: string;
   readonly port: number;
   readonly family: Network['family'];
+  readonly path: Path;
 
   readonly #owner: PeerOwner;
-  readonly #path: Path;
   #flow: Flow | undefined = undefined;
   #epoch = -1;
 
@@ -25,15 +25,11 @@ export class StackPeer {
     this.port = port;
     this.family = path.network.family;
     this.#owner = owner;
-    this.#path = path;
+    this.path = path;
   }
 
   static belongsTo(peer: unknown, owner: PeerOwner): peer is StackPeer {
     return peer instanceof StackPeer && peer.#owner === owner;
-  }
-
-  get path(): Path {
-    return this.#path;
   }
 
   /** Undefined unless the stack can reach the peer. It is routed again whenever its owner's epoch changes. */
@@ -46,7 +42,7 @@ export class StackPeer {
   }
 
   matches(owner: PeerOwner, remote: Address, port: number, local: Address): boolean {
-    const path = this.#path;
+    const path = this.path;
     return path.remote === remote && this.port === port && path.local === local && this.#owner === owner;
   }
 }

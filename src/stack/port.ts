@@ -269,9 +269,9 @@ export class Port implements PeerOwner {
     const bytes = copy ? copy.datagram : this.#link.memory;
     const at = copy ? 0 : frame + flow.payloadAt;
     udp.emit(bytes, at, this.number, peer.port, udp.HEADER_LENGTH + length);
-    if (this.#checksum === 'kernlike') udp.sealPartly(bytes, at, flow.addressSum);
-    else if (this.#checksum === 'full' || this.#checksum === 'no-ip' || peer.path.network.requiresChecksum)
+    if (this.#checksum === 'full' || this.#checksum === 'no-ip' || peer.path.network.requiresChecksum)
       udp.seal(bytes, at, flow.addressSum);
+    else if (this.#checksum === 'kernlike') udp.sealPartly(bytes, at, flow.addressSum);
 
     if (copy) flow.sendCopy(copy.frames, bytes);
     else flow.send(frame, udp.HEADER_LENGTH + length, mayFragment);
