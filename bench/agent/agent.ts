@@ -2,7 +2,7 @@
  * The runner's hands on one host, be it a namespace or a machine behind ssh. The agent owns every process and
  * setting there, and undoes them all when its input closes, so even a runner that is killed leaves none.
  */
-import { type ChildProcess, spawn } from 'node:child_process';
+import { type ChildProcess, spawn, spawnSync } from 'node:child_process';
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import { createReadStream, existsSync, mkdirSync, mkdtempSync, rmSync, statSync } from 'node:fs';
@@ -135,13 +135,18 @@ export class Agent {
   }
 
   /** Returns its process ID. */
-  startWorker(core: number, profiled: boolean): number {
+  startWorker(cores: readonly number[], profiled: boolean): number {
     const flags = ['--expose-gc', ...(profiled ? profilingFlags(join(this.#folder, 'v8.log')) : [])];
-    const [pid, running] = this.#start(core, [...ownCommand(flags), 'bench-worker']);
+    const [pid, running] = this.#start(cores, [...ownCommand(flags), 'bench-worker']);
     const ended = running.ending.then((ending) => endedError('a ringstack process', ending));
     running.call = callerOf(running.child, ended);
     if (profiled) this.#symbolFiles.push(symbolFileOf(pid));
     return pid;
+  }
+
+  /** Lets the process's main thread run ahead of all ordinary ones. False without the right to, which root has. */
+  makeUrgent(pid: number): boolean {
+    return spawnSync('chrt', ['--fifo', '--pid', '1', String(pid)]).status === 0;
   }
 
   callWorker(pid: number, method: string, args: unknown[]): Promise<unknown> {
@@ -150,7 +155,7 @@ export class Agent {
 
   /** Resolves once the server has bound its port. */
   async startPeer(core: number, command: string[]): Promise<{ pid: number; buffersEnlarged: boolean }> {
-    const [pid, { ending }] = this.#start(core, command, this.#peerEnvironment());
+    const [pid, { ending }] = this.#start([core], command, this.#peerEnvironment());
     const buffersEnlarged = await this.#enlargeOnceBound(pid, ending);
     if (buffersEnlarged === undefined) throw endedError(basename(command[0]), await ending);
     return { pid, buffersEnlarged };
@@ -163,7 +168,7 @@ export class Agent {
   /** Runs a client to its end. */
   async runPeer(core: number, command: string[]): Promise<Finished> {
     const cpuBefore = endedChildrenCpuMs();
-    const [pid, { ending }] = this.#start(core, command, this.#peerEnvironment());
+    const [pid, { ending }] = this.#start([core], command, this.#peerEnvironment());
     const startedAt = performance.now();
     const enlarging = this.#enlargeOnceBound(pid, ending);
     let peakBytes: number | undefined;
@@ -187,8 +192,8 @@ export class Agent {
     return this.#profiler.read();
   }
 
-  #start(core: number, command: string[], env = process.env): [number, Running] {
-    const child = spawn('taskset', ['-c', String(core), ...command], { env });
+  #start(cores: readonly number[], command: string[], env = process.env): [number, Running] {
+    const child = spawn('taskset', ['-c', cores.join(), ...command], { env });
     const running = { child, ending: endingOf(child) };
     this.#running.set(child.pid!, running);
     return [child.pid!, running];

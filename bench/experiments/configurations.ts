@@ -6,6 +6,8 @@ import { invalidOption } from '../errors.ts';
 
 export interface StackOptions extends NetworkOptions {
   crypto?: CryptoProviderName;
+  /** Default: ringstack's own default, and CUBIC for a peer. */
+  congestion?: 'bbr' | 'cubic';
   /** Go through `serve({ fetch })` and `fetch()`, instead of the stream interface. */
   web?: boolean;
 }
@@ -16,6 +18,8 @@ export interface Configuration {
   readonly options: StackOptions;
   /** Offloads that it turns off on its own interface. */
   readonly features: Features;
+  /** A peer's flow-control windows, in bytes. */
+  readonly window?: number;
 }
 
 export function switched(on: boolean, names: readonly string[]): Features {
@@ -33,9 +37,15 @@ export const CHECKSUM_OFFLOADS = [
 export const SEGMENTATION_OFFLOADS = ['generic-segmentation-offload', 'tx-udp-segmentation'];
 export const RECEIVE_OFFLOAD = 'generic-receive-offload';
 
-const KERN: StackOptions = { backend: 'kernel', kernelMode: 'single' };
+/** The study ran CUBIC, so the names that come from it do. */
+const KERN: StackOptions = { backend: 'kernel', kernelMode: 'single', congestion: 'cubic' };
 /** The study sends one packet at a time unless the name says otherwise. */
-const unbatched = (xdpMode: XdpMode): StackOptions => ({ backend: 'xdp', xdpMode, batch: 1 });
+const unbatched = (xdpMode: XdpMode): StackOptions => ({
+  backend: 'xdp',
+  xdpMode,
+  batch: 1,
+  congestion: 'cubic',
+});
 
 /** A name comes before those that it starts with. */
 const BASES: Record<string, Partial<Configuration>> = {
@@ -63,6 +73,7 @@ interface Suffix {
 
 const XDP = /^AF_XDP/;
 const OURS = /^(KERN|NODE|AF_XDP)/;
+const ALL_BUT_CADDY = /^(?!CADDY)/;
 const BATCH = { expected: `from 1 to ${MAX_BATCH}`, accepts: (n: number) => n >= 1 && n <= MAX_BATCH };
 const SCALE = { expected: 'that is a power of two', accepts: (n: number) => Number.isInteger(Math.log2(n)) };
 const checksum = (mode: ChecksumMode): Suffix => ({ on: XDP, options: () => ({ checksum: mode }) });
@@ -85,6 +96,8 @@ const SUFFIXES = new Map<string, Suffix>([
   ['IPSECMB', crypto('ipsec-mb')],
   ['OPENSSL', crypto('openssl')],
   ['NOBLE', crypto('noble')],
+  ['BBR', { on: ALL_BUT_CADDY, options: () => ({ congestion: 'bbr' }) }],
+  ['CUBIC', { on: ALL_BUT_CADDY, options: () => ({ congestion: 'cubic' }) }],
   ['FETCH', { on: OURS, options: () => ({ web: true }) }],
 ]);
 

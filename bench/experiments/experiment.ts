@@ -15,8 +15,10 @@ export interface Trial extends Readonly<Record<Role, Configuration>> {
   readonly label: string;
   /** Its place on a curve. */
   readonly point?: { readonly series: string; readonly x: number };
-  /** Measures once, in new processes. The runner ends them afterwards. */
-  run(bed: Testbed, size: number): Promise<Outcome>;
+  /** For a row that no target rests on: fewer runs than the others. */
+  readonly mostRuns?: number;
+  /** Measures once, in new processes. The runner ends them afterwards. Rounds count from 0. */
+  run(bed: Testbed, size: number, round: number): Promise<Outcome>;
 }
 
 /** The median of one trial, or its ratio to that of another, beside a published figure or a target. */

@@ -4,6 +4,7 @@ import { profile } from '../measure/observers.ts';
 import type { OffloadMode } from '../results/results.ts';
 import { GIB, MIB } from '../results/sizes.ts';
 import { COST, DOWNLOAD, SERVER_SHARES } from './columns.ts';
+import { LINKS, LINKS_SIZE } from './links.ts';
 import { headline, peers } from './peers.ts';
 import { SCALE } from './scale.ts';
 import { TARGETS } from './targets.ts';
@@ -22,6 +23,7 @@ export const SUITES: Readonly<Record<string, Suite>> = {
   peers: { experiments: { peers }, size: 256 * MIB, runs: 5, offloads: ['on', 'off'] },
   targets: { experiments: TARGETS, size: GIB, runs: 9, offloads: ['on'] },
   scale: { experiments: SCALE, size: GIB, runs: 3, offloads: ['on'] },
+  links: { experiments: LINKS, size: LINKS_SIZE, runs: 5, offloads: ['on'] },
 };
 
 /** An experiment of the pairs that the user names, each `SERVER` or `SERVER:CLIENT`. */

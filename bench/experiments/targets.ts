@@ -49,6 +49,20 @@ const download: Experiment = () => ({
   ],
 });
 
+const congestion: Experiment = () => ({
+  title: 'The default controller against CUBIC',
+  about: 'What the default congestion controller costs where the CPU is the only limit.',
+  columns: DOWNLOAD,
+  plot: 'bars',
+  trials: BACKENDS.flatMap((name) => [downloadTrial(name), downloadTrial(`${name}_CUBIC`)]),
+  comparisons: BACKENDS.map((of) => ({
+    what: `the default against CUBIC, ${of}`,
+    of,
+    against: `${of}_CUBIC`,
+    atLeast: 1,
+  })),
+});
+
 const cold: Experiment = () => ({
   title: 'The first download',
   about:
@@ -172,6 +186,7 @@ const idle: Experiment = () => ({
 
 export const TARGETS = {
   download,
+  congestion,
   cold,
   web,
   packets,

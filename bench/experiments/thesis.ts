@@ -9,19 +9,24 @@ import { COST, DOWNLOAD, SERVER_SHARES } from './columns.ts';
 
 const MODES = ['AF_XDP_SKB', 'AF_XDP_NATIVE', 'AF_XDP_ZC'];
 
+/** The study ran CUBIC, so every row here does, the back ends' defaults included. */
+function onCubic(server: string, client = server, options: DownloadOptions = {}): Trial {
+  return downloadTrial(server, client, { ...options, congestion: 'cubic' });
+}
+
 function ratio(of: string, against: string, published: number, source: string): Comparison {
   return { what: `${of} against ${against}`, of, against, published, source };
 }
 
 /** The study changes the server and leaves the client on unbatched AF_XDP. */
 function servers(names: readonly string[], client: string, options: DownloadOptions = {}): Trial[] {
-  return [...new Set(names)].map((name) => downloadTrial(name, client, { label: name, ...options }));
+  return [...new Set(names)].map((name) => onCubic(name, client, { label: name, ...options }));
 }
 
 /** §5.5.9: batches of 32, no checksums, and rings of eight times the size. */
 function allOptimisations(xdp: string, options: DownloadOptions = {}): Trial {
   const name = `${xdp}_MMSG_32_NOCHECKSUM_RINGS_8`;
-  return downloadTrial(name, `${xdp}_NOCHECKSUM_RINGS_8`, { label: name, ...options });
+  return onCubic(name, `${xdp}_NOCHECKSUM_RINGS_8`, { label: name, ...options });
 }
 
 const matrix: Experiment = () => {
@@ -31,7 +36,7 @@ const matrix: Experiment = () => {
     about: "The study's heat maps, with KERN_GSO and NODE_DGRAM added. A row's name is server → client.",
     columns: COST,
     plot: 'heat maps',
-    trials: names.flatMap((server) => names.map((client) => downloadTrial(server, client))),
+    trials: names.flatMap((server) => names.map((client) => onCubic(server, client))),
     comparisons: [
       ratio('AF_XDP_ZC', 'AF_XDP_NATIVE', 2372 / 1716, 'Table 5.10'),
       ratio('AF_XDP_SKB', 'AF_XDP_NATIVE', 1782 / 1716, 'Table 5.10'),
@@ -125,7 +130,7 @@ const checksums: Experiment = ({ xdp }) => {
     NOCHECKSUM: 3315,
   };
   const trial = (batching: string, variant: string, label: string): Trial =>
-    downloadTrial(`${xdp}${batching}_${variant}_RINGS_8`, `${xdp}_${variant}_RINGS_8`, { label });
+    onCubic(`${xdp}${batching}_${variant}_RINGS_8`, `${xdp}_${variant}_RINGS_8`, { label });
   return {
     title: 'Checksums',
     about: `Both ends are ${xdp} with rings of eight times the size. The server sends batches of 32 unless the row says otherwise.`,
@@ -161,7 +166,7 @@ const rings: Experiment = ({ xdp }) => {
     ],
     plot: 'bars',
     trials: [
-      ...[...MODES, fast].flatMap((name) => [downloadTrial(name), downloadTrial(`${name}_RINGS_8`)]),
+      ...[...MODES, fast].flatMap((name) => [onCubic(name), onCubic(`${name}_RINGS_8`)]),
       ...servers([`${fast}_TXRING_8`], fast),
     ],
     comparisons: [
@@ -186,7 +191,7 @@ const interrupts: Experiment = ({ xdp }) => {
     plot: 'bars',
     trials: Object.keys(published).flatMap((client) =>
       (['other core', 'same core'] as const).map((where) =>
-        downloadTrial(xdp, client, { label: `${client}, ${where}`, observer: driverOn(where) }),
+        onCubic(xdp, client, { label: `${client}, ${where}`, observer: driverOn(where) }),
       ),
     ),
     comparisons: Object.entries(published).flatMap(([client, { soft, sharing }]): Comparison[] => {
@@ -230,7 +235,7 @@ const copy: Experiment = () => {
     about: "Packets built and sealed in the socket's own memory, or built apart and copied there (§6.1.5).",
     columns: [...COST, 'serverBytesCopied'],
     plot: 'bars',
-    trials: names.flatMap((name) => [downloadTrial(name), downloadTrial(`${name}_COPY`)]),
+    trials: names.flatMap((name) => [onCubic(name), onCubic(`${name}_COPY`)]),
     comparisons: names.map((of) => ({ what: `${of} in place against copying`, of, against: `${of}_COPY` })),
   };
 };
@@ -240,7 +245,7 @@ const crypto: Experiment = () => ({
   about: 'AES-128-GCM by each provider, at both ends.',
   columns: COST,
   plot: 'bars',
-  trials: ['IPSECMB', 'OPENSSL', 'NOBLE'].map((provider) => downloadTrial(`AF_XDP_${provider}`)),
+  trials: ['IPSECMB', 'OPENSSL', 'NOBLE'].map((provider) => onCubic(`AF_XDP_${provider}`)),
   comparisons: ['AF_XDP_IPSECMB', 'AF_XDP_NOBLE'].map((of) => ({
     what: `${of} against AF_XDP_OPENSSL`,
     of,

@@ -86,10 +86,10 @@ export async function runExperiment(
   const { rows } = result;
   for (let round = 0; round < rounds; round++) {
     for (const [index, row] of rows.entries()) {
-      if (row.cause !== undefined) continue;
       const trial = plan.trials[index % plan.trials.length];
+      if (row.cause !== undefined || round >= (trial.mostRuns ?? rounds)) continue;
       try {
-        addRun(row, await withinTime(runOnce(bed, trial, row.offloads, size), size));
+        addRun(row, await withinTime(runOnce(bed, trial, row.offloads, size, round), size));
       } catch (thrown) {
         signal.throwIfAborted();
         const error = toError(thrown);
@@ -103,7 +103,13 @@ export async function runExperiment(
   }
 }
 
-async function runOnce(bed: Testbed, trial: Trial, offloads: OffloadMode, size: number): Promise<Outcome> {
+async function runOnce(
+  bed: Testbed,
+  trial: Trial,
+  offloads: OffloadMode,
+  size: number,
+  round: number,
+): Promise<Outcome> {
   await checkAvailable(bed, trial);
   if (offloads !== 'unchanged') {
     const setting = ROLES.map((role) =>
@@ -111,7 +117,7 @@ async function runOnce(bed: Testbed, trial: Trial, offloads: OffloadMode, size: 
     );
     await Promise.all(setting);
   }
-  return trial.run(bed, size);
+  return trial.run(bed, size, round);
 }
 
 function withinTime(running: Promise<Outcome>, size: number): Promise<Outcome> {

@@ -52,8 +52,12 @@ export const SERVER_NAME = 'localhost';
 const AGENT_PROCESS: SpawnOptions = { detached: true };
 const PARTING_MS = 10_000;
 
-export async function startWorker(site: Site, profiled = false): Promise<[Remote<Worker>, pid: number]> {
-  const pid = await site.agent.startWorker(site.core, profiled);
+export async function startWorker(
+  site: Site,
+  profiled = false,
+  cores: readonly number[] = [site.core],
+): Promise<[Remote<Worker>, pid: number]> {
+  const pid = await site.agent.startWorker(cores, profiled);
   return [remote<Worker>((method, args) => site.agent.callWorker(pid, method, args)), pid];
 }
 

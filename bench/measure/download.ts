@@ -1,6 +1,11 @@
 /** The measurement that most experiments are made of: one download, after a warm-up. */
 import type { LinkCounters } from '../agent/usage.ts';
-import { checkPair, type Configuration, configuration } from '../experiments/configurations.ts';
+import {
+  checkPair,
+  type Configuration,
+  configuration,
+  type StackOptions,
+} from '../experiments/configurations.ts';
 import { unavailable } from '../errors.ts';
 import type { Outcome, Trial } from '../experiments/experiment.ts';
 import { type Role, ROLES, type Testbed } from '../lab/testbed.ts';
@@ -17,6 +22,8 @@ export interface DownloadOptions extends Partial<Pick<Trial, 'label' | 'point'>>
   readonly observer?: Observer;
   /** Measures the very first download of both processes. */
   readonly cold?: boolean;
+  /** For both ends, whatever their names say. */
+  readonly congestion?: StackOptions['congestion'];
 }
 
 interface Reading extends Usage {
@@ -33,15 +40,21 @@ export function pairLabel(server: string, client: string): string {
   return server === client ? server : `${server} → ${client}`;
 }
 
-export function pairOf(serverName: string, clientName: string): Pick<Trial, 'label' | Role> {
-  const [server, client] = [configuration(serverName), configuration(clientName)];
+export function pairOf(
+  serverName: string,
+  clientName: string,
+  forced?: StackOptions,
+): Pick<Trial, 'label' | Role> {
+  const [server, client] = [serverName, clientName]
+    .map(configuration)
+    .map((end) => ({ ...end, options: { ...end.options, ...forced } }));
   checkPair(server, client);
   return { label: pairLabel(serverName, clientName), server, client };
 }
 
 export function downloadTrial(server: string, client = server, options: DownloadOptions = {}): Trial {
-  const { times = 1, observer, cold, ...naming } = options;
-  const pair = pairOf(server, client);
+  const { times = 1, observer, cold, congestion, ...naming } = options;
+  const pair = pairOf(server, client, congestion && { congestion });
   return {
     ...pair,
     ...naming,

@@ -47,17 +47,18 @@ export function optionsAt(bed: Testbed, role: Role, { options }: Configuration):
   return options.backend === 'xdp' ? { ...options, iface: bed[role].machine.iface } : options;
 }
 
-/** `sizes` are those of the bodies that will be asked for. */
+/** `sizes` are those of the bodies that will be asked for. With `via`, the client sends there instead. */
 export async function startEnds(
   bed: Testbed,
   pair: Pick<Trial, Role>,
   sizes: readonly number[],
   profiled = false,
+  via?: ServerAddress,
 ): Promise<Ends> {
   const at = await serverAddress(bed);
   const starting = [
     startServer(bed, pair.server, at, sizes, profiled),
-    startClient(bed, pair.client, at, profiled),
+    startClient(bed, pair.client, via ?? at, profiled),
   ] as const;
   // Both are waited for, so that neither starts a process after the runner has cleaned up.
   await Promise.allSettled(starting);
@@ -148,7 +149,7 @@ export class PeerClient implements ClientEnd {
     const { agent } = this.#bed.client;
     const before = await agent.linkCounters();
     const finished = await this.#run(
-      peers.gtlsclientCommand(this.#at, size, [`--nstreams=${count}`, ...flags]),
+      peers.gtlsclientCommand(this.#peer, this.#at, size, [`--nstreams=${count}`, ...flags]),
     );
     if (finished.stderr.trim() !== '') throw endedError('gtlsclient', finished);
     const received = (await agent.linkCounters()).bytesReceived - before.bytesReceived;

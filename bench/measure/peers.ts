@@ -6,19 +6,25 @@ import { type Role, SERVER_NAME, type Testbed } from '../lab/testbed.ts';
 import { MIB } from '../results/sizes.ts';
 import type { ServerAddress, Transfer } from '../worker/worker.ts';
 
-/** Our own largest windows, given from the start. */
-const STREAM_WINDOW = 16 * MIB;
-const CONNECTION_WINDOW = 24 * MIB;
+/** Our own largest windows, unless the configuration has another. They are given from the start. */
+function windowsOf({ window }: Configuration): { stream: number; connection: number } {
+  return { stream: window ?? 16 * MIB, connection: window ?? 24 * MIB };
+}
 
-const NGTCP2_FLAGS = [
-  '--quiet',
-  '--cc=cubic',
-  '--ciphers=NORMAL:-VERS-ALL:+VERS-TLS1.3:-CIPHER-ALL:+AES-128-GCM',
-  `--max-data=${CONNECTION_WINDOW}`,
-  `--max-window=${CONNECTION_WINDOW}`,
-  `--max-stream-data-bidi-local=${STREAM_WINDOW}`,
-  `--max-stream-window=${STREAM_WINDOW}`,
-];
+function ngtcp2Flags(peer: Configuration): string[] {
+  const { stream, connection } = windowsOf(peer);
+  return [
+    '--quiet',
+    `--cc=${peer.options.congestion ?? 'cubic'}`,
+    '--ciphers=NORMAL:-VERS-ALL:+VERS-TLS1.3:-CIPHER-ALL:+AES-128-GCM',
+    `--max-data=${connection}`,
+    `--max-window=${connection}`,
+    `--max-stream-data-bidi-local=${stream}`,
+    `--max-stream-window=${stream}`,
+  ];
+}
+
+const LSQUIC_CONTROLLERS = { cubic: 1, bbr: 2 };
 
 const PROGRAMS = {
   ngtcp2: { server: ['gtlsserver', 'ngtcp2-server'], client: ['gtlsclient', 'ngtcp2-client'] },
@@ -37,11 +43,13 @@ export async function programOf(bed: Testbed, role: Role, { program }: Configura
   throw unavailable(`the ${role} has no ${name}${remedy}`);
 }
 
-function lsquicFlags({ options: { batch } }: Configuration, { address, port }: ServerAddress): string[] {
+function lsquicFlags(peer: Configuration, { address, port }: ServerAddress): string[] {
+  const { batch, congestion = 'cubic' } = peer.options;
+  const { stream, connection } = windowsOf(peer);
   const settings = [
-    'cc_algo=1', // CUBIC
-    `init_max_data=${CONNECTION_WINDOW}`,
-    `init_max_stream_data_bidi_local=${STREAM_WINDOW}`,
+    `cc_algo=${LSQUIC_CONTROLLERS[congestion]}`,
+    `init_max_data=${connection}`,
+    `init_max_stream_data_bidi_local=${stream}`,
     ...(batch ? [`max_batch_size=${batch}`] : []),
   ];
   return [
@@ -90,15 +98,20 @@ export async function peerServerCommand(
   const root = join(folder, 'www');
   for (const size of sizes) await agent.provideBody(size);
   if (peer.program === 'ngtcp2') {
-    return [program, ...NGTCP2_FLAGS, `--htdocs=${root}`, at.address, String(at.port), key, cert];
+    return [program, ...ngtcp2Flags(peer), `--htdocs=${root}`, at.address, String(at.port), key, cert];
   }
   const config = await agent.writeFile('caddy.json', JSON.stringify(caddyConfig(at, root, cert, key)));
   return [program, 'run', '--config', config];
 }
 
-export function gtlsclientCommand({ address, port }: ServerAddress, size: number, flags: string[]): string[] {
+export function gtlsclientCommand(
+  peer: Configuration,
+  { address, port }: ServerAddress,
+  size: number,
+  flags: string[],
+): string[] {
   const target = [address, String(port), `https://${SERVER_NAME}:${port}/file-${size}`];
-  return ['gtlsclient', ...NGTCP2_FLAGS, '--exit-on-all-streams-close', ...flags, ...target];
+  return ['gtlsclient', ...ngtcp2Flags(peer), '--exit-on-all-streams-close', ...flags, ...target];
 }
 
 export function lsquicClientFlags(peer: Configuration, at: ServerAddress, size: number): string[] {

@@ -6,7 +6,7 @@ import type { PlotKind } from '../experiments/experiment.ts';
 import { ROLES } from '../lab/testbed.ts';
 import { CATEGORY_NAMES, HEADINGS, type Metric, shareMetric } from '../results/metrics.ts';
 import { type ExperimentResult, medianOf, type Row } from '../results/results.ts';
-import { formatNumber } from './tables.ts';
+import { formatNumber, labelWithCaveats } from './tables.ts';
 
 export interface Drawing {
   /** Fit for a file name. */
@@ -55,7 +55,7 @@ function legend(names: string[], marginLeft: number): Plot.Markish[] {
 const bars: Draw = (rows, main, title) => {
   const data = rows.filter(isMeasured).map((row) => {
     const runs = row.runs.flatMap((run) => run[main] ?? []);
-    return { label: row.label, median: medianOf(row, main), runs, most: Math.max(...runs) };
+    return { label: labelWithCaveats(row), median: medianOf(row, main), runs, most: Math.max(...runs) };
   });
   const labels = data.map(({ label }) => label);
   const [marginLeft, marginTop] = [roomFor(labels), 36];

@@ -8,7 +8,13 @@ import { conditionsOf } from './tables.ts';
 const ORDER = Object.values(SUITES).flatMap(({ experiments }) => Object.keys(experiments));
 
 /** The others repeat a download as their baseline. The machine drifts, so each would give it another speed. */
-const WITH_ABSOLUTE_SPEED = ['download', 'cold', 'batch', 'queueing'];
+const WITH_ABSOLUTE_SPEED = [
+  'download',
+  'cold',
+  'batch',
+  'queueing',
+  ...Object.keys(SUITES.links.experiments),
+];
 
 const SECTION_START = /^(?=<!-- experiment: )/m;
 const SECTION_NAME = /^<!-- experiment: (\S+) -->/;

@@ -1,6 +1,6 @@
 /** Results as rows of plain text. The terminal, Markdown and HTML each lay them out and escape them. */
 import type { Machine } from '../agent/machine.ts';
-import { headingOf, HEADINGS, type Metric, METRICS } from '../results/metrics.ts';
+import { type Figures, headingOf, HEADINGS, type Metric, METRICS } from '../results/metrics.ts';
 import { type ExperimentResult, type Finding, medianOf, type Results, type Row } from '../results/results.ts';
 import { formatSize, GIB } from '../results/sizes.ts';
 
@@ -21,6 +21,24 @@ export function formatNumber(value: number | undefined): string {
   return value.toLocaleString('en', { minimumFractionDigits: digits, maximumFractionDigits: digits });
 }
 
+/** A relay that is later than this was kept from its core. */
+const MOST_RELAY_LATE_MS = 2;
+
+/** What a median would hide. */
+const CAVEATS: Record<string, (run: Figures) => boolean> = {
+  'cut short': ({ cutShort }) => cutShort === 1,
+  'relay disturbed': ({ relayDrops = 0, relayLateP99Ms = 0 }) =>
+    relayDrops > 0 || relayLateP99Ms > MOST_RELAY_LATE_MS,
+};
+
+export function labelWithCaveats({ label, runs }: Row): string {
+  const caveats = Object.entries(CAVEATS).flatMap(([caveat, applies]) => {
+    const count = runs.filter(applies).length;
+    return count > 0 ? [`${caveat} in ${count} of ${runs.length}`] : [];
+  });
+  return caveats.length > 0 ? `${label} (${caveats.join(', ')})` : label;
+}
+
 export function figuresTable({ columns: [main, ...others], rows }: ExperimentResult): Table {
   const measured = rows.filter((row) => row.status === 'measured');
   return {
@@ -36,7 +54,7 @@ export function figuresTable({ columns: [main, ...others], rows }: ExperimentRes
     rows: measured.map((row) => {
       const { median, mean, deviation } = row.summary[main] ?? {};
       const figures = [median, mean, deviation, ...others.map((metric) => medianOf(row, metric))];
-      return [row.label, row.offloads, ...figures.map(formatNumber)];
+      return [labelWithCaveats(row), row.offloads, ...figures.map(formatNumber)];
     }),
   };
 }

@@ -29,6 +29,18 @@ const OF_THE_RUN = {
   delayP99Ms: 'probe round trip p99 ms',
   delayMedianMs: 'probe round trip p50 ms',
   probesLost: 'probes lost',
+  seed: 'seed',
+  seconds: 'seconds',
+  /** 1 or 0. */
+  cutShort: 'cut short',
+  queueDelayMs: 'mean queue delay ms',
+  lossPercent: 'packets lost %',
+  acks: 'client ACKs',
+  acksPerPacket: 'ACKs a packet',
+  relayLateP99Ms: 'relay late p99 ms',
+  relayLateMaxMs: 'relay late max ms',
+  relayCpuPercent: 'relay % of a core',
+  relayDrops: 'relay drops',
 } as const;
 
 export const CATEGORY_NAMES = {

@@ -7,6 +7,8 @@ import type { ConnectionStats } from '../../src/quic/index.ts';
 import { type DatagramSocket, openSocket, type SocketStats } from '../../src/socket/index.ts';
 import type { StackOptions } from '../experiments/configurations.ts';
 import { answerCalls } from '../lab/rpc.ts';
+import type { Link } from '../relay/bottleneck.ts';
+import { type Crossing, Relay } from '../relay/relay.ts';
 import { cancelRequests, Crowd, readSlowly, shakeHands } from './load.ts';
 import { blast, type Flow, type Received, type Sent, sink } from './packets.ts';
 import { type Memory, settledMemory, watchTimer } from './probes.ts';
@@ -45,6 +47,7 @@ export class Worker {
   #crowd: Crowd | undefined;
   #endTimerWatch: (() => number) | undefined;
   #received: (() => Received) | undefined;
+  #relay: Relay | undefined;
 
   /** What `ringstack serve` runs when it is given no folder. Returns what is really in use. */
   async serve(
@@ -151,6 +154,18 @@ export class Worker {
 
   sendBesideBulk(plan: QueueingPlan): Promise<Queueing> {
     return sendBesideBulk(plan);
+  }
+
+  async openRelay(at: ServerAddress, server: ServerAddress): Promise<void> {
+    this.#relay = await Relay.open(at, server);
+  }
+
+  emulate(link: Link, seed: number): void {
+    this.#relay!.expect(link, seed);
+  }
+
+  crossing(): Crossing {
+    return this.#relay!.crossing();
   }
 
   /** What `ringstack get --discard` runs. */

@@ -77,6 +77,28 @@ describeWith(
       expect(program.leftovers()).toEqual([]);
     });
 
+    it('times every stack across a link by the relay, and judges the targets', async () => {
+      const program = bench('--experiment bloated --size 64K --runs 1');
+      const { stdout } = await program.succeeds();
+
+      const rows = program.rows().slice(0, 4);
+      expect(rows.map(({ label }) => label)).toEqual([
+        'ringstack',
+        'ringstack CUBIC',
+        'ngtcp2 CUBIC',
+        'ngtcp2 BBR',
+      ]);
+      for (const [run] of rows.map(({ runs }) => runs)) {
+        expect(run).toMatchObject({ bytes: 32 * 1024, cutShort: 0, seed: 1, lossPercent: 0, relayDrops: 0 });
+        // The handshake's round trip and the request's.
+        expect(1000 * run.seconds).toBeGreaterThan(2 * 30);
+        expect(run.acks).toBeGreaterThan(2);
+      }
+      expect(1000 * rows[0].runs[0].seconds).toBeLessThan(rows[0].runs[0].totalMs);
+      expect(stdout).toMatch(/^mean queue delay ms +on +[\d.]+ +target: at most 30 +met$/m);
+      expect(program.leftovers()).toEqual([]);
+    });
+
     it('keeps the finished runs when it is interrupted', async () => {
       const program = bench('--config KERN_GSO --size 1M --runs 1000');
       await program.prints(/\[chosen 1\//, 'stderr');

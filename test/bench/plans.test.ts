@@ -15,12 +15,16 @@ import { scratchFolder } from '../support/programs.ts';
 
 describe('configuration names', () => {
   it.each([
-    ['KERN', { backend: 'kernel', kernelMode: 'single' }],
-    ['KERN_SENDMMSG_64', { backend: 'kernel', kernelMode: 'mmsg', batch: 64 }],
+    ['KERN', { backend: 'kernel', kernelMode: 'single', congestion: 'cubic' }],
+    ['KERN_SENDMMSG_64', { backend: 'kernel', kernelMode: 'mmsg', batch: 64, congestion: 'cubic' }],
     ['KERN_GSO_NOBLE', { backend: 'kernel', kernelMode: 'gso', crypto: 'noble' }],
     ['AF_XDP', { backend: 'xdp' }],
-    ['AF_XDP_SKB', { backend: 'xdp', xdpMode: 'skb', batch: 1 }],
-    ['AF_XDP_ZC_MMSG_32_NOCHECKSUM', { backend: 'xdp', xdpMode: 'zc', batch: 32, checksum: 'none' }],
+    ['AF_XDP_SKB', { backend: 'xdp', xdpMode: 'skb', batch: 1, congestion: 'cubic' }],
+    ['AF_XDP_SKB_BBR', { backend: 'xdp', xdpMode: 'skb', batch: 1, congestion: 'bbr' }],
+    [
+      'AF_XDP_ZC_MMSG_32_NOCHECKSUM',
+      { backend: 'xdp', xdpMode: 'zc', batch: 32, checksum: 'none', congestion: 'cubic' },
+    ],
   ])('%s means what it does in the study', (name, options) => {
     expect(configuration(name).options).toEqual(options);
   });
@@ -55,6 +59,17 @@ describe.each(['AF_XDP_ZC', 'AF_XDP_NATIVE', 'AF_XDP_SKB'])('where the best mode
       }
     }
   });
+});
+
+it("keeps the study on CUBIC, and the back ends' own rows of other suites on the default", () => {
+  const controllers = (experiments) =>
+    new Set(
+      experiments
+        .flatMap((experiment) => experiment({ size: 2 ** 20, xdp: 'AF_XDP_NATIVE' }).trials)
+        .flatMap(({ server, client }) => [server.options.congestion, client.options.congestion]),
+    );
+  expect(controllers(Object.values(SUITES.thesis.experiments))).toEqual(new Set(['cubic']));
+  expect(controllers(Object.values(SUITES.scale.experiments))).toEqual(new Set([undefined]));
 });
 
 describe('statistics', () => {

@@ -5,10 +5,12 @@ import { afterAll, afterEach, beforeAll, describe, expect, it } from 'vitest';
 import { configuration } from '../../bench/experiments/configurations.ts';
 import { startWorker, TestbedKeeper } from '../../bench/lab/testbed.ts';
 import { downloadTrial } from '../../bench/measure/download.ts';
+import { linkTrial } from '../../bench/measure/link.ts';
 import * as load from '../../bench/measure/load.ts';
 import { driverOn, profile, timerLateness } from '../../bench/measure/observers.ts';
 import { blastTrial, queueingTrial } from '../../bench/measure/packets.ts';
 import { emptyResult, runExperiment } from '../../bench/lab/runner.ts';
+import { labelWithCaveats } from '../../bench/report/tables.ts';
 import { RINGSTACK, scratchFolder, start } from '../support/programs.ts';
 import { describeWith } from '../support/requirements.ts';
 import { AS_ROOT, namespacesOf } from './support.ts';
@@ -194,6 +196,17 @@ describeWith({ root: true, programs }, 'on a veth pair', () => {
     };
     await measure(downloadTrial('NGTCP2', 'NODE_DGRAM', { observer }));
     expect(seen).toEqual({ cores: String(bed.client.core), buffer: 2 * (8 << 20) });
+  });
+
+  it('cuts a crawling download short, and marks the goodput that it reached', async () => {
+    const row = await rowOf(
+      linkTrial('slow', ['NGTCP2_BBR'], { mbps: 2, rttMs: 10, queueMs: 50 }, SIZE, 2500),
+    );
+    expect(labelWithCaveats(row)).toMatch(/^slow \(cut short in 1 of 1/);
+    expect(row.runs[0]).not.toHaveProperty('seconds');
+    expect(row.runs[0].bytes).toBeLessThan(SIZE);
+    expect(row.runs[0].goodputMbps).toBeGreaterThan(0);
+    expect(row.runs[0].goodputMbps).toBeLessThan(2);
   });
 
   it('finds JavaScript, crypto and kernel frames in a profile', async () => {

@@ -1,0 +1,117 @@
+/** Downloads across links that are not clean, short and fast, beside other stacks. */
+import { linkTrial, timeLimitMs, WIDE_OPEN } from '../measure/link.ts';
+import type { Link } from '../relay/bottleneck.ts';
+import type { Metric } from '../results/metrics.ts';
+import { formatSize, MIB } from '../results/sizes.ts';
+import type { Comparison, Experiment, Plan, Trial } from './experiment.ts';
+
+/** The sizes below hold at this `--size`, and follow it. */
+export const LINKS_SIZE = 32 * MIB;
+
+const OURS = 'ringstack';
+const OURS_CUBIC = 'ringstack CUBIC';
+const NGTCP2 = { 'ngtcp2 CUBIC': ['NGTCP2_CUBIC'], 'ngtcp2 BBR': ['NGTCP2_BBR'] };
+const LSQUIC = { 'lsquic CUBIC': ['LSQUIC_CUBIC'], 'lsquic BBR': ['LSQUIC_BBR'] };
+/** Each row's server, and its client if that is another. */
+const STACKS = { [OURS]: ['KERN_GSO'], [OURS_CUBIC]: ['KERN_GSO_CUBIC'], ...NGTCP2 };
+
+const CLEAN: Link = { mbps: 100, rttMs: 40, queueMs: 40 };
+const LONG = { mbps: 400, rttMs: 150, queueMs: 50 };
+
+const RELAY: readonly Metric[] = ['relayLateP99Ms', 'relayDrops'];
+const FIGURES: readonly Metric[] = ['queueDelayMs', 'lossPercent', 'acks', 'acksPerPacket', ...RELAY];
+
+const bytesAt = (size: number, mib: number): number => Math.ceil((mib * MIB * size) / LINKS_SIZE);
+
+function describeLink({ mbps, rttMs, queueMs, loss, late }: Link): string {
+  return [
+    `${mbps} Mbit/s, a round trip of ${rttMs} ms and a queue of ${queueMs} ms`,
+    ...(loss ? [`${100 * loss}% of packets lost`] : []),
+    ...(late ? [`${100 * late.fraction}% of packets ${late.ms} ms late`] : []),
+  ].join(', with ');
+}
+
+/** To be level with both of ngtcp2's controllers is to be level with the better one. */
+function besideNgtcp2(what: string, target: Partial<Comparison>): Comparison[] {
+  return Object.keys(NGTCP2).map((against) => ({
+    what: `${what} against ${against}`,
+    of: OURS,
+    against,
+    ...target,
+  }));
+}
+
+/** `more` gives the rows and targets that only this link has. */
+function across(
+  title: string,
+  link: Link,
+  mib: number,
+  more: (bytes: number) => Partial<Pick<Plan, 'trials' | 'comparisons'>> = () => ({}),
+): Experiment {
+  return ({ size, lsquic }) => {
+    const bytes = bytesAt(size, mib);
+    const { trials = [], comparisons = [] } = more(bytes);
+    const stacks = Object.entries({ ...STACKS, ...(lsquic ? LSQUIC : {}) });
+    const caddy: Trial = { ...linkTrial('Caddy', ['CADDY', 'NGTCP2'], link, bytes), mostRuns: 1 };
+    const limit = (timeLimitMs(link, bytes) / 1000).toFixed(1);
+    return {
+      title,
+      about: `${formatSize(bytes)} across ${describeLink(link)}. A run is cut short after ${limit} s. Caddy makes one run.`,
+      columns: ['goodputMbps', 'seconds', ...FIGURES],
+      plot: 'bars',
+      trials: [...stacks.map(([label, names]) => linkTrial(label, names, link, bytes)), caddy, ...trials],
+      comparisons: [...besideNgtcp2('goodput', { atLeast: 1 }), ...comparisons],
+    };
+  };
+}
+
+const clean = across('A clean link', CLEAN, 32, () => ({
+  comparisons: [{ what: 'ACKs a packet', of: OURS, metric: 'acksPerPacket', atMost: 0.1 }],
+}));
+
+const reordering = across(
+  'A link that reorders',
+  { ...CLEAN, late: { fraction: 0.01, ms: 3 } },
+  16,
+  (bytes) => {
+    const against = `${OURS_CUBIC}, clean link`;
+    return {
+      trials: [linkTrial(against, STACKS[OURS_CUBIC], CLEAN, bytes)],
+      comparisons: [
+        { what: 'CUBIC against itself on the clean link', of: OURS_CUBIC, against, atLeast: 0.9 },
+      ],
+    };
+  },
+);
+
+const lossy = across('A lossy link', { ...CLEAN, loss: 0.01 }, 16);
+
+const shallow = across('A shallow queue', { mbps: 200, rttMs: 60, queueMs: 5 }, 32);
+
+const long = across('A long path', LONG, 128);
+
+const bloated = across('A bloated queue', { mbps: 30, rttMs: 30, queueMs: 600 }, 16, () => ({
+  comparisons: [{ what: 'mean queue delay ms', of: OURS, metric: 'queueDelayMs', atMost: 30 }],
+}));
+
+const short = across('A short download', { mbps: 100, rttMs: 80, queueMs: 80 }, 1, () => ({
+  comparisons: besideNgtcp2('seconds', { metric: 'seconds', atMost: 1 }),
+}));
+
+const wide: Experiment = ({ size }) => {
+  const bytes = bytesAt(size, 64);
+  const stacks = Object.entries({ [OURS]: STACKS[OURS], ngtcp2: ['NGTCP2'] });
+  return {
+    title: 'The relay opened wide',
+    about: `${formatSize(bytes)} through the relay with no rate limit and no delay: what the ends and the relay can do together.`,
+    columns: ['goodputMbps', 'seconds', 'relayCpuPercent', ...RELAY],
+    trials: stacks.map(([label, names]) => linkTrial(label, names, WIDE_OPEN, bytes)),
+    comparisons: stacks.map(([of]) => ({
+      what: `Mbit/s of ${of}, beside 1.5 times the fastest link`,
+      of,
+      atLeast: 1.5 * LONG.mbps,
+    })),
+  };
+};
+
+export const LINKS = { wide, clean, reordering, lossy, shallow, long, bloated, short };

@@ -1,0 +1,104 @@
+/** One download across an emulated link. Every figure is the relay's, so all stacks are measured alike. */
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Outcome, Trial } from '../experiments/experiment.ts';
+import type { Remote } from '../lab/rpc.ts';
+import { type Role, startWorker, type Testbed } from '../lab/testbed.ts';
+import type { Link } from '../relay/bottleneck.ts';
+import { MIB } from '../results/sizes.ts';
+import type { Worker } from '../worker/worker.ts';
+import { downloadAll, pairOf } from './download.ts';
+import { startEnds, usedBy } from './ends.ts';
+
+export const WIDE_OPEN: Link = { rttMs: 0, queueMs: 0 };
+
+/** Several times what the longest link holds, so that no peer waits for credit. */
+const PEER_WINDOW = 64 * MIB;
+const WARM_UPS = [MIB / 4, MIB / 4, 8 * MIB];
+/** Stands for the rate of a link that has none, in its time limit. */
+const SLOWEST_WIDE_MBPS = 100;
+const LEAST_LIMIT_MS = 4000;
+
+/** Twice what the link needs for the bytes, with room for the handshake, slow start and a lost first flight. */
+export function timeLimitMs({ mbps = SLOWEST_WIDE_MBPS, rttMs }: Link, size: number): number {
+  return Math.max(LEAST_LIMIT_MS, (2 * size * 8) / 1000 / mbps + 10 * rttMs + 1000);
+}
+
+export function linkTrial(
+  label: string,
+  [serverName, clientName = serverName]: readonly string[],
+  link: Link,
+  size: number,
+  limitMs = timeLimitMs(link, size),
+): Trial {
+  const { server, client } = pairOf(serverName, clientName);
+  const pair = { server, client: { ...client, window: PEER_WINDOW } };
+  return { label, ...pair, run: (bed, _, round) => measureLink(bed, pair, link, size, limitMs, round + 1) };
+}
+
+/** On the client's host, so that the server sees the real interface's MTU; on spare cores, if there are any. */
+async function startRelay({
+  client,
+  server,
+  oneMachine,
+}: Testbed): Promise<[Remote<Worker>, urgent: boolean]> {
+  const { cores } = client.machine;
+  const spare = cores.filter((core) => core !== client.core && !(oneMachine && core === server.core));
+  const [worker, pid] = await startWorker(client, false, spare.length > 0 ? spare : cores);
+  // It has loaded its code once it answers, and only then may it go ahead of the others.
+  await worker.usage();
+  return [worker, await client.agent.makeUrgent(pid)];
+}
+
+async function measureLink(
+  bed: Testbed,
+  pair: Pick<Trial, Role>,
+  link: Link,
+  size: number,
+  limitMs: number,
+  seed: number,
+): Promise<Outcome> {
+  const warmUps = WARM_UPS.map((most) => Math.min(most, size));
+  const via = { address: bed.client.machine.address, port: await bed.client.agent.freePort() };
+  const starting = [startEnds(bed, pair, [...warmUps, size], false, via), startRelay(bed)] as const;
+  await Promise.allSettled(starting);
+  const [ends, [relay, urgent]] = await Promise.all(starting);
+  await relay.openRelay(via, ends.at);
+  for (const warmUp of warmUps) {
+    await relay.emulate(WIDE_OPEN, seed);
+    await downloadAll(ends.client, warmUp);
+  }
+
+  await relay.emulate(link, seed);
+  const before = await relay.usage();
+  const transfer = await Promise.race([
+    downloadAll(ends.client, size),
+    sleep(limitMs, undefined, { ref: false }),
+  ]);
+  const seen = await relay.crossing();
+  const relayCpuMs = (await relay.usage()).cpuMs - before.cpuMs;
+  if (!seen.elapsedMs) throw new Error(`no data reached the client in ${Math.round(limitMs)} ms`);
+  if (transfer && seen.bytesDelivered < size)
+    throw new Error(`the relay delivered only ${seen.bytesDelivered} of ${size} bytes`);
+
+  const bytes = Math.min(size, seen.bytesDelivered);
+  const { server, client } = usedBy(ends);
+  return {
+    used: { server, client: `${client}; relay at ${urgent ? 'real-time' : 'normal'} priority` },
+    figures: {
+      goodputMbps: (bytes * 8) / 1000 / seen.elapsedMs,
+      bytes,
+      seconds: transfer && seen.elapsedMs / 1000,
+      totalMs: transfer?.totalMs,
+      cutShort: transfer ? 0 : 1,
+      seed,
+      queueDelayMs: seen.meanQueueDelayMs,
+      lossPercent: seen.lossPercent,
+      acks: seen.clientDatagrams,
+      acksPerPacket: seen.clientDatagrams / seen.datagramsDelivered,
+      relayLateP99Ms: seen.lateP99Ms,
+      relayLateMaxMs: seen.lateMaxMs,
+      relayCpuPercent: (100 * relayCpuMs) / seen.elapsedMs,
+      relayDrops: seen.ownDrops,
+    },
+  };
+}
