@@ -27,7 +27,7 @@ interface Waiter {
   /** It could not be sent again if the connection turned out to be dead. */
   readonly cautious: boolean;
   start(member: Member): void;
-  fail(error: unknown): void;
+  fail(error: Error): void;
 }
 
 export class Pool {
@@ -90,7 +90,7 @@ export class Pool {
   /** Waits for a free stream, and sends the request before another can take it. */
   #start<T>(job: Job<T>): Promise<{ member: Member; result: Promise<T> }> {
     const { signal } = job;
-    return new Promise((resolve, reject: (error: unknown) => void) => {
+    return new Promise((resolve, reject) => {
       signal?.throwIfAborted();
       const leave = (): void => {
         this.#queue.delete(waiter);
@@ -110,7 +110,7 @@ export class Pool {
           this.#dispatchSoon();
         },
       };
-      const abort = (): void => waiter.fail(signal!.reason);
+      const abort = (): void => waiter.fail(signal!.reason as Error);
       const timer = setTimeout(() => waiter.fail(noStream(this.#timeoutMs)), this.#timeoutMs);
       signal?.addEventListener('abort', abort);
       this.#queue.add(waiter);
