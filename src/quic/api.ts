@@ -2,6 +2,7 @@
 import type { X509Certificate } from 'node:crypto';
 import type { DatagramSocket, SocketAddress } from '../socket/contract.ts';
 import type { CipherSuiteName } from '../crypto/provider.ts';
+import type { CongestionName } from './congestion/controllers.ts';
 
 /** The receiving half of a stream. */
 export interface ByteSource {
@@ -57,10 +58,14 @@ export interface ConnectionStats {
   readonly packetsSent: number;
   readonly packetsReceived: number;
   readonly packetsLost: number;
+  /** Packets that counted as lost, and were then acknowledged. */
+  readonly spuriousLosses: number;
+  readonly acksSent: number;
   readonly bytesRetransmitted: number;
   readonly probeTimeouts: number;
   readonly keyUpdates: number;
   readonly smoothedRttMs: number;
+  readonly congestion: CongestionName;
   readonly congestionWindow: number;
   /** The largest UDP payload known to cross the path. */
   readonly pathMtu: number;

@@ -4,6 +4,7 @@
  * @packageDocumentation
  */
 export type { ByteSink, ByteSource, ConnectionStats, QuicConnection, QuicStream } from './api.ts';
+export type { CongestionName } from './congestion/controllers.ts';
 export { connect, type ConnectOptions } from './connect.ts';
 export type { CipherSuiteName, CryptoProviderName } from '../crypto/provider.ts';
 export { QuicError, type QuicErrorCode, TransportCode } from './errors.ts';

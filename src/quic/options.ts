@@ -1,9 +1,12 @@
 import { RingstackError } from '../common/errors.ts';
 import type { CryptoProviderName } from '../crypto/provider.ts';
+import { type CongestionName, CONTROLLERS } from './congestion/controllers.ts';
 
 export interface TransportOptions {
   /** Who protects the packets. Default `auto`: the fastest that works here. */
   crypto?: CryptoProviderName | 'auto';
+  /** What decides how fast this side sends. Default `bbr`. */
+  congestion?: CongestionName;
   /** Silence after which a connection ends. The lower of the two sides' values holds. Default 30,000. */
   idleTimeoutMs?: number;
   /** Default 10,000. */
@@ -44,6 +47,12 @@ function whole(name: string, value: number, least: number): number {
   );
 }
 
+function controllerName(name: CongestionName): CongestionName {
+  if (Object.hasOwn(CONTROLLERS, name)) return name;
+  const names = Object.keys(CONTROLLERS).join(' or ');
+  throw new RingstackError('ERR_INVALID_OPTION', `congestion must be ${names}, not ${String(name)}`);
+}
+
 export function transportSettings(options: TransportOptions): TransportSettings {
   const streamWindow = whole(
     'streamWindow',
@@ -52,6 +61,7 @@ export function transportSettings(options: TransportOptions): TransportSettings 
   );
   const maxStreamWindow = options.maxStreamWindow ?? Math.max(16 * MIB, streamWindow);
   return {
+    congestion: controllerName(options.congestion ?? 'bbr'),
     idleTimeoutMs: whole('idleTimeoutMs', options.idleTimeoutMs ?? 30_000, 1),
     handshakeTimeoutMs: whole('handshakeTimeoutMs', options.handshakeTimeoutMs ?? 10_000, 1),
     maxStreams: whole('maxStreams', options.maxStreams ?? 256, 0),

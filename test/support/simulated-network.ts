@@ -25,9 +25,20 @@ export class Link {
   maxPayload = SLOT_SIZE;
   bitsPerSecond = Infinity;
   queueBytes = Infinity;
+  /** Each random loss takes this many packets in a row. */
+  lossRun = 1;
+  /** This share of the packets comes late, by this much. */
+  lateShare = 0;
+  lateBy = 0;
+  /** Arrivals are held back to multiples of this, as a radio's turns hold them. */
+  slot = 0;
   /** Sees every datagram first. It may edit it, or return false to drop it. */
   tap = undefined;
   bytesCarried = 0;
+  packetsCarried = 0;
+  /** Summed over the packets carried. */
+  queueDelay = 0;
+  #toLose = 0;
   #busyUntil = 0;
 
   /** When each copy of `datagram` arrives. */
@@ -36,12 +47,23 @@ export class Link {
     const bytesPerMs = this.bitsPerSecond / 8000;
     const size = datagram.bytes.length + IP_AND_UDP_HEADERS;
     if (this.#busyUntil > now && (this.#busyUntil - now) * bytesPerMs + size > this.queueBytes) return [];
+    const wait = Math.max(this.#busyUntil - now, 0);
     this.#busyUntil = Math.max(now, this.#busyUntil) + size / bytesPerMs;
-    if (random() < this.loss) return [];
+    if (random() < this.loss) this.#toLose = this.lossRun;
+    if (this.#toLose > 0 && this.#toLose--) return [];
+    this.packetsCarried++;
+    this.queueDelay += wait;
     this.bytesCarried += size;
     if (random() < this.corruption) datagram.bytes[Math.floor(random() * datagram.bytes.length)] ^= 0x11;
-    const copies = random() < this.duplication ? 2 : 1;
-    return Array.from({ length: copies }, () => this.#busyUntil + this.delay + random() * this.jitter);
+    return random() < this.duplication
+      ? [this.#arrival(random), this.#arrival(random)]
+      : [this.#arrival(random)];
+  }
+
+  #arrival(random) {
+    const lateness = this.lateShare > 0 && random() < this.lateShare ? this.lateBy : 0;
+    const time = this.#busyUntil + this.delay + random() * this.jitter + lateness;
+    return this.slot > 0 ? Math.ceil(time / this.slot) * this.slot : time;
   }
 }
 

@@ -18,6 +18,8 @@ export class Simulation {
   /** The server's side of each connection, as it is established. */
   accepted = [];
   handshakeErrors = [];
+  /** Timers fire only at multiples of this, as Node's do at whole milliseconds; 0 is exact. */
+  timerTick = 0;
   #endpoints = new Set();
   #clientOptions;
   #nextPort = 50000;
@@ -50,8 +52,9 @@ export class Simulation {
       SERVER_ADDRESS.address,
       SERVER_ADDRESS.port,
     );
+    this.serverSettings = transportSettings(options);
     this.acceptor = this.serverEndpoint.listen({
-      settings: transportSettings(options),
+      settings: this.serverSettings,
       admission: admissionSettings(options),
       provider: selectProvider(options.crypto),
       tls: serverTls({ alpn: ['h3'], ...certificate, ...options }),
@@ -134,7 +137,9 @@ export class Simulation {
         for (let polls = 0; endpoint.pollTransmit(this.now); polls++) {
           if (polls > 100_000) throw new Error('an endpoint never stops sending');
         }
-        next = Math.min(next, network.nextArrival, endpoint.deadline);
+        const tick = this.timerTick;
+        const timer = tick > 0 ? (Math.floor(endpoint.deadline / tick) + 1) * tick : endpoint.deadline;
+        next = Math.min(next, network.nextArrival, timer);
       }
       if (isDone()) return true;
       if (this.now >= endAt) return false;

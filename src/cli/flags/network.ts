@@ -11,7 +11,9 @@ const CIPHERS = {
 } satisfies Record<string, CipherSuiteName>;
 
 export interface NetworkFlags
-  extends Omit<NetworkOptions, 'firewall' | 'qdisc' | 'neighbours'>, Pick<TransportOptions, 'crypto'> {
+  extends
+    Omit<NetworkOptions, 'firewall' | 'qdisc' | 'neighbours'>,
+    Pick<TransportOptions, 'crypto' | 'congestion'> {
   cipher?: keyof typeof CIPHERS;
   neighbour?: [address: string, mac: string][];
   /** In milliseconds. */
@@ -33,14 +35,21 @@ export function addNetworkFlags(command: Command): void {
     .option('--copy', 'build packets apart and copy them, to measure what sending in place saves')
     .addOption(choice('--crypto <provider>', 'what encrypts the packets', 'auto ipsec-mb openssl noble'))
     .addOption(choice('--cipher <name>', 'use this cipher suite only', Object.keys(CIPHERS).join(' ')))
+    .addOption(choice('--congestion <name>', 'what decides how fast to send (default: bbr)', 'bbr cubic'))
     .option('--idle-timeout <seconds>', 'silence after which a connection ends (default: 30)', seconds);
 
   command
     .optionsGroup('With --backend xdp:')
     .option('--iface <name>', 'the interface (default: the one with the address or the route)')
-    .addOption(choice('--xdp-mode <mode>', 'auto steps down from zero-copy', 'auto zc native skb'))
+    .addOption(
+      choice(
+        '--xdp-mode <mode>',
+        'auto takes zero-copy only where the host has no address',
+        'auto zc native skb',
+      ),
+    )
     .addOption(choice('--checksum <mode>', 'which are computed', 'full no-udp no-ip none kernlike'))
-    .option('--partial-checksums', 'accept unfinished UDP checksums (default: on veth and virtio)')
+    .option('--partial-checksums', 'accept unfinished UDP checksums (default: on virtual devices)')
     .option('--no-partial-checksums', 'drop them on every device')
     .option('--ring-scale <n>', 'multiply the size of every ring by a power of two', powerOfTwo)
     .option('--tx-ring-scale <n>', 'the same for the TX ring alone', powerOfTwo)

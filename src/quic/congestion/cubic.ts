@@ -1,18 +1,23 @@
 import { MAX_UNACKNOWLEDGED_BYTES } from '../wire/limits.ts';
-import { MIN_DATAGRAM_SIZE } from '../wire/header.ts';
-import type { Acknowledged, CongestionController, PathState } from './controller.ts';
+import {
+  type Acknowledged,
+  type CongestionController,
+  INITIAL_WINDOW,
+  type PathState,
+} from './controller.ts';
+import { HyStart } from './hystart.ts';
 
 const C = 0.4;
 const BETA = 0.7;
 const RENO_FRIENDLY_ALPHA = (3 * (1 - BETA)) / (1 + BETA);
-const INITIAL_PACKETS = 10;
 const MINIMUM_PACKETS = 2;
 
 /** CUBIC (RFC 9438), in bytes, with QUIC's recovery periods (RFC 9002 §7.3). */
 export class Cubic implements CongestionController {
-  window = INITIAL_PACKETS * MIN_DATAGRAM_SIZE;
+  window = INITIAL_WINDOW;
 
   readonly #path: PathState;
+  readonly #hyStart = new HyStart();
   /** Packets sent up to this time belong to a congestion event that has been answered. */
   #recoveryStart = -Infinity;
   #undo: { window: number; slowStartThreshold: number; plateau: number } | undefined;
@@ -41,7 +46,9 @@ export class Cubic implements CongestionController {
 
   onSent(): void {}
 
-  onAcked({ windowLimitedBytes, oldestSentAt }: Acknowledged, now: number): void {
+  onApplicationLimited(): void {}
+
+  onAcked({ windowLimitedBytes, oldestSentAt, newestSentAt }: Acknowledged, now: number): void {
     const bytes = oldestSentAt > this.#recoveryStart ? windowLimitedBytes : 0;
     const smoothedRtt = this.#path.rtt.smoothed;
     // §4.2: time in which the window was not the limit does not move us along the curve.
@@ -50,11 +57,13 @@ export class Cubic implements CongestionController {
     this.#lastAckAt = now;
     if (bytes === 0) return;
 
-    const grown = this.#inSlowStart ? this.window + bytes : this.#avoidCongestion(bytes, smoothedRtt, now);
+    const grown = this.#inSlowStart
+      ? this.#slowStart(bytes, newestSentAt, now)
+      : this.#avoidCongestion(bytes, smoothedRtt, now);
     this.window = Math.min(grown, MAX_UNACKNOWLEDGED_BYTES);
   }
 
-  onLost(_size: number, sentAt: number, now: number): void {
+  onLost(_size: number, sentAt: number, _stamp: unknown, now: number): void {
     if (sentAt <= this.#recoveryStart) return;
     this.#undo = {
       window: this.window,
@@ -97,6 +106,13 @@ export class Cubic implements CongestionController {
     this.window = MINIMUM_PACKETS * this.#path.segmentSize;
     this.#plateau = 0;
     this.#inEpoch = false;
+  }
+
+  #slowStart(bytes: number, sentAt: number, now: number): number {
+    if (this.#slowStartThreshold < Infinity) return this.window + bytes;
+    this.#hyStart.onAcked(sentAt, now);
+    if (this.#hyStart.isOver) this.#slowStartThreshold = this.#windowBeforeLoss = this.window;
+    return this.window + bytes / this.#hyStart.divisor;
   }
 
   #avoidCongestion(bytes: number, smoothedRtt: number, now: number): number {

@@ -1,24 +1,37 @@
-import { GRANULARITY } from '../recovery/rtt.ts';
+import { INITIAL_WINDOW } from './controller.ts';
 
-const MIN_BURST_PACKETS = 10;
+const MIN_BURST_PACKETS = 2;
+/** Node's timers tick once a millisecond, so that much goes at a time. */
+const BURST_MS = 1;
+/** They also run late, which would cap the rate. A wait for the pacer is made up for, to this length. */
+const LONGEST_WAIT_MS = 4;
 
-/** Spreads a window over a round trip, as a token bucket (RFC 9002 §7.7). */
+/** Spreads packets out in time, as a token bucket (RFC 9002 §7.7). */
 export class Pacer {
   /** Bytes that may go now. */
   tokens = 0;
+  /** When the next packet may go; Infinity unless one is waiting. */
+  deadline = Infinity;
   #bytesPerMs = 0;
   #filledAt = -Infinity;
 
-  refill(bytesPerMs: number, segmentSize: number, now: number): void {
+  /** A sender that had run out of data, and has nothing in flight, may burst as a new one does. */
+  refill(bytesPerMs: number, segmentSize: number, isIdle: boolean, now: number): void {
+    const least = isIdle ? INITIAL_WINDOW : MIN_BURST_PACKETS * segmentSize;
+    const capacity = Math.max(least, (this.deadline < Infinity ? LONGEST_WAIT_MS : BURST_MS) * bytesPerMs);
+    // What is left of a larger allowance stays, since a burst may take several batches.
+    const ceiling = Math.max(
+      capacity,
+      Math.min(this.tokens, Math.max(INITIAL_WINDOW, LONGEST_WAIT_MS * bytesPerMs)),
+    );
+    this.tokens = Math.min(ceiling, this.tokens + (now - this.#filledAt) * bytesPerMs);
     this.#bytesPerMs = bytesPerMs;
-    // Timers tick once a millisecond and run late; a smaller bucket would cap the rate.
-    const capacity = Math.max(MIN_BURST_PACKETS * segmentSize, 2 * GRANULARITY * this.#bytesPerMs);
-    this.tokens = Math.min(capacity, this.tokens + (now - this.#filledAt) * this.#bytesPerMs);
     this.#filledAt = now;
+    this.deadline = Infinity;
   }
 
-  /** When there will be tokens for `bytes`, with one to spare for rounding. */
-  timeOf(bytes: number): number {
-    return this.#filledAt + (bytes + 1 - this.tokens) / this.#bytesPerMs;
+  /** A packet has been held back. The byte to spare is for rounding. */
+  wait(): void {
+    this.deadline = this.#filledAt + (1 - this.tokens) / this.#bytesPerMs;
   }
 }

@@ -5,6 +5,7 @@ import type { CipherSuiteName, CryptoProvider } from '../../crypto/provider.ts';
 import { Drops } from '../trace/drops.ts';
 import { callLastHandler, checkErrorCode, QuicError } from '../errors.ts';
 import type { TransportSettings } from '../options.ts';
+import { AckRequests } from '../recovery/ack-requests.ts';
 import { Recovery } from '../recovery/recovery.ts';
 import { Streams } from '../streams/streams.ts';
 import { APPLICATION, HANDSHAKE, INITIAL, type TlsSessionFactory } from '../../tls/session.ts';
@@ -75,6 +76,7 @@ export class Connection implements QuicConnection {
   readonly spaces: readonly PacketSpace[];
   readonly recovery: Recovery;
   readonly control: ControlQueue;
+  readonly ackRequests: AckRequests;
   readonly streams: Streams;
   readonly datagrams: Datagrams;
   readonly localIds: LocalIds;
@@ -107,8 +109,9 @@ export class Connection implements QuicConnection {
     this.spaces = ([INITIAL, HANDSHAKE, APPLICATION] as const).map(
       (level) => new PacketSpace(level, (data) => this.handshake.tls.handleData(level, data)),
     );
-    this.recovery = new Recovery(this.spaces, isServer, this.tracer);
+    this.recovery = new Recovery(this.spaces, isServer, this.settings.congestion, this.tracer);
     this.control = new ControlQueue(this.wake);
+    this.ackRequests = new AckRequests(this.recovery, this.control);
     this.streams = new Streams(this);
     this.datagrams = new Datagrams(this);
     this.localIds = new LocalIds(this, this.router);
@@ -251,10 +254,13 @@ export class Connection implements QuicConnection {
       packetsSent: this.transmitter.packetsSent,
       packetsReceived: this.receiver.packetsReceived,
       packetsLost: recovery.packetsLost,
+      spuriousLosses: recovery.spuriousLosses,
+      acksSent: this.spaces.reduce((sum, { received }) => sum + received.acksSent, 0),
       bytesRetransmitted: this.streams.scheduler.bytesResent,
       probeTimeouts: recovery.probeTimeouts,
       keyUpdates: this.spaces[APPLICATION].keys?.updates ?? 0,
       smoothedRttMs: recovery.rtt.smoothed,
+      congestion: this.settings.congestion,
       congestionWindow: Math.floor(recovery.congestion.window),
       pathMtu: recovery.mtu.size,
       drops: { ...this.drops.counts },

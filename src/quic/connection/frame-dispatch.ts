@@ -1,3 +1,5 @@
+import { APPLICATION } from '../../tls/session.ts';
+import type { AckRequests } from '../recovery/ack-requests.ts';
 import { violation } from '../errors.ts';
 import type { AckFrame, FrameHandler } from '../wire/frame-parser.ts';
 import type { Recovery } from '../recovery/recovery.ts';
@@ -15,6 +17,7 @@ export interface FrameTargets {
   readonly isServer: boolean;
   readonly spaces: readonly PacketSpace[];
   readonly recovery: Recovery;
+  readonly ackRequests: AckRequests;
   readonly streams: Streams;
   readonly datagrams: Datagrams;
   readonly localIds: LocalIds;
@@ -49,7 +52,16 @@ export class FrameDispatch implements FrameHandler {
   }
 
   onAck(ack: AckFrame): void {
+    if (this.space.level === APPLICATION) this.#connection.ackRequests.review(this.now);
     this.#connection.recovery.onAck(this.space, ack, this.now);
+  }
+
+  onAckFrequency(sequence: number, threshold: number, delay: number, reorderingThreshold: number): void {
+    this.space.received.schedule!.onRequest(sequence, threshold, delay, reorderingThreshold);
+  }
+
+  onImmediateAck(): void {
+    this.space.received.ackDeadline = this.now;
   }
 
   onCrypto(offset: number, bytes: Uint8Array, start: number, end: number): void {

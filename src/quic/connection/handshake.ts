@@ -22,6 +22,7 @@ import {
   type TransportParameters,
 } from '../wire/transport-parameters.ts';
 import type { TransportSettings } from '../options.ts';
+import { MIN_ACK_DELAY } from '../recovery/ack-schedule.ts';
 import type { Recovery } from '../recovery/recovery.ts';
 import type { Streams } from '../streams/streams.ts';
 import type { Tracer } from '../trace/tracer.ts';
@@ -107,6 +108,7 @@ export class Handshake implements TlsTransport {
       initialMaxStreamsUni: settings.maxUnidirectionalStreams,
       activeConnectionIdLimit: ACTIVE_CONNECTION_IDS,
       maxDatagramFrameSize: MAX_DATAGRAM_FRAME_SIZE,
+      minAckDelay: MIN_ACK_DELAY,
       initialSourceConnectionId: localIds.first.id,
     };
     if (isServer) {

@@ -89,8 +89,8 @@ export class PacketDraft implements PacketContents {
     this.streamLength = length;
   }
 
-  writePing(): void {
-    this.bytes[this.at++] = PING;
+  writePing(type = PING): void {
+    this.bytes[this.at++] = type;
     this.markAckEliciting();
   }
 

@@ -44,7 +44,7 @@ export class PacketSpace {
   skipNumberIfDue(now: number): void {
     if (this.sent.next < this.#nextSkip) return;
     this.skippedNumber = this.sent.next;
-    this.sent.push(NOTHING, 0, now);
+    this.sent.push(NOTHING, 0, undefined, now);
     const interval = Math.min(this.sent.next, MAX_SKIP_INTERVAL);
     this.#nextSkip = this.sent.next + interval + randomInt(interval);
   }

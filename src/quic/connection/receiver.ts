@@ -261,7 +261,7 @@ export class Receiver {
     if (traits & NOT_PROBING && isOneRtt && number > space.received.largest) {
       connection.paths.onNewestPacket(path, dispatch.arrivedOn, now);
     }
-    space.received.add(number, (traits & ELICITS_ACK) !== 0, now);
+    space.received.add(number, (traits & ELICITS_ACK) !== 0, connection.recovery.rtt.minimum, now);
     connection.idle.onReceived(now);
     if (space.level === HANDSHAKE) this.#afterHandshakePacket(path);
   }

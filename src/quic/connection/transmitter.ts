@@ -4,7 +4,14 @@ import type { Outbox } from './outbox.ts';
 import { violation } from '../errors.ts';
 import { MTU_PROBE } from '../recovery/sent-packets.ts';
 import { APPLICATION, HANDSHAKE, INITIAL } from '../../tls/session.ts';
-import { PATH_CHALLENGE, PATH_RESPONSE, writeBytes, writeFrame } from '../wire/frames.ts';
+import {
+  IMMEDIATE_ACK,
+  PATH_CHALLENGE,
+  PATH_RESPONSE,
+  PING,
+  writeBytes,
+  writeFrame,
+} from '../wire/frames.ts';
 import { MaskBatch, MAX_MASK_BATCH } from '../wire/header-protection.ts';
 import * as Header from '../wire/header.ts';
 import { packetNumberLength } from '../wire/packet-number.ts';
@@ -82,6 +89,7 @@ export class Transmitter {
     }
     if (!handshake.isConfirmed) {
       while (!this.#outbox.isFull && this.#sendCoalesced(now));
+      if (!this.#hasOneRttFrames()) recovery.onApplicationLimited();
       return this.#outbox.isFull;
     }
 
@@ -93,6 +101,7 @@ export class Transmitter {
       return true;
     } finally {
       this.#protectHeaders(path);
+      if (!this.#hasOneRttFrames()) recovery.onApplicationLimited();
     }
   }
 
@@ -190,11 +199,16 @@ export class Transmitter {
     if (size === 0 || this.#oneRtt.probesOwed > 0 || !recovery.maySend(size, now)) return;
     const packet = this.#beginOneRttDatagram(path, size);
     if (!packet) return;
-    packet.writePing();
+    packet.writePing(this.#urgentPing);
     packet.padTo(packet.start + size);
     packet.flags |= MTU_PROBE;
     recovery.mtu.onProbeSent();
     this.#commitOneRttDatagram(path, packet, now);
+  }
+
+  /** A probe should not wait for the peer's ACK timer. */
+  get #urgentPing(): number {
+    return this.#connection.handshake.peerParameters.minAckDelay >= 0 ? IMMEDIATE_ACK : PING;
   }
 
   #hasKeys(space: PacketSpace): boolean {
@@ -240,6 +254,7 @@ export class Transmitter {
     if (space.crypto.hasData) space.crypto.fill(packet);
     if (space.level === APPLICATION) {
       const { control, datagrams, streams } = this.#connection;
+      if (space.probesOwed > 0) packet.writePing(this.#urgentPing);
       if (control.waiting.size > 0) control.fill(packet, now);
       if (datagrams.hasData) datagrams.fill(packet, streams.scheduler);
       else streams.scheduler.fill(packet);

@@ -3,10 +3,8 @@ import { RangeSet } from '../../common/range-set.ts';
 import { writeVarint } from '../wire/varint.ts';
 import { ACK } from '../wire/frames.ts';
 import type { PacketDraft } from '../connection/packet-draft.ts';
+import { AckSchedule } from './ack-schedule.ts';
 
-/** Below the 25 ms that peers assume, since timers run late. */
-const ACK_DELAY = 20;
-const PACKETS_PER_ACK = 2;
 /** The default ack_delay_exponent, 3, makes the unit eight microseconds. */
 const DELAY_UNITS_PER_MS = 1000 / 2 ** 3;
 const MAX_RANGE_LENGTH = 16;
@@ -16,31 +14,38 @@ export class ReceivedPackets {
   largest = -1;
   /** When an ACK must go at the latest; Infinity while none is owed. */
   ackDeadline = Infinity;
+  acksSent = 0;
+  /** Handshake packets have none, and are acknowledged at once. */
+  readonly schedule: AckSchedule | undefined;
 
   readonly #numbers = new RangeSet();
-  readonly #delaysAcks: boolean;
   #largestArrivedAt = 0;
   #elicitingSinceAck = 0;
+  #gapsSinceAck = 0;
+  #largestReported = -1;
+  /** The oldest missing packet that no ACK has yet shown to be lost. */
+  #unreportedGap = Infinity;
   #forgottenBelow = 0;
   /** The peer has seen an ACK of everything that we had up to here. */
   #confirmedUpTo = -1;
   #lateArrivals = 0;
 
   constructor(delaysAcks: boolean) {
-    this.#delaysAcks = delaysAcks;
+    this.schedule = delaysAcks ? new AckSchedule() : undefined;
   }
 
   isDuplicate(number: number): boolean {
     return number <= this.largest && (number < this.#forgottenBelow || this.#numbers.has(number));
   }
 
-  add(number: number, ackEliciting: boolean, now: number): void {
+  add(number: number, ackEliciting: boolean, roundTrip: number, now: number): void {
     const numbers = this.#numbers;
     const inOrder = number === this.largest + 1;
     numbers.add(number, number + 1);
     if (number > this.largest) {
       this.largest = number;
       this.#largestArrivedAt = now;
+      if (!inOrder) this.#gapsSinceAck++;
     } else {
       this.#lateArrivals++;
       this.#confirmedUpTo = Math.min(this.#confirmedUpTo, number - 1);
@@ -49,9 +54,17 @@ export class ReceivedPackets {
       this.#forgottenBelow = numbers.end(0);
       numbers.delete(0, this.#forgottenBelow);
     }
+    if (!inOrder) this.#findUnreportedGap();
     if (!ackEliciting) return;
-    const urgent = ++this.#elicitingSinceAck >= PACKETS_PER_ACK || !inOrder || !this.#delaysAcks;
-    this.ackDeadline = Math.min(this.ackDeadline, urgent ? now : now + ACK_DELAY);
+    const { schedule } = this;
+    const due = schedule?.deadline(++this.#elicitingSinceAck, roundTrip, now) ?? now;
+    // A gap that the peer would take for a loss, or a packet that it has already given up on.
+    const threshold = schedule?.reorderingThreshold || Infinity;
+    const isUrgent = number - this.#unreportedGap >= threshold || this.#largestReported - number >= threshold;
+    this.ackDeadline = Math.min(
+      this.ackDeadline,
+      isUrgent || this.#gapsSinceAck > MAX_ACK_RANGES / 4 ? now : due,
+    );
   }
 
   /** Writes the newest ranges that fit, down to those that the peer is known to have seen. */
@@ -77,8 +90,24 @@ export class ReceivedPackets {
     packet.at = at;
 
     this.ackDeadline = Infinity;
-    this.#elicitingSinceAck = 0;
+    this.#elicitingSinceAck = this.#gapsSinceAck = 0;
+    this.#largestReported = this.largest;
+    this.acksSent++;
+    if (this.#unreportedGap < Infinity) this.#findUnreportedGap();
     if (hasGaps && isWhole) this.#shortenOnceSeen(packet);
+  }
+
+  #findUnreportedGap(): void {
+    const numbers = this.#numbers;
+    const firstUnreported = this.#largestReported - (this.schedule?.reorderingThreshold ?? 0) + 1;
+    this.#unreportedGap = Infinity;
+    for (
+      let index = numbers.count - 1;
+      index >= 0 && numbers.start(index) > Math.max(firstUnreported, 0);
+      index--
+    ) {
+      this.#unreportedGap = Math.max(index > 0 ? numbers.end(index - 1) : 0, firstUnreported);
+    }
   }
 
   /** §13.2.4: ranges that the peer has seen need not be repeated. */

@@ -4,15 +4,15 @@ import { APPLICATION, HANDSHAKE, INITIAL, type Level } from '../../tls/session.t
 import type { AckFrame } from '../wire/frame-parser.ts';
 import { DEFAULT_PARAMETERS } from '../wire/transport-parameters.ts';
 import type { CongestionController, PathState } from '../congestion/controller.ts';
-import { Cubic } from '../congestion/cubic.ts';
+import { type CongestionName, CONTROLLERS } from '../congestion/controllers.ts';
 import { MtuDiscovery } from './mtu-discovery.ts';
 import { Pacer } from '../congestion/pacer.ts';
+import { ProbeTimer } from './probe-timer.ts';
+import { Reordering } from './reordering.ts';
 import { RttEstimator } from './rtt.ts';
 import { ACK_ELICITING, ACKNOWLEDGED, IN_FLIGHT, MTU_PROBE, type PacketContents } from './sent-packets.ts';
 
-const PACKET_THRESHOLD = 3;
 const PERSISTENT_CONGESTION_THRESHOLD = 3;
-const PROBES_PER_TIMEOUT = 2;
 const TIMEOUTS_BEFORE_SMALL_PACKETS = 2;
 
 /** What recovery tells a trace. */
@@ -24,13 +24,15 @@ export interface RecoveryTracer {
 /** Loss detection, and the decision whether a packet may be sent (RFC 9002). */
 export class Recovery implements PathState {
   rtt = new RttEstimator();
-  congestion: CongestionController = new Cubic(this);
+  reordering = new Reordering(this.rtt);
+  congestion: CongestionController;
   readonly mtu = new MtuDiscovery();
   bytesInFlight = 0;
+  windowFullAt = -Infinity;
   packetsLost = 0;
+  /** Of those, the ones that were acknowledged after all. */
+  spuriousLosses = 0;
   probeTimeouts = 0;
-  /** When the pacer lets the next packet go; Infinity unless it is what holds us back. */
-  pacingDeadline = Infinity;
 
   peerParameters = DEFAULT_PARAMETERS;
   handshakeConfirmed = false;
@@ -40,15 +42,30 @@ export class Recovery implements PathState {
   readonly #spaces: readonly PacketSpace[];
   readonly #tracer: RecoveryTracer | undefined;
   readonly #pacer = new Pacer();
-  readonly #acknowledged = { bytes: 0, windowLimitedBytes: 0, oldestSentAt: 0, newestSentAt: 0 };
-  #backoff = 1;
-  #timeoutsInARow = 0;
-  #lastEventAt = 0;
-  #windowFullAt = -Infinity;
+  readonly #acknowledged = {
+    bytes: 0,
+    windowLimitedBytes: 0,
+    oldestSentAt: 0,
+    newestSentAt: 0,
+    newestStamp: undefined as unknown,
+  };
+  readonly #probes: ProbeTimer;
+  readonly #algorithm: CongestionName;
+  /** When the window, or the pacer with half a window in flight, last held a packet back. */
+  #limitedAt = -Infinity;
+  #ranOutOfData = true;
 
-  constructor(spaces: readonly PacketSpace[], isServer: boolean, tracer: RecoveryTracer | undefined) {
+  constructor(
+    spaces: readonly PacketSpace[],
+    isServer: boolean,
+    algorithm: CongestionName,
+    tracer: RecoveryTracer | undefined,
+  ) {
     this.#spaces = spaces;
     this.#tracer = tracer;
+    this.#probes = new ProbeTimer(this, spaces);
+    this.#algorithm = algorithm;
+    this.congestion = new CONTROLLERS[algorithm](this);
     this.peerValidatedUs = isServer;
   }
 
@@ -57,26 +74,32 @@ export class Recovery implements PathState {
     return this.rtt.probeTimeout + this.peerParameters.maxAckDelay;
   }
 
+  /** When the pacer lets the next packet go; Infinity unless it is what holds us back. */
+  get pacingDeadline(): number {
+    return this.#pacer.deadline;
+  }
+
   get segmentSize(): number {
     return this.mtu.size;
   }
 
   /** Call once before a burst of `maySend`. */
   startBurst(now: number): void {
-    this.#pacer.refill(this.congestion.pacingRate, this.mtu.size, now);
-    this.pacingDeadline = Infinity;
+    const isIdle = this.#ranOutOfData && this.bytesInFlight === 0;
+    this.#pacer.refill(this.congestion.pacingRate, this.mtu.size, isIdle, now);
+    this.#ranOutOfData = false;
   }
 
   /** Ask only with something to send: a refusal is what lets the window grow (§7.8). */
   maySend(size: number, now: number): boolean {
     const window = this.congestion.window;
     if (this.bytesInFlight > 0 && this.bytesInFlight + size > window) {
-      this.#windowFullAt = now;
+      this.windowFullAt = this.#limitedAt = now;
       return false;
     }
     if (this.#pacer.tokens > 0) return true;
-    if (2 * this.bytesInFlight >= window) this.#windowFullAt = now;
-    this.pacingDeadline = this.#pacer.timeOf(this.mtu.size);
+    if (2 * this.bytesInFlight >= window) this.#limitedAt = now;
+    this.#pacer.wait();
     return false;
   }
 
@@ -86,19 +109,21 @@ export class Recovery implements PathState {
     return (initial.elicitingInFlight + handshake.elicitingInFlight + 1) * size <= this.congestion.window;
   }
 
+  /** Call after a burst that ended for want of anything to send. */
+  onApplicationLimited(): void {
+    this.#ranOutOfData = true;
+    if (this.bytesInFlight + this.mtu.size <= this.congestion.window) this.congestion.onApplicationLimited();
+  }
+
   onPacketSent(space: PacketSpace, packet: PacketContents, size: number, now: number): void {
-    space.sent.push(packet, size, now);
-    if (!(packet.flags & IN_FLIGHT)) return;
+    if (!(packet.flags & IN_FLIGHT)) return space.sent.push(packet, size, undefined, now);
     this.bytesInFlight += size;
-    this.#pacer.tokens -= size;
-    this.congestion.onSent(size, now);
+    if (space.level === APPLICATION) this.#pacer.tokens -= size;
+    space.sent.push(packet, size, this.congestion.onSent(size, now), now);
     if (!(packet.flags & ACK_ELICITING)) return;
     space.elicitingInFlight++;
-    space.lastElicitingAt = this.#lastEventAt = now;
-    if (space.probesOwed === 0) return;
-    // §6.2.4: a second probe repeats the first's handshake data, as a PING would bring the peer no further.
-    if (--space.probesOwed > 0 && space.level !== APPLICATION && !space.crypto.hasData)
-      this.#requeueOldest(space, 1);
+    space.lastElicitingAt = this.#probes.lastEventAt = now;
+    if (space.probesOwed > 0) this.#probes.onProbeSent(space);
   }
 
   onAck(space: PacketSpace, ack: AckFrame, now: number): void {
@@ -116,12 +141,13 @@ export class Recovery implements PathState {
     if (largestIsNew && space.elicitingInFlight < elicitingBefore) {
       this.rtt.addSample(sample, this.#ackDelay(space, ack), now);
     }
+    if (space.level === APPLICATION) this.#undoSpuriousLosses(ack, now);
     this.#detectLosses(space, now);
     if (this.#acknowledged.bytes === 0) return;
 
     this.congestion.onAcked(this.#acknowledged, now);
-    if (this.peerValidatedUs) this.#resetBackoff();
-    this.#lastEventAt = now;
+    if (this.peerValidatedUs) this.#probes.timeoutsInARow = 0;
+    this.#probes.lastEventAt = now;
     this.#tracer?.metrics(this, now);
   }
 
@@ -129,25 +155,16 @@ export class Recovery implements PathState {
   deadline(canProbe: boolean): number {
     const losing = this.#spaceWithEarliestLoss();
     if (losing.lossTime < Infinity) return losing.lossTime;
-    return canProbe ? this.#probeTime(this.#spaceWithEarliestProbe()) : Infinity;
+    return canProbe ? this.#probes.deadline : Infinity;
   }
 
   handleTimeout(now: number): void {
     const losing = this.#spaceWithEarliestLoss();
     if (losing.lossTime < Infinity) return this.#detectLosses(losing, now);
 
-    const expired = this.#spaceWithEarliestProbe();
-    expired.probesOwed = expired.elicitingInFlight > 0 ? PROBES_PER_TIMEOUT : 1;
-    // §6.2.4: handshake data is small, and needed whole, so all of it goes again.
-    for (const space of this.#spaces) {
-      if (space.level !== APPLICATION) this.#requeueOldest(space, Infinity);
-      else if (space === expired) this.#requeueOldest(space, PROBES_PER_TIMEOUT);
-      if (space.elicitingInFlight > 0) space.probesOwed = Math.max(space.probesOwed, 1);
-    }
+    this.#probes.handleTimeout(now);
     this.probeTimeouts++;
-    this.#backoff *= 2;
-    this.#lastEventAt = now;
-    if (++this.#timeoutsInARow === TIMEOUTS_BEFORE_SMALL_PACKETS) this.mtu.suspectBlackHole();
+    if (this.#probes.timeoutsInARow === TIMEOUTS_BEFORE_SMALL_PACKETS) this.mtu.suspectBlackHole();
   }
 
   /** Gives up on what is in flight, without taking it for congestion (§6.3, §6.4). */
@@ -161,14 +178,15 @@ export class Recovery implements PathState {
     sent.forgetSettled();
     space.lossTime = Infinity;
     space.probesOwed = 0;
-    this.#resetBackoff();
+    this.#probes.timeoutsInARow = 0;
   }
 
   /** RFC 9000 §9.4: nothing that was learned about the old path holds for a new one. */
   resetForNewPath(maxPayload: number): void {
     this.abandon(this.#spaces[APPLICATION]);
     this.rtt = new RttEstimator();
-    this.congestion = new Cubic(this);
+    this.reordering = new Reordering(this.rtt);
+    this.congestion = new CONTROLLERS[this.#algorithm](this);
     this.searchMtu(maxPayload);
   }
 
@@ -196,12 +214,19 @@ export class Recovery implements PathState {
           this.mtu.onPacketAcked(number, size);
           if (acknowledged.bytes === 0) acknowledged.oldestSentAt = sentAt;
           acknowledged.newestSentAt = sentAt;
+          acknowledged.newestStamp = sent.stamp(number);
           acknowledged.bytes += size;
-          if (sentAt <= this.#windowFullAt) acknowledged.windowLimitedBytes += size;
+          if (sentAt <= this.#limitedAt) acknowledged.windowLimitedBytes += size;
         }
         sent.acknowledge(number);
       }
     }
+  }
+
+  #undoSpuriousLosses(ack: AckFrame, now: number): void {
+    const count = this.reordering.onAck(ack, now);
+    this.spuriousLosses += count;
+    if (count > 0 && this.reordering.isExplained) this.congestion.onSpuriousLoss();
   }
 
   /** §5.3 */
@@ -215,7 +240,7 @@ export class Recovery implements PathState {
   /** §6.1, and §7.6 for a run of losses long enough to be persistent congestion. */
   #detectLosses(space: PacketSpace, now: number): void {
     const { sent, largestAcked } = space;
-    const lossDelay = this.rtt.lossDelay;
+    const { lossDelay, packetThreshold } = this.reordering;
     let runStartedAt = Infinity;
     let longestRun = 0;
     space.lossTime = Infinity;
@@ -226,7 +251,7 @@ export class Recovery implements PathState {
       if (flags & ACKNOWLEDGED) runStartedAt = Infinity;
       if (!(flags & IN_FLIGHT)) continue;
       const sentAt = sent.sentAt(number);
-      if (largestAcked - number < PACKET_THRESHOLD && sentAt + lossDelay > now) {
+      if (largestAcked - number < packetThreshold && sentAt + lossDelay > now) {
         space.lossTime = sentAt + lossDelay;
         break;
       }
@@ -237,7 +262,8 @@ export class Recovery implements PathState {
       } else {
         this.packetsLost++;
         this.mtu.onPacketLost(number, sent.size(number));
-        this.congestion.onLost(sent.size(number), sentAt, now);
+        if (space.level === APPLICATION) this.reordering.onLost(number, sentAt, now);
+        this.congestion.onLost(sent.size(number), sentAt, sent.stamp(number), now);
         if (flags & ACK_ELICITING && sentAt > this.rtt.firstSampleAt) {
           runStartedAt = Math.min(runStartedAt, sentAt);
           longestRun = Math.max(longestRun, sentAt - runStartedAt);
@@ -262,40 +288,9 @@ export class Recovery implements PathState {
     if (flags & ACK_ELICITING) space.elicitingInFlight--;
   }
 
-  #requeueOldest({ sent }: PacketSpace, count: number): void {
-    for (let number = sent.oldest; number < sent.next && count > 0; number++) {
-      if ((sent.flags(number) & (ACK_ELICITING | MTU_PROBE)) !== ACK_ELICITING) continue;
-      sent.requeue(number);
-      count--;
-    }
-  }
-
-  #resetBackoff(): void {
-    this.#backoff = 1;
-    this.#timeoutsInARow = 0;
-  }
-
   #spaceWithEarliestLoss(): PacketSpace {
     let earliest = this.#spaces[APPLICATION];
     for (const space of this.#spaces) if (space.lossTime < earliest.lossTime) earliest = space;
     return earliest;
-  }
-
-  #spaceWithEarliestProbe(): PacketSpace {
-    if (this.handshakeConfirmed) return this.#spaces[APPLICATION];
-    const [initial, handshake] = this.#spaces;
-    if (initial.elicitingInFlight === 0) return handshake.keys ? handshake : initial;
-    return handshake.elicitingInFlight > 0 && handshake.lastElicitingAt < initial.lastElicitingAt
-      ? handshake
-      : initial;
-  }
-
-  /** §6.2.1 */
-  #probeTime(space: PacketSpace): number {
-    const period = (space.level === APPLICATION ? this.probeTimeout : this.rtt.probeTimeout) * this.#backoff;
-    // A probe that has not left yet, for want of a slot, is not made more urgent by another timeout.
-    if (space.probesOwed > 0) return Infinity;
-    if (space.elicitingInFlight > 0) return space.lastElicitingAt + period;
-    return this.peerValidatedUs ? Infinity : this.#lastEventAt + period;
   }
 }

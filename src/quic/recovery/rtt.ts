@@ -15,11 +15,6 @@ export class RttEstimator {
     return this.smoothed + Math.max(4 * this.variation, GRANULARITY);
   }
 
-  /** How long after a later packet's ACK an earlier packet counts as lost (§6.1.2). */
-  get lossDelay(): number {
-    return Math.max((9 / 8) * Math.max(this.latest, this.smoothed), GRANULARITY);
-  }
-
   addSample(sample: number, ackDelay: number, now: number): void {
     this.latest = sample;
     if (this.firstSampleAt === Infinity) {

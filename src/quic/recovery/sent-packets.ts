@@ -43,10 +43,11 @@ export class SentPackets {
   #mask = 7;
   #fields = filled(8 * FIELDS, 0);
   #streams = filled<SentStream | undefined>(8, undefined);
+  #stamps = filled<unknown>(8, undefined);
   #frames = filled<SentFrame[] | undefined>(8, undefined);
 
   /** Records packet number `next`. */
-  push(contents: PacketContents, size: number, now: number): void {
+  push(contents: PacketContents, size: number, stamp: unknown, now: number): void {
     if (this.next - this.oldest > this.#mask) this.#grow();
     const slot = this.next++ & this.#mask;
     const fields = this.#fields;
@@ -58,6 +59,7 @@ export class SentPackets {
     fields[at + STREAM_LENGTH] = contents.streamLength;
     this.#streams[slot] = contents.stream;
     this.#frames[slot] = contents.frames;
+    this.#stamps[slot] = stamp;
     if (!(contents.flags & IN_FLIGHT)) this.forgetSettled();
   }
 
@@ -71,6 +73,11 @@ export class SentPackets {
 
   size(number: number): number {
     return this.#field(number, SIZE) | 0;
+  }
+
+  /** What the congestion controller noted when the packet was sent. */
+  stamp(number: number): unknown {
+    return this.#stamps[number & this.#mask];
   }
 
   acknowledge(number: number): void {
@@ -94,7 +101,7 @@ export class SentPackets {
   settle(number: number, flags = 0): void {
     const slot = number & this.#mask;
     this.#fields[slot * FIELDS + FLAGS] = flags;
-    this.#streams[slot] = this.#frames[slot] = undefined;
+    this.#streams[slot] = this.#frames[slot] = this.#stamps[slot] = undefined;
   }
 
   forgetSettled(): void {
@@ -114,6 +121,7 @@ export class SentPackets {
     this.#fields = this.#fields.concat(this.#fields);
     this.#streams = this.#streams.concat(this.#streams);
     this.#frames = this.#frames.concat(this.#frames);
+    this.#stamps = this.#stamps.concat(this.#stamps);
     this.#mask = 2 * this.#mask + 1;
     for (let unused = this.next; unused <= this.oldest + this.#mask; unused++) this.settle(unused);
   }

@@ -51,6 +51,14 @@ export function describeFrames(payload: Uint8Array, isOneRtt: boolean): FrameDes
           reason: new TextDecoder().decode(reason),
         }),
       onHandshakeDone: () => add('handshake_done'),
+      onAckFrequency: (sequence, threshold, delay, reorderingThreshold) =>
+        add('ack_frequency', {
+          sequence_number: sequence,
+          ack_eliciting_threshold: threshold,
+          request_max_ack_delay: delay / 1000,
+          reordering_threshold: reorderingThreshold,
+        }),
+      onImmediateAck: () => add('immediate_ack'),
       onDatagram: ({ length }) => add('datagram', { length }),
     });
   } catch {

@@ -37,12 +37,17 @@ export interface FrameHandler {
   onClose(fromApplication: boolean, errorCode: number, reason: Uint8Array): void;
   onHandshakeDone(): void;
   onDatagram(data: Uint8Array): void;
+  /** `delay` is in microseconds. */
+  onAckFrequency(sequence: number, threshold: number, delay: number, reorderingThreshold: number): void;
+  onImmediateAck(): void;
 }
 
 /** Bits of what `parseFrames` returns (RFC 9000 §13.2.1, §9.1). */
 export const ELICITS_ACK = 1;
 export const NOT_PROBING = 2;
 const ORDINARY = ELICITS_ACK | NOT_PROBING;
+
+const ONE_BYTE_TYPES = 0x40;
 
 const HANDSHAKE_FRAMES = [
   Frame.PADDING,
@@ -73,13 +78,29 @@ export function parseFrames(
   reader.over(bytes, start, end);
   let traits = 0;
   while (reader.at < end && !handler.stopped) {
-    const type = bytes[reader.at++];
-    if (!isOneRtt && type <= Frame.DATAGRAM_WITH_LENGTH && !HANDSHAKE_FRAMES.includes(type)) {
+    const type = bytes[reader.at] < ONE_BYTE_TYPES ? bytes[reader.at++] : parseLongType();
+    if (
+      !isOneRtt &&
+      (type <= Frame.DATAGRAM_WITH_LENGTH || type === Frame.ACK_FREQUENCY) &&
+      !HANDSHAKE_FRAMES.includes(type)
+    ) {
       throw violation('PROTOCOL_VIOLATION', `frame 0x${type.toString(16)} needs a 1-RTT packet`);
     }
     traits |= (type & ~0x07) === Frame.STREAM ? parseStream(type, handler) : parseOther(type, handler);
   }
   return traits;
+}
+
+/** §12.4: a type must have its shortest encoding. */
+function parseLongType(): number {
+  const start = reader.at;
+  const type = reader.varint();
+  if (type === Frame.ACK_FREQUENCY && reader.at === start + 2) return type;
+  throw unknownFrame(reader.bytes[start]);
+}
+
+function unknownFrame(firstByte: number): Error {
+  return violation('FRAME_ENCODING_ERROR', `unknown frame type, starting 0x${firstByte.toString(16)}`);
 }
 
 function parseStream(type: number, handler: FrameHandler): number {
@@ -156,8 +177,12 @@ function parseOrdinary(type: number, handler: FrameHandler): void {
       return handler.onDatagram(reader.copy(reader.remaining));
     case Frame.DATAGRAM_WITH_LENGTH:
       return handler.onDatagram(reader.copy(reader.varint()));
+    case Frame.ACK_FREQUENCY:
+      return handler.onAckFrequency(reader.varint(), reader.varint(), reader.varint(), reader.varint());
+    case Frame.IMMEDIATE_ACK:
+      return handler.onImmediateAck();
     default:
-      throw violation('FRAME_ENCODING_ERROR', `unknown frame type, starting 0x${type.toString(16)}`);
+      throw unknownFrame(type);
   }
 }
 

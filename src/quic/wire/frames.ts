@@ -1,4 +1,4 @@
-/** Frame types and writers (RFC 9000 §19, RFC 9221 §4). Each writer returns the offset after its frame. */
+/** Frame types and writers (RFC 9000 §19, RFC 9221 §4, draft-ietf-quic-ack-frequency). Each writer returns the offset after its frame. */
 import { writeVarint } from './varint.ts';
 import { writeConnectionId } from './header.ts';
 
@@ -26,8 +26,10 @@ export const PATH_RESPONSE = 0x1b;
 export const TRANSPORT_CLOSE = 0x1c;
 export const APPLICATION_CLOSE = 0x1d;
 export const HANDSHAKE_DONE = 0x1e;
+export const IMMEDIATE_ACK = 0x1f;
 export const DATAGRAM = 0x30;
 export const DATAGRAM_WITH_LENGTH = 0x31;
+export const ACK_FREQUENCY = 0xaf;
 
 export const STREAM_FIN = 0x01;
 export const STREAM_HAS_LENGTH = 0x02;
@@ -38,7 +40,7 @@ export const MAX_STREAM_COUNT = 2 ** 60;
 
 /** Most frames are a type and a few integers. */
 export function writeFrame(bytes: Uint8Array, at: number, type: number, ...fields: number[]): number {
-  bytes[at++] = type;
+  at = writeVarint(bytes, at, type);
   for (const field of fields) at = writeVarint(bytes, at, field);
   return at;
 }

@@ -10,6 +10,10 @@ export const MAX_ACK_RANGES = 64;
 export const MAX_PEER_ACK_RANGES = 1024;
 /** Packets sent since the oldest one that is neither acknowledged nor lost. */
 export const MAX_OUTSTANDING_PACKETS = 2 ** 17;
+/** Lost packets that are remembered, in case they arrive after all. */
+export const MAX_REMEMBERED_LOSSES = 1024;
+/** How many packets may overtake one before it counts as lost, however much the path reorders. */
+export const MAX_PACKET_THRESHOLD = 8192;
 /** Stream bytes kept for retransmission. It also caps the congestion window. */
 export const MAX_UNACKNOWLEDGED_BYTES = 32 * 2 ** 20;
 /** Packets kept because their keys have not arrived yet. */

@@ -1,4 +1,4 @@
-/** Transport parameters (RFC 9000 §18, RFC 9221 §3). */
+/** Transport parameters (RFC 9000 §18, RFC 9221 §3, draft-ietf-quic-ack-frequency). */
 import { concat, EMPTY, toHex } from '../../common/bytes.ts';
 import { type QuicError, violation } from '../errors.ts';
 import { writeVarint } from './varint.ts';
@@ -28,6 +28,8 @@ const INTEGERS = {
   maxAckDelay: { id: 0x0b, most: 2 ** 14 - 1, absent: 25 },
   activeConnectionIdLimit: { id: 0x0e, least: 2, absent: 2 },
   maxDatagramFrameSize: { id: 0x20 },
+  /** In microseconds. A peer that sends it takes ACK_FREQUENCY and IMMEDIATE_ACK frames. */
+  minAckDelay: { id: 0xff04de1b, absent: -1 },
 } satisfies Record<string, Rule>;
 
 /** Two addresses with their ports, an ID's length, and a reset token. */
@@ -99,7 +101,9 @@ export function decodeParameters(encoded: Uint8Array, sender: 'client' | 'server
       throw invalid(`${rule.name} is out of range`);
     parameters[rule.name] = value;
   }
-  return parameters as TransportParameters;
+  const decoded = parameters as TransportParameters;
+  if (decoded.minAckDelay > 1000 * decoded.maxAckDelay) throw invalid('minAckDelay is above maxAckDelay');
+  return decoded;
 }
 
 function decodeInteger(content: Uint8Array): number {

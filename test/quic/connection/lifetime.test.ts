@@ -10,7 +10,7 @@ const keysOf = (connection) => connection.spaces[2].keys;
 describe('key update', () => {
   it('by either side or both at once survives reordering, duplication and corruption', () => {
     const { simulation, client, server } = simulatedPair({ server: { onConnection: answerWith(2e6) } });
-    simulation.setLinks({ jitter: 8, duplication: 0.05, corruption: 0.01 });
+    simulation.setLinks({ bitsPerSecond: 4e6, jitter: 8, duplication: 0.05, corruption: 0.01 });
     const response = request(client, 2e6);
     for (let round = 0; !response.closed; round++) {
       if (round % 3 !== 0) client.updateKeys();

@@ -15,7 +15,7 @@ const bottleneck = () =>
   new Simulation({
     link: BOTTLENECK,
     client: { ca },
-    server: { ...identity, onConnection: answerWith(Infinity) },
+    server: { ...identity, congestion: 'cubic', onConnection: answerWith(Infinity) },
   });
 const shareOfLink = (bytes, ms) => (bytes * 8) / (ms / 1000) / RATE;
 
@@ -72,13 +72,13 @@ describe('on 100 Mbit/s with a 50 ms round trip and a queue of one bandwidth-del
 
 describe('the congestion window', () => {
   it('does not grow while the application sends little', () => {
-    const simulation = new Simulation({ server: { onConnection: answerWith(2000) } });
+    const simulation = new Simulation({ server: { congestion: 'cubic', onConnection: answerWith(2000) } });
     const { client, server } = simulation.connect();
     for (let count = 0; count < 200; count++) {
       const response = request(client);
       simulation.runUntil(() => response.closed);
     }
-    expect(server.stats().congestionWindow).toBe(12_000);
+    expect(server.stats().congestionWindow).toBe(14_720);
   });
 
   it('collapses to two packets after persistent congestion', () => {
@@ -97,8 +97,8 @@ describe('the congestion window', () => {
   it('falls to 0.7 once for each round of losses, and regains its peak after K seconds', () => {
     const cubic = new Cubic({ segmentSize: 1200, rtt: { smoothed: 100 } });
     const peak = (cubic.window = 1000 * 1200);
-    cubic.onLost(1200, 0, 10);
-    cubic.onLost(1200, 5, 11);
+    cubic.onLost(1200, 0, undefined, 10);
+    cubic.onLost(1200, 5, undefined, 11);
     expect(cubic.window).toBe(0.7 * peak);
     const k = Math.cbrt((1000 * 0.3) / 0.4) * 1000;
     const windowAt = new Map();

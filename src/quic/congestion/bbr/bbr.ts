@@ -1,0 +1,395 @@
+import { randomInt } from 'node:crypto';
+import { MAX_UNACKNOWLEDGED_BYTES } from '../../wire/limits.ts';
+import {
+  type Acknowledged,
+  type CongestionController,
+  INITIAL_WINDOW,
+  type PathState,
+} from '../controller.ts';
+import { BETA, Bounds, HEADROOM, isTooLossy } from './bounds.ts';
+import type { Burst } from './delivery-rate.ts';
+import { PathModel } from './model.ts';
+
+interface Phase {
+  readonly pacingGain: number;
+  readonly windowGain: number;
+  /** It sends faster than it knows to be safe, or prepares to. */
+  readonly isProbing: boolean;
+}
+
+const STARTUP: Phase = { pacingGain: 2.77, windowGain: 2, isProbing: true };
+const DRAIN: Phase = { pacingGain: 0.5, windowGain: 2, isProbing: false };
+const DOWN: Phase = { pacingGain: 0.9, windowGain: 2, isProbing: false };
+const CRUISE: Phase = { pacingGain: 1, windowGain: 2, isProbing: false };
+const REFILL: Phase = { pacingGain: 1, windowGain: 2, isProbing: true };
+const UP: Phase = { pacingGain: 1.25, windowGain: 2.25, isProbing: true };
+const PROBE_RTT: Phase = { pacingGain: 1, windowGain: 0.5, isProbing: false };
+
+const PACING_MARGIN = 0.99;
+const MIN_PIPE_PACKETS = 4;
+/** Each end works in turns of about a timer tick, so this much is in flight however short the path. */
+const QUANTUM_MS = 1;
+const QUANTA_IN_FLIGHT = 3;
+/** Two rounds in which a choked path delivers less than this share of the known rate replace that rate. */
+const COLLAPSE_SHARE = 0.4;
+const MAX_DRAIN_ROUNDS = 3;
+const MAX_ROUNDS_BETWEEN_PROBES = 63;
+const PROBE_RTT_DURATION = 200;
+/** Each further round with an ECN mark takes this much off the flight. */
+const ECN_BETA = 0.9;
+
+/** BBR version 3 (draft-ietf-ccwg-bbr): paces at the measured rate, and probes now and then for more. */
+export class Bbr implements CongestionController<Burst> {
+  window = INITIAL_WINDOW;
+
+  readonly #path: PathState;
+  readonly #model = new PathModel();
+  readonly #bounds = new Bounds(this.#model.delivery);
+  #phase = STARTUP;
+  #phaseRound = 0;
+  #hasFilledPipe = false;
+  #pacingRate = 0;
+  #isRestarting = false;
+  #windowBeforeCut = 0;
+
+  #nextProbeAt = 0;
+  #cycleRound = 0;
+  /** ACKs and losses still tell of the last probe, which has stopped or not. */
+  #hearsProbe = false;
+  #isProbeEnding = false;
+  #lastProbeLost = false;
+  #lastProbeWasCautious = false;
+  #probeRttEndsAt = Infinity;
+
+  #recoveryStart = -Infinity;
+  #phaseBeforeLoss: Phase | undefined;
+  #chokedRate = 0;
+
+  constructor(path: PathState) {
+    this.#path = path;
+  }
+
+  get pacingRate(): number {
+    if (this.#hasFilledPipe) return this.#pacingRate;
+    // Rate samples lag a round behind, which would slow the doubling of the window. After a loss, they lead.
+    const doubling = this.#model.delivery.lost > 0 ? 0 : STARTUP.windowGain * this.window;
+    const flight = Math.max(STARTUP.pacingGain * INITIAL_WINDOW, doubling);
+    return Math.max(this.#pacingRate, flight / Math.max(this.#path.rtt.smoothed, 0.001));
+  }
+
+  get #bandwidth(): number {
+    return Math.min(this.#model.maxBandwidth.value, this.#bounds.shortTermRate);
+  }
+
+  get #bdp(): number {
+    return this.#model.minRtt < Infinity ? this.#bandwidth * this.#model.minRtt : INITIAL_WINDOW;
+  }
+
+  get #minWindow(): number {
+    return MIN_PIPE_PACKETS * this.#path.segmentSize;
+  }
+
+  onSent(size: number, now: number): Burst {
+    const { bytesInFlight } = this.#path;
+    if (bytesInFlight === size && this.#model.delivery.isAppLimited) this.#restartFromIdle(now);
+    return this.#model.delivery.onSent(size, bytesInFlight, now);
+  }
+
+  /** With more in flight than the path holds, the path is the limit even so. */
+  onApplicationLimited(): void {
+    const { bytesInFlight } = this.#path;
+    if (bytesInFlight < this.#flightFor(UP.pacingGain)) this.#model.delivery.markAppLimited(bytesInFlight);
+  }
+
+  onAcked({ bytes, newestStamp: newest }: Acknowledged<Burst>, now: number): void {
+    const model = this.#model;
+    model.onAcked(bytes, newest, now);
+    if (this.#bounds.onAcked(newest, now)) this.#endLossRound();
+    model.measureBunching(bytes, this.#bandwidth, this.window, !this.#hasFilledPipe, now);
+    if (this.#hasFilledPipe) this.#adaptLongTerm(bytes, newest);
+    this.#advancePhase(newest, now);
+    if (model.isRttStale && this.#mayProbeRtt()) this.#startProbeRtt();
+    this.#isRestarting = false;
+    this.#pace(this.#phase.pacingGain);
+    this.#sizeWindow(bytes);
+  }
+
+  onLost(size: number, sentAt: number, burst: Burst, now: number): void {
+    if (sentAt > this.#recoveryStart) {
+      this.#recoveryStart = now;
+      this.#phaseBeforeLoss = this.#phase;
+      if (this.#phase !== PROBE_RTT) this.#windowBeforeCut = this.window;
+      this.#bounds.save();
+    }
+    this.#bounds.onLost(size);
+    if (!this.#hearsProbe || !this.#wasTooLossy(burst)) return;
+    this.#abandonProbe(burst.isAppLimited ? this.#bounds.longTermFlight : burst.inFlight, now);
+  }
+
+  onPersistentCongestion(): void {
+    this.window = this.#minWindow;
+  }
+
+  onSpuriousLoss(): void {
+    const before = this.#phaseBeforeLoss;
+    if (!before) return;
+    this.#phaseBeforeLoss = undefined;
+    this.#recoveryStart = -Infinity;
+    this.#bounds.restore();
+    if (this.#phase === PROBE_RTT) return;
+    this.window = Math.max(this.window, this.#windowBeforeCut);
+    if (before === UP && this.#lastProbeLost && this.#phase !== UP) {
+      this.#lastProbeLost = false;
+      this.#startRefill();
+    } else if (before === STARTUP && !this.#model.hasPlateaued) {
+      this.#hasFilledPipe = false;
+      this.#enter(STARTUP);
+    }
+  }
+
+  /** The draft leaves this open. A mark means a queue, so the flight falls to what the path alone holds. */
+  onEcnMark(sentAt: number, now: number): void {
+    this.#phaseBeforeLoss = undefined;
+    if (sentAt <= this.#recoveryStart) return;
+    this.#recoveryStart = now;
+    const flight = Math.min(Math.max(this.#bounds.latestVolume, this.#path.bytesInFlight), this.window);
+    if (this.#phase === STARTUP) this.#startDrain();
+    else if (this.#phase.isProbing) this.#abandonProbe(flight, now);
+    this.#bounds.shortTermFlight = Math.max(BETA * flight, Math.min(this.#bdp, ECN_BETA * flight));
+    this.#sizeWindow(0);
+  }
+
+  // Losses
+
+  #showsQueue(rtt: number): boolean {
+    const { minRtt } = this.#model;
+    return rtt > minRtt + Math.max(minRtt / 16, QUANTUM_MS);
+  }
+
+  #wasTooLossy(burst: Burst): boolean {
+    const lost = this.#model.delivery.lost - burst.lost;
+    return isTooLossy(lost, burst.inFlight, this.#showsQueue(this.#path.rtt.latest));
+  }
+
+  #endLossRound(): void {
+    const bounds = this.#bounds;
+    const { lostBytes, latestVolume } = bounds;
+    const hasQueue = this.#showsQueue(bounds.leastRtt);
+    const isHeavy = isTooLossy(lostBytes, latestVolume + lostBytes, hasQueue);
+    if (this.#phase === STARTUP && isHeavy && this.#model.flatRounds > 0) {
+      bounds.longTermFlight = Math.max(this.#bdp / (1 - HEADROOM), latestVolume);
+      this.#startDrain();
+    } else if (!this.#phase.isProbing && lostBytes > 0 && (hasQueue || isHeavy)) {
+      bounds.cutShortTerm(this.#model.maxBandwidth.value, this.window);
+    }
+    this.#followCollapse();
+    bounds.startRound();
+  }
+
+  /** The filter forgets a rate only after two probes, and a path that lost most of it may never finish one. */
+  #followCollapse(): void {
+    const { latestRate, latestVolume, lostBytes, leastRtt } = this.#bounds;
+    const { maxBandwidth } = this.#model;
+    const fillsQueue = leastRtt > 2 * this.#path.rtt.minimum + QUANTUM_MS && 4 * latestVolume > this.window;
+    const isChoked =
+      (fillsQueue || 2 * lostBytes > latestVolume) && latestRate < COLLAPSE_SHARE * maxBandwidth.value;
+    if (isChoked && this.#chokedRate > 0) maxBandwidth.reset(Math.max(latestRate, this.#chokedRate));
+    this.#chokedRate = isChoked ? latestRate : 0;
+  }
+
+  #abandonProbe(flight: number, now: number): void {
+    this.#lastProbeLost = true;
+    this.#hearsProbe = false;
+    this.#bounds.longTermFlight = Math.max(
+      flight,
+      BETA * Math.min(this.#bdp + this.#model.extraAcked.value, this.window),
+    );
+    if (this.#phase.isProbing) this.#startDown(now);
+  }
+
+  #adaptLongTerm(bytes: number, newest: Burst): void {
+    const model = this.#model;
+    const bounds = this.#bounds;
+    if (this.#isProbeEnding && model.isRoundStart) {
+      this.#isProbeEnding = this.#hearsProbe = false;
+      if (!newest.isAppLimited) model.maxBandwidth.advance();
+      if (this.#lastProbeWasCautious && !this.#lastProbeLost) return this.#startRefill();
+    }
+    if (this.#wasTooLossy(newest)) return;
+    bounds.longTermFlight = Math.max(bounds.longTermFlight, newest.inFlight);
+    if (this.#phase !== UP || !this.#isHeldByLongTerm(newest)) return;
+    bounds.grow(bytes);
+    if (model.isRoundStart) bounds.quickenGrowth(this.window, this.#path.segmentSize);
+  }
+
+  #isHeldByLongTerm(newest: Burst): boolean {
+    const isAtLimit = this.window + this.#path.segmentSize >= this.#bounds.longTermFlight;
+    return isAtLimit && this.#path.windowFullAt >= newest.sentAt;
+  }
+
+  // Phases
+
+  #advancePhase(newest: Burst, now: number): void {
+    const model = this.#model;
+    const { bytesInFlight } = this.#path;
+    switch (this.#phase) {
+      case STARTUP:
+        if (model.hasPlateaued) this.#startDrain();
+        return;
+      case DRAIN:
+        if (bytesInFlight <= this.#flightFor(1) || model.round > this.#phaseRound + MAX_DRAIN_ROUNDS)
+          this.#startDown(now);
+        return;
+      case DOWN:
+        if (this.#isTimeToProbe(now)) this.#startRefill();
+        else if (bytesInFlight <= Math.min(this.#flightFor(1), this.#bounds.flightWithHeadroom))
+          this.#enter(CRUISE);
+        return;
+      case CRUISE:
+        if (this.#isTimeToProbe(now)) this.#startRefill();
+        return;
+      case REFILL:
+        if (model.round > this.#phaseRound) this.#startUp();
+        return;
+      case UP:
+        return this.#continueUp(newest, now);
+      default:
+        return this.#continueProbeRtt(now);
+    }
+  }
+
+  #enter(phase: Phase): void {
+    this.#phase = phase;
+    this.#phaseRound = this.#model.round;
+  }
+
+  #startDrain(): void {
+    this.#hasFilledPipe = true;
+    this.#enter(DRAIN);
+  }
+
+  #startDown(now: number): void {
+    this.#bounds.startRound();
+    this.#model.startRound();
+    // Random, so that flows do not probe in step.
+    this.#nextProbeAt = now + 2000 + randomInt(1000);
+    this.#cycleRound = this.#model.round - randomInt(2);
+    this.#isProbeEnding = true;
+    this.#enter(DOWN);
+  }
+
+  /** No more often than Reno would fill the same pipe and lose a packet. */
+  #isTimeToProbe(now: number): boolean {
+    const packets = Math.min(this.#bdp, this.window) / this.#path.segmentSize;
+    const rounds = this.#model.round - this.#cycleRound;
+    return (
+      now > this.#nextProbeAt ||
+      (!this.#isProbeEnding && rounds >= Math.min(packets, MAX_ROUNDS_BETWEEN_PROBES))
+    );
+  }
+
+  #startRefill(): void {
+    this.#bounds.liftShortTerm();
+    this.#model.startRound();
+    this.#lastProbeWasCautious = this.#isProbeEnding = false;
+    this.#enter(REFILL);
+  }
+
+  #startUp(): void {
+    this.#hearsProbe = true;
+    this.#model.seekPlateau(this.#model.delivery.rate);
+    this.#bounds.quickenGrowth(this.window, this.#path.segmentSize);
+    this.#enter(UP);
+  }
+
+  #continueUp(newest: Burst, now: number): void {
+    const model = this.#model;
+    const isHeld = this.#isHeldByLongTerm(newest);
+    // The flight that lost packets last time is only touched. If that goes well, the next probe follows at once.
+    this.#lastProbeWasCautious = isHeld && this.#lastProbeLost;
+    if (isHeld && !this.#lastProbeLost) return model.seekPlateau(model.delivery.rate);
+    if (!isHeld && !model.hasPlateaued) return;
+    this.#lastProbeLost = false;
+    this.#startDown(now);
+  }
+
+  /** A probe that has found no queue yet has none to drain, and on a long path it would never get to finish. */
+  #mayProbeRtt(): boolean {
+    if (this.#isRestarting || this.#phase === PROBE_RTT) return false;
+    return !this.#phase.isProbing || this.#showsQueue(this.#path.rtt.latest);
+  }
+
+  #startProbeRtt(): void {
+    this.#windowBeforeCut = this.window;
+    this.#probeRttEndsAt = Infinity;
+    this.#hearsProbe = this.#isProbeEnding = this.#lastProbeWasCautious = false;
+    this.#enter(PROBE_RTT);
+  }
+
+  #continueProbeRtt(now: number): void {
+    const model = this.#model;
+    const { bytesInFlight } = this.#path;
+    model.delivery.markAppLimited(bytesInFlight);
+    if (this.#probeRttEndsAt < Infinity) {
+      if (model.round > this.#phaseRound) this.#endProbeRttIfDue(now);
+    } else if (bytesInFlight <= this.#probeRttWindow()) {
+      this.#probeRttEndsAt = now + PROBE_RTT_DURATION;
+      this.#phaseRound = model.round;
+      model.startRound();
+    }
+  }
+
+  #endProbeRttIfDue(now: number): void {
+    if (now <= this.#probeRttEndsAt) return;
+    this.#model.onRttProbed(now);
+    this.#bounds.liftShortTerm();
+    this.window = Math.max(this.window, this.#windowBeforeCut);
+    if (this.#hasFilledPipe) this.#startDown(now);
+    this.#enter(this.#hasFilledPipe ? CRUISE : STARTUP);
+  }
+
+  #restartFromIdle(now: number): void {
+    this.#isRestarting = true;
+    this.#model.endBunch(now);
+    if (this.#phase === PROBE_RTT) this.#endProbeRttIfDue(now);
+    else this.#pace(1);
+  }
+
+  // The rate and the window
+
+  #pace(gain: number): void {
+    const rate = gain * this.#bandwidth * PACING_MARGIN;
+    if (this.#hasFilledPipe || rate > this.#pacingRate) this.#pacingRate = rate;
+  }
+
+  #flightFor(gain: number, extra = 0): number {
+    return Math.max(
+      gain * this.#bdp + extra,
+      QUANTA_IN_FLIGHT * QUANTUM_MS * this.#bandwidth,
+      this.#minWindow,
+    );
+  }
+
+  #probeRttWindow(): number {
+    return Math.max(PROBE_RTT.windowGain * this.#bdp, QUANTUM_MS * this.#bandwidth, this.#minWindow);
+  }
+
+  #sizeWindow(ackedBytes: number): void {
+    const phase = this.#phase;
+    const bounds = this.#bounds;
+    const { extraAcked, delivery } = this.#model;
+    const target = this.#flightFor(
+      phase.windowGain,
+      extraAcked.value + (phase === UP ? 2 * this.#path.segmentSize : 0),
+    );
+    let { window } = this;
+    if (this.#hasFilledPipe) window = Math.min(window + ackedBytes, target);
+    else if (window < target || delivery.delivered < INITIAL_WINDOW) window += ackedBytes;
+
+    if (phase === PROBE_RTT) window = Math.min(window, this.#probeRttWindow());
+    const longTerm =
+      phase === CRUISE || phase === PROBE_RTT ? bounds.flightWithHeadroom : bounds.longTermFlight;
+    window = Math.min(window, longTerm, bounds.shortTermFlight, MAX_UNACKNOWLEDGED_BYTES);
+    this.window = Math.max(window, this.#minWindow);
+  }
+}

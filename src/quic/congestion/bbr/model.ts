@@ -1,0 +1,115 @@
+import { type Burst, DeliveryRate } from './delivery-rate.ts';
+
+const PROBE_RTT_INTERVAL = 5000;
+const MIN_RTT_LIFETIME = 10_000;
+const EXTRA_ACKED_ROUNDS = 10;
+const PLATEAU_GROWTH = 1.25;
+const PLATEAU_ROUNDS = 3;
+
+/** The largest value of this period and the last. */
+class RecentMaximum {
+  #current = 0;
+  #previous = 0;
+
+  get value(): number {
+    return Math.max(this.#current, this.#previous);
+  }
+
+  add(sample: number): void {
+    this.#current = Math.max(this.#current, sample);
+  }
+
+  reset(value: number): void {
+    this.#current = value;
+    this.#previous = 0;
+  }
+
+  /** A period with no sample does not push the last one out. */
+  advance(): void {
+    if (this.#current === 0) return;
+    this.#previous = this.#current;
+    this.#current = 0;
+  }
+}
+
+/** What BBR has measured of the path: its rate, its round trip, and how much it bunches ACKs. */
+export class PathModel {
+  readonly delivery = new DeliveryRate();
+  /** Its periods are the cycles of probing. */
+  readonly maxBandwidth = new RecentMaximum();
+  readonly extraAcked = new RecentMaximum();
+  minRtt = Infinity;
+  round = 0;
+  isRoundStart = false;
+  /** The least round trip has not been seen again for long enough that the queue should be drained. */
+  isRttStale = false;
+  /** Rounds in a row in which the delivery rate hardly grew. */
+  flatRounds = 0;
+
+  #roundEndsAt = 0;
+  #plateauRate = 0;
+  #minRttAt = 0;
+  #recentRtt = Infinity;
+  #recentRttAt = Infinity;
+  #bunchStartedAt = 0;
+  #bunchBytes = 0;
+
+  get hasPlateaued(): boolean {
+    return this.flatRounds >= PLATEAU_ROUNDS;
+  }
+
+  onAcked(bytes: number, newest: Burst, now: number): void {
+    this.#addRtt(now - newest.sentAt, now);
+    this.delivery.onAcked(bytes, newest, this.minRtt, now);
+    const { rate } = this.delivery;
+    this.isRoundStart = newest.delivered >= this.#roundEndsAt;
+    if (this.isRoundStart) {
+      this.startRound();
+      this.round++;
+    }
+    if (!newest.isAppLimited || rate >= this.maxBandwidth.value) this.maxBandwidth.add(rate);
+
+    if (!this.isRoundStart || newest.isAppLimited || this.hasPlateaued) return;
+    if (rate >= this.#plateauRate * PLATEAU_GROWTH) this.seekPlateau(rate);
+    else this.flatRounds++;
+  }
+
+  startRound(): void {
+    this.#roundEndsAt = this.delivery.delivered;
+  }
+
+  seekPlateau(fromRate: number): void {
+    this.#plateauRate = fromRate;
+    this.flatRounds = 0;
+  }
+
+  /** Counts the bytes that were acknowledged sooner than `bandwidth` explains. */
+  measureBunching(bytes: number, bandwidth: number, window: number, isStartup: boolean, now: number): void {
+    if (this.#bunchBytes <= bandwidth * (now - this.#bunchStartedAt)) this.endBunch(now);
+    this.#bunchBytes += bytes;
+    if (this.isRoundStart && (isStartup || this.round % (EXTRA_ACKED_ROUNDS / 2) === 0))
+      this.extraAcked.advance();
+    this.extraAcked.add(Math.min(this.#bunchBytes - bandwidth * (now - this.#bunchStartedAt), window));
+  }
+
+  endBunch(now: number): void {
+    this.#bunchStartedAt = now;
+    this.#bunchBytes = 0;
+  }
+
+  onRttProbed(now: number): void {
+    this.#recentRttAt = now;
+  }
+
+  #addRtt(rtt: number, now: number): void {
+    this.isRttStale = now > this.#recentRttAt + PROBE_RTT_INTERVAL;
+    if (rtt < this.#recentRtt || this.isRttStale) {
+      this.#recentRtt = rtt;
+      this.#recentRttAt = now;
+    }
+    if (this.#recentRtt < this.minRtt || now > this.#minRttAt + MIN_RTT_LIFETIME) {
+      this.minRtt = this.#recentRtt;
+      this.#minRttAt = this.#recentRttAt;
+    }
+  }
+}

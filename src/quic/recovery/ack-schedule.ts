@@ -1,0 +1,58 @@
+import { violation } from '../errors.ts';
+import { GRANULARITY } from './rtt.ts';
+
+/** The shortest delay that a peer may ask for, in microseconds: a timer's tick. */
+export const MIN_ACK_DELAY = 1000 * GRANULARITY;
+const MAX_ACK_DELAY = 1000 * 2 ** 14;
+/** Timers run late, so they are set to this share of what the peer counts on. */
+const DELAY_SHARE = 0.8;
+const DEFAULT_DELAY = 25 * DELAY_SHARE;
+
+const ACKS_PER_ROUND_TRIP = 8;
+const MIN_PACKETS_PER_ACK = 2;
+const MAX_PACKETS_PER_ACK = 16;
+
+/**
+ * When 1-RTT packets are acknowledged: as the peer asks (draft-ietf-quic-ack-frequency), or else every
+ * second packet (RFC 9000 §13.2.2) and, in a flow with many in a round trip, eight times in each.
+ */
+export class AckSchedule {
+  /** A packet that has been overtaken by this many is reported at once; with 0, none is. */
+  reorderingThreshold = 1;
+
+  #packetsPerAck = MIN_PACKETS_PER_ACK;
+  #delay = DEFAULT_DELAY;
+  /** Of the peer's newest request; -1 before its first. */
+  #sequence = -1;
+  #countingUntil = -Infinity;
+  #counted = 0;
+
+  /** Call for each ack-eliciting packet. `waiting` includes it. */
+  deadline(waiting: number, roundTrip: number, now: number): number {
+    if (this.#sequence >= 0) return waiting >= this.#packetsPerAck ? now : now + this.#delay;
+    if (now >= this.#countingUntil) this.#followFlow(roundTrip, now);
+    this.#counted++;
+    if (waiting >= this.#packetsPerAck) return now;
+    return now + (waiting < MIN_PACKETS_PER_ACK ? DEFAULT_DELAY : Math.min(roundTrip / 4, DEFAULT_DELAY));
+  }
+
+  /** An ACK_FREQUENCY frame; `delay` is in microseconds. */
+  onRequest(sequence: number, threshold: number, delay: number, reorderingThreshold: number): void {
+    if (delay < MIN_ACK_DELAY || delay >= MAX_ACK_DELAY) {
+      throw violation('PROTOCOL_VIOLATION', `an ACK delay of ${delay} microseconds cannot be asked for`);
+    }
+    if (sequence <= this.#sequence) return;
+    this.#sequence = sequence;
+    this.#packetsPerAck = threshold + 1;
+    this.#delay = (DELAY_SHARE * delay) / 1000;
+    this.reorderingThreshold = reorderingThreshold;
+  }
+
+  #followFlow(roundTrip: number, now: number): void {
+    const hasPaused = now >= this.#countingUntil + roundTrip;
+    const share = hasPaused ? 0 : Math.floor(this.#counted / ACKS_PER_ROUND_TRIP);
+    this.#packetsPerAck = Math.min(Math.max(share, MIN_PACKETS_PER_ACK), MAX_PACKETS_PER_ACK);
+    this.#counted = 0;
+    this.#countingUntil = now + roundTrip;
+  }
+}

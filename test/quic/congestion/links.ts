@@ -1,0 +1,63 @@
+/** Downloads across a simulated bottleneck, with timers as coarse as Node's. */
+import { Simulation } from '../../support/simulation.ts';
+import { send } from '../traffic.ts';
+
+export const MIB = 2 ** 20;
+/** The stream bytes of a full packet, over its size on the wire. */
+const PAYLOAD_SHARE = 1440 / 1500;
+
+/** `down` and `up` are further fields of the two Links. */
+export function bottleneck({ mbits, rtt, queueMs, down = {}, up = {}, seed, server = {}, client = {} }) {
+  const simulation = new Simulation({
+    seed,
+    link: { delay: rtt / 2, slot: Math.min(rtt / 40, 0.5) },
+    server,
+    client,
+  });
+  simulation.timerTick = 1;
+  const queueBytes = Math.max(125 * mbits * queueMs, 3000);
+  Object.assign(simulation.down, { bitsPerSecond: mbits * 1e6, queueBytes }, down);
+  Object.assign(simulation.up, up);
+  return simulation;
+}
+
+/** Connects, and has the server run `answer` on a stream. The result follows what arrives. */
+export function startFlow(simulation, answer = (stream) => send(stream, Infinity)) {
+  const flow = { bytes: 0, ended: false };
+  const onConnection = (client) => {
+    flow.stream = client.openStream();
+    flow.stream.onData = (_, start, end) => (flow.bytes += end - start);
+    flow.stream.onEnd = () => (flow.ended = true);
+    flow.stream.end();
+  };
+  Object.assign(flow, simulation.connect({ onConnection }));
+  flow.server.onStream = answer;
+  return flow;
+}
+
+/** From the first packet of the handshake to the last byte. */
+export function download(link, size) {
+  const simulation = bottleneck(link);
+  const start = simulation.now;
+  const flow = startFlow(simulation, (stream) => send(stream, size));
+  simulation.runUntil(() => flow.ended);
+  const { down } = simulation;
+  const [client, server] = [flow.client.stats(), flow.server.stats()];
+  const ms = simulation.now - start;
+  return {
+    ms,
+    mbits: (8 * size) / ms / 1000,
+    queueMs: down.queueDelay / down.packetsCarried,
+    lossShare: server.packetsLost / server.packetsSent,
+    packetsPerAck: client.packetsReceived / client.acksSent,
+    server,
+  };
+}
+
+/** What each flow gets over the next `ms`, as a share of the most that the link could give. */
+export function sharesOver(simulation, flows, ms) {
+  const before = flows.map(({ bytes }) => bytes);
+  simulation.runFor(ms);
+  const most = (PAYLOAD_SHARE * simulation.down.bitsPerSecond * ms) / 8000;
+  return flows.map(({ bytes }, index) => (bytes - before[index]) / most);
+}

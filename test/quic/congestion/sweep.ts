@@ -1,0 +1,64 @@
+/** The grid of links that no controller setting may be tuned away from. `npm run sweep` prints all of it. */
+import { send } from '../traffic.ts';
+import { bottleneck, MIB, sharesOver, startFlow } from './links.ts';
+
+/** The default `maxStreamWindow`, less the quarter that is read before more credit is given. */
+const USABLE_WINDOW = 0.75 * 16 * MIB;
+
+/** With the time that a few packets take on the wire. */
+const roundTrip = ({ rtt, mbits }) => rtt + 48 / mbits;
+/** Long enough for the start to be over, and for a probe of the rate. */
+const settling = (link) => Math.max(20 * roundTrip(link), 100);
+const watching = ({ rtt, mbits }) => Math.max(20 * rtt, Math.min(6000, 120_000 / mbits));
+
+function steady(link) {
+  const simulation = bottleneck(link);
+  const flow = startFlow(simulation);
+  simulation.runFor(settling(link));
+  return sharesOver(simulation, [flow], watching(link))[0];
+}
+
+/** Each gives the share of the link that a download gets. */
+export const CONDITIONS = {
+  clean: steady,
+  'burst loss': (link) => steady({ ...link, down: { loss: 0.002, lossRun: 5 } }),
+  'batched ACKs': (link) => steady({ ...link, up: { slot: 10 } }),
+
+  /** The lesser of the shares while the rate is low, and once it has had time to find the old one again. */
+  'rate drop'(link) {
+    const simulation = bottleneck(link);
+    const flow = startFlow(simulation);
+    simulation.runFor(settling(link));
+    simulation.down.bitsPerSecond /= 10;
+    const slow = { rtt: link.rtt + 10 * link.queueMs, mbits: link.mbits / 10 };
+    const [low] = sharesOver(simulation, [flow], Math.max(10 * roundTrip(slow), 40 * link.rtt, 500));
+    simulation.down.bitsPerSecond *= 10;
+    simulation.runFor(Math.min(100 * roundTrip(link), 4000) + 40 * roundTrip(link));
+    return Math.min(low, sharesOver(simulation, [flow], settling(link))[0]);
+  },
+
+  /** Bursts of four round trips' worth, with pauses between. The share counts the time of the later bursts. */
+  'bursty sender'(link) {
+    const simulation = bottleneck(link);
+    const size = Math.ceil(Math.max(Math.min(4 * 125 * link.mbits * link.rtt, 4 * USABLE_WINDOW), 100_000));
+    const chunk = new Uint8Array(size);
+    let stream;
+    const flow = startFlow(simulation, (opened) => (stream = opened));
+    simulation.runUntil(() => stream);
+    let busyMs = 0;
+    for (let burst = 1; burst <= 6; burst++) {
+      const start = simulation.now;
+      stream.write(chunk);
+      simulation.runUntil(() => flow.bytes === burst * size);
+      if (burst > 3) busyMs += simulation.now - start - link.rtt / 2;
+      simulation.runFor(5 * link.rtt + 100);
+    }
+    return (3 * size) / (0.96 * 125 * link.mbits * busyMs);
+  },
+};
+
+/** The share of what the link and the receive window together allow. */
+export function runCell(condition, { mbits, rtt, queueBdp, congestion }) {
+  const share = CONDITIONS[condition]({ mbits, rtt, queueMs: queueBdp * rtt, server: { congestion } });
+  return share / Math.min(1, USABLE_WINDOW / (125 * mbits * rtt));
+}
