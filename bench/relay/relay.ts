@@ -31,7 +31,7 @@ export interface Crossing {
 type Address = Pick<Peer, 'address' | 'port'>;
 
 /** The least time between two rounds of sending, which leaves the cores to the two ends. */
-const TICK_MS = 0.25;
+const TICK_MS = 0.5;
 /** Shorter datagrams are taken for acknowledgments or a close. */
 const LEAST_DATA = 128;
 const LONG_HEADER = 0x80;
