@@ -12,6 +12,7 @@ const XDP_ZEROCOPY = 1 << 2;
 const XDP_USE_NEED_WAKEUP = 1 << 3;
 const SOL_SOCKET = 1;
 const SO_SNDBUFFORCE = 32;
+const SO_BUSY_POLL = 46;
 const SOL_XDP = 283;
 const XDP_STATISTICS = 7;
 const XDP_OPTIONS = 8;
@@ -113,9 +114,14 @@ export class XskSocket {
     return this.#libc.sendto(this.fd, 0, 0, MSG_DONTWAIT, 0, 0) < 0 ? errno() : 0;
   }
 
-  /** Has the kernel look at the fill ring. */
+  /**
+   * Has the driver look at the fill ring. One round of busy polling runs it here and now: a plain wake-up
+   * raises the wrong interrupt on the igb of Linux 6.18, whose queue then stays deaf.
+   */
   wakeReceive(): void {
+    this.#set(SOL_SOCKET, SO_BUSY_POLL, 1);
     moreLibc().recvfrom(this.fd, 0, 0, MSG_DONTWAIT, 0, 0);
+    this.#set(SOL_SOCKET, SO_BUSY_POLL, 0);
   }
 
   /** Lets one copy-mode system call send `frames`. Returns false where the kernel is too old. */

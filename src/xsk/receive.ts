@@ -24,7 +24,9 @@ export class Receiver {
     this.#socket = socket;
     this.#frameMask = -frameSize;
     for (let index = 0; index < fill.size; index++) this.fill.pushAddress(firstFrame + index * frameSize);
-    this.#publishFill();
+    this.fill.publish();
+    // The ring was empty when the queue was bound, and a driver that found it so may not have asked to be woken.
+    socket.wakeReceive();
   }
 
   /** Describes the oldest frames in `batch`, and returns how many. They stay ours until `recycle`. */
@@ -43,10 +45,6 @@ export class Receiver {
       this.fill.pushAddress(this.rx.address(index) & this.#frameMask);
     this.rx.release(count);
     this.framesReceived += count;
-    this.#publishFill();
-  }
-
-  #publishFill(): void {
     this.fill.publish();
     if (!this.fill.needsWakeup()) return;
     this.systemCalls++;

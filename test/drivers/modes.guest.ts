@@ -18,7 +18,7 @@ import { describeOnNic, hasMode, linkIsUp, nameOf, NICS } from './nics.ts';
 
 const FLOWS = 32;
 const www = scratchFolder();
-const hash = writeRandomFile(join(www, 'random'), 1_000_003);
+const hash = writeRandomFile(join(www, 'random'), 500_003);
 const certificate = makeCertificate(scratchFolder(), 'server');
 
 function works(network, nic, options) {

@@ -69,6 +69,8 @@ export function describeOnNic(name, nic, body, { stack } = {}) {
       host,
       'echo 0 >/proc/sys/net/ipv4/icmp_ratemask',
       ...(nic.pair === 'e1000e' ? [] : [`ethtool -L ${device} combined ${nic.queues}`]),
+      // QEMU's igb offers to cut up UDP GSO sends, and does not.
+      ...(nic.pair === 'igb' ? [`ethtool -K ${device} tx-udp-segmentation off`] : []),
       ...(stack ? [...stack(device), `ip link set ${device} up`] : []),
       `ip address add ${address}/24 broadcast + dev ${host.iface}`,
       `ip link set ${host.iface} up`,

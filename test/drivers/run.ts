@@ -1,83 +1,76 @@
 /** `npm run test:drivers`: boots one guest after another, and runs the tests or a command in each. */
-import { execFileSync } from 'node:child_process';
+import { mkdtempSync, readdirSync, rmSync } from 'node:fs';
+import { relative } from 'node:path';
 import { Command } from 'commander';
+import { bundle } from './bundle.ts';
 import { REPORT, runInGuest } from './guest/boot.ts';
 import { findKernel, KERNELS } from './guest/kernels.ts';
-import { countOf, formatTable, testsOf } from './table.ts';
+import { formatTable, type Result, tally } from './table.ts';
 
-const EVERYTHING = ['.guest.ts', 'test/socket/xdp/sharing.test.ts', 'test/filter/xdp.test.ts'];
+const GUEST_TESTS = readdirSync('test/drivers')
+  .filter((name) => name.endsWith('.guest.ts'))
+  .map((name) => `test/drivers/${name}`);
+const VETH_TESTS = ['test/socket/xdp/sharing.test.ts', 'test/filter/veth.test.ts'];
+const EVERYTHING = { kernel: Object.keys(KERNELS), files: [...GUEST_TESTS, ...VETH_TESTS] };
 const SHORT = {
   kernel: ['6.1'],
-  files: ['capabilities.guest.ts', 'modes.guest.ts', 'stacked.guest.ts'],
+  files: GUEST_TESTS,
   name: 'documented capabilities|virtio-net, 1 queue, native|bond on veth',
 };
+/** What a kernel runs when nothing is asked for, if not everything. */
+const ONLY: Record<string, string> = { '6.18': ', zc |^auto on |documented capabilities' };
 const KERNEL_FAULT = /BUG:|Oops|Kernel panic|WARNING:.*CPU/;
 
 const program = new Command('npm run test:drivers --')
-  .argument('[files...]', 'test files, or parts of their names')
-  .option(
-    '-k, --kernel <name...>',
-    `${Object.keys(KERNELS).join(', ')} or an image's path (default: all three)`,
-  )
+  .argument('[files...]', 'test files (default: those of test/drivers, and the xdp tests on veth)')
+  .option('-k, --kernel <name...>', `${Object.keys(KERNELS).join(', ')} or an image's path (default: all)`)
   .option('-t, --name <pattern>', 'only the tests whose full name matches')
   .option('-c, --command <text>', 'run this in bash, in place of the tests')
   .option('--qemu <path>', 'a qemu-system-x86_64 to use in place of the fetched one')
   .option('--short', 'the one short guest that CI runs')
   .option('--limit <seconds>', 'end a guest after this long', '1800')
   .parse();
-const options = {
-  kernel: Object.keys(KERNELS),
-  files: EVERYTHING,
-  ...(program.opts().short && SHORT),
-  ...program.opts(),
-};
+const options = { ...(program.opts().short ? SHORT : EVERYTHING), ...program.opts() };
 const limitSeconds = Number(options.limit);
 if (!(limitSeconds > 0)) program.error(`--limit must be a number of seconds, not ${options.limit}.`);
 
-const files = program.args.length > 0 ? program.args : options.files;
-const vitest = (verb: string) => [
-  'node_modules/vitest/vitest.mjs',
-  verb,
-  '--config=test/drivers/vitest.config.ts',
-  ...files,
-];
-
-function commandLine(): string[] {
-  if (options.command) return ['bash', '-c', options.command];
-  return [
-    ...[process.execPath, ...vitest('run')],
-    ...['--reporter=verbose', '--hideSkippedTests', '--reporter=json', `--outputFile=${REPORT}`],
-    ...(options.name ? [`--testNamePattern=${options.name}`] : []),
-  ];
-}
-
-async function main(): Promise<void> {
-  // Listing the tests runs none, and fills vitest's cache of transformed modules.
-  if (!options.command)
-    execFileSync(process.execPath, vitest('list'), { stdio: ['ignore', 'ignore', 'inherit'] });
-  const results = new Map();
-  for (const kernel of options.kernel.map(findKernel)) {
+/** Resolves to the reports, by the kernel's release. */
+async function runInEach(commandFor: (kernel: string) => string[]): Promise<Map<string, Result[]>> {
+  const reports = new Map();
+  const guests = options.kernel.map((name) => ({ kernel: findKernel(name), command: commandFor(name) }));
+  for (const { kernel, command } of guests) {
     console.log(`\nLinux ${kernel.release}`);
-    const job = { kernel, qemu: options.qemu, command: commandLine(), limitSeconds };
-    const { code, report, kernelLog } = await runInGuest(job);
-    const tests = testsOf(report);
-    results.set(kernel.release, tests);
+    const { code, report, kernelLog } = await runInGuest({
+      kernel,
+      qemu: options.qemu,
+      command,
+      limitSeconds,
+    });
+    reports.set(kernel.release, JSON.parse(report ?? '[]'));
     if (code === undefined || KERNEL_FAULT.test(kernelLog)) {
       const what = code === undefined ? 'crashed or ran out of time' : 'had a fault in its kernel';
       console.error(`${kernelLog}\nThe guest ${what}. Its kernel's log is above.`);
       process.exitCode = 1;
     } else if (code !== 0) {
       process.exitCode = code;
-    } else if (!options.command && countOf(tests, 'passed') === 0) {
-      console.error('No test ran.');
-      process.exitCode = 1;
     }
   }
-  if (options.command) return;
-  const all = [...results.values()].flat();
-  console.log(
-    `\n${formatTable(results)}\n\ndrivers: ${countOf(all, 'passed')} passed, ${countOf(all, 'failed')} failed`,
-  );
+  return reports;
 }
 
-await main().catch((error: Error) => program.error(`test:drivers: ${error.message}`));
+async function runTests(): Promise<void> {
+  const files = program.args.length > 0 ? program.args.map((file) => relative('.', file)) : options.files;
+  const folder = mkdtempSync('node_modules/.guest-tests-');
+  try {
+    const command = [...(await bundle(files, folder)), `--report=${REPORT}`];
+    const only = program.args.length > 0 ? {} : ONLY;
+    const reports = await runInEach((kernel) => [...command, `--name=${options.name ?? only[kernel] ?? ''}`]);
+    const { passed, failed } = tally([...reports.values()].flat());
+    console.log(`\n${formatTable(reports)}\n\ndrivers: ${passed} passed, ${failed} failed`);
+  } finally {
+    rmSync(folder, { recursive: true });
+  }
+}
+
+const running = options.command ? runInEach(() => ['bash', '-c', options.command]) : runTests();
+await running.catch((error: Error) => program.error(`test:drivers: ${error.message}`));

@@ -8,7 +8,10 @@ const KINDS = {
   bond: (nic) => ['ip link add name top type bond mode active-backup', `ip link set ${nic} down master top`],
   bridge: (nic) => ['ip link add name top type bridge', `ip link set ${nic} master top`],
   VLAN: (nic) => [`ip link add link ${nic} name top type vlan id 7`],
-  macvlan: (nic) => [`ip link add link ${nic} name top type macvlan mode bridge`],
+  macvlan: (nic) => [
+    `ip link add link ${nic} name top type macvlan mode bridge`,
+    `echo 1 >/proc/sys/net/ipv4/conf/${nic}/arp_ignore`,
+  ],
 };
 
 function suite(network) {
@@ -45,3 +48,15 @@ for (const [kind, stack] of Object.entries(KINDS)) {
   describeOnNic(`${kind} on virtio-net`, NICS.virtio4, suite, { stack });
   describeOnLink(`${kind} on veth`, suite, { iface: 'top', connect: (lab) => onVeth(lab, stack) });
 }
+
+describeOnLink(
+  'macvlan whose NIC answers ARP for it',
+  (network) => {
+    it('works, and the doctor has the remedy', async () => {
+      await expectEchoes(network, await network.open(XDP));
+      shell(network.nearHost, doctorOn('top').link.remedy.replaceAll('`', ''));
+      expect(doctorOn('top').link.level).toBe('ok');
+    });
+  },
+  { iface: 'top', connect: (lab) => onVeth(lab, (nic) => KINDS.macvlan(nic).slice(0, 1)) },
+);

@@ -1,8 +1,15 @@
 /** In zero-copy mode the driver receives into our frames, so our faults become the whole interface's. */
 import { expect, it } from 'vitest';
+import { until } from '../socket/network.ts';
 import { describeOnNic, doctorOn, expectEchoes, hasMode, linkIsUp, NICS, shell } from './nics.ts';
 
 const XDP = { backend: 'xdp' };
+
+/** Blocks the event loop while three times as many datagrams come as the smallest fill ring holds. */
+function stallUnderFlood(network, { local }) {
+  const flood = `exec 3>/dev/udp/${local.address}/${local.port}; for _ in {1..1500}; do echo >&3; done`;
+  shell(network.farHost, `bash -c '${flood}'`);
+}
 
 for (const nic of [NICS.virtio, NICS.igb].filter((nic) => hasMode(nic, 'zc'))) {
   describeOnNic(`auto on ${nic.driver}`, nic, (network) => {
@@ -11,11 +18,8 @@ for (const nic of [NICS.virtio, NICS.igb].filter((nic) => hasMode(nic, 'zc'))) {
       const socket = await network.open({ ...XDP, ringScale: 0.125 });
       await linkIsUp(network);
       await expectEchoes(network, socket);
-      // This blocks the event loop, while three times as many datagrams come as the fill ring holds.
-      const flood = `exec 3>/dev/udp/${network.near}/${socket.local.port}; for _ in {1..1500}; do echo >&3; done`;
-      expect(shell(network.farHost, `bash -c '${flood}'`, `ping -c 1 -w 20 ${network.near}`)).toMatch(
-        /1 received/,
-      );
+      stallUnderFlood(network, socket);
+      expect(shell(network.farHost, `ping -c 1 -w 20 ${network.near}`)).toMatch(/1 received/);
       const { rxDropped, rxRingFull } = socket.stats().drops;
       expect(rxDropped + rxRingFull).toBeGreaterThan(0);
     });
@@ -28,6 +32,18 @@ for (const nic of [NICS.virtio, NICS.igb].filter((nic) => hasMode(nic, 'zc'))) {
       const socket = await network.open({ ...XDP, iface: network.iface, ownAddress: `${network.near}/24` });
       expect(socket.mode).toBe('zc');
       await linkIsUp(network);
+      await expectEchoes(network, socket);
+    });
+
+    it('hears again after its fill ring has run dry', async () => {
+      const own = { ...XDP, iface: network.iface, ownAddress: `${network.near}/24`, ringScale: 0.125 };
+      const [flooded, socket] = [await network.open(own), await network.open(own)];
+      await linkIsUp(network);
+      await expectEchoes(network, socket);
+      stallUnderFlood(network, flooded);
+      // More than the ring holds, so the driver has taken frames again.
+      const far = await network.farSocket();
+      await until(() => (far.send('x', flooded.local.port, network.near), flooded.received.length > 600));
       await expectEchoes(network, socket);
     });
 

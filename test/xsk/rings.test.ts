@@ -77,8 +77,13 @@ describe('rings in plain memory', () => {
     expect(device.stats().systemCalls).toBe(0);
   });
 
+  it('wake every queue once its fill ring is first filled, unasked', () => {
+    expect(plainDevice({ queues: 3 }).kernels.map(({ receiveWakeups }) => receiveWakeups)).toEqual([1, 1, 1]);
+  });
+
   it('wake a driver that gave up when the fill ring ran dry', () => {
     const { device, kernel } = plainDevice();
+    kernel.receiveWakeups = 0;
     while (kernel.arrive(60));
     expect(receiveLengths(device)).toHaveLength(8);
     expect(kernel.receiveWakeups).toBe(1);

@@ -24,13 +24,19 @@ function layoutFor({ name, receiveQueues, xdp, hostUse }: Link, mtu: number): Um
   }
 }
 
-function checkState({ up, carrier, mac, addresses, masterName }: Link, dev: string): Finding {
+function checkState({ up, carrier, mac, addresses, masterName, arpRival }: Link, dev: string): Finding {
   if (!up) return problem('it is down', `\`ip link set ${dev} up\``);
   if (!carrier) return problem('it has no carrier', 'check the cable, or bring the other end up');
   if (masterName) {
     return warning(
       `it is a port of ${masterName}, which has the addresses and routes`,
       `use ${masterName} instead`,
+    );
+  }
+  if (arpRival && addresses.length > 0) {
+    return warning(
+      `${arpRival} answers ARP for it too, so datagrams may come by way of the kernel`,
+      `\`sysctl -w ${shellWord(`net/ipv4/conf/${arpRival}/arp_ignore=1`)}\``,
     );
   }
   if (addresses.length > 0) return ok(`up, ${mac}, ${addresses.join(', ')}`);

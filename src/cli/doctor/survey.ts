@@ -35,6 +35,8 @@ export interface Link extends Interface {
   /** IPv4, each with its prefix length. */
   readonly addresses: readonly string[];
   readonly masterName: string | undefined;
+  /** The device under a macvlan, if it answers ARP for the macvlan's addresses too. */
+  readonly arpRival: string | undefined;
   readonly driver: string | undefined;
   readonly xdp: ReturnType<typeof xdpFeatures>;
   /** Why `auto` would not take zero-copy, where the driver has it. */
@@ -74,6 +76,13 @@ export function surveyMachine(): Machine {
   };
 }
 
+function arpRivalOf({ kind, lower }: Interface, all: readonly Interface[]): string | undefined {
+  const below = kind === 'macvlan' ? all.find(({ index }) => index === lower) : undefined;
+  const ignores = (name: string): boolean =>
+    readProc(`sys/net/ipv4/conf/${name}/arp_ignore`, /(\d+)/) !== '0';
+  return below?.usesArp && !['all', below.name].some(ignores) ? below.name : undefined;
+}
+
 /** The interface of that name, or else every Ethernet one. */
 export function surveyLinks(name?: string): Link[] {
   const all = listInterfaces();
@@ -85,6 +94,7 @@ export function surveyLinks(name?: string): Link[] {
       .filter(({ interfaceIndex }) => interfaceIndex === iface.index)
       .map(({ address, prefixLength }) => `${address}/${prefixLength}`),
     masterName: all.find(({ index }) => index === iface.master)?.name,
+    arpRival: arpRivalOf(iface, all),
     driver: driverOf(iface.name),
     xdp: xdpFeatures(iface.index),
     hostUse: hostUseOf(iface.index),

@@ -40,7 +40,7 @@ function script({ command }: Job): string {
 function machineFlags(folder: string, { image }: Kernel, initramfs: string): string[] {
   const escaped = folder.replaceAll(',', ',,');
   return [
-    ...'-M q35 -accel tcg -cpu max -smp 2 -m 3G -nodefaults -display none -no-reboot'.split(' '),
+    ...'-M q35 -accel tcg -cpu max -smp 1 -m 3G -nodefaults -display none -no-reboot'.split(' '),
     ...['-kernel', image, '-initrd', initramfs, '-append', 'console=ttyS0 loglevel=5 panic=-1'],
     ...['-serial', `file:${join(folder, 'kernel.log')}`, '-serial', 'stdio'],
     ...['-virtfs', 'local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap'],

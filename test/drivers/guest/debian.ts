@@ -60,6 +60,12 @@ export class Apt {
     return this.#run('apt-cache', 'depends', name).match(/(?<=Depends: )[\w.+-]+/g) ?? [];
   }
 
+  /** The names that match, lowest version first. */
+  search(pattern: string): string[] {
+    const names = this.#run('apt-cache', 'search', '--names-only', pattern).match(/^\S+/gm) ?? [];
+    return names.sort(new Intl.Collator('en', { numeric: true }).compare);
+  }
+
   download(...names: string[]): void {
     this.#run('apt-get', 'download', ...names);
   }

@@ -4,11 +4,13 @@ import { dirname, join, resolve } from 'node:path';
 import { type Apt, cached } from './debian.ts';
 import { depmod } from './tools.ts';
 
-/** The suite whose own kernel each is. */
-export const KERNELS: Record<string, string> = {
-  '6.1': 'bookworm',
-  '6.12': 'trixie',
-  newest: 'trixie-backports',
+/** Each is its suite's default kernel, or else the suite's last of a `series`. */
+export const KERNELS: Record<string, { suite: string; series?: string }> = {
+  '6.1': { suite: 'bookworm' },
+  '6.12': { suite: 'trixie' },
+  // Its igb wakes the wrong queue in zero-copy mode.
+  '6.18': { suite: 'trixie-backports', series: '6[.]18[.][0-9]+' },
+  newest: { suite: 'trixie-backports' },
 };
 
 /** The x86 boot protocol: where the header points to the version text, and what that is counted from. */
@@ -35,8 +37,12 @@ function kernelAt(image: string): Kernel {
   return { image, release, modules };
 }
 
-function unpackKernel(apt: Apt, root: string): void {
-  const image = apt.dependencies('linux-image-amd64').find((name) => name.startsWith('linux-image-'))!;
+function unpackKernel(apt: Apt, root: string, series?: string): void {
+  const names = series
+    ? apt.search(`^linux-image-${series}[+]deb[0-9]+-amd64$`)
+    : apt.dependencies('linux-image-amd64');
+  const image = names.findLast((name) => name.startsWith('linux-image-'));
+  if (!image) throw new Error('Debian does not offer that kernel. Name the others with --kernel.');
   // Later kernels are split into several packages.
   apt.download(image, ...apt.dependencies(image).filter((name) => /^linux-(binary|modules)-/.test(name)));
   apt.unpackInto(root);
@@ -48,7 +54,8 @@ function unpackKernel(apt: Apt, root: string): void {
 /** One of KERNELS, which is fetched if need be, or the path of an image. */
 export function findKernel(nameOrPath: string): Kernel {
   if (Object.hasOwn(KERNELS, nameOrPath)) {
-    const root = cached(`linux-${nameOrPath}`, KERNELS[nameOrPath], unpackKernel);
+    const { suite, series } = KERNELS[nameOrPath];
+    const root = cached(`linux-${nameOrPath}`, suite, (apt, root) => unpackKernel(apt, root, series));
     const [release] = readdirSync(join(root, 'lib/modules'));
     return kernelAt(
       [`boot/vmlinuz-${release}`, `lib/modules/${release}/vmlinuz`]
