@@ -1,5 +1,6 @@
 /** Runs a standard `Request → Response` handler on the stream interface. */
-import { SinkWriter, SourceReader } from '../../quic/streams/web-streams.ts';
+import { SinkWriter } from '../../quic/streams/sink-writer.ts';
+import { SourceReader } from '../../quic/streams/source-reader.ts';
 import type { SocketAddress } from '../../socket/contract.ts';
 import type { ServerStream, StreamHandler } from '../api.ts';
 import { Http3Error } from '../errors.ts';

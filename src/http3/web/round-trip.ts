@@ -1,6 +1,7 @@
 /** One request of a `fetch`, from the pool to the response's header. */
 import { toError } from '../../common/errors.ts';
-import { SinkWriter, SourceReader } from '../../quic/streams/web-streams.ts';
+import { SinkWriter } from '../../quic/streams/sink-writer.ts';
+import { SourceReader } from '../../quic/streams/source-reader.ts';
 import type { Http3Client, IncomingHeaders } from '../api.ts';
 import type { ClientOptions } from '../client.ts';
 import { Http3Error, networkError } from '../errors.ts';
