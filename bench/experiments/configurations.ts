@@ -1,5 +1,5 @@
 /** The study's configuration names, and what each one switches. */
-import type { CryptoProviderName } from '../../src/quic/index.ts';
+import type { CongestionName, CryptoProviderName } from '../../src/quic/index.ts';
 import { type ChecksumMode, MAX_BATCH, type NetworkOptions, type XdpMode } from '../../src/socket/options.ts';
 import type { Features } from '../agent/offloads.ts';
 import { invalidOption } from '../errors.ts';
@@ -7,7 +7,7 @@ import { invalidOption } from '../errors.ts';
 export interface StackOptions extends NetworkOptions {
   crypto?: CryptoProviderName;
   /** Default: ringstack's own default, and CUBIC for a peer. */
-  congestion?: 'bbr' | 'cubic';
+  congestion?: CongestionName;
   /** Go through `serve({ fetch })` and `fetch()`, instead of the stream interface. */
   web?: boolean;
 }

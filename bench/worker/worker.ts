@@ -78,7 +78,13 @@ export class Worker {
     const socket = await openSocket({ ...options, remote: to.address, remotePort: to.port });
     this.#socket = socket;
     this.#origin = `https://${to.address}:${to.port}`;
-    this.#clientOptions = { ...trust, socket, crypto, cipherSuites: ['TLS_AES_128_GCM_SHA256'] };
+    this.#clientOptions = {
+      ...trust,
+      socket,
+      crypto,
+      congestion: options.congestion,
+      cipherSuites: ['TLS_AES_128_GCM_SHA256'],
+    };
     this.#web = options.web ?? false;
     return `${socket.backend} ${socket.mode}, ${crypto}`;
   }
