@@ -1,4 +1,3 @@
-import tls from 'node:tls';
 import { clientScript } from './client-script.ts';
 import { Handshake } from './handshake.ts';
 import { canonicalHost } from './host.ts';
@@ -6,7 +5,7 @@ import { refuseUnsupported, UNSUPPORTED_BY_CLIENTS } from './node-options.ts';
 import type { ClientSettings } from './offer.ts';
 import { settingsFrom, type TlsOptions } from './options.ts';
 import { decodeSession, type SavedSession } from './saved-session.ts';
-import { type IdentityCheck, runIdentityCheck } from './server-identity.ts';
+import { type IdentityCheck, identityRules, runIdentityCheck } from './server-identity.ts';
 import { invalidOption, TlsError, type TlsSessionFactory } from './session.ts';
 import { trustFrom, type TrustOptions } from './trust-options.ts';
 
@@ -37,8 +36,8 @@ export function clientTls(options: ClientTlsOptions): TlsSessionFactory {
     if (value !== undefined && typeof value !== 'function')
       throw invalidOption(`${name} must be a function.`);
 
-  const ownCheck = checkServerIdentity === tls.checkServerIdentity ? undefined : checkServerIdentity;
-  const verify: ClientSettings['verify'] = (chain) => trust.check(chain, ownCheck ? undefined : host);
+  const { checksName, ownCheck } = identityRules(checkServerIdentity, trust.verifies);
+  const verify: ClientSettings['verify'] = (chain) => trust.check(chain, checksName ? host : undefined);
   const settings: ClientSettings = {
     ...settingsFrom(options),
     host,

@@ -1,7 +1,7 @@
 /** Whether a certificate that is sound is also that of the server that we meant. */
 import type { X509Certificate } from 'node:crypto';
 import { isIP } from 'node:net';
-import type { DetailedPeerCertificate } from 'node:tls';
+import tls, { type DetailedPeerCertificate } from 'node:tls';
 import { toError } from '../common/errors.ts';
 import { refuse } from './refusals.ts';
 
@@ -20,6 +20,25 @@ export function checkHost(leaf: X509Certificate, host: string): void {
   const has = (name: string): boolean => leaf.checkHost(name, { wildcards: false }) !== undefined;
   if (isIP(host) ? leaf.checkIP(host) : spellingsOf(host).some(has)) return;
   throw refuse('WRONG_HOST', `not ${host} but ${leaf.subjectAltName ?? leaf.subject}`);
+}
+
+/** A program may have replaced it before this module loaded, so it is known by Node's error code in its source. */
+const nodeCheck = [tls.checkServerIdentity].find((check) =>
+  String(check).includes('new ERR_TLS_CERT_ALTNAME_INVALID('),
+);
+
+/**
+ * `checkHost` stands in for Node's own check. What a program has put in its place as `tls.checkServerIdentity`
+ * is node:tls's default. It is asked too, but only one that is `given` switches `checkHost` off.
+ */
+export function identityRules(
+  given: IdentityCheck | undefined,
+  verifies: boolean,
+): { checksName: boolean; ownCheck?: IdentityCheck } {
+  if (given && given !== tls.checkServerIdentity && given !== nodeCheck)
+    return { checksName: false, ownCheck: given };
+  const check = given ?? tls.checkServerIdentity;
+  return { checksName: true, ownCheck: verifies && check !== nodeCheck ? check : undefined };
 }
 
 /** Anything that `check` throws or returns refuses the server, so a promise does too. */

@@ -136,6 +136,10 @@ export class Trust {
     this.#validator = validator;
   }
 
+  get verifies(): boolean {
+    return this.#validator !== undefined;
+  }
+
   /** The leaf as node:tls shows it, linked to its issuers. */
   describe(chain: readonly Uint8Array[]): DetailedPeerCertificate {
     const described = (this.#validator ?? withoutAnchors()).describe(parseChain(chain).certificates);

@@ -6,6 +6,7 @@ import tls from 'node:tls';
 import { promisify } from 'node:util';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { hasPartialChains } from '../../src/tls/anchors.ts';
+import { identityRules } from '../../src/tls/server-identity.ts';
 import { makeCa, makeCertificate, writeCertificate, x509 } from '../support/certificates.ts';
 import { scratchFolder } from '../support/programs.ts';
 import { describeWith } from '../support/requirements.ts';
@@ -142,6 +143,24 @@ describe('checkServerIdentity', () => {
   ])('%s', async (_, client, checkServerIdentity, expected) => {
     const options = { ca, ...client, checkServerIdentity };
     expect(await verdicts({ cert, key }, options)).toEqual(both(expected));
+  });
+
+  it('is obeyed when a program has put its own in the place of tls.checkServerIdentity', async () => {
+    const original = tls.checkServerIdentity;
+    onTestFinished(() => void (tls.checkServerIdentity = original));
+    const pin = (tls.checkServerIdentity = () => new Error('wrong pin'));
+    expect(await verdicts({ cert, key }, { ca })).toEqual(both(false));
+    expect(await verdicts({ cert, key }, { ca, checkServerIdentity: pin })).toEqual(both(false));
+    expect(await verdicts({ cert, key }, { rejectUnauthorized: false })).toEqual(both(true));
+    expect(weAccept({ cert, key }, { ca, checkServerIdentity: original })).toBe(true);
+    tls.checkServerIdentity = () => undefined;
+    expect(refusal({ ca, servername: 'other.test' })).toBe('ERR_TLS_CERT_WRONG_HOST');
+  });
+
+  it("leaves names to our stricter check when it is Node's own", () => {
+    const { checkServerIdentity } = tls;
+    for (const given of [undefined, checkServerIdentity])
+      expect(identityRules(given, true)).toEqual({ checksName: true });
   });
 
   it('is obeyed when resuming and when insecure, and its leniency does not outlive it', () => {

@@ -18,7 +18,7 @@ export function openNative(
   remote?: string,
 ): NativeSocket | Promise<NativeSocket> {
   if (isIP(address) !== FAMILIES[given.type].family) throw systemError('bind', 'EINVAL', address, port);
-  const options = { ...given, address, port, remote, reuseAddress: given.reuseAddr };
+  const options = { ...given, address, port, remote, remotePort: undefined, reuseAddress: given.reuseAddr };
   const fail = (error: unknown): never => {
     throw inNodeForm(error, 'bind', address, port);
   };

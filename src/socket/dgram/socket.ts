@@ -67,7 +67,10 @@ export const Socket: typeof DgramSocket = function Socket(
   const options = (typeof args[0] === 'object' ? (args[0] ?? {}) : { type: args[0] }) as SocketOptions;
   const backend = chooseBackend(options);
   // Whether the back end has the socket's family is left to `bind`: some packages make one of each as they load.
-  checkOptions({ ...options, address: undefined, port: undefined }, backend);
+  checkOptions(
+    { ...options, address: undefined, port: undefined, remote: undefined, remotePort: undefined },
+    backend,
+  );
   const refused = backend !== 'dgram' && UNSUPPORTED_OPTIONS.find((name) => Reflect.get(options, name));
   if (refused) throw unsupported(refused, 'such option');
 

@@ -57,6 +57,12 @@ function anywhere(network, { create, bound, family, any }) {
     }
   });
 
+  it("takes no notice of a program's own keys among the options", async () => {
+    const socket = await bound({ address: 'here', port: 'any', remote: 'example.test', remotePort: 53 });
+    socket.send('x', socket.port, near);
+    expect(String((await once(socket, 'message'))[0])).toBe('x');
+  });
+
   it('emits EADDRINUSE, and can bind again after it', async () => {
     const { port } = await bound();
     const socket = create();
