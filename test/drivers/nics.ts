@@ -36,7 +36,7 @@ export function hasMode(nic, mode) {
 /** Runs shell commands in the namespace of `host`, in one process, since each costs much here. */
 export function shell(host, ...commands) {
   const command = ['netns', 'exec', host.namespace, 'sh', '-ec', commands.join('\n')];
-  return execFileSync('ip', command, { encoding: 'utf8', stdio: 'pipe' });
+  return execFileSync('ip', command, { encoding: 'utf8', stdio: 'pipe', timeout: 60_000 });
 }
 
 /** Waits until both ends have a carrier. Attaching a program resets some links. */

@@ -11,7 +11,8 @@ function stallUnderFlood(network, { local }) {
   shell(network.farHost, `bash -c '${flood}'`);
 }
 
-for (const nic of [NICS.virtio, NICS.igb].filter((nic) => hasMode(nic, 'zc'))) {
+// On the cable of NICS.virtio a sender waits for a stalled receiver, so the flood would never end.
+for (const nic of [NICS.virtio4, NICS.igb].filter((nic) => hasMode(nic, 'zc'))) {
   describeOnNic(`auto on ${nic.driver}`, nic, (network) => {
     it('leaves the host its traffic while the process is stalled', async () => {
       expect(doctorOn(network.iface).driver.text).toMatch(/auto takes native/);

@@ -4,6 +4,7 @@ import { once } from 'node:events';
 import { existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { createInterface } from 'node:readline';
 import { shellWord } from '../../../src/cli/doctor/findings.ts';
 import { makeInitramfs } from './initramfs.ts';
 import type { Kernel } from './kernels.ts';
@@ -75,8 +76,9 @@ export async function runInGuest(job: Job): Promise<Outcome> {
     );
     child.stdout.pipe(process.stdout);
     // QEMU warns of every hub that leads nowhere, which is the point of ours.
-    child.stderr.on('data', (text) =>
-      process.stderr.write(String(text).replace(/.*hub \d+ is not conn.*\n/g, '')),
+    createInterface(child.stderr).on(
+      'line',
+      (line) => /hub \d+ is not connected/.test(line) || console.error(line),
     );
     await once(child, 'close');
     const code = read('exchange/code');
