@@ -25,5 +25,9 @@ const UNSUPPORTED = { ...UNSUPPORTED_BY_CLIENTS, ...UNSUPPORTED_BY_HTTP_CLIENTS 
 /** Those of `init` that shape a connection. Refusing comes first, as a shared connection is not checked again. */
 export function connectionOptionsIn(init: object): ClientOptions {
   refuseUnsupported({ ...init, alpn: [ALPN] }, UNSUPPORTED);
-  return Object.fromEntries(Object.entries(init).filter(([name]) => Object.hasOwn(CONNECTION_OPTIONS, name)));
+  const ours = Object.entries(init).filter(([name]) => Object.hasOwn(CONNECTION_OPTIONS, name));
+  // A pool outlives the call: a CA that is added to the caller's list later must not be trusted by it.
+  return Object.fromEntries(
+    ours.map(([name, value]) => [name, Array.isArray(value) ? value.slice() : value]),
+  );
 }

@@ -4,6 +4,8 @@ import { once } from 'node:events';
 import { brotliCompressSync, deflateRawSync, deflateSync, gzipSync } from 'node:zlib';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { fetch, generatedBytes, generatedFiles } from '../../../src/http3/index.ts';
+import { poolFor } from '../../../src/http3/web/origins.ts';
+import { selfSignedCertificate } from '../../../src/tls/self-signed.ts';
 import { start as run, sha256, sha256OfStream } from '../../support/programs.ts';
 import { ca, deferred, endless, settled, start } from '../support.ts';
 
@@ -356,6 +358,17 @@ describe('the connection pool', () => {
     expect(server.stats().accepted).toBe(1);
     await server.fetch('/', { backend: 'dgram' });
     expect(server.stats().accepted).toBe(2);
+  });
+
+  it("does not let a later change to the caller's list of CAs into a pool", async () => {
+    const server = await start({ fetch: () => new Response('trusted') });
+    const { cert: stranger } = await selfSignedCertificate(['localhost']);
+    const list = [stranger];
+    poolFor(server.url, { ca: list });
+    list.push(ca);
+    await expect(server.fetch('/', { ca: [stranger] })).rejects.toMatchObject({
+      code: expect.stringMatching(/^ERR_TLS_CERT_/),
+    });
   });
 
   it('finds a server that has restarted', async () => {
