@@ -3,6 +3,7 @@ import { Cubic } from '../../../src/quic/congestion/cubic.ts';
 import { makeServerCertificate } from '../../support/certificates.ts';
 import { Simulation } from '../../support/simulation.ts';
 import { answerWith, request } from '../traffic.ts';
+import * as links from './links.ts';
 
 // Which flow a full queue hits is chaotic. These two fix the last random inputs, so that a run repeats:
 // which packet numbers are skipped, and the length of signatures.
@@ -42,8 +43,8 @@ describe('on 100 Mbit/s with a 50 ms round trip and a queue of one bandwidth-del
     const second = request(simulation.connect().client);
     simulation.runFor(20_000);
     const before = [first.bytes, second.bytes];
-    simulation.runFor(60_000);
-    const [a, b] = [first, second].map(({ bytes }, index) => shareOfLink(bytes - before[index], 60_000));
+    simulation.runFor(100_000);
+    const [a, b] = [first, second].map(({ bytes }, index) => shareOfLink(bytes - before[index], 100_000));
     const jainsIndex = (a + b) ** 2 / (2 * (a * a + b * b));
     expect(a + b).toBeGreaterThan(0.9);
     expect(jainsIndex).toBeGreaterThan(0.95);
@@ -110,4 +111,12 @@ describe('the congestion window', () => {
     expect(windowAt.get(Math.round(k / 100)) / peak).toBeCloseTo(1, 2);
     expect(cubic.window / peak).toBeCloseTo(1.3, 1);
   });
+});
+
+it('HyStart++ ends slow start when the round trip grows, before a deep queue overflows', () => {
+  const simulation = links.bottleneck({ mbits: 20, rtt: 40, queueMs: 600, server: { congestion: 'cubic' } });
+  const { server } = links.startFlow(simulation);
+  simulation.runFor(3000);
+  expect(server.stats().packetsLost).toBe(0);
+  expect(server.stats().smoothedRttMs).toBeGreaterThan(40 + 4);
 });

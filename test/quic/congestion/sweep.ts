@@ -1,5 +1,4 @@
-/** The grid of links that no controller setting may be tuned away from. `npm run sweep` prints all of it. */
-import { send } from '../traffic.ts';
+/** The grid of links that congestion control is judged on. */
 import { bottleneck, MIB, sharesOver, startFlow } from './links.ts';
 
 /** The default `maxStreamWindow`, less the quarter that is read before more credit is given. */
@@ -31,7 +30,11 @@ export const CONDITIONS = {
     simulation.runFor(settling(link));
     simulation.down.bitsPerSecond /= 10;
     const slow = { rtt: link.rtt + 10 * link.queueMs, mbits: link.mbits / 10 };
-    const [low] = sharesOver(simulation, [flow], Math.max(10 * roundTrip(slow), 40 * link.rtt, 500));
+    const [low] = sharesOver(
+      simulation,
+      [flow],
+      Math.max(Math.min(10 * roundTrip(slow), 1e6 / slow.mbits), 40 * link.rtt, 500),
+    );
     simulation.down.bitsPerSecond *= 10;
     simulation.runFor(Math.min(100 * roundTrip(link), 4000) + 40 * roundTrip(link));
     return Math.min(low, sharesOver(simulation, [flow], settling(link))[0]);
@@ -61,4 +64,15 @@ export const CONDITIONS = {
 export function runCell(condition, { mbits, rtt, queueBdp, congestion }) {
   const share = CONDITIONS[condition]({ mbits, rtt, queueMs: queueBdp * rtt, server: { congestion } });
   return share / Math.min(1, USABLE_WINDOW / (125 * mbits * rtt));
+}
+
+/** Below this a cell has collapsed. Packets leave a timer tick at a time, which a queue of 2 ms or less may not hold. */
+export function leastShare({ mbits, rtt, queueBdp }) {
+  const queueMs = queueBdp * rtt;
+  return queueMs <= 2 || 125 * mbits * queueMs <= 3000 ? 0.15 : 0.6;
+}
+
+export function* cells(rates, roundTrips) {
+  for (const mbits of rates)
+    for (const rtt of roundTrips) for (const queueBdp of [0.1, 1, 20]) yield { mbits, rtt, queueBdp };
 }

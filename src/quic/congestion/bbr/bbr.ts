@@ -9,32 +9,18 @@ import {
 import { BETA, Bounds, HEADROOM, isTooLossy } from './bounds.ts';
 import type { Burst } from './delivery-rate.ts';
 import { PathModel } from './model.ts';
-
-interface Phase {
-  readonly pacingGain: number;
-  readonly windowGain: number;
-  /** It sends faster than it knows to be safe, or prepares to. */
-  readonly isProbing: boolean;
-}
-
-const STARTUP: Phase = { pacingGain: 2.77, windowGain: 2, isProbing: true };
-const DRAIN: Phase = { pacingGain: 0.5, windowGain: 2, isProbing: false };
-const DOWN: Phase = { pacingGain: 0.9, windowGain: 2, isProbing: false };
-const CRUISE: Phase = { pacingGain: 1, windowGain: 2, isProbing: false };
-const REFILL: Phase = { pacingGain: 1, windowGain: 2, isProbing: true };
-const UP: Phase = { pacingGain: 1.25, windowGain: 2.25, isProbing: true };
-const PROBE_RTT: Phase = { pacingGain: 1, windowGain: 0.5, isProbing: false };
+import { CRUISE, DOWN, DRAIN, type Phase, PROBE_RTT, REFILL, STARTUP, UP } from './phases.ts';
 
 const PACING_MARGIN = 0.99;
 const MIN_PIPE_PACKETS = 4;
 /** Each end works in turns of about a timer tick, so this much is in flight however short the path. */
 const QUANTUM_MS = 1;
 const QUANTA_IN_FLIGHT = 3;
-/** Two rounds in which a choked path delivers less than this share of the known rate replace that rate. */
-const COLLAPSE_SHARE = 0.4;
 const MAX_DRAIN_ROUNDS = 3;
 const MAX_ROUNDS_BETWEEN_PROBES = 63;
 const PROBE_RTT_DURATION = 200;
+/** However long a round takes, some must measure the rate. */
+const MIN_ROUNDS_BETWEEN_PROBE_RTTS = 3;
 /** Each further round with an ECN mark takes this much off the flight. */
 const ECN_BETA = 0.9;
 
@@ -50,6 +36,7 @@ export class Bbr implements CongestionController<Burst> {
   #hasFilledPipe = false;
   #pacingRate = 0;
   #isRestarting = false;
+  #isAfterOutage = false;
   #windowBeforeCut = 0;
 
   #nextProbeAt = 0;
@@ -59,11 +46,12 @@ export class Bbr implements CongestionController<Burst> {
   #isProbeEnding = false;
   #lastProbeLost = false;
   #lastProbeWasCautious = false;
+  #hasFinishedCycle = false;
   #probeRttEndsAt = Infinity;
+  #probeRttRound = -Infinity;
 
   #recoveryStart = -Infinity;
   #phaseBeforeLoss: Phase | undefined;
-  #chokedRate = 0;
 
   constructor(path: PathState) {
     this.#path = path;
@@ -103,7 +91,7 @@ export class Bbr implements CongestionController<Burst> {
 
   onAcked({ bytes, newestStamp: newest }: Acknowledged<Burst>, now: number): void {
     const model = this.#model;
-    model.onAcked(bytes, newest, now);
+    model.onAcked(bytes, newest, newest.inFlight <= this.#probeRttWindow(), now);
     if (this.#bounds.onAcked(newest, now)) this.#endLossRound();
     model.measureBunching(bytes, this.#bandwidth, this.window, !this.#hasFilledPipe, now);
     if (this.#hasFilledPipe) this.#adaptLongTerm(bytes, newest);
@@ -111,7 +99,9 @@ export class Bbr implements CongestionController<Burst> {
     if (model.isRttStale && this.#mayProbeRtt()) this.#startProbeRtt();
     this.#isRestarting = false;
     this.#pace(this.#phase.pacingGain);
-    this.#sizeWindow(bytes);
+    // The ACK that ends an outage tells of packets from before it.
+    this.#sizeWindow(this.#isAfterOutage ? 0 : bytes);
+    this.#isAfterOutage = false;
   }
 
   onLost(size: number, sentAt: number, burst: Burst, now: number): void {
@@ -128,6 +118,7 @@ export class Bbr implements CongestionController<Burst> {
 
   onPersistentCongestion(): void {
     this.window = this.#minWindow;
+    this.#isAfterOutage = true;
   }
 
   onSpuriousLoss(): void {
@@ -182,19 +173,7 @@ export class Bbr implements CongestionController<Burst> {
     } else if (!this.#phase.isProbing && lostBytes > 0 && (hasQueue || isHeavy)) {
       bounds.cutShortTerm(this.#model.maxBandwidth.value, this.window);
     }
-    this.#followCollapse();
     bounds.startRound();
-  }
-
-  /** The filter forgets a rate only after two probes, and a path that lost most of it may never finish one. */
-  #followCollapse(): void {
-    const { latestRate, latestVolume, lostBytes, leastRtt } = this.#bounds;
-    const { maxBandwidth } = this.#model;
-    const fillsQueue = leastRtt > 2 * this.#path.rtt.minimum + QUANTUM_MS && 4 * latestVolume > this.window;
-    const isChoked =
-      (fillsQueue || 2 * lostBytes > latestVolume) && latestRate < COLLAPSE_SHARE * maxBandwidth.value;
-    if (isChoked && this.#chokedRate > 0) maxBandwidth.reset(Math.max(latestRate, this.#chokedRate));
-    this.#chokedRate = isChoked ? latestRate : 0;
   }
 
   #abandonProbe(flight: number, now: number): void {
@@ -213,6 +192,7 @@ export class Bbr implements CongestionController<Burst> {
     if (this.#isProbeEnding && model.isRoundStart) {
       this.#isProbeEnding = this.#hearsProbe = false;
       if (!newest.isAppLimited) model.maxBandwidth.advance();
+      this.#hasFinishedCycle ||= !newest.isAppLimited;
       if (this.#lastProbeWasCautious && !this.#lastProbeLost) return this.#startRefill();
     }
     if (this.#wasTooLossy(newest)) return;
@@ -316,10 +296,14 @@ export class Bbr implements CongestionController<Burst> {
   /** A probe that has found no queue yet has none to drain, and on a long path it would never get to finish. */
   #mayProbeRtt(): boolean {
     if (this.#isRestarting || this.#phase === PROBE_RTT) return false;
+    if (this.#model.round < this.#probeRttRound + MIN_ROUNDS_BETWEEN_PROBE_RTTS) return false;
     return !this.#phase.isProbing || this.#showsQueue(this.#path.rtt.latest);
   }
 
   #startProbeRtt(): void {
+    // Where every cycle is cut short here, the old rate must still be forgotten.
+    if (this.#hasFilledPipe && !this.#hasFinishedCycle) this.#model.maxBandwidth.advance();
+    this.#hasFinishedCycle = false;
     this.#windowBeforeCut = this.window;
     this.#probeRttEndsAt = Infinity;
     this.#hearsProbe = this.#isProbeEnding = this.#lastProbeWasCautious = false;
@@ -342,6 +326,7 @@ export class Bbr implements CongestionController<Burst> {
   #endProbeRttIfDue(now: number): void {
     if (now <= this.#probeRttEndsAt) return;
     this.#model.onRttProbed(now);
+    this.#probeRttRound = this.#model.round;
     this.#bounds.liftShortTerm();
     this.window = Math.max(this.window, this.#windowBeforeCut);
     if (this.#hasFilledPipe) this.#startDown(now);

@@ -3,8 +3,13 @@ import { type Burst, DeliveryRate } from './delivery-rate.ts';
 const PROBE_RTT_INTERVAL = 5000;
 const MIN_RTT_LIFETIME = 10_000;
 const EXTRA_ACKED_ROUNDS = 10;
-const PLATEAU_GROWTH = 1.25;
+/** The draft has 1.25, with which a newcomer to a full link stops at a quarter of it. */
+const PLATEAU_GROWTH = 1.1;
 const PLATEAU_ROUNDS = 3;
+/** A path has lost its rate when it delivers less than this share, for longer than a stall takes to clear. */
+const COLLAPSE_SHARE = 0.4;
+const COLLAPSE_ROUND_TRIPS = 4;
+const COLLAPSE_MS = 100;
 
 /** The largest value of this period and the last. */
 class RecentMaximum {
@@ -51,6 +56,7 @@ export class PathModel {
   #minRttAt = 0;
   #recentRtt = Infinity;
   #recentRttAt = Infinity;
+  #chokedSince = Infinity;
   #bunchStartedAt = 0;
   #bunchBytes = 0;
 
@@ -58,8 +64,9 @@ export class PathModel {
     return this.flatRounds >= PLATEAU_ROUNDS;
   }
 
-  onAcked(bytes: number, newest: Burst, now: number): void {
-    this.#addRtt(now - newest.sentAt, now);
+  /** `wasDrained`: so little was in flight with `newest` that we caused no queue. */
+  onAcked(bytes: number, newest: Burst, wasDrained: boolean, now: number): void {
+    this.#addRtt(now - newest.sentAt, wasDrained, now);
     this.delivery.onAcked(bytes, newest, this.minRtt, now);
     const { rate } = this.delivery;
     this.isRoundStart = newest.delivered >= this.#roundEndsAt;
@@ -68,6 +75,7 @@ export class PathModel {
       this.round++;
     }
     if (!newest.isAppLimited || rate >= this.maxBandwidth.value) this.maxBandwidth.add(rate);
+    this.#followCollapse(newest, now);
 
     if (!this.isRoundStart || newest.isAppLimited || this.hasPlateaued) return;
     if (rate >= this.#plateauRate * PLATEAU_GROWTH) this.seekPlateau(rate);
@@ -101,13 +109,26 @@ export class PathModel {
     this.#recentRttAt = now;
   }
 
-  #addRtt(rtt: number, now: number): void {
+  /** The maximum forgets a rate only after two probes, and a path that lost most of it may never finish one. */
+  #followCollapse(newest: Burst, now: number): void {
+    const { rate, volume, lost } = this.delivery;
+    const known = this.maxBandwidth.value;
+    const fillsQueue = now - newest.sentAt > 2 * this.minRtt && 4 * newest.inFlight > known * this.minRtt;
+    const isChoked =
+      rate > 0 && rate < COLLAPSE_SHARE * known && (fillsQueue || 2 * (lost - newest.lost) > volume);
+    this.#chokedSince = isChoked ? Math.min(this.#chokedSince, now) : Infinity;
+    if (now - this.#chokedSince > Math.max(COLLAPSE_ROUND_TRIPS * this.minRtt, COLLAPSE_MS))
+      this.maxBandwidth.reset(rate);
+  }
+
+  #addRtt(rtt: number, wasDrained: boolean, now: number): void {
     this.isRttStale = now > this.#recentRttAt + PROBE_RTT_INTERVAL;
     if (rtt < this.#recentRtt || this.isRttStale) {
       this.#recentRtt = rtt;
       this.#recentRttAt = now;
     }
-    if (this.#recentRtt < this.minRtt || now > this.#minRttAt + MIN_RTT_LIFETIME) {
+    // Our own queue must not pass for a longer path, or the window would grow with it, without end.
+    if (this.#recentRtt < this.minRtt || (wasDrained && now > this.#minRttAt + MIN_RTT_LIFETIME)) {
       this.minRtt = this.#recentRtt;
       this.#minRttAt = this.#recentRttAt;
     }

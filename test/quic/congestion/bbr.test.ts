@@ -1,0 +1,120 @@
+import { describe, expect, it, vi } from 'vitest';
+import { transportSettings } from '../../../src/quic/options.ts';
+import { answerWith, request } from '../traffic.ts';
+import { bottleneck, download, MIB, sharesOver, startFlow } from './links.ts';
+
+// The waits between probes follow a seed, so that a run repeats.
+vi.mock('node:crypto', async (original) => {
+  const random = (await import('../../support/simulated-network.ts')).seededRandom(1);
+  return { ...(await original()), randomInt: (below) => Math.floor(random() * below) };
+});
+
+const LINK = { mbits: 20, rtt: 40, queueMs: 40 };
+
+function steadyShare(link, ms = 6000) {
+  const simulation = bottleneck(link);
+  const flow = startFlow(simulation);
+  simulation.runFor(1000);
+  return sharesOver(simulation, [flow], ms)[0];
+}
+
+describe('BBR', () => {
+  it('is the default, and an unknown controller is refused by name', () => {
+    expect(download(LINK, 1000).server.congestion).toBe('bbr');
+    expect(() => transportSettings({ congestion: 'reno' })).toThrow(
+      'congestion must be bbr or cubic, not reno',
+    );
+  });
+
+  it.each([
+    [0, 0.95],
+    [0.01, 0.85],
+    [0.03, 0.7],
+  ])('with %d random loss keeps more than %d of the link', (loss, least) => {
+    expect(steadyShare({ ...LINK, down: { loss } })).toBeGreaterThan(least);
+  });
+
+  it('keeps a deep queue short, where CUBIC fills it', () => {
+    const link = { mbits: 30, rtt: 30, queueMs: 600 };
+    const [bbr, cubic] = ['bbr', 'cubic'].map((congestion) =>
+      download({ ...link, server: { congestion } }, 16 * MIB),
+    );
+    expect(bbr.queueMs).toBeLessThan(15);
+    expect(cubic.queueMs).toBeGreaterThan(100);
+    expect(bbr.mbits / cubic.mbits).toBeGreaterThan(0.98);
+  });
+
+  it('doubles its flight in every round of a short download', () => {
+    // One round trip for the handshake, and seven in which 14,720 bytes double past 1 MiB.
+    expect(download({ mbits: 100, rtt: 80, queueMs: 80 }, MIB).ms).toBeLessThan(8.5 * 80);
+  });
+
+  it('drains a deep queue after the rate falls to a tenth', () => {
+    const simulation = bottleneck({ mbits: 1, rtt: 600, queueMs: 12_000 });
+    const { server } = startFlow(simulation);
+    simulation.runFor(15_000);
+    simulation.down.bitsPerSecond /= 10;
+    simulation.runFor(120_000);
+    expect(server.stats().smoothedRttMs).toBeLessThan(3000);
+  });
+
+  it('follows a path that becomes five times as long', () => {
+    const simulation = bottleneck({ mbits: 8, rtt: 20, queueMs: 100 });
+    const flow = startFlow(simulation);
+    simulation.runFor(2000);
+    simulation.setLinks({ delay: 50 });
+    simulation.runFor(20_000);
+    expect(sharesOver(simulation, [flow], 5000)[0]).toBeGreaterThan(0.9);
+  });
+
+  it('does not widen its window for an application that sends little', () => {
+    const simulation = bottleneck({ ...LINK, server: { onConnection: answerWith(2000) } });
+    const { client, server } = simulation.connect();
+    for (let count = 0; count < 200; count++) {
+      const response = request(client);
+      simulation.runUntil(() => response.closed);
+    }
+    expect(server.stats().congestionWindow).toBeLessThan(3 * 14_720);
+  });
+
+  it('starts again from a few packets after an outage, and regains the link', () => {
+    const simulation = bottleneck(LINK);
+    const flow = startFlow(simulation);
+    simulation.runFor(2000);
+    simulation.setLinks({ loss: 1 });
+    simulation.runFor(2000);
+    const lostBefore = flow.server.stats().packetsLost;
+    simulation.setLinks({ loss: 0 });
+    simulation.runUntil(() => flow.server.stats().packetsLost > lostBefore);
+    expect(flow.server.stats().congestionWindow).toBeLessThanOrEqual(6 * 1472);
+    simulation.runFor(4000);
+    expect(sharesOver(simulation, [flow], 2000)[0]).toBeGreaterThan(0.85);
+  });
+});
+
+describe('a flow that joins another two seconds late', () => {
+  function shares(first, second, rtt, queueBdp) {
+    const link = { mbits: 8, rtt, queueMs: queueBdp * rtt, up: { jitter: 1 }, server: { congestion: first } };
+    const simulation = bottleneck(link);
+    const flows = [startFlow(simulation)];
+    simulation.runFor(2000);
+    simulation.serverSettings.congestion = second;
+    flows.push(startFlow(simulation));
+    simulation.runFor(400 * rtt);
+    const [a, b] = sharesOver(simulation, flows, 20_000);
+    expect(a + b).toBeGreaterThan(0.9);
+    return [a / (a + b), b / (a + b)];
+  }
+
+  it.for([
+    ['bbr', 'bbr', 40, 0.25, 0.4],
+    ['bbr', 'bbr', 40, 2, 0.4],
+    ['bbr', 'bbr', 100, 8, 0.4],
+    ['bbr', 'cubic', 40, 2, 0.3],
+    ['cubic', 'bbr', 40, 2, 0.3],
+  ])('%s then %s, at %i ms with a queue of %d BDP: neither gets less than %d', async (row, { annotate }) => {
+    const result = shares(...row);
+    await annotate(`shares are ${result.map((share) => share.toFixed(2)).join(' and ')}`);
+    expect(Math.min(...result)).toBeGreaterThan(row[4]);
+  });
+});
