@@ -70,7 +70,11 @@ export async function serve(options: ServeOptions): Promise<Http3Server> {
     const quic = await listen({ ...options, cert, key, alpn: [ALPN], onConnection: sessions.accept });
     try {
       const tcpModule = options.http2 ? await import('./tcp/server.ts') : undefined;
-      const tcp = await tcpModule?.listenTcp(quic.address, credentials, sessionOptions);
+      const tcp = await tcpModule?.listenTcp(
+        { ...quic.address, ipv6Only: options.ipv6Only },
+        credentials,
+        sessionOptions,
+      );
       return describeServer(quic, tcp, sessions, credentials);
     } catch (error) {
       await quic.close(H3Code.H3_NO_ERROR);

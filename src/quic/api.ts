@@ -50,6 +50,7 @@ export interface QuicStream extends ByteSource, ByteSink {
   /**
    * Last call, made exactly once: both halves are finished, or the connection closed first with `error`.
    * A paused stream whose data has all arrived outlives a close by the peer, until it is read or stopped.
+   * One that is incomplete does not: `resume` inside this handler delivers what came in order.
    */
   onClose: (error?: Error) => void;
 }

@@ -1,7 +1,7 @@
 import { RingstackError, toError } from '../common/errors.ts';
 import type { DatagramSocket } from '../socket/contract.ts';
 import { openSocket } from '../socket/open.ts';
-import type { NetworkOptions } from '../socket/options.ts';
+import { type NetworkOptions, networkOptionsIn } from '../socket/options.ts';
 import type { QuicConnection } from './api.ts';
 import type { Connection, ConnectionConfig, ConnectionObserver } from './connection/connection.ts';
 import { selectProvider } from '../crypto/providers.ts';
@@ -155,9 +155,9 @@ class Attempt {
     this.#connection?.close();
   }
 
-  #openSocket(local: { address?: string; port?: number }): Promise<DatagramSocket> {
-    const { port } = this.#options;
-    return openSocket({ ...this.#options, port: 0, ...local, remote: this.#address, remotePort: port });
+  #openSocket({ address, port }: { address?: string; port?: number }): Promise<DatagramSocket> {
+    const peer = { remote: this.#address, remotePort: this.#options.port };
+    return openSocket({ ...networkOptionsIn(this.#options), address, port, ...peer });
   }
 
   #setReferenced(isReferenced: boolean): void {

@@ -1,7 +1,7 @@
 import { RingstackError } from '../common/errors.ts';
 import type { DatagramSocket, SocketAddress } from '../socket/contract.ts';
 import { openSocket } from '../socket/open.ts';
-import type { NetworkOptions } from '../socket/options.ts';
+import { type NetworkOptions, networkOptionsIn } from '../socket/options.ts';
 import type { QuicConnection } from './api.ts';
 import type { CryptoProviderName } from '../crypto/provider.ts';
 import { selectProvider } from '../crypto/providers.ts';
@@ -23,6 +23,8 @@ export interface ListenOptions extends NetworkOptions, TransportOptions, Admissi
   hostname?: string;
   /** Default 0: any free port. */
   port?: number;
+  /** On `::`, leave IPv4 alone. */
+  ipv6Only?: boolean;
   /** A client has finished its handshake. */
   onConnection: (connection: QuicConnection) => void;
   /** A client's handshake failed, which the server survives. */
@@ -71,7 +73,8 @@ export async function listen(options: ListenOptions): Promise<QuicServer> {
     onHandshakeError: options.onHandshakeError,
   };
   const [address] = await resolve(options.hostname ?? '127.0.0.1', options);
-  const socket = await openSocket({ ...options, address });
+  const { port, ipv6Only } = options;
+  const socket = await openSocket({ ...networkOptionsIn(options), address, port, ipv6Only });
   const endpoint = new Endpoint(options.statelessResetKey);
   const acceptor = endpoint.listen(config);
   const driver = new Driver(endpoint);

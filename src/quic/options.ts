@@ -19,7 +19,7 @@ export interface TransportOptions {
   streamWindow?: number;
   /** What that window may grow to when the path needs it. Default 16 MiB. */
   maxStreamWindow?: number;
-  /** Unread bytes over all the streams that the peer opened; each has at least 4 KiB. Default 24 MiB. */
+  /** Unread bytes over all the streams that the peer opened; each has at least 4 KiB. Default 24 MiB, or three `streamWindow`s. */
   connectionWindow?: number;
 }
 
@@ -60,6 +60,8 @@ export function transportSettings(options: TransportOptions): TransportSettings 
     1,
   );
   const maxStreamWindow = options.maxStreamWindow ?? Math.max(16 * MIB, streamWindow);
+  // A third of it is lent to streams that nobody reads.
+  const connectionWindow = options.connectionWindow ?? Math.max(24 * MIB, 3 * streamWindow);
   return {
     congestion: controllerName(options.congestion ?? 'bbr'),
     idleTimeoutMs: whole('idleTimeoutMs', options.idleTimeoutMs ?? 30_000, 1),
@@ -68,7 +70,7 @@ export function transportSettings(options: TransportOptions): TransportSettings 
     maxUnidirectionalStreams: whole('maxUnidirectionalStreams', options.maxUnidirectionalStreams ?? 100, 0),
     streamWindow,
     maxStreamWindow: whole('maxStreamWindow', maxStreamWindow, streamWindow),
-    connectionWindow: whole('connectionWindow', options.connectionWindow ?? 24 * MIB, 1),
+    connectionWindow: whole('connectionWindow', connectionWindow, 1),
   };
 }
 

@@ -44,6 +44,20 @@ export const LINGER_MS = 1000;
 /** How long one socket may keep the event loop from its timers. */
 export const TURN_BUDGET_MS = 0.5;
 
+const UNBOUND: Record<Exclude<keyof SocketOptions, keyof NetworkOptions>, undefined> = {
+  address: undefined,
+  port: undefined,
+  remote: undefined,
+  remotePort: undefined,
+  reuseAddress: undefined,
+  ipv6Only: undefined,
+};
+
+/** A higher layer's options may have keys that mean nothing to it, but would to a socket. */
+export function networkOptionsIn(options: NetworkOptions): NetworkOptions {
+  return { ...options, ...UNBOUND };
+}
+
 export function bindAddress({ address, remote }: SocketOptions): string {
   return address ?? (remote?.includes(':') ? '::' : '0.0.0.0');
 }

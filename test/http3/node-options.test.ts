@@ -59,6 +59,18 @@ const ACCEPTED = {
   sigalgs: null,
 };
 
+const IGNORED_BY_FETCH = {
+  agent: new Agent({ keepAlive: true, maxSockets: 4 }),
+  auth: 'a:b',
+  certificateCompression: ['zlib'],
+  enableTrace: true,
+  family: 6,
+  handshakeTimeout: 1,
+  host: 'localhost',
+  path: '/socket',
+  timeout: 1,
+};
+
 describe('a server', () => {
   it.each([
     ...entries({
@@ -108,20 +120,21 @@ describe('a client', () => {
       quic.connect({ hostname: '127.0.0.1', port, alpn: ['h3'], ...options }),
     ).rejects.toMatchObject(naming(name));
     await expect(connect(url, options)).rejects.toMatchObject(naming(name));
-    await expect(fetch(url, options)).rejects.toMatchObject({ cause: naming(name) });
+    if (!(name in IGNORED_BY_FETCH))
+      await expect(fetch(url, options)).rejects.toMatchObject({ cause: naming(name) });
     peer.send('first', port, '127.0.0.1');
     expect(String((await first)[0])).toBe('first');
   });
 
-  it.each(entries({ agent: new Agent(), auth: 'a:b', createConnection: callback, pfx: 'x' }))(
-    'refuses %s, also when it has a connection to share',
-    async (name, options) => {
-      const server = await start();
-      await text(server);
-      await expect(text(server, options)).rejects.toMatchObject({ cause: naming(name) });
-      await expect(connect(server.url, options)).rejects.toMatchObject(naming(name));
-    },
-  );
+  it.each([
+    ...entries({ agent: new Agent({ ca }), createConnection: callback, pfx: 'x' }),
+    ...entries({ agent: new (class Proxy extends Agent {})() }),
+  ])('refuses %s, also when it has a connection to share', async (name, options) => {
+    const server = await start();
+    await text(server);
+    await expect(text(server, options)).rejects.toMatchObject({ cause: naming(name) });
+    await expect(connect(server.url, options)).rejects.toMatchObject(naming(name));
+  });
 
   it('shares a connection whatever keys mean nothing, but not across checks', async () => {
     const server = await start();
@@ -129,6 +142,7 @@ describe('a client', () => {
     circular.self = circular;
     for (const extra of [
       {},
+      IGNORED_BY_FETCH,
       { next: circular },
       { onRetry: () => {} },
       { address: 'x', keepAlive: true, agent: false },
@@ -153,6 +167,15 @@ it('values that ask for what happens anyway are accepted', async () => {
   expect(
     await text(server, { ...ACCEPTED, minDHSize: 2048, checkServerIdentity: tls.checkServerIdentity }),
   ).toBe('ok');
+});
+
+it("a socket's keys mean nothing to a server or a client", async () => {
+  const stray = { address: 'x', remote: 'origin', remotePort: 'any', reuseAddress: true };
+  const server = await start(stray);
+  const client = await connect(server.url, { ca, ...stray });
+  await client.connection.migrate({ backend: 'none' });
+  client.destroy();
+  await expect(start({ ...stray, port: server.address.port })).rejects.toMatchObject({ code: 'EADDRINUSE' });
 });
 
 describe("the process's defaults", () => {
@@ -218,6 +241,10 @@ describe('the TCP listener', () => {
       false,
       true,
     ]);
+  });
+
+  it.each([true, false])('obeys ipv6Only: %s', async (ipv6Only) => {
+    expect(await admits(await start({ http2: true, hostname: '::', ipv6Only }), {})).toBe(!ipv6Only);
   });
 
   it('logs its secrets, and is not given keys that mean nothing to us', async () => {

@@ -146,7 +146,8 @@ describe.each(PROTOCOLS)('over %s', (protocol) => {
   it('close() cuts off a withheld upload at its deadline, and has told the handler', async () => {
     const { server, calls, request } = await opened((stream) => (stream.onData = () => {}));
     await server.close({ timeoutMs: 10 });
-    expect([calls, await request.done]).toEqual([['ERR_HTTP3_CLOSED'], 'failed']);
+    const code = protocol === 'h3' ? 'ERR_QUIC_CLOSED' : 'ERR_HTTP3_CLOSED';
+    expect([calls, await request.done]).toEqual([[code], 'failed']);
   });
 
   it('one large chunk neither holds up other requests, nor is cut by close()', async () => {

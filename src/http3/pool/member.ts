@@ -3,6 +3,8 @@ import type { ClientSession } from '../session/client-session.ts';
 
 const TICK_MS = 250;
 const TICKS_TO_DOUBT = 4;
+/** With all our packets acknowledged, only a new one can show that the server has gone. */
+const TICKS_TO_ASK = 8;
 /** A check costs a round trip, so it is made only after a pause that is far longer than one. */
 const TRUSTED_ROUND_TRIPS = 20;
 const LEAST_TRUSTED_MS = 100;
@@ -20,7 +22,11 @@ export class Member {
   #heard = { packetsReceived: 0, probeTimeouts: 0 };
   /** Ticks for which our packets have gone unanswered. */
   #silence = 0;
+  /** Ticks since a packet came. */
+  #quiet = 0;
+  /** The silence at which requests that can go elsewhere do, and that at which the rest fail. */
   #giveUpAt = Infinity;
+  #failAt = Infinity;
 
   constructor(client: ClientSession, onChange: () => void) {
     this.client = client;
@@ -43,9 +49,12 @@ export class Member {
     );
   }
 
-  /** The address answers others. QUIC's probes back off, so the next may take as long again as the silence. */
-  witnessed(): void {
-    if (this.needsWitness) this.#giveUpAt = 2 * this.#silence + 1;
+  /** Another connection was tried. QUIC's probes back off, so the next may take as long again as the silence. */
+  witnessed(itOpened: boolean): void {
+    if (!this.doubted) return;
+    this.#giveUpAt = Math.min(this.#giveUpAt, 2 * this.#silence + 1);
+    // The path works. What cannot be sent again is given one more probe than the rest.
+    if (itOpened) this.#failAt = Math.min(this.#failAt, 4 * this.#silence + 2);
   }
 
   ping(): void {
@@ -72,15 +81,17 @@ export class Member {
     const wasDoubted = this.doubted;
     if (stats.packetsReceived > this.#heard.packetsReceived) {
       this.#heard = stats;
-      this.#silence = 0;
-      this.#giveUpAt = Infinity;
+      this.#silence = this.#quiet = 0;
+      this.#giveUpAt = this.#failAt = Infinity;
     } else if (this.#pinging || stats.probeTimeouts > this.#heard.probeTimeouts) {
       this.#silence++;
+    } else if (client.waiting && ++this.#quiet === TICKS_TO_ASK) {
+      client.nudge();
     }
 
-    const isGone = this.#silence >= this.#giveUpAt;
-    if (isGone) client.abandon();
-    if (isGone || client.connection.closed || (client.idle && !this.#pinging && this.#silence === 0)) {
+    if (this.#silence >= this.#failAt) client.abandon('all');
+    else if (this.#silence >= this.#giveUpAt) client.abandon('repeatable');
+    if (client.connection.closed || (client.idle && !this.#pinging && this.#silence === 0)) {
       clearInterval(this.#timer);
       this.#timer = undefined;
     }

@@ -173,19 +173,19 @@ export class Pool {
       if (wasUseless && this.#usable().length === 0) this.#failQueue(error ?? turnedAway());
       this.#dispatchSoon();
     };
-    this.#finishOpening();
+    this.#finishOpening(true);
   }
 
   /** Requests go on waiting if there is a connection that may yet take them. */
   #failedToOpen(error: Error): void {
     this.#mayGrowAt = performance.now() + GROWTH_PAUSE_MS;
-    this.#finishOpening();
+    this.#finishOpening(false);
     if (this.#usable().length === 0) this.#failQueue(error);
   }
 
-  #finishOpening(): void {
+  #finishOpening(itOpened: boolean): void {
     this.#opening = undefined;
-    for (const member of this.#members) member.witnessed();
+    for (const member of this.#members) member.witnessed(itOpened);
     this.#dispatchSoon();
   }
 

@@ -51,6 +51,10 @@ export class ClientSession extends Session implements Http3Client {
     return this.requests.size === 0;
   }
 
+  get waiting(): boolean {
+    return this.#waiting > 0;
+  }
+
   get acceptsRequests(): boolean {
     return !this.#closing && !this.connection.closed;
   }
@@ -88,14 +92,17 @@ export class ClientSession extends Session implements Http3Client {
     this.control.write(frame, onAnswer);
   }
 
-  /** The server seems to have gone. Requests that can safely go elsewhere fail; the rest get the idle timeout. */
-  abandon(): void {
+  /** Sends something for the server to acknowledge. */
+  nudge(): void {
+    this.control.write(Uint8Array.of(RESERVED_FRAME, 0));
+  }
+
+  /** The server seems to have gone. This fails the requests that can safely go elsewhere, or all that wait for it. */
+  abandon(which: 'repeatable' | 'all'): void {
+    const error = new Http3Error('ERR_HTTP3_CLOSED', 'the server has stopped answering on this connection');
     for (const request of this.#outgoing()) {
-      if (request.unanswered && isIdempotent(request.method)) {
-        request.fail(
-          new Http3Error('ERR_HTTP3_CLOSED', 'the server has stopped answering on this connection'),
-        );
-      }
+      const isRepeatable = request.unanswered && isIdempotent(request.method);
+      if (which === 'all' ? request.waiting : isRepeatable) request.fail(error);
     }
     this.close();
   }

@@ -35,6 +35,11 @@ export class OutgoingRequest extends RequestStream implements ClientStream {
     this.method = method;
   }
 
+  /** For the network, and not for its reader. */
+  get waiting(): boolean {
+    return this.#waiting;
+  }
+
   get unanswered(): boolean {
     return this.awaitingHead;
   }

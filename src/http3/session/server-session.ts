@@ -1,6 +1,5 @@
 /** The server's end of an HTTP/3 connection. */
 import type { QuicConnection, QuicStream } from '../../quic/api.ts';
-import { QuicError } from '../../quic/errors.ts';
 import type { SocketAddress } from '../../socket/contract.ts';
 import type { HttpLimits, IncomingHeaders, OutgoingHeaders, ServerStream } from '../api.ts';
 import { BadMessage, H3Code } from '../errors.ts';
@@ -50,11 +49,6 @@ export class ServerSession extends Session {
       this.#goawayDelivered = true;
       if (this.idle) this.destroy();
     });
-  }
-
-  /** A handler learns that its server has cut it off by the same code on every protocol. */
-  override explain(error: Error | undefined): Error {
-    return super.explain(error instanceof QuicError && error.code === 'ERR_QUIC_CLOSED' ? undefined : error);
   }
 
   /** A request has failed while its handler runs on. */

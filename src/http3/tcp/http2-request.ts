@@ -71,7 +71,7 @@ export class Http2Request extends TcpRequest {
       if (chunk === null) ended();
       return push(chunk);
     };
-    if ((stream as unknown as { _readableState: { ended: boolean } })._readableState.ended) ended();
+    if (stream.endAfterHeaders || stream.closed || stream.state.remoteClose) ended();
   }
 
   #bodyArrived(): void {

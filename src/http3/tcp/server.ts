@@ -25,7 +25,7 @@ const HANDSHAKE_TIMEOUT_MS = 10_000;
 const NO_LIMIT = 2 ** 31 - 1;
 
 export async function listenTcp(
-  { address, port }: SocketAddress,
+  { address, port, ipv6Only }: SocketAddress & { ipv6Only?: boolean },
   { cert, key, policy, keyLog }: Credentials,
   responder: Responder & HttpLimits,
 ): Promise<TcpServer> {
@@ -68,7 +68,7 @@ export async function listenTcp(
   server.on('session', (session) => connections.acceptSession(session));
 
   try {
-    await once(server.listen(port, address), 'listening');
+    await once(server.listen({ host: address, port, ipv6Only }), 'listening');
   } catch (cause) {
     const { code = 'ERR_HTTP3_TCP' } = cause as NodeJS.ErrnoException;
     throw new RingstackError(code, `cannot listen on TCP port ${port} of ${address} for HTTP/2: ${code}`, {

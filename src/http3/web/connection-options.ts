@@ -1,5 +1,6 @@
 /** Which of a caller's keys are ours. The others must not keep requests from sharing a connection. */
-import { refuseUnsupported, UNSUPPORTED_BY_CLIENTS } from '../../tls/node-options.ts';
+import type { Agent } from 'node:https';
+import { refuseUnsupported, type Unsupported, UNSUPPORTED_BY_CLIENTS } from '../../tls/node-options.ts';
 import type { ClientOptions } from '../client.ts';
 import { UNSUPPORTED_BY_HTTP_CLIENTS } from '../session/node-options.ts';
 import { ALPN } from '../session/session.ts';
@@ -20,7 +21,36 @@ const CONNECTION_OPTIONS: Record<keyof Omit<ClientOptions, 'signal'>, 0> = {
   txRingScale: 0, xdpMode: 0,
 };
 
-const UNSUPPORTED = { ...UNSUPPORTED_BY_CLIENTS, ...UNSUPPORTED_BY_HTTP_CLIENTS };
+/** Options of node:https that guard nothing. Node's `fetch` ignores them, and its wrappers pass them on. */
+// prettier-ignore
+const IGNORED = [
+  'auth', 'autoSelectFamily', 'certificateCompression', 'defaultPort', 'enableTrace', 'family', 'handshakeTimeout',
+  'hints', 'host', 'httpValidation', 'insecureHTTPParser', 'maxSockets', 'maxTotalSockets', 'path', 'protocol',
+  'setDefaultHeaders', 'setHost', 'timeout', 'uniqueHeaders',
+];
+// prettier-ignore
+const AGENT_TUNING = [
+  'keepAlive', 'keepAliveMsecs', 'maxFreeSockets', 'noDelay', 'scheduling', ...IGNORED,
+];
+
+const UNSUPPORTED: Unsupported = {
+  ...Object.fromEntries(
+    Object.entries({ ...UNSUPPORTED_BY_CLIENTS, ...UNSUPPORTED_BY_HTTP_CLIENTS }).filter(
+      ([name]) => !IGNORED.includes(name),
+    ),
+  ),
+  agent: [UNSUPPORTED_BY_HTTP_CLIENTS.agent[0], (agent) => !agent || onlyTunesSockets(agent)],
+};
+
+/** Any other agent may hold a proxy, or checks of the server. */
+function onlyTunesSockets(agent: object): boolean {
+  if (Object.getPrototypeOf(agent) !== process.getBuiltinModule('node:https').Agent.prototype) return false;
+  const isTuning = ([name, value]: [string, unknown]): boolean =>
+    value === undefined || AGENT_TUNING.includes(name);
+  return (
+    !Object.hasOwn(agent, 'createConnection') && Object.entries((agent as Agent).options).every(isTuning)
+  );
+}
 
 /** Those of `init` that shape a connection. Refusing comes first, as a shared connection is not checked again. */
 export function connectionOptionsIn(init: object): ClientOptions {

@@ -20,7 +20,7 @@ export interface ReceivingStream {
   readonly isAnnounced: boolean;
   onData(bytes: Uint8Array, start: number, end: number): void;
   onEnd(): void;
-  onReset(errorCode: number): void;
+  handleReset(errorCode: number): void;
   closeIfFinished(): void;
 }
 
@@ -38,6 +38,8 @@ export class ReceiveHalf implements ByteConsumer {
   /** False once the application has had the end or a reset, or has asked to stop. */
   #isReading = true;
   #isDelivering = false;
+  /** The final size is only where the connection ended, and no end of the stream. */
+  #isCut = false;
   #resetCode = -1;
   #stopFrame: ControlFrame | undefined;
 
@@ -51,7 +53,7 @@ export class ReceiveHalf implements ByteConsumer {
   }
 
   get wasStopped(): boolean {
-    return !this.#isReading && this.outcome === undefined;
+    return !this.#isReading && this.outcome === undefined && !this.#isCut;
   }
 
   get isFinished(): boolean {
@@ -105,12 +107,18 @@ export class ReceiveHalf implements ByteConsumer {
     while (this.#mayDeliver() && this.#buffer?.read(this.#window.consumed, this));
     this.#isDelivering = false;
 
-    const wasReset = this.#resetCode >= 0;
-    if (!wasReset && !(this.#mayDeliver() && this.#window.consumed === this.#finalSize)) return;
-    this.#isReading = false;
-    this.outcome = wasReset ? this.#resetCode : 'end';
-    if (wasReset) this.#stream.onReset(this.#resetCode);
-    else this.#stream.onEnd();
+    if (this.#resetCode >= 0) {
+      this.#isReading = false;
+      this.outcome = this.#resetCode;
+      this.#stream.handleReset(this.#resetCode);
+    } else {
+      if (!this.#mayDeliver() || this.#window.consumed !== this.#finalSize) return;
+      this.#isReading = false;
+      if (!this.#isCut) {
+        this.outcome = 'end';
+        this.#stream.onEnd();
+      }
+    }
     this.#stream.closeIfFinished();
   }
 
@@ -137,7 +145,14 @@ export class ReceiveHalf implements ByteConsumer {
     this.#stopFrame?.schedule();
   }
 
-  /** The connection has closed. */
+  /** The connection has closed. What came in order can still be delivered. */
+  cut(): void {
+    const { consumed } = this.#window;
+    this.#isCut = true;
+    this.#finalSize = consumed + (this.#buffer?.lengthFrom(consumed) ?? 0);
+  }
+
+  /** The connection has closed, and nothing more is delivered. */
   abort(): void {
     this.#isReading = false;
     this.#finalSize = this.#window.received;

@@ -47,6 +47,8 @@ export class Stream implements QuicStream {
   #watcher: StreamWatcher | undefined;
   /** The code of the peer's STOP_SENDING, once it has come. */
   #stopCode = -1;
+  /** Calls that came while it was paused and had no handlers yet. */
+  #missed: (() => void)[] | undefined;
   #isConnectionLost = false;
   #isClosed = false;
   #closeError: Error | undefined;
@@ -97,6 +99,7 @@ export class Stream implements QuicStream {
     if (!this.receiver?.paused) return;
     this.receiver.paused = false;
     try {
+      this.#catchUp();
       this.receiver.deliver();
     } catch (error) {
       this.#context.fail(error);
@@ -108,6 +111,7 @@ export class Stream implements QuicStream {
   /** For an adapter that has just set the handlers: it is first told what it has missed. */
   watch(watcher: StreamWatcher): void {
     this.#watcher = watcher;
+    this.#missed = undefined;
     const outcome = this.receiver?.outcome;
     if (outcome === 'end') this.onEnd();
     else if (outcome !== undefined) this.onReset(outcome);
@@ -144,6 +148,10 @@ export class Stream implements QuicStream {
     this.abort(error, false);
   }
 
+  handleReset(errorCode: number): void {
+    this.#tell(() => this.onReset(errorCode));
+  }
+
   /** RFC 9000 §3.5 */
   handleStopSending(errorCode: number): void {
     if (!this.sender?.isActive) return;
@@ -155,13 +163,10 @@ export class Stream implements QuicStream {
 
   closeIfFinished(): void {
     if (this.#isClosed || !(this.isAnnounced || this.#closeError)) return;
-    if (this.sender?.isFinished === false || this.receiver?.isFinished === false) return;
-    this.#isClosed = true;
-    this.#context.remove(this);
-    this.onClose(this.#closeError);
+    if (this.sender?.isFinished !== false && this.receiver?.isFinished !== false) this.#close();
   }
 
-  /** The connection has closed first. Unless that was `byUs`, a slow reader may finish what has all arrived. */
+  /** The connection has closed first. Unless that was `byUs`, a slow reader may have what has arrived. */
   abort(error: Error, byUs: boolean): void {
     if (this.#isClosed) return;
     const { sender, receiver } = this;
@@ -173,16 +178,39 @@ export class Stream implements QuicStream {
     if (this.#isClosed) return;
     if (byUs || !receiver?.holdsTheRest) {
       this.#closeError = error;
-      receiver?.abort();
+      if (byUs) receiver?.abort();
+      else receiver?.cut();
+      // The reader may never resume, so a failure does not wait for it. `onClose` is its last chance.
+      if (this.onClose !== ignore || !receiver?.paused) {
+        callLastHandler(() => this.#close());
+        return receiver?.abort();
+      }
     } else if (wasWriting) {
       // `onClose` waits for the reader, which may itself be waiting for `onDrain`.
-      callLastHandler(() => this.onStopSending(0));
+      callLastHandler(() => this.#tell(() => this.onStopSending(0)));
     }
     callLastHandler(() => this.closeIfFinished());
   }
 
+  #close(): void {
+    this.#isClosed = true;
+    this.#context.remove(this);
+    this.#tell(() => this.onClose(this.#closeError));
+  }
+
   #reportStop(): void {
-    if (this.#stopCode >= 0 && !this.#isClosed) this.onStopSending(this.#stopCode);
+    if (this.#stopCode >= 0 && !this.#isClosed) this.#tell(() => this.onStopSending(this.#stopCode));
+  }
+
+  #tell(call: () => void): void {
+    const isHeard = this.onReset !== ignore || this.onStopSending !== ignore || this.onClose !== ignore;
+    if (this.receiver?.paused && !isHeard) return void (this.#missed ??= []).push(call);
+    this.#catchUp();
+    call();
+  }
+
+  #catchUp(): void {
+    while (this.#missed?.length) this.#missed.shift()!();
   }
 
   #writable(): SendHalf {

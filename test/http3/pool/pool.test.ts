@@ -70,14 +70,22 @@ describe('a server that has gone without a word', () => {
   it('is not sent a POST again that it may have had', async () => {
     const second = await named('second');
     const first = await start({
+      idleTimeoutMs,
       fetch: ({ method }) => (method === 'GET' ? new Response() : new Promise(() => (front.target = second))),
     });
     const front = await relay(first);
-    await front.text({ idleTimeoutMs: 3000 });
-    await expect(front.text({ idleTimeoutMs: 3000, method: 'POST' })).rejects.toEqual(
-      failsWith('ERR_QUIC_IDLE_TIMEOUT'),
-    );
+    await front.text();
+    await expect(front.text({ method: 'POST' })).rejects.toEqual(failsWith('ERR_HTTP3_CLOSED'));
     expect(second.seen).toEqual([]);
+  });
+
+  it('fails a body that it had begun, with nothing of ours in flight', async () => {
+    const body = new ReadableStream({ start: (controller) => controller.enqueue(new Uint8Array(1)) });
+    const front = await relay(await start({ idleTimeoutMs, fetch: () => new Response(body) }));
+    const response = await fetch(front.url, { ca, idleTimeoutMs });
+    await sleep(300);
+    front.target = await named('second');
+    await expect(response.text()).rejects.toEqual(failsWith('ERR_HTTP3_CLOSED'));
   });
 
   it('is not given up for an outage of the path', async () => {

@@ -3,7 +3,7 @@ import { describe, expect, it, vi } from 'vitest';
 import { toWebStreams } from '../../../src/quic/index.ts';
 import { simulatedPair } from '../../support/simulation.ts';
 import { recorder } from '../packets.ts';
-import { answerWith, receive, request, send, watchClose } from '../traffic.ts';
+import { answerWith, patternAt, receive, request, send, watchClose } from '../traffic.ts';
 
 const KIB = 1024;
 const MIB = 1024 * KIB;
@@ -89,6 +89,76 @@ describe.each([
     expect(watchClose(pair[reader]).closed).toBe(false);
   });
 
+  describe.each([true, false])('paused and incomplete, with unidirectional: %s', (unidirectional) => {
+    function halfSent(onStream) {
+      const pair = simulatedPair();
+      let held;
+      pair[reader].onStream = (stream) => {
+        held = stream;
+        stream.pause();
+        onStream?.(stream);
+      };
+      const sending = pair[opener].openStream({ unidirectional });
+      sending.write(patternAt(0, 100 * KIB));
+      pair.simulation.runFor(1000);
+      const after = (step) => (step(), pair.simulation.runFor(1000));
+      const isOpen = () => pair[reader].streams.receiving(held.id) !== undefined;
+      return { held, sending, after, isOpen, close: () => after(() => pair[opener].close(5)) };
+    }
+    const cutShort = { bytes: 100 * KIB, ended: false, closed: true, error: { errorCode: 5 } };
+
+    it('give what was acknowledged to an onClose that resumes, and nothing after it', () => {
+      let eager, late;
+      halfSent((stream) => {
+        eager = receive(stream);
+        const { onClose } = stream;
+        stream.onClose = (error) => (stream.resume(), onClose(error));
+      }).close();
+      expect(eager).toMatchObject(cutShort);
+
+      const { held, close } = halfSent((stream) => (late = receive(stream)));
+      close();
+      held.resume();
+      expect(late).toMatchObject({ ...cutShort, bytes: 0 });
+    });
+
+    it('keep their bytes and the close for handlers that are set later', () => {
+      const { held, close } = halfSent();
+      close();
+      const seen = receive(held);
+      held.resume();
+      expect(seen).toMatchObject(cutShort);
+    });
+
+    it('keep them for a web stream that is made later', async () => {
+      const { held, close } = halfSent();
+      close();
+      const { readable, closed } = toWebStreams(held);
+      await expect(closed).rejects.toMatchObject({ errorCode: 5 });
+      let bytes = 0;
+      const reading = readable.pipeTo(new WritableStream({ write: (chunk) => void (bytes += chunk.length) }));
+      await expect(reading).rejects.toMatchObject({ errorCode: 5 });
+      expect(bytes).toBe(100 * KIB);
+    });
+
+    it('keep resets for handlers that are set later', () => {
+      const { held, sending, after, isOpen } = halfSent();
+      after(() => (sending.reset(7), sending.stopSending(8)));
+      expect(isOpen()).toBe(false);
+      const seen = receive(held);
+      held.resume();
+      expect(seen).toMatchObject({ reset: 7, stopped: unidirectional ? undefined : 8, closed: true });
+    });
+  });
+
+  it.each([100 * KIB, MIB, 12 * MIB])('hold a streamWindow of %i bytes while paused', (streamWindow) => {
+    const pair = pairWith({ streamWindow });
+    hold(pair[reader]);
+    request(pair[opener], 2 * streamWindow);
+    pair.simulation.runFor(5000);
+    expect(pair[reader].streams.window.received).toBe(streamWindow);
+  });
+
   it.each([
     ['stream credit', { streamWindow: 10_000 }],
     ['a stream', { maxStreams: 1 }],
@@ -133,6 +203,24 @@ it('an upload alone gets a window that fills a long path', () => {
   // At streamWindow this would take 1.2 s after slow start, and at the first window 53 s.
   simulation.runUntil(() => upload?.ended, 2000);
   expect(upload.bytes).toBe(12 * MIB);
+});
+
+it("a new connection's upload loses no round trip to its small first window", () => {
+  const timeOf = (up, down) => {
+    const { simulation, client } = simulatedPair({
+      link: { delay: 50 },
+      server: { onConnection: answerWith(down) },
+    });
+    const startedAt = simulation.now;
+    const exchange = client.openStream();
+    const seen = receive(exchange);
+    send(exchange, up);
+    simulation.runUntil(() => seen.closed, 5000);
+    return simulation.now - startedAt;
+  };
+  const halfRoundTrip = 50;
+  for (const size of [30 * KIB, 300 * KIB])
+    expect(timeOf(size, 1)).toBeLessThan(timeOf(1, size) + halfRoundTrip);
 });
 
 it('a migration that the server gives no connection ID for is rejected', () => {
