@@ -8,6 +8,7 @@ export class DelayLine {
   /** Filled, so that no page faults while it keeps time. */
   readonly #bytes = new Uint8Array(SLOTS * MAX_DATAGRAM).fill(1);
   readonly #lengths = new Uint16Array(SLOTS);
+  readonly #ecn = new Uint8Array(SLOTS);
   readonly #dueAt = new Float64Array(SLOTS);
   #head = 0;
   #count = 0;
@@ -17,12 +18,18 @@ export class DelayLine {
     return this.#count === 0 ? Infinity : this.#dueAt[this.#head];
   }
 
+  /** The ECN field that the first datagram came with. */
+  get ecn(): number {
+    return this.#ecn[this.#head];
+  }
+
   /** False if it is full. */
-  push(bytes: Uint8Array, at: number, length: number, dueAt: number): boolean {
+  push(bytes: Uint8Array, at: number, length: number, dueAt: number, ecn = 0): boolean {
     if (this.#count === SLOTS) return false;
     const slot = (this.#head + this.#count++) % SLOTS;
     this.#bytes.set(bytes.subarray(at, at + length), slot * MAX_DATAGRAM);
     this.#lengths[slot] = length;
+    this.#ecn[slot] = ecn;
     this.#dueAt[slot] = dueAt;
     return true;
   }

@@ -118,7 +118,7 @@ export class Relay {
     return sum([this.#front, this.#back].flatMap((socket) => Object.values(socket.stats().drops)));
   }
 
-  #fromClient({ count, bytes, offsets, lengths, peers }: DatagramBatch): void {
+  #fromClient({ count, bytes, offsets, lengths, peers, ecn }: DatagramBatch): void {
     const now = performance.now();
     const passage = this.#passage;
     for (let i = 0; i < count; i++) {
@@ -131,12 +131,13 @@ export class Relay {
       }
       passage.clientDatagrams++;
       passage.answeredDataAt = passage.lastDataAt;
-      if (!this.#toServer.push(bytes, offsets[i], lengths[i], now + passage.oneWayMs)) passage.overflows++;
+      if (!this.#toServer.push(bytes, offsets[i], lengths[i], now + passage.oneWayMs, ecn![i]))
+        passage.overflows++;
     }
     this.#alarm.ringBy(this.#nextTickAt());
   }
 
-  #fromServer({ count, bytes, offsets, lengths }: DatagramBatch): void {
+  #fromServer({ count, bytes, offsets, lengths, ecn }: DatagramBatch): void {
     const now = performance.now();
     const passage = this.#passage;
     const { bottleneck } = passage;
@@ -146,7 +147,7 @@ export class Relay {
       const fate = bottleneck.admit(lengths[i], now);
       if (fate === 'dropped') continue;
       const line = fate === 'late' ? this.#late : this.#onTime;
-      if (!line.push(bytes, offsets[i], lengths[i], bottleneck.arrivesAt)) passage.overflows++;
+      if (!line.push(bytes, offsets[i], lengths[i], bottleneck.arrivesAt, ecn![i])) passage.overflows++;
     }
     this.#alarm.ringBy(this.#nextTickAt());
   }
@@ -183,8 +184,9 @@ export class Relay {
       if (slot === NO_SLOT) return -1;
     }
     this.#passage.latenessUs.record(1 + Math.floor(1000 * (now - line.dueAt)));
+    const { ecn } = line;
     const length = line.shift(socket.sendBuffer, slot);
-    socket.commit(length);
+    socket.commit(length, ecn);
     return length;
   }
 }

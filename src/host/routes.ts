@@ -1,4 +1,5 @@
 /** The kernel's routes. */
+import { ECN_BITS } from '../common/ecn.ts';
 import { SystemError } from '../../shim/errors.ts';
 import { AF_INET } from '../../shim/libc.ts';
 import { domainOf, familyOf, ipToBytes } from './ip.ts';
@@ -25,7 +26,6 @@ const RTA_DPORT = 29;
 const RTAX_MTU = 2;
 const RTM_F_FIB_MATCH = 0x2000;
 const IPPROTO_UDP = 17;
-const ECN_BITS = 0x3;
 
 /** `local` is one of the host's own addresses; `unreachable` covers blackhole and prohibit too. */
 export type RouteType = 'unicast' | 'local' | 'broadcast' | 'multicast' | 'unreachable';

@@ -132,6 +132,10 @@ export function emit(packet: Uint8Array, at: number, fields: FlowFields, length 
   writeU32(packet, at + DESTINATION, fields.destination);
 }
 
+export function setTos(packet: Uint8Array, at: number, value: number): void {
+  packet[at + TOS] = value;
+}
+
 export function setTotalLength(packet: Uint8Array, at: number, length: number): void {
   writeU16(packet, at + TOTAL_LENGTH, length);
 }

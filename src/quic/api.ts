@@ -70,6 +70,14 @@ export interface ConnectionStats {
   readonly congestionWindow: number;
   /** The largest UDP payload known to cross the path. */
   readonly pathMtu: number;
+  /** Whether this side marks its packets on the present path. `off`: the socket cannot. */
+  readonly ecn: 'off' | 'testing' | 'capable' | 'failed';
+  /** Packets sent as ECN-capable. */
+  readonly ecnPacketsSent: number;
+  /** Those of them that the peer says a router marked as congested. */
+  readonly ecnMarksReported: number;
+  /** Packets that arrived so marked. */
+  readonly ecnMarksReceived: number;
   /** Received packets that were discarded, by reason. */
   readonly drops: Readonly<Record<string, number>>;
 }

@@ -26,6 +26,8 @@ export interface DatagramBatch {
   readonly offsets: Int32Array;
   readonly lengths: Int32Array;
   readonly peers: readonly Peer[];
+  /** The ECN field that each arrived with. Absent where the socket cannot see it. */
+  readonly ecn?: Uint8Array;
 }
 
 /** The network refused a datagram, as by an ICMP error. The socket stays usable. */
@@ -63,6 +65,8 @@ export interface DatagramSocket {
   readonly sendBuffer: Uint8Array;
   /** How many datagrams are best committed between flushes. */
   readonly batchSize: number;
+  /** Whether `commit` sets the ECN field, and batches report it. */
+  readonly carriesEcn?: boolean;
 
   onBatch: (batch: DatagramBatch) => void;
   /** There is room again, after a `reserve` that failed straight after a `flush`. */
@@ -79,8 +83,11 @@ export interface DatagramSocket {
    * more, then wait for `onDrain`. A slot that is not committed is simply reused by the next call.
    */
   reserve(peer: Peer): number;
-  /** Queues the first `length` bytes of the slot that was reserved last. */
-  commit(length: number): void;
+  /**
+   * Queues the first `length` bytes of the slot that was reserved last. With `carriesEcn`, an `ecn` from 1 to 3 is
+   * this datagram's ECN field.
+   */
+  commit(length: number, ecn?: number): void;
   /** Sends what is queued. What cannot leave at once follows by itself, in order. */
   flush(): void;
 
@@ -102,7 +109,7 @@ export interface UdpSocket extends DatagramSocket {
    * Queues a copy of `length` bytes, up to `MAX_PAYLOAD`, in order with the slots and fragmented if need be.
    * False means what `NO_SLOT` does, and nothing was queued. It cancels a slot that was not committed.
    */
-  send(peer: Peer, bytes: Uint8Array, offset: number, length: number): boolean;
+  send(peer: Peer, bytes: Uint8Array, offset: number, length: number, ecn?: number): boolean;
 
   /** Off at first, when a datagram to a broadcast address is refused with EACCES. */
   setBroadcast(allowed: boolean): void;

@@ -1,5 +1,6 @@
 import { isIP } from 'node:net';
 import { checkInteger, invalidArgument } from '../common/arguments.ts';
+import { ECN_BITS } from '../common/ecn.ts';
 import { RingstackError } from '../common/errors.ts';
 import { type DeliveryError, MAX_PAYLOAD, type SocketAddress } from './contract.ts';
 
@@ -50,6 +51,10 @@ export function checkPayload(bytes: Uint8Array, offset: number, length: number):
 export function checkPayloadLength(length: number): void {
   if (length <= MAX_PAYLOAD) return;
   throw new RingstackError('EMSGSIZE', `a datagram holds ${MAX_PAYLOAD} bytes at most, not ${length}.`);
+}
+
+export function checkEcn(ecn: number): void {
+  if ((ecn & ECN_BITS) !== ecn) checkInteger('ecn', ecn, 0, ECN_BITS);
 }
 
 export function checkAddress(name: string, value: string): void {

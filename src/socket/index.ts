@@ -4,6 +4,7 @@
  *
  * @module
  */
+export { CE, ECT_0, ECT_1, NOT_ECT } from '../common/ecn.ts';
 export { MAX_PAYLOAD, NO_SLOT } from './contract.ts';
 export type {
   Backend,

@@ -34,10 +34,10 @@ export interface Flow {
   framesFor(payloadLength: number): number;
   /** Whether `frames` more would overflow the queue of a neighbour that is about to answer. */
   mustWait(frames: number): boolean;
-  /** Sends the payload that is in place at `frame + payloadAt`. */
-  send(frame: number, payloadLength: number, mayFragment: boolean): void;
+  /** Sends the payload that is in place at `frame + payloadAt`. An `ecn` other than 0 replaces that of the `tos`. */
+  send(frame: number, payloadLength: number, mayFragment: boolean, ecn: number): void;
   /** Sends a copy of `payload` in `frames`, which are `framesFor` it. */
-  sendCopy(frames: readonly number[], payload: Uint8Array): void;
+  sendCopy(frames: readonly number[], payload: Uint8Array, ecn: number): void;
 }
 
 export interface Stats {
@@ -82,6 +82,7 @@ export interface Transport<A extends Address = Address> {
     source: A,
     destination: A,
     addressSum: number,
+    ecn: number,
   ): boolean;
   /** The network reports `errno` of the datagram that `quote` starts. False unless one of our ports sent it. */
   handleError(errno: string, source: A, destination: A, quote: Uint8Array): boolean;

@@ -17,6 +17,7 @@ export interface ReceivedDatagrams {
   readonly offsets: Int32Array;
   readonly lengths: Int32Array;
   readonly peers: readonly StackPeer[];
+  readonly ecn: Uint8Array;
 }
 
 export type Refusal = 'ENETUNREACH' | 'EACCES' | 'EMSGSIZE';
@@ -28,7 +29,7 @@ export interface PortListener {
   /** A datagram left, or waited to, and did not arrive. `code` is an errno's name. */
   onUndelivered(code: string, peer: StackPeer): void;
   /** The stack cannot send this datagram. `payload` is valid until the call returns. */
-  onUnsent(code: Refusal, peer: StackPeer, payload: Uint8Array): void;
+  onUnsent(code: Refusal, peer: StackPeer, payload: Uint8Array, ecn: number): void;
 }
 
 export interface PortOptions {
@@ -47,6 +48,7 @@ class Outgoing {
   /** Of the payload. */
   length = 0;
   mayFragment = false;
+  ecn = 0;
   /** Where the datagram is in place, unless it has a `copy`. */
   frame = NO_FRAME;
   /** A whole datagram that one frame cannot hold, and the frames for its fragments. */
@@ -159,9 +161,9 @@ export class Port implements PeerOwner {
   }
 
   /** False if no slot is reserved. */
-  commit(length: number, mayFragment = false): boolean {
+  commit(length: number, ecn = 0, mayFragment = false): boolean {
     if (this.#slotPeer === undefined) return false;
-    const outgoing = this.#enqueue(this.#slotPeer, this.#slotFlow, length);
+    const outgoing = this.#enqueue(this.#slotPeer, this.#slotFlow, length, ecn);
     outgoing.frame = this.#slot;
     outgoing.mayFragment = mayFragment;
     this.#slot = NO_FRAME;
@@ -170,11 +172,11 @@ export class Port implements PeerOwner {
   }
 
   /** Queues a copy of any size. False means what `NO_SLOT` does. */
-  send(peer: StackPeer, payload: Uint8Array): boolean {
+  send(peer: StackPeer, payload: Uint8Array, ecn = 0): boolean {
     if (payload.length <= this.maxPayload(peer)) {
       const slot = this.reserve(peer);
       if (slot !== NO_SLOT) this.#link.memory.set(payload, slot);
-      return this.commit(payload.length, true);
+      return this.commit(payload.length, ecn, true);
     }
     this.releaseSlot();
     const needed = peer.flow?.framesFor(udp.HEADER_LENGTH + payload.length) ?? 0;
@@ -187,7 +189,7 @@ export class Port implements PeerOwner {
     }
     const datagram = new Uint8Array(udp.HEADER_LENGTH + payload.length);
     datagram.set(payload, udp.HEADER_LENGTH);
-    this.#enqueue(peer, peer.flow, payload.length).copy = { datagram, frames };
+    this.#enqueue(peer, peer.flow, payload.length, ecn).copy = { datagram, frames };
     return true;
   }
 
@@ -243,12 +245,13 @@ export class Port implements PeerOwner {
     return this.#count < this.#capacity && this.#isAdmitted();
   }
 
-  #enqueue(peer: StackPeer, flow: Flow | undefined, length: number): Outgoing {
+  #enqueue(peer: StackPeer, flow: Flow | undefined, length: number, ecn: number): Outgoing {
     if (this.#count === this.#queue.length) this.#queue.push(new Outgoing(peer));
     const outgoing = this.#queue[this.#count++];
     outgoing.peer = peer;
     outgoing.flow = flow;
     outgoing.length = length;
+    outgoing.ecn = ecn;
     return outgoing;
   }
 
@@ -265,7 +268,7 @@ export class Port implements PeerOwner {
       : undefined;
   }
 
-  #emit({ peer, frame, length, mayFragment, copy }: Outgoing, flow: Flow): void {
+  #emit({ peer, frame, length, mayFragment, ecn, copy }: Outgoing, flow: Flow): void {
     const bytes = copy ? copy.datagram : this.#link.memory;
     const at = copy ? 0 : frame + flow.payloadAt;
     udp.emit(bytes, at, this.number, peer.port, udp.HEADER_LENGTH + length);
@@ -273,15 +276,15 @@ export class Port implements PeerOwner {
       udp.seal(bytes, at, flow.addressSum);
     else if (this.#checksum === 'kernlike') udp.sealPartly(bytes, at, flow.addressSum);
 
-    if (copy) flow.sendCopy(copy.frames, bytes);
-    else flow.send(frame, udp.HEADER_LENGTH + length, mayFragment);
+    if (copy) flow.sendCopy(copy.frames, bytes, ecn);
+    else flow.send(frame, udp.HEADER_LENGTH + length, mayFragment, ecn);
     this.datagramsSent++;
   }
 
   #reject(outgoing: Outgoing, code: Refusal): void {
-    const { peer, flow, frame, length, copy } = outgoing;
+    const { peer, flow, frame, length, ecn, copy } = outgoing;
     const datagram = copy?.datagram ?? this.#link.memory.subarray(frame + udpOffset(peer, flow));
-    this.listener.onUnsent(code, peer, datagram.subarray(udp.HEADER_LENGTH, udp.HEADER_LENGTH + length));
+    this.listener.onUnsent(code, peer, datagram.subarray(udp.HEADER_LENGTH, udp.HEADER_LENGTH + length), ecn);
     this.#releaseFrames(outgoing);
   }
 

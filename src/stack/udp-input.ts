@@ -17,15 +17,16 @@ export class Run {
     offsets: Int32Array;
     lengths: Int32Array;
     peers: StackPeer[];
+    ecn: Uint8Array;
   };
   #port: Port | undefined = undefined;
 
   constructor(bytes: Uint8Array) {
     const [offsets, lengths] = [new Int32Array(LARGEST_BATCH), new Int32Array(LARGEST_BATCH)];
-    this.#batch = { count: 0, bytes, offsets, lengths, peers: [] };
+    this.#batch = { count: 0, bytes, offsets, lengths, peers: [], ecn: new Uint8Array(LARGEST_BATCH) };
   }
 
-  add(port: Port, bytes: Uint8Array, offset: number, length: number, peer: StackPeer): void {
+  add(port: Port, bytes: Uint8Array, offset: number, length: number, peer: StackPeer, ecn: number): void {
     const batch = this.#batch;
     if (port !== this.#port || bytes !== batch.bytes || batch.count === LARGEST_BATCH) {
       this.deliver();
@@ -36,6 +37,7 @@ export class Run {
     batch.offsets[index] = offset;
     batch.lengths[index] = length;
     batch.peers[index] = peer;
+    batch.ecn[index] = ecn;
   }
 
   deliver(): void {
@@ -77,6 +79,7 @@ export class UdpInput<N extends Network = Network> implements Transport {
     source: Address,
     destination: Address,
     addressSum: number,
+    ecn: number,
   ): boolean {
     if (!udp.checkLength(packet, at, length)) {
       this.#counters.drops.badUdpLength++;
@@ -90,7 +93,14 @@ export class UdpInput<N extends Network = Network> implements Transport {
       return false;
     }
     const peer = this.#peers.senderOf(port, source, sourcePort, destination, addressSum, frame);
-    this.#run.add(port, packet, at + udp.HEADER_LENGTH, udp.length(packet, at) - udp.HEADER_LENGTH, peer);
+    this.#run.add(
+      port,
+      packet,
+      at + udp.HEADER_LENGTH,
+      udp.length(packet, at) - udp.HEADER_LENGTH,
+      peer,
+      ecn,
+    );
     return true;
   }
 

@@ -3,7 +3,7 @@ import fc from 'fast-check';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { MAX_PAYLOAD, NO_SLOT } from '../../src/socket/index.ts';
 import { SEED } from '../support/seed.ts';
-import { expectDatagrams, pattern, put, until } from './network.ts';
+import { enter, expectDatagrams, pattern, put, until } from './network.ts';
 
 const thrown = (code) => expect.objectContaining({ code });
 
@@ -53,6 +53,37 @@ export function anywhere(network, options, setUp) {
     await put(socket, peer, pattern(9));
     socket.flush();
     await expectDatagrams(far, [pattern(9)]);
+  });
+
+  it('carries the ECN field of each datagram both ways, or says that it does not', async () => {
+    const { socket } = await setUp();
+    const leave = network.farHost && enter(network.farHost);
+    const opening = network.open({ backend: 'kernel', address: network.far });
+    leave?.();
+    const far = await opening;
+    const marks = [0, 2, 2, 2, 3, 3, 1, 0, 2];
+    for (const [from, to] of [
+      [socket, far],
+      [far, socket],
+    ]) {
+      const peer = from.peer(to.local.address, to.local.port);
+      // Generic XDP cannot take a GSO send apart.
+      for (const ecn of marks) {
+        await put(from, peer, pattern(500), ecn);
+        if (options.xdpMode === 'skb') from.flush();
+      }
+      from.flush();
+      from.send(peer, pattern(4000), 0, 4000, 1);
+      from.flush();
+      await until(() => to.received.length > marks.length);
+    }
+    const carries = options.backend !== 'dgram';
+    expect(socket.carriesEcn).toBe(carries);
+    expect(far.received.map(({ ecn }) => ecn)).toEqual([...marks, 1].map((ecn) => (carries ? ecn : 0)));
+    expect(socket.received.map(({ ecn }) => ecn)).toEqual(
+      [...marks, 1].map((ecn) => (carries ? ecn : undefined)),
+    );
+    expect(() => socket.commit(1, 4)).toThrow(/ecn/);
   });
 
   it('sends copies of any size, in order with the slots', async () => {
@@ -249,6 +280,20 @@ export function acrossALink(network, options, setUp) {
     socket.flush();
     await expectDatagrams(far, [pattern(100)]);
     expect(count()).toBe(1);
+  });
+
+  it('marks single datagrams beside the DSCP, as nftables sees it', async () => {
+    const { socket, far, peer } = await setUp();
+    if (options.backend !== 'dgram') socket.setTos(46 << 2);
+    const count = countAtFarEnd('ip dscp 46 ip ecn ect0');
+    const marks = [0, 2, 1, 2, 3, 0];
+    for (const ecn of marks) await put(socket, peer, pattern(100), ecn);
+    socket.flush();
+    await expectDatagrams(
+      far,
+      marks.map(() => pattern(100)),
+    );
+    expect(count()).toBe(options.backend === 'dgram' ? 0 : 2);
   });
 
   it.each(['10.77.0.255', '255.255.255.255'])(

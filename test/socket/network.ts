@@ -63,11 +63,12 @@ class Network {
     onTestFinished(() => socket.close());
     const received = [];
     const errors = [];
-    socket.onBatch = ({ count, bytes, offsets, lengths, peers }) => {
+    socket.onBatch = ({ count, bytes, offsets, lengths, peers, ecn }) => {
       for (let i = 0; i < count; i++) {
         received.push({
           data: Buffer.from(bytes.subarray(offsets[i], offsets[i] + lengths[i])),
           peer: peers[i],
+          ecn: ecn?.[i],
         });
       }
     };
@@ -114,7 +115,7 @@ export function describeOnLink(name, body, { programs = [], iface, connect }) {
 export { pattern } from '../support/bytes.ts';
 
 /** Commits `data` in a slot, by the contract's steps. Resolves to how often it had to wait for room. */
-export async function put(socket, peer, data) {
+export async function put(socket, peer, data, ecn) {
   let slot = socket.reserve(peer);
   let waits = 0;
   while (slot === NO_SLOT) {
@@ -125,7 +126,7 @@ export async function put(socket, peer, data) {
     await new Promise((resolve) => (socket.onDrain = resolve));
   }
   socket.sendBuffer.set(data, slot);
-  socket.commit(data.length);
+  socket.commit(data.length, ecn);
   return waits;
 }
 

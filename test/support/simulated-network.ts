@@ -1,4 +1,5 @@
 /** Sockets joined by links with a virtual clock, whose faults follow a seed. */
+import { CE } from '../../src/common/ecn.ts';
 import { NO_SLOT } from '../../src/socket/contract.ts';
 import { TimerHeap } from '../../src/quic/endpoint/timer-heap.ts';
 
@@ -25,6 +26,8 @@ export class Link {
   maxPayload = SLOT_SIZE;
   bitsPerSecond = Infinity;
   queueBytes = Infinity;
+  /** A queue that signals: given a packet's wait and the time, true marks it, or drops it if it cannot be marked. */
+  signals = undefined;
   /** Each random loss takes this many packets in a row. */
   lossRun = 1;
   /** This share of the packets comes late, by this much. */
@@ -48,6 +51,10 @@ export class Link {
     const size = datagram.bytes.length + IP_AND_UDP_HEADERS;
     if (this.#busyUntil > now && (this.#busyUntil - now) * bytesPerMs + size > this.queueBytes) return [];
     const wait = Math.max(this.#busyUntil - now, 0);
+    if (this.signals?.(wait, now)) {
+      if (!datagram.ecn) return [];
+      datagram.ecn = CE;
+    }
     this.#busyUntil = Math.max(now, this.#busyUntil) + size / bytesPerMs;
     if (random() < this.loss) this.#toLose = this.lossRun;
     if (this.#toLose > 0 && this.#toLose--) return [];
@@ -71,6 +78,7 @@ export class SimulatedSocket {
   backend = 'dgram';
   mode = 'simulated';
   batchSize = 32;
+  carriesEcn = true;
   sendBuffer = new Uint8Array(this.batchSize * SLOT_SIZE);
   onBatch = () => {};
   onDrain = () => {};
@@ -97,14 +105,14 @@ export class SimulatedSocket {
     return this.#queued.length * SLOT_SIZE;
   }
 
-  commit(length) {
-    this.#queued.push({ to: this.#reservedFor, length });
+  commit(length, ecn = 0) {
+    this.#queued.push({ to: this.#reservedFor, length, ecn });
   }
 
   flush() {
-    this.#queued.splice(0).forEach(({ to, length }, index) => {
+    this.#queued.splice(0).forEach(({ to, length, ecn }, index) => {
       const bytes = this.sendBuffer.slice(index * SLOT_SIZE, index * SLOT_SIZE + length);
-      this.#network.send(this.#link, { bytes, from: this.local, to });
+      this.#network.send(this.#link, { bytes, from: this.local, to, ecn });
     });
   }
 
@@ -176,6 +184,7 @@ export class Network {
       offsets: datagrams.map((_, index) => index * 2048),
       lengths: datagrams.map(({ bytes }) => bytes.length),
       peers: datagrams.map(({ from }) => from),
+      ecn: socket.carriesEcn ? datagrams.map(({ ecn = 0 }) => ecn) : undefined,
     });
   }
 }

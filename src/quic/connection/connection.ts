@@ -263,6 +263,10 @@ export class Connection implements QuicConnection {
       congestion: this.settings.congestion,
       congestionWindow: Math.floor(recovery.congestion.window),
       pathMtu: recovery.mtu.size,
+      ecn: recovery.ecn.state,
+      ecnPacketsSent: recovery.ecn.packetsMarked,
+      ecnMarksReported: recovery.ecn.reported.ce,
+      ecnMarksReceived: this.spaces.reduce((sum, { received }) => sum + received.ecn.ce, 0),
       drops: { ...this.drops.counts },
     };
   }

@@ -28,9 +28,10 @@ export class Outbox {
     return slot;
   }
 
-  commit(path: Pick<Path, 'socket' | 'bytesSent'>, length: number): void {
+  commit(path: Pick<Path, 'socket' | 'bytesSent'>, length: number, ecn = 0): void {
     const { socket } = path;
-    socket.commit(length);
+    if (ecn === 0) socket.commit(length);
+    else socket.commit(length, ecn);
     path.bytesSent += length;
     if (this.#sockets[0] !== socket && !this.#sockets.includes(socket)) this.#sockets.push(socket);
     this.#count++;

@@ -45,6 +45,7 @@ export class Paths {
   constructor(connection: PathsContext, first: Path) {
     this.#connection = connection;
     this.active = first;
+    connection.recovery.ecn.startPath(first.socket);
   }
 
   get giveUpAt(): number {
@@ -178,6 +179,7 @@ export class Paths {
     this.active = path;
     this.#candidate = undefined;
     this.settleIds();
+    this.#connection.recovery.ecn.startPath(path.socket);
     // §9.4: a new port alone is most likely a NAT on the same path.
     if (path.peer.address !== previous.peer.address || path.socket !== previous.socket) {
       this.#connection.recovery.resetForNewPath(path.socket.maxPayload(path.peer));

@@ -38,13 +38,19 @@ export class Receiver {
   readonly #connection: ReceiverContext;
   readonly #dispatch: FrameDispatch;
   /** Packets that overtook the ones that bring their keys (RFC 9001 §5.7). */
-  #early: { readonly space: PacketSpace; readonly packet: Uint8Array; readonly numberAt: number }[] = [];
+  #early: {
+    readonly space: PacketSpace;
+    readonly packet: Uint8Array;
+    readonly numberAt: number;
+    readonly ecn: number;
+  }[] = [];
   #forgeries = 0;
 
   // Where the datagram in hand came from. The path is undefined for a new address.
   #socket: DatagramSocket;
   #peer: Peer;
   #path: Path | undefined;
+  #ecn = 0;
 
   constructor(connection: ReceiverContext) {
     this.#connection = connection;
@@ -63,7 +69,7 @@ export class Receiver {
     id: IssuedId,
     now: number,
   ): void {
-    const { bytes, offsets, lengths, peers } = batch;
+    const { bytes, offsets, lengths, peers, ecn } = batch;
     const { spaces, handshake } = this.#connection;
     const space = spaces[APPLICATION];
     if (!handshake.isEstablished) {
@@ -78,6 +84,7 @@ export class Receiver {
     for (let index = from; index < to; index++) {
       if (!this.#admit(socket, peers[index], lengths[index])) continue;
       const start = offsets[index];
+      this.#ecn = ecn === undefined ? 0 : ecn[index];
       this.#open(space, bytes, start, start + SHORT_HEADER_LENGTH, start + lengths[index], undefined, now);
     }
   }
@@ -99,6 +106,7 @@ export class Receiver {
 
     // Some senders pad a datagram with zeros after its last packet.
     for (let at = end - size; at < end && !(firstId && bytes[at] === 0) && !this.#connection.closed;) {
+      this.#ecn = batch.ecn?.[index] ?? 0;
       if (!Header.isLongHeader(bytes[at])) {
         this.#handlePacket(
           this.#connection.spaces[APPLICATION],
@@ -124,7 +132,8 @@ export class Receiver {
     while (this.#early.length > 0 && !this.#connection.closed) {
       const index = this.#early.findIndex(({ space }) => space.isDiscarded || this.#canOpen(space));
       if (index < 0) return;
-      const [{ space, packet, numberAt }] = this.#early.splice(index, 1);
+      const [{ space, packet, numberAt, ecn }] = this.#early.splice(index, 1);
+      this.#ecn = ecn;
       this.#path = this.#connection.paths.active;
       this.#handlePacket(space, packet, 0, numberAt, packet.length, now);
     }
@@ -209,7 +218,12 @@ export class Receiver {
     if (numberAt + SAMPLE_OFFSET + SAMPLE_LENGTH > end) return this.#drop('tooShort');
     if (!this.#canOpen(space)) {
       if (space.isDiscarded || this.#early.length >= MAX_EARLY_PACKETS) return this.#drop('noKeys');
-      this.#early.push({ space, packet: copyOf(bytes, start, end), numberAt: numberAt - start });
+      this.#early.push({
+        space,
+        packet: copyOf(bytes, start, end),
+        numberAt: numberAt - start,
+        ecn: this.#ecn,
+      });
       return;
     }
     masks.add(bytes, start, numberAt);
@@ -261,7 +275,7 @@ export class Receiver {
     if (traits & NOT_PROBING && isOneRtt && number > space.received.largest) {
       connection.paths.onNewestPacket(path, dispatch.arrivedOn, now);
     }
-    space.received.add(number, (traits & ELICITS_ACK) !== 0, connection.recovery.rtt.minimum, now);
+    space.received.add(number, (traits & ELICITS_ACK) !== 0, connection.recovery.rtt.minimum, now, this.#ecn);
     connection.idle.onReceived(now);
     if (space.level === HANDSHAKE) this.#afterHandshakePacket(path);
   }

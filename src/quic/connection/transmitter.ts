@@ -118,7 +118,8 @@ export class Transmitter {
     if (!packet) return false;
     this.#fill(space, packet, mayElicit, now);
     if (packet.isEmpty) return false;
-    this.#commitOneRttDatagram(path, packet, now);
+    const ecn = space.probesOwed > 0 ? 0 : this.#connection.recovery.ecn.mark(packet);
+    this.#commitOneRttDatagram(path, packet, now, ecn);
     return true;
   }
 
@@ -289,10 +290,10 @@ export class Transmitter {
   }
 
   /** The header stays in the clear until `#protectHeaders`, which must come before the next flush. */
-  #commitOneRttDatagram(path: Path, packet: PacketDraft, now: number): void {
+  #commitOneRttDatagram(path: Path, packet: PacketDraft, now: number, ecn = 0): void {
     packet.padForSample();
     this.#seal(this.#oneRtt, packet, now);
-    this.#outbox.commit(path, packet.sealedEnd - packet.start);
+    this.#outbox.commit(path, packet.sealedEnd - packet.start, ecn);
     oneRttMasks.add(packet.bytes, packet.start, packet.numberAt);
     if (oneRttMasks.count === MAX_MASK_BATCH) this.#protectHeaders(path);
   }

@@ -36,6 +36,11 @@ export class AckSchedule {
     return now + (waiting < MIN_PACKETS_PER_ACK ? DEFAULT_DELAY : Math.min(roundTrip / 4, DEFAULT_DELAY));
   }
 
+  /** Whether a CE mark is reported at once. A peer that asked for few ACKs hears only of the first of a run. */
+  hurriesFor(followsMark: boolean): boolean {
+    return !followsMark || this.#sequence < 0 || this.#packetsPerAck <= MIN_PACKETS_PER_ACK;
+  }
+
   /** An ACK_FREQUENCY frame; `delay` is in microseconds. */
   onRequest(sequence: number, threshold: number, delay: number, reorderingThreshold: number): void {
     if (delay < MIN_ACK_DELAY || delay >= MAX_ACK_DELAY) {

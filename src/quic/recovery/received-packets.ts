@@ -1,9 +1,11 @@
 import { MAX_ACK_RANGES } from '../wire/limits.ts';
+import { CE, NOT_ECT } from '../../common/ecn.ts';
 import { RangeSet } from '../../common/range-set.ts';
 import { writeVarint } from '../wire/varint.ts';
-import { ACK } from '../wire/frames.ts';
+import { ACK, ACK_ECN } from '../wire/frames.ts';
 import type { PacketDraft } from '../connection/packet-draft.ts';
 import { AckSchedule } from './ack-schedule.ts';
+import { EcnCounts } from './ecn.ts';
 
 /** The default ack_delay_exponent, 3, makes the unit eight microseconds. */
 const DELAY_UNITS_PER_MS = 1000 / 2 ** 3;
@@ -17,6 +19,7 @@ export class ReceivedPackets {
   acksSent = 0;
   /** Handshake packets have none, and are acknowledged at once. */
   readonly schedule: AckSchedule | undefined;
+  readonly ecn = new EcnCounts();
 
   readonly #numbers = new RangeSet();
   #largestArrivedAt = 0;
@@ -29,6 +32,7 @@ export class ReceivedPackets {
   /** The peer has seen an ACK of everything that we had up to here. */
   #confirmedUpTo = -1;
   #lateArrivals = 0;
+  #followsMark = false;
 
   constructor(delaysAcks: boolean) {
     this.schedule = delaysAcks ? new AckSchedule() : undefined;
@@ -38,7 +42,8 @@ export class ReceivedPackets {
     return number <= this.largest && (number < this.#forgottenBelow || this.#numbers.has(number));
   }
 
-  add(number: number, ackEliciting: boolean, roundTrip: number, now: number): void {
+  add(number: number, ackEliciting: boolean, roundTrip: number, now: number, ecn = NOT_ECT): void {
+    this.ecn.add(ecn);
     const numbers = this.#numbers;
     const inOrder = number === this.largest + 1;
     numbers.add(number, number + 1);
@@ -61,9 +66,11 @@ export class ReceivedPackets {
     // A gap that the peer would take for a loss, or a packet that it has already given up on.
     const threshold = schedule?.reorderingThreshold || Infinity;
     const isUrgent = number - this.#unreportedGap >= threshold || this.#largestReported - number >= threshold;
+    const isCongested = ecn === CE && schedule?.hurriesFor(this.#followsMark);
+    this.#followsMark = ecn === CE;
     this.ackDeadline = Math.min(
       this.ackDeadline,
-      isUrgent || this.#gapsSinceAck > MAX_ACK_RANGES / 4 ? now : due,
+      isUrgent || isCongested || this.#gapsSinceAck > MAX_ACK_RANGES / 4 ? now : due,
     );
   }
 
@@ -72,7 +79,9 @@ export class ReceivedPackets {
     const { bytes } = packet;
     const numbers = this.#numbers;
     const newest = numbers.count - 1;
-    bytes[packet.at] = ACK;
+    const ecnLength = this.ecn.encodedLength;
+    const end = packet.end - ecnLength;
+    bytes[packet.at] = ecnLength > 0 ? ACK_ECN : ACK;
     let at = writeVarint(bytes, packet.at + 1, this.largest);
     at = writeVarint(bytes, at, Math.floor((now - this.#largestArrivedAt) * DELAY_UNITS_PER_MS));
     const countAt = at++;
@@ -81,13 +90,13 @@ export class ReceivedPackets {
     let index = newest - 1;
     const hasGaps = index >= 0 && numbers.end(index) - 1 > this.#confirmedUpTo;
     for (; index >= 0 && numbers.end(index) - 1 > this.#confirmedUpTo; index--) {
-      if (at + MAX_RANGE_LENGTH > packet.end) break;
+      if (at + MAX_RANGE_LENGTH > end) break;
       at = writeVarint(bytes, at, numbers.start(index + 1) - numbers.end(index) - 1);
       at = writeVarint(bytes, at, numbers.end(index) - 1 - numbers.start(index));
     }
     bytes[countAt] = newest - 1 - index;
-    const isWhole = at + MAX_RANGE_LENGTH <= packet.end;
-    packet.at = at;
+    const isWhole = at + MAX_RANGE_LENGTH <= end;
+    packet.at = ecnLength > 0 ? this.ecn.write(bytes, at) : at;
 
     this.ackDeadline = Infinity;
     this.#elicitingSinceAck = this.#gapsSinceAck = 0;

@@ -5,12 +5,20 @@ import type { AckFrame } from '../wire/frame-parser.ts';
 import { DEFAULT_PARAMETERS } from '../wire/transport-parameters.ts';
 import type { CongestionController, PathState } from '../congestion/controller.ts';
 import { type CongestionName, CONTROLLERS } from '../congestion/controllers.ts';
+import { EcnMarker } from './ecn.ts';
 import { MtuDiscovery } from './mtu-discovery.ts';
 import { Pacer } from '../congestion/pacer.ts';
 import { ProbeTimer } from './probe-timer.ts';
 import { Reordering } from './reordering.ts';
 import { RttEstimator } from './rtt.ts';
-import { ACK_ELICITING, ACKNOWLEDGED, IN_FLIGHT, MTU_PROBE, type PacketContents } from './sent-packets.ts';
+import {
+  ACK_ELICITING,
+  ACKNOWLEDGED,
+  ECN_MARKED,
+  IN_FLIGHT,
+  MTU_PROBE,
+  type PacketContents,
+} from './sent-packets.ts';
 
 const PERSISTENT_CONGESTION_THRESHOLD = 3;
 const TIMEOUTS_BEFORE_SMALL_PACKETS = 2;
@@ -27,6 +35,7 @@ export class Recovery implements PathState {
   reordering = new Reordering(this.rtt);
   congestion: CongestionController;
   readonly mtu = new MtuDiscovery();
+  readonly ecn: EcnMarker = new EcnMarker(this);
   bytesInFlight = 0;
   windowFullAt = -Infinity;
   packetsLost = 0;
@@ -131,6 +140,7 @@ export class Recovery implements PathState {
     const largest = ack.largest[0];
     if (largest >= sent.next)
       throw violation('PROTOCOL_VIOLATION', `ACK of packet ${largest}, which was never sent`);
+    const isNewest = largest > space.largestAcked;
     space.largestAcked = Math.max(space.largestAcked, largest);
     const largestIsNew = largest >= sent.oldest && !(sent.flags(largest) & ACKNOWLEDGED);
     const sample = largestIsNew ? now - sent.sentAt(largest) : 0;
@@ -141,7 +151,10 @@ export class Recovery implements PathState {
     if (largestIsNew && space.elicitingInFlight < elicitingBefore) {
       this.rtt.addSample(sample, this.#ackDelay(space, ack), now);
     }
-    if (space.level === APPLICATION) this.#undoSpuriousLosses(ack, now);
+    if (space.level === APPLICATION) {
+      this.#undoSpuriousLosses(ack, now);
+      this.ecn.onAck(ack, isNewest, this.#acknowledged.newestSentAt, now);
+    }
     this.#detectLosses(space, now);
     if (this.#acknowledged.bytes === 0) return;
 
@@ -164,6 +177,7 @@ export class Recovery implements PathState {
 
     this.#probes.handleTimeout(now);
     this.probeTimeouts++;
+    this.ecn.onProbeTimeout();
     if (this.#probes.timeoutsInARow === TIMEOUTS_BEFORE_SMALL_PACKETS) this.mtu.suspectBlackHole();
   }
 
@@ -211,6 +225,7 @@ export class Recovery implements PathState {
           const sentAt = sent.sentAt(number);
           this.#leaveFlight(space, flags, size);
           if (flags & MTU_PROBE) this.mtu.onProbeAcked(size);
+          if (flags & ECN_MARKED) this.ecn.onPacketAcked(number);
           this.mtu.onPacketAcked(number, size);
           if (acknowledged.bytes === 0) acknowledged.oldestSentAt = sentAt;
           acknowledged.newestSentAt = sentAt;
@@ -264,6 +279,7 @@ export class Recovery implements PathState {
         this.mtu.onPacketLost(number, sent.size(number));
         if (space.level === APPLICATION) this.reordering.onLost(number, sentAt, now);
         this.congestion.onLost(sent.size(number), sentAt, sent.stamp(number), now);
+        if (flags & ECN_MARKED) this.ecn.onPacketLost(number);
         if (flags & ACK_ELICITING && sentAt > this.rtt.firstSampleAt) {
           runStartedAt = Math.min(runStartedAt, sentAt);
           longestRun = Math.max(longestRun, sentAt - runStartedAt);

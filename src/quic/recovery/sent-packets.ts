@@ -19,6 +19,7 @@ export const ACK_ELICITING = 2;
 export const MTU_PROBE = 4;
 export const HAS_FIN = 8;
 export const ACKNOWLEDGED = 16;
+export const ECN_MARKED = 32;
 
 /** What a packet carried. A bulk packet is one stream range, so that has fields of its own. */
 export interface PacketContents {

@@ -16,9 +16,10 @@ export function describeFrames(payload: Uint8Array, isOneRtt: boolean): FrameDes
     parseFrames(payload, 0, payload.length, isOneRtt, {
       stopped: false,
       onPing: () => add('ping'),
-      onAck: ({ count, smallest, largest }) =>
+      onAck: ({ count, smallest, largest, hasEcn, ect0, ect1, ce }) =>
         add('ack', {
           acked_ranges: Array.from({ length: count }, (_, at) => [smallest[at], largest[at]]).reverse(),
+          ...(hasEcn && { ect0, ect1, ce }),
         }),
       onCrypto: (offset, _, start, end) => add('crypto', { offset, length: end - start }),
       onStream: (id, offset, _, start, end, fin) =>

@@ -11,6 +11,11 @@ export interface AckFrame {
   count: number;
   readonly smallest: Float64Array;
   readonly largest: Float64Array;
+  /** Without ECN counts, the three are zero. */
+  hasEcn: boolean;
+  ect0: number;
+  ect1: number;
+  ce: number;
 }
 
 /** Byte ranges are lent for the call; arrays are the handler's to keep. */
@@ -63,6 +68,10 @@ const reader = new Reader('FRAME_ENCODING_ERROR');
 const ack: AckFrame = {
   delay: 0,
   count: 0,
+  hasEcn: false,
+  ect0: 0,
+  ect1: 0,
+  ce: 0,
   smallest: new Float64Array(MAX_PEER_ACK_RANGES),
   largest: new Float64Array(MAX_PEER_ACK_RANGES),
 };
@@ -200,8 +209,10 @@ function parseAck(type: number): AckFrame {
     if (gaps === 0) break;
     largest = smallest - reader.varint() - 2;
   }
-  // We send no ECN marks, so the three counts say nothing.
-  if (type === Frame.ACK_ECN) for (let counts = 3; counts > 0; counts--) reader.varint();
+  ack.hasEcn = type === Frame.ACK_ECN;
+  ack.ect0 = ack.hasEcn ? reader.varint() : 0;
+  ack.ect1 = ack.hasEcn ? reader.varint() : 0;
+  ack.ce = ack.hasEcn ? reader.varint() : 0;
   return ack;
 }
 

@@ -6,6 +6,7 @@ export const IP_FREEBIND = 15;
 export const IP_PKTINFO = 8;
 export const IP_MTU_DISCOVER = 10;
 export const IP_RECVERR = 11;
+export const IP_RECVTOS = 13;
 
 export const SOL_SOCKET = 1;
 export const SO_REUSEADDR = 2;
@@ -27,6 +28,7 @@ export const IPV6_RECVERR = 25;
 export const IPV6_V6ONLY = 26;
 export const IPV6_RECVPKTINFO = 49;
 export const IPV6_PKTINFO = 50;
+export const IPV6_RECVTCLASS = 66;
 export const IPV6_TCLASS = 67;
 
 /** Fragment what exceeds the path MTU. */

@@ -2,14 +2,17 @@
 import { errnoName } from '../../../shim/errors.ts';
 import { addressOf, lazy } from '../../../shim/ffi.ts';
 import { libc, MSG_ERRQUEUE } from '../../../shim/libc.ts';
+import { ECN_BITS } from '../../common/ecn.ts';
 import { ReusableBatch } from '../slots/batch.ts';
 import type { DatagramBatch, DeliveryError } from '../contract.ts';
 import { deliveryError } from '../errors.ts';
 import {
   IP_PKTINFO,
   IP_RECVERR,
+  IP_TOS,
   IPV6_PKTINFO,
   IPV6_RECVERR,
+  IPV6_TCLASS,
   SOL_IP,
   SOL_IPV6,
   SOL_UDP,
@@ -30,7 +33,7 @@ const ERRORS_PER_READ = 64;
 class Inbox {
   readonly #libc = libc();
   readonly #table = new MessageTable(MAX_MESSAGES);
-  readonly #batch = new ReusableBatch(MAX_MESSAGES * STRIDE, MAX_DATAGRAMS);
+  readonly #batch = new ReusableBatch(MAX_MESSAGES * STRIDE, MAX_DATAGRAMS, true);
   #used = 0;
   /** What recvmsg returned, or -1 after recvmmsg. */
   #singleLength = -1;
@@ -66,6 +69,8 @@ class Inbox {
       let segment = length;
       let ipv4Info = 0;
       let ipv6Info = 0;
+      // GRO merges only datagrams that agree in it.
+      let ecn = 0;
       for (
         let at = table.control(index), end = table.controlEnd(index);
         at < end;
@@ -76,6 +81,7 @@ class Inbox {
         if (level === SOL_UDP && type === UDP_GRO) segment = words[at + CMSG_DATA] || length;
         else if (level === SOL_IP && type === IP_PKTINFO) ipv4Info = at + CMSG_DATA;
         else if (level === SOL_IPV6 && type === IPV6_PKTINFO) ipv6Info = at + CMSG_DATA;
+        else if (type === (level === SOL_IP ? IP_TOS : IPV6_TCLASS)) ecn = words[at + CMSG_DATA] & ECN_BITS;
       }
 
       const peer = senderOf(words, table.name(index), ipv4Info, ipv6Info);
@@ -86,7 +92,7 @@ class Inbox {
           handler(batch);
           batch.count = 0;
         }
-        batch.add(offset, Math.min(segment, end - offset), peer);
+        batch.add(offset, Math.min(segment, end - offset), peer, ecn);
         offset += segment;
       } while (offset < end);
     }

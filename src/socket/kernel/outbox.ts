@@ -2,11 +2,12 @@
 import { errnoName } from '../../../shim/errors.ts';
 import { addressOf, errno, lazy } from '../../../shim/ffi.ts';
 import { libc } from '../../../shim/libc.ts';
+import { ECN_BITS } from '../../common/ecn.ts';
 import type { DeliveryError } from '../contract.ts';
 import { deliveryError } from '../errors.ts';
 import { type KernelMode, MAX_BATCH } from '../options.ts';
 import type { Run, SendQueue } from '../slots/send-queue.ts';
-import { SOL_UDP, UDP_SEGMENT } from './constants.ts';
+import { IP_TOS, IPV6_TCLASS, SOL_IP, SOL_IPV6, SOL_UDP, UDP_SEGMENT } from './constants.ts';
 import { CMSG_DATA, MessageTable } from './messages.ts';
 import type { KernelPeer } from './peer.ts';
 import type { Settings } from './settings.ts';
@@ -81,7 +82,14 @@ export class Outbox {
   #describe(index: number, run: Run, length: number): void {
     const table = this.#table;
     table.setData(index, this.#queueAddress + run.offset, length);
-    let end = (run.peer as KernelPeer).writeTo(table, index);
+    const peer = run.peer as KernelPeer;
+    let end = peer.writeTo(table, index);
+    if (run.ecn !== 0) {
+      if (peer.usesIpv4) table.startControl(end, SOL_IP, IP_TOS, 4);
+      else table.startControl(end, SOL_IPV6, IPV6_TCLASS, 4);
+      table.words[end + CMSG_DATA] = (this.#settings.tos & ~ECN_BITS) | run.ecn;
+      end = table.nextControl(end);
+    }
     if (length > run.segment) {
       table.startControl(end, SOL_UDP, UDP_SEGMENT, 2);
       table.words[end + CMSG_DATA] = run.segment;

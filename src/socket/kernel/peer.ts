@@ -24,12 +24,15 @@ export class KernelPeer implements Peer {
   readonly address: string;
   readonly port: number;
   readonly family: Peer['family'];
+  /** An IPv6 socket reaches a mapped address by IPv4, with IPv4's control messages. */
+  readonly usesIpv4: boolean;
   readonly #key: number[] = [];
   #maxPayload = 0;
 
   /** `key` is a sockaddr, or a whole key. */
   constructor(key: Buffer) {
     ({ address: this.address, port: this.port, family: this.family } = decodeSockaddr(key));
+    this.usesIpv4 = this.family === 'IPv4' || /^::ffff:\d+\./.test(this.address);
     for (let at = 0; at < 4 * KEY_WORDS; at += 4) this.#key.push(at < key.length ? key.readInt32LE(at) : 0);
   }
 

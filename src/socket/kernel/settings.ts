@@ -7,6 +7,9 @@ const SK_MEMINFO_DROPS = 8;
 
 /** The options of a kernel socket. An IPv6 one may carry IPv4 too, so it takes both families' options. */
 export class Settings {
+  /** As `setTos` left it. */
+  tos = 0;
+
   readonly #fd: number;
   readonly #ipv6: boolean;
 
@@ -23,6 +26,11 @@ export class Settings {
   /** Has each datagram say which local address it was sent to. */
   reportDestinations(): void {
     this.#setIp(C.IP_PKTINFO, C.IPV6_RECVPKTINFO, 1, 'ask for destination addresses');
+  }
+
+  /** Has each datagram come with its type of service, for the ECN field. */
+  reportTos(): void {
+    this.#setIp(C.IP_RECVTOS, C.IPV6_RECVTCLASS, 1, 'ask for ECN marks');
   }
 
   /** False on a kernel without GSO and GRO for UDP (before 5.0). */
@@ -65,6 +73,7 @@ export class Settings {
 
   setTos(tos: number): void {
     this.#setIp(C.IP_TOS, C.IPV6_TCLASS, tos, 'set the type of service');
+    this.tos = tos;
   }
 
   #setIp(ipv4Name: number, ipv6Name: number, value: number, action: string): void {

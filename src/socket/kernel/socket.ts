@@ -55,6 +55,7 @@ const maxPayloadTo = payloadLimits((address) => {
 
 class KernelSocket extends QueuedSocket implements NativeSocket {
   readonly backend = 'kernel';
+  readonly carriesEcn = true;
   readonly local: SocketAddress;
 
   readonly #port: BoundPort;
@@ -221,6 +222,7 @@ export function openKernelSocket(options: SocketOptions, foreign = false): Nativ
     const settings = new Settings(fd, familyOf(address));
     if (foreign) setOption(fd, SOL_IP, IP_FREEBIND, 1);
     settings.reportErrors();
+    settings.reportTos();
     settings.enlargeBuffer('send', SOCKET_BUFFER.send);
     settings.enlargeBuffer('receive', SOCKET_BUFFER.receive);
     // A socket on every address must answer from the one that was asked.

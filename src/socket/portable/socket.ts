@@ -47,6 +47,7 @@ const codeOf = (error: unknown): string => (error as NodeJS.ErrnoException).code
 class PortableSocket extends QueuedSocket implements UdpSocket {
   readonly backend = 'dgram';
   readonly mode = 'single';
+  readonly carriesEcn = false;
   readonly local: SocketAddress;
 
   readonly #socket: Socket;

@@ -7,8 +7,10 @@ export class ReusableBatch implements DatagramBatch {
   readonly offsets: Int32Array;
   readonly lengths: Int32Array;
   readonly peers: Peer[] = [];
+  readonly ecn: Uint8Array | undefined;
 
-  constructor(byteCapacity: number, capacity: number) {
+  constructor(byteCapacity: number, capacity: number, carriesEcn = false) {
+    this.ecn = carriesEcn ? new Uint8Array(capacity) : undefined;
     this.bytes = new Uint8Array(byteCapacity);
     this.offsets = new Int32Array(capacity);
     this.lengths = new Int32Array(capacity);
@@ -18,10 +20,11 @@ export class ReusableBatch implements DatagramBatch {
     return this.count === this.offsets.length;
   }
 
-  add(offset: number, length: number, peer: Peer): void {
+  add(offset: number, length: number, peer: Peer, ecn = 0): void {
     const index = this.count++;
     this.offsets[index] = offset;
     this.lengths[index] = length;
     this.peers[index] = peer;
+    if (this.ecn) this.ecn[index] = ecn;
   }
 }

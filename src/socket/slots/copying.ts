@@ -15,6 +15,7 @@ import { type Run, SLOT_SIZE } from './send-queue.ts';
 export class CopyingSocket extends QueuedSocket implements UdpSocket {
   readonly backend: Backend;
   readonly local: SocketAddress;
+  readonly carriesEcn: boolean | undefined;
   readonly #inner: UdpSocket;
   #lastPeer: Peer | undefined = undefined;
   #bytesCopied = 0;
@@ -23,6 +24,7 @@ export class CopyingSocket extends QueuedSocket implements UdpSocket {
     super(inner.batchSize);
     this.backend = inner.backend;
     this.local = inner.local;
+    this.carriesEcn = inner.carriesEcn;
     this.#inner = inner;
     inner.onBatch = (batch) => void (this.closed || this.onBatch(batch));
     inner.onError = (error) => void (this.closed || this.onError(error));
@@ -100,9 +102,9 @@ export class CopyingSocket extends QueuedSocket implements UdpSocket {
     this.#inner.close();
   }
 
-  #copy({ peer, offset, length, mayFragment }: Run): boolean {
+  #copy({ peer, offset, length, mayFragment, ecn }: Run): boolean {
     const inner = this.#inner;
-    if (mayFragment) return inner.send(peer, this.sendBuffer, offset, length);
+    if (mayFragment) return inner.send(peer, this.sendBuffer, offset, length, ecn);
     // The inner socket's slots may be smaller than ours.
     if (length > inner.maxPayload(peer)) {
       this.report(deliveryError('EMSGSIZE', peer, true));
@@ -111,7 +113,7 @@ export class CopyingSocket extends QueuedSocket implements UdpSocket {
     const slot = inner.reserve(peer);
     if (slot === NO_SLOT) return false;
     inner.sendBuffer.set(this.sendBuffer.subarray(offset, offset + length), slot);
-    inner.commit(length);
+    inner.commit(length, ecn);
     return true;
   }
 }

@@ -1,6 +1,6 @@
 import { type DatagramBatch, type DeliveryError, NO_SLOT, type Peer } from '../contract.ts';
 import { checkInteger } from '../../common/arguments.ts';
-import { checkPayload, foreignPeerError, noSlotError } from '../errors.ts';
+import { checkEcn, checkPayload, foreignPeerError, noSlotError } from '../errors.ts';
 import { LINGER_MS } from '../options.ts';
 import { SendQueue, SLOT_SIZE } from './send-queue.ts';
 
@@ -38,18 +38,20 @@ export abstract class QueuedSocket {
     return this.#reserve(peer, SLOT_SIZE);
   }
 
-  commit(length: number): void {
+  commit(length: number, ecn = 0): void {
     if (length >>> 0 !== length || length > SLOT_SIZE) checkInteger('length', length, 0, SLOT_SIZE);
-    if (this.queue.commit(length, false) || this.closed) return;
+    checkEcn(ecn);
+    if (this.queue.commit(length, false, ecn) || this.closed) return;
     throw noSlotError();
   }
 
-  send(peer: Peer, bytes: Uint8Array, offset: number, length: number): boolean {
+  send(peer: Peer, bytes: Uint8Array, offset: number, length: number, ecn = 0): boolean {
+    checkEcn(ecn);
     const payload = checkPayload(bytes, offset, length);
     const slot = this.#reserve(peer, length);
     if (slot === NO_SLOT) return false;
     this.sendBuffer.set(payload, slot);
-    return this.queue.commit(length, true);
+    return this.queue.commit(length, true, ecn);
   }
 
   flush(): void {

@@ -13,6 +13,7 @@ export class Run {
   segment = 0;
   datagrams = 0;
   mayFragment = false;
+  ecn = 0;
 
   constructor(peer: Peer) {
     this.peer = peer;
@@ -64,15 +65,21 @@ export class SendQueue {
   }
 
   /** False if no slot is reserved. */
-  commit(length: number, mayFragment: boolean): boolean {
+  commit(length: number, mayFragment: boolean, ecn: number): boolean {
     const peer = this.#slotPeer;
     if (peer === undefined) return false;
     this.#slotPeer = undefined;
     this.#end = this.#slot + length;
 
     let run = this.#growing;
-    if (run?.peer !== peer || length > run.segment || length === 0 || run.mayFragment !== mayFragment) {
-      run = this.#startRun(peer, length, mayFragment);
+    if (
+      run?.peer !== peer ||
+      length > run.segment ||
+      length === 0 ||
+      run.mayFragment !== mayFragment ||
+      run.ecn !== ecn
+    ) {
+      run = this.#startRun(peer, length, mayFragment, ecn);
     }
     run.length += length;
     run.datagrams++;
@@ -110,7 +117,7 @@ export class SendQueue {
     run.datagrams--;
   }
 
-  #startRun(peer: Peer, segment: number, mayFragment: boolean): Run {
+  #startRun(peer: Peer, segment: number, mayFragment: boolean, ecn: number): Run {
     if (this.#count === this.#runs.length) this.#runs.push(new Run(peer));
     const run = this.#runs[this.#count++];
     run.peer = peer;
@@ -118,6 +125,7 @@ export class SendQueue {
     run.length = run.datagrams = 0;
     run.segment = segment;
     run.mayFragment = mayFragment;
+    run.ecn = ecn;
     return run;
   }
 }

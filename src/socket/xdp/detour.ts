@@ -17,6 +17,12 @@ import { encodeSockaddr, SOCKADDR_LENGTH } from '../kernel/sockaddr.ts';
 const PKTINFO_LENGTH = 12;
 const PKTINFO_SOURCE = 4;
 
+interface Outgoing {
+  readonly peer: Peer;
+  readonly payload: Uint8Array;
+  readonly ecn: number;
+}
+
 export class Detour {
   filtered = 0;
 
@@ -26,7 +32,7 @@ export class Detour {
   readonly #kernelPeers = new WeakMap<StackPeer, Peer>();
   readonly #stackPeers = new WeakMap<Peer, StackPeer>();
   /** What the kernel had no room for. The socket takes nothing new meanwhile, so it is a batch at most. */
-  readonly #backlog = new Fifo<{ peer: Peer; payload: Uint8Array }>();
+  readonly #backlog = new Fifo<Outgoing>();
   #hasUnflushed = false;
 
   constructor(kernel: UdpSocket, port: Port, firewall: Firewall | undefined) {
@@ -39,14 +45,14 @@ export class Detour {
     return this.#backlog.length > 0;
   }
 
-  send(to: StackPeer, payload: Uint8Array): void {
+  send(to: StackPeer, payload: Uint8Array, ecn: number): void {
     const peer = this.#kernelPeers.get(to) ?? this.#toKernelPeer(to);
     this.#kernelPeers.set(to, peer);
     // It may have waited behind a neighbour, with no flush of the user's to come.
     if (!this.#hasUnflushed) queueMicrotask(() => this.flush());
     this.#hasUnflushed = true;
-    if (this.isBlocked || !this.#trySend(peer, payload))
-      this.#backlog.push({ peer, payload: copyOf(payload) });
+    if (this.isBlocked || !this.#trySend({ peer, payload, ecn }))
+      this.#backlog.push({ peer, payload: copyOf(payload), ecn });
   }
 
   flush(): void {
@@ -56,13 +62,12 @@ export class Detour {
 
   /** Call it when the kernel has room again. */
   resume(): void {
-    while (this.isBlocked && this.#trySend(this.#backlog.peek().peer, this.#backlog.peek().payload))
-      this.#backlog.shift();
+    while (this.isBlocked && this.#trySend(this.#backlog.peek())) this.#backlog.shift();
     this.#kernel.flush();
   }
 
   /** The datagrams of a kernel batch that the firewall allows, from peers that the stack can answer. */
-  adopt({ count, bytes, offsets, lengths, peers }: DatagramBatch): DatagramBatch {
+  adopt({ count, bytes, offsets, lengths, peers, ecn }: DatagramBatch): DatagramBatch {
     const kept = Array.from({ length: count }, (_, index) => index).filter((index) =>
       this.#allows(peers[index] as KernelPeer, lengths[index]),
     );
@@ -72,14 +77,15 @@ export class Detour {
       bytes,
       offsets: Int32Array.from(kept, (index) => offsets[index]),
       lengths: Int32Array.from(kept, (index) => lengths[index]),
+      ecn: Uint8Array.from(kept, (index) => ecn![index]),
       peers: kept.map((index) => this.#toStackPeer(peers[index] as KernelPeer)),
     };
   }
 
-  #trySend(peer: Peer, payload: Uint8Array): boolean {
-    if (this.#kernel.send(peer, payload, 0, payload.length)) return true;
+  #trySend({ peer, payload, ecn }: Outgoing): boolean {
+    if (this.#kernel.send(peer, payload, 0, payload.length, ecn)) return true;
     this.#kernel.flush();
-    return this.#kernel.send(peer, payload, 0, payload.length);
+    return this.#kernel.send(peer, payload, 0, payload.length, ecn);
   }
 
   /** An answer leaves from the address that was asked, whichever the kernel's route would choose. */

@@ -15,7 +15,14 @@ import {
   type SocketAddress,
   type SocketStats,
 } from '../contract.ts';
-import { checkDestination, checkPayload, deliveryError, foreignPeerError, noSlotError } from '../errors.ts';
+import {
+  checkDestination,
+  checkEcn,
+  checkPayload,
+  deliveryError,
+  foreignPeerError,
+  noSlotError,
+} from '../errors.ts';
 import { Detour } from './detour.ts';
 import type { HostView } from './host-view.ts';
 import type { InterfaceUser, XdpInterface } from './interface.ts';
@@ -34,6 +41,7 @@ function throwLater(error: unknown): void {
 
 export class XdpSocket implements NativeSocket {
   readonly backend = 'xdp';
+  readonly carriesEcn = true;
   readonly mode: string;
   readonly local: SocketAddress;
   readonly sendBuffer: Uint8Array;
@@ -70,7 +78,7 @@ export class XdpSocket implements NativeSocket {
         onBatch: (batch) => this.#deliver(batch),
         onDrain: () => this.#drain(),
         onUndelivered: (code, peer) => this.#report(deliveryError(code, peer, false)),
-        onUnsent: (code, peer, payload) => this.#handleUnsent(code, peer, payload),
+        onUnsent: (code, peer, payload, ecn) => this.#handleUnsent(code, peer, payload, ecn),
       },
     });
 
@@ -113,15 +121,17 @@ export class XdpSocket implements NativeSocket {
     return slot;
   }
 
-  commit(length: number): void {
+  commit(length: number, ecn = 0): void {
     if (length >>> 0 !== length || length > this.#slotSize) checkInteger('length', length, 0, this.#slotSize);
-    if (!this.#port.commit(length) && !this.#closed) throw noSlotError();
+    checkEcn(ecn);
+    if (!this.#port.commit(length, ecn) && !this.#closed) throw noSlotError();
   }
 
-  send(peer: Peer, bytes: Uint8Array, offset: number, length: number): boolean {
+  send(peer: Peer, bytes: Uint8Array, offset: number, length: number, ecn = 0): boolean {
+    checkEcn(ecn);
     const payload = checkPayload(bytes, offset, length);
     if (this.#closed || this.#detour.isBlocked) return false;
-    if (this.#port.send(this.#checkPeer(peer), payload)) return true;
+    if (this.#port.send(this.#checkPeer(peer), payload, ecn)) return true;
     this.#interface.driver.noteWaiting(this.#port);
     return false;
   }
@@ -245,10 +255,10 @@ export class XdpSocket implements NativeSocket {
     }
   }
 
-  #handleUnsent(code: Refusal, peer: StackPeer, payload: Uint8Array): void {
+  #handleUnsent(code: Refusal, peer: StackPeer, payload: Uint8Array, ecn: number): void {
     // The kernel cannot send from an address that it does not have, and nobody can send to port 0.
     if (code === 'ENETUNREACH' && !this.#user.ownAddress && peer.port !== 0 && !this.#closed) {
-      return this.#detour.send(peer, payload);
+      return this.#detour.send(peer, payload, ecn);
     }
     this.#sendRefused++;
     this.#report(deliveryError(code, peer, true));

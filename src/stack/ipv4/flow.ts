@@ -1,5 +1,6 @@
 import { finish, sum } from '../../checksum/index.ts';
 import { EMPTY } from '../../common/bytes.ts';
+import { ECN_BITS } from '../../common/ecn.ts';
 import * as eth from '../../eth/index.ts';
 import * as ipv4 from '../../ipv4/index.ts';
 import { addressSum } from '../../ipv4/address-sum.ts';
@@ -25,6 +26,7 @@ export class Ipv4Flow implements Flow {
 
   readonly #context: FlowContext;
   readonly #destination: number;
+  readonly #tos: number;
   readonly #nextHop: NextHop<number>;
   /** Both headers, written once and copied in front of each packet. */
   readonly #template: Uint8Array;
@@ -42,6 +44,7 @@ export class Ipv4Flow implements Flow {
     const { link, neighbours } = context;
     this.#context = context;
     this.#destination = fields.destination;
+    this.#tos = fields.tos;
     this.#template = new Uint8Array(eth.HEADER_LENGTH + tags.length + ipv4.HEADER_LENGTH);
     this.#ipAt = eth.emit(this.#template, 0, EMPTY, link.mac, tags, eth.TYPE_IPV4);
     ipv4.emit(this.#template, this.#ipAt, fields);
@@ -62,13 +65,13 @@ export class Ipv4Flow implements Flow {
     return this.#nextHop.mustWait(frames);
   }
 
-  send(frame: number, payloadLength: number, mayFragment: boolean): void {
+  send(frame: number, payloadLength: number, mayFragment: boolean, ecn = 0): void {
     // RFC 6864 §4.1: a packet that cannot be fragmented needs no identity.
     const id = mayFragment ? this.#context.nextId(this.#destination) : 0;
-    this.#transmit(frame, payloadLength, id, 0, false, !mayFragment);
+    this.#transmit(frame, payloadLength, id, 0, false, !mayFragment, ecn);
   }
 
-  sendCopy(frames: readonly number[], payload: Uint8Array): void {
+  sendCopy(frames: readonly number[], payload: Uint8Array, ecn = 0): void {
     const { memory, counters } = this.#context.link;
     const id = this.#context.nextId(this.#destination);
     frames.forEach((frame, index) => {
@@ -76,7 +79,7 @@ export class Ipv4Flow implements Flow {
       const more = index < frames.length - 1;
       const part = payload.subarray(offset, more ? offset + this.#fragmentLength : payload.length);
       memory.set(part, frame + this.payloadAt);
-      this.#transmit(frame, part.length, id, offset, more, false);
+      this.#transmit(frame, part.length, id, offset, more, false, ecn);
     });
     if (frames.length > 1) counters.events.fragmentsSent += frames.length;
   }
@@ -93,17 +96,20 @@ export class Ipv4Flow implements Flow {
     offset: number,
     more: boolean,
     dont: boolean,
+    ecn: number,
   ): void {
     const { memory, device } = this.#context.link;
     const isResolved = this.#nextHop.resolve();
     const ipAt = frame + this.#ipAt;
     const totalLength = ipv4.HEADER_LENGTH + payloadLength;
+    const tos = ecn === 0 ? this.#tos : (this.#tos & ~ECN_BITS) | ecn;
     memory.set(this.#template, frame);
+    ipv4.setTos(memory, ipAt, tos);
     ipv4.setTotalLength(memory, ipAt, totalLength);
     ipv4.setIdentification(memory, ipAt, id);
     ipv4.setFragment(memory, ipAt, offset, more, dont);
     if (this.#context.computesChecksum) {
-      const total = this.#templateSum + totalLength + id + ipv4.fragmentField(memory, ipAt);
+      const total = this.#templateSum - this.#tos + tos + totalLength + id + ipv4.fragmentField(memory, ipAt);
       ipv4.setChecksumField(memory, ipAt, finish(total));
     }
 

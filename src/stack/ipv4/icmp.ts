@@ -1,4 +1,5 @@
 /** ICMP on the link: tells ports of errors, and speaks for the addresses that the stack owns. */
+import { NOT_ECT } from '../../common/ecn.ts';
 import * as eth from '../../eth/index.ts';
 import * as ipv4 from '../../ipv4/index.ts';
 import { icmp } from '../../ipv4/index.ts';
@@ -102,7 +103,7 @@ export class Icmp {
     const bytes = icmp.build(message);
     const frames = flow && !flow.isBroadcast && this.#link.reserveFrames(flow.framesFor(bytes.length));
     if (!frames) return void counters.drops.replyUnsent++;
-    flow.sendCopy(frames, bytes);
+    flow.sendCopy(frames, bytes, NOT_ECT);
     counters.events.icmpSent++;
   }
 }

@@ -1,4 +1,5 @@
 /** IPv4's way in: checks each packet, joins fragments, and hands it to its protocol. */
+import { ECN_BITS } from '../../common/ecn.ts';
 import { addressSum } from '../../ipv4/address-sum.ts';
 import * as ipv4 from '../../ipv4/index.ts';
 import type { Link } from '../link.ts';
@@ -71,7 +72,10 @@ export class Input {
     const source = ipv4.sourceAddress(packet, at);
     const destination = ipv4.destinationAddress(packet, at);
     const sum = addressSum(source, destination);
-    if (!this.#transport.handleDatagram(frame, packet, at + headerLength, length, source, destination, sum))
+    const ecn = ipv4.tos(packet, at) & ECN_BITS;
+    if (
+      !this.#transport.handleDatagram(frame, packet, at + headerLength, length, source, destination, sum, ecn)
+    )
       this.#icmp.refuse(frame, packet, at, ipv4.icmp.PORT_UNREACHABLE);
   }
 }

@@ -76,6 +76,21 @@ describeOnLoopback('the kernel back end', '127.0.0.1', (network) => {
     expect(ipv6Only.local.port).toBe(far.port);
   });
 
+  it.each(['gso', 'mmsg', 'single'])('carries ECN to and from a mapped address by %s', async (kernelMode) => {
+    const [dual, ipv4] = [await open({ kernelMode, address: '::' }), await open({ kernelMode })];
+    const marks = [2, 2, 0, 3, 1];
+    for (const [from, to] of [
+      [dual, ipv4],
+      [ipv4, dual],
+    ]) {
+      const peer = from.peer('127.0.0.1', to.local.port);
+      for (const ecn of marks) await put(from, peer, pattern(100), ecn);
+      from.flush();
+      await until(() => to.received.length === marks.length);
+      expect(to.received.map(({ ecn }) => ecn)).toEqual(marks);
+    }
+  });
+
   it('shares a port between sockets that both allow it', async () => {
     const { port } = (await open({ reuseAddress: true })).local;
     expect((await open({ reuseAddress: true, port })).local.port).toBe(port);
