@@ -38,6 +38,7 @@ export class XdpInterface {
   readonly xsk: XskDevice;
   readonly stack: Stack;
   readonly driver: StackDriver;
+  readonly warner: Warner;
   /** Resolves when the last user has left, and the device is closed. */
   readonly closed: Promise<void>;
   isClosing = false;
@@ -50,7 +51,6 @@ export class XdpInterface {
   readonly #ipv4: Ipv4Network;
   readonly #netlink: NetlinkConnection;
   readonly #watcher: ChangeWatcher;
-  readonly #warner: Warner;
   readonly #users = new Set<InterfaceUser>();
   readonly #expectedReplies = new Map<number, Unclaim>();
   readonly #cleanUps: (() => void)[] = [];
@@ -75,10 +75,10 @@ export class XdpInterface {
         onChange: (change) => this.#follow(change),
         onNeighbour: arp === 'kernel' ? (neighbour) => this.#handleNeighbour(neighbour) : undefined,
       });
-      this.#warner = new Warner(xsk.frameCapacity, () => [this.#host.iface, this.stats()]);
+      this.warner = new Warner(xsk.frameCapacity, () => [this.#host.iface, this.stats()]);
       this.#cleanUps.push(
         () => this.#watcher.close(),
-        () => this.#warner.stop(),
+        () => this.warner.stop(),
       );
       this.stack = new Stack(
         this.#device,
@@ -174,7 +174,7 @@ export class XdpInterface {
     const gateway = this.settings.gateway === undefined ? undefined : parseAddress(this.settings.gateway);
     const router = new HostRouter(this.#netlink.request, this.#host, owned, gateway);
     this.#ipv4.configure({ router, sharedAddresses: [...this.#host.addresses], ownedAddresses });
-    this.#warner.checkHost(this.#host, ownedAddresses);
+    this.warner.checkHost(this.#host, ownedAddresses);
   }
 
   #announceAgain(): void {

@@ -224,14 +224,19 @@ export class XdpSocket implements NativeSocket {
   }
 
   /** The new claims come before the old ones go, so that no datagram slips to the kernel between. */
-  #claim({ networks, addresses }: HostView): void {
+  #claim({ iface, networks, addresses }: HostView): void {
     const { claims } = this.#interface.xsk;
     const old = this.#claims.length;
     const bound = parseAddress(this.local.address);
     // An address that the host has lost gets no datagrams, as with a kernel socket.
     const held = this.#user.ownAddress || addresses.has(bound) ? [bound] : [];
-    for (const address of bound === ANY_ADDRESS ? networks.map((network) => network.address) : held) {
-      this.#claims.push(claims.port(formatAddress(address), this.#port.number));
+    try {
+      for (const address of bound === ANY_ADDRESS ? networks.map((network) => network.address) : held)
+        this.#claims.push(claims.port(formatAddress(address), this.#port.number));
+    } catch (error) {
+      // The program's maps are full. The kernel delivers the rest, unless the address is ours alone.
+      if (this.#user.ownAddress || (error as NodeJS.ErrnoException).code !== 'E2BIG') throw error;
+      this.#interface.warner.claimsAreFull(iface.name);
     }
     if (this.#user.ownAddress) this.#claims.push(claims.address(this.local.address));
     for (const unclaim of this.#claims.splice(0, old)) unclaim();

@@ -55,6 +55,13 @@ export class Warner {
     this.#give(warnings);
   }
 
+  claimsAreFull(iface: string): void {
+    const message =
+      `${iface} has more addresses or ports in use than the XDP program can list. Datagrams for the rest arrive by way of the kernel. ` +
+      'Bind to the addresses that need the speed.';
+    this.#give([['RINGSTACK_CLAIMS_FULL', message]]);
+  }
+
   stop(): void {
     clearInterval(this.#timer);
   }

@@ -222,6 +222,20 @@ describeOnVeth('xdp follows the host', (network) => {
     expect(given()).toEqual(['RINGSTACK_MTU_RAISED']);
   });
 
+  it('hears on more addresses than the XDP program can list, and says so', async () => {
+    const remote = await cable();
+    const given = warnings();
+    const early = await open('xdp');
+    const added = Array.from({ length: 1100 }, (_, n) => `10.9.${100 + (n >> 7)}.${1 + (n & 127)}`);
+    near(...added.map((address) => `address add ${address}/32 dev near0`));
+    for (const socket of [early, await open('xdp')]) {
+      for (const address of [NEAR, added.at(-1)]) remote.send(pattern(9), socket.local.port, address);
+      await expectDatagrams(socket, [pattern(9), pattern(9)]);
+      expect(socket.stats().counters.receivedViaKernel).toBe(1);
+    }
+    expect(given()).toEqual(['RINGSTACK_CLAIMS_FULL']);
+  });
+
   it.each(['link set near0 down', 'link del near0'])(
     'never holds a sender back after `%s`',
     async (command) => {
