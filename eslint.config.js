@@ -3,7 +3,7 @@ import tseslint from 'typescript-eslint';
 import noImportCircles from './scripts/no-import-circles.js';
 
 /** What each folder of src/ may import. Imports point one way, down this table. */
-const protocols = ['checksum', 'eth', 'arp', 'ipv4', 'udp'];
+const protocols = ['checksum', 'eth', 'arp', 'ip', 'ipv4', 'ipv6', 'udp'];
 const mayImport = {
   cli: [
     'bench',
@@ -32,9 +32,11 @@ const mayImport = {
   qdisc: ['device', ...protocols],
   filter: protocols,
   device: [],
-  udp: ['ipv4', 'checksum'],
+  udp: ['ipv4', 'ipv6', 'checksum'],
   arp: ['ipv4', 'eth'],
-  ipv4: ['checksum'],
+  ipv6: ['ipv4', 'ip', 'eth', 'checksum'],
+  ipv4: ['ip', 'checksum'],
+  ip: [],
   eth: [],
   checksum: [],
   common: [],

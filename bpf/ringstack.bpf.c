@@ -8,6 +8,8 @@
 // - A pointer is tested for null once. The verifier follows the impossible branch of a second test too.
 // - Only 64-bit values go on the stack, since Linux 6.1 and 6.12 refuse a narrower write to a slot in use.
 //   Whatever else needs an address belongs in `struct scratch`.
+//
+// `v6` is a constant in every call, so each family gets code of its own, and IPv4 pays nothing for IPv6.
 
 #include <stdbool.h>
 
@@ -15,6 +17,7 @@
 #include <linux/if_ether.h>
 #include <linux/in.h>
 #include <linux/ip.h>
+#include <linux/ipv6.h>
 
 #include <bpf/bpf_endian.h>
 #include <bpf/bpf_helpers.h>
@@ -22,11 +25,12 @@
 #define MAX_QUEUES 1024
 #define MAX_PORTS 16384
 #define MAX_ADDRESSES 1024
-#define MAX_ARP_QUESTIONS 1024
+#define MAX_QUESTIONS 1024
 #define MAX_ETHER_TYPES 64
 #define MAX_FRAGMENTED_DATAGRAMS 1024
 #define MAX_RULES 4096
 #define MAX_TAGS 2
+#define MAX_EXTENSIONS 8
 
 #define ETHER_TYPE_OFFSET 12
 #define TAG_LENGTH 4
@@ -39,6 +43,12 @@
 #define ICMP_UNREACHABLE 3
 #define ICMP_TIME_EXCEEDED 11
 #define ICMP_PARAMETER_PROBLEM 12
+#define ICMP6_FIRST_INFORMATIONAL 128
+#define NEIGHBOUR_SOLICITATION 135
+#define NEIGHBOUR_ADVERTISEMENT 136
+#define EXTENSION_UNIT 8
+#define MORE_FRAGMENTS6 0x0001
+#define FRAGMENT_OFFSET6 0xfff8
 #define MORE_FRAGMENTS 0x2000
 #define FRAGMENT_OFFSET 0x1fff
 #define FRAGMENT_MEMORY_NS 5000000000ULL
@@ -50,14 +60,24 @@ struct ports {
 	__be16 source, destination;
 };
 
+// IPv4 uses the first word.
+struct address {
+	__be32 words[4];
+};
+
 struct endpoint {
 	__be32 address;
 	__be16 port, zero;
 };
 
+struct endpoint6 {
+	struct address address;
+	__be16 port, zero;
+};
+
 struct datagram_id {
-	__be32 source, destination;
-	__be16 id, zero;
+	struct address source, destination;
+	__u32 id, v6;
 };
 
 struct datagram {
@@ -69,23 +89,41 @@ struct datagram {
 // In host byte order.
 struct rule {
 	__u64 packets, bytes;
-	__u32 source, source_mask, destination, destination_mask;
 	__u16 source_port_min, source_port_max, destination_port_min, destination_port_max;
-	__u8 protocol, any_protocol, needs_ports, drop;
-	__u32 padding;
+	__u8 version, protocol, protocol6, any_protocol, needs_ports, drop, padding[2];
+	struct {
+		__u32 source, source_mask, destination, destination_mask;
+	} words[4];
 };
 
+// The start of an IPv6 extension header. The last two fields are a Fragment header's.
+struct extension {
+	__u8 next, units;
+	__be16 fragment;
+	__be32 id;
+};
+
+// What both versions of IP say. Places are counted from the start of the frame.
 struct packet {
-	struct iphdr ip;
+	struct address source, destination;
 	struct ports ports;
-	__u32 payload_at;
-	bool has_ports;
+	__u32 length, end, payload_at;
+	__u32 id, fragment_offset, fragment_at;
+	__u8 protocol;
+	bool has_ports, more_fragments;
 };
 
 // One for each CPU. It holds the last frame's values until they are written.
 struct scratch {
 	__be16 ether_type;
+	union {
+		struct iphdr ip;
+		struct ipv6hdr ip6;
+		struct extension extension;
+	};
 	struct packet packet, quoted;
+	struct endpoint6 endpoint6;
+	struct address target;
 	struct {
 		__be16 operation;
 		__be32 sender, target;
@@ -108,7 +146,10 @@ struct scratch {
 MAP(sockets, BPF_MAP_TYPE_XSKMAP, __u32, __u32, MAX_QUEUES, 0);
 MAP(endpoints, BPF_MAP_TYPE_HASH, struct endpoint, __u32, MAX_PORTS, BPF_F_NO_PREALLOC);
 MAP(addresses, BPF_MAP_TYPE_HASH, __be32, __u32, MAX_ADDRESSES, BPF_F_NO_PREALLOC);
-MAP(arp_questions, BPF_MAP_TYPE_HASH, __be32, __u32, MAX_ARP_QUESTIONS, BPF_F_NO_PREALLOC);
+MAP(questions, BPF_MAP_TYPE_HASH, __be32, __u32, MAX_QUESTIONS, BPF_F_NO_PREALLOC);
+MAP(endpoints6, BPF_MAP_TYPE_HASH, struct endpoint6, __u32, MAX_PORTS, BPF_F_NO_PREALLOC);
+MAP(addresses6, BPF_MAP_TYPE_HASH, struct address, __u32, MAX_ADDRESSES, BPF_F_NO_PREALLOC);
+MAP(questions6, BPF_MAP_TYPE_HASH, struct address, __u32, MAX_QUESTIONS, BPF_F_NO_PREALLOC);
 MAP(ether_types, BPF_MAP_TYPE_HASH, __be16, __u32, MAX_ETHER_TYPES, BPF_F_NO_PREALLOC);
 MAP(datagrams, BPF_MAP_TYPE_LRU_HASH, struct datagram_id, struct datagram, MAX_FRAGMENTED_DATAGRAMS, 0);
 MAP(longest_frame, BPF_MAP_TYPE_ARRAY, __u32, __u32, 1, 0);
@@ -144,50 +185,140 @@ static __always_inline void count(__u32 counter)
 		__sync_fetch_and_add(value, 1);
 }
 
-static __always_inline __u32 kind_of(__be32 address)
+static __always_inline __u32 kind_of(const struct address *address, bool v6)
 {
-	__u32 *kind = find(&addresses, address);
+	__u32 *kind = v6 ? bpf_map_lookup_elem(&addresses6, address) : find(&addresses, address->words[0]);
 	return kind ? *kind : 0;
 }
 
-static __always_inline bool is_bound(__be32 address, __be16 port)
+static __always_inline bool is_bound(struct scratch *scratch, const struct address *address, __be16 port, bool v6)
 {
-	return find(&endpoints, address | (__u64)port << 32);
+	if (!v6)
+		return find(&endpoints, address->words[0] | (__u64)port << 32);
+	scratch->endpoint6.address = *address;
+	scratch->endpoint6.port = port;
+	return bpf_map_lookup_elem(&endpoints6, &scratch->endpoint6);
 }
 
-static __always_inline bool read_ipv4(struct xdp_md *ctx, __u32 at, struct packet *packet)
+static __always_inline bool is_same(const struct address *a, const struct address *b, bool v6)
 {
-	if (!READ(ctx, at, packet->ip) || packet->ip.version != 4 || packet->ip.ihl < 5)
+	__u32 difference = 0;
+#pragma unroll
+	for (int word = 0; word < (v6 ? 4 : 1); word++)
+		difference |= a->words[word] ^ b->words[word];
+	return !difference;
+}
+
+static __always_inline bool read_ipv4(struct xdp_md *ctx, __u32 at, struct scratch *scratch, struct packet *packet)
+{
+	const struct iphdr *ip = &scratch->ip;
+	if (!READ(ctx, at, scratch->ip) || ip->version != 4 || ip->ihl < 5)
 		return false;
-	__u32 header_length = packet->ip.ihl * 4;
-	packet->payload_at = at + header_length;
-	packet->has_ports = (packet->ip.protocol == IPPROTO_UDP || packet->ip.protocol == IPPROTO_TCP) &&
-			    !(packet->ip.frag_off & bpf_htons(FRAGMENT_OFFSET)) &&
-			    bpf_ntohs(packet->ip.tot_len) >= header_length + sizeof(struct ports) &&
+	packet->source.words[0] = ip->saddr;
+	packet->destination.words[0] = ip->daddr;
+	packet->length = bpf_ntohs(ip->tot_len);
+	packet->end = at + packet->length;
+	packet->payload_at = packet->fragment_at = at + ip->ihl * 4;
+	packet->protocol = ip->protocol;
+	packet->id = ip->id;
+	packet->fragment_offset = (bpf_ntohs(ip->frag_off) & FRAGMENT_OFFSET) * 8;
+	packet->more_fragments = bpf_ntohs(ip->frag_off) & MORE_FRAGMENTS;
+	return true;
+}
+
+// Steps over one extension header, if there is one and it is sound.
+static __always_inline bool skip_extension(struct xdp_md *ctx, struct scratch *scratch, struct packet *packet)
+{
+	const struct extension *extension = &scratch->extension;
+	__u8 type = packet->protocol;
+	if (type != IPPROTO_HOPOPTS && type != IPPROTO_ROUTING && type != IPPROTO_FRAGMENT && type != IPPROTO_DSTOPTS)
+		return false;
+	if (packet->fragment_offset || !READ(ctx, packet->payload_at, scratch->extension))
+		return false;
+	bool is_fragment = packet->protocol == IPPROTO_FRAGMENT;
+	__u32 next = packet->payload_at + EXTENSION_UNIT * (is_fragment ? 1 : extension->units + 1);
+	if (next > packet->end || (is_fragment && packet->fragment_at))
+		return false;
+	if (is_fragment) {
+		packet->id = extension->id;
+		packet->fragment_offset = bpf_ntohs(extension->fragment) & FRAGMENT_OFFSET6;
+		packet->more_fragments = bpf_ntohs(extension->fragment) & MORE_FRAGMENTS6;
+		packet->fragment_at = next;
+	}
+	packet->protocol = extension->next;
+	packet->payload_at = next;
+	return true;
+}
+
+static __always_inline bool read_ipv6(struct xdp_md *ctx, __u32 at, struct scratch *scratch, struct packet *packet)
+{
+	const struct ipv6hdr *ip = &scratch->ip6;
+	if (!READ(ctx, at, scratch->ip6) || ip->version != 6)
+		return false;
+	packet->source = *(struct address *)&ip->saddr;
+	packet->destination = *(struct address *)&ip->daddr;
+	packet->length = sizeof(*ip) + bpf_ntohs(ip->payload_len);
+	packet->end = at + packet->length;
+	packet->payload_at = at + sizeof(*ip);
+	packet->protocol = ip->nexthdr;
+	packet->fragment_offset = packet->fragment_at = packet->more_fragments = 0;
+#pragma unroll
+	for (int count = 0; count < MAX_EXTENSIONS; count++)
+		if (!skip_extension(ctx, scratch, packet))
+			break;
+	return true;
+}
+
+static __always_inline bool read_ip(struct xdp_md *ctx, __u32 at, struct scratch *scratch, struct packet *packet,
+				    bool v6)
+{
+	if (!(v6 ? read_ipv6(ctx, at, scratch, packet) : read_ipv4(ctx, at, scratch, packet)))
+		return false;
+	packet->has_ports = (packet->protocol == IPPROTO_UDP || packet->protocol == IPPROTO_TCP) &&
+			    !packet->fragment_offset && packet->end >= packet->payload_at + sizeof(struct ports) &&
 			    READ(ctx, packet->payload_at, packet->ports);
 	return true;
 }
 
-static __always_inline bool is_for_bound_port(const struct packet *packet)
+static __always_inline bool is_fragment(const struct packet *packet)
 {
-	return packet->ip.protocol == IPPROTO_UDP && packet->has_ports &&
-	       is_bound(packet->ip.daddr, packet->ports.destination);
+	return packet->fragment_offset || packet->more_fragments;
+}
+
+static __always_inline bool is_for_bound_port(struct scratch *scratch, bool v6)
+{
+	const struct packet *packet = &scratch->packet;
+	return packet->protocol == IPPROTO_UDP && packet->has_ports &&
+	       is_bound(scratch, &packet->destination, packet->ports.destination, v6);
+}
+
+// Leaves the message's type in `scratch`.
+static __always_inline bool is_whole_icmp(struct xdp_md *ctx, struct scratch *scratch, bool v6)
+{
+	const struct packet *packet = &scratch->packet;
+	return packet->protocol == (v6 ? IPPROTO_ICMPV6 : IPPROTO_ICMP) && !is_fragment(packet) &&
+	       packet->payload_at < packet->end && READ(ctx, packet->payload_at, scratch->icmp_type);
 }
 
 // Only the first fragment has the ports, so whichever fragment comes first decides for all of them:
 // the first one by its port, and any other in favour of the kernel.
-static __always_inline bool fragment_is_ours(struct scratch *scratch, bool port_is_bound)
+static __always_inline bool fragment_is_ours(struct scratch *scratch, bool port_is_bound, bool v6)
 {
 	const struct packet *packet = &scratch->packet;
-	if (!kind_of(packet->ip.daddr))
+	if (!kind_of(&packet->destination, v6))
 		return false;
-	__u32 flags = bpf_ntohs(packet->ip.frag_off);
-	__u32 offset = (flags & FRAGMENT_OFFSET) * 8;
-	__u32 length = bpf_ntohs(packet->ip.tot_len) - packet->ip.ihl * 4;
 	__u64 now = bpf_ktime_get_ns();
+	__u32 offset = packet->fragment_offset;
+	__u32 length = packet->end - packet->fragment_at;
 	struct datagram_id *id = &scratch->datagram_id;
 	struct datagram *datagram = &scratch->datagram;
-	*id = (struct datagram_id){ packet->ip.saddr, packet->ip.daddr, packet->ip.id, 0 };
+#pragma unroll
+	for (int word = 0; word < 4; word++) {
+		id->source.words[word] = v6 || word == 0 ? packet->source.words[word] : 0;
+		id->destination.words[word] = v6 || word == 0 ? packet->destination.words[word] : 0;
+	}
+	id->id = packet->id;
+	id->v6 = v6;
 	*datagram = (struct datagram){ .started = now, .ours = port_is_bound };
 
 	struct datagram *known = bpf_map_lookup_elem(&datagrams, id);
@@ -202,7 +333,7 @@ static __always_inline bool fragment_is_ours(struct scratch *scratch, bool port_
 	datagram->bytes_seen += length;
 	if (offset == 0)
 		datagram->has_first = true;
-	if (!(flags & MORE_FRAGMENTS))
+	if (!packet->more_fragments)
 		datagram->length = offset + length;
 	if (datagram->bytes_seen == datagram->length)
 		bpf_map_delete_elem(&datagrams, id);
@@ -211,17 +342,18 @@ static __always_inline bool fragment_is_ours(struct scratch *scratch, bool port_
 	return datagram->ours;
 }
 
-static __always_inline bool is_error_about_ours(struct xdp_md *ctx, struct scratch *scratch)
+static __always_inline bool is_error_about_ours(struct xdp_md *ctx, struct scratch *scratch, bool v6)
 {
 	struct packet *icmp = &scratch->packet, *quoted = &scratch->quoted;
-	if (!READ(ctx, icmp->payload_at, scratch->icmp_type))
+	if (!is_whole_icmp(ctx, scratch, v6))
 		return false;
 	__u8 type = scratch->icmp_type;
-	if (type != ICMP_UNREACHABLE && type != ICMP_TIME_EXCEEDED && type != ICMP_PARAMETER_PROBLEM)
-		return false;
-	return read_ipv4(ctx, icmp->payload_at + ICMP_HEADER_LENGTH, quoted) && quoted->has_ports &&
-	       quoted->ip.protocol == IPPROTO_UDP && quoted->ip.saddr == icmp->ip.daddr &&
-	       is_bound(quoted->ip.saddr, quoted->ports.source);
+	bool is_error = v6 ? type < ICMP6_FIRST_INFORMATIONAL :
+			     type == ICMP_UNREACHABLE || type == ICMP_TIME_EXCEEDED || type == ICMP_PARAMETER_PROBLEM;
+	return is_error && read_ip(ctx, icmp->payload_at + ICMP_HEADER_LENGTH, scratch, quoted, v6) &&
+	       quoted->has_ports && quoted->protocol == IPPROTO_UDP &&
+	       is_same(&quoted->source, &icmp->destination, v6) &&
+	       is_bound(scratch, &quoted->source, quoted->ports.source, v6);
 }
 
 static __always_inline bool is_too_long(struct xdp_md *ctx)
@@ -238,19 +370,18 @@ static __always_inline bool fits_link(struct xdp_md *ctx, struct scratch *scratc
 	return bpf_xdp_get_buff_len(ctx) <= scratch->mtu + LINK_HEADERS;
 }
 
-static __always_inline bool packet_is_ours(struct xdp_md *ctx, struct scratch *scratch, bool too_long)
+static __always_inline bool packet_is_ours(struct xdp_md *ctx, struct scratch *scratch, bool too_long, bool v6)
 {
 	const struct packet *packet = &scratch->packet;
-	bool is_udp = packet->ip.protocol == IPPROTO_UDP;
-	bool is_fragment = packet->ip.frag_off & bpf_htons(MORE_FRAGMENTS | FRAGMENT_OFFSET);
-	bool port_is_bound = is_for_bound_port(packet) && !(too_long && fits_link(ctx, scratch));
-	if (port_is_bound && !is_fragment)
+	bool port_is_bound = is_for_bound_port(scratch, v6) && !(too_long && fits_link(ctx, scratch));
+	if (port_is_bound && !is_fragment(packet))
 		return true;
-	if (kind_of(packet->ip.daddr) == ADDRESS_OWNED)
+	if (kind_of(&packet->destination, v6) == ADDRESS_OWNED)
 		return true;
-	if (is_fragment)
-		return is_udp && fragment_is_ours(scratch, port_is_bound);
-	return packet->ip.protocol == IPPROTO_ICMP && is_error_about_ours(ctx, scratch);
+	// A later IPv6 fragment may name an extension header in place of its protocol.
+	if (is_fragment(packet))
+		return (v6 || packet->protocol == IPPROTO_UDP) && fragment_is_ours(scratch, port_is_bound, v6);
+	return is_error_about_ours(ctx, scratch, v6);
 }
 
 // On an address that the kernel has, only the replies that the stack is waiting for are taken from it.
@@ -260,21 +391,45 @@ static __always_inline bool arp_is_ours(struct xdp_md *ctx, __u32 at, struct scr
 	    !READ(ctx, at + ARP_SENDER_OFFSET, scratch->arp.sender) ||
 	    !READ(ctx, at + ARP_TARGET_OFFSET, scratch->arp.target))
 		return false;
-	return kind_of(scratch->arp.target) == ADDRESS_OWNED ||
-	       (scratch->arp.operation == bpf_htons(ARP_REPLY) && find(&arp_questions, scratch->arp.sender));
+	scratch->target.words[0] = scratch->arp.target;
+	return kind_of(&scratch->target, false) == ADDRESS_OWNED ||
+	       (scratch->arp.operation == bpf_htons(ARP_REPLY) && find(&questions, scratch->arp.sender));
 }
 
-static __always_inline bool matches(const struct rule *rule, const struct packet *packet)
+static __always_inline bool is_discovery(struct xdp_md *ctx, struct scratch *scratch)
 {
-	if ((bpf_ntohl(packet->ip.saddr) & rule->source_mask) != rule->source ||
-	    (bpf_ntohl(packet->ip.daddr) & rule->destination_mask) != rule->destination ||
-	    (!rule->any_protocol && packet->ip.protocol != rule->protocol))
+	return is_whole_icmp(ctx, scratch, true) &&
+	       (scratch->icmp_type == NEIGHBOUR_SOLICITATION || scratch->icmp_type == NEIGHBOUR_ADVERTISEMENT);
+}
+
+// As with ARP. The target decides, since the host may be in the same solicited-node group.
+static __always_inline bool discovery_is_ours(struct xdp_md *ctx, struct scratch *scratch)
+{
+	if (!READ(ctx, scratch->packet.payload_at + ICMP_HEADER_LENGTH, scratch->target))
+		return false;
+	return kind_of(&scratch->target, true) == ADDRESS_OWNED ||
+	       kind_of(&scratch->packet.destination, true) == ADDRESS_OWNED ||
+	       (scratch->icmp_type == NEIGHBOUR_ADVERTISEMENT && bpf_map_lookup_elem(&questions6, &scratch->target));
+}
+
+static __always_inline bool matches(const struct rule *rule, const struct packet *packet, bool v6)
+{
+#pragma unroll
+	for (int word = 0; word < (v6 ? 4 : 1); word++) {
+		__u32 source = bpf_ntohl(packet->source.words[word]);
+		__u32 destination = bpf_ntohl(packet->destination.words[word]);
+		if ((source & rule->words[word].source_mask) != rule->words[word].source ||
+		    (destination & rule->words[word].destination_mask) != rule->words[word].destination)
+			return false;
+	}
+	if (rule->version == (v6 ? 4 : 6) ||
+	    (!rule->any_protocol && packet->protocol != (v6 ? rule->protocol6 : rule->protocol)))
 		return false;
 	if (!rule->needs_ports)
 		return true;
 	// Only the first fragment has ports. The others get the benefit of the doubt: without it they are useless.
-	if (packet->ip.frag_off & bpf_htons(FRAGMENT_OFFSET))
-		return !rule->drop && (packet->ip.protocol == IPPROTO_UDP || packet->ip.protocol == IPPROTO_TCP);
+	if (packet->fragment_offset)
+		return !rule->drop && (packet->protocol == IPPROTO_UDP || packet->protocol == IPPROTO_TCP);
 	__u16 source = bpf_ntohs(packet->ports.source), destination = bpf_ntohs(packet->ports.destination);
 	return packet->has_ports && source >= rule->source_port_min && source <= rule->source_port_max &&
 	       destination >= rule->destination_port_min && destination <= rule->destination_port_max;
@@ -287,24 +442,34 @@ struct search {
 };
 
 // Returns 1 to end the search.
-static long try_rule(__u32 index, struct search *search)
+static __always_inline long try_rule(__u32 index, struct search *search, bool v6)
 {
 	struct rule *rule = find(search->rules, index);
 	if (!rule)
 		return 1;
-	if (!matches(rule, search->packet))
+	if (!matches(rule, search->packet, v6))
 		return 0;
 	__sync_fetch_and_add(&rule->packets, 1);
-	__sync_fetch_and_add(&rule->bytes, bpf_ntohs(search->packet->ip.tot_len));
+	__sync_fetch_and_add(&rule->bytes, search->packet->length);
 	search->drop = rule->drop;
 	return 1;
 }
 
-static __always_inline bool is_filtered(const struct packet *packet)
+static long try_rule4(__u32 index, struct search *search)
+{
+	return try_rule(index, search, false);
+}
+
+static long try_rule6(__u32 index, struct search *search)
+{
+	return try_rule(index, search, true);
+}
+
+static __always_inline bool is_filtered(const struct packet *packet, bool v6)
 {
 	struct search search = { .rules = find(&rule_lists, 0), .packet = packet };
 	if (search.rules)
-		bpf_loop(MAX_RULES, try_rule, &search, 0);
+		bpf_loop(MAX_RULES, v6 ? try_rule6 : try_rule4, &search, 0);
 	return search.drop;
 }
 
@@ -319,6 +484,21 @@ static __always_inline int redirect(struct xdp_md *ctx, bool too_long)
 	if (verdict == XDP_PASS)
 		count(UNBOUND_QUEUE);
 	return verdict;
+}
+
+static __always_inline int handle_ip(struct xdp_md *ctx, struct scratch *scratch, bool v6)
+{
+	bool too_long = is_too_long(ctx);
+	// The rules do not apply to neighbour discovery, as they do not to ARP.
+	bool is_exempt = v6 && is_discovery(ctx, scratch);
+	bool ours = is_exempt ? discovery_is_ours(ctx, scratch) : packet_is_ours(ctx, scratch, too_long, v6);
+	ours = ours || find(&ether_types, scratch->ether_type);
+	// Fragments that the kernel reassembles for a port of ours must not get round the rules.
+	if (!is_exempt && (ours || is_for_bound_port(scratch, v6)) && is_filtered(&scratch->packet, v6)) {
+		count(FILTERED);
+		return XDP_DROP;
+	}
+	return ours ? redirect(ctx, too_long) : XDP_PASS;
 }
 
 SEC("xdp")
@@ -338,18 +518,12 @@ int ringstack(struct xdp_md *ctx)
 	}
 	at += sizeof(type);
 
-	struct packet *packet = &scratch->packet;
-	bool too_long = is_too_long(ctx);
-	bool is_ipv4 = type == bpf_htons(ETH_P_IP) && read_ipv4(ctx, at, packet);
-	bool ours = is_ipv4 ? packet_is_ours(ctx, scratch, too_long) :
-			      type == bpf_htons(ETH_P_ARP) && arp_is_ours(ctx, at, scratch);
-	ours = ours || find(&ether_types, type);
-	// Fragments that the kernel reassembles for a port of ours must not get round the rules.
-	if (is_ipv4 && (ours || is_for_bound_port(packet)) && is_filtered(packet)) {
-		count(FILTERED);
-		return XDP_DROP;
-	}
-	return ours ? redirect(ctx, too_long) : XDP_PASS;
+	if (type == bpf_htons(ETH_P_IP) && read_ip(ctx, at, scratch, &scratch->packet, false))
+		return handle_ip(ctx, scratch, false);
+	if (type == bpf_htons(ETH_P_IPV6) && read_ip(ctx, at, scratch, &scratch->packet, true))
+		return handle_ip(ctx, scratch, true);
+	bool ours = (type == bpf_htons(ETH_P_ARP) && arp_is_ours(ctx, at, scratch)) || find(&ether_types, type);
+	return ours ? redirect(ctx, is_too_long(ctx)) : XDP_PASS;
 }
 
 char licence[] SEC("license") = "Dual MIT/GPL";

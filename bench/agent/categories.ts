@@ -29,7 +29,7 @@ type Rules = readonly (readonly [RegExp, Category])[];
 /** By source file. Helpers that every layer uses match none, and so count for their caller. */
 const JAVASCRIPT: Rules = [
   [/^src\/(crypto|tls)\/|^shim\/(libcrypto|ipsec-mb)|@noble\/|^node:internal\/crypto/, 'crypto'],
-  [/^src\/(socket|xsk|stack|device|checksum|eth|arp|ipv4|udp|filter|qdisc|host)\//, 'packetIo'],
+  [/^src\/(socket|xsk|stack|device|checksum|eth|arp|ip|ipv4|ipv6|udp|filter|qdisc|host)\//, 'packetIo'],
   [/^shim\/poll|^node:dgram/, 'packetIo'],
   [/^src\/http3\/files\/(send-file|static-files)|^node:(internal\/)?fs/, 'fileIo'],
   [/^src\/(quic|http3|cli)\/|^node:internal\/webstreams|^node:(internal\/)?timers/, 'connection'],

@@ -83,6 +83,11 @@ export class NeighbourTable<Packet, Address = number> {
     return entry.mac;
   }
 
+  /** What was last confirmed, however old. It asks nothing. */
+  lastKnown(address: Address): Uint8Array | undefined {
+    return this.#entries.get(address)?.mac;
+  }
+
   /** How many more packets `hold` would take for `address`, which `resolve` does not know yet. */
   room(address: Address): number {
     const entry = this.#entries.get(address);

@@ -19,6 +19,7 @@ export const MIN_FRAME_LENGTH = 60;
 
 export const TYPE_IPV4 = 0x0800;
 export const TYPE_ARP = 0x0806;
+export const TYPE_IPV6 = 0x86dd;
 /** IEEE 802.1Q. */
 export const TYPE_VLAN = 0x8100;
 /** IEEE 802.1ad, the outer tag of QinQ. */

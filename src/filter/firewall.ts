@@ -1,14 +1,13 @@
-import { totalLength } from '../ipv4/header.ts';
-import { firstMatch, NO_MATCH } from './match.ts';
+import { firstMatch, NO_MATCH, totalLength } from './match.ts';
 import { listRules, type Rules } from './rule-list.ts';
-import type { CompiledRule } from './rule.ts';
+import { type CompiledRule, overlooksIpv6 } from './rule.ts';
 
 /** What one rule has decided since the rules were last replaced. */
 export interface RuleCounters {
   /** The rule, as text. */
   rule: string;
   packets: number;
-  /** The sum of the packets' IPv4 total lengths. */
+  /** The sum of the packets' lengths, IP headers included. */
   bytes: number;
 }
 
@@ -24,9 +23,11 @@ export type Upload = (rules: readonly CompiledRule[]) => RemoteRules;
 
 /** Names the method that src/xsk uses and that is no part of the public interface. */
 export const OFFLOAD = Symbol('offload');
+/** Likewise, for the xdp back end's warning. */
+export const OVERLOOKS_IPV6 = Symbol('overlooksIpv6');
 
 /**
- * Ordered rules for received IPv4 packets. The first rule that matches decides, and a packet that matches
+ * Ordered rules for received IP packets. The first rule that matches decides, and a packet that matches
  * none is allowed. Give it to an xdp socket as the `firewall` option, or call `allows` on frames of your own.
  *
  * @example
@@ -60,7 +61,7 @@ export class Firewall {
   }
 
   /**
-   * Judges and counts the IPv4 packet that starts at `ipAt`. The caller has checked that `frame` holds its
+   * Judges and counts the IPv4 or IPv6 packet that starts at `ipAt`. The caller has checked that `frame` holds its
    * header and its total length.
    */
   allows(frame: Uint8Array, ipAt: number): boolean {
@@ -90,6 +91,10 @@ export class Firewall {
       remote?.addCountsTo(this.#counters);
       remote?.dispose();
     };
+  }
+
+  get [OVERLOOKS_IPV6](): boolean {
+    return overlooksIpv6(this.#rules);
   }
 
   #uploadEverywhere(rules: readonly CompiledRule[]): Map<Upload, RemoteRules> {

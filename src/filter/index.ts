@@ -1,5 +1,5 @@
 /**
- * `ringstack/filter`: a stateless IPv4 firewall. AF_XDP takes packets before netfilter sees them, so these
+ * `ringstack/filter`: a stateless firewall for IPv4 and IPv6. AF_XDP takes packets before netfilter sees them, so these
  * rules stand in for it, in TypeScript or in the XDP program.
  *
  * @module

@@ -1,6 +1,7 @@
 /** Turns whatever form the rules came in into a checked list, or says which rule is wrong. */
 import { toError } from '../common/errors.ts';
-import { type CompiledRule, compileRule, expected, invalidRule, type Rule } from './rule.ts';
+import { expected, invalidRule } from './errors.ts';
+import { type CompiledRule, compileRule, type Rule } from './rule.ts';
 import { formatRule, parseRule, splitStatements } from './syntax.ts';
 
 /** As many as the XDP program tries. */

@@ -1,23 +1,27 @@
 /** A firewall rule as users write it, and as the numbers that packets are compared with. */
-import { isIPv4 } from 'node:net';
-import { inspect } from 'node:util';
-import { RingstackError } from '../common/errors.ts';
-import { formatAddress, maskOf, parseAddress } from '../ipv4/address.ts';
 import { PROTOCOL_ICMP, PROTOCOL_TCP, PROTOCOL_UDP } from '../ipv4/header.ts';
+import { PROTOCOL_ICMP as PROTOCOL_ICMPV6 } from '../ipv6/header.ts';
+import { expected, invalidRule } from './errors.ts';
+import { ANY_VERSION, type CompiledPrefix, compilePrefix } from './prefix.ts';
 
-export const PROTOCOLS = { icmp: PROTOCOL_ICMP, tcp: PROTOCOL_TCP, udp: PROTOCOL_UDP } as const;
+export const PROTOCOLS = {
+  icmp: PROTOCOL_ICMP,
+  icmpv6: PROTOCOL_ICMPV6,
+  tcp: PROTOCOL_TCP,
+  udp: PROTOCOL_UDP,
+} as const;
 export const ANY_PROTOCOL = -1;
 const MAX_PORT = 65_535;
 
 /** One port, or the first and last of a range. */
 export type Ports = number | readonly [first: number, last: number];
 
-/** Matches the IPv4 packets that meet all of its conditions; with none, every packet. */
+/** Matches the packets that meet all of its conditions. With no address it holds for both IPv4 and IPv6. */
 export interface Rule {
   readonly action: 'allow' | 'drop';
-  /** A name, or a number from 0 to 255. */
+  /** A name, or a number from 0 to 255. `icmp` covers ICMPv6 too. */
   readonly protocol?: keyof typeof PROTOCOLS | number;
-  /** The source address or prefix, such as `192.0.2.7` or `10.0.0.0/8`. */
+  /** The source address or prefix, such as `192.0.2.7`, `10.0.0.0/8` or `2001:db8::/32`. */
   readonly from?: string;
   /** The source port. Only UDP and TCP packets match a rule that has ports. */
   readonly fromPort?: Ports;
@@ -27,32 +31,24 @@ export interface Rule {
   readonly toPort?: Ports;
 }
 
-/** One end of a packet. `address` and `mask` are signed 32-bit integers. */
-export interface Side {
-  readonly address: number;
-  readonly mask: number;
+/** One end of a packet. */
+export interface Side extends CompiledPrefix {
   readonly firstPort: number;
   readonly lastPort: number;
 }
 
 export interface CompiledRule {
   readonly drop: boolean;
+  /** Of IP: 4, 6 or `ANY_VERSION`. */
+  readonly version: number;
   readonly protocol: number;
+  readonly ipv6Protocol: number;
   readonly needsPorts: boolean;
   readonly source: Side;
   readonly destination: Side;
 }
 
 const FIELDS = ['action', 'protocol', 'from', 'fromPort', 'to', 'toPort'];
-
-export function invalidRule(message: string): RingstackError {
-  return new RingstackError('ERR_INVALID_RULE', message);
-}
-
-export function expected(what: string, found: unknown): RingstackError {
-  const shown = inspect(found, { maxStringLength: 60, breakLength: Infinity });
-  return invalidRule(`expected ${what}, not ${found === undefined ? 'nothing' : shown}.`);
-}
 
 export function hasPorts(protocol: number): boolean {
   return protocol === PROTOCOL_UDP || protocol === PROTOCOL_TCP;
@@ -66,20 +62,7 @@ function compileProtocol(protocol: Rule['protocol']): number {
   if (protocol === undefined) return ANY_PROTOCOL;
   if (isInteger(protocol, 255)) return protocol;
   if (typeof protocol === 'string' && Object.hasOwn(PROTOCOLS, protocol)) return PROTOCOLS[protocol];
-  throw expected('udp, tcp, icmp or a protocol number from 0 to 255', protocol);
-}
-
-function compilePrefix(prefix: unknown = '0.0.0.0/0'): Pick<Side, 'address' | 'mask'> {
-  const match = typeof prefix === 'string' ? /^([\d.]+)(?:\/(3[0-2]|[12]?\d))?$/.exec(prefix) : null;
-  if (!match || !isIPv4(match[1])) throw expected('an IPv4 address or prefix, such as 10.0.0.0/8', prefix);
-  const [, dotted, bits = '32'] = match;
-  const address = parseAddress(dotted) | 0;
-  const mask = maskOf(Number(bits)) | 0;
-  if ((address & mask) === address) return { address, mask };
-
-  // Masking it quietly could turn a rule for one host into a rule for its whole network.
-  const network = formatAddress(address & mask);
-  throw invalidRule(`${match[0]} has bits past its prefix. Write ${network}/${bits}, or ${dotted} alone.`);
+  throw expected('udp, tcp, icmp, icmpv6 or a protocol number from 0 to 255', protocol);
 }
 
 function compileSide(prefix: string | undefined, ports: Ports = [0, MAX_PORT]): Side {
@@ -89,8 +72,8 @@ function compileSide(prefix: string | undefined, ports: Ports = [0, MAX_PORT]): 
     throw expected(`a port or a range of ports from 0 to ${MAX_PORT}`, ports);
   }
   if (firstPort > lastPort) throw invalidRule(`the port range ${firstPort}-${lastPort} runs backwards.`);
-  const { address, mask } = compilePrefix(prefix);
-  return { address, mask, firstPort, lastPort };
+  const { version, address, mask, rest } = compilePrefix(prefix);
+  return { version, address, mask, rest, firstPort, lastPort };
 }
 
 /** Checks everything, because a condition that was misspelt and ignored would widen the rule. */
@@ -105,11 +88,21 @@ export function compileRule(rule: Rule): CompiledRule {
   if (needsPorts && protocol !== ANY_PROTOCOL && !hasPorts(protocol)) {
     throw invalidRule(`only udp and tcp have ports, and the protocol is ${rule.protocol}.`);
   }
-  return {
-    drop: rule.action === 'drop',
-    protocol,
-    needsPorts,
-    source: compileSide(rule.from, rule.fromPort),
-    destination: compileSide(rule.to, rule.toPort),
-  };
+  const source = compileSide(rule.from, rule.fromPort);
+  const destination = compileSide(rule.to, rule.toPort);
+  const version = source.version === ANY_VERSION ? destination.version : source.version;
+  if (destination.version !== ANY_VERSION && destination.version !== version)
+    throw invalidRule(`no packet goes from ${rule.from} to ${rule.to}: one is IPv4 and the other IPv6.`);
+  const ipv6Protocol = rule.protocol === 'icmp' ? PROTOCOL_ICMPV6 : protocol;
+  return { drop: rule.action === 'drop', version, protocol, ipv6Protocol, needsPorts, source, destination };
+}
+
+/** Whether the rules keep IPv4 addresses out, never mention IPv6, and let UDP in over it. */
+export function overlooksIpv6(rules: readonly CompiledRule[]): boolean {
+  if (rules.some(({ version }) => version === 6)) return false;
+  const decider = rules.findIndex(
+    ({ version, protocol, drop, needsPorts }) =>
+      version === ANY_VERSION && [ANY_PROTOCOL, PROTOCOL_UDP].includes(protocol) && !(drop && needsPorts),
+  );
+  return (decider < 0 || !rules[decider].drop) && rules.some(({ version, drop }) => version === 4 && drop);
 }

@@ -1,5 +1,6 @@
 /** Rules as text: `allow|drop [PROTOCOL] [from [PREFIX] [port PORTS]] [to [PREFIX] [port PORTS]]`. */
-import { expected, invalidRule, type Ports, PROTOCOLS, type Rule } from './rule.ts';
+import { expected, invalidRule } from './errors.ts';
+import { type Ports, PROTOCOLS, type Rule } from './rule.ts';
 
 /** The text of one rule, and the line that it is on. */
 export interface Statement {
@@ -55,7 +56,7 @@ export function parseRule(text: string): Rule {
   if (words[0] === 'port') throw invalidRule('say whose port it is, with `to port` or `from port`.');
   if (words.length > 0) {
     throw expected(
-      'udp, tcp, icmp or a protocol number, then `from ...`, then `to ...`, or the end',
+      'udp, tcp, icmp, icmpv6 or a protocol number, then `from ...`, then `to ...`, or the end',
       words[0],
     );
   }

@@ -1,139 +1,34 @@
-/** Puts fragments back together (RFC 791 §3.2), within fixed limits. */
-import { concat, copyOf } from '../common/bytes.ts';
+import { copyOf } from '../common/bytes.ts';
+import { Reassembly } from '../ip/reassembly.ts';
 import * as header from './header.ts';
 
-export const REASSEMBLY_LIMITS = {
-  datagrams: 256,
-  bytes: 4 << 20,
-  /** The largest datagram needs 125 over the smallest path MTU that Linux accepts. */
-  fragmentsPerDatagram: 256,
-  timeoutMs: 30_000,
-} as const;
-
-interface Fragment {
-  readonly offset: number;
-  readonly data: Uint8Array;
-}
-
-interface Datagram {
-  readonly expiresAt: number;
-  /** In order, and never overlapping. */
-  readonly fragments: Fragment[];
-  bytes: number;
-  /** Known once the last fragment has come. */
-  length: number | undefined;
-  /** Known once the first has. */
-  header: Uint8Array | undefined;
-}
-
-const endOf = ({ offset, data }: Fragment): number => offset + data.length;
+export { REASSEMBLY_LIMITS } from '../ip/reassembly.ts';
 
 function keyOf(packet: Uint8Array, at: number): string {
   const ends = `${header.sourceAddress(packet, at)} ${header.destinationAddress(packet, at)}`;
   return `${ends} ${header.protocol(packet, at)} ${header.identification(packet, at)}`;
 }
 
-/** Reads no clock: `now` is in milliseconds, from any origin. */
-export class Reassembler {
-  /** Fragments that were given up, by reason. */
-  readonly drops = { badFragment: 0, duplicateFragment: 0, reassemblyTimeout: 0, reassemblyFull: 0 };
-
-  /** Oldest first. */
-  readonly #datagrams = new Map<string, Datagram>();
-  #bytes = 0;
-
-  get heldDatagrams(): number {
-    return this.#datagrams.size;
+/** Puts fragments back together (RFC 791 §3.2). Reads no clock: `now` is in milliseconds, from any origin. */
+export class Reassembler extends Reassembly {
+  constructor() {
+    super(header.MAX_PACKET_LENGTH, header.HEADER_LENGTH);
   }
 
-  get heldBytes(): number {
-    return this.#bytes;
-  }
-
-  /** When to call `handleTimeout`, or Infinity. */
-  get nextTimeout(): number {
-    return this.#datagrams.size === 0 ? Infinity : this.#datagrams.values().next().value!.expiresAt;
-  }
-
-  /** Takes a copy of a fragment that passed `checkLength`. Returns the whole packet if that completes it. */
   add(packet: Uint8Array, at: number, now: number): Uint8Array | undefined {
-    this.handleTimeout(now);
-    const key = keyOf(packet, at);
-    const datagram = this.#datagrams.get(key) ?? this.#start(key, now);
     const payloadAt = at + header.headerLength(packet, at);
-    const data = copyOf(packet, payloadAt, at + header.totalLength(packet, at));
     const offset = header.fragmentOffset(packet, at);
-    if (!this.#insert(datagram, { offset, data }, !header.moreFragments(packet, at))) {
-      this.drops.badFragment += 1 + this.#remove(key);
-      return undefined;
-    }
-    if (offset === 0) datagram.header ??= copyOf(packet, at, payloadAt);
-    if (datagram.bytes === datagram.length) return this.#finish(key, datagram);
-
-    for (const oldest of this.#datagrams.keys()) {
-      if (this.#datagrams.size <= REASSEMBLY_LIMITS.datagrams && this.#bytes <= REASSEMBLY_LIMITS.bytes)
-        break;
-      this.drops.reassemblyFull += this.#remove(oldest);
-    }
-    return undefined;
-  }
-
-  handleTimeout(now: number): void {
-    for (const [key, { expiresAt }] of this.#datagrams) {
-      if (expiresAt > now) return;
-      this.drops.reassemblyTimeout += this.#remove(key);
-    }
-  }
-
-  #start(key: string, now: number): Datagram {
-    const expiresAt = now + REASSEMBLY_LIMITS.timeoutMs;
-    const datagram = { expiresAt, fragments: [], bytes: 0, length: undefined, header: undefined };
-    this.#datagrams.set(key, datagram);
-    return datagram;
-  }
-
-  /** False if the fragment spoils its datagram. Any overlap does, since overlaps exist only to fool filters. */
-  #insert(datagram: Datagram, fragment: Fragment, isLast: boolean): boolean {
-    const { fragments } = datagram;
-    const { offset, data } = fragment;
-    const end = endOf(fragment);
-    const index = fragments.findLastIndex((other) => other.offset <= offset) + 1;
-    const before = index > 0 ? fragments[index - 1] : undefined;
-    const after = fragments.at(index);
-    if (before?.offset === offset && endOf(before) === end) {
-      this.drops.duplicateFragment++;
-      return true;
-    }
-    if (data.length === 0 || fragments.length === REASSEMBLY_LIMITS.fragmentsPerDatagram) return false;
-    if ((before && endOf(before) > offset) || (after && after.offset < end)) return false;
-    if (isLast ? after || datagram.length !== undefined : data.length % 8 !== 0) return false;
-    if (end > (datagram.length ?? header.MAX_PACKET_LENGTH - header.HEADER_LENGTH)) return false;
-
-    fragments.splice(index, 0, fragment);
-    if (isLast) datagram.length = end;
-    datagram.bytes += data.length;
-    this.#bytes += data.length;
-    return true;
-  }
-
-  #finish(key: string, datagram: Datagram): Uint8Array | undefined {
-    const fragments = this.#remove(key);
-    const whole = concat([datagram.header!, ...datagram.fragments.map(({ data }) => data)]);
-    if (whole.length > header.MAX_PACKET_LENGTH) {
-      this.drops.badFragment += fragments;
-      return undefined;
-    }
+    const whole = this.collect(
+      keyOf(packet, at),
+      { offset, data: copyOf(packet, payloadAt, at + header.totalLength(packet, at)) },
+      !header.moreFragments(packet, at),
+      offset === 0 ? copyOf(packet, at, payloadAt) : undefined,
+      now,
+    );
+    if (!whole) return undefined;
     header.setTotalLength(whole, 0, whole.length);
     header.setFragment(whole, 0, 0, false, false);
     header.setChecksum(whole, 0);
     return whole;
-  }
-
-  /** Returns how many fragments it had. */
-  #remove(key: string): number {
-    const { bytes, fragments } = this.#datagrams.get(key)!;
-    this.#datagrams.delete(key);
-    this.#bytes -= bytes;
-    return fragments.length;
   }
 }

@@ -4,9 +4,11 @@
  *
  * @module
  */
-import { checkBytes, checkInteger } from '../common/arguments.ts';
+import { sum } from '../checksum/index.ts';
+import { checkBytes, checkInteger, invalidArgument } from '../common/arguments.ts';
 import { parseAddress } from '../ipv4/address.ts';
 import { addressSum } from '../ipv4/address-sum.ts';
+import * as ipv6 from '../ipv6/address.ts';
 import {
   checkLength,
   type ChecksumVerdict,
@@ -33,30 +35,47 @@ export {
 
 /** The most that one datagram carries over IPv4. */
 export const MAX_PAYLOAD = 65_507;
+const MAX_IPV6_PAYLOAD = 65_527;
 
-/** `source` and `destination` are the IP header's addresses. */
+/** A number for IPv4, and 16 bytes for IPv6. */
+type IpAddress = number | Uint8Array;
+
+function sumOf(source: IpAddress, destination: IpAddress): number {
+  if (typeof source === 'number' && typeof destination === 'number') return addressSum(source, destination);
+  if (typeof source === 'number' || typeof destination === 'number')
+    throw invalidArgument('destination', "of the source's family", destination);
+  return sum(source, 0, ipv6.ADDRESS_LENGTH) + sum(destination, 0, ipv6.ADDRESS_LENGTH);
+}
+
+/** `source` and `destination` are the IP header's addresses. Over IPv6 a checksum is never `absent`, but `bad`. */
 export function verifyChecksum(
   datagram: Uint8Array,
   at: number,
-  source: number,
-  destination: number,
+  source: IpAddress,
+  destination: IpAddress,
 ): ChecksumVerdict {
-  return verify(datagram, at, addressSum(source, destination));
+  const verdict = verify(datagram, at, sumOf(source, destination));
+  return verdict === 'absent' && typeof source !== 'number' ? 'bad' : verdict;
 }
 
 /** Writes only the pseudo-header's sum, as for a NIC to finish. */
 export function setPartialChecksum(
   datagram: Uint8Array,
   at: number,
-  source: number,
-  destination: number,
+  source: IpAddress,
+  destination: IpAddress,
 ): void {
-  sealPartly(datagram, at, addressSum(source, destination));
+  sealPartly(datagram, at, sumOf(source, destination));
 }
 
 /** Computes the checksum, and writes it. */
-export function setChecksum(datagram: Uint8Array, at: number, source: number, destination: number): void {
-  seal(datagram, at, addressSum(source, destination));
+export function setChecksum(
+  datagram: Uint8Array,
+  at: number,
+  source: IpAddress,
+  destination: IpAddress,
+): void {
+  seal(datagram, at, sumOf(source, destination));
 }
 
 export interface UdpDatagram {
@@ -66,14 +85,17 @@ export interface UdpDatagram {
   payload: Uint8Array;
 }
 
-/** What the checksum covers of the IP header. A parsed IPv4 packet will do. */
+/** What the checksum covers of the IP header. A parsed IPv4 or IPv6 packet will do. */
 export interface Addresses {
   source: string;
   destination: string;
 }
 
-function parseAddresses({ source, destination }: Addresses): [source: number, destination: number] {
-  return [parseAddress(source, 'source'), parseAddress(destination, 'destination')];
+const isIpv6 = (addresses: Addresses | undefined): boolean => String(addresses?.source).includes(':');
+
+function parseAddresses(addresses: Addresses): [source: IpAddress, destination: IpAddress] {
+  const read = isIpv6(addresses) ? ipv6.parseAddress : parseAddress;
+  return [read(addresses.source, 'source'), read(addresses.destination, 'destination')];
 }
 
 /** Undefined unless `bytes` holds a whole datagram. Given `addresses`, it reports on the checksum too. */
@@ -90,14 +112,15 @@ export function parse(
   };
 }
 
-/** A new datagram. Without `addresses` it has no checksum, which IPv4 allows. */
+/** A new datagram. Without `addresses` it has no checksum, which only IPv4 allows. */
 export function build(
   { sourcePort, destinationPort, payload }: UdpDatagram,
   addresses?: Addresses,
 ): Uint8Array {
   checkInteger('sourcePort', sourcePort, 0, 0xffff);
   checkInteger('destinationPort', destinationPort, 0, 0xffff);
-  const bytes = new Uint8Array(HEADER_LENGTH + checkBytes('payload', payload, MAX_PAYLOAD).length);
+  const longest = isIpv6(addresses) ? MAX_IPV6_PAYLOAD : MAX_PAYLOAD;
+  const bytes = new Uint8Array(HEADER_LENGTH + checkBytes('payload', payload, longest).length);
   emit(bytes, 0, sourcePort, destinationPort, bytes.length);
   bytes.set(payload, HEADER_LENGTH);
   if (addresses) setChecksum(bytes, 0, ...parseAddresses(addresses));

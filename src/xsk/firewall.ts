@@ -6,16 +6,20 @@ import { ANY_PROTOCOL, type CompiledRule } from '../filter/rule.ts';
 import { u32, type XdpProgram } from './program.ts';
 
 /** `struct rule` of bpf/ringstack.bpf.c, which starts with its two 64-bit counters. */
-const RULE = { size: 48, prefixes: 16, ports: 32, flags: 40 } as const;
+const RULE = { size: 96, ports: 16, flags: 24, prefixes: 32 } as const;
 const ACTIVE_LIST = u32(0);
 
-function encode({ source, destination, protocol, needsPorts, drop }: CompiledRule): Uint8Array {
+function encode(rule: CompiledRule): Uint8Array {
+  const { source, destination, version, protocol, ipv6Protocol, needsPorts, drop } = rule;
   const struct = new Uint8Array(RULE.size);
-  const prefixes = new Int32Array(struct.buffer, RULE.prefixes);
   const ports = new Uint16Array(struct.buffer, RULE.ports);
-  prefixes.set([source.address, source.mask, destination.address, destination.mask]);
   ports.set([source.firstPort, source.lastPort, destination.firstPort, destination.lastPort]);
-  struct.set([protocol, Number(protocol === ANY_PROTOCOL), Number(needsPorts), Number(drop)], RULE.flags);
+  const flags = [version, protocol, ipv6Protocol, protocol === ANY_PROTOCOL, needsPorts, drop];
+  struct.set(flags.map(Number), RULE.flags);
+  const words = [[source, destination], ...source.rest.map((word, index) => [word, destination.rest[index]])];
+  new Int32Array(struct.buffer, RULE.prefixes).set(
+    words.flat().flatMap(({ address, mask }) => [address, mask]),
+  );
   return struct;
 }
 

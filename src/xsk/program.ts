@@ -3,7 +3,7 @@ import { fileURLToPath } from 'node:url';
 import { packageUrl } from '../../shim/ffi.ts';
 import { type BpfMap, BpfObject } from '../../shim/libbpf.ts';
 import { RingstackError } from '../common/errors.ts';
-import { ipToBytes } from '../host/ip.ts';
+import { familyOf, ipToBytes } from '../host/ip.ts';
 
 /** The program's verdicts. */
 export const XDP_DROP = 1;
@@ -21,11 +21,11 @@ export type Unclaim = () => void;
 
 /** Which frames are ours. Whatever is not claimed goes to the kernel. Claims may overlap. */
 export interface Claims {
-  /** UDP to this IPv4 address and port, with its fragments and the ICMP errors about it. */
+  /** UDP to this IP address and port, with its fragments and the ICMP errors about it. */
   port(address: string, port: number): Unclaim;
-  /** Every IPv4 packet and ARP message for an address that the kernel does not have. */
+  /** Every IP packet, and all ARP or neighbour discovery, for an address that the kernel does not have. */
   address(address: string): Unclaim;
-  /** The ARP replies that this address sends. */
+  /** The ARP replies, or neighbour advertisements, that answer for this address. */
   arpReplies(address: string): Unclaim;
   /** Every frame of this EtherType, under any VLAN tags. */
   etherType(type: number): Unclaim;
@@ -44,12 +44,6 @@ function objectPath(): string {
 }
 
 export const u32 = (value: number): Uint32Array => Uint32Array.of(value);
-
-function ipv4(address: string): Uint8Array {
-  const bytes = ipToBytes(address);
-  if (bytes.length === 4) return bytes;
-  throw new RingstackError('ERR_INVALID_ADDRESS', `${address} is not an IPv4 address.`);
-}
 
 function u16(name: string, value: number): Uint8Array {
   if ((value & 0xffff) === value) return Uint8Array.of(value >> 8, value);
@@ -90,19 +84,27 @@ class ClaimMap {
   }
 }
 
+type ClaimMaps = Record<'endpoints' | 'addresses' | 'questions', ClaimMap>;
+
+/** Each family has its own, so that IPv4's keys stay short. */
+function claimMaps(object: BpfObject, suffix: string): ClaimMaps {
+  const open = (name: string): ClaimMap => new ClaimMap(object.map(name + suffix));
+  return { endpoints: open('endpoints'), addresses: open('addresses'), questions: open('questions') };
+}
+
 /** bpf/ringstack.bpf.c, loaded into the kernel. */
 export class XdpProgram implements Claims {
   readonly object = new BpfObject(objectPath());
-  readonly #endpoints = new ClaimMap(this.object.map('endpoints'));
-  readonly #addresses = new ClaimMap(this.object.map('addresses'));
-  readonly #arpQuestions = new ClaimMap(this.object.map('arp_questions'));
+  readonly #ipv4 = claimMaps(this.object, '');
+  readonly #ipv6 = claimMaps(this.object, '6');
   readonly #etherTypes = new ClaimMap(this.object.map('ether_types'));
 
   port(address: string, port: number): Unclaim {
-    const key = Uint8Array.of(...ipv4(address), ...u16('port', port), 0, 0);
-    const unclaimFragments = this.#addresses.claim(ipv4(address), ADDRESS_SHARED);
+    const { endpoints, addresses } = this.#mapsFor(address);
+    const key = Uint8Array.of(...ipToBytes(address), ...u16('port', port), 0, 0);
+    const unclaimFragments = addresses.claim(ipToBytes(address), ADDRESS_SHARED);
     try {
-      const unclaimPort = this.#endpoints.claim(key);
+      const unclaimPort = endpoints.claim(key);
       return () => {
         unclaimPort();
         unclaimFragments();
@@ -114,11 +116,11 @@ export class XdpProgram implements Claims {
   }
 
   address(address: string): Unclaim {
-    return this.#addresses.claim(ipv4(address), ADDRESS_OWNED);
+    return this.#mapsFor(address).addresses.claim(ipToBytes(address), ADDRESS_OWNED);
   }
 
   arpReplies(address: string): Unclaim {
-    return this.#arpQuestions.claim(ipv4(address));
+    return this.#mapsFor(address).questions.claim(ipToBytes(address));
   }
 
   etherType(type: number): Unclaim {
@@ -141,8 +143,12 @@ export class XdpProgram implements Claims {
   }
 
   close(): void {
-    for (const claims of [this.#endpoints, this.#addresses, this.#arpQuestions, this.#etherTypes])
+    for (const claims of [...Object.values(this.#ipv4), ...Object.values(this.#ipv6), this.#etherTypes])
       claims.forget();
     this.object.close();
+  }
+
+  #mapsFor(address: string): ClaimMaps {
+    return familyOf(address) === 'IPv4' ? this.#ipv4 : this.#ipv6;
   }
 }

@@ -1,0 +1,87 @@
+/** ICMPv6 messages (RFC 4443). They are laid out as ICMP's, but their checksum covers the IP addresses too. */
+import { finish, sum } from '../checksum/index.ts';
+import { readU16, writeU16 } from '../common/bytes.ts';
+import * as icmp from '../ipv4/icmp.ts';
+import { parseAddress } from './address.ts';
+import { PROTOCOL_ICMP, pseudoHeaderSum } from './header.ts';
+
+export { checkLength, code, HEADER_LENGTH, type IcmpMessage, type } from '../ipv4/icmp.ts';
+
+export const UNREACHABLE = 1;
+export const PACKET_TOO_BIG = 2;
+export const TIME_EXCEEDED = 3;
+export const PARAMETER_PROBLEM = 4;
+export const ECHO_REQUEST = 128;
+export const ECHO_REPLY = 129;
+
+/** A code of `UNREACHABLE`. */
+export const PORT_UNREACHABLE = 4;
+
+/** Codes of `PARAMETER_PROBLEM`. */
+export const BAD_FIELD = 0;
+export const UNKNOWN_NEXT_HEADER = 1;
+export const UNKNOWN_OPTION = 2;
+export const INCOMPLETE_CHAIN = 3;
+
+const CHECKSUM = 2;
+
+/** Linux's errno for each code of `UNREACHABLE`. */
+const UNREACHABLE_ERRNOS = [
+  'ENETUNREACH',
+  'EACCES',
+  'EHOSTUNREACH',
+  'EHOSTUNREACH',
+  'ECONNREFUSED',
+  'EACCES',
+  'EACCES',
+];
+
+/** What the checksum covers of the IP header. A parsed packet will do. */
+export interface Addresses {
+  source: string;
+  destination: string;
+}
+
+/** `addressSum` is that of the packet that carries it. */
+export function hasValidChecksum(
+  message: Uint8Array,
+  at: number,
+  length: number,
+  addressSum: number,
+): boolean {
+  return finish(addressSum + PROTOCOL_ICMP + length + sum(message, at, length)) === 0;
+}
+
+/** What a socket is told of this message, such as `ECONNREFUSED`. Undefined unless it reports an error. */
+export function errnoOf(type: number, code: number): string | undefined {
+  if (type >= ECHO_REQUEST) return undefined;
+  if (type === UNREACHABLE) return UNREACHABLE_ERRNOS[code] ?? 'EPROTO';
+  if (type === PACKET_TOO_BIG) return 'EMSGSIZE';
+  // RFC 4443 §2.4(a): an error of an unknown type is passed on too.
+  return type === TIME_EXCEEDED ? 'EHOSTUNREACH' : 'EPROTO';
+}
+
+function sumBefore(bytes: Uint8Array, { source, destination }: Addresses): number {
+  const [from, to] = [parseAddress(source, 'source'), parseAddress(destination, 'destination')];
+  return pseudoHeaderSum(from, to, PROTOCOL_ICMP, bytes.length);
+}
+
+/** Undefined if `bytes` is too short. Given `addresses`, it reports on the checksum too. */
+export function parse(
+  bytes: Uint8Array,
+  addresses?: Addresses,
+): (icmp.IcmpMessage & { checksum: 'good' | 'bad' | 'unchecked' }) | undefined {
+  const message = icmp.parse(bytes);
+  if (!message || !addresses) return message && { ...message, checksum: 'unchecked' };
+  return { ...message, checksum: finish(sumBefore(bytes, addresses) + sum(bytes)) === 0 ? 'good' : 'bad' };
+}
+
+/** A new message, with its checksum. */
+export function build(
+  message: Pick<icmp.IcmpMessage, 'type' | 'payload'> & Partial<icmp.IcmpMessage>,
+  addresses: Addresses,
+): Uint8Array {
+  const bytes = icmp.build(message);
+  writeU16(bytes, CHECKSUM, finish((readU16(bytes, CHECKSUM) ^ 0xffff) + sumBefore(bytes, { ...addresses })));
+  return bytes;
+}
