@@ -11,11 +11,14 @@ import type { Burst } from './delivery-rate.ts';
 import { PathModel } from './model.ts';
 import { CRUISE, DOWN, DRAIN, type Phase, PROBE_RTT, REFILL, STARTUP, UP } from './phases.ts';
 
-const PACING_MARGIN = 0.99;
+const PACING_MARGIN = 0.01;
 const MIN_PIPE_PACKETS = 4;
 /** Each end works in turns of about a timer tick, so this much is in flight however short the path. */
 const QUANTUM_MS = 1;
 const QUANTA_IN_FLIGHT = 3;
+/** After this many losses in a flight, Startup grows only as a probe does, for some rounds. */
+const STARTUP_LOSSES = 6;
+const GENTLE_ROUNDS = 3;
 const MAX_DRAIN_ROUNDS = 3;
 const MAX_ROUNDS_BETWEEN_PROBES = 63;
 const PROBE_RTT_DURATION = 200;
@@ -38,6 +41,7 @@ export class Bbr implements CongestionController<Burst> {
   #isRestarting = false;
   #isAfterOutage = false;
   #windowBeforeCut = 0;
+  #gentleUntilRound = 0;
 
   #nextProbeAt = 0;
   #cycleRound = 0;
@@ -59,6 +63,8 @@ export class Bbr implements CongestionController<Burst> {
 
   get pacingRate(): number {
     if (this.#hasFilledPipe) return this.#pacingRate;
+    if (this.#model.round < this.#gentleUntilRound && this.#bandwidth > 0)
+      return UP.pacingGain * this.#bandwidth;
     // Rate samples lag a round behind, which would slow the doubling of the window. After a loss, they lead.
     const doubling = this.#model.delivery.lost > 0 ? 0 : STARTUP.windowGain * this.window;
     const flight = Math.max(STARTUP.pacingGain * INITIAL_WINDOW, doubling);
@@ -112,7 +118,11 @@ export class Bbr implements CongestionController<Burst> {
       this.#bounds.save();
     }
     this.#bounds.onLost(size);
-    if (!this.#hearsProbe || !this.#wasTooLossy(burst)) return;
+    if (!this.#wasTooLossy(burst)) return;
+    if (this.#phase === STARTUP && this.#model.delivery.lost - burst.lost >= STARTUP_LOSSES * size) {
+      this.#gentleUntilRound = this.#model.round + GENTLE_ROUNDS;
+    }
+    if (!this.#hearsProbe) return;
     this.#abandonProbe(burst.isAppLimited ? this.#bounds.longTermFlight : burst.inFlight, now);
   }
 
@@ -127,6 +137,7 @@ export class Bbr implements CongestionController<Burst> {
     this.#phaseBeforeLoss = undefined;
     this.#recoveryStart = -Infinity;
     this.#bounds.restore();
+    this.#gentleUntilRound = 0;
     if (this.#phase === PROBE_RTT) return;
     this.window = Math.max(this.window, this.#windowBeforeCut);
     if (before === UP && this.#lastProbeLost && this.#phase !== UP) {
@@ -343,7 +354,9 @@ export class Bbr implements CongestionController<Burst> {
   // The rate and the window
 
   #pace(gain: number): void {
-    const rate = gain * this.#bandwidth * PACING_MARGIN;
+    // With no queue at all, every late timer leaves the link idle.
+    const hasRoom = this.#bounds.shortTermRate === Infinity && !this.#showsQueue(this.#path.rtt.smoothed);
+    const rate = gain * this.#bandwidth * (hasRoom ? 1 + PACING_MARGIN : 1 - PACING_MARGIN);
     if (this.#hasFilledPipe || rate > this.#pacingRate) this.#pacingRate = rate;
   }
 
