@@ -1,50 +1,29 @@
 /** Records a device's frames in a pcap file, since tcpdump sees nothing that AF_XDP sends or takes. */
 import { closeSync, fstatSync, ftruncateSync, openSync, writeSync } from 'node:fs';
 import { resolve } from 'node:path';
-import { getSystemErrorMap } from 'node:util';
-import { RingstackError, toError } from '../common/errors.ts';
+import { fileError, OWNER_ONLY } from '../pcap/formats/edge.ts';
+import { viewOf } from '../pcap/formats/format.ts';
+import { PcapWriter, RECORD_HEADER_LENGTH } from '../pcap/formats/pcap.ts';
+import { LINK_ETHERNET } from '../pcap/links.ts';
 import type { Device } from './device.ts';
 
-const MAGIC_MICROSECONDS = 0xa1b2c3d4;
-const VERSION = { major: 2, minor: 4 };
-const SNAP_LENGTH = 65_535;
-const LINKTYPE_ETHERNET = 1;
-const FILE_HEADER_LENGTH = 24;
-const RECORD_HEADER_LENGTH = 16;
 const BUFFER_SIZE = 256 << 10;
-/** Other people's traffic is in it. */
-const OWNER_ONLY = 0o600;
+const format = new PcapWriter({ littleEndian: true, nanoseconds: false });
 
 /** A process that opens one socket after another adds to its capture, and does not start it again. */
 const startedPaths = new Set<string>();
-
-function fileHeader(): Buffer {
-  const header = Buffer.alloc(FILE_HEADER_LENGTH);
-  header.writeUInt32LE(MAGIC_MICROSECONDS, 0);
-  header.writeUInt16LE(VERSION.major, 4);
-  header.writeUInt16LE(VERSION.minor, 6);
-  header.writeUInt32LE(SNAP_LENGTH, 16);
-  header.writeUInt32LE(LINKTYPE_ETHERNET, 20);
-  return header;
-}
-
-function writeError(path: string, cause: unknown): RingstackError {
-  const { code = 'ERR_FILE', errno = 0, message } = toError(cause) as NodeJS.ErrnoException;
-  const reason = getSystemErrorMap().get(errno)?.[1] ?? message;
-  return new RingstackError(code, `cannot write the capture ${path}: ${reason}`, { cause });
-}
 
 function openCapture(path: string): number {
   let fd: number | undefined;
   try {
     fd = openSync(path, 'a', OWNER_ONLY);
     if (!startedPaths.has(resolve(path)) && fstatSync(fd).isFile()) ftruncateSync(fd);
-    if (fstatSync(fd).size === 0) writeSync(fd, fileHeader());
+    if (fstatSync(fd).size === 0) writeSync(fd, format.header(LINK_ETHERNET));
     startedPaths.add(resolve(path));
     return fd;
   } catch (error) {
     if (fd !== undefined) closeSync(fd);
-    throw writeError(path, error);
+    throw fileError('write', path, error);
   }
 }
 
@@ -55,6 +34,7 @@ class PcapFile {
 
   readonly #path: string;
   readonly #buffer = Buffer.allocUnsafeSlow(BUFFER_SIZE);
+  readonly #view = viewOf(this.#buffer);
   #fd: number | undefined;
   #length = 0;
   #frames = 0;
@@ -71,12 +51,10 @@ class PcapFile {
       return;
     }
     const microseconds = Math.floor((performance.timeOrigin + performance.now()) * 1000);
-    const buffer = this.#buffer;
-    let at = buffer.writeUInt32LE(Math.floor(microseconds / 1e6), this.#length);
-    at = buffer.writeUInt32LE(microseconds % 1e6, at);
-    at = buffer.writeUInt32LE(length, at);
-    at = buffer.writeUInt32LE(length, at);
-    buffer.set(memory.subarray(offset, offset + length), at);
+    const seconds = Math.floor(microseconds / 1e6);
+    format.emitRecordHeader(this.#view, this.#length, seconds, microseconds % 1e6, length, length);
+    const at = this.#length + RECORD_HEADER_LENGTH;
+    this.#buffer.set(memory.subarray(offset, offset + length), at);
     this.#length = at + length;
     this.#frames++;
   }
@@ -91,7 +69,7 @@ class PcapFile {
     } catch (error) {
       this.framesMissed += this.#frames;
       this.#abandon(this.#fd, written);
-      const { message, code } = writeError(this.#path, error);
+      const { message, code } = fileError('write', this.#path, error);
       process.emitWarning(`${message}. The capture ends here, and the socket carries on.`, { code });
     }
     this.#length = this.#frames = 0;

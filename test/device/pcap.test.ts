@@ -3,6 +3,7 @@ import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { capture } from '../../src/device/pcap.ts';
+import { parse } from '../../src/pcap/index.ts';
 import { inFrame, packet } from '../filter/packets.ts';
 import { scratchFolder, start } from '../support/programs.ts';
 import { describeWith } from '../support/requirements.ts';
@@ -11,14 +12,7 @@ import { put, Recorder } from './recorder.ts';
 const folder = scratchFolder();
 const frame = (identification, size = 100) => Buffer.from(inFrame(packet({ identification, size })));
 
-function framesIn(path) {
-  const file = readFileSync(path);
-  const frames = [];
-  for (let at = 24; at < file.length; at += 16 + file.readUInt32LE(at + 8)) {
-    frames.push(file.subarray(at + 16, at + 16 + file.readUInt32LE(at + 8)));
-  }
-  return frames;
-}
+const framesIn = (path) => Array.from(parse(readFileSync(path)), ({ data }) => Buffer.from(data));
 
 function record(path, ...frames) {
   const device = capture(new Recorder(512), path);

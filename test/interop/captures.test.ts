@@ -1,11 +1,12 @@
 /** Public captures, read by our layers and by tshark. */
 import { execFileSync } from 'node:child_process';
-import { readdirSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, it } from 'vitest';
 import * as arp from '../../src/arp/index.ts';
 import * as eth from '../../src/eth/index.ts';
 import * as ipv4 from '../../src/ipv4/index.ts';
+import * as pcap from '../../src/pcap/index.ts';
 import * as udp from '../../src/udp/index.ts';
 import { scratchFolder } from '../support/programs.ts';
 import { describeWith, describeWithCorpus } from '../support/requirements.ts';
@@ -110,25 +111,16 @@ describeWithCorpus('the captures', (corpus) =>
       const files = readdirSync(join(corpus, 'pcap')).filter((name) => name.endsWith('.pcap'));
       run('mergecap', '-a', '-w', merged, ...files.map((name) => join(corpus, 'pcap', name)));
       const preferences = PREFERENCES.flatMap((preference) => ['-o', preference]);
-      const json = run(
-        'tshark',
-        '-r',
-        merged,
-        '-n',
-        '-T',
-        'json',
-        '-x',
-        '--no-duplicate-keys',
-        ...preferences,
-      );
+      const json = run('tshark', '-r', merged, '-n', '-T', 'json', '--no-duplicate-keys', ...preferences);
       frames = JSON.parse(json).flatMap(({ _source: { layers } }) => (layers.eth ? [layers] : []));
     });
 
     it('give the same fields and checksum verdicts in every Ethernet frame', () => {
       const reassembler = new ipv4.Reassembler();
       const verdicts = {};
+      const records = [...pcap.parse(readFileSync(merged))];
       for (const layers of frames) {
-        const view = ours(Buffer.from(layers.frame_raw[0], 'hex'), reassembler, verdicts);
+        const view = ours(records[layers.frame['frame.number'] - 1].data, reassembler, verdicts);
         expect(view, `frame ${layers.frame['frame.number']}`).toEqual(theirs(layers));
       }
       // The counts of the corpus's own listing.
