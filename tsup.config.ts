@@ -1,7 +1,20 @@
 import { defineConfig } from 'tsup';
 import { writeBundledLicences } from './scripts/bundled-licences.ts';
 
-const layers = ['checksum', 'eth', 'arp', 'ipv4', 'ipv6', 'udp', 'filter', 'xsk', 'socket', 'quic', 'http3'];
+const layers = [
+  'checksum',
+  'eth',
+  'arp',
+  'ipv4',
+  'ipv6',
+  'udp',
+  'filter',
+  'pcap',
+  'xsk',
+  'socket',
+  'quic',
+  'http3',
+];
 
 const library = {
   ...Object.fromEntries(layers.map((layer) => [layer, `src/${layer}/index.ts`])),
