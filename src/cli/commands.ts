@@ -23,6 +23,10 @@ export function addServeCommand(program: Command): void {
     .option('--alt-svc', 'also answer on the TCP port, with an Alt-Svc header that leads browsers to HTTP/3')
     .option('--dotfiles', 'serve names that start with a dot')
     .option('--retry', 'make every client prove its address first')
+    .option(
+      '--early-data',
+      'answer safe requests that a returning client sends with its first flight (0-RTT)',
+    )
     .option('--max-connections <n>', 'connections at once', integer(1, 2 ** 31))
     .option('--max-streams <n>', 'requests at once on a connection', integer(1, 2 ** 31))
     .option('--stats', 'print statistics as a line of JSON on SIGUSR2, and at the end')
@@ -45,6 +49,8 @@ export function addGetCommand(program: Command): void {
     .addOption(new Option('--insecure', 'accept any certificate').conflicts('cacert'))
     .option('-H, --header <name: value>', 'add a request header; may be repeated', repeated(header))
     .option('--repeat <n>', 'download this many times, on a new connection each', integer(1, 1_000_000), 1)
+    .option('--session <file>', 'keep TLS sessions in this file, and resume them')
+    .option('--early-data', 'send the request with the first flight (0-RTT); needs --session or --repeat')
     .option('--json', 'print timings and statistics; without -o, the body is discarded')
     .option('--connect-timeout <seconds>', 'how long the handshake may take (default: 10)', seconds)
     .action(async (urls: URL[], flags: GetFlags) => {

@@ -1,7 +1,13 @@
 /** What `get --json` and `serve --stats` print. */
 import type { RuleCounters } from '../filter/index.ts';
 import { peakRssBytes } from '../host/process.ts';
-import type { CipherSuiteName, ConnectionStats, CryptoProviderName, ServerStats } from '../quic/index.ts';
+import type {
+  CipherSuiteName,
+  ConnectionStats,
+  CryptoProviderName,
+  EarlyDataStatus,
+  ServerStats,
+} from '../quic/index.ts';
 import type { Backend, SocketStats } from '../socket/index.ts';
 
 export const REPORT_VERSION = 1;
@@ -28,6 +34,8 @@ export interface Run extends Figures, CpuTime, Stack {
   readonly url: string;
   readonly status: number;
   readonly cipherSuite: CipherSuiteName;
+  readonly resumed: boolean;
+  readonly earlyData: EarlyDataStatus;
   readonly quic: ConnectionStats;
 }
 

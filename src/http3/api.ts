@@ -32,6 +32,11 @@ export interface ServerStream extends HttpStream {
   readonly path: string;
   /** `host` is always there, and equals `authority`. */
   readonly headers: IncomingHeaders;
+  /**
+   * It came as early data, here or to a proxy, and so has an `early-data` header (RFC 8470). If acting on a
+   * copy of it could do harm, answer 425, and the client sends it again after the handshake.
+   */
+  readonly early: boolean;
 
   /**
    * Sends the response's header, after any number of 1xx ones; writing without it sends a 200. A response

@@ -34,6 +34,8 @@ export interface QuicStream extends ByteSource, ByteSink {
   readonly id: number;
   readonly bidirectional: boolean;
   setUnread(count: number): void;
+  /** Set it to false before writing, and a client's bytes wait for the handshake. False once that is complete. */
+  sendsEarly: boolean;
 
   /** Abandons the sending half (RESET_STREAM). Does nothing if that half is absent or finished. */
   reset(errorCode: number): void;
@@ -82,8 +84,11 @@ export interface ConnectionStats {
   readonly drops: Readonly<Record<string, number>>;
 }
 
+/** A client's is `pending` until the server has said. A server's is `accepted` or `none`. */
+export type EarlyDataStatus = 'none' | 'pending' | 'accepted' | 'rejected';
+
 /**
- * A connection whose handshake is complete. Streams that the peer opens, and datagrams, wait until their
+ * A connection whose handshake is complete, or which has early data. Streams that the peer opens, and datagrams, wait until their
  * handler is set, even past a close by the peer: it is then called as it is set. An exception from any
  * handler closes this connection only, and is given to `onClose`.
  */
@@ -97,6 +102,13 @@ export interface QuicConnection {
   readonly socket: DatagramSocket;
   readonly remote: SocketAddress;
   readonly closed: boolean;
+
+  /** What became of 0-RTT. What a server rejects is sent again, with no help from the application. */
+  readonly earlyData: EarlyDataStatus;
+  /** False only with early data. Until then, what a server reads may be a copy that an attacker sent. */
+  readonly handshakeComplete: boolean;
+  /** `handshakeComplete` has become true. If the handshake fails, `onClose` is called instead. */
+  onHandshakeComplete: () => void;
 
   /** Past the peer's stream limit, the stream queues its data until the limit rises. Throws once closed. */
   openStream(options?: { unidirectional?: boolean }): QuicStream;

@@ -28,7 +28,10 @@ export interface ConnectOptions
   socket?: DatagramSocket;
 }
 
-/** Connects to a QUIC server, trying each address of its name, and resolves once the handshake is done. */
+/**
+ * Connects to a QUIC server, trying each address of its name, and resolves once the handshake is done.
+ * With `earlyData` and a `session` that allows it, it resolves at once, and a failure goes to `onClose`.
+ */
 export async function connect(options: ConnectOptions): Promise<QuicConnection> {
   const { hostname, port, signal } = options;
   if (typeof hostname !== 'string' || hostname === '') {
@@ -46,7 +49,7 @@ export async function connect(options: ConnectOptions): Promise<QuicConnection> 
   const addresses = await resolve(hostname, options);
   signal?.throwIfAborted();
   return race(
-    addresses.map((address) => new Attempt(address, config, options)),
+    addresses.map((address) => new Attempt(address, { ...config, hasRivals: addresses.length > 1 }, options)),
     signal,
   );
 }
@@ -130,6 +133,7 @@ class Attempt {
     const driver = driverFor(socket);
     return new Promise<Connection>((resolve, reject) => {
       const observer: ConnectionObserver = {
+        onEarly: resolve,
         onEstablished: resolve,
         // Whoever is told of the close may close the socket next, or exit.
         onClosing: (connection) => driver.endpoint.sendClose(connection, driver.now),

@@ -3,7 +3,14 @@
  *
  * @packageDocumentation
  */
-export type { ByteSink, ByteSource, ConnectionStats, QuicConnection, QuicStream } from './api.ts';
+export type {
+  ByteSink,
+  ByteSource,
+  ConnectionStats,
+  EarlyDataStatus,
+  QuicConnection,
+  QuicStream,
+} from './api.ts';
 export type { CongestionName } from './congestion/controllers.ts';
 export { connect, type ConnectOptions } from './connect.ts';
 export type { CipherSuiteName, CryptoProviderName } from '../crypto/provider.ts';

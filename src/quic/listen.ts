@@ -25,7 +25,7 @@ export interface ListenOptions extends NetworkOptions, TransportOptions, Admissi
   port?: number;
   /** On `::`, leave IPv4 alone. */
   ipv6Only?: boolean;
-  /** A client has finished its handshake. */
+  /** A client has finished its handshake, or its early data has been accepted. */
   onConnection: (connection: QuicConnection) => void;
   /** A client's handshake failed, which the server survives. */
   onHandshakeError?: (error: Error, client: SocketAddress) => void;
@@ -35,6 +35,8 @@ export interface ListenOptions extends NetworkOptions, TransportOptions, Admissi
 export interface ServerStats {
   readonly connections: number;
   readonly accepted: number;
+  /** Of those, the ones whose early data was taken. */
+  readonly acceptedEarly: number;
   readonly handshakesFailed: number;
   readonly retries: number;
   readonly versionNegotiations: number;

@@ -30,6 +30,8 @@ export interface AdmissionOptions {
   maxHandshakes?: number;
   /** Make every client prove its address with a Retry. */
   retry?: boolean;
+  /** Take 0-RTT data, and give clients tokens that prove their address when they return. Default false. */
+  earlyData?: boolean;
   /** 32 or more secret bytes. A server that restarts with the same key can reset its old connections. */
   statelessResetKey?: Uint8Array;
 }
@@ -81,5 +83,6 @@ export function admissionSettings(options: AdmissionOptions): AdmissionSettings 
     maxConnections: whole('maxConnections', options.maxConnections ?? 20_000, 1),
     maxHandshakes: whole('maxHandshakes', options.maxHandshakes ?? 512, 0),
     retry: options.retry ?? false,
+    earlyData: options.earlyData ?? false,
   };
 }

@@ -1,11 +1,12 @@
 /** The client's side of a handshake (RFC 8446 §2). */
 import { X509Certificate } from 'node:crypto';
-import { equalBytes } from '../common/bytes.ts';
-import type { CipherSuite, Hash } from '../crypto/suites.ts';
+import { EMPTY, equalBytes } from '../common/bytes.ts';
+import type { CipherSuite } from '../crypto/suites.ts';
 import { protocolError } from './alerts.ts';
 import {
   ALPN,
   EARLY_DATA,
+  EARLY_DATA_USED,
   SERVER_NAME,
   SIGNATURE_ALGORITHMS,
   SUPPORTED_GROUPS,
@@ -28,12 +29,13 @@ import {
   type ServerHello,
 } from './messages.ts';
 import { type ClientSettings, MAX_ECHO_LENGTH, Offer } from './offer.ts';
-import { type Authentication, encodeSession } from './saved-session.ts';
+import { type Authentication, encodeSession, NO_EARLY_DATA, type SavedSession } from './saved-session.ts';
 import {
   APPLICATION,
   HANDSHAKE,
   INITIAL,
   type Level,
+  QUIC_EARLY_DATA_SIZE,
   type TlsTransport,
   TransportViolation,
 } from './session.ts';
@@ -42,12 +44,13 @@ import { MAX_TICKET_LIFETIME_SECONDS } from './tickets.ts';
 
 /** A ticket of a few bytes costs a copy of the whole chain. Servers send two or so. */
 const MAX_TICKETS = 32;
-/** RFC 9001 §4.6.1: the only size that a ticket may allow for early data. */
-const QUIC_EARLY_DATA_SIZE = 0xffffffff;
+
+type Ticket = NewSessionTicket & { readonly allowsEarlyData: boolean };
 
 /** What turns a ticket into a session. */
 interface Resumable {
-  readonly hash: Hash;
+  readonly suite: CipherSuite;
+  readonly alpn: string;
   readonly secret: Uint8Array;
   readonly server: Authentication;
 }
@@ -56,14 +59,29 @@ export function* clientScript(settings: ClientSettings, transport: TlsTransport,
   const resumable = yield* handshake(settings, transport, outcome);
   for (let count = 0; ; count++) {
     const ticket = checkTicket(yield expect(APPLICATION, 'NewSessionTicket', 'CertificateRequest'));
-    if (count < MAX_TICKETS) saveSession(settings, resumable, ticket);
+    const { onSession } = settings;
+    const session = onSession && count < MAX_TICKETS && sessionFrom(settings.scope, resumable, ticket);
+    if (!session) continue;
+    const save = (): void =>
+      onSession(encodeSession({ ...session, transportState: transport.remember?.() ?? EMPTY }));
+    if (settings.earlyData) outcome.saveAgain = save;
+    save();
   }
 }
 
 function* handshake(settings: ClientSettings, transport: TlsTransport, outcome: Outcome): Steps<Resumable> {
-  const offer = new Offer(settings, transport.localParameters());
+  const offer = new Offer(settings, transport);
   outcome.serverName = offer.serverName;
-  const { hello, suite, keys } = yield* exchangeHellos(offer, transport);
+  const { early } = offer;
+  const firstHello = offer.clientHello();
+  transport.send(INITIAL, firstHello);
+  if (early) {
+    outcome.alpn = early.session.alpn;
+    outcome.cipherSuite = early.suite.name;
+    outcome.certificates = parsedOnDemand(early.session.chain);
+    early.begin(firstHello, offer.random, settings);
+  }
+  const { hello, suite, keys } = yield* exchangeHellos(offer, firstHello, transport);
   const send = (message: Uint8Array): void => {
     keys.add(message);
     transport.send(HANDSHAKE, message);
@@ -82,11 +100,15 @@ function* handshake(settings: ClientSettings, transport: TlsTransport, outcome: 
   const encryptedExtensions = yield expect(HANDSHAKE, 'EncryptedExtensions');
   keys.add(encryptedExtensions);
   const answers = parseEncryptedExtensions(encryptedExtensions);
-  answers.allowOnly([SERVER_NAME, SUPPORTED_GROUPS, ALPN, TRANSPORT_PARAMETERS], offer.extensionTypes);
+  answers.allowOnly(
+    [SERVER_NAME, SUPPORTED_GROUPS, ALPN, TRANSPORT_PARAMETERS, EARLY_DATA_USED],
+    offer.extensionTypes,
+  );
   // RFC 6066 §3
   if (answers.get(SERVER_NAME) !== undefined)
     throw protocolError('illegal_parameter', 'the server sent a server_name of its own');
-  outcome.alpn = offer.chosenProtocol(answers);
+  const alpn = (outcome.alpn = offer.chosenProtocol(answers));
+  early?.settle(answers.get(EARLY_DATA_USED) ?? false, { resumed: outcome.resumed, suite, alpn });
   transport.acceptPeerParameters(answers.require(TRANSPORT_PARAMETERS));
 
   const { server, wantsCertificate } = session
@@ -105,17 +127,17 @@ function* handshake(settings: ClientSettings, transport: TlsTransport, outcome: 
   send(keys.finished(secrets.client));
   install(APPLICATION, applicationSecrets);
   transport.complete();
-  return { hash: suite.hash, secret: keys.resumptionSecret(), server };
+  return { suite, alpn, secret: keys.resumptionSecret(), server };
 }
 
-/** Sends a ClientHello, and a second if the server asks for one (RFC 8446 §4.1.4). */
+/** Takes the answer to the ClientHello that was `sent`, and sends a second if the server asks for one (RFC 8446 §4.1.4). */
 function* exchangeHellos(
   offer: Offer,
+  sent: Uint8Array,
   transport: TlsTransport,
 ): Steps<{ hello: ServerHello; suite: CipherSuite; keys: KeySchedule }> {
-  let sent = offer.clientHello();
-  transport.send(INITIAL, sent);
   let received = yield expect(INITIAL, 'ServerHello');
+  offer.early?.transport.discardKeys();
   let hello = parseServerHello(received);
   const suite = offer.chosenSuite(hello);
   const keys = new KeySchedule(suite.hash);
@@ -165,26 +187,28 @@ function parsedOnDemand(chain: readonly Uint8Array[]): () => X509Certificate[] {
   return () => (certificates ??= chain.map((der) => new X509Certificate(der)));
 }
 
-function checkTicket(message: Uint8Array): NewSessionTicket {
+function checkTicket(message: Uint8Array): Ticket {
   // RFC 9001 §4.4
   if (message[0] === MessageType.CertificateRequest) {
     throw new TransportViolation('a CertificateRequest came after the handshake');
   }
   const { extensions, ...ticket } = parseNewSessionTicket(message);
-  if ((extensions.get(EARLY_DATA) ?? QUIC_EARLY_DATA_SIZE) !== QUIC_EARLY_DATA_SIZE) {
+  const size = extensions.get(EARLY_DATA);
+  if (size !== undefined && size !== QUIC_EARLY_DATA_SIZE) {
     throw new TransportViolation('a ticket limits the size of early data');
   }
-  return ticket;
+  return { ...ticket, allowsEarlyData: size !== undefined };
 }
 
-function saveSession(
-  { scope, onSession }: ClientSettings,
-  { hash, secret, server }: Resumable,
-  { lifetimeSeconds, ageAdd, nonce, ticket }: NewSessionTicket,
-): void {
-  if (!onSession || lifetimeSeconds === 0 || ticket.length > MAX_ECHO_LENGTH) return;
+function sessionFrom(
+  scope: string,
+  { suite, alpn, secret, server }: Resumable,
+  { lifetimeSeconds, ageAdd, nonce, ticket, allowsEarlyData }: Ticket,
+): Omit<SavedSession, 'transportState'> | undefined {
+  if (lifetimeSeconds === 0 || ticket.length > MAX_ECHO_LENGTH) return undefined;
   const receivedAt = Date.now();
   const expiresAt = receivedAt + 1000 * Math.min(lifetimeSeconds, MAX_TICKET_LIFETIME_SECONDS);
-  const psk = ticketPsk(hash, secret, nonce);
-  onSession(encodeSession({ ...server, scope, psk, ticket, ageAdd, receivedAt, expiresAt }));
+  const psk = ticketPsk(suite.hash, secret, nonce);
+  const earlySuite = allowsEarlyData ? suite.id : NO_EARLY_DATA;
+  return { ...server, scope, psk, ticket, ageAdd, receivedAt, expiresAt, earlySuite, alpn };
 }

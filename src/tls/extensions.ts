@@ -73,8 +73,9 @@ export const OFFERED_PSKS = define<OfferedPsks>(41, 'pre_shared_key', {
   write: ({ identities, binders }) => concat([pskIdentities.write(identities), pskBinders.write(binders)]),
 });
 export const SELECTED_PSK = define(41, 'pre_shared_key', integer(2));
-/** Read only in a ticket, where it holds a size. In a ClientHello it is empty. */
+/** In a ticket it holds a size. As an offer, and as the answer to one, it is empty. */
 export const EARLY_DATA = define(42, 'early_data', integer(4));
+export const EARLY_DATA_USED = define<true>(42, 'early_data', { read: () => true, write: () => EMPTY });
 export const OFFERED_VERSIONS = define(43, 'supported_versions', listOf(1, integer(2)));
 export const SELECTED_VERSION = define(43, 'supported_versions', integer(2));
 export const COOKIE = define(44, 'cookie', opaque(2));

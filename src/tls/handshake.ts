@@ -35,9 +35,11 @@ export interface Outcome {
   resumed: boolean;
   /** A function, since parsing certificates is slow and few callers look at them. */
   certificates: () => readonly X509Certificate[];
+  saveAgain: () => void;
 }
 
 const noCertificates = (): X509Certificate[] => [];
+const nothingToSave = (): void => {};
 
 export class Handshake implements TlsSession, Outcome {
   alpn: string | undefined;
@@ -45,6 +47,7 @@ export class Handshake implements TlsSession, Outcome {
   cipherSuite: CipherSuiteName | undefined;
   resumed = false;
   certificates: Outcome['certificates'] = noCertificates;
+  saveAgain = nothingToSave;
 
   readonly #script: Script;
   readonly #maxMessageLength: number;

@@ -25,6 +25,10 @@ export function keyLogFromEnvironment(): KeyLog | undefined {
   };
 }
 
+export function logEarlySecret(log: KeyLog | undefined, clientRandom: Uint8Array, secret: Uint8Array): void {
+  log?.(`CLIENT_EARLY_TRAFFIC_SECRET ${toHex(clientRandom)} ${toHex(secret)}\n`);
+}
+
 export function logSecrets(
   log: KeyLog | undefined,
   level: Level,

@@ -88,7 +88,11 @@ export class KeySchedule {
   }
 
   checkFinished(message: Uint8Array, trafficSecret: Uint8Array): void {
-    if (equalSecrets(message, this.finished(trafficSecret))) return;
+    KeySchedule.expectFinished(message, this.finished(trafficSecret));
+  }
+
+  static expectFinished(message: Uint8Array, expected: Uint8Array): void {
+    if (equalSecrets(message, expected)) return;
     throw new TlsError(
       Alert.decrypt_error,
       'ERR_TLS_BAD_FINISHED',
@@ -122,6 +126,11 @@ export class KeySchedule {
   #authenticate(secret: Uint8Array, transcriptHash: Uint8Array): Uint8Array {
     return hmac(this.#hash, expandLabel(this.#hash, secret, 'finished'), transcriptHash);
   }
+}
+
+/** What protects early data (RFC 8446 §7.1). */
+export function earlySecret(hash: Hash, psk: Uint8Array, clientHello: Uint8Array): Uint8Array {
+  return expandLabel(hash, extract(hash, psk), 'c e traffic', hash(clientHello));
 }
 
 /** The key that one ticket stands for (RFC 8446 §4.6.1). */

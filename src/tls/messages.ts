@@ -192,19 +192,17 @@ export interface NewSessionTicket {
   readonly ticket: Uint8Array;
 }
 
-export function buildNewSessionTicket({
-  lifetimeSeconds,
-  ageAdd,
-  nonce,
-  ticket,
-}: NewSessionTicket): Uint8Array {
+export function buildNewSessionTicket(
+  { lifetimeSeconds, ageAdd, nonce, ticket }: NewSessionTicket,
+  ...extensions: readonly Uint8Array[]
+): Uint8Array {
   return buildMessage(
     'NewSessionTicket',
     uint(4, lifetimeSeconds),
     uint(4, ageAdd),
     vector(1, nonce),
     vector(2, ticket),
-    vector(2),
+    vector(2, ...extensions),
   );
 }
 

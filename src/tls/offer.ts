@@ -4,10 +4,12 @@ import { isIP } from 'node:net';
 import { equalBytes, readU16 } from '../common/bytes.ts';
 import type { CipherSuite } from '../crypto/suites.ts';
 import { Alert, protocolError } from './alerts.ts';
+import { EarlyOffer } from './early-offer.ts';
 import {
   ALPN,
   bindersLength,
   COOKIE,
+  EARLY_DATA_USED,
   extension,
   type Extensions,
   OFFERED_PSKS,
@@ -31,7 +33,7 @@ import { KeySchedule } from './key-schedule.ts';
 import { buildClientHello, RANDOM_LENGTH, type ServerHello } from './messages.ts';
 import type { Settings } from './options.ts';
 import { isFresh, type SavedSession, suits } from './saved-session.ts';
-import { TlsError } from './session.ts';
+import { TlsError, type TlsTransport } from './session.ts';
 import { OFFERED_SCHEMES } from './signatures.ts';
 import type { Verdict } from './trust.ts';
 import { utf8 } from './wire.ts';
@@ -57,6 +59,8 @@ export class Offer {
   readonly serverName: string | undefined;
   /** The types of the extensions in the last ClientHello. */
   extensionTypes: number[] = [];
+  /** Made in the first ClientHello only. */
+  readonly early: EarlyOffer | undefined;
 
   readonly #settings: ClientSettings;
   readonly #transportParameters: Uint8Array;
@@ -65,13 +69,14 @@ export class Offer {
   #session: SavedSession | undefined;
   #cookie: Uint8Array | undefined;
 
-  constructor(settings: ClientSettings, transportParameters: Uint8Array) {
+  constructor(settings: ClientSettings, transport: TlsTransport) {
     this.#settings = settings;
-    this.#transportParameters = transportParameters;
+    this.#transportParameters = transport.localParameters();
     this.serverName = isIP(settings.host) ? undefined : settings.host;
     this.#group = settings.groups[0];
     this.#keyPair = this.#group.generate();
     this.#session = settings.session && isFresh(settings.session) ? settings.session : undefined;
+    this.early = this.#session && EarlyOffer.of(settings, this.#session, transport);
   }
 
   /** After a HelloRetryRequest, `retried` has the suite that it chose and the transcript so far. */
@@ -81,12 +86,13 @@ export class Offer {
       session && (retried ? [retried.suite] : this.#settings.suites).find((one) => suits(session, one));
     if (!suite) {
       this.#session = undefined;
-      return this.#build(undefined);
+      return this.#build(undefined, false);
     }
     // RFC 8446 §4.2.11.2: the binder ends the message, and covers what comes before it.
     const obfuscatedAge = (Date.now() - session.receivedAt + session.ageAdd) >>> 0;
     const binders = [new Uint8Array(session.psk.length)];
-    const hello = this.#build({ identities: [{ ticket: session.ticket, obfuscatedAge }], binders });
+    const identities = [{ ticket: session.ticket, obfuscatedAge }];
+    const hello = this.#build({ identities, binders }, this.early !== undefined && !retried);
     const keys = retried?.keys ?? new KeySchedule(suite.hash);
     hello.set(
       keys.binder(session.psk, hello.subarray(0, -bindersLength(binders))),
@@ -95,7 +101,7 @@ export class Offer {
     return hello;
   }
 
-  #build(psks: OfferedPsks | undefined): Uint8Array {
+  #build(psks: OfferedPsks | undefined, offersEarlyData: boolean): Uint8Array {
     const { suites, groups, alpn, onSession } = this.#settings;
     const extensions = [
       extension(SERVER_NAME, this.serverName),
@@ -110,6 +116,7 @@ export class Offer {
       extension(TRANSPORT_PARAMETERS, this.#transportParameters),
       extension(COOKIE, this.#cookie),
       extension(PSK_MODES, onSession || this.#settings.session ? [PSK_DHE_KE] : undefined),
+      extension(EARLY_DATA_USED, offersEarlyData || undefined),
       extension(OFFERED_PSKS, psks),
     ].filter((encoded) => encoded.length > 0);
     this.extensionTypes = extensions.map((encoded) => readU16(encoded, 0));

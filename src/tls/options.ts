@@ -11,6 +11,8 @@ export interface TlsOptions extends AlgorithmOptions {
   alpn: readonly string[];
   /** Is given each secret as a key log line. By default they go to the file that SSLKEYLOGFILE names. */
   keyLog?: KeyLog;
+  /** 0-RTT: a client that resumes a session sends data with its first flight, and a server takes it. Default false. */
+  earlyData?: boolean;
   /** QUIC is always TLS 1.3, so this matters only to a TCP listener beside it. */
   minVersion?: SecureVersion;
   maxVersion?: 'TLSv1.3';
@@ -21,6 +23,7 @@ export interface Settings {
   readonly suites: readonly CipherSuite[];
   readonly groups: readonly Group[];
   readonly keyLog: KeyLog | undefined;
+  readonly earlyData: boolean;
 }
 
 export function settingsFrom(options: TlsOptions): Settings {
@@ -34,6 +37,8 @@ export function settingsFrom(options: TlsOptions): Settings {
   }
   if (options.keyLog !== undefined && typeof options.keyLog !== 'function')
     throw invalidOption('keyLog must be a function that takes a line. To name a file, set SSLKEYLOGFILE.');
+  const earlyData = options.earlyData ?? false;
+  if (typeof earlyData !== 'boolean') throw invalidOption('earlyData must be true or false.');
   if ((options.maxVersion ?? tls.DEFAULT_MAX_VERSION) !== 'TLSv1.3') {
     throw invalidOption(
       "tls.DEFAULT_MAX_VERSION (--tls-max-v1.2) rules out TLS 1.3, which QUIC needs. Give maxVersion: 'TLSv1.3'.",
@@ -44,5 +49,6 @@ export function settingsFrom(options: TlsOptions): Settings {
     suites: chooseSuites(options),
     groups: chooseGroups(options),
     keyLog: options.keyLog ?? keyLogFromEnvironment(),
+    earlyData,
   };
 }

@@ -1,10 +1,12 @@
 /** What a client keeps in order to resume. To its owner it is opaque bytes, and as secret as a key. */
 import { createHash } from 'node:crypto';
-import { concat, copyOf, equalBytes } from '../common/bytes.ts';
+import { concat, copyOf, EMPTY, equalBytes } from '../common/bytes.ts';
 import type { CipherSuite } from '../crypto/suites.ts';
 import { parse, textOf, uint, utf8, vector } from './wire.ts';
 
-const FORMAT_VERSION = 1;
+/** Version 1 ends after the chain, and so allows no early data. */
+const FORMAT_VERSION = 2;
+export const NO_EARLY_DATA = 0;
 const CHECKSUM_LENGTH = 8;
 
 /** Who the server proved to be. A resumed connection inherits this from the full handshake. */
@@ -23,6 +25,11 @@ export interface SavedSession extends Authentication {
   readonly ageAdd: number;
   readonly receivedAt: number;
   readonly expiresAt: number;
+  /** The cipher suite for early data, or `NO_EARLY_DATA`. */
+  readonly earlySuite: number;
+  readonly alpn: string;
+  /** See `TlsTransport.remember`. */
+  readonly transportState: Uint8Array;
 }
 
 /** A damaged key would fail the connection, where a session that is ignored only costs a full handshake. */
@@ -41,11 +48,14 @@ export function encodeSession(session: SavedSession): Uint8Array {
     uint(6, session.expiresAt),
     uint(6, session.validUntil),
     vector(3, ...session.chain.map((der) => vector(3, der))),
+    uint(2, session.earlySuite),
+    vector(1, utf8(session.alpn)),
+    vector(2, session.transportState),
   ]);
   return concat([body, checksum(body)]);
 }
 
-function parseSession(fields: Uint8Array): SavedSession {
+function parseSession(version: number, fields: Uint8Array): SavedSession {
   return parse(fields, 'a saved session', (reader) => ({
     scope: textOf(reader.vector(2)),
     psk: reader.vector(1),
@@ -55,16 +65,23 @@ function parseSession(fields: Uint8Array): SavedSession {
     expiresAt: reader.uint(6),
     validUntil: reader.uint(6),
     chain: reader.list(3, (chain) => chain.vector(3)),
+    earlySuite: version > 1 ? reader.uint(2) : NO_EARLY_DATA,
+    alpn: version > 1 ? textOf(reader.vector(1)) : '',
+    transportState: version > 1 ? reader.vector(2) : EMPTY,
   }));
 }
 
 /** Nothing, for a session that is damaged, of another format or for another scope. */
 export function decodeSession(bytes: Uint8Array, scope: string): SavedSession | undefined {
   const body = copyOf(bytes, 0, -CHECKSUM_LENGTH);
-  if (body[0] !== FORMAT_VERSION || !equalBytes(checksum(body), bytes.subarray(-CHECKSUM_LENGTH)))
+  const [version] = body;
+  if (
+    !(version >= 1 && version <= FORMAT_VERSION) ||
+    !equalBytes(checksum(body), bytes.subarray(-CHECKSUM_LENGTH))
+  )
     return undefined;
   try {
-    const session = parseSession(body.subarray(1));
+    const session = parseSession(version, body.subarray(1));
     return session.scope === scope ? session : undefined;
   } catch {
     return undefined;

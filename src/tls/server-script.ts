@@ -2,10 +2,12 @@
 import { randomBytes, randomInt } from 'node:crypto';
 import { EMPTY, equalBytes } from '../common/bytes.ts';
 import { Alert, protocolError } from './alerts.ts';
+import type { EarlyPasses } from './early-passes.ts';
 import {
   ALPN,
   bindersLength,
   EARLY_DATA,
+  EARLY_DATA_USED,
   extension,
   OFFERED_PSKS,
   OFFERED_SHARES,
@@ -21,8 +23,8 @@ import {
 import { expect, type Outcome, type Script, type Steps } from './handshake.ts';
 import type { Identity } from './identity.ts';
 import { sharedSecret } from './key-exchange.ts';
-import { logSecrets } from './key-log.ts';
-import { equalSecrets, KeySchedule, ticketPsk, type TrafficSecrets } from './key-schedule.ts';
+import { logEarlySecret, logSecrets } from './key-log.ts';
+import { earlySecret, equalSecrets, KeySchedule, ticketPsk, type TrafficSecrets } from './key-schedule.ts';
 import {
   buildCertificateVerify,
   buildEncryptedExtensions,
@@ -33,7 +35,15 @@ import {
 } from './messages.ts';
 import { type Choice, chooseScheme, negotiate } from './negotiation.ts';
 import type { Settings } from './options.ts';
-import { APPLICATION, HANDSHAKE, INITIAL, type Level, TlsError, type TlsTransport } from './session.ts';
+import {
+  APPLICATION,
+  HANDSHAKE,
+  INITIAL,
+  type Level,
+  QUIC_EARLY_DATA_SIZE,
+  TlsError,
+  type TlsTransport,
+} from './session.ts';
 import { signTranscript } from './signatures.ts';
 import type { Tickets } from './tickets.ts';
 import { utf8 } from './wire.ts';
@@ -41,6 +51,8 @@ import { utf8 } from './wire.ts';
 export interface ServerSettings extends Settings {
   readonly identity: Identity;
   readonly tickets: Tickets;
+  /** Absent unless early data is wanted. */
+  readonly passes: EarlyPasses | undefined;
 }
 
 /** Each costs a decryption, and clients offer one. */
@@ -64,7 +76,8 @@ function* handshake(settings: ServerSettings, transport: TlsTransport, outcome: 
     transport.installSecrets(level, suite.name, secrets.client, secrets.server);
   };
 
-  const resumption = acceptTicket(settings.tickets, choice, keys);
+  const resumption = acceptTicket(settings, choice, keys);
+  const early = resumption?.admitsEarlyData ? transport.useEarlyData?.() : undefined;
   const scheme = resumption ? undefined : chooseScheme(settings.identity.schemes, hello);
   transport.acceptPeerParameters(hello.extensions.require(TRANSPORT_PARAMETERS));
   keys.add(choice.message);
@@ -84,10 +97,10 @@ function* handshake(settings: ServerSettings, transport: TlsTransport, outcome: 
   const secrets = keys.handshakeSecrets(shared, resumption?.psk);
   install(HANDSHAKE, secrets);
 
-  // Saying nothing of early_data declines it (RFC 8446 §4.2.10).
   const answers = [
     extension(ALPN, [utf8(choice.alpn)]),
     extension(TRANSPORT_PARAMETERS, transport.localParameters()),
+    extension(EARLY_DATA_USED, early && true),
   ];
   send(HANDSHAKE, buildEncryptedExtensions(answers));
   if (scheme) {
@@ -98,10 +111,18 @@ function* handshake(settings: ServerSettings, transport: TlsTransport, outcome: 
   send(HANDSHAKE, keys.finished(secrets.server));
   install(APPLICATION, keys.applicationSecrets());
 
-  const finished = yield expect(HANDSHAKE, 'Finished');
-  keys.checkFinished(finished, secrets.client);
-  keys.add(finished);
-  if (canResume(choice)) transport.send(APPLICATION, issueTicket(settings.tickets, choice, keys));
+  const clientFinished = keys.finished(secrets.client);
+  keys.add(clientFinished);
+  if (early && resumption) {
+    const secret = earlySecret(suite.hash, resumption.psk, choice.message);
+    logEarlySecret(settings.keyLog, hello.random, secret);
+    early.begin(suite.name, secret);
+    // RFC 8446 §4.6.1: a client that has its answer from this flight may not stay for another.
+    transport.send(APPLICATION, issueTicket(settings, choice, keys));
+  }
+
+  KeySchedule.expectFinished(yield expect(HANDSHAKE, 'Finished'), clientFinished);
+  if (!early && canResume(choice)) transport.send(APPLICATION, issueTicket(settings, choice, keys));
   transport.complete();
 }
 
@@ -151,10 +172,10 @@ function canResume({ hello }: Choice): boolean {
 
 /** RFC 8446 §4.2.11. A ticket that we cannot use means a full handshake, not an error. */
 function acceptTicket(
-  tickets: Tickets,
+  { tickets, passes }: ServerSettings,
   choice: Choice,
   keys: KeySchedule,
-): { index: number; psk: Uint8Array } | undefined {
+): { index: number; psk: Uint8Array; admitsEarlyData: boolean } | undefined {
   const { extensions } = choice.hello;
   const offer = extensions.get(OFFERED_PSKS);
   if (!offer) return undefined;
@@ -163,13 +184,17 @@ function acceptTicket(
   }
   if (!extensions.require(PSK_MODES).includes(PSK_DHE_KE)) return undefined;
 
-  for (const [index, { ticket }] of offer.identities.slice(0, MAX_TICKETS_TRIED).entries()) {
+  for (const [index, { ticket, obfuscatedAge }] of offer.identities.slice(0, MAX_TICKETS_TRIED).entries()) {
     const state = tickets.open(ticket);
     // A key's length tells its hash, which the suite must share.
     if (state?.psk.length !== choice.suite.hash.outputLen || state.serverName !== (choice.serverName ?? ''))
       continue;
     const expected = keys.binder(state.psk, choice.message.subarray(0, -bindersLength(offer.binders)));
-    if (equalSecrets(offer.binders[index], expected)) return { index, psk: state.psk };
+    if (equalSecrets(offer.binders[index], expected)) {
+      const hasPass = passes?.spend(state.pass, choice, obfuscatedAge) ?? false;
+      const admitsEarlyData = hasPass && index === 0 && extensions.get(EARLY_DATA_USED) !== undefined;
+      return { index, psk: state.psk, admitsEarlyData };
+    }
     throw new TlsError(
       Alert.decrypt_error,
       'ERR_TLS_BAD_BINDER',
@@ -179,13 +204,14 @@ function acceptTicket(
   return undefined;
 }
 
-function issueTicket(tickets: Tickets, { suite, serverName = '' }: Choice, keys: KeySchedule): Uint8Array {
+function issueTicket({ tickets, passes }: ServerSettings, choice: Choice, keys: KeySchedule): Uint8Array {
+  const { suite, serverName = '' } = choice;
   // A connection gets one ticket, so an empty nonce is unique.
   const psk = ticketPsk(suite.hash, keys.resumptionSecret(), EMPTY);
-  return buildNewSessionTicket({
-    lifetimeSeconds: tickets.lifetimeSeconds,
-    ageAdd: randomInt(2 ** 32),
-    nonce: EMPTY,
-    ticket: tickets.seal({ psk, serverName }),
-  });
+  const ageAdd = randomInt(2 ** 32);
+  const ticket = tickets.seal({ psk, serverName, pass: passes?.issue(choice, ageAdd) ?? EMPTY });
+  return buildNewSessionTicket(
+    { lifetimeSeconds: tickets.lifetimeSeconds, ageAdd, nonce: EMPTY, ticket },
+    extension(EARLY_DATA, passes && QUIC_EARLY_DATA_SIZE),
+  );
 }

@@ -1,3 +1,4 @@
+import { EarlyPasses } from './early-passes.ts';
 import { Handshake } from './handshake.ts';
 import { type IdentityOptions, loadIdentity } from './identity.ts';
 import { refuseUnsupported, UNSUPPORTED_BY_SERVERS } from './node-options.ts';
@@ -21,6 +22,7 @@ export function serverTls(options: ServerTlsOptions): TlsSessionFactory {
     ...settingsFrom(options),
     identity: loadIdentity(options),
     tickets: new Tickets(options.sessionTimeout || undefined),
+    passes: options.earlyData ? new EarlyPasses() : undefined,
   };
   return (transport) =>
     new Handshake((outcome) => serverScript(settings, transport, outcome), MAX_MESSAGE_LENGTH);

@@ -31,6 +31,20 @@ export function invalidOption(message: string): RingstackError {
   return new RingstackError('ERR_TLS_INVALID_OPTION', message);
 }
 
+/** RFC 9001 §4.6.1: the only size that a ticket may allow for early data. */
+export const QUIC_EARLY_DATA_SIZE = 0xffffffff;
+
+/** What TLS asks of a connection for early data (RFC 9001 §4.6). A server calls only `begin`, as it accepts. */
+export interface EarlyTransport {
+  /** Takes what `remember` gave in the session's own connection. Returns false if nothing may go early. */
+  recall(state: Uint8Array): boolean;
+  begin(suite: CipherSuiteName, secret: Uint8Array): void;
+  /** The server has answered, so nothing more goes early. */
+  discardKeys(): void;
+  /** Comes before `acceptPeerParameters`, and may throw likewise. */
+  settle(isAccepted: boolean, isSameProtocol: boolean): void;
+}
+
 /** What TLS asks of the connection that carries it. These must not call back into `handleData`. */
 export interface TlsTransport {
   /** Our encoded transport parameters. */
@@ -42,6 +56,10 @@ export interface TlsTransport {
   installSecrets(level: Level, suite: CipherSuiteName, readSecret: Uint8Array, writeSecret: Uint8Array): void;
   /** The peer is authenticated, and both Finished messages are sent or verified. */
   complete(): void;
+  /** A transport without these two has no early data. */
+  useEarlyData?(): EarlyTransport;
+  /** What a client's transport wants saved with a session. */
+  remember?(): Uint8Array;
 }
 
 /** One side of a handshake. Its methods throw `TlsError` or `TransportViolation`. */
@@ -50,6 +68,8 @@ export interface TlsSession {
   start(): void;
   /** The next in-order CRYPTO bytes of `level`, cut anywhere. Valid only during the call. */
   handleData(level: Level, data: Uint8Array): void;
+  /** Gives out the newest session again, if there is one, since what `remember` returns has changed. */
+  saveAgain(): void;
 
   readonly alpn: string | undefined;
   readonly serverName: string | undefined;

@@ -15,6 +15,8 @@ export interface TicketState {
   readonly psk: Uint8Array;
   /** Empty if the client named none. */
   readonly serverName: string;
+  /** From `EarlyPasses`; empty if it allows no early data. */
+  readonly pass: Uint8Array;
 }
 
 /** Its key lives and dies with one server. */
@@ -34,11 +36,12 @@ export class Tickets {
     this.lifetimeSeconds = lifetimeSeconds;
   }
 
-  seal({ psk, serverName }: TicketState): Uint8Array {
+  seal({ psk, serverName, pass }: TicketState): Uint8Array {
     const expiry = Date.now() + this.lifetimeSeconds * 1000;
     const nonce = randomBytes(IV_LENGTH);
     const cipher = createCipheriv(CIPHER, this.#key, nonce);
-    const sealed = cipher.update(concat([uint(6, expiry), vector(1, psk), vector(1, utf8(serverName))]));
+    const state = concat([uint(6, expiry), vector(1, psk), vector(1, utf8(serverName)), vector(2, pass)]);
+    const sealed = cipher.update(state);
     return concat([nonce, sealed, cipher.final(), cipher.getAuthTag()]);
   }
 
@@ -59,6 +62,7 @@ export class Tickets {
       expiry: reader.uint(6),
       psk: reader.vector(1),
       serverName: textOf(reader.vector(1)),
+      pass: reader.vector(2),
     }));
     return Date.now() < expiry ? state : undefined;
   }

@@ -57,6 +57,22 @@ describeWith({ root: true, programs: ['ip', 'gtlsclient'] }, 'ngtcp2’s client 
     expect(resumed).toBeLessThan(full - 400);
   });
 
+  it('send a request in 0-RTT through a Retry, and again when a restarted server rejects it', async () => {
+    // ngtcp2 0.12 cannot read the token file that it writes, so every connection has a Retry.
+    const files = ['session', 'tp'].map((name) => `--${name}-file=${join(site.folder, `early-${name}`)}`);
+    const flags = ['--early-data', '--retry', '--stats', '--listen', `${site.server.address}:4433`];
+    const server = await site.serve(flags);
+    expect(await download(server, 'small', ...files)).toMatch(/frm rx .* NEW_TOKEN/);
+    const log = await download(server, 'small', ...files);
+    expect(log).toMatch(/frm tx \d+ 0RTT STREAM\S+ id=0x0 /);
+    expect(log).not.toMatch(/frm tx \d+ 1RTT STREAM\S+ id=0x0 /);
+    expect((await finalStats(server)).quic).toMatchObject({ accepted: 2, acceptedEarly: 1, retries: 2 });
+
+    const restarted = await site.serve(flags);
+    expect(await download(restarted, 'small', ...files)).toMatch(/0RTT STREAM[^]*1RTT STREAM\S+ id=0x0 /);
+    expect((await finalStats(restarted)).quic).toMatchObject({ accepted: 1, acceptedEarly: 0 });
+  });
+
   it('update their keys', async () => {
     const log = await download(await site.serve(), 'medium', '--key-update=500ms', '--delay-stream=700ms');
     expect(log).toMatch(/pkt rx .*type=1RTT k=1/);

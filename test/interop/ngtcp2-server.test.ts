@@ -1,3 +1,4 @@
+import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
 import { describeWith } from '../support/requirements.ts';
@@ -40,6 +41,21 @@ describeWith({ root: true, programs: ['ip', 'gtlsserver'] }, 'our xdp client and
     const { url } = await startServer('--quiet');
     const result = await site.play('resume', `${url}/small`);
     expect(result).toMatchObject({ hash: site.hashes.small, resumed: [false, true] });
+  });
+
+  it('send a request in 0-RTT with a token, and again when it is rejected', async () => {
+    const server = await startServer('--validate-addr');
+    const file = join(site.folder, 'early-sessions');
+    const early = ({ url }) => site.get(`${url}/medium`, ['--session', file, '--early-data']);
+    await early(server);
+    const [saved] = Object.values(JSON.parse(readFileSync(file, 'utf8')).sessions);
+    expect(await early(server)).toMatchObject({ hash: site.hashes.medium, earlyData: 'accepted' });
+    await server.prints(/frm rx \d+ 0RTT STREAM\S+ id=0x0 fin=1/, 'stderr');
+    expect(server.stderr.match(/Sending Retry packet/g)).toHaveLength(1);
+
+    const other = await startServer('--quiet', '--max-streams-bidi=1');
+    writeFileSync(file, JSON.stringify({ version: 1, sessions: { [other.url]: saved } }));
+    expect(await early(other)).toMatchObject({ hash: site.hashes.medium, earlyData: 'rejected' });
   });
 
   it('update their keys', async () => {

@@ -50,4 +50,21 @@ describeWith({ root: true, programs: ['ip', 'tshark'] }, 'tshark', () => {
     const withoutKeys = { ...ofClient, keys: '/dev/null' };
     expect(await read(withoutKeys, 'quic.remaining_payload', 'frame.number')).not.toEqual([]);
   });
+
+  it('finds an early request in a 0-RTT packet, and 1-RTT data before the client’s Finished', async () => {
+    const capture = { pcap: join(site.folder, 'early.pcap'), keys: join(site.folder, 'early.keys') };
+    const server = await site.serve(['--listen', `${site.server.address}:443`, '--early-data']);
+    const flags = ['--session', join(site.folder, 'sessions'), '--early-data'];
+    await site.get(`${server.url}/file`, flags);
+    await site.get(`${server.url}/file`, [...flags, '--pcap', capture.pcap], { SSLKEYLOGFILE: capture.keys });
+    const [requests, answers, finished] = await Promise.all(
+      [
+        'quic.long.packet_type == 1 && quic.stream.stream_id == 0',
+        'udp.srcport == 443 && quic.stream.stream_id == 3',
+        'udp.dstport == 443 && tls.handshake.type == 20',
+      ].map((filter) => read(capture, filter, 'frame.number')),
+    );
+    expect(Number(requests[0])).toBeLessThan(Number(answers[0]));
+    expect(Number(answers[0])).toBeLessThan(Number(finished[0]));
+  });
 });

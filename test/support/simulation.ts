@@ -20,6 +20,7 @@ export class Simulation {
   handshakeErrors = [];
   /** Timers fire only at multiples of this, as Node's do at whole milliseconds; 0 is exact. */
   timerTick = 0;
+  clientAddress = '192.0.2.2';
   #endpoints = new Set();
   #clientOptions;
   #nextPort = 50000;
@@ -67,7 +68,7 @@ export class Simulation {
     });
   }
 
-  /** Starts a client. The result's `established`, `closed` and `error` follow its life. */
+  /** Starts a client. The result's `early`, `established`, `closed` and `error` follow its life. */
   dial(overrides = {}) {
     const options = { ...this.#clientOptions, ...overrides };
     const endpoint = new Endpoint();
@@ -75,6 +76,7 @@ export class Simulation {
     const attempt = {
       endpoint,
       socket,
+      early: false,
       established: false,
       closed: false,
       forgotten: false,
@@ -85,8 +87,10 @@ export class Simulation {
       provider: selectProvider(options.crypto),
       tls: clientTls({ alpn: ['h3'], servername: 'localhost', ca: certificate.ca, ...options }),
       trace: options.trace,
+      hasRivals: options.hasRivals,
     };
     const observer = {
+      onEarly: () => (attempt.early = true),
       onEstablished: (connection) => {
         attempt.established = true;
         options.onConnection?.(connection);
@@ -94,11 +98,11 @@ export class Simulation {
       onClosed: (_, error) => Object.assign(attempt, { closed: true, error }),
       onForgotten: () => (attempt.forgotten = true),
     };
-    attempt.connection = endpoint.connect(config, socket, SERVER_ADDRESS, observer, this.now);
+    attempt.connection = endpoint.connect(config, socket, options.to ?? SERVER_ADDRESS, observer, this.now);
     return attempt;
   }
 
-  openClientSocket(endpoint, address = '192.0.2.2') {
+  openClientSocket(endpoint, address = this.clientAddress) {
     return this.#attach(endpoint, this.up, address, this.#nextPort++);
   }
 

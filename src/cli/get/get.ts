@@ -12,6 +12,7 @@ import { readFlagFile } from '../flags/files.ts';
 import { connectionOptions, type NetworkFlags } from '../flags/network.ts';
 import { openOutput, type Output, STANDARD_OUTPUT } from './output.ts';
 import type { Progress } from './progress.ts';
+import { SessionStore } from './session-store.ts';
 import { cpuTimeSince, type Run, summarise } from '../report.ts';
 
 export interface GetFlags extends NetworkFlags {
@@ -21,6 +22,8 @@ export interface GetFlags extends NetworkFlags {
   insecure?: boolean;
   header?: [name: string, value: string][];
   repeat: number;
+  session?: string;
+  earlyData?: boolean;
   json?: boolean;
   /** In milliseconds. */
   connectTimeout?: number;
@@ -28,6 +31,7 @@ export interface GetFlags extends NetworkFlags {
 
 interface Settings {
   readonly client: ClientOptions;
+  readonly sessions: SessionStore | undefined;
   readonly crypto: Run['crypto'];
   readonly headers: OutgoingHeaders;
   readonly outputPath: string | undefined;
@@ -60,16 +64,24 @@ export async function runGet(urls: readonly URL[], flags: GetFlags): Promise<voi
       await round.commit();
     } catch (error) {
       if (interrupted) return;
+      settings.sessions?.save();
       throw error;
     } finally {
       round.close();
     }
   }
+  settings.sessions?.save();
   if (flags.json) console.log(JSON.stringify(summarise(runs), null, 2));
 }
 
 async function settingsFrom(flags: GetFlags): Promise<Settings> {
-  const { output, discard, cacert, header = [], json, connectTimeout, ...network } = flags;
+  const { output, discard, cacert, header = [], json, connectTimeout, session, ...network } = flags;
+  if (flags.earlyData && session === undefined && flags.repeat === 1) {
+    throw new RingstackError(
+      'ERR_INVALID_OPTION',
+      '--early-data needs a session. Give --session or --repeat.',
+    );
+  }
   if (json && output === STANDARD_OUTPUT) {
     throw new RingstackError('ERR_INVALID_OPTION', '--json needs standard output. Give -o a file.');
   }
@@ -83,6 +95,7 @@ async function settingsFrom(flags: GetFlags): Promise<Settings> {
       ca: readFlagFile('--cacert', cacert),
       handshakeTimeoutMs: connectTimeout,
     },
+    sessions: session !== undefined || flags.earlyData ? new SessionStore(session) : undefined,
     // Loaded now, so that the first run's times leave it out.
     crypto: selectProvider(flags.crypto).name,
     headers: { 'user-agent': 'ringstack', ...Object.fromEntries(headers) },
@@ -158,6 +171,8 @@ class Round {
         mode: connection.socket.mode,
         crypto: this.#settings.crypto,
         cipherSuite: connection.cipherSuite,
+        resumed: connection.resumed,
+        earlyData: connection.earlyData,
         socket: connection.socket.stats(),
         quic: connection.stats(),
       };
@@ -170,7 +185,11 @@ class Round {
     url: URL,
     headers: OutgoingHeaders,
   ): Promise<Download & { client: Http3Client; waitedMs: number }> {
-    const pool = this.#pools.get(url.origin) ?? new Pool(url.origin, () => this.#settings.client);
+    const options = (): ClientOptions => ({
+      ...this.#settings.client,
+      ...this.#settings.sessions?.optionsFor(url.origin),
+    });
+    const pool = this.#pools.get(url.origin) ?? new Pool(url.origin, options);
     this.#pools.set(url.origin, pool);
     const askedAt = performance.now();
     let hasBegun = false;

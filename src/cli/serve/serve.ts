@@ -23,6 +23,7 @@ export interface ServeFlags extends NetworkFlags, PolicyFlags {
   altSvc?: boolean;
   dotfiles?: boolean;
   retry?: boolean;
+  earlyData?: boolean;
   maxConnections?: number;
   maxStreams?: number;
   stats?: boolean;

@@ -81,6 +81,7 @@ export class Pool {
         // RFC 9114 §4.1.1: anything else may have had its effect already.
         const harmless =
           (error instanceof Http3Error && error.code === 'ERR_HTTP3_REJECTED') ||
+          (!member.client.connection.handshakeComplete && wasUnreachable(error)) ||
           (member.openedAt < askedAt && wasStale(error) && isIdempotent(job.method));
         if (!harmless || !job.repeatable() || attempt === MAX_ATTEMPTS || this.#destroyed) throw error;
       }
@@ -155,7 +156,10 @@ export class Pool {
   #open(): void {
     if (this.#opening) return;
     const { signal } = (this.#opening = new AbortController());
-    openSession(this.#origin, { ...this.#options(), responseTimeoutMs: this.#timeoutMs, signal }).then(
+    const options = this.#options();
+    // A further connection is opened to learn whether the server answers it, which an early one does not show.
+    const earlyData = this.#members.size === 0 ? options.earlyData : false;
+    openSession(this.#origin, { ...options, earlyData, responseTimeoutMs: this.#timeoutMs, signal }).then(
       (client) => (signal.aborted ? client.destroy() : this.#opened(client)),
       (error) => signal.aborted || this.#failedToOpen(toError(error)),
     );
@@ -203,6 +207,11 @@ export class Pool {
 function wasStale(error: unknown): boolean {
   if (error instanceof Http3Error) return error.code === 'ERR_HTTP3_CLOSED';
   return error instanceof QuicError && error.code !== 'ERR_QUIC_TRANSPORT';
+}
+
+/** Early data goes to one address only, and the name may have others. */
+function wasUnreachable(error: unknown): boolean {
+  return error instanceof QuicError && error.code === 'ERR_QUIC_UNREACHABLE';
 }
 
 function turnedAway(): Http3Error {

@@ -3,8 +3,9 @@ import { concat } from '../../common/bytes.ts';
 import type { QuicConnection } from '../../quic/api.ts';
 import type { ClientStream, Http3Client, HttpLimits, RequestHead } from '../api.ts';
 import { Http3Error, Violation } from '../errors.ts';
-import { requestFields } from '../wire/fields.ts';
+import { isSafe, type OutgoingFields, requestFields } from '../wire/fields.ts';
 import { dataFrameHeader } from '../wire/frames.ts';
+import { EarlyRequest } from './early-request.ts';
 import { ignore } from './ignore.ts';
 import { OutgoingRequest, rejected } from './outgoing-request.ts';
 import { Session } from './session.ts';
@@ -37,6 +38,7 @@ export class ClientSession extends Session implements Http3Client {
   readonly #timeoutMs: number | undefined;
   #stallTimer: NodeJS.Timeout | undefined;
   #closing = false;
+  #serverIsClosing = false;
   /** Requests that wait for the network, and not for their reader. */
   #waiting = 0;
 
@@ -62,6 +64,15 @@ export class ClientSession extends Session implements Http3Client {
   request({ method = 'GET', path, headers }: RequestHead): ClientStream {
     const fields = requestFields(method, this.#authority, path, headers);
     if (!this.acceptsRequests) throw rejected('the connection is closing');
+    const request = this.#send(method, fields);
+    if (this.connection.handshakeComplete || !isSafe(method)) return request;
+    return new EarlyRequest(request, this.connection, () => {
+      if (this.#serverIsClosing || this.connection.closed) throw rejected('the connection is closing');
+      return this.#send(method, fields);
+    });
+  }
+
+  #send(method: string, fields: OutgoingFields): OutgoingRequest {
     const quic = this.connection.openStream();
     const request = new OutgoingRequest(this, quic, method);
     this.requests.set(quic.id, request);
@@ -126,7 +137,7 @@ export class ClientSession extends Session implements Http3Client {
 
   /** RFC 9114 §5.2 */
   protected handleGoaway(firstUnprocessedId: number): void {
-    this.#closing = true;
+    this.#closing = this.#serverIsClosing = true;
     for (const [id, request] of [...this.requests].reverse()) {
       if (id >= firstUnprocessedId) request.fail(rejected('the server is closing the connection'));
     }

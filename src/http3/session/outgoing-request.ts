@@ -33,6 +33,12 @@ export class OutgoingRequest extends RequestStream implements ClientStream {
     super(session, quic);
     this.#session = session;
     this.method = method;
+    quic.sendsEarly = false;
+  }
+
+  /** Without this, it waits for the handshake. */
+  sendEarly(): void {
+    this.quic.sendsEarly = true;
   }
 
   /** For the network, and not for its reader. */

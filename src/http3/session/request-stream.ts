@@ -65,8 +65,8 @@ export abstract class RequestStream implements HttpStream, FrameHandler {
   /** What is left of each side's content-length. */
   #toReceive = UNKNOWN_LENGTH;
   #toSend = UNKNOWN_LENGTH;
-  /** Waiting for QPACK entries. */
-  #blocked = false;
+  /** How many things it waits for: QPACK entries, or the handshake. */
+  #blocked = 0;
   #delivering = false;
   /** The rest of the piece that QUIC was lending when reading stopped. */
   #held: Uint8Array | undefined;
@@ -155,9 +155,7 @@ export abstract class RequestStream implements HttpStream, FrameHandler {
 
   /** The entries that a field section was waiting for have come. */
   unblock(): void {
-    this.guard(() => this.#handleSection(this.#session.decoder.decodeUnblocked(this.quic.id)));
-    this.#blocked = false;
-    this.#continue();
+    this.proceed(() => this.#handleSection(this.#session.decoder.decodeUnblocked(this.quic.id)));
   }
 
   /** QUIC keeps a paused stream whose bytes have all come. It must not wait for entries, or for room to send. */
@@ -186,9 +184,20 @@ export abstract class RequestStream implements HttpStream, FrameHandler {
   handleFrame(_type: number, bytes: Uint8Array, start: number, end: number): void {
     const lines = this.#session.decoder.decode(this.quic.id, bytes, start, end);
     if (lines) return this.#handleSection(lines);
-    this.#blocked = true;
+    this.block();
+  }
+
+  /** Reads no further until `proceed`. */
+  protected block(): void {
+    this.#blocked++;
     this.quic.pause();
     if (this.#session.connection.closed) this.outliveConnection(undefined);
+  }
+
+  protected proceed(firstStep: () => void): void {
+    this.guard(firstStep);
+    this.#blocked--;
+    this.#continue();
   }
 
   protected get awaitingHead(): boolean {

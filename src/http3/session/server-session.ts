@@ -3,7 +3,7 @@ import type { QuicConnection, QuicStream } from '../../quic/api.ts';
 import type { SocketAddress } from '../../socket/contract.ts';
 import type { HttpLimits, IncomingHeaders, OutgoingHeaders, ServerStream } from '../api.ts';
 import { BadMessage, H3Code } from '../errors.ts';
-import { contentLength, parseRequest } from '../wire/fields.ts';
+import { contentLength, isSafe, parseRequest } from '../wire/fields.ts';
 import { GOAWAY, integerFrame } from '../wire/frames.ts';
 import {
   answerFault,
@@ -34,6 +34,10 @@ export class ServerSession extends Session {
   constructor(connection: QuicConnection, options: ServerSessionOptions) {
     super(connection, true, options);
     this.options = options;
+    if (connection.handshakeComplete) return;
+    connection.onHandshakeComplete = () => {
+      for (const request of [...this.requests.values()]) (request as IncomingRequest).runIfPostponed();
+    };
   }
 
   get idle(): boolean {
@@ -87,6 +91,7 @@ class IncomingRequest extends RequestStream implements ServerStream {
   #handler: Promise<void> | undefined;
   #handlerReturned = false;
   #continued = false;
+  #isPostponed = false;
 
   constructor(session: ServerSession, quic: QuicStream) {
     super(session, quic);
@@ -99,6 +104,10 @@ class IncomingRequest extends RequestStream implements ServerStream {
 
   get remote(): SocketAddress {
     return this.#session.connection.remote;
+  }
+
+  get early(): boolean {
+    return this.headers['early-data'] !== undefined;
   }
 
   respond(status: number, headers?: OutgoingHeaders): void {
@@ -144,10 +153,25 @@ class IncomingRequest extends RequestStream implements ServerStream {
     this.path = path;
     this.headers = headers;
     this.expectBody(contentLength(headers));
+    if (this.#session.connection.handshakeComplete) return this.#run();
+    // RFC 8470 §3, §5.1. The header also tells whatever server the handler passes the request on to.
+    if (isSafe(method)) {
+      headers['early-data'] = '1';
+      return this.#run();
+    }
+    this.#isPostponed = true;
+    this.block();
+  }
+
+  runIfPostponed(): void {
+    if (this.#isPostponed && !this.closed) this.proceed(() => this.#run());
+  }
+
+  #run(): void {
     this.#handler = runHandler(this.#session.options, this);
     this.#handlerReturned = true;
     // The end of a GET is most likely in the same packet, and not worth a STOP_SENDING.
-    if (method !== 'GET' && method !== 'HEAD') this.refuseUnheardBody();
+    if (this.method !== 'GET' && this.method !== 'HEAD') this.refuseUnheardBody();
   }
 
   protected missingHead(): BadMessage {

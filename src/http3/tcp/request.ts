@@ -62,6 +62,10 @@ export abstract class TcpRequest implements ServerStream {
     this.#body = body;
   }
 
+  get early(): boolean {
+    return this.headers['early-data'] !== undefined;
+  }
+
   /** The request's trailers, once its whole body has arrived. */
   protected abstract get trailerLines(): FieldLines | undefined;
   protected abstract sendInformational(status: number, fields: OutgoingFields): void;

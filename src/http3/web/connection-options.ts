@@ -12,7 +12,7 @@ const CONNECTION_OPTIONS: Record<keyof Omit<ClientOptions, 'signal'>, 0> = {
   groups: 0, insecure: 0, keyLog: 0, maxVersion: 0, minVersion: 0, onSession: 0, rejectUnauthorized: 0,
   servername: 0, session: 0,
 
-  congestion: 0,
+  congestion: 0, earlyData: 0,
   connectionWindow: 0, crypto: 0, handshakeTimeoutMs: 0, idleTimeoutMs: 0, maxHeaderSize: 0, maxStreams: 0,
   maxStreamWindow: 0, maxUnidirectionalStreams: 0, responseTimeoutMs: 0, streamWindow: 0,
 

@@ -12,6 +12,8 @@ import { toHeaderList, toRecord } from './headers.ts';
 export interface RequestContext {
   readonly remote: SocketAddress;
   readonly protocol: ServerStream['protocol'];
+  /** As in `ServerStream`: it came as early data, and a 425 has it sent again. */
+  readonly early: boolean;
 }
 
 export type FetchHandler = (request: Request, context: RequestContext) => Response | Promise<Response>;
@@ -31,7 +33,7 @@ export function fetchHandler(handler: FetchHandler): StreamHandler {
 }
 
 async function exchange(handler: FetchHandler, stream: ServerStream, url: string): Promise<void> {
-  const { method, remote, protocol } = stream;
+  const { method, remote, protocol, early } = stream;
   const upload = BODILESS_METHODS.test(method)
     ? undefined
     : new SourceReader(stream, () => stream.stopReading());
@@ -54,7 +56,7 @@ async function exchange(handler: FetchHandler, stream: ServerStream, url: string
   };
 
   try {
-    const response = await handler(request, { remote, protocol });
+    const response = await handler(request, { remote, protocol, early });
     if (typeof response?.status !== 'number') throw new TypeError('the fetch handler must return a Response');
     if (response.bodyUsed)
       throw new TypeError('the fetch handler returned a Response whose body has been read');

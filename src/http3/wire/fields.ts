@@ -211,3 +211,8 @@ function quote(text: string): string {
     .slice(0, 64)
     .replace(/[^\x20-\x7e]/g, '?')}"`;
 }
+
+/** RFC 9110 §9.2.1 */
+export function isSafe(method: string): boolean {
+  return method === 'GET' || method === 'HEAD' || method === 'OPTIONS' || method === 'TRACE';
+}

@@ -1,6 +1,6 @@
 import type { X509Certificate } from 'node:crypto';
 import type { DatagramSocket, Peer, SocketAddress } from '../../socket/contract.ts';
-import type { ConnectionStats, QuicConnection, QuicStream } from '../api.ts';
+import type { ConnectionStats, EarlyDataStatus, QuicConnection, QuicStream } from '../api.ts';
 import type { CipherSuiteName, CryptoProvider } from '../../crypto/provider.ts';
 import { Drops } from '../trace/drops.ts';
 import { callLastHandler, checkErrorCode, QuicError } from '../errors.ts';
@@ -25,6 +25,8 @@ import { Transmitter } from './transmitter.ts';
 
 /** Whoever made a connection: told of its life, and asked for what needs the operating system. */
 export interface ConnectionObserver {
+  /** It can be used, for early data, though `onEstablished` is still to come. */
+  onEarly?(connection: Connection): void;
   onEstablished(connection: Connection): void;
   /** It has closed, and no handler knows yet. */
   onClosing?(connection: Connection): void;
@@ -49,6 +51,8 @@ export interface ConnectionConfig {
   readonly provider: CryptoProvider;
   readonly tls: TlsSessionFactory;
   readonly trace?: TracerFactory;
+  /** A client may try other addresses of the same name beside this one. */
+  readonly hasRivals?: boolean;
 }
 
 export interface ConnectionOrigin {
@@ -57,6 +61,8 @@ export interface ConnectionOrigin {
   readonly peer: Peer;
   readonly ids: HandshakeIds;
   readonly observer: ConnectionObserver;
+  /** A token has shown that the client can be reached at its address. */
+  readonly isProven?: boolean;
 }
 
 const unheard = (): void => {};
@@ -64,6 +70,7 @@ const unheard = (): void => {};
 /** Coordinates the parts of a connection, which own its state. It does no I/O and reads no clock. */
 export class Connection implements QuicConnection {
   readonly isServer: boolean;
+  readonly hasRivals: boolean;
   readonly settings: TransportSettings;
   readonly provider: CryptoProvider;
   readonly observer: ConnectionObserver;
@@ -92,12 +99,14 @@ export class Connection implements QuicConnection {
   deadline = Infinity;
   heapIndex = -1;
 
+  onHandshakeComplete = unheard;
   #onClose: QuicConnection['onClose'] = unheard;
   #owesClose = false;
 
   constructor(endpoint: ConnectionHost, config: ConnectionConfig, origin: ConnectionOrigin, now: number) {
     const { isServer, ids } = origin;
     this.isServer = isServer;
+    this.hasRivals = config.hasRivals ?? false;
     this.settings = config.settings;
     this.provider = config.provider;
     this.observer = origin.observer;
@@ -116,7 +125,7 @@ export class Connection implements QuicConnection {
     this.datagrams = new Datagrams(this);
     this.localIds = new LocalIds(this, this.router);
     this.remoteIds = new RemoteIds(this, this.router, ids.peer ?? ids.original);
-    const isProven = !isServer || ids.retry !== undefined;
+    const isProven = origin.isProven ?? !isServer;
     this.paths = new Paths(this, new Path(origin.socket, origin.peer, this.remoteIds.first, isProven));
     this.idle = new IdleTimer(this.settings.idleTimeoutMs, this.recovery, now);
     this.closing = new Closing(this);
@@ -141,6 +150,14 @@ export class Connection implements QuicConnection {
 
   get resumed(): boolean {
     return this.handshake.tls.resumed;
+  }
+
+  get earlyData(): EarlyDataStatus {
+    return this.handshake.early?.status ?? 'none';
+  }
+
+  get handshakeComplete(): boolean {
+    return this.handshake.isEstablished;
   }
 
   get peerCertificates(): readonly X509Certificate[] {
@@ -273,8 +290,13 @@ export class Connection implements QuicConnection {
 
   // What its parts call.
 
+  handleEarly(): void {
+    this.observer.onEarly?.(this);
+  }
+
   handleEstablished(): void {
     this.observer.onEstablished(this);
+    if (this.handshake.early?.isHandedOver) this.onHandshakeComplete();
   }
 
   handleClosed(error: Error | undefined, byUs: boolean): void {
@@ -350,6 +372,7 @@ export class Connection implements QuicConnection {
     this.localIds.dispose();
     this.remoteIds.dispose();
     for (const space of this.spaces) space.discard();
+    this.handshake.early?.discardKeys();
     this.tracer?.closed(this.closing.error, now);
     this.observer.onForgotten(this);
   }

@@ -28,9 +28,15 @@ export class ControlFrame implements SentFrame {
     this.#queue.wake();
   }
 
+  /** Takes it out of the queue until it is scheduled again. */
+  withdraw(): void {
+    if (this.isWaiting) this.#queue.waiting.delete(this);
+    this.isWaiting = false;
+  }
+
   cancel(): void {
     this.#isCancelled = true;
-    if (this.isWaiting) this.#queue.waiting.delete(this);
+    this.withdraw();
   }
 
   onAcked(): void {

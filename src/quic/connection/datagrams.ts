@@ -25,6 +25,8 @@ export interface DatagramsContext {
 /** Unreliable datagrams (RFC 9221). */
 export class Datagrams {
   handler: ((data: Uint8Array) => void) | undefined;
+  /** Those in 0-RTT packets, until the server has accepted or rejected them. */
+  sentEarly: Uint8Array[] | undefined;
   readonly #connection: DatagramsContext;
   readonly #outgoing: Uint8Array[] = [];
   readonly #incoming: Uint8Array[] = [];
@@ -77,7 +79,7 @@ export class Datagrams {
   #writeFrames(packet: PacketDraft): void {
     while (this.hasData) {
       const data = this.#outgoing[0];
-      if (data.length > this.maxSize) {
+      if (data.length > this.maxSize || this.maxSize === 0) {
         this.#connection.drops.count('datagramAboveMtu');
       } else {
         if (data.length + FRAME_OVERHEAD > packet.room) return;
@@ -87,9 +89,14 @@ export class Datagrams {
           data,
         );
         packet.markAckEliciting();
+        this.sentEarly?.push(data);
       }
       this.#outgoing.shift();
     }
+  }
+
+  requeueEarly(): void {
+    this.#outgoing.unshift(...(this.sentEarly?.splice(0) ?? []));
   }
 
   onFrame(data: Uint8Array): void {

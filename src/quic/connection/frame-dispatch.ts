@@ -34,6 +34,7 @@ export class FrameDispatch implements FrameHandler {
   path: Path;
   arrivedOn: IssuedId | undefined = undefined;
   now = -Infinity;
+  isZeroRtt = false;
 
   readonly #connection: FrameTargets;
 
@@ -52,19 +53,23 @@ export class FrameDispatch implements FrameHandler {
   }
 
   onAck(ack: AckFrame): void {
+    this.#expectNoZeroRtt('ACK');
     if (this.space.level === APPLICATION) this.#connection.ackRequests.review(this.now);
     this.#connection.recovery.onAck(this.space, ack, this.now);
   }
 
   onAckFrequency(sequence: number, threshold: number, delay: number, reorderingThreshold: number): void {
+    this.#expectNoZeroRtt('ACK_FREQUENCY');
     this.space.received.schedule!.onRequest(sequence, threshold, delay, reorderingThreshold);
   }
 
   onImmediateAck(): void {
+    this.#expectNoZeroRtt('IMMEDIATE_ACK');
     this.space.received.ackDeadline = this.now;
   }
 
   onCrypto(offset: number, bytes: Uint8Array, start: number, end: number): void {
+    this.#expectNoZeroRtt('CRYPTO');
     this.space.crypto.onFrame(offset, bytes, start, end);
   }
 
@@ -105,6 +110,7 @@ export class FrameDispatch implements FrameHandler {
   }
 
   onRetireConnectionId(sequence: number): void {
+    this.#expectNoZeroRtt('RETIRE_CONNECTION_ID');
     this.#connection.localIds.retire(sequence, this.arrivedOn);
   }
 
@@ -113,6 +119,7 @@ export class FrameDispatch implements FrameHandler {
   }
 
   onPathResponse(data: Uint8Array): void {
+    this.#expectNoZeroRtt('PATH_RESPONSE');
     this.#connection.paths.onResponse(data, this.now);
   }
 
@@ -120,8 +127,9 @@ export class FrameDispatch implements FrameHandler {
     this.#connection.closing.onPeerClose(fromApplication, errorCode, reason);
   }
 
-  onNewToken(): void {
+  onNewToken(token: Uint8Array): void {
     this.#expectFromServer('NEW_TOKEN');
+    this.#connection.handshake.onNewToken(token);
   }
 
   onHandshakeDone(): void {
@@ -131,6 +139,11 @@ export class FrameDispatch implements FrameHandler {
 
   onDatagram(data: Uint8Array): void {
     this.#connection.datagrams.onFrame(data);
+  }
+
+  /** RFC 9000 §12.5 */
+  #expectNoZeroRtt(frame: string): void {
+    if (this.isZeroRtt) throw violation('PROTOCOL_VIOLATION', `a 0-RTT packet has ${frame}`);
   }
 
   #expectFromServer(frame: string): void {

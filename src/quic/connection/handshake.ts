@@ -1,8 +1,10 @@
 import { EMPTY, equalBytes, readU32 } from '../../common/bytes.ts';
 import { retryIntegrityTag } from '../../crypto/keys.ts';
-import { type CipherSuiteName, type CryptoProvider, TAG_LENGTH } from '../../crypto/provider.ts';
+import { type CipherSuiteName, TAG_LENGTH } from '../../crypto/provider.ts';
+import { type EarlyContext, EarlyData } from '../early/early-data.ts';
+import { encodeRemembered } from '../early/remembered.ts';
 import { QuicError, violation } from '../errors.ts';
-import { ACTIVE_CONNECTION_IDS } from '../wire/limits.ts';
+import { ACTIVE_CONNECTION_IDS, MAX_TOKEN_LENGTH } from '../wire/limits.ts';
 import {
   APPLICATION,
   HANDSHAKE,
@@ -23,20 +25,13 @@ import {
 } from '../wire/transport-parameters.ts';
 import type { TransportSettings } from '../options.ts';
 import { MIN_ACK_DELAY } from '../recovery/ack-schedule.ts';
-import type { Recovery } from '../recovery/recovery.ts';
-import type { Streams } from '../streams/streams.ts';
 import type { Tracer } from '../trace/tracer.ts';
 import type { Closing } from './closing.ts';
 import type { IdRouter, LocalIds, RemoteIds } from './connection-ids.ts';
 import type { ControlQueue } from './control-queue.ts';
 import type { IdleTimer } from './idle-timer.ts';
-import type { PacketSpace } from './packet-space.ts';
-import type { Paths } from './paths.ts';
 import { MAX_DATAGRAM_FRAME_SIZE } from './datagrams.ts';
 import { PacketKeys } from './packet-keys.ts';
-
-/** A longer Retry token would leave an Initial packet no room for the ClientHello. */
-const MAX_TOKEN_LENGTH = 900;
 
 /** The connection IDs that a handshake must later vouch for (RFC 9000 §7.3). */
 export interface HandshakeIds {
@@ -49,20 +44,13 @@ export interface HandshakeIds {
 }
 
 /** The parts of a connection that its handshake sets up. */
-export interface HandshakeContext {
-  readonly isServer: boolean;
-  readonly closed: boolean;
+export interface HandshakeContext extends EarlyContext {
   readonly settings: TransportSettings;
-  readonly provider: CryptoProvider;
   readonly router: IdRouter;
   readonly tracer: Tracer | undefined;
-  readonly spaces: readonly PacketSpace[];
-  readonly recovery: Recovery;
   readonly control: ControlQueue;
-  readonly streams: Streams;
   readonly localIds: LocalIds;
   readonly remoteIds: RemoteIds;
-  readonly paths: Paths;
   readonly idle: IdleTimer;
   readonly closing: Closing;
   handleEstablished(): void;
@@ -72,9 +60,10 @@ export interface HandshakeContext {
 export class Handshake implements TlsTransport {
   readonly tls: TlsSession;
   peerParameters = DEFAULT_PARAMETERS;
-  /** What a client's Initial packets carry after a Retry. */
+  /** What a client's Initial packets carry: from a Retry, or from an earlier connection. */
   token = EMPTY;
-  /** The application has the connection, and 1-RTT packets flow. */
+  early: EarlyData | undefined;
+  /** The handshake is complete, and 1-RTT packets flow both ways. */
   isEstablished = false;
   isConfirmed = false;
   /** When we give up; Infinity once established. */
@@ -83,6 +72,7 @@ export class Handshake implements TlsTransport {
   readonly #connection: HandshakeContext;
   #ids: HandshakeIds;
   #isTlsComplete = false;
+  #nextToken = EMPTY;
 
   constructor(connection: HandshakeContext, ids: HandshakeIds, startTls: TlsSessionFactory, now: number) {
     this.#connection = connection;
@@ -128,6 +118,7 @@ export class Handshake implements TlsTransport {
       expectId('original destination', parameters.originalDestinationConnectionId, this.#ids.original);
       expectId('Retry source', parameters.retrySourceConnectionId, this.#ids.retry);
     }
+    this.early?.checkParameters(parameters);
     this.peerParameters = recovery.peerParameters = parameters;
     streams.applyPeerParameters(parameters);
     idle.applyPeerTimeout(parameters.maxIdleTimeout);
@@ -151,6 +142,22 @@ export class Handshake implements TlsTransport {
 
   complete(): void {
     this.#isTlsComplete = true;
+  }
+
+  useEarlyData(): EarlyData {
+    return (this.early = new EarlyData(this.#connection, this));
+  }
+
+  remember(): Uint8Array {
+    const { address } = this.#connection.paths.active.peer;
+    return encodeRemembered({ address, parameters: this.peerParameters, token: this.#nextToken });
+  }
+
+  /** RFC 9000 §8.1.3. The first token is kept, and saved with the sessions. */
+  onNewToken(token: Uint8Array): void {
+    if (this.#nextToken.length > 0 || token.length > MAX_TOKEN_LENGTH) return;
+    this.#nextToken = token;
+    this.tls.saveAgain();
   }
 
   /** RFC 9000 §7.2: the first authentic Initial settles the peer's ID. False if this one has another. */
@@ -179,6 +186,7 @@ export class Handshake implements TlsTransport {
       this.confirm();
     }
     connection.localIds.offerSpares(activeConnectionIdLimit);
+    this.early?.onEstablished();
     connection.handleEstablished();
   }
 
@@ -213,6 +221,7 @@ export class Handshake implements TlsTransport {
     remoteIds.first.id = sourceId;
     this.#deriveInitialKeys();
     recovery.abandon(spaces[INITIAL]);
+    this.early?.sendAgain();
     return true;
   }
 

@@ -13,6 +13,7 @@ import type { Tracer } from '../trace/tracer.ts';
 import type { IdRouter, IssuedId } from './connection-ids.ts';
 import type { IdleTimer } from './idle-timer.ts';
 import { FrameDispatch, type FrameTargets } from './frame-dispatch.ts';
+import type { PacketKeys } from './packet-keys.ts';
 import type { PacketSpace } from './packet-space.ts';
 import type { Path } from './path.ts';
 
@@ -21,6 +22,10 @@ const SHORT_HEADER_LENGTH = 1 + Header.LOCAL_ID_LENGTH;
 export const MIN_SHORT_PACKET = SHORT_HEADER_LENGTH + SAMPLE_OFFSET + SAMPLE_LENGTH;
 
 const masks = new MaskBatch();
+
+function isZeroRtt(space: PacketSpace, firstByte: number): boolean {
+  return space.level === APPLICATION && Header.isLongHeader(firstByte);
+}
 
 /** What opening packets needs of a connection. */
 export interface ReceiverContext extends FrameTargets {
@@ -130,7 +135,7 @@ export class Receiver {
 
   #retryEarlyPackets(now: number): void {
     while (this.#early.length > 0 && !this.#connection.closed) {
-      const index = this.#early.findIndex(({ space }) => space.isDiscarded || this.#canOpen(space));
+      const index = this.#early.findIndex(({ space, packet }) => !this.#awaitsKeys(space, packet[0]));
       if (index < 0) return;
       const [{ space, packet, numberAt, ecn }] = this.#early.splice(index, 1);
       this.#ecn = ecn;
@@ -176,7 +181,8 @@ export class Receiver {
         if (!handshake.onRetry(header, bytes.subarray(start, header.end))) this.#drop('unexpectedRetry');
         return;
       case Header.LongType.ZERO_RTT:
-        return this.#drop('zeroRtt');
+        if (!isServer) return this.#drop('zeroRtt');
+        return this.#handlePacket(spaces[APPLICATION], bytes, start, header.numberAt, header.end, now);
       case Header.LongType.HANDSHAKE:
         return this.#handlePacket(
           spaces[HANDSHAKE],
@@ -202,8 +208,16 @@ export class Receiver {
     }
   }
 
-  #canOpen(space: PacketSpace): boolean {
-    return space.level === APPLICATION ? this.#connection.handshake.isEstablished : space.keys !== undefined;
+  #keysFor(space: PacketSpace, firstByte: number): PacketKeys | undefined {
+    const { handshake } = this.#connection;
+    if (isZeroRtt(space, firstByte)) return handshake.early?.keys;
+    return space.level !== APPLICATION || handshake.isEstablished ? space.keys : undefined;
+  }
+
+  /** A server has 0-RTT keys by the time that it has Handshake keys, or never. */
+  #awaitsKeys(space: PacketSpace, firstByte: number): boolean {
+    const awaited = isZeroRtt(space, firstByte) ? this.#connection.spaces[HANDSHAKE] : space;
+    return !awaited.isDiscarded && !this.#keysFor(awaited, firstByte);
   }
 
   #handlePacket(
@@ -216,8 +230,10 @@ export class Receiver {
     sourceId?: Uint8Array,
   ): void {
     if (numberAt + SAMPLE_OFFSET + SAMPLE_LENGTH > end) return this.#drop('tooShort');
-    if (!this.#canOpen(space)) {
-      if (space.isDiscarded || this.#early.length >= MAX_EARLY_PACKETS) return this.#drop('noKeys');
+    const keys = this.#keysFor(space, bytes[start]);
+    if (!keys) {
+      if (!this.#awaitsKeys(space, bytes[start]) || this.#early.length >= MAX_EARLY_PACKETS)
+        return this.#drop(isZeroRtt(space, bytes[start]) ? 'zeroRtt' : 'noKeys');
       this.#early.push({
         space,
         packet: copyOf(bytes, start, end),
@@ -227,7 +243,7 @@ export class Receiver {
       return;
     }
     masks.add(bytes, start, numberAt);
-    masks.unprotect(bytes, space.keys!.readHeader);
+    masks.unprotect(bytes, keys.readHeader);
     this.#open(space, bytes, start, numberAt, end, sourceId, now);
   }
 
@@ -242,9 +258,9 @@ export class Receiver {
     now: number,
   ): void {
     const connection = this.#connection;
-    const keys = space.keys!;
-    const isOneRtt = space.level === APPLICATION;
     const firstByte = bytes[start];
+    const isOneRtt = !Header.isLongHeader(firstByte);
+    const keys = isOneRtt ? space.keys! : this.#keysFor(space, firstByte)!;
     if (!(firstByte & Header.FIXED_BIT)) return this.#drop('malformed');
     const numberLength = (firstByte & Header.NUMBER_LENGTH_BITS) + 1;
     const number = readPacketNumber(bytes, numberAt, numberLength, space.received.largest);
@@ -269,8 +285,10 @@ export class Receiver {
     dispatch.space = space;
     dispatch.path = path;
     dispatch.now = now;
-    connection.tracer?.packet('received', space.level, number, bytes.subarray(payloadStart, payloadEnd), now);
-    const traits = parseFrames(bytes, payloadStart, payloadEnd, isOneRtt, dispatch);
+    const early = (dispatch.isZeroRtt = isZeroRtt(space, firstByte));
+    const { tracer } = connection;
+    tracer?.packet('received', space.level, number, bytes.subarray(payloadStart, payloadEnd), now, early);
+    const traits = parseFrames(bytes, payloadStart, payloadEnd, isOneRtt || early, dispatch);
 
     if (traits & NOT_PROBING && isOneRtt && number > space.received.largest) {
       connection.paths.onNewestPacket(path, dispatch.arrivedOn, now);
@@ -278,6 +296,7 @@ export class Receiver {
     space.received.add(number, (traits & ELICITS_ACK) !== 0, connection.recovery.rtt.minimum, now, this.#ecn);
     connection.idle.onReceived(now);
     if (space.level === HANDSHAKE) this.#afterHandshakePacket(path);
+    else if (space.level === INITIAL) connection.handshake.early?.handOver();
   }
 
   #addPath(size: number): Path {

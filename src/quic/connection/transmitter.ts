@@ -26,6 +26,7 @@ import type { Handshake } from './handshake.ts';
 import type { IdleTimer } from './idle-timer.ts';
 import type { Paths } from './paths.ts';
 import { PacketDraft } from './packet-draft.ts';
+import type { PacketKeys } from './packet-keys.ts';
 import type { PacketSpace } from './packet-space.ts';
 import type { Path } from './path.ts';
 
@@ -35,6 +36,7 @@ const CLOSE_PAYLOAD_ROOM = 220;
 /** Keys are updated this far into their confidentiality limit, which leaves time for it to be allowed. */
 const KEY_UPDATE_SHARE = 0.75;
 const LAST_KEY_SHARE = 0.99;
+const LONG_TYPES = [Header.LongType.INITIAL, Header.LongType.HANDSHAKE, Header.LongType.ZERO_RTT];
 
 // A burst is over before another connection's starts, so one of each serves the whole thread.
 const drafts = [new PacketDraft(), new PacketDraft(), new PacketDraft()];
@@ -129,9 +131,12 @@ export class Transmitter {
     const path = paths.active;
     if (path.allowance < Header.MIN_DATAGRAM_SIZE) return false;
     const mayElicit = spaces.map((space) => !closing.isClosed && this.#mayElicit(space, now));
+    // The server would take a close in a handshake packet for a failed handshake, so Finished goes instead.
+    const finishes = closing.isClosed && handshake.early?.owesFinished;
     const speaking = spaces.filter(
       (space) =>
         this.#hasKeys(space) &&
+        !(finishes && space.level === INITIAL) &&
         (closing.isClosed || mayElicit[space.level] || space.received.ackDeadline <= now),
     );
     if (speaking.length === 0) return false;
@@ -147,7 +152,8 @@ export class Transmitter {
       if (end + header + TAG_LENGTH + (closing.isClosed ? CLOSE_PAYLOAD_ROOM : MIN_PAYLOAD_ROOM) > limit)
         continue;
       this.#begin(space, packet, path, end, limit);
-      if (closing.isClosed) closing.write(packet, space.level);
+      if (finishes && space.level === HANDSHAKE) space.crypto.fill(packet);
+      else if (closing.isClosed) closing.write(packet, space.level);
       else this.#fill(space, packet, mayElicit[space.level], now);
       if (packet.isEmpty) continue;
       packet.padForSample();
@@ -165,7 +171,7 @@ export class Transmitter {
       const packet = drafts[space.level];
       this.#seal(space, packet, now);
       longMasks.add(packet.bytes, packet.start, packet.numberAt);
-      longMasks.protect(packet.bytes, space.keys!.writeHeader);
+      longMasks.protect(packet.bytes, this.#keysOf(space).writeHeader);
     }
     this.#outbox.commit(path, end - start);
     // RFC 9001 §4.9.1
@@ -213,12 +219,19 @@ export class Transmitter {
   }
 
   #hasKeys(space: PacketSpace): boolean {
-    return space.level === APPLICATION ? this.#connection.handshake.isEstablished : space.keys !== undefined;
+    const { isEstablished, early } = this.#connection.handshake;
+    return space.level === APPLICATION ? isEstablished || early?.maySend === true : space.keys !== undefined;
+  }
+
+  /** A space that is sent in without keys of its own is the application's, in 0-RTT packets. */
+  #keysOf(space: PacketSpace): PacketKeys {
+    return space.keys ?? this.#connection.handshake.early!.keys!;
   }
 
   #mayElicit(space: PacketSpace, now: number): boolean {
-    const { recovery } = this.#connection;
+    const { recovery, handshake } = this.#connection;
     if (!this.#hasKeys(space)) return false;
+    if (space.level === APPLICATION && handshake.early?.yieldsToHandshake) return false;
     if (space.probesOwed > 0) return true;
     return space.level === APPLICATION
       ? this.#hasOneRttFrames() && recovery.maySend(Header.MIN_DATAGRAM_SIZE, now)
@@ -240,10 +253,10 @@ export class Transmitter {
     const { localIds, handshake } = this.#connection;
     const bytes = path.socket.sendBuffer;
     const destinationId = path.destination!.id;
-    const longType = space.level === INITIAL ? Header.LongType.INITIAL : Header.LongType.HANDSHAKE;
+    const longType = LONG_TYPES[space.level];
     const numberAt =
-      space.level === APPLICATION
-        ? Header.writeShortHeader(bytes, at, space.keys!.phase, destinationId)
+      space.level === APPLICATION && space.keys
+        ? Header.writeShortHeader(bytes, at, space.keys.phase, destinationId)
         : Header.writeLongHeader(bytes, at, longType, destinationId, localIds.first.id, handshake.token);
     const number = space.sent.next;
     packet.begin(bytes, at, numberAt, limit, number, packetNumberLength(number, space.largestAcked));
@@ -252,13 +265,16 @@ export class Transmitter {
   #fill(space: PacketSpace, packet: PacketDraft, mayElicit: boolean, now: number): void {
     if (space.received.ackDeadline < Infinity) space.received.writeAck(packet, now);
     if (!mayElicit) return;
-    if (space.crypto.hasData) space.crypto.fill(packet);
     if (space.level === APPLICATION) {
       const { control, datagrams, streams } = this.#connection;
       if (space.probesOwed > 0) packet.writePing(this.#urgentPing);
-      if (control.waiting.size > 0) control.fill(packet, now);
+      // No control frame goes in a 0-RTT packet. NEW_TOKEN goes before the ticket that it is saved with.
+      if (control.waiting.size > 0 && space.keys) control.fill(packet, now);
+      if (space.crypto.hasData) space.crypto.fill(packet);
       if (datagrams.hasData) datagrams.fill(packet, streams.scheduler);
       else streams.scheduler.fill(packet);
+    } else {
+      space.crypto.fill(packet);
     }
     const mustElicit = space.probesOwed > 0 || (this.wantsPing && space.level === APPLICATION);
     if (mustElicit && !packet.isAckEliciting && packet.room > 0) packet.writePing();
@@ -272,9 +288,10 @@ export class Transmitter {
       packet.number,
       packet.bytes.subarray(packet.payloadStart, packet.at),
       now,
+      !space.keys,
     );
     recovery.onPacketSent(space, packet, packet.sealedEnd - packet.start, now);
-    packet.seal(space.keys!.write);
+    packet.seal(this.#keysOf(space).write);
     this.packetsSent++;
     if (!packet.isAckEliciting) return;
     idle.onAckElicitingSent(now);

@@ -15,6 +15,8 @@ import { STATELESS_REPLIES_PER_SECOND } from '../wire/limits.ts';
 import type { AdmissionSettings } from '../options.ts';
 import { randomBytes } from '../../common/random.ts';
 import * as Header from '../wire/header.ts';
+import { NEW_TOKEN, writeBytes, writeFrame } from '../wire/frames.ts';
+import { ReturnTokens } from '../early/return-tokens.ts';
 import { RetryTokens } from './retry-tokens.ts';
 import { refusal, retry, statelessReset, versionNegotiation } from './stateless-packets.ts';
 
@@ -47,6 +49,7 @@ export class Acceptor implements ConnectionObserver {
   isAccepting = true;
   readonly counters = {
     accepted: 0,
+    acceptedEarly: 0,
     handshakesFailed: 0,
     retries: 0,
     versionNegotiations: 0,
@@ -58,7 +61,8 @@ export class Acceptor implements ConnectionObserver {
 
   readonly #endpoint: AcceptorHost;
   readonly #config: ServerConfig;
-  readonly #tokens = new RetryTokens();
+  readonly #tokens: RetryTokens;
+  readonly #returnTokens: ReturnTokens | undefined;
   /** A ClientHello may span datagrams, all sent to the ID that the client made up. */
   readonly #byFirstId = new Map<string, Connection>();
   readonly #firstIdOf = new Map<Connection, string>();
@@ -69,6 +73,9 @@ export class Acceptor implements ConnectionObserver {
   constructor(endpoint: AcceptorHost, config: ServerConfig) {
     this.#endpoint = endpoint;
     this.#config = config;
+    const tokenKey = randomBytes(32);
+    this.#tokens = new RetryTokens(tokenKey);
+    this.#returnTokens = config.admission.earlyData ? new ReturnTokens(tokenKey) : undefined;
   }
 
   handleLongPacket(
@@ -94,19 +101,19 @@ export class Acceptor implements ConnectionObserver {
     if (header.type !== Header.LongType.INITIAL) return this.#drop('unknownConnection');
     if (!isFullSize) return this.#drop('smallInitial');
     if (header.destinationId.length < MIN_FIRST_ID_LENGTH) return this.#drop('malformed');
-    const ids = this.#admit(socket, peer, header, now);
-    if (!ids) return;
+    const admitted = this.#admit(socket, peer, header, now);
+    if (!admitted) return;
 
     const connection = new Connection(
       this.#endpoint,
       this.#config,
-      { isServer: true, socket, peer, ids, observer: this },
+      { isServer: true, socket, peer, ...admitted, observer: this },
       now,
     );
     this.#byFirstId.set(firstId, connection);
     this.#firstIdOf.set(connection, firstId);
     this.open.add(connection);
-    if (!ids.retry) this.#unproven.add(connection);
+    if (!admitted.isProven) this.#unproven.add(connection);
     this.#endpoint.add(connection);
     this.#endpoint.deliver(connection, socket, batch, index, undefined, now);
     if (connection.receiver.packetsReceived > 0) return;
@@ -126,7 +133,7 @@ export class Acceptor implements ConnectionObserver {
     this.#endpoint.reply(socket, batch.peers[index], statelessReset(token, batch.lengths[index]));
   }
 
-  /** Refuses new clients, and those whose handshake is not finished. */
+  /** Refuses new clients, and those that the application has not been given. */
   stopAccepting(): void {
     this.isAccepting = false;
     const refused = new QuicError(
@@ -135,13 +142,18 @@ export class Acceptor implements ConnectionObserver {
       TransportCode.CONNECTION_REFUSED,
     );
     for (const connection of this.open)
-      if (!connection.handshake.isEstablished) connection.closing.fail(refused);
+      if (!connection.handshake.isEstablished && !connection.handshake.early?.isHandedOver)
+        connection.closing.fail(refused);
+  }
+
+  onEarly(connection: Connection): void {
+    this.counters.acceptedEarly++;
+    this.#handOver(connection);
   }
 
   onEstablished(connection: Connection): void {
     this.#unproven.delete(connection);
-    this.counters.accepted++;
-    this.#config.onConnection(connection);
+    if (!connection.handshake.early?.isHandedOver) this.#handOver(connection);
   }
 
   onClosed(connection: Connection, error: Error | undefined): void {
@@ -159,13 +171,24 @@ export class Acceptor implements ConnectionObserver {
     this.#firstIdOf.delete(connection);
   }
 
+  #handOver(connection: Connection): void {
+    const token = this.#returnTokens?.issue(connection.remote.address);
+    if (token) {
+      connection.control.send((bytes, at) =>
+        writeBytes(bytes, writeFrame(bytes, at, NEW_TOKEN, token.length), token),
+      );
+    }
+    this.counters.accepted++;
+    this.#config.onConnection(connection);
+  }
+
   /** Undefined if the client has been answered in some other way. */
   #admit(
     socket: DatagramSocket,
     peer: Peer,
     initial: Header.LongHeader,
     now: number,
-  ): HandshakeIds | undefined {
+  ): { ids: HandshakeIds; isProven: boolean } | undefined {
     const { admission, provider } = this.#config;
     const { destinationId, sourceId, token } = initial;
     const refuse = (reason: DropReason, code: number): undefined => {
@@ -177,11 +200,12 @@ export class Acceptor implements ConnectionObserver {
     if (this.#tokens.isOurs(token)) {
       const original = this.#tokens.redeem(token, peer, destinationId, now);
       return original
-        ? { original, retry: destinationId, peer: sourceId }
+        ? { ids: { original, retry: destinationId, peer: sourceId }, isProven: true }
         : refuse('invalidToken', TransportCode.INVALID_TOKEN);
     }
-    if (!admission.retry && this.#unproven.size < admission.maxHandshakes)
-      return { original: destinationId, peer: sourceId };
+    const isProven = this.#returnTokens?.redeem(token, peer.address) ?? false;
+    if (isProven || (!admission.retry && this.#unproven.size < admission.maxHandshakes))
+      return { ids: { original: destinationId, peer: sourceId }, isProven };
 
     const retryId = randomBytes(Header.LOCAL_ID_LENGTH);
     this.counters.retries++;

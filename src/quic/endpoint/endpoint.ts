@@ -71,6 +71,7 @@ export class Endpoint implements AcceptorHost {
     this.add(connection);
     try {
       connection.handshake.tls.start();
+      connection.handshake.early?.handOver();
     } catch (error) {
       connection.closing.fail(error);
     }

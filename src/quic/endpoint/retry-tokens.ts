@@ -2,7 +2,6 @@ import { createHmac, timingSafeEqual } from 'node:crypto';
 import { concat, copyOf, equalBytes, readU32, writeU32 } from '../../common/bytes.ts';
 import type { SocketAddress } from '../../socket/contract.ts';
 import { formatAddress } from '../connection/path.ts';
-import { randomBytes } from '../../common/random.ts';
 
 const LIFETIME_MS = 10_000;
 /** Tells our tokens from those that a client was given by some other server. */
@@ -13,7 +12,11 @@ const MAC_LENGTH = 16;
 
 /** Proof that a client can be reached at its address, with nothing to remember (RFC 9000 §8.1.4). */
 export class RetryTokens {
-  readonly #key = randomBytes(32);
+  readonly #key: Uint8Array;
+
+  constructor(key: Uint8Array) {
+    this.#key = key;
+  }
 
   issue(client: SocketAddress, originalId: Uint8Array, retryId: Uint8Array, now: number): Uint8Array {
     const body = concat([MARK, new Uint8Array(4), originalId]);

@@ -141,6 +141,10 @@ export class ReceiveHalf implements ByteConsumer {
     this.#window.setUnread(count);
   }
 
+  rewind(): void {
+    this.#stopFrame?.withdraw();
+  }
+
   onAdmitted(): void {
     this.#stopFrame?.schedule();
   }

@@ -99,6 +99,13 @@ export class SendBuffer {
     if (this.#acknowledgedAhead) this.#lost.deleteOverlap(this.#acknowledgedAhead, start, end);
   }
 
+  /** Nothing that was sent has been read, or will be acknowledged. */
+  rewind(): void {
+    if (!this.holdsChunks) this.written = 0;
+    this.acknowledged = this.sent = 0;
+    this.#lost = undefined;
+  }
+
   /** Gives every chunk back. Nothing more will be sent. */
   discard(): void {
     this.acknowledged = this.written = this.sent;

@@ -30,6 +30,8 @@ export interface SendingStream {
 export class SendHalf implements Sender, SentStream {
   queue: Set<Sender> | undefined;
   isFinished = false;
+  /** Waits for the handshake. */
+  isHeld = false;
 
   readonly #stream: SendingStream;
   readonly #context: SendContext;
@@ -84,9 +86,9 @@ export class SendHalf implements Sender, SentStream {
 
   reset(errorCode: number): void {
     if (!this.isActive) return;
-    const finalSize = this.#buffer.sent;
+    const { id } = this.#stream;
     this.#resetFrame = this.#context.control.create(
-      (bytes, at) => Frame.writeFrame(bytes, at, Frame.RESET_STREAM, this.#stream.id, errorCode, finalSize),
+      (bytes, at) => Frame.writeFrame(bytes, at, Frame.RESET_STREAM, id, errorCode, this.#buffer.sent),
       () => this.#finish(),
     );
     this.#abandon();
@@ -107,6 +109,16 @@ export class SendHalf implements Sender, SentStream {
     this.reschedule();
   }
 
+  /** Starts again with no credit, as the server has rejected what was sent early. */
+  rewind(): void {
+    this.#buffer.rewind();
+    this.#limit = 0;
+    this.#finToSend = this.#isEnded;
+    this.#unblock();
+    this.#resetFrame?.withdraw();
+    this.#scheduler.move(this, undefined);
+  }
+
   /** Puts this half in the queue that its state calls for. */
   reschedule(): void {
     if (!this.#stream.isAdmitted) return;
@@ -114,6 +126,8 @@ export class SendHalf implements Sender, SentStream {
     if (this.#isAbandoned) {
       scheduler.move(this, undefined);
       this.#resetFrame?.schedule();
+    } else if (this.isHeld) {
+      scheduler.move(this, undefined);
     } else if (this.#buffer.hasLost || (this.#finToSend && this.#unsent() === 0)) {
       scheduler.move(this, scheduler.needingNoCredit);
     } else if (this.#unsent() > 0 && this.#buffer.sent < this.#limit) {

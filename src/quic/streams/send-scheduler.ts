@@ -58,9 +58,13 @@ export class SendScheduler {
 
   raiseLimit(limit: number): void {
     if (limit <= this.#limit) return;
-    this.#limit = limit;
-    this.#blockedFrame?.cancel();
-    this.#blockedFrame = undefined;
+    this.#setLimit(limit);
+  }
+
+  /** Starts again with no credit, as the server has rejected what was sent early. */
+  rewind(): void {
+    this.#sent = this.unacknowledged = 0;
+    this.#setLimit(0);
   }
 
   move(half: Sender, queue: Set<Sender> | undefined): void {
@@ -90,6 +94,12 @@ export class SendScheduler {
 
   notifyDrained(): void {
     while (this.drained.length > 0) this.drained.pop()!.notifyDrained();
+  }
+
+  #setLimit(limit: number): void {
+    this.#limit = limit;
+    this.#blockedFrame?.cancel();
+    this.#blockedFrame = undefined;
   }
 
   #credit(): number {

@@ -10,6 +10,8 @@ export const UNIDIRECTIONAL = 2;
 
 /** What the streams of a connection share. */
 export interface StreamContext extends SendContext, ReceiveContext {
+  /** A client is sending early data. */
+  readonly isEarly: boolean;
   /** Closes the connection, because a handler threw. */
   fail(error: unknown): void;
   remove(stream: Stream): void;
@@ -61,6 +63,16 @@ export class Stream implements QuicStream {
     this.isAnnounced = !openedByPeer;
     if (this.bidirectional || !openedByPeer) this.sender = new SendHalf(this, context, sendLimit);
     if (this.bidirectional || openedByPeer) this.receiver = new ReceiveHalf(this, context, openedByPeer);
+  }
+
+  get sendsEarly(): boolean {
+    return this.#context.isEarly && this.sender?.isHeld === false;
+  }
+
+  set sendsEarly(isAllowed: boolean) {
+    if (!this.sender || !this.#context.isEarly) return;
+    this.sender.isHeld = !isAllowed;
+    this.sender.reschedule();
   }
 
   write(chunk: Uint8Array, onReleased?: () => void): boolean {
@@ -126,6 +138,13 @@ export class Stream implements QuicStream {
     this.isAdmitted = true;
     this.sender?.reschedule();
     this.receiver?.onAdmitted();
+  }
+
+  /** Undoes `admit`, and all that was sent since. */
+  rewind(): void {
+    this.isAdmitted = false;
+    this.sender?.rewind();
+    this.receiver?.rewind();
   }
 
   /** Hands the stream to the application, and then what has happened to it so far. */

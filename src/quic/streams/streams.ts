@@ -31,6 +31,7 @@ export class Streams implements StreamContext {
   readonly scheduler: SendScheduler;
   handler: ((stream: QuicStream) => void) | undefined;
   onAvailable = (): void => {};
+  isEarly = false;
 
   readonly #connection: StreamsOwner;
   readonly #ourBit: number;
@@ -68,20 +69,30 @@ export class Streams implements StreamContext {
   applyPeerParameters(parameters: TransportParameters): void {
     this.#peerParameters = parameters;
     this.scheduler.raiseLimit(parameters.initialMaxData);
+    // These were opened for early data, under the limits of an earlier connection.
+    for (const stream of this.#byId.values())
+      stream.sender!.raiseLimit(this.#sendLimit(stream.bidirectional));
     this.raiseStreamLimit(true, parameters.initialMaxStreamsBidi);
     this.raiseStreamLimit(false, parameters.initialMaxStreamsUni);
   }
 
+  /** The server has rejected early data, so every stream starts again and waits for new limits. */
+  rewind(): void {
+    this.scheduler.rewind();
+    for (const outgoing of this.#outgoing) outgoing.limit = 0;
+    for (const stream of this.#byId.values()) stream.rewind();
+  }
+
+  /** Lets go the streams that waited for the handshake. */
+  endEarly(): void {
+    for (const stream of this.#byId.values()) stream.sendsEarly = true;
+    this.isEarly = false;
+  }
+
   open(bidirectional: boolean): Stream {
-    const { initialMaxStreamDataBidiRemote, initialMaxStreamDataUni } = this.#peerParameters;
     const outgoing = this.#outgoing[bidirectional ? 0 : 1];
     const id = this.#ourId(outgoing.opened, bidirectional);
-    const stream = new Stream(
-      id,
-      this,
-      false,
-      bidirectional ? initialMaxStreamDataBidiRemote : initialMaxStreamDataUni,
-    );
+    const stream = new Stream(id, this, false, this.#sendLimit(bidirectional));
     this.#byId.set(id, stream);
     if (outgoing.opened < outgoing.limit) stream.admit();
     outgoing.onOpened();
@@ -147,6 +158,11 @@ export class Streams implements StreamContext {
     if (byUs) this.#unannounced.length = 0;
     for (const stream of streams) if (byUs || stream.isAnnounced) stream.abort(error, byUs);
     this.announceWaiting();
+  }
+
+  #sendLimit(bidirectional: boolean): number {
+    const { initialMaxStreamDataBidiRemote, initialMaxStreamDataUni } = this.#peerParameters;
+    return bidirectional ? initialMaxStreamDataBidiRemote : initialMaxStreamDataUni;
   }
 
   #ourId(index: number, bidirectional: boolean): number {

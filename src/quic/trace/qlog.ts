@@ -54,10 +54,11 @@ class QlogFile implements Tracer {
     number: number,
     payload: Uint8Array,
     now: number,
+    isZeroRtt: boolean,
   ): void {
     this.#hasPackets = true;
     this.#event(`transport:packet_${direction}`, now, {
-      header: { packet_type: PACKET_TYPES[level], packet_number: number },
+      header: { packet_type: isZeroRtt ? '0RTT' : PACKET_TYPES[level], packet_number: number },
       raw: { payload_length: payload.length },
       frames: describeFrames(payload, level === APPLICATION),
     });

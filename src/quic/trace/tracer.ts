@@ -10,6 +10,7 @@ export interface Tracer extends RecoveryTracer {
     number: number,
     payload: Uint8Array,
     now: number,
+    isZeroRtt: boolean,
   ): void;
   parameters(owner: 'local' | 'remote', parameters: Partial<TransportParameters>): void;
   /** The last call. */

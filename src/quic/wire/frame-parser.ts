@@ -28,7 +28,7 @@ export interface FrameHandler {
   onStream(id: number, offset: number, bytes: Uint8Array, start: number, end: number, fin: boolean): void;
   onResetStream(id: number, errorCode: number, finalSize: number): void;
   onStopSending(id: number, errorCode: number): void;
-  onNewToken(): void;
+  onNewToken(token: Uint8Array): void;
   onMaxData(limit: number): void;
   onMaxStreamData(id: number, limit: number): void;
   onMaxStreams(bidirectional: boolean, limit: number): void;
@@ -161,9 +161,11 @@ function parseOrdinary(type: number, handler: FrameHandler): void {
       return handler.onResetStream(reader.varint(), reader.varint(), reader.varint());
     case Frame.STOP_SENDING:
       return handler.onStopSending(reader.varint(), reader.varint());
-    case Frame.NEW_TOKEN:
-      if (reader.skip(reader.varint()) === reader.at) throw violation('FRAME_ENCODING_ERROR', 'empty token');
-      return handler.onNewToken();
+    case Frame.NEW_TOKEN: {
+      const token = reader.copy(reader.varint());
+      if (token.length === 0) throw violation('FRAME_ENCODING_ERROR', 'empty token');
+      return handler.onNewToken(token);
+    }
     case Frame.MAX_DATA:
       return handler.onMaxData(reader.varint());
     case Frame.MAX_STREAM_DATA:

@@ -107,7 +107,7 @@ export function maxLongHeaderLength(tokenLength: number): number {
   return 7 + 2 * MAX_ID_LENGTH + varintLength(tokenLength) + tokenLength + 2 + 4;
 }
 
-/** Writes an Initial or Handshake header up to its packet number, whose offset it returns. */
+/** Writes an Initial, 0-RTT or Handshake header up to its packet number, whose offset it returns. */
 export function writeLongHeader(
   bytes: Uint8Array,
   at: number,

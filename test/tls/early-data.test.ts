@@ -1,0 +1,85 @@
+import { createHash, X509Certificate } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+import { afterEach, describe, expect, it, vi } from 'vitest';
+import { concat } from '../../src/common/bytes.ts';
+import { EarlyPasses } from '../../src/tls/early-passes.ts';
+import { decodeSession } from '../../src/tls/saved-session.ts';
+import { trustFrom } from '../../src/tls/trust-options.ts';
+import { editExtensions, handshake, newClient, newServer } from './pair.ts';
+
+afterEach(() => vi.useRealTimers());
+
+describe('a pass', () => {
+  const terms = { suite: { id: 0x1301 }, alpn: 'h3' };
+
+  it('admits early data once, and only at its own instance', () => {
+    const passes = new EarlyPasses(8);
+    const other = new EarlyPasses(8);
+    const pass = passes.issue(terms, 7);
+    other.issue(terms, 7);
+    expect([other, passes, passes].map((each) => each.spend(pass, terms, 7))).toEqual([false, true, false]);
+  });
+
+  it.each([
+    ['another suite', { ...terms, suite: { id: 0x1303 } }, 0],
+    ['another protocol', { ...terms, alpn: 'echo' }, 0],
+    ['an age that is too high', terms, 60_000],
+  ])('is refused, and spent, with %s', (_, given, age) => {
+    const passes = new EarlyPasses(8);
+    const pass = passes.issue(terms, 0);
+    expect([passes.spend(pass, given, age), passes.spend(pass, terms, 0)]).toEqual([false, false]);
+  });
+
+  it('is refused in a flight that was held back', () => {
+    vi.useFakeTimers({ toFake: ['Date'] });
+    const passes = new EarlyPasses(8);
+    const [held, prompt] = [0, 1].map(() => passes.issue(terms, 2 ** 32 - 1));
+    vi.advanceTimersByTime(60_000);
+    expect([passes.spend(held, terms, 99), passes.spend(prompt, terms, 59_999)]).toEqual([false, true]);
+  });
+
+  it('never comes back to life when its bit is reused', () => {
+    const passes = new EarlyPasses(8);
+    const first = passes.issue(terms, 0);
+    passes.spend(first, terms, 0);
+    const later = Array.from({ length: 8 }, () => passes.issue(terms, 0));
+    expect(passes.spend(first, terms, 0)).toBe(false);
+    expect(later.map((pass) => passes.spend(pass, terms, 0))).toEqual(Array(8).fill(true));
+  });
+});
+
+it('refuses an earlyData that is not a boolean', () => {
+  for (const start of [newClient, newServer]) expect(() => start({ earlyData: 'no' })).toThrow('earlyData');
+});
+
+it('refuses a server that accepts early data which was not offered', () => {
+  const accept = (message) =>
+    message[0] === 8
+      ? editExtensions(message, (all) => [...all, { type: 42, body: Buffer.of() }])
+      : undefined;
+  expect(() => handshake(newClient(), newServer(), accept)).toThrow('not offered');
+});
+
+describe('a session of format version 1', () => {
+  it('opens whole, as the first release saved it', () => {
+    const saved = Buffer.from(
+      readFileSync(new URL('fixtures/session-v1.txt', import.meta.url), 'utf8'),
+      'base64',
+    );
+    const session = decodeSession(saved, `localhost ${trustFrom({ insecure: true }).id}`);
+    expect(saved[0]).toBe(1);
+    expect(session).toMatchObject({ earlySuite: 0, expiresAt: session.receivedAt + 86_400_000 });
+    expect(session.psk).toHaveLength(32);
+    expect(new X509Certificate(session.chain[0]).checkHost('localhost')).toBe('localhost');
+  });
+
+  it('resumes', () => {
+    const server = newServer({ earlyData: true });
+    let saved;
+    handshake(newClient({ onSession: (fresh) => (saved = fresh) }), server);
+    // Without the suite, "h3", an empty transport state and the checksum.
+    const body = concat([Uint8Array.of(1), saved.subarray(1, -(2 + 3 + 2 + 8))]);
+    const session = concat([body, createHash('sha256').update(body).digest().subarray(0, 8)]);
+    expect(handshake(newClient({ session, earlyData: true }), server).client.session.resumed).toBe(true);
+  });
+});
