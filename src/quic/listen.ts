@@ -16,6 +16,8 @@ import {
 } from './options.ts';
 import { qlogFromEnvironment } from './trace/qlog.ts';
 import { resolve } from './endpoint/resolve.ts';
+import { SIBLINGS, type Siblings } from './endpoint/siblings.ts';
+import { statelessReset } from './endpoint/stateless-packets.ts';
 import { serverTls, type ServerTlsOptions } from '../tls/server.ts';
 
 export interface ListenOptions extends NetworkOptions, TransportOptions, AdmissionOptions, ServerTlsOptions {
@@ -77,10 +79,19 @@ export async function listen(options: ListenOptions): Promise<QuicServer> {
   const [address] = await resolve(options.hostname ?? '127.0.0.1', options);
   const { port, ipv6Only } = options;
   const socket = await openSocket({ ...networkOptionsIn(options), address, port, ipv6Only });
-  const endpoint = new Endpoint(options.statelessResetKey);
+  const siblings = (options as { [SIBLINGS]?: Siblings })[SIBLINGS];
+  const endpoint = new Endpoint(options.statelessResetKey, siblings);
   const acceptor = endpoint.listen(config);
   const driver = new Driver(endpoint);
   driver.attach(socket);
+  siblings?.onListening({
+    isShakingHands: () => [...acceptor.open].some(({ handshake }) => !handshake.isEstablished),
+    reset(id, client) {
+      const packet = statelessReset(endpoint.router.resetTokenFor(id), Infinity);
+      acceptor.counters.statelessResets++;
+      endpoint.reply(socket, socket.peer(client.address, client.port), packet);
+    },
+  });
 
   return {
     address: socket.local,

@@ -18,6 +18,8 @@ export interface IdOwner {
 
 /** Where a connection registers its IDs and tokens, so that packets find it. */
 export interface IdRouter {
+  /** An ID that leads to no connection yet. */
+  makeId(): Uint8Array;
   issue(owner: IdOwner): IssuedId;
   withdraw(issued: IssuedId): void;
   resetTokenFor(id: Uint8Array): Uint8Array;

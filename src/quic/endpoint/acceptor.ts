@@ -207,7 +207,7 @@ export class Acceptor implements ConnectionObserver {
     if (isProven || (!admission.retry && this.#unproven.size < admission.maxHandshakes))
       return { ids: { original: destinationId, peer: sourceId }, isProven };
 
-    const retryId = randomBytes(Header.LOCAL_ID_LENGTH);
+    const retryId = this.#endpoint.router.makeId();
     this.counters.retries++;
     this.#endpoint.reply(
       socket,

@@ -13,10 +13,12 @@ import { Drops } from '../trace/drops.ts';
 import { QuicError } from '../errors.ts';
 import { randomBytes } from '../../common/random.ts';
 import { MAX_MASK_BATCH } from '../wire/header-protection.ts';
-import { isLongHeader, LOCAL_ID_LENGTH, parseLongHeader } from '../wire/header.ts';
+import { isLongHeader, LOCAL_ID_LENGTH, LongType, parseLongHeader } from '../wire/header.ts';
 import { Acceptor, type AcceptorHost, type ServerConfig } from './acceptor.ts';
 import { Outbox } from '../connection/outbox.ts';
+import { WORKER_AT } from './ids.ts';
 import { matches, Router } from './router.ts';
+import type { Siblings } from './siblings.ts';
 import { TimerHeap } from './timer-heap.ts';
 
 /** RFC 9000 §10.3: the shortest Stateless Reset. Nothing else that can be for us is shorter. */
@@ -41,14 +43,16 @@ export class Endpoint implements AcceptorHost {
   onWake: () => void = () => {};
 
   #acceptor: Acceptor | undefined;
+  readonly #siblings: Siblings | undefined;
   readonly #connections = new Set<Connection>();
   readonly #timers = new TimerHeap<Connection>();
   /** Connections that may have something to send, in turn, and those that found the socket full. */
   readonly #ready = new Set<Connection>();
   readonly #blocked = new Set<Connection>();
 
-  constructor(statelessResetKey?: Uint8Array) {
-    this.router = new Router(statelessResetKey);
+  constructor(statelessResetKey?: Uint8Array, siblings?: Siblings) {
+    this.router = new Router(statelessResetKey, siblings?.worker);
+    this.#siblings = siblings;
   }
 
   get deadline(): number {
@@ -222,8 +226,11 @@ export class Endpoint implements AcceptorHost {
     if (!header) return this.drops.count('malformed');
     const { destinationId } = header;
     const id = destinationId.length === LOCAL_ID_LENGTH ? this.router.find(destinationId, 0) : undefined;
-    if (id) this.deliver(id.connection, socket, batch, index, id, now);
-    else if (this.#acceptor) this.#acceptor.handleLongPacket(socket, batch, index, header, now);
+    if (id) return this.deliver(id.connection, socket, batch, index, id, now);
+    // Other types may carry an ID that the client made up.
+    const hasOurId = header.type === LongType.HANDSHAKE && destinationId.length === LOCAL_ID_LENGTH;
+    if (hasOurId && this.#siblings?.takeStray(destinationId[WORKER_AT], batch, index)) return;
+    if (this.#acceptor) this.#acceptor.handleLongPacket(socket, batch, index, header, now);
     else this.drops.count('unknownConnection');
   }
 
@@ -246,6 +253,7 @@ export class Endpoint implements AcceptorHost {
       to++;
 
     const { connection } = id;
+    if (this.#siblings) id.onWithdrawn ??= this.#siblings.onIdUsed(id.id, batch.peers[from]);
     try {
       connection.receiver.handleShortPackets(socket, batch, from, to, id, now);
     } catch (error) {
@@ -261,6 +269,7 @@ export class Endpoint implements AcceptorHost {
     if (wasReset) return wasReset.onStatelessReset();
     // A short packet for a live connection must never draw that connection's reset token.
     if (length < MIN_SHORT_PACKET) return this.drops.count('tooShort');
+    if (this.#siblings?.takeStray(batch.bytes[batch.offsets[index] + 1 + WORKER_AT], batch, index)) return;
     this.drops.count('unknownConnection');
     this.#acceptor?.handleStrayShortPacket(socket, batch, index, now);
   }

@@ -4,9 +4,11 @@ import type { Connection } from '../connection/connection.ts';
 import type { IdRouter, IssuedId } from '../connection/connection-ids.ts';
 import { randomBytes } from '../../common/random.ts';
 import { LOCAL_ID_LENGTH, RESET_TOKEN_LENGTH } from '../wire/header.ts';
+import { makeId } from './ids.ts';
 
 export interface Route extends IssuedId {
   readonly connection: Connection;
+  onWithdrawn: (() => void) | undefined;
 }
 
 /** Thirty bits, which V8 hashes without allocating. No two of our IDs share them. */
@@ -26,21 +28,28 @@ export class Router implements IdRouter {
   /** By a keyed hash of the token, so that the time of a look-up gives nothing away (§10.3.1). */
   readonly #byResetToken = new Map<string, Connection>();
   readonly #resetKey: KeyObject;
+  readonly #worker: number | undefined;
 
-  constructor(resetKey: Uint8Array = randomBytes(32)) {
+  constructor(resetKey: Uint8Array = randomBytes(32), worker?: number) {
     this.#resetKey = createSecretKey(resetKey);
+    this.#worker = worker;
+  }
+
+  makeId(): Uint8Array {
+    return makeId(this.#worker);
   }
 
   issue(connection: Connection): Route {
     let id: Uint8Array;
-    do id = randomBytes(LOCAL_ID_LENGTH);
+    do id = this.makeId();
     while (this.#issued.has(keyOf(id, 0)));
-    const issued = { id, connection };
+    const issued = { id, connection, onWithdrawn: undefined };
     this.#issued.set(keyOf(id, 0), issued);
     return issued;
   }
 
   withdraw({ id }: IssuedId): void {
+    this.#issued.get(keyOf(id, 0))?.onWithdrawn?.();
     this.#issued.delete(keyOf(id, 0));
   }
 
