@@ -1,6 +1,6 @@
 /** However a request ends, on whichever protocol, everyone who waits for it is told once. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { clientFor, PROTOCOLS } from './clients.ts';
 import { deferred, endless, settled, start } from './support.ts';
 
@@ -61,6 +61,20 @@ describe.each(PROTOCOLS)('over %s', (protocol) => {
   it('a reader that starts after the response fails, and gets no empty body', async () => {
     const { request } = await answeredEarly(() => {});
     expect(() => request.body.getReader()).toThrow('locked');
+  });
+
+  it('an upload that its reader has left is dropped some time after the response', async () => {
+    vi.useFakeTimers({
+      toFake: ['setTimeout', 'clearTimeout'],
+      shouldAdvanceTime: true,
+      advanceTimeDelta: 1,
+    });
+    onTestFinished(() => vi.useRealTimers());
+    const { length: chunks, upload } = await answeredEarly(({ body }) => body.getReader());
+    const outcome = chunks.closed.catch((error) => error.code);
+    vi.advanceTimersByTime(5000);
+    expect(await outcome).toBe('ERR_HTTP3_ABORTED');
+    upload.leave();
   });
 
   it('a client that waits for 100 Continue gets it', async () => {

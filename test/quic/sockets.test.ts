@@ -48,6 +48,12 @@ async function silentPort() {
 }
 
 describe.each(['kernel', 'dgram'])('over the %s back end', (backend) => {
+  it('a client can move again as soon as it has moved, more often than there are connection IDs', async () => {
+    const connection = await dial(await echoServer({ backend }), { backend });
+    for (let count = 0; count < 20; count++) await connection.migrate();
+    await expectEcho(connection);
+  });
+
   it.each(['127.0.0.1', '::1'])(
     'a server on %s echoes streams and datagrams, found as localhost',
     async (hostname) => {

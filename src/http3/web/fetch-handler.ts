@@ -6,6 +6,7 @@ import type { ServerStream, StreamHandler } from '../api.ts';
 import { Http3Error } from '../errors.ts';
 import { escapeRawBytes, responseHasBody } from '../wire/fields.ts';
 import { respondWithStatus } from '../serving/handler.ts';
+import { ignore } from '../session/ignore.ts';
 import { toHeaderList, toRecord } from './headers.ts';
 
 /** What a `Request` has no place for. In Hono it is `c.env`. */
@@ -21,6 +22,7 @@ export type FetchHandler = (request: Request, context: RequestContext) => Respon
 /** A `Request` cannot have these. */
 const FORBIDDEN_METHODS = /^(?:CONNECT|TRACE|TRACK)$/i;
 const BODILESS_METHODS = /^(?:GET|HEAD)$/i;
+const UPLOAD_PATIENCE_MS = 5000;
 
 /** Adapts a `fetch` handler, so that an `onRequest` handler can pass some requests on to it. */
 export function fetchHandler(handler: FetchHandler): StreamHandler {
@@ -61,12 +63,7 @@ async function exchange(handler: FetchHandler, stream: ServerStream, url: string
     if (response.bodyUsed)
       throw new TypeError('the fetch handler returned a Response whose body has been read');
     await send(stream, writer, response);
-    // It stays locked, so that a late reader fails and cannot take the body for an empty one.
-    if (upload && !upload.stream.locked)
-      upload.stream
-        .getReader()
-        .cancel()
-        .catch(() => {});
+    if (upload) dropIfUnwanted(stream, upload);
   } catch (error) {
     // A client that goes away is no fault of the handler's.
     if (!aborter.signal.aborted || !causedBy(error, aborter.signal.reason)) throw error;
@@ -87,6 +84,17 @@ async function send(
   } finally {
     if (!pouring) body?.cancel().catch(() => {});
   }
+}
+
+/** After the response, an upload that nobody reads would hold its stream, and its client, for ever. */
+function dropIfUnwanted(stream: ServerStream, upload: SourceReader): void {
+  // It stays locked, so that a late reader fails and cannot take the body for an empty one.
+  if (!upload.stream.locked) return void upload.stream.getReader().cancel().catch(ignore);
+  upload.whenNeglected(UPLOAD_PATIENCE_MS, () => {
+    const message = `the request's body lay unread for ${UPLOAD_PATIENCE_MS} ms after the response`;
+    upload.fail(new Http3Error('ERR_HTTP3_ABORTED', message));
+    stream.stopReading();
+  });
 }
 
 function causedBy(error: unknown, reason: unknown): boolean {

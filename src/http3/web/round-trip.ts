@@ -2,7 +2,7 @@
 import { toError } from '../../common/errors.ts';
 import { SinkWriter } from '../../quic/streams/sink-writer.ts';
 import { SourceReader } from '../../quic/streams/source-reader.ts';
-import type { Http3Client, IncomingHeaders } from '../api.ts';
+import type { ClientStream, Http3Client, IncomingHeaders } from '../api.ts';
 import type { ClientOptions } from '../client.ts';
 import { Http3Error, networkError } from '../errors.ts';
 import { poolFor } from './origins.ts';
@@ -15,8 +15,7 @@ export interface Incoming {
   readonly headers: IncomingHeaders;
   readonly body: ReadableStream<Uint8Array>;
   readonly client: Http3Client;
-  /** Gives up on the rest of the body. It does nothing once all has come. */
-  readonly abandon: (error: Error) => void;
+  readonly stream: Pick<ClientStream, 'abort' | 'closed'>;
 }
 
 const MISDIRECTED = 421;
@@ -60,7 +59,7 @@ function send(client: Http3Client, request: Outgoing, headers: Outgoing['headers
   return new Promise((resolve, reject) => {
     stream.onResponse = (status, headers) => {
       reader = new SourceReader(stream, () => stream.abort());
-      resolve({ status, headers, body: reader.stream, client, abandon: (error) => stream.abort(error) });
+      resolve({ status, headers, body: reader.stream, client, stream });
     };
     stream.onStopSending = () =>
       writer.fail(new Http3Error('ERR_HTTP3_RESET', 'the server stopped reading the body'));

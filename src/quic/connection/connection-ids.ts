@@ -33,6 +33,8 @@ export interface IdRouter {
 export class LocalIds {
   /** The one that long headers carry. */
   readonly first: IssuedId;
+  /** Each move of ours costs the peer one of these IDs, until it retires one. */
+  spentOnMoves = 0;
   readonly #connection: IdOwner;
   readonly #router: IdRouter;
   readonly #bySequence = new Map<number, { issued: IssuedId; frame?: ControlFrame }>();
@@ -45,6 +47,10 @@ export class LocalIds {
     this.#router = router;
     this.first = router.issue(connection);
     this.#bySequence.set(0, { issued: this.first });
+  }
+
+  get isPeerOutOfSpares(): boolean {
+    return this.spentOnMoves >= this.#wanted - 1;
   }
 
   /** Gives the peer spare IDs to move to. */
@@ -63,6 +69,7 @@ export class LocalIds {
     this.#bySequence.delete(sequence);
     this.#router.withdraw(entry.issued);
     entry.frame?.cancel();
+    this.spentOnMoves = Math.max(0, this.spentOnMoves - 1);
     this.#replenish();
   }
 

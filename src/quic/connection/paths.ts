@@ -4,7 +4,7 @@ import { MAX_PATH_RESPONSES } from '../wire/limits.ts';
 import { RttEstimator } from '../recovery/rtt.ts';
 import type { Recovery } from '../recovery/recovery.ts';
 import type { TransportParameters } from '../wire/transport-parameters.ts';
-import type { IssuedId, RemoteIds } from './connection-ids.ts';
+import type { IssuedId, LocalIds, RemoteIds } from './connection-ids.ts';
 import { isSameAddress, Path } from './path.ts';
 
 /** What a packet with one path frame can take, at most. */
@@ -24,6 +24,7 @@ export interface PathsContext {
   readonly isServer: boolean;
   readonly closed: boolean;
   readonly handshake: { readonly isConfirmed: boolean; readonly peerParameters: TransportParameters };
+  readonly localIds: LocalIds;
   readonly remoteIds: RemoteIds;
   readonly recovery: Recovery;
   wake(): void;
@@ -90,6 +91,7 @@ export class Paths {
 
   onChallenge(path: Path, data: Uint8Array): void {
     if (this.responses.push({ path, data }) > MAX_PATH_RESPONSES) this.responses.shift();
+    if (!path.destination) this.settleIds();
   }
 
   onResponse(data: Uint8Array, now: number): void {
@@ -105,12 +107,15 @@ export class Paths {
     return this.#fallback && challengeTime(this.#fallback) <= now ? this.#fallback : undefined;
   }
 
-  /** Gives an ID to each path that lacks one, and retires those of paths that are gone. */
+  /** Gives an ID to each path that needs one, and retires those of paths that are gone. */
   settleIds(): void {
     const { remoteIds } = this.#connection;
     const paths = [this.active, this.#fallback, this.#candidate].filter((path) => path !== undefined);
     for (const path of paths) {
-      if (!path.destination || !remoteIds.isInUse(path.destination)) path.destination = remoteIds.take();
+      if (path.destination && remoteIds.isInUse(path.destination)) continue;
+      // A late packet from an address that the peer has left needs no answer, and must not use up an ID.
+      const isSilent = path === this.#candidate && !this.responses.some((response) => response.path === path);
+      path.destination = isSilent ? undefined : remoteIds.take();
     }
     remoteIds.keepOnly(paths.map(({ destination }) => destination));
     this.responses = this.responses.filter(({ path }) => paths.includes(path));
@@ -131,10 +136,12 @@ export class Paths {
   startMoveIfReady(now: number): void {
     const move = this.#move;
     if (!move || move.isUnderWay) return;
-    const { handshake, remoteIds } = this.#connection;
+    const { handshake, localIds, remoteIds } = this.#connection;
     move.giveUpAt = Math.min(move.giveUpAt, now + this.#patience());
-    const destination = handshake.isConfirmed && remoteIds.take();
+    // §9.5: with no ID to answer on the new path, the server could not even ask us for one.
+    const destination = handshake.isConfirmed && !localIds.isPeerOutOfSpares && remoteIds.take();
     if (!destination) return;
+    localIds.spentOnMoves++;
     move.isUnderWay = true;
     move.giveUpAt = Infinity;
     const peer = move.socket.peer(this.active.peer.address, this.active.peer.port);
@@ -142,15 +149,12 @@ export class Paths {
   }
 
   handleTimeout(now: number): void {
-    if (this.#move && this.#move.giveUpAt <= now) {
-      const lack = this.#connection.handshake.isConfirmed
-        ? 'sent a spare connection ID'
-        : 'confirmed the handshake';
-      this.#finishMove(new QuicError('ERR_QUIC_MIGRATION', `cannot migrate: the server has not ${lack}`));
-    }
+    if (this.#move && this.#move.giveUpAt <= now) this.#stopWaiting(this.#move, now);
     if (this.#fallback && this.#fallback.giveUpAt <= now) this.#fallback.stopValidation();
     if (this.active.giveUpAt > now) return;
     if (!this.#fallback) throw violation('NO_VIABLE_PATH', 'the peer does not answer at its new address');
+    // A server that never saw the path has no ID of it to retire.
+    this.#connection.localIds.spentOnMoves = 0;
     // §9.3.2
     this.#switchTo(this.#fallback);
     this.#forgetOtherPaths();
@@ -160,6 +164,16 @@ export class Paths {
 
   abort(): void {
     if (this.#move) this.#finishMove(closedError());
+  }
+
+  #stopWaiting(move: Move, now: number): void {
+    const { handshake, localIds } = this.#connection;
+    // A server need not retire IDs, so it may have a spare after all.
+    localIds.spentOnMoves = 0;
+    this.startMoveIfReady(now);
+    if (move.isUnderWay) return;
+    const lack = handshake.isConfirmed ? 'sent a spare connection ID' : 'confirmed the handshake';
+    this.#finishMove(new QuicError('ERR_QUIC_MIGRATION', `cannot migrate: the server has not ${lack}`));
   }
 
   #activate(path: Path, now: number): void {

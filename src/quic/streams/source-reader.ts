@@ -37,6 +37,7 @@ export class SourceReader {
   /** Bytes received since the source last kept a read waiting for too long. */
   #streak = 0;
   #patience: NodeJS.Timeout | undefined = undefined;
+  #neglect: NodeJS.Timeout | undefined = undefined;
 
   constructor(source: ByteSource, onCancel: (reason: unknown) => void) {
     this.#source = source;
@@ -83,11 +84,22 @@ export class SourceReader {
     this.#controller.error(reason);
   }
 
+  /** Calls back if, with more to come, bytes lie here and none is read for `ms`. */
+  whenNeglected(ms: number, onNeglected: () => void): void {
+    if (this.#finished) return;
+    this.#neglect = setTimeout(() => {
+      if (this.#conclude) return;
+      if (this.#queue.length > 0 && !this.#readWaiting) onNeglected();
+      else this.#neglect?.refresh();
+    }, ms).unref();
+  }
+
   /** Answers the read that is waiting. One that brought its own buffer costs no allocation. */
   flush(): void {
     gathering.delete(this);
     if (this.#queue.length === 0 || !this.#readWaiting) return;
     this.#readWaiting = false;
+    this.#neglect?.refresh();
     const request = this.#controller.byobRequest;
     if (request) request.respond(this.#queue.moveInto(request.view as Uint8Array));
     else this.#controller.enqueue(this.#queue.takeChunk());
@@ -152,6 +164,7 @@ export class SourceReader {
   #finish(): void {
     this.#finished = true;
     clearTimeout(this.#patience);
+    clearTimeout(this.#neglect);
     this.#queue.clear();
     this.#source.setUnread?.(0);
   }

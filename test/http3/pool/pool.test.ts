@@ -131,6 +131,13 @@ describe('at the stream limit', () => {
   });
 });
 
+it('a body that is kept without its Response can be read after a collection', async () => {
+  const server = await start({ onRequest: generatedFiles() });
+  const script = ['test/http3/fixtures/keep-body.ts', server.url];
+  const { stdout } = await run([process.execPath, '--expose-gc', '--import', 'tsx', ...script]).succeeds();
+  expect(+stdout).toBe(3 << 20);
+});
+
 describe('responseTimeoutMs', () => {
   const responseTimeoutMs = 500;
   const timedOut = failsWith('ERR_HTTP3_TIMEOUT');
