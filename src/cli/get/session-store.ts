@@ -1,4 +1,5 @@
 /** The TLS sessions of `get`, one for each origin, and the file that `--session` keeps them in. */
+import { randomUUID } from 'node:crypto';
 import { existsSync, realpathSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { RingstackError } from '../../common/errors.ts';
 import { fileError } from '../../common/messages.ts';
@@ -34,7 +35,7 @@ export class SessionStore {
     if (path === undefined) return;
     const text = JSON.stringify({ version: FORMAT_VERSION, sessions: Object.fromEntries(this.#sessions) });
     const target = existsSync(path) ? realpathSync(path) : path;
-    const temporary = `${target}.${process.pid}`;
+    const temporary = `${target}.${randomUUID()}`;
     try {
       writeFileSync(temporary, `${text}\n`, { mode: 0o600, flag: 'wx' });
       renameSync(temporary, target);
