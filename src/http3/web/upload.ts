@@ -8,7 +8,7 @@ type Part = Uint8Array | Blob;
 export type Upload = readonly Part[] | ReadableStream<unknown>;
 
 /** `Blob.stream()` would copy a part that is in memory all at once. */
-const SLICE_BYTES = 256 << 10;
+const SLICE_BYTES = 1 << 20;
 
 export function isRepeatable(upload: Upload | undefined): boolean {
   return !(upload instanceof ReadableStream);
@@ -97,8 +97,8 @@ async function* chunksOf(parts: readonly Part[]): AsyncGenerator<unknown, void> 
     // A library's own kind of file may hold nothing but what its `stream` gives.
     else if (part.stream !== Blob.prototype.stream) yield* part.stream();
     else {
-      for (let at = 0; at < part.size; at += SLICE_BYTES)
-        yield await part.slice(at, at + SLICE_BYTES).arrayBuffer();
+      // `arrayBuffer` would copy each slice once more.
+      for (let at = 0; at < part.size; at += SLICE_BYTES) yield* part.slice(at, at + SLICE_BYTES).stream();
     }
   }
 }
