@@ -7,13 +7,21 @@ const IFADDRMSG_LENGTH = 8;
 const IFA_ADDRESS = 1;
 const IFA_LOCAL = 2;
 const IFA_BROADCAST = 4;
+const IFA_F_OPTIMISTIC = 0x04;
+const IFA_F_TENTATIVE = 0x40;
 
 export interface HostAddress {
   readonly interfaceIndex: number;
   readonly address: string;
   readonly prefixLength: number;
   readonly broadcast: string | undefined;
+  /** Set while it cannot be used. */
+  readonly tentative?: true;
 }
+
+/** An IPv6 address is not the host's until no neighbour has objected to it. */
+const isTentative = (body: Buffer): boolean =>
+  (body[2] & (IFA_F_TENTATIVE | IFA_F_OPTIMISTIC)) === IFA_F_TENTATIVE;
 
 /** In the kernel's order, which puts an interface's primary addresses first. */
 export function listAddresses(family: Family = 'IPv4', ask: Request = request): HostAddress[] {
@@ -31,6 +39,7 @@ export function listAddresses(family: Family = 'IPv4', ask: Request = request): 
       address: attributes.ip(IFA_LOCAL) ?? attributes.ip(IFA_ADDRESS) ?? '',
       prefixLength: body[1],
       broadcast: attributes.ip(IFA_BROADCAST),
+      ...(isTentative(body) && { tentative: true }),
     };
   });
 }

@@ -1,6 +1,15 @@
-/** Notice of changes to the kernel's interfaces and addresses, and to its IPv4 routes, rules and neighbours. */
+/** Notice of changes to the kernel's interfaces, addresses, routes, rules and neighbours. */
 import { SystemError } from '../../shim/errors.ts';
-import { AF_INET, AF_NETLINK, check, libc, SOCK_CLOEXEC, SOCK_NONBLOCK, SOCK_RAW } from '../../shim/libc.ts';
+import {
+  AF_INET,
+  AF_INET6,
+  AF_NETLINK,
+  check,
+  libc,
+  SOCK_CLOEXEC,
+  SOCK_NONBLOCK,
+  SOCK_RAW,
+} from '../../shim/libc.ts';
 import { watchFd } from '../../shim/poll.ts';
 import { type Neighbour, parseNeighbour, RTM_DELNEIGH, RTM_NEWNEIGH } from './neighbours.ts';
 import { type Message, readMessages } from './netlink.ts';
@@ -14,7 +23,10 @@ const GROUPS = {
   ipv4Route: 7,
   ipv4Rule: 8,
   ipv6Address: 9,
+  ipv6Route: 11,
+  ipv6Rule: 19,
   ipv4Settings: 24,
+  ipv6Settings: 25,
   nextHop: 32,
 };
 const NEIGHBOUR_GROUP = 3;
@@ -80,7 +92,7 @@ export function watchChanges(handlers: ChangeHandlers): ChangeWatcher {
     let changed = lost;
     for (const { type, body } of notices) {
       if (type !== RTM_NEWNEIGH && type !== RTM_DELNEIGH) changed = true;
-      else if (open && body[0] === AF_INET) {
+      else if (open && (body[0] === AF_INET || body[0] === AF_INET6)) {
         const neighbour = parseNeighbour(body);
         handlers.onNeighbour?.(
           type === RTM_NEWNEIGH ? neighbour : { ...neighbour, mac: undefined, state: 'none' },

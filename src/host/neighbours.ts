@@ -1,7 +1,6 @@
-/** The kernel's IPv4 neighbour (ARP) table. */
+/** The kernel's neighbour tables. */
 import { SystemError } from '../../shim/errors.ts';
-import { AF_INET } from '../../shim/libc.ts';
-import { ipToBytes } from './ip.ts';
+import { domainOf, type Family, familyOf, ipToBytes } from './ip.ts';
 import {
   attribute,
   Attributes,
@@ -50,16 +49,16 @@ export function parseNeighbour(body: Buffer): Neighbour {
   };
 }
 
-function header(interfaceIndex = 0, flags = 0): Buffer {
+function header(family: Family, interfaceIndex = 0, flags = 0): Buffer {
   const bytes = Buffer.alloc(NDMSG_LENGTH);
-  bytes[0] = AF_INET;
+  bytes[0] = domainOf(family);
   bytes.writeInt32LE(interfaceIndex, 4);
   bytes[10] = flags;
   return bytes;
 }
 
-export function listNeighbours(interfaceIndex: number): Neighbour[] {
-  const all = request('list the neighbours', RTM_GETNEIGH, NLM_F_DUMP, header()).map(parseNeighbour);
+export function listNeighbours(interfaceIndex: number, family: Family = 'IPv4'): Neighbour[] {
+  const all = request('list the neighbours', RTM_GETNEIGH, NLM_F_DUMP, header(family)).map(parseNeighbour);
   return all.filter((neighbour) => neighbour.interfaceIndex === interfaceIndex);
 }
 
@@ -68,7 +67,7 @@ export function findNeighbour(
   address: string,
   ask: Request = request,
 ): Neighbour | undefined {
-  const query = [header(interfaceIndex), attribute(NDA_DST, ipToBytes(address))];
+  const query = [header(familyOf(address), interfaceIndex), attribute(NDA_DST, ipToBytes(address))];
   try {
     return parseNeighbour(ask(`look up the neighbour ${address}`, RTM_GETNEIGH, 0, ...query)[0]);
   } catch (error) {
@@ -84,6 +83,6 @@ export function findNeighbour(
 export function resolveNeighbour(interfaceIndex: number, address: string, ask: Request = request): void {
   // NTF_USE would turn an administrator's permanent entry into an ordinary one.
   if (findNeighbour(interfaceIndex, address, ask)?.state === 'permanent') return;
-  const entry = [header(interfaceIndex, NTF_USE), attribute(NDA_DST, ipToBytes(address))];
+  const entry = [header(familyOf(address), interfaceIndex, NTF_USE), attribute(NDA_DST, ipToBytes(address))];
   ask(`resolve the neighbour ${address}`, RTM_NEWNEIGH, NLM_F_CREATE | NLM_F_ACK, ...entry);
 }

@@ -2,7 +2,7 @@
 import { ECN_BITS } from '../common/ecn.ts';
 import { SystemError } from '../../shim/errors.ts';
 import { AF_INET } from '../../shim/libc.ts';
-import { domainOf, familyOf, ipToBytes } from './ip.ts';
+import { domainOf, type Family, familyOf, ipToBytes } from './ip.ts';
 import { attribute, Attributes, NLM_F_DUMP, request, type Request } from './netlink.ts';
 
 const RTM_GETROUTE = 26;
@@ -62,7 +62,7 @@ function parseRoute(body: Buffer): Route {
   const hop = hops ? new Attributes(hops.subarray(0, hops.readUInt16LE()), RTNEXTHOP_LENGTH) : attributes;
   return {
     type: ROUTE_TYPES[body[7]] ?? 'unreachable',
-    destination: attributes.ip(RTA_DST) ?? '0.0.0.0',
+    destination: attributes.ip(RTA_DST) ?? (body[0] === AF_INET ? '0.0.0.0' : '::'),
     prefixLength: body[1],
     interfaceIndex: hops?.readInt32LE(4) ?? attributes.u32(RTA_OIF) ?? 0,
     gateway: hop.ip(RTA_GATEWAY),
@@ -73,12 +73,12 @@ function parseRoute(body: Buffer): Route {
   };
 }
 
-/** The main IPv4 table. */
-export function listRoutes(): Route[] {
+/** The main table. */
+export function listRoutes(family: Family = 'IPv4'): Route[] {
   const query = Buffer.alloc(RTMSG_LENGTH);
-  query[0] = AF_INET;
+  query[0] = domainOf(family);
   const bodies = request('list the routes', RTM_GETROUTE, NLM_F_DUMP, query);
-  return bodies.filter((body) => body[4] === RT_TABLE_MAIN).map(parseRoute);
+  return bodies.filter((body) => body[0] === query[0] && body[4] === RT_TABLE_MAIN).map(parseRoute);
 }
 
 /** What policy rules may select by, beside the destination. */

@@ -1,5 +1,6 @@
 /** Puts fragments back together for either version of IP, within fixed limits. */
 import { concat } from '../common/bytes.ts';
+import { CE, NOT_ECT } from '../common/ecn.ts';
 
 export const REASSEMBLY_LIMITS = {
   datagrams: 256,
@@ -12,6 +13,7 @@ export const REASSEMBLY_LIMITS = {
 interface Fragment {
   readonly offset: number;
   readonly data: Uint8Array;
+  readonly ecn: number;
 }
 
 interface Datagram {
@@ -59,7 +61,10 @@ export abstract class Reassembly {
   /** Takes a copy of a fragment that passed `checkLength`. Returns the whole packet if that completes it. */
   abstract add(packet: Uint8Array, at: number, now: number): Uint8Array | undefined;
 
-  /** `header` comes with the first fragment. Returns it, unchanged, in front of the whole payload. */
+  /** Sets Congestion Experienced. */
+  protected abstract mark(packet: Uint8Array): void;
+
+  /** `header` comes with the first fragment. Returns it in front of the whole payload. */
   protected collect(
     key: string,
     fragment: Fragment,
@@ -125,9 +130,14 @@ export abstract class Reassembly {
   #finish(key: string, datagram: Datagram): Uint8Array | undefined {
     const fragments = this.#remove(key);
     const whole = concat([datagram.header!, ...datagram.fragments.map(({ data }) => data)]);
-    if (whole.length <= this.#longestPacket) return whole;
-    this.drops.badFragment += fragments;
-    return undefined;
+    const has = (codepoint: number): boolean => datagram.fragments.some(({ ecn }) => ecn === codepoint);
+    // RFC 3168 §5.3: a mark on any fragment is kept, or the packet dropped if it could not have been marked.
+    if (whole.length > this.#longestPacket || (has(CE) && has(NOT_ECT))) {
+      this.drops.badFragment += fragments;
+      return undefined;
+    }
+    if (has(CE)) this.mark(whole);
+    return whole;
   }
 
   /** Returns how many fragments it had. */

@@ -1,4 +1,5 @@
 import { copyOf } from '../common/bytes.ts';
+import { CE, ECN_BITS } from '../common/ecn.ts';
 import { Reassembly } from '../ip/reassembly.ts';
 import * as header from './header.ts';
 
@@ -20,7 +21,11 @@ export class Reassembler extends Reassembly {
     const offset = header.fragmentOffset(packet, at);
     const whole = this.collect(
       keyOf(packet, at),
-      { offset, data: copyOf(packet, payloadAt, at + header.totalLength(packet, at)) },
+      {
+        offset,
+        data: copyOf(packet, payloadAt, at + header.totalLength(packet, at)),
+        ecn: header.tos(packet, at) & ECN_BITS,
+      },
       !header.moreFragments(packet, at),
       offset === 0 ? copyOf(packet, at, payloadAt) : undefined,
       now,
@@ -30,5 +35,9 @@ export class Reassembler extends Reassembly {
     header.setFragment(whole, 0, 0, false, false);
     header.setChecksum(whole, 0);
     return whole;
+  }
+
+  protected mark(packet: Uint8Array): void {
+    header.setTos(packet, 0, header.tos(packet, 0) | CE);
   }
 }

@@ -1,4 +1,5 @@
 import { copyOf, toHex } from '../common/bytes.ts';
+import { CE, ECN_BITS } from '../common/ecn.ts';
 import { Reassembly } from '../ip/reassembly.ts';
 import { FRAGMENT, HeaderChain } from './extensions.ts';
 import * as fragment from './fragment.ts';
@@ -31,12 +32,20 @@ export class Reassembler extends Reassembly {
     const ends = toHex(packet.subarray(at + header.SOURCE, at + header.HEADER_LENGTH));
     const whole = this.collect(
       `${ends} ${fragment.identification(packet, fragmentAt)}`,
-      { offset, data: copyOf(packet, fragmentAt + fragment.HEADER_LENGTH, end) },
+      {
+        offset,
+        data: copyOf(packet, fragmentAt + fragment.HEADER_LENGTH, end),
+        ecn: header.trafficClass(packet, at) & ECN_BITS,
+      },
       !fragment.more(packet, fragmentAt),
       front,
       now,
     );
     if (whole) header.setPayloadLength(whole, 0, whole.length - header.HEADER_LENGTH);
     return whole;
+  }
+
+  protected mark(packet: Uint8Array): void {
+    header.setTrafficClass(packet, 0, header.trafficClass(packet, 0) | CE);
   }
 }

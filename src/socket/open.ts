@@ -78,13 +78,7 @@ export function checkOptions(options: SocketOptions, backend: Backend): void {
       throw invalidArgument(name, 'a power of two', scale);
   }
 
-  if (backend === 'xdp') {
-    if (!(address ?? remote)?.includes(':')) return;
-    throw new RingstackError(
-      'EAFNOSUPPORT',
-      `the xdp back end has no IPv6, which ${address ?? remote} needs. Use the kernel back end.`,
-    );
-  }
+  if (backend === 'xdp') return;
   const misplaced = XDP_ONLY.find((name) => options[name] !== undefined);
   if (misplaced)
     throw new RingstackError('ERR_NOT_SUPPORTED', `${misplaced} needs the xdp back end, not ${backend}.`);

@@ -3,7 +3,7 @@ import type { VlanPath } from './link.ts';
 
 /**
  * An address in its family's own form, which only that family looks into. Equal addresses are `===`, and those of
- * two families never are. IPv4's is a number; a longer one is a string that its network interns, scope included.
+ * two families never are. IPv4's is a number; IPv6's is a string that its network interns.
  */
 export type Address = number | string;
 

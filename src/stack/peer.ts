@@ -4,6 +4,7 @@ import type { Address, Flow, Network } from './network.ts';
 /** What a peer needs of the port that it belongs to. */
 export interface PeerOwner {
   readonly number: number;
+  readonly mapsIpv4: boolean;
   /** Changes whenever its peers' flows are out of date. */
   readonly epoch: number;
   route(peer: StackPeer): Flow | undefined;
@@ -21,9 +22,11 @@ export class StackPeer {
   #epoch = -1;
 
   constructor(owner: PeerOwner, port: number, path: Path) {
-    this.address = path.network.format(path.remote);
+    const { network, remote } = path;
+    const isMapped = owner.mapsIpv4 && network.family === 'IPv4';
+    this.address = isMapped ? `::ffff:${network.format(remote)}` : network.format(remote);
     this.port = port;
-    this.family = path.network.family;
+    this.family = isMapped ? 'IPv6' : network.family;
     this.#owner = owner;
     this.path = path;
   }

@@ -36,6 +36,8 @@ export interface PortOptions {
   /** One for each family that it serves: an address, or that network's `anyAddress`. */
   readonly addresses: readonly Address[];
   readonly number: number;
+  /** Shows IPv4 peers as an IPv6 socket does: `::ffff:a.b.c.d`. */
+  readonly mapsIpv4?: boolean;
   /** How many datagrams can be queued between flushes. */
   readonly batchSize: number;
   readonly listener: PortListener;
@@ -64,6 +66,7 @@ const udpOffset = (peer: StackPeer, flow: Flow | undefined): number =>
 
 export class Port implements PeerOwner {
   readonly number: number;
+  readonly mapsIpv4: boolean;
   readonly listener: PortListener;
   datagramsSent = 0;
   /** The only sender that it takes datagrams from, while it is connected. */
@@ -90,6 +93,7 @@ export class Port implements PeerOwner {
 
   constructor(link: Link, networks: readonly Network[], checksum: ChecksumMode, options: PortOptions) {
     this.number = options.number;
+    this.mapsIpv4 = options.mapsIpv4 ?? false;
     this.listener = options.listener;
     this.#link = link;
     this.#networks = networks;
@@ -121,19 +125,20 @@ export class Port implements PeerOwner {
     return this.#addresses.find((address) => network.isOfFamily(address));
   }
 
-  /** `remote` is of a family that the port serves. */
+  /** One of a family that the port does not serve has no flow. */
   peer(remote: Address, port: number, local?: Address): StackPeer {
     const network = this.#networks.find((each) => each.isOfFamily(remote))!;
     return new StackPeer(this, port, {
       network,
       remote,
-      local: local ?? this.addressIn(network)!,
+      local: local ?? this.addressIn(network) ?? network.anyAddress,
       vlan: undefined,
     });
   }
 
   route(peer: StackPeer): Flow | undefined {
     const { network, remote, local, vlan } = peer.path;
+    if (this.addressIn(network) === undefined) return undefined;
     return network.route({
       source: local,
       destination: remote,
@@ -173,13 +178,13 @@ export class Port implements PeerOwner {
 
   /** Queues a copy of any size. False means what `NO_SLOT` does. */
   send(peer: StackPeer, payload: Uint8Array, ecn = 0): boolean {
-    if (payload.length <= this.maxPayload(peer)) {
+    const needed = peer.flow?.framesFor(udp.HEADER_LENGTH + payload.length) ?? 0;
+    if (needed <= 1 && payload.length <= this.maxPayload(peer)) {
       const slot = this.reserve(peer);
       if (slot !== NO_SLOT) this.#link.memory.set(payload, slot);
       return this.commit(payload.length, ecn, true);
     }
     this.releaseSlot();
-    const needed = peer.flow?.framesFor(udp.HEADER_LENGTH + payload.length) ?? 0;
     // With no frames it is refused when its turn comes.
     const wanted = needed > MAX_FRAGMENTS ? 0 : needed;
     const frames = this.#hasRoom() ? this.#link.reserveFrames(wanted) : undefined;

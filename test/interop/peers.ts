@@ -27,7 +27,8 @@ export function gtlsserver(host, root, { cert, key }, flags = []) {
 
 /** Runs ngtcp2's client to its end and returns its log. It exits with 0 after most failures too. */
 export async function gtlsclient(host, url, flags = []) {
-  const { hostname, port } = new URL(url);
+  const { port } = new URL(url);
+  const hostname = new URL(url).hostname.replace(/^\[(.*)\]$/, '$1');
   const command = ['gtlsclient', ...NO_DUMPS, '--exit-on-all-streams-close', ...flags, hostname, port, url];
   return (await start(command, { host }).succeeds()).stderr;
 }

@@ -1,6 +1,6 @@
 import { beforeAll } from 'vitest';
 import { acrossALink, anywhere, forEach } from './contract.ts';
-import { describeOnLoopback, describeOnVeth } from './network.ts';
+import { describeOnIpv6Veth, describeOnLoopback, describeOnVeth } from './network.ts';
 
 const PORTABLE = [
   { backend: 'kernel', kernelMode: 'gso' },
@@ -27,3 +27,4 @@ describeOnVeth(
   },
   { programs: ['nft', 'tc', 'sysctl'] },
 );
+describeOnIpv6Veth('a socket on a veth pair, over IPv6', (network) => forEach([XDP[0]], network, anywhere));

@@ -86,6 +86,21 @@ export function describeOnVeth(name, body, { programs, ...link } = {}) {
   describeOnLink(name, body, { programs, iface: 'veth-server', connect: (lab) => lab.pair(link) });
 }
 
+/** The same, where `near` and `far` are IPv6 addresses. Each end also has fe80::1 or fe80::2, and its IPv4 address. */
+export function describeOnIpv6Veth(name, body, { programs = [] } = {}) {
+  const connect = (lab) => {
+    const hosts = lab.pair();
+    [hosts.server, hosts.client].forEach((host, index) => {
+      lab.run(host, 'ip', 'address', 'flush', 'dev', host.iface, 'scope', 'link');
+      for (const prefix of ['fd77', 'fe80'])
+        lab.run(host, 'ip', 'address', 'add', `${prefix}::${index + 1}/64`, 'dev', host.iface, 'nodad');
+    });
+    return hosts;
+  };
+  const overIpv6 = (network) => body(Object.assign(network, { near: 'fd77::1', far: 'fd77::2' }));
+  describeOnLink(name, overIpv6, { programs, iface: 'veth-server', connect });
+}
+
 /** The suite runs as the `server` of the two hosts that `connect` makes, whose interface is `iface`. */
 export function describeOnLink(name, body, { programs = [], iface, connect }) {
   describeWith({ root: true, programs: ['ip', ...programs] }, name, () => {

@@ -4,7 +4,7 @@ import { REQUEST } from '../../src/arp/index.ts';
 import { MemoryDevice, memoryLink } from '../../src/device/memory-link.ts';
 import * as eth from '../../src/eth/index.ts';
 import { icmp, PROTOCOL_ICMP, PROTOCOL_UDP } from '../../src/ipv4/index.ts';
-import { ICMP_LIMITS } from '../../src/stack/ipv4/icmp.ts';
+import { ICMP_LIMITS } from '../../src/stack/icmp-limits.ts';
 import { pattern } from '../support/bytes.ts';
 import { arpFrame, fragmentFrames, icmpFrame, ipFrame, udpDatagram, udpFrame } from '../support/frames.ts';
 import { Host, ip, THEM, US } from './host.ts';

@@ -41,7 +41,7 @@ function checkState({ up, carrier, mac, addresses, masterName, arpRival }: Link,
   }
   if (addresses.length > 0) return ok(`up, ${mac}, ${addresses.join(', ')}`);
   return warning(
-    'it has no IPv4 address',
+    'it has no IPv4 address, and no IPv6 one that reaches past the link',
     `\`ip address add ADDRESS/PREFIX dev ${dev}\`, or give the stack one with the ownAddress option`,
   );
 }

@@ -11,6 +11,7 @@ import { getInterface, type Interface, listInterfaces } from '../../host/interfa
 import { capabilities, type Capability, memlockLimit, readProc } from '../../host/process.ts';
 import { xdpFeatures } from '../../host/xdp-features.ts';
 import { availableProviders } from '../../crypto/providers.ts';
+import { isLinkLocal, parseAddress } from '../../ipv6/index.ts';
 import { XdpProgram } from '../../xsk/program.ts';
 import { hostUseOf } from '../../xsk/zero-copy.ts';
 
@@ -32,7 +33,7 @@ export interface Machine {
 }
 
 export interface Link extends Interface {
-  /** IPv4, each with its prefix length. */
+  /** Each with its prefix length. Link-local IPv6 ones, which every link has, are left out. */
   readonly addresses: readonly string[];
   readonly masterName: string | undefined;
   /** The device under a macvlan, if it answers ARP for the macvlan's addresses too. */
@@ -86,7 +87,12 @@ function arpRivalOf({ kind, lower }: Interface, all: readonly Interface[]): stri
 /** The interface of that name, or else every Ethernet one. */
 export function surveyLinks(name?: string): Link[] {
   const all = listInterfaces();
-  const addresses = listAddresses();
+  const addresses = [
+    ...listAddresses(),
+    ...listAddresses('IPv6').filter(
+      ({ address, tentative }) => !tentative && !isLinkLocal(parseAddress(address)),
+    ),
+  ];
   const chosen = name === undefined ? all.filter(({ ethernet }) => ethernet) : [getInterface(name)];
   return chosen.map((iface) => ({
     ...iface,

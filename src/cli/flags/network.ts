@@ -57,7 +57,7 @@ export function addNetworkFlags(command: Command): void {
     .option('--own-address <ip/prefix>', 'answer for an address that the kernel does not have')
     .option('--gateway <ip>', "a default route in place of the host's")
     .addOption(choice('--arp <mode>', 'where MACs come from', 'kernel own learn'))
-    .option('--neighbour <ip=mac>', 'a static ARP entry; may be repeated', repeated(neighbour));
+    .option('--neighbour <ip=mac>', 'a static neighbour, IPv4 or IPv6; may be repeated', repeated(neighbour));
 }
 
 export function connectionOptions(flags: NetworkFlags): ConnectionOptions {

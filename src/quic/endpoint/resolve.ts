@@ -8,7 +8,7 @@ export function withoutBrackets(hostname: string): string {
   return hostname.replace(/^\[(.*)\]$/, '$1');
 }
 
-/** The addresses of a host, as sockets spell them. IPv4 is first, since every back end speaks it. */
+/** The addresses of a host, as sockets spell them. IPv4 is first. */
 export async function resolve(hostname: string, { backend }: NetworkOptions): Promise<string[]> {
   const host = withoutBrackets(hostname);
   if (isIP(host) === 4 || host.includes('%')) return [host];
@@ -16,7 +16,7 @@ export async function resolve(hostname: string, { backend }: NetworkOptions): Pr
   // RFC 6761 §6.3: these are loopback in both families, whatever the hosts file says.
   if (/(^|\.)localhost\.?$/i.test(host)) return backend === 'xdp' ? ['127.0.0.1'] : ['127.0.0.1', '::1'];
   try {
-    const found = await lookup(host, { all: true, family: backend === 'xdp' ? 4 : 0 });
+    const found = await lookup(host, { all: true });
     return [...new Set(found.sort((a, b) => a.family - b.family).map(({ address }) => address))];
   } catch (cause) {
     const code = (toError(cause) as NodeJS.ErrnoException).code ?? 'ENOTFOUND';

@@ -1,4 +1,5 @@
 import { AF_INET } from '../../../shim/libc.ts';
+import { ipToText } from '../../host/ip.ts';
 import type { Peer } from '../contract.ts';
 import { IP_PKTINFO, IPV6_PKTINFO, SOL_IP, SOL_IPV6 } from './constants.ts';
 import { CMSG_DATA, type MessageTable } from './messages.ts';
@@ -36,10 +37,12 @@ export class KernelPeer implements Peer {
     for (let at = 0; at < 4 * KEY_WORDS; at += 4) this.#key.push(at < key.length ? key.readInt32LE(at) : 0);
   }
 
-  /** The IPv4 address that it sent to, as a number, if the socket is bound to every one. */
-  get localAddress(): number | undefined {
-    if (this.#key[SOURCE_KIND] !== IPV4_SOURCE) return undefined;
-    return Buffer.from(Int32Array.of(this.#key[SOURCE + 1]).buffer).readUInt32BE();
+  /** The address that it sent to, without a zone, if the socket is bound to every one. */
+  get localAddress(): string | undefined {
+    const kind = this.#key[SOURCE_KIND];
+    if (kind === NO_SOURCE) return undefined;
+    const words = kind === IPV4_SOURCE ? [this.#key[SOURCE + 1]] : this.#key.slice(SOURCE, SOURCE + 4);
+    return ipToText(new Uint8Array(Int32Array.from(words).buffer));
   }
 
   matches(key: Int32Array): boolean {

@@ -1,8 +1,10 @@
 import { RingstackError } from '../../common/errors.ts';
 import { listAddresses } from '../../host/addresses.ts';
 import { getInterface, type Interface, listInterfaces } from '../../host/interfaces.ts';
+import { familyOf } from '../../host/ip.ts';
 import { listRoutes, routeTo } from '../../host/routes.ts';
 import { bindAddress, type SocketOptions } from '../options.ts';
+import { formatAddress, isLinkLocal, parseSocketAddress } from './addresses.ts';
 
 function cannotChoose(why: string, code = 'ENODEV'): RingstackError {
   return new RingstackError(code, `cannot choose an interface for xdp: ${why}.`);
@@ -16,35 +18,53 @@ function loopbackError(address: string): RingstackError {
   );
 }
 
+/** The link that a zone names, by its name or its index. */
+function zoneOf(address: string | undefined): Interface | undefined {
+  const zone = address?.split('%').at(1);
+  return zone === undefined ? undefined : getInterface(/^\d+$/.test(zone) ? Number(zone) : zone);
+}
+
+/** As the kernel's tables have it: with no zone, and IPv4 not mapped. */
+const plain = (address: string): string => formatAddress(parseSocketAddress(address.split('%')[0]));
+
 function towards(address: string): Interface {
-  const route = routeTo(address);
+  const route = routeTo(plain(address));
   if (route?.type === 'local') throw loopbackError(address);
   if (route) return getInterface(route.interfaceIndex);
   throw cannotChoose(`there is no route to ${address}`, 'ENETUNREACH');
 }
 
-/** The one with the default route, or else the only one that could serve. */
-function mainInterface(): Interface {
-  const defaults = listRoutes().filter(({ type, prefixLength }) => type === 'unicast' && prefixLength === 0);
-  if (defaults.length > 0)
-    return getInterface(defaults.sort((a, b) => a.metric - b.metric)[0].interfaceIndex);
+/** The one with the default route, of IPv4 if IPv6 has none, or else the only one that could serve. */
+function mainInterface(address: string): Interface {
+  for (const family of new Set([familyOf(address), 'IPv4'] as const)) {
+    const defaults = listRoutes(family).filter(
+      ({ type, prefixLength }) => type === 'unicast' && prefixLength === 0,
+    );
+    if (defaults.length > 0)
+      return getInterface(defaults.sort((a, b) => a.metric - b.metric)[0].interfaceIndex);
+  }
   const usable = listInterfaces().filter(({ ethernet, up }) => ethernet && up);
   if (usable.length === 1) return usable[0];
   if (usable.length === 0) throw cannotChoose('no Ethernet interface is up');
   throw cannotChoose(`name one of ${usable.map(({ name }) => name).join(', ')} by the iface option`);
 }
 
-/** The interface that is named, that has the address, or that the route to `remote` takes. */
+/** The interface that is named, by the option or a zone, that has the address, or that the route to `remote` takes. */
 export function chooseInterface(options: SocketOptions): Interface {
-  const address = bindAddress(options);
-  const named = options.iface === undefined ? undefined : getInterface(options.iface);
-  if (address.startsWith('127.')) throw loopbackError(address);
+  const address = plain(bindAddress(options));
+  const named =
+    options.iface === undefined
+      ? (zoneOf(options.address) ?? zoneOf(options.remote))
+      : getInterface(options.iface);
+  if (address.startsWith('127.') || address === '::1') throw loopbackError(address);
   if (named) return named;
   if (options.ownAddress !== undefined) {
-    const route = routeTo(options.ownAddress.split('/')[0]);
-    return route?.type === 'unicast' ? getInterface(route.interfaceIndex) : mainInterface();
+    const own = options.ownAddress.split('/')[0];
+    // Every link has a route to the link-local addresses.
+    const route = isLinkLocal(parseSocketAddress(own)) ? undefined : routeTo(own);
+    return route?.type === 'unicast' ? getInterface(route.interfaceIndex) : mainInterface(own);
   }
-  const holder = listAddresses().find((held) => held.address === address);
+  const holder = listAddresses(familyOf(address)).find((held) => plain(held.address) === address);
   if (holder) return getInterface(holder.interfaceIndex);
-  return options.remote === undefined ? mainInterface() : towards(options.remote);
+  return options.remote === undefined ? mainInterface(address) : towards(options.remote);
 }

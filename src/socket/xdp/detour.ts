@@ -4,18 +4,28 @@
  */
 import { copyOf } from '../../common/bytes.ts';
 import type { Firewall } from '../../filter/index.ts';
+import type { Interface } from '../../host/interfaces.ts';
 import * as ipv4 from '../../ipv4/index.ts';
+import * as ipv6 from '../../ipv6/index.ts';
+import type { Address } from '../../stack/network.ts';
 import type { StackPeer } from '../../stack/peer.ts';
 import type { Port } from '../../stack/port.ts';
 import * as udp from '../../udp/index.ts';
 import type { DatagramBatch, Peer, UdpSocket } from '../contract.ts';
+import { checkDestination } from '../errors.ts';
 import { Fifo } from '../slots/fifo.ts';
 import { type KernelPeer, senderOf } from '../kernel/peer.ts';
 import { encodeSockaddr, SOCKADDR_LENGTH } from '../kernel/sockaddr.ts';
+import { formatAddress, isAny, parseSocketAddress } from './addresses.ts';
 
-/** `struct in_pktinfo`, and its `ipi_spec_dst`. */
-const PKTINFO_LENGTH = 12;
-const PKTINFO_SOURCE = 4;
+/** `struct in6_pktinfo`, which is laid out as the end of a sockaddr_in6. IPv4's is shorter. */
+const PKTINFO_LENGTH = 20;
+const IPV4_PKTINFO_SOURCE = 4;
+
+interface Surroundings {
+  readonly iface: Interface;
+  readonly settings: { readonly firewall?: Firewall };
+}
 
 interface Outgoing {
   readonly peer: Peer;
@@ -28,17 +38,19 @@ export class Detour {
 
   readonly #kernel: UdpSocket;
   readonly #port: Port;
-  readonly #firewall: Firewall | undefined;
+  readonly #surroundings: Surroundings;
+  readonly #bound: Address;
   readonly #kernelPeers = new WeakMap<StackPeer, Peer>();
   readonly #stackPeers = new WeakMap<Peer, StackPeer>();
   /** What the kernel had no room for. The socket takes nothing new meanwhile, so it is a batch at most. */
   readonly #backlog = new Fifo<Outgoing>();
   #hasUnflushed = false;
 
-  constructor(kernel: UdpSocket, port: Port, firewall: Firewall | undefined) {
+  constructor(kernel: UdpSocket, port: Port, surroundings: Surroundings) {
     this.#kernel = kernel;
     this.#port = port;
-    this.#firewall = firewall;
+    this.#surroundings = surroundings;
+    this.#bound = this.#parse(kernel.local.address);
   }
 
   get isBlocked(): boolean {
@@ -69,7 +81,7 @@ export class Detour {
   /** The datagrams of a kernel batch that the firewall allows, from peers that the stack can answer. */
   adopt({ count, bytes, offsets, lengths, peers, ecn }: DatagramBatch): DatagramBatch {
     const kept = Array.from({ length: count }, (_, index) => index).filter((index) =>
-      this.#allows(peers[index] as KernelPeer, lengths[index]),
+      this.#allows(this.toStackPeer(peers[index]), lengths[index]),
     );
     this.filtered += count - kept.length;
     return {
@@ -78,8 +90,20 @@ export class Detour {
       offsets: Int32Array.from(kept, (index) => offsets[index]),
       lengths: Int32Array.from(kept, (index) => lengths[index]),
       ecn: Uint8Array.from(kept, (index) => ecn![index]),
-      peers: kept.map((index) => this.#toStackPeer(peers[index] as KernelPeer)),
+      peers: kept.map((index) => this.toStackPeer(peers[index])),
     };
+  }
+
+  /** `peer` is the kernel socket's. */
+  toStackPeer(peer: Peer): StackPeer {
+    const known = this.#stackPeers.get(peer);
+    if (known) return known;
+    const { localAddress } = peer as KernelPeer;
+    const local = localAddress === undefined ? undefined : this.#parse(localAddress);
+    const made = this.#port.peer(this.#parse(peer.address), peer.port, local);
+    this.#stackPeers.set(peer, made);
+    this.#kernelPeers.set(made, peer);
+    return made;
   }
 
   #trySend({ peer, payload, ecn }: Outgoing): boolean {
@@ -89,40 +113,54 @@ export class Detour {
   }
 
   /** An answer leaves from the address that was asked, whichever the kernel's route would choose. */
-  #toKernelPeer({ address, port, path }: StackPeer): Peer {
-    if (typeof path.local !== 'number' || path.local === ipv4.parseAddress(this.#kernel.local.address))
-      return this.#kernel.peer(address, port);
+  #toKernelPeer({ port, path: { remote, local } }: StackPeer): Peer {
+    // By its index, since the interface may have been renamed or removed.
+    const zone = this.#surroundings.iface.index;
+    const address = checkDestination(this.#kernel.local.family, formatAddress(remote, zone), port);
+    if (isAny(local) || !isAny(this.#bound)) return this.#kernel.peer(address, port);
     const words = new Int32Array((SOCKADDR_LENGTH + PKTINFO_LENGTH) / 4);
     const bytes = Buffer.from(words.buffer);
+    const info = SOCKADDR_LENGTH / 4;
     bytes.set(encodeSockaddr(address, port));
-    bytes.writeUInt32BE(path.local, SOCKADDR_LENGTH + PKTINFO_SOURCE);
-    return senderOf(words, 0, SOCKADDR_LENGTH / 4, 0);
+    if (typeof local === 'number') {
+      bytes.writeUInt32BE(local, SOCKADDR_LENGTH + IPV4_PKTINFO_SOURCE);
+      return senderOf(words, 0, info, 0);
+    }
+    bytes.set(encodeSockaddr(formatAddress(local, zone), 0).subarray(-PKTINFO_LENGTH), SOCKADDR_LENGTH);
+    return senderOf(words, 0, 0, info);
   }
 
-  #toStackPeer(peer: KernelPeer): StackPeer {
-    const known = this.#stackPeers.get(peer);
-    if (known) return known;
-    const made = this.#port.peer(ipv4.parseAddress(peer.address), peer.port, peer.localAddress);
-    this.#stackPeers.set(peer, made);
-    this.#kernelPeers.set(made, peer);
-    return made;
+  #parse(address: string): Address {
+    return parseSocketAddress(address, this.#surroundings.iface.name);
   }
 
-  /** The firewall reads headers, which the kernel has taken off, so they are made again. */
-  #allows(peer: KernelPeer, length: number): boolean {
-    if (!this.#firewall) return true;
-    const headers = new Uint8Array(ipv4.HEADER_LENGTH + udp.HEADER_LENGTH);
-    const source = ipv4.parseAddress(peer.address);
-    const destination = peer.localAddress ?? ipv4.parseAddress(this.#kernel.local.address);
-    ipv4.emit(headers, 0, {
-      source,
-      destination,
-      protocol: ipv4.PROTOCOL_UDP,
-      ttl: ipv4.DEFAULT_TTL,
-      tos: 0,
-    });
-    ipv4.setTotalLength(headers, 0, headers.length + length);
-    udp.emit(headers, ipv4.HEADER_LENGTH, peer.port, this.#port.number, udp.HEADER_LENGTH + length);
-    return this.#firewall.allows(headers, 0);
+  #allows({ path, port }: StackPeer, length: number): boolean {
+    const { firewall } = this.#surroundings.settings;
+    return (
+      !firewall || firewall.allows(headersOf(path.remote, port, path.local, this.#port.number, length), 0)
+    );
   }
+}
+
+/** The firewall reads headers, which the kernel has taken off, so they are made again. */
+function headersOf(
+  source: Address,
+  sourcePort: number,
+  destination: Address,
+  destinationPort: number,
+  length: number,
+): Uint8Array {
+  const [from, to] = [source, destination].map((address) => formatAddress(address).split('%')[0]);
+  const payload = new Uint8Array(udp.HEADER_LENGTH);
+  udp.emit(payload, 0, sourcePort, destinationPort, udp.HEADER_LENGTH + length);
+  const isIpv4 = typeof source === 'number';
+  const headers = (isIpv4 ? ipv4 : ipv6).build({
+    source: from,
+    destination: to,
+    protocol: ipv4.PROTOCOL_UDP,
+    payload,
+  });
+  if (isIpv4) ipv4.setTotalLength(headers, 0, headers.length + length);
+  else ipv6.setPayloadLength(headers, 0, payload.length + length);
+  return headers;
 }

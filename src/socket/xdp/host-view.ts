@@ -3,14 +3,18 @@ import { listAddresses } from '../../host/addresses.ts';
 import { type Interface, listInterfaces } from '../../host/interfaces.ts';
 import type { Request } from '../../host/netlink.ts';
 import { stackedOn } from '../../host/stacking.ts';
-import { parseAddress, type Prefix } from '../../ipv4/index.ts';
+import type { Address } from '../../stack/network.ts';
+import { isLinkLocal, parseAddress, type Prefix } from './addresses.ts';
 
 export interface HostView {
   readonly iface: Interface;
   /** The interface's own addresses. */
   readonly networks: readonly Prefix[];
-  /** Those of every interface, but for a device stacked on this one whose frames come to another MAC. */
-  readonly addresses: ReadonlySet<number>;
+  /**
+   * Those of every interface, but for the link-local ones of others, and for a device stacked on this one whose
+   * frames come to another MAC.
+   */
+  readonly addresses: ReadonlySet<Address>;
 }
 
 /** Undefined if the interface is not there. */
@@ -21,7 +25,9 @@ export function readHostView(index: number, ask: Request): HostView | undefined 
   const apart = new Set(
     stackedOn(index, all).flatMap((above) => (above.mac === iface.mac ? [] : above.index)),
   );
-  const held = listAddresses('IPv4', ask).map((each) => ({ ...each, address: parseAddress(each.address) }));
+  const held = [...listAddresses('IPv4', ask), ...listAddresses('IPv6', ask)]
+    .map((each) => ({ ...each, address: parseAddress(each.address) }))
+    .filter((each) => !each.tentative && (each.interfaceIndex === index || !isLinkLocal(each.address)));
   return {
     iface,
     networks: held.filter(({ interfaceIndex }) => interfaceIndex === index),

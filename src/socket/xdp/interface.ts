@@ -7,19 +7,17 @@ import { type Change, type ChangeWatcher, watchChanges } from '../../host/change
 import { type Interface, waitForChange } from '../../host/interfaces.ts';
 import type { Neighbour } from '../../host/neighbours.ts';
 import { NetlinkConnection } from '../../host/netlink.ts';
-import { formatAddress, parseAddress, type Prefix } from '../../ipv4/index.ts';
 import { shape } from '../../qdisc/index.ts';
-import { NO_ADDRESSES } from '../../stack/ipv4/config.ts';
-import { Ipv4Network } from '../../stack/ipv4/network.ts';
+import { NO_ADDRESSES } from '../../stack/addressing.ts';
 import { Stack } from '../../stack/stack.ts';
 import { programOf } from '../../xsk/device.ts';
 import { installFirewall } from '../../xsk/firewall.ts';
-import type { Unclaim, XskDevice } from '../../xsk/index.ts';
+import type { XskDevice } from '../../xsk/index.ts';
+import type { Prefix } from './addresses.ts';
 import { StackDriver } from './driver.ts';
 import { type HostView, readHostView, withoutInterface } from './host-view.ts';
-import { askKernel, handleNeighbour } from './kernel-neighbours.ts';
-import { HostRouter } from './router.ts';
-import { type Settings, staticNeighbours } from './settings.ts';
+import { HostedNetwork } from './hosted-network.ts';
+import type { Settings } from './settings.ts';
 import { type InterfaceStats, mergeStats } from './stats.ts';
 import { Warner, warnOfInvalidChecksums } from './warnings.ts';
 
@@ -48,11 +46,10 @@ export class XdpInterface {
   #host: HostView;
   #device: Device;
   #announceTimer: NodeJS.Timeout | undefined = undefined;
-  readonly #ipv4: Ipv4Network;
+  readonly #families: HostedNetwork[] = [];
   readonly #netlink: NetlinkConnection;
   readonly #watcher: ChangeWatcher;
   readonly #users = new Set<InterfaceUser>();
-  readonly #expectedReplies = new Map<number, Unclaim>();
   readonly #cleanUps: (() => void)[] = [];
 
   /** Takes `xsk` over, and closes it if the rest cannot be set up. */
@@ -85,17 +82,15 @@ export class XdpInterface {
         { mac: parseMac(iface.mac!), mtu: iface.mtu },
         { checksum, partialChecksums },
       );
-      this.#ipv4 = this.stack.add(
-        (link, transport) =>
-          new Ipv4Network(link, transport, {
-            ...{ checksum, arp },
-            filter: firewallIn === 'stack' ? firewall : undefined,
-            askKernel: (address) =>
-              askKernel(this.#ipv4.neighbours, iface.index, address, this.#netlink.request),
-            expectReply: (address, expected) => this.#expectReply(address, expected),
-          }),
-      );
-      for (const [address, mac] of staticNeighbours(settings)) this.#ipv4.neighbours.setStatic(address, mac);
+      const { stack } = this;
+      const hosting = {
+        stack,
+        settings,
+        claims: xsk.claims,
+        interfaceIndex: iface.index,
+        ask: this.#netlink.request,
+      };
+      this.#families.push(new HostedNetwork('IPv4', hosting), new HostedNetwork('IPv6', hosting));
       this.driver = new StackDriver(this.stack, xsk);
       this.driver.onExitPoll = () => this.catchUp();
       this.#cleanUps.push(() => this.driver.stop());
@@ -107,6 +102,11 @@ export class XdpInterface {
     // Each socket keeps the process alive by itself.
     xsk.unref();
     warnOfInvalidChecksums(checksum);
+  }
+
+  /** As the host last described it. */
+  get iface(): Interface {
+    return this.#host.iface;
   }
 
   join(user: InterfaceUser): void {
@@ -138,7 +138,7 @@ export class XdpInterface {
   #follow({ interfaces, lost }: Change): void {
     if (this.isGone) return;
     waitForChange(this.#netlink.request);
-    if (lost && this.settings.arp === 'kernel') this.#ipv4.neighbours.forget();
+    if (lost && this.settings.arp === 'kernel') this.#forgetNeighbours();
     if (interfaces) this.#readHost();
     if (!this.isClosing) this.#reroute();
     this.driver.poll();
@@ -162,45 +162,46 @@ export class XdpInterface {
     if (!this.driver.isLinkUp) return;
     const cameUp = !before.up || !before.carrier || iface.carrierChanges !== before.carrierChanges;
     // The cable may lead somewhere else.
-    if (cameUp) this.#ipv4.neighbours.forget();
+    if (cameUp) this.#forgetNeighbours();
     if (!cameUp && iface.mac === before.mac) return;
-    this.#ipv4.announce();
+    this.#announce();
     this.#announceAgain();
   }
 
   #reroute(): void {
     const owned = [...this.#users].flatMap(({ ownAddress }) => ownAddress ?? []);
-    const ownedAddresses = owned.map(({ address }) => address);
-    const gateway = this.settings.gateway === undefined ? undefined : parseAddress(this.settings.gateway);
-    const router = new HostRouter(this.#netlink.request, this.#host, owned, gateway);
-    this.#ipv4.configure({ router, sharedAddresses: [...this.#host.addresses], ownedAddresses });
-    this.warner.checkHost(this.#host, ownedAddresses);
+    for (const family of this.#families) family.configure(this.#host, owned);
+    this.warner.checkHost(
+      this.#host,
+      owned.map(({ address }) => address),
+    );
+  }
+
+  #forgetNeighbours(): void {
+    for (const { network } of this.#families) network.neighbours.forget();
+  }
+
+  #announce(): void {
+    for (const { network } of this.#families) network.announce();
   }
 
   #announceAgain(): void {
     clearTimeout(this.#announceTimer);
     this.#announceTimer = setTimeout(() => {
-      this.#ipv4.announce();
+      this.#announce();
       this.driver.poll();
     }, ANNOUNCE_INTERVAL_MS).unref();
   }
 
   #handleNeighbour(neighbour: Neighbour): void {
     if (neighbour.interfaceIndex !== this.#host.iface.index) return;
-    handleNeighbour(this.#ipv4.neighbours, neighbour);
+    for (const family of this.#families) family.handleNeighbour(neighbour);
     this.driver.poll();
-  }
-
-  #expectReply(address: number, expected: boolean): void {
-    const unclaim = this.#expectedReplies.get(address);
-    if (expected && !unclaim)
-      this.#expectedReplies.set(address, this.xsk.claims.arpReplies(formatAddress(address)));
-    if (!expected && this.#expectedReplies.delete(address)) unclaim!();
   }
 
   #close(): void {
     // A closed socket's peers may still be asked for their routes.
-    this.#ipv4?.configure(NO_ADDRESSES);
+    for (const { network } of this.#families) network.configure(NO_ADDRESSES);
     this.#device.close();
     while (this.#cleanUps.length > 0) this.#cleanUps.pop()!();
   }

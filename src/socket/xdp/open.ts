@@ -2,13 +2,23 @@
 import { readlinkSync } from 'node:fs';
 import { invalidArgument } from '../../common/arguments.ts';
 import { RingstackError } from '../../common/errors.ts';
-import { listAddresses } from '../../host/addresses.ts';
+import { type HostAddress, listAddresses } from '../../host/addresses.ts';
 import type { Interface } from '../../host/interfaces.ts';
-import { formatAddress, isValidSource, parsePrefix, type Prefix } from '../../ipv4/index.ts';
 import { XskDevice } from '../../xsk/index.ts';
 import type { NativeSocket } from '../contract.ts';
 import { openKernelSocket } from '../kernel/socket.ts';
 import { bindAddress, DEFAULT_BATCH, type SocketOptions } from '../options.ts';
+import {
+  ANY_ADDRESS,
+  familyOf,
+  formatAddress,
+  isHostAddress,
+  isLinkLocal,
+  parseAddress,
+  parsePrefix,
+  parseSocketAddress,
+  type Prefix,
+} from './addresses.ts';
 import { chooseInterface } from './choose-interface.ts';
 import { XdpInterface } from './interface.ts';
 import { checkAgreement, settingsOf } from './settings.ts';
@@ -57,12 +67,28 @@ function checkOwnAddress(options: SocketOptions): Prefix | undefined {
   if (options.ownAddress === undefined) return undefined;
   const own = parsePrefix(options.ownAddress, 'ownAddress');
   const address = formatAddress(own.address);
-  if (!isValidSource(own.address))
+  const family = familyOf(own.address);
+  const any = ANY_ADDRESS[family];
+  if (!isHostAddress(own.address))
     throw invalidArgument('ownAddress', "a host's address", options.ownAddress);
-  if (![address, '0.0.0.0'].includes(bindAddress(options))) {
-    throw invalidArgument('address', `${address} as in ownAddress, or 0.0.0.0`, options.address);
-  }
-  if (!listAddresses().some((held) => held.address === address)) return own;
+  if (
+    options.address !== undefined &&
+    ![own.address, any].includes(parseAddress(options.address.split('%')[0]))
+  )
+    throw invalidArgument(
+      'address',
+      `${address} as in ownAddress, or ${formatAddress(any)}`,
+      options.address,
+    );
+  if (options.remote !== undefined && familyOf(parseSocketAddress(options.remote)) !== family)
+    throw new RingstackError(
+      'EAFNOSUPPORT',
+      `cannot reach ${options.remote} from ${address}, which is ${family}.`,
+    );
+  const isTaken = (held: HostAddress): boolean =>
+    parseAddress(held.address) === own.address &&
+    (!isLinkLocal(own.address) || held.interfaceIndex === chooseInterface(options).index);
+  if (!listAddresses(family).some(isTaken)) return own;
   throw new RingstackError(
     'EADDRINUSE',
     `cannot own ${address}: the kernel has it. Leave ownAddress out to share it.`,
@@ -71,18 +97,23 @@ function checkOwnAddress(options: SocketOptions): Prefix | undefined {
 
 export async function openXdpSocket(options: SocketOptions): Promise<NativeSocket> {
   const own = checkOwnAddress(options);
-  const address = own ? formatAddress(own.address) : bindAddress(options);
+  const zone = own && isLinkLocal(own.address) ? chooseInterface(options).index : undefined;
+  const address = own ? formatAddress(own.address, zone) : bindAddress(options);
   // First, so that a port that is taken never costs the link a reset.
   const kernel = openKernelSocket(
     { ...options, address, kernelMode: 'mmsg', batch: undefined },
     own !== undefined,
   );
   try {
-    const batch = options.batch ?? DEFAULT_BATCH;
+    const binding = {
+      ownAddress: own,
+      batchSize: options.batch ?? DEFAULT_BATCH,
+      ipv6Only: options.ipv6Only ?? false,
+    };
     return await withInterface(
       chooseInterface(options),
       options,
-      (shared) => new XdpSocket(shared, kernel, own, batch),
+      (shared) => new XdpSocket(shared, kernel, binding),
     );
   } catch (error) {
     kernel.close();

@@ -1,7 +1,7 @@
 import type { Firewall } from '../../filter/index.ts';
 import type { QdiscOptions } from '../../qdisc/index.ts';
 import type { ChecksumMode } from '../../stack/config.ts';
-import type { ArpMode } from '../../stack/ipv4/config.ts';
+import type { ArpMode } from '../../stack/addressing.ts';
 import type { XdpMode } from '../../xsk/setup.ts';
 
 export type { ArpMode, ChecksumMode, XdpMode };
@@ -18,11 +18,11 @@ export interface InterfaceOptions {
   ringScale?: number;
   /** xdp: multiplies the size of the TX ring alone; a power of two. */
   txRingScale?: number;
-  /** xdp: where MACs come from. Default `kernel`. */
+  /** xdp: where MACs come from, by ARP or neighbour discovery. Default `kernel`. */
   arp?: ArpMode;
   /** xdp: static entries, such as `{ '192.0.2.1': '02:00:00:00:00:01' }`. */
   neighbours?: Readonly<Record<string, string>>;
-  /** xdp: a default route of the stack's own, in place of the host's. */
+  /** xdp: a default route of the stack's own, in place of the host's for that family. */
   gateway?: string;
   /** xdp: write every frame sent and received to this pcap file. */
   pcap?: string;
@@ -35,6 +35,6 @@ export interface InterfaceOptions {
 }
 
 export interface XdpOptions extends InterfaceOptions {
-  /** xdp: an address for the stack to own, which the kernel does not have, such as `192.0.2.9/24`. */
+  /** xdp: an address for the stack to own, which the kernel does not have, such as `192.0.2.9/24` or `2001:db8::9/64`. */
   ownAddress?: string;
 }

@@ -2,21 +2,36 @@
  * Routes for the stack. It asks the kernel about each destination and keeps the answer, so rules, tables and
  * next-hop objects count as they do for any socket, and the size of the host's tables costs nothing.
  */
+import type { Family } from '../../host/ip.ts';
 import type { Request } from '../../host/netlink.ts';
 import { lookUpRoute, type RouteQuery } from '../../host/routes.ts';
 import { rulesSelectPorts } from '../../host/rules.ts';
+import { PrefixTable } from '../../ip/prefix-table.ts';
 import * as ipv4 from '../../ipv4/index.ts';
-import { ANY_ADDRESS, formatAddress, parseAddress, type Prefix } from '../../ipv4/index.ts';
-import type { Route, Router } from '../../stack/ipv4/config.ts';
+import type { Route as RouteOf, Router } from '../../stack/addressing.ts';
+import type { Address } from '../../stack/network.ts';
+import {
+  ANY_ADDRESS,
+  familyOf,
+  formatAddress,
+  isAny,
+  isHostAddress,
+  isLinkLocal,
+  networkOf,
+  parseAddress,
+  type Prefix,
+} from './addresses.ts';
 import type { HostView } from './host-view.ts';
 
 const MAX_CACHED_ROUTES = 65_536;
 /** RFC 3021: longer prefixes have no broadcast address. */
 const LONGEST_WITH_BROADCAST = 30;
 
-type OwnRoute = Prefix & Omit<Route, 'source'> & { readonly source?: number };
+type Route = RouteOf<Address>;
+type OwnRoute = Prefix & Omit<Route, 'source'> & { readonly source?: Address };
 
 function broadcastRoutes({ address, prefixLength }: Prefix): OwnRoute[] {
+  if (typeof address !== 'number') return [];
   const subnet = prefixLength > LONGEST_WITH_BROADCAST ? [] : [(address | ~ipv4.maskOf(prefixLength)) >>> 0];
   return [...subnet, ipv4.BROADCAST_ADDRESS].map((all) => ({
     address: all,
@@ -26,64 +41,83 @@ function broadcastRoutes({ address, prefixLength }: Prefix): OwnRoute[] {
   }));
 }
 
-/** Good for one state of the host. Make another after any change. */
-export class HostRouter implements Router {
+/** Good for one family, and one state of the host. Make another after any change. */
+export class HostRouter implements Router<Address> {
+  readonly #family: Family;
   readonly #ask: Request;
   readonly #host: HostView;
-  readonly #owned: ReadonlySet<number>;
+  readonly #owned: ReadonlySet<Address>;
   readonly #networks: readonly Prefix[];
   /** What the kernel does not know of: owned networks, and the `gateway` option. */
-  readonly #ownRoutes: ipv4.RouteTable<OwnRoute>;
-  readonly #portsMatter: boolean;
+  readonly #ownRoutes: PrefixTable<Address, OwnRoute>;
+  #portsMatter: boolean | undefined = undefined;
   /** By all else that decides, and then by destination. Null where this link does not lead. */
-  readonly #cache = new Map<number | string, Map<number, Route | null>>();
+  readonly #cache = new Map<number | string, Map<Address, Route | null>>();
   #cached = 0;
 
-  constructor(ask: Request, host: HostView, owned: readonly Prefix[], gateway: number | undefined) {
+  constructor(
+    family: Family,
+    ask: Request,
+    host: HostView,
+    owned: readonly Prefix[],
+    gateway: Address | undefined,
+  ) {
+    this.#family = family;
     this.#ask = ask;
     this.#host = host;
     this.#owned = new Set(owned.map(({ address }) => address));
-    this.#networks = [...host.networks, ...owned];
-    this.#ownRoutes = new ipv4.RouteTable<OwnRoute>([
-      ...this.#networks.flatMap(broadcastRoutes),
-      ...(gateway === undefined
-        ? []
-        : [{ address: ANY_ADDRESS, prefixLength: 0, kind: 'link', gateway } as const]),
-      ...owned.map((prefix) => ({ ...prefix, kind: 'link' }) as const),
-    ]);
-    this.#portsMatter = rulesSelectPorts(ask);
+    this.#networks = [...host.networks.filter(({ address }) => familyOf(address) === family), ...owned];
+    this.#ownRoutes = new PrefixTable<Address, OwnRoute>(
+      [
+        ...this.#networks.flatMap(broadcastRoutes),
+        ...(gateway === undefined
+          ? []
+          : [{ address: ANY_ADDRESS[family], prefixLength: 0, kind: 'link', gateway } as const]),
+        ...owned.map((prefix) => ({ ...prefix, kind: 'link' }) as const),
+      ],
+      networkOf,
+    );
   }
 
   find(
-    destination: number,
-    source: number,
+    destination: Address,
+    source: Address,
     tos: number,
     sourcePort: number,
     destinationPort: number,
   ): Route | undefined {
+    this.#portsMatter ??= rulesSelectPorts(this.#ask, this.#family);
     const key = this.#portsMatter
       ? `${source} ${tos} ${sourcePort} ${destinationPort}`
-      : source + tos * 2 ** 32;
+      : typeof source === 'number'
+        ? source + tos * 2 ** 32
+        : `${source} ${tos}`;
     let route = this.#cache.get(key)?.get(destination);
     if (route === undefined) {
       route = this.#route(destination, source, { tos, udpPorts: [sourcePort, destinationPort] }) ?? null;
       if (this.#cached++ % MAX_CACHED_ROUTES === 0) this.#cache.clear();
-      this.#cache.set(key, (this.#cache.get(key) ?? new Map<number, Route | null>()).set(destination, route));
+      this.#cache.set(
+        key,
+        (this.#cache.get(key) ?? new Map<Address, Route | null>()).set(destination, route),
+      );
     }
     return route ?? undefined;
   }
 
-  sourceFor(neighbour: number): number | undefined {
-    return (this.#networks.find((network) => ipv4.contains(network, neighbour)) ?? this.#networks.at(0))
-      ?.address;
+  sourceFor(neighbour: Address): Address | undefined {
+    const isBeside = ({ address, prefixLength }: Prefix): boolean =>
+      networkOf(address, prefixLength) === networkOf(neighbour, prefixLength);
+    const isOfScope = ({ address }: Prefix): boolean => isLinkLocal(address) === isLinkLocal(neighbour);
+    return (this.#networks.find(isBeside) ?? this.#networks.find(isOfScope) ?? this.#networks.at(0))?.address;
   }
 
-  #route(destination: number, source: number, query: RouteQuery): Route | undefined {
+  #route(destination: Address, source: Address, query: RouteQuery): Route | undefined {
     if (!this.#canSendFrom(source) || this.#owned.has(destination) || this.#host.addresses.has(destination))
       return undefined;
     const own = this.#ownRoutes.find(destination);
     if (own?.kind === 'broadcast') return this.#withSource(own, destination);
-    if (!ipv4.isValidSource(destination)) return undefined;
+    if (!isHostAddress(destination)) return undefined;
+    if (isLinkLocal(destination)) return this.#withSource({ kind: 'link' }, destination);
 
     const to = formatAddress(destination);
     // The kernel refuses to route from an address that it does not have.
@@ -103,20 +137,23 @@ export class HostRouter implements Router {
       text ? parseAddress(text) : undefined,
     );
     return this.#withSource(
-      { kind: 'link', gateway, source: source || preferred, mtu: route.mtu },
+      { kind: 'link', gateway, source: isAny(source) ? preferred : source, mtu: route.mtu },
       destination,
     );
   }
 
   /** Without a carrier the kernel deals with what it can. An owned address waits, as for a link that is being reset. */
-  #canSendFrom(source: number): boolean {
+  #canSendFrom(source: Address): boolean {
     const { iface, addresses } = this.#host;
     if (this.#owned.has(source)) return iface.up;
-    return iface.up && iface.carrier && (source === ANY_ADDRESS || addresses.has(source));
+    return iface.up && iface.carrier && (isAny(source) || addresses.has(source));
   }
 
-  #withSource(route: Omit<OwnRoute, keyof Prefix>, destination: number): Route | undefined {
-    const { kind, gateway, mtu, source = this.sourceFor(gateway ?? destination) } = route;
+  #withSource(route: Omit<OwnRoute, keyof Prefix>, destination: Address): Route | undefined {
+    const { kind, gateway, mtu } = route;
+    // A router's link-local address says nothing of which address can be answered from beyond it.
+    const source =
+      route.source ?? this.sourceFor(gateway === undefined || isLinkLocal(gateway) ? destination : gateway);
     return source === undefined ? undefined : { kind, gateway, source, mtu };
   }
 }

@@ -7,8 +7,9 @@ import { Firewall } from '../../filter/index.ts';
 import { driverOf } from '../../host/ethtool.ts';
 import { getInterface, listInterfaces } from '../../host/interfaces.ts';
 import { beneath } from '../../host/stacking.ts';
-import { parseAddress } from '../../ipv4/index.ts';
 import { qdiscSettings } from '../../qdisc/index.ts';
+import type { Address } from '../../stack/network.ts';
+import { parseAddress } from './addresses.ts';
 import type { InterfaceOptions } from './options.ts';
 
 /** Their other end may be software, which leaves checksums to a NIC that is not there. */
@@ -26,9 +27,9 @@ export type Settings = Required<Omit<InterfaceOptions, Optional>> & Pick<Interfa
 
 export function staticNeighbours({
   neighbours = {},
-}: InterfaceOptions): [address: number, mac: Uint8Array][] {
+}: InterfaceOptions): [address: Address, mac: Uint8Array][] {
   if (typeof neighbours !== 'object' || neighbours === null) {
-    throw invalidArgument('neighbours', 'an object of MACs by IPv4 address', neighbours);
+    throw invalidArgument('neighbours', 'an object of MACs by IP address', neighbours);
   }
   return Object.entries(neighbours).map(([address, mac]) => [
     parseAddress(address, "a neighbour's address"),

@@ -1,7 +1,8 @@
 import { isExiting } from '../../../shim/thread.ts';
 import { checkInteger } from '../../common/arguments.ts';
 import { RingstackError } from '../../common/errors.ts';
-import { ANY_ADDRESS, formatAddress, parseAddress, type Prefix } from '../../ipv4/index.ts';
+import { joinSolicitedNode } from '../../host/solicited-node.ts';
+import type { Address } from '../../stack/network.ts';
 import { StackPeer } from '../../stack/peer.ts';
 import type { Port, Refusal } from '../../stack/port.ts';
 import type { Unclaim } from '../../xsk/index.ts';
@@ -23,6 +24,7 @@ import {
   foreignPeerError,
   noSlotError,
 } from '../errors.ts';
+import { ANY_ADDRESS, familyOf, formatAddress, isAny, parseSocketAddress, type Prefix } from './addresses.ts';
 import { Detour } from './detour.ts';
 import type { HostView } from './host-view.ts';
 import type { InterfaceUser, XdpInterface } from './interface.ts';
@@ -37,6 +39,12 @@ function throwLater(error: unknown): void {
   process.nextTick(() => {
     throw error;
   });
+}
+
+interface Binding {
+  readonly ownAddress: Prefix | undefined;
+  readonly batchSize: number;
+  readonly ipv6Only: boolean;
 }
 
 export class XdpSocket implements NativeSocket {
@@ -56,13 +64,16 @@ export class XdpSocket implements NativeSocket {
   readonly #port: Port;
   readonly #detour: Detour;
   readonly #slotSize: number;
+  /** One address for each family that it serves. */
+  readonly #bound: readonly Address[];
   readonly #claims: Unclaim[] = [];
+  #leaveGroup = ignore;
   #datagramsReceived = 0;
   #sendRefused = 0;
   #closed = false;
 
   /** `kernel` holds the port, and is closed with this socket. */
-  constructor(shared: XdpInterface, kernel: NativeSocket, ownAddress: Prefix | undefined, batchSize: number) {
+  constructor(shared: XdpInterface, kernel: NativeSocket, { ownAddress, batchSize, ipv6Only }: Binding) {
     this.mode = shared.xsk.mode;
     this.local = kernel.local;
     this.sendBuffer = shared.xsk.memory;
@@ -70,8 +81,11 @@ export class XdpSocket implements NativeSocket {
     this.#interface = shared;
     this.#kernel = kernel;
     this.#slotSize = shared.xsk.frameCapacity - LONGEST_HEADERS;
+    const bound = this.#parse(this.local.address);
+    this.#bound = bound === ANY_ADDRESS.IPv6 && !ipv6Only ? [bound, ANY_ADDRESS.IPv4] : [bound];
     this.#port = shared.stack.bind({
-      addresses: [parseAddress(this.local.address)],
+      addresses: this.#bound,
+      mapsIpv4: this.local.family === 'IPv6',
       number: this.local.port,
       batchSize,
       listener: {
@@ -82,7 +96,7 @@ export class XdpSocket implements NativeSocket {
       },
     });
 
-    this.#detour = new Detour(kernel, this.#port, shared.settings.firewall);
+    this.#detour = new Detour(kernel, this.#port, shared);
     kernel.onBatch = (batch) => this.#deliver(this.#detour.adopt(batch));
     kernel.onError = (error) => void (this.#closed || this.onError(error));
     kernel.onDrain = () => {
@@ -100,6 +114,9 @@ export class XdpSocket implements NativeSocket {
     };
     try {
       shared.join(this.#user);
+      if (typeof bound !== 'string') return;
+      if (ownAddress) this.#leaveGroup = joinSolicitedNode(shared.iface.index, bound);
+      shared.warner.checkIpv6Firewall(shared.iface.name, shared.settings.firewall);
     } catch (error) {
       this.close();
       throw error;
@@ -107,7 +124,10 @@ export class XdpSocket implements NativeSocket {
   }
 
   peer(address: string, port: number): Peer {
-    return this.#port.peer(parseAddress(checkDestination('IPv4', address, port)), port);
+    const checked = checkDestination(this.local.family, address, port);
+    // The kernel knows which link a zone names.
+    if (checked.includes('%')) return this.#detour.toStackPeer(this.#kernel.peer(checked, port));
+    return this.#port.peer(this.#parse(checked), port);
   }
 
   maxPayload(peer: Peer): number {
@@ -145,7 +165,7 @@ export class XdpSocket implements NativeSocket {
   connect(peer: Peer): string {
     // The kernel has no route from an address that is ours alone.
     const source = this.#user.ownAddress ? this.local.address : this.#kernel.connect(peer);
-    this.#port.remote = { address: parseAddress(peer.address), port: peer.port };
+    this.#port.remote = { address: this.#parse(peer.address), port: peer.port };
     return source;
   }
 
@@ -213,9 +233,14 @@ export class XdpSocket implements NativeSocket {
     if (this.#closed) return;
     this.#closed = true;
     for (const unclaim of this.#claims) unclaim();
+    this.#leaveGroup();
     this.#kernel.close();
     this.#interface.stack.unbind(this.#port);
     this.#interface.leave(this.#user);
+  }
+
+  #parse(address: string): Address {
+    return parseSocketAddress(address, this.#interface.iface.name);
   }
 
   #checkPeer(peer: Peer): StackPeer {
@@ -227,18 +252,23 @@ export class XdpSocket implements NativeSocket {
   #claim({ iface, networks, addresses }: HostView): void {
     const { claims } = this.#interface.xsk;
     const old = this.#claims.length;
-    const bound = parseAddress(this.local.address);
-    // An address that the host has lost gets no datagrams, as with a kernel socket.
-    const held = this.#user.ownAddress || addresses.has(bound) ? [bound] : [];
+    const held = this.#bound.flatMap((bound) => {
+      if (isAny(bound))
+        return networks
+          .map(({ address }) => address)
+          .filter((address) => familyOf(address) === familyOf(bound));
+      // An address that the host has lost gets no datagrams, as with a kernel socket.
+      return this.#user.ownAddress || addresses.has(bound) ? [bound] : [];
+    });
     try {
-      for (const address of bound === ANY_ADDRESS ? networks.map((network) => network.address) : held)
-        this.#claims.push(claims.port(formatAddress(address), this.#port.number));
+      for (const address of held) this.#claims.push(claims.port(formatAddress(address), this.#port.number));
     } catch (error) {
       // The program's maps are full. The kernel delivers the rest, unless the address is ours alone.
       if (this.#user.ownAddress || (error as NodeJS.ErrnoException).code !== 'E2BIG') throw error;
       this.#interface.warner.claimsAreFull(iface.name);
     }
-    if (this.#user.ownAddress) this.#claims.push(claims.address(this.local.address));
+    if (this.#user.ownAddress)
+      this.#claims.push(claims.address(formatAddress(this.#user.ownAddress.address)));
     for (const unclaim of this.#claims.splice(0, old)) unclaim();
   }
 

@@ -1,7 +1,9 @@
 /** What the xdp back end tells the operator, because nothing else would show it. */
+import { type Firewall, OVERLOOKS_IPV6 } from '../../filter/firewall.ts';
 import type { Interface } from '../../host/interfaces.ts';
-import { formatAddress } from '../../ipv4/index.ts';
+import type { Address } from '../../stack/network.ts';
 import { largestMtu } from '../../xsk/layout.ts';
+import { formatAddress } from './addresses.ts';
 import type { HostView } from './host-view.ts';
 import type { ChecksumMode } from './options.ts';
 import type { InterfaceStats } from './stats.ts';
@@ -24,6 +26,7 @@ export class Warner {
   readonly #given = new Set<string>();
   readonly #frameSize: number;
   readonly #timer: NodeJS.Timeout;
+  #ipv6Firewall: Firewall | undefined = undefined;
 
   constructor(frameSize: number, look: () => [Interface, InterfaceStats]) {
     this.#frameSize = frameSize;
@@ -34,10 +37,11 @@ export class Warner {
       const merges = stats.drops.oversized > oversized && iface.mtu <= largestMtu(frameSize);
       oversized = stats.drops.oversized;
       this.#give(ofCounters(iface.name, stats, merges));
+      this.checkIpv6Firewall(iface.name, this.#ipv6Firewall);
     }, CHECK_INTERVAL_MS).unref();
   }
 
-  checkHost({ iface, addresses }: HostView, owned: readonly number[]): void {
+  checkHost({ iface, addresses }: HostView, owned: readonly Address[]): void {
     const warnings: Warnings = owned
       .filter((address) => addresses.has(address))
       .map((address) => [
@@ -53,6 +57,16 @@ export class Warner {
       ]);
     }
     this.#give(warnings);
+  }
+
+  /** It is checked again each second, since its rules can be replaced. */
+  checkIpv6Firewall(iface: string, firewall: Firewall | undefined): void {
+    this.#ipv6Firewall = firewall;
+    if (!firewall?.[OVERLOOKS_IPV6]) return;
+    const message =
+      `the firewall on ${iface} drops IPv4 addresses and names no IPv6 one, yet lets IPv6 in to a socket that serves it. ` +
+      'Add rules for IPv6, such as `drop from ::/0` or `allow from ::/0`, or bind to an IPv4 address.';
+    this.#give([['RINGSTACK_FIREWALL_IPV6', message]]);
   }
 
   claimsAreFull(iface: string): void {

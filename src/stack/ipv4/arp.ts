@@ -4,9 +4,10 @@ import { EMPTY } from '../../common/bytes.ts';
 import { NO_FRAME } from '../../device/device.ts';
 import * as eth from '../../eth/index.ts';
 import { ANY_ADDRESS, isValidSource } from '../../ipv4/index.ts';
+import type { Addressing } from '../addressing.ts';
 import { type Link, VlanPath } from '../link.ts';
 import { type Neighbours, neighboursOn } from '../next-hop.ts';
-import type { Addressing, Ipv4Options } from './config.ts';
+import type { Ipv4Options } from './config.ts';
 
 export const EVERYONE = eth.parseMac(eth.BROADCAST_MAC);
 const NOBODY = new Uint8Array(eth.MAC_LENGTH);
@@ -14,10 +15,10 @@ const NOBODY = new Uint8Array(eth.MAC_LENGTH);
 export class Arp {
   readonly table: Neighbours<number>;
   readonly #link: Link;
-  readonly #addressing: Addressing;
+  readonly #addressing: Addressing<number>;
   readonly #options: Ipv4Options;
 
-  constructor(link: Link, addressing: Addressing, options: Ipv4Options) {
+  constructor(link: Link, addressing: Addressing<number>, options: Ipv4Options) {
     this.#link = link;
     this.#addressing = addressing;
     this.#options = options;

@@ -3,44 +3,25 @@ import { NOT_ECT } from '../../common/ecn.ts';
 import * as eth from '../../eth/index.ts';
 import * as ipv4 from '../../ipv4/index.ts';
 import { icmp } from '../../ipv4/index.ts';
+import type { Addressing } from '../addressing.ts';
+import { ICMP_LIMITS, TokenBucket } from '../icmp-limits.ts';
 import { type Link, VlanPath } from '../link.ts';
 import type { Transport } from '../network.ts';
-import type { Addressing } from './config.ts';
 import type { Output } from './output.ts';
-
-export const ICMP_LIMITS = { errorsPerSecond: 100, echoesPerSecond: 1000, burst: 50 } as const;
 
 /** RFC 1812 §4.3.2.3: an error quotes as much as keeps it within 576 bytes. */
 const LONGEST_QUOTE = 576 - ipv4.HEADER_LENGTH - icmp.HEADER_LENGTH;
-
-class TokenBucket {
-  readonly #perMs: number;
-  #tokens: number = ICMP_LIMITS.burst;
-  #filledAt = -Infinity;
-
-  constructor(perSecond: number) {
-    this.#perMs = perSecond / 1000;
-  }
-
-  take(now: number): boolean {
-    this.#tokens = Math.min(ICMP_LIMITS.burst, this.#tokens + (now - this.#filledAt) * this.#perMs);
-    this.#filledAt = now;
-    if (this.#tokens < 1) return false;
-    this.#tokens--;
-    return true;
-  }
-}
 
 /** In each method the IP packet is at `(packet, at)`, and came in the device's frame at `frame`. */
 export class Icmp {
   readonly #link: Link;
   readonly #output: Output;
-  readonly #addressing: Addressing;
+  readonly #addressing: Addressing<number>;
   readonly #transport: Transport<number>;
   readonly #errors = new TokenBucket(ICMP_LIMITS.errorsPerSecond);
   readonly #echoes = new TokenBucket(ICMP_LIMITS.echoesPerSecond);
 
-  constructor(link: Link, addressing: Addressing, output: Output, transport: Transport<number>) {
+  constructor(link: Link, addressing: Addressing<number>, output: Output, transport: Transport<number>) {
     this.#link = link;
     this.#output = output;
     this.#addressing = addressing;

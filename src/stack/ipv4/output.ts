@@ -1,11 +1,12 @@
 /** IPv4's way out: finds the flow for a destination. */
 import { getRandomValues } from 'node:crypto';
 import { EMPTY } from '../../common/bytes.ts';
+import type { Addressing } from '../addressing.ts';
 import type { Link } from '../link.ts';
 import type { Flow, FlowRequest } from '../network.ts';
 import type { Neighbours } from '../next-hop.ts';
 import { EVERYONE } from './arp.ts';
-import { type Addressing, type Ipv4Options, usesIpChecksum } from './config.ts';
+import { type Ipv4Options, usesIpChecksum } from './config.ts';
 import { type FlowContext, Ipv4Flow } from './flow.ts';
 
 const ID_BUCKET_BITS = 10;
@@ -15,12 +16,17 @@ export class Output implements FlowContext {
   readonly neighbours: Neighbours<number>;
   readonly computesChecksum: boolean;
 
-  readonly #addressing: Addressing;
+  readonly #addressing: Addressing<number>;
   /** Destinations count their packets apart, so that one cannot tell how much another is sent. */
   readonly #nextIds = getRandomValues(new Uint16Array(1 << ID_BUCKET_BITS));
   readonly #idKey = getRandomValues(new Int32Array(1))[0] | 1;
 
-  constructor(link: Link, addressing: Addressing, neighbours: Neighbours<number>, options: Ipv4Options) {
+  constructor(
+    link: Link,
+    addressing: Addressing<number>,
+    neighbours: Neighbours<number>,
+    options: Ipv4Options,
+  ) {
     this.link = link;
     this.neighbours = neighbours;
     this.computesChecksum = usesIpChecksum(options);

@@ -6,7 +6,14 @@ import { once } from 'node:events';
 import { inherits } from 'node:util';
 import { afterEach, beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
 import dgram, * as named from '../../../src/socket/dgram/index.ts';
-import { describeOnLoopback, describeOnVeth, expectDatagrams, pattern, until } from '../network.ts';
+import {
+  describeOnIpv6Veth,
+  describeOnLoopback,
+  describeOnVeth,
+  expectDatagrams,
+  pattern,
+  until,
+} from '../network.ts';
 
 const thrown = (code, name = expect.any(String)) => expect.objectContaining({ code, name });
 const send = (socket, ...args) =>
@@ -494,6 +501,9 @@ describeOnLoopback('udp4 on loopback', '127.0.0.1', (network) =>
 describeOnLoopback('udp6 on loopback', '::1', (network) =>
   forEach(['kernel'], network, anywhere, asAnObject),
 );
+describeOnIpv6Veth('udp6 on a veth pair', (network) =>
+  describe('ringstack/dgram on xdp', () => anywhere(network, toolsFor(network, 'xdp'))),
+);
 describeOnVeth(
   'udp4 on a veth pair',
   (network) => {
@@ -554,11 +564,6 @@ describeOnLoopback('ringstack/dgram', '127.0.0.1', (network) => {
     }
     expect(() => socket.bind({ fd: 3 })).toThrow(thrown('ERR_NOT_SUPPORTED'));
     expect(() => create({ receiveBlockList: {} })).toThrow(/receiveBlockList/);
-  });
-
-  it('makes a udp6 socket on xdp, which fails only when it is used', async () => {
-    const [error] = await once(create({ type: 'udp6', backend: 'xdp' }).bind(), 'error');
-    expect(error.message).toMatch(/xdp back end has no IPv6/);
   });
 
   it('keeps its port when it disconnects', async () => {
