@@ -6,6 +6,7 @@ import { beforeAll, expect, it } from 'vitest';
 import * as arp from '../../src/arp/index.ts';
 import * as eth from '../../src/eth/index.ts';
 import * as ipv4 from '../../src/ipv4/index.ts';
+import * as ipv6 from '../../src/ipv6/index.ts';
 import * as pcap from '../../src/pcap/index.ts';
 import * as udp from '../../src/udp/index.ts';
 import { scratchFolder } from '../support/programs.ts';
@@ -38,6 +39,26 @@ function theirs(layers) {
     const fields = ['src.hw_mac', 'src.proto_ipv4', 'dst.hw_mac', 'dst.proto_ipv4'];
     view.arp = [Number(layers.arp['arp.opcode']), ...fields.map((name) => layers.arp[`arp.${name}`])];
   }
+  if (datagram) {
+    const status = STATUS[find(datagram, 'udp.checksum.status')];
+    const payload = datagram['udp.payload']?.replaceAll(':', '') ?? '';
+    view.udp = [...numbers(datagram, 'udp.srcport', 'udp.dstport', 'udp.length'), status, payload];
+  }
+  if (layers.ipv6) {
+    const fields = ['tclass', 'flow', 'plen', 'nxt', 'hlim'].map((name) => `ipv6.${name}`);
+    view.ipv6 = [layers.ipv6['ipv6.src'], layers.ipv6['ipv6.dst'], ...numbers(layers.ipv6, ...fields)];
+  }
+  if (layers.icmpv6) {
+    const field = (name) => find(layers.icmpv6, `icmpv6.${name}`);
+    view.icmp = [Number(field('type')), Number(field('code')), STATUS[field('checksum.status')]];
+    const target = field('nd.ns.target_address') ?? field('nd.na.target_address');
+    if (target)
+      view.discovery = [
+        target,
+        field('opt.linkaddr'),
+        ...['r', 's', 'o'].map((flag) => field(`nd.na.flag.${flag}`) === '1'),
+      ];
+  }
   if (!ip) return view;
   const fields = ['hdr_len', 'dsfield', 'len', 'id', 'flags.df', 'flags.mf', 'frag_offset', 'ttl', 'proto'];
   // With a source route, tshark's "destination" is the route's last hop.
@@ -48,12 +69,44 @@ function theirs(layers) {
     STATUS[ip['ip.checksum.status']],
   ];
   if (icmp) view.icmp = [...numbers(icmp, 'icmp.type', 'icmp.code'), STATUS[icmp['icmp.checksum.status']]];
-  if (datagram) {
-    const status = STATUS[find(datagram, 'udp.checksum.status')];
-    const payload = datagram['udp.payload']?.replaceAll(':', '') ?? '';
-    view.udp = [...numbers(datagram, 'udp.srcport', 'udp.dstport', 'udp.length'), status, payload];
-  }
   return view;
+}
+
+function oursOfUdp(packet, verdicts) {
+  const { sourcePort, destinationPort, checksum, payload } = udp.parse(packet.payload, packet);
+  verdicts[checksum] = (verdicts[checksum] ?? 0) + 1;
+  // tshark has no name for a partial checksum.
+  const status = checksum === 'partial' ? 'bad' : checksum;
+  return [
+    sourcePort,
+    destinationPort,
+    udp.HEADER_LENGTH + payload.length,
+    status,
+    Buffer.from(payload).toString('hex'),
+  ];
+}
+
+function oursOfIpv6(bytes, verdicts) {
+  const packet = ipv6.parse(bytes);
+  const { source, destination, trafficClass, flowLabel, hopLimit, protocol, payload } = packet;
+  const view = {
+    ipv6: [
+      source,
+      destination,
+      trafficClass,
+      flowLabel,
+      ipv6.payloadLength(bytes, 0),
+      ipv6.nextHeader(bytes, 0),
+      hopLimit,
+    ],
+  };
+  if (protocol === ipv6.PROTOCOL_UDP) view.udp = oursOfUdp(packet, verdicts);
+  if (protocol !== ipv6.PROTOCOL_ICMP) return view;
+  const { type, code, checksum } = ipv6.icmp.parse(payload, packet);
+  const message = ipv6.discovery.parse(payload);
+  if (message)
+    view.discovery = [message.target, message.mac, message.router, message.solicited, message.override];
+  return { ...view, icmp: [type, code, checksum] };
 }
 
 function ours(bytes, reassembler, verdicts) {
@@ -63,6 +116,7 @@ function ours(bytes, reassembler, verdicts) {
     vlans: frame.tags.map(({ id }) => id),
   };
   if (frame.etherType === eth.TYPE_ARP) view.arp = Object.values(arp.parse(frame.payload));
+  if (frame.etherType === eth.TYPE_IPV6) return { ...view, ...oursOfIpv6(frame.payload, verdicts) };
   if (frame.etherType !== eth.TYPE_IPV4) return view;
 
   let packet = ipv4.parse(frame.payload);
@@ -87,19 +141,7 @@ function ours(bytes, reassembler, verdicts) {
     const { type, code, checksum } = ipv4.icmp.parse(packet.payload);
     view.icmp = [type, code, checksum];
   }
-  if (packet.protocol === ipv4.PROTOCOL_UDP) {
-    const { sourcePort, destinationPort, checksum, payload } = udp.parse(packet.payload, packet);
-    verdicts[checksum] = (verdicts[checksum] ?? 0) + 1;
-    // tshark has no name for a partial checksum.
-    const status = checksum === 'partial' ? 'bad' : checksum;
-    view.udp = [
-      sourcePort,
-      destinationPort,
-      udp.HEADER_LENGTH + payload.length,
-      status,
-      Buffer.from(payload).toString('hex'),
-    ];
-  }
+  if (packet.protocol === ipv4.PROTOCOL_UDP) view.udp = oursOfUdp(packet, verdicts);
   return view;
 }
 
@@ -125,6 +167,7 @@ describeWithCorpus('the captures', (corpus) =>
       }
       // The counts of the corpus's own listing.
       expect(frames).toHaveLength(206);
+      expect(frames.filter(({ icmpv6 }) => icmpv6).length).toBeGreaterThan(1);
       expect(verdicts).toMatchObject({ absent: 11, partial: 25 });
     });
   }),

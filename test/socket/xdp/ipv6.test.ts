@@ -203,6 +203,59 @@ describeOnIpv6Veth(
       ]);
     });
 
+    it("learns a path's MTU from the kernel as a router", async () => {
+      const socket = await open({ gateway: 'fd77::2' });
+      during(
+        'sysctl -w net.ipv6.conf.all.forwarding=1',
+        'sysctl -w net.ipv6.conf.all.forwarding=0',
+        network.runFar,
+      );
+      during(
+        'ip link add narrow0 mtu 1280 up type veth peer name narrow1',
+        'ip link del narrow0',
+        network.runFar,
+      );
+      for (const command of ['link set narrow1 up', 'route add fd7a::/64 dev narrow0'])
+        network.runFar(`ip ${command}`);
+      const peer = socket.peer('fd7a::1', 9);
+      send(socket, peer, pattern(1400));
+      await until(() => socket.errors.length > 0);
+      send(socket, peer, pattern(1400));
+      expect([socket.errors[0].code, socket.stats().counters.fragmentsSent]).toEqual(['EMSGSIZE', 2]);
+    });
+
+    it('takes a new address once the kernel has found it unique', async () => {
+      const socket = await open({ address: '::' });
+      during(
+        `ip address add fd77::6/64 dev ${network.iface}`,
+        `ip address del fd77::6/64 dev ${network.iface}`,
+      );
+      await until(() => !network.run(`ip address show dev ${network.iface}`).includes('tentative'));
+      const far = await network.farSocket();
+      // Until the notice has been read, the kernel delivers.
+      const isBypassed = async () => {
+        const before = viaKernel(socket.stats().counters);
+        expect((await exchange(socket, far, 'fd77::6'))[1]).toBe('fd77::6');
+        return viaKernel(socket.stats().counters) === before;
+      };
+      await until(isBypassed);
+    });
+
+    it('owns an address where the host has IPv6 turned off', async () => {
+      const setting = `sysctl -w net.ipv6.conf.${network.iface}.disable_ipv6`;
+      network.run(`${setting}=1`);
+      onTestFinished(() => {
+        network.run(`${setting}=0`);
+        network.run(`ip address add fd77::1/64 dev ${network.iface} nodad`);
+      });
+      const socket = await open({ address: undefined, ownAddress: 'fd77::4/64' });
+      const far = await network.farSocket();
+      send(socket, socket.peer(network.far, far.port), pattern(1));
+      await expectDatagrams(far, [pattern(1)]);
+      await exchange(socket, far, 'fd77::4');
+      expect(network.run(`ip maddress show dev ${network.iface}`)).toContain('33:33:ff:00:00:04');
+    });
+
     it('follows addresses, routes, rules, neighbours and the link', async () => {
       during('ip address add fd79::1 dev lo', 'ip address del fd79::1 dev lo', network.runFar);
       const far = await network.farSocket({ address: '::' });
@@ -246,5 +299,5 @@ describeOnIpv6Veth(
       expect(socket.stats().counters.receivedViaKernel).toBe(0);
     });
   },
-  { programs: ['tshark'] },
+  { programs: ['tshark', 'sysctl'] },
 );
