@@ -93,18 +93,22 @@ function suite(network) {
   it.each([
     ['IPv4', '-4'],
     ['IPv6', '-6'],
-  ] as const)('lists the %s addresses as `ip address` does', (family, flag) => {
-    const expected = ip(`${flag} address`).flatMap(({ ifindex, addr_info }) =>
-      addr_info.map(({ local, prefixlen, broadcast }) => ({
-        interfaceIndex: ifindex,
-        address: local,
-        prefixLength: prefixlen,
-        broadcast,
-      })),
-    );
-    expect(expected.length).toBeGreaterThan(1);
-    expect(listAddresses(family)).toEqual(expected);
-  });
+  ] as const)('lists the %s addresses as `ip address` does', (family, flag) =>
+    // An address may stop being tentative between the two listings.
+    vi.waitFor(() => {
+      const expected = ip(`${flag} address`).flatMap(({ ifindex, addr_info }) =>
+        addr_info.map(({ local, prefixlen, broadcast, tentative }) => ({
+          interfaceIndex: ifindex,
+          address: local,
+          prefixLength: prefixlen,
+          broadcast,
+          tentative,
+        })),
+      );
+      expect(expected.length).toBeGreaterThan(1);
+      expect(listAddresses(family)).toEqual(expected);
+    }, 10_000),
+  );
 
   it('lists the main table as `ip route` does, with the first of several next hops', () => {
     change('ip route add default via 10.77.0.2', 'ip route del default');

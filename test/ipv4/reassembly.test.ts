@@ -99,3 +99,25 @@ describe('reassembly', () => {
     expect(feed(crumbs).drops.badFragment).toBe(crumbs.length);
   });
 });
+
+it('keeps a congestion mark on any fragment, unless another could not be marked', () => {
+  const join = (...classes) => {
+    const reassembler = new ipv4.Reassembler();
+    const fields = {
+      source: '192.0.2.1',
+      destination: '192.0.2.2',
+      protocol: 17,
+      payload: new Uint8Array(8),
+    };
+    const [, whole] = classes.map((tos, index) =>
+      reassembler.add(
+        ipv4.build({ ...fields, tos, fragmentOffset: 8 * index, moreFragments: index === 0 }),
+        0,
+        0,
+      ),
+    );
+    return whole && ipv4.parse(whole);
+  };
+  expect(join(0xba, 0xbb)).toMatchObject({ tos: 0xbb, checksum: 'good' });
+  expect(join(0xb8, 0xbb)).toBeUndefined();
+});

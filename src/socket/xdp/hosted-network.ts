@@ -44,9 +44,7 @@ export class HostedNetwork {
     this.#family = family;
     this.#hosting = hosting;
     // It is handed only addresses of its own family.
-    this.network = stack.add(
-      (link, transport) => new Network(link, transport, options),
-    ) as IpNetwork<Address>;
+    this.network = stack.add((link, transport) => new Network(link, transport, options));
     for (const [address, mac] of staticNeighbours(settings))
       if (this.#isOurs(address)) this.network.neighbours.setStatic(address, mac);
   }
