@@ -7,6 +7,7 @@ import { threadOwned } from './thread.ts';
 
 const CLOSED = -1;
 const BPF_XDP = 37;
+const BPF_F_XDP_HAS_FRAGS = 1 << 5;
 const BPF_ANY = 0;
 const BPF_MAP_TYPE_ARRAY = 2;
 const BPF_F_INNER_MAP = 1 << 12;
@@ -25,6 +26,7 @@ export const libbpf = lazy(() => {
     mapName: lib.func('const char *bpf_map__name(uintptr_t)') as (map: number) => string,
     mapFd: func('int bpf_map__fd(uintptr_t)'),
     firstProgram: func('uintptr_t bpf_object__next_program(uintptr_t, uintptr_t)'),
+    setFlags: func('int bpf_program__set_flags(uintptr_t, uint32_t)'),
     programFd: func('int bpf_program__fd(uintptr_t)'),
     createLink: func('int bpf_link_create(int, int, int, void *)'),
     createMap: func('int bpf_map_create(int, const char *, uint32_t, uint32_t, uint32_t, void *)'),
@@ -87,10 +89,12 @@ export class BpfObject {
   readonly #maps = new Map<string, BpfMap>();
   #programFd: number;
 
-  constructor(path: string) {
+  /** With `multiBuffer`, drivers may hand the program frames that are in several pieces. */
+  constructor(path: string, multiBuffer = false) {
     const lib = libbpf();
     this.#object = lib.open(path, null);
     if (this.#object === 0) throw new SystemError(`open ${path}`, errno());
+    if (multiBuffer) lib.setFlags(lib.firstProgram(this.#object, 0), BPF_F_XDP_HAS_FRAGS);
     const result = lib.load(lib.objects.own(this.#object));
     if (result < 0) lib.objects.release(this.#object);
     check(result, 'load the XDP program');

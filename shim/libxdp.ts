@@ -10,10 +10,11 @@ const INHIBIT_PROG_LOAD = 1;
 const XDP_COPY = 1 << 1;
 const XDP_ZEROCOPY = 1 << 2;
 const XDP_USE_NEED_WAKEUP = 1 << 3;
+export const XDP_USE_SG = 1 << 4;
 const SOL_SOCKET = 1;
 const SO_SNDBUFFORCE = 32;
 const SO_BUSY_POLL = 46;
-const SOL_XDP = 283;
+export const SOL_XDP = 283;
 const XDP_STATISTICS = 7;
 const XDP_OPTIONS = 8;
 const XDP_OPTIONS_ZEROCOPY = 1;
@@ -21,8 +22,8 @@ const XDP_MAX_TX_SKB_BUDGET = 9;
 const F_SETFD = 2;
 const FD_CLOEXEC = 1;
 
-const ADDRESS_BYTES = 8;
-const DESCRIPTOR_BYTES = 16;
+export const ADDRESS_BYTES = 8;
+export const DESCRIPTOR_BYTES = 16;
 
 type Call = (...args: (number | string | ArrayBufferView)[]) => number;
 
@@ -167,6 +168,8 @@ export interface UmemLayout {
   readonly queues: number;
   readonly frameSize: number;
   readonly frameCount: number;
+  /** More than one makes the sockets multi-buffer. */
+  readonly chunksPerFrame: number;
   /** Of each RX and fill ring. */
   readonly receiveRingSize: number;
   /** Of the TX and completion ring. */
@@ -185,7 +188,20 @@ export interface BoundQueue {
 export type ZeroCopy = 'require' | 'prefer' | 'never';
 const BIND_FLAGS: Record<ZeroCopy, number> = { require: XDP_ZEROCOPY, prefer: 0, never: XDP_COPY };
 
+export function bindFlags({ chunksPerFrame }: UmemLayout, zeroCopy: ZeroCopy): number {
+  return BIND_FLAGS[zeroCopy] | XDP_USE_NEED_WAKEUP | (chunksPerFrame > 1 ? XDP_USE_SG : 0);
+}
+
 /** One SharedArrayBuffer with the frames first and every queue's four rings after them. */
+export function regionFor(layout: UmemLayout): { region: SharedRegion; frames: Uint8Array } {
+  const { queues, frameSize, frameCount, receiveRingSize, transmitRingSize } = layout;
+  const frameBytes = roundUpToPages(frameCount * frameSize);
+  const entryBytes = (receiveRingSize + transmitRingSize) * (ADDRESS_BYTES + DESCRIPTOR_BYTES);
+  const headerAndPaddingBytes = 4 * 2 * pageSize();
+  const region = new SharedRegion(frameBytes + queues * (entryBytes + headerAndPaddingBytes));
+  return { region, frames: region.bytes(0, frameBytes) };
+}
+
 export class Umem {
   readonly frames: Uint8Array;
   readonly #layout: UmemLayout;
@@ -197,14 +213,10 @@ export class Umem {
 
   constructor(layout: UmemLayout) {
     const lib = libxdp();
-    const { queues, frameSize, frameCount, receiveRingSize, transmitRingSize } = layout;
-    const frameBytes = roundUpToPages(frameCount * frameSize);
-    const entryBytes = (receiveRingSize + transmitRingSize) * (ADDRESS_BYTES + DESCRIPTOR_BYTES);
-    const headerAndPaddingBytes = 4 * 2 * pageSize();
+    const { frameSize, receiveRingSize, transmitRingSize } = layout;
     this.#layout = layout;
-    this.#region = new SharedRegion(frameBytes + queues * (entryBytes + headerAndPaddingBytes));
-    this.#nextRingOffset = frameBytes;
-    this.frames = this.#region.bytes(0, frameBytes);
+    ({ region: this.#region, frames: this.frames } = regionFor(layout));
+    this.#nextRingOffset = this.frames.length;
 
     const handle = new BigUint64Array(1);
     const config = Uint32Array.of(receiveRingSize, transmitRingSize, frameSize, 0, 0);
@@ -212,7 +224,7 @@ export class Umem {
     const result = lib.createUmem(
       handle,
       this.#region.address,
-      frameBytes,
+      this.frames.length,
       fill.address,
       completion.address,
       config,
@@ -228,8 +240,8 @@ export class Umem {
   bind(iface: string, queue: number, zeroCopy: ZeroCopy): BoundQueue {
     const lib = libxdp();
     const { receiveRingSize, transmitRingSize } = this.#layout;
-    const bindFlags = BIND_FLAGS[zeroCopy] | XDP_USE_NEED_WAKEUP;
-    const config = Uint32Array.of(receiveRingSize, transmitRingSize, INHIBIT_PROG_LOAD, 0, bindFlags);
+    const flags = bindFlags(this.#layout, zeroCopy);
+    const config = Uint32Array.of(receiveRingSize, transmitRingSize, INHIBIT_PROG_LOAD, 0, flags);
     const handle = new BigUint64Array(1);
     // The first socket takes over the fill and completion rings that were made with the UMEM.
     const [fill, completion] = this.#sockets.length === 0 ? this.#structs : this.#newStructs(2);

@@ -5,6 +5,7 @@ import { addressOf, errno, koffi, lazy, ownProcess } from './ffi.ts';
 const PROT_NONE = 0;
 const PROT_READ_WRITE = 3;
 const MAP_PRIVATE_ANONYMOUS = 0x22;
+const MAP_SHARED_POPULATE = 0x8001;
 const MAP_FIXED = 0x10;
 const MREMAP_MAYMOVE_FIXED = 3;
 const FAILED = -1;
@@ -78,6 +79,15 @@ export class SharedRegion {
     if (offset + length > this.length) throw new RangeError('the mapping does not fit in the region');
     if (libc().mremap(from, length, length, MREMAP_MAYMOVE_FIXED, this.address + offset) === FAILED) {
       throw new SystemError('move a ring into shared memory', errno());
+    }
+  }
+
+  /** Maps the part of `fd` that starts at `position` into the region. */
+  mapFile(fd: number, position: number, length: number, offset: number): void {
+    if (offset + length > this.length) throw new RangeError('the mapping does not fit in the region');
+    const flags = MAP_SHARED_POPULATE | MAP_FIXED;
+    if (libc().mmap(this.address + offset, length, PROT_READ_WRITE, flags, fd, position) === FAILED) {
+      throw new SystemError('map a ring into shared memory', errno());
     }
   }
 

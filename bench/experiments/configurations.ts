@@ -86,6 +86,7 @@ const SUFFIXES = new Map<string, Suffix>([
     { on: /^(KERN(?!_GSO)|LSQUIC)/, number: BATCH, options: (batch) => ({ kernelMode: 'mmsg', batch }) },
   ],
   ['CHECKSUM', checksum('full')],
+  ['OFFLOADCHECKSUM', checksum('offload')],
   ['NOCHECKSUM', checksum('none')],
   ['NOIPCHECKSUM', checksum('no-ip')],
   ['NOUDPCHECKSUM', checksum('no-udp')],
@@ -124,7 +125,7 @@ export function configuration(name: string): Configuration {
 export function checkPair(server: Configuration, client: Configuration): void {
   if (client.program === 'caddy') throw invalidOption('Caddy has no client. Name one, as in CADDY:NGTCP2.');
   const [sent, expected] = [server, client].map(({ options: { checksum = 'full' } }) =>
-    checksum === 'no-udp' ? 'full' : checksum,
+    checksum === 'no-udp' || checksum === 'offload' ? 'full' : checksum,
   );
   if (sent === expected) return;
   throw invalidOption(

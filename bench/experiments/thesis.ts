@@ -137,13 +137,15 @@ const checksums: Experiment = ({ xdp }) => {
     columns: COST,
     plot: 'bars',
     trials: [
-      ...Object.keys(batched).map((variant) => trial('_MMSG_32', variant, variant)),
+      ...[...Object.keys(batched), 'OFFLOADCHECKSUM'].map((variant) => trial('_MMSG_32', variant, variant)),
       ...['CHECKSUM', 'NOCHECKSUM'].map((variant) => trial('', variant, `${variant} unbatched`)),
     ],
     comparisons: [
       ...Object.entries(batched)
         .slice(1)
         .map(([variant, goodput]) => ratio(variant, 'CHECKSUM', goodput / batched.CHECKSUM, 'Table 5.8')),
+      // The study left this one open.
+      { what: 'OFFLOADCHECKSUM against CHECKSUM', of: 'OFFLOADCHECKSUM', against: 'CHECKSUM' },
       ratio('NOCHECKSUM unbatched', 'CHECKSUM unbatched', 2544 / 2363, 'Table 5.9'),
     ],
   };

@@ -1,3 +1,5 @@
+import type { ChecksumOffload } from './checksum-offload.ts';
+
 /** What `reserve` returns while every transmit frame is in use. */
 export const NO_FRAME = -1;
 
@@ -14,6 +16,8 @@ export interface Device {
   readonly memory: Uint8Array;
   /** The longest frame that `reserve` has room for. */
   readonly frameCapacity: number;
+  /** Where the device was opened with it. */
+  readonly checksumOffload?: ChecksumOffload | undefined;
 
   /** The offset of a transmit frame with stale contents, or `NO_FRAME`. Many may be held at once. */
   reserve(): number;

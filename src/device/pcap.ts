@@ -5,6 +5,7 @@ import { fileError, OWNER_ONLY } from '../pcap/formats/edge.ts';
 import { viewOf } from '../pcap/formats/format.ts';
 import { PcapWriter, RECORD_HEADER_LENGTH } from '../pcap/formats/pcap.ts';
 import { LINK_ETHERNET } from '../pcap/links.ts';
+import type { ChecksumOffload } from './checksum-offload.ts';
 import type { Device } from './device.ts';
 
 const BUFFER_SIZE = 256 << 10;
@@ -44,7 +45,7 @@ class PcapFile {
     this.#fd = openCapture(path);
   }
 
-  add(memory: Uint8Array, offset: number, length: number): void {
+  add(memory: Uint8Array, offset: number, length: number, offload?: ChecksumOffload): void {
     if (this.#length + RECORD_HEADER_LENGTH + length > BUFFER_SIZE) this.write();
     if (this.#fd === undefined) {
       this.framesMissed++;
@@ -55,6 +56,7 @@ class PcapFile {
     format.emitRecordHeader(this.#view, this.#length, seconds, microseconds % 1e6, length, length);
     const at = this.#length + RECORD_HEADER_LENGTH;
     this.#buffer.set(memory.subarray(offset, offset + length), at);
+    offload?.finishCopy(offset, length, this.#buffer, at);
     this.#length = at + length;
     this.#frames++;
   }
@@ -98,14 +100,15 @@ class PcapFile {
  */
 export function capture(device: Device, path: string): Device {
   const file = new PcapFile(path);
-  const { memory, frameCapacity } = device;
+  const { memory, frameCapacity, checksumOffload } = device;
   return {
     memory,
     frameCapacity,
+    checksumOffload,
     reserve: () => device.reserve(),
     release: (offset) => device.release(offset),
     commit(offset, length) {
-      file.add(memory, offset, length);
+      file.add(memory, offset, length, checksumOffload);
       device.commit(offset, length);
     },
     flush() {

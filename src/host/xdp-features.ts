@@ -10,11 +10,27 @@ const CTRL_ATTR_FAMILY_NAME = 2;
 const NETDEV_CMD_DEV_GET = 1;
 const NETDEV_A_DEV_IFINDEX = 1;
 const NETDEV_A_DEV_XDP_FEATURES = 3;
+const NETDEV_A_DEV_XDP_ZC_MAX_SEGS = 4;
+const NETDEV_A_DEV_XSK_FEATURES = 6;
 const XDP_ACT_REDIRECT = 0x2;
 const XDP_ACT_XSK_ZEROCOPY = 0x8;
+const XDP_ACT_RX_SG = 0x20;
+const XSK_TX_CHECKSUM = 0x2;
+
+export interface XdpFeatures {
+  readonly native: boolean;
+  /** Native mode takes frames that are in several buffers. */
+  readonly multiBuffer: boolean;
+  readonly zeroCopy: boolean;
+  /** How many buffers one frame may have in zero-copy mode. */
+  readonly zeroCopyBuffers: number;
+  /** The kernel has TX metadata, which came together with the list of what drivers do with it. */
+  readonly txMetadata: boolean;
+  readonly zeroCopyChecksum: boolean;
+}
 
 /** Undefined on a kernel that does not tell. */
-export function xdpFeatures(interfaceIndex: number): { native: boolean; zeroCopy: boolean } | undefined {
+export function xdpFeatures(interfaceIndex: number): XdpFeatures | undefined {
   const action = "read the driver's XDP features";
   try {
     const name = attribute(CTRL_ATTR_FAMILY_NAME, Buffer.from('netdev\0'));
@@ -27,7 +43,15 @@ export function xdpFeatures(interfaceIndex: number): { native: boolean; zeroCopy
       attribute(NETDEV_A_DEV_IFINDEX, interfaceIndex),
     );
     const features = device.u32(NETDEV_A_DEV_XDP_FEATURES) ?? 0;
-    return { native: (features & XDP_ACT_REDIRECT) !== 0, zeroCopy: (features & XDP_ACT_XSK_ZEROCOPY) !== 0 };
+    const xskFeatures = device.u32(NETDEV_A_DEV_XSK_FEATURES);
+    return {
+      native: (features & XDP_ACT_REDIRECT) !== 0,
+      multiBuffer: (features & XDP_ACT_RX_SG) !== 0,
+      zeroCopy: (features & XDP_ACT_XSK_ZEROCOPY) !== 0,
+      zeroCopyBuffers: device.u32(NETDEV_A_DEV_XDP_ZC_MAX_SEGS) ?? 1,
+      txMetadata: xskFeatures !== undefined,
+      zeroCopyChecksum: ((xskFeatures ?? 0) & XSK_TX_CHECKSUM) !== 0,
+    };
   } catch (error) {
     if (error instanceof SystemError && error.code === 'ENOENT') return undefined;
     throw error;

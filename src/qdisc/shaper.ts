@@ -25,6 +25,7 @@ function countFrames(device: Device, enough: number): number {
 export class Shaper implements Device {
   readonly memory: Uint8Array;
   readonly frameCapacity: number;
+  readonly checksumOffload: Device['checksumOffload'];
 
   readonly #device: Device;
   readonly #clock: () => number;
@@ -44,6 +45,7 @@ export class Shaper implements Device {
   constructor(device: Device, settings: Required<QdiscOptions>, clock: () => number, salt: number) {
     this.memory = device.memory;
     this.frameCapacity = device.frameCapacity;
+    this.checksumOffload = device.checksumOffload;
     this.#device = device;
     this.#clock = clock;
     this.#limit = Math.ceil(countFrames(device, 2 * settings.limit) / 2);

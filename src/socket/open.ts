@@ -12,7 +12,7 @@ const BACKENDS: readonly Backend[] = ['kernel', 'xdp', 'dgram'];
 const CHOICES = {
   xdpMode: ['auto', 'zc', 'native', 'skb'],
   kernelMode: ['gso', 'mmsg', 'single'],
-  checksum: ['full', 'no-udp', 'no-ip', 'none', 'kernlike'],
+  checksum: ['full', 'offload', 'no-udp', 'no-ip', 'none', 'kernlike'],
   arp: ['kernel', 'own', 'learn'],
   firewallIn: ['xdp', 'stack'],
 } as const;

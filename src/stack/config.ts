@@ -1,4 +1,6 @@
-export type ChecksumMode = 'full' | 'no-udp' | 'no-ip' | 'none' | 'kernlike';
+export type ChecksumMode = 'full' | 'offload' | 'no-udp' | 'no-ip' | 'none' | 'kernlike';
+
+export const usesUdpChecksum = (mode: ChecksumMode): boolean => mode === 'full' || mode === 'offload' || mode === 'no-ip';
 
 /** What can change while the stack runs. */
 export interface LinkConfig {

@@ -2,7 +2,7 @@
 import { NO_FRAME } from '../device/device.ts';
 import * as eth from '../eth/index.ts';
 import * as udp from '../udp/header.ts';
-import type { ChecksumMode } from './config.ts';
+import { type ChecksumMode, usesUdpChecksum } from './config.ts';
 import type { Link } from './link.ts';
 import type { Address, Flow, Network } from './network.ts';
 import { MAX_FRAGMENTS } from './next-hop.ts';
@@ -277,7 +277,12 @@ export class Port implements PeerOwner {
     const bytes = copy ? copy.datagram : this.#link.memory;
     const at = copy ? 0 : frame + flow.payloadAt;
     udp.emit(bytes, at, this.number, peer.port, udp.HEADER_LENGTH + length);
-    if (this.#checksum === 'full' || this.#checksum === 'no-ip' || peer.path.network.requiresChecksum)
+    const offload = this.#link.device.checksumOffload;
+    // A NIC sums one frame at a time, so not a datagram that is in fragments.
+    if (offload && !copy) {
+      udp.sealPartly(bytes, at, flow.addressSum);
+      offload.request(frame, flow.payloadAt, udp.CHECKSUM);
+    } else if (usesUdpChecksum(this.#checksum) || peer.path.network.requiresChecksum)
       udp.seal(bytes, at, flow.addressSum);
     else if (this.#checksum === 'kernlike') udp.sealPartly(bytes, at, flow.addressSum);
 

@@ -1,6 +1,6 @@
 /** UDP's way in, for one network: checks each datagram, and hands ports theirs in batches. */
 import * as udp from '../udp/header.ts';
-import type { StackOptions } from './config.ts';
+import { type StackOptions, usesUdpChecksum } from './config.ts';
 import type { Link } from './link.ts';
 import type { Address, Network, Transport } from './network.ts';
 import { PeerCache, type StackPeer } from './peer.ts';
@@ -67,7 +67,7 @@ export class UdpInput<N extends Network = Network> implements Transport {
     this.#counters = link.counters;
     this.#run = run;
     this.#peers = new PeerCache(this.network, link.memory);
-    this.#verifies = checksum === 'full' || checksum === 'no-ip' || this.network.requiresChecksum;
+    this.#verifies = usesUdpChecksum(checksum) || this.network.requiresChecksum;
     this.#acceptsPartial = partialChecksums;
   }
 

@@ -9,7 +9,7 @@ const PROTOCOL = 17;
 const SOURCE_PORT = 0;
 const DESTINATION_PORT = 2;
 const LENGTH = 4;
-const CHECKSUM = 6;
+export const CHECKSUM = 6;
 
 /** Whether `available` bytes, as the IP header counts them, hold a whole datagram. */
 export function checkLength(datagram: Uint8Array, at: number, available: number): boolean {

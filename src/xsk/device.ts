@@ -3,7 +3,6 @@ import { libc } from '../../shim/libc.ts';
 import {
   type BoundQueue,
   libxdp,
-  type Umem,
   type UmemLayout,
   type XdpStatistics,
 } from '../../shim/libxdp.ts';
@@ -11,11 +10,12 @@ import { type FdWatcher, watchFd } from '../../shim/poll.ts';
 import { checkInteger, invalidArgument } from '../common/arguments.ts';
 import { queueCounts } from '../host/ethtool.ts';
 import { getInterface, type Interface } from '../host/interfaces.ts';
+import { abilitiesOf } from './abilities.ts';
 import { longestFrame, planLayout, type RingOptions } from './layout.ts';
 import { mayHaveZeroCopy } from './modes.ts';
 import { type Claims, XdpProgram } from './program.ts';
 import { RingDevice } from './ring-device.ts';
-import { attach, bindQueue, checkUsable, registerUmem, type XdpMode } from './setup.ts';
+import { attach, bindQueue, checkAbilities, checkUsable, registerUmem, type XdpMode } from './setup.ts';
 import { hostUseOf, watchHostUse } from './zero-copy.ts';
 
 const MODES: readonly XdpMode[] = ['auto', 'zc', 'native', 'skb'];
@@ -28,13 +28,16 @@ export interface DeviceOptions extends RingOptions {
   mode?: XdpMode;
   /** The most frames that one `receive` hands over. Default 32. */
   batch?: number;
+  /** Gives the device a `checksumOffload`, or fails with the cause. Default false. */
+  checksumOffload?: boolean;
 }
 
 interface Parts {
   readonly iface: Interface;
   readonly layout: UmemLayout;
   readonly program: XdpProgram;
-  readonly umem: Umem;
+  readonly memory: Uint8Array;
+  readonly hasMetadata: boolean;
   readonly queues: readonly BoundQueue[];
   readonly native: boolean;
   readonly batch: number;
@@ -62,9 +65,9 @@ export class XskDevice extends RingDevice {
   #kernelStats: Record<string, number> = {};
 
   private constructor(parts: Parts) {
-    const { iface, layout, program, umem, queues, native, batch, cleanUps } = parts;
+    const { iface, layout, program, memory, hasMetadata, queues, native, batch, cleanUps } = parts;
     const dispose = (): void => runCleanUps(cleanUps);
-    super({ memory: umem.frames, frameSize: layout.frameSize, batchSize: batch, queues, dispose });
+    super({ ...layout, memory, hasMetadata, batchSize: batch, queues, dispose });
     this.#parts = parts;
     this.mode = queues[0].socket.isZeroCopy() ? 'zc' : native ? 'native' : 'skb';
     this.mac = iface.mac!;
@@ -78,22 +81,25 @@ export class XskDevice extends RingDevice {
 
   /** Attaches the XDP program, which may reset the link. It is gone again on `close`, or when the process ends. */
   static async open(options: DeviceOptions): Promise<XskDevice> {
-    const { mode = 'auto', batch = 32 } = options;
+    const { mode = 'auto', batch = 32, checksumOffload = false } = options;
     if (typeof options.iface !== 'string')
       throw invalidArgument('iface', "an interface's name", options.iface);
     if (!MODES.includes(mode)) throw invalidArgument('mode', `one of ${MODES.join(', ')}`, mode);
     checkInteger('batch', batch, 1, 1024);
+    if (typeof checksumOffload !== 'boolean') throw invalidArgument('checksumOffload', 'true or false', checksumOffload);
     const iface = getInterface(options.iface);
     const plan = (zeroCopy: boolean): UmemLayout =>
-      planLayout(iface.name, iface.mtu, queueCounts(iface.name).rx, options, zeroCopy);
+      planLayout(iface.mtu, queueCounts(iface.name).rx, options, zeroCopy);
     checkUsable(iface, mode);
     libxdp();
     // What can be refused without touching the link is refused first.
-    plan(mode === 'zc');
+    const abilities = abilitiesOf(iface);
+    checkAbilities(iface, abilities, mode, checksumOffload);
+    const isJumbo = plan(mode === 'zc').chunksPerFrame > 1;
 
     const cleanUps: (() => void)[] = [];
     try {
-      const program = new XdpProgram();
+      const program = new XdpProgram(isJumbo);
       cleanUps.push(() => program.close());
       // Before attaching too, since a link that is reset may lose addresses for a while.
       const wasUsed = hostUseOf(iface.index) !== undefined;
@@ -102,26 +108,26 @@ export class XskDevice extends RingDevice {
       const detach = (): void => runCleanUps(attachment);
       cleanUps.push(detach);
       const mayPrefer =
-        mode === 'auto' && native && !wasUsed && !hostUseOf(iface.index) && mayHaveZeroCopy(iface);
+        mode === 'auto' && native && !wasUsed && !hostUseOf(iface.index) && mayHaveZeroCopy(abilities, iface.mtu, checksumOffload);
       const zeroCopy = mode === 'zc' ? 'require' : mayPrefer ? 'prefer' : 'never';
       // Some drivers add queues when a program attaches.
       const layout = plan(zeroCopy !== 'never');
-      const umem = await registerUmem(iface, layout);
+      const umem = await registerUmem(iface, layout, checksumOffload);
       cleanUps.push(() => umem.close());
       const queues: BoundQueue[] = [];
       while (queues.length < layout.queues)
         queues.push(await bindQueue(umem, iface, queues.length, zeroCopy));
       if (queues[0].socket.isZeroCopy()) attachment.push(watchHostUse(iface.index, iface.name, wasUsed));
-      return new XskDevice({ iface, layout, program, umem, queues, native, batch, detach, cleanUps });
+      return new XskDevice({ iface, layout, program, memory: umem.frames, hasMetadata: checksumOffload, queues, native, batch, detach, cleanUps });
     } catch (error) {
       runCleanUps(cleanUps);
       throw error;
     }
   }
 
-  /** Follows a change of the interface's MTU. Frames that exceed it are dropped, and counted as `oversized`. */
+  /** Follows a change of the interface's MTU, up to `largestMtu`. Frames that exceed it are dropped, and counted as `oversized`. */
   setMtu(mtu: number): void {
-    if (!this.closed) this.#parts.program.setLongestFrame(longestFrame(mtu, this.frameCapacity));
+    if (!this.closed) this.#parts.program.setLongestFrame(longestFrame(Math.min(mtu, this.largestMtu)));
   }
 
   /** Takes the XDP program off an interface that has moved away, where it would go on taking frames. `memory` stays. */

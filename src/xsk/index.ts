@@ -8,6 +8,7 @@
  *
  * @module
  */
+export type { ChecksumOffload } from '../device/checksum-offload.ts';
 export { type Device, type FrameBatch, NO_FRAME } from '../device/device.ts';
 export { type DeviceOptions, XskDevice } from './device.ts';
 export type { Claims, Unclaim } from './program.ts';

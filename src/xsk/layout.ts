@@ -5,9 +5,17 @@ import { RingstackError } from '../common/errors.ts';
 const RECEIVE_HEADROOM = 256;
 /** An Ethernet header with two VLAN tags. */
 const LINK_HEADERS = 22;
-const FRAME_SIZES = [2048, 4096];
+const PAGE = 4096;
+const FRAME_SIZES = [2048, PAGE];
 /** Some NICs, as igb, round their buffers down to whole KiB: past the headroom, a 2 KiB frame would hold 1,024 bytes. */
-const ZERO_COPY_FRAME_SIZES = [4096];
+const ZERO_COPY_FRAME_SIZES = [PAGE];
+
+export const SINGLE_BUFFER_MTU = PAGE - RECEIVE_HEADROOM - LINK_HEADERS;
+/** What switches commonly allow, which covers both 9,000 and the 9,001 of some clouds. */
+export const JUMBO_MTU = 9216;
+export const JUMBO_CHUNKS = 3;
+/** How many frames of one batch can be put together from their pieces. */
+export const JOINED_FRAMES = 32;
 
 const TRANSMIT_RING_SIZE = 2048;
 /** Receive rings shrink as queues multiply, to share this many frames. */
@@ -24,23 +32,29 @@ export interface RingOptions {
   txRingScale?: number;
 }
 
-export function largestMtu(frameSize: number): number {
-  return frameSize - RECEIVE_HEADROOM - LINK_HEADERS;
+/** A frame takes `chunksPerFrame` chunks of `frameSize` bytes. */
+export type Chunks = Pick<UmemLayout, 'frameSize' | 'chunksPerFrame'>;
+
+export function largestMtu({ frameSize, chunksPerFrame }: Chunks): number {
+  return chunksPerFrame > 1 ? JUMBO_MTU : frameSize - RECEIVE_HEADROOM - LINK_HEADERS;
 }
 
-/** The longest frame that a link with this MTU carries and a chunk holds. */
-export function longestFrame(mtu: number, frameSize: number): number {
-  return Math.min(mtu, largestMtu(frameSize)) + LINK_HEADERS;
+/** The longest frame that a link with this MTU carries. */
+export function longestFrame(mtu: number): number {
+  return mtu + LINK_HEADERS;
 }
 
-function frameSizeFor(iface: string, mtu: number, zeroCopy: boolean): number {
-  const frameSize = (zeroCopy ? ZERO_COPY_FRAME_SIZES : FRAME_SIZES).find((size) => mtu <= largestMtu(size));
-  if (frameSize) return frameSize;
-  throw new RingstackError(
-    'ERR_XDP_MTU',
-    `cannot use AF_XDP on ${iface}: its MTU is ${mtu}, and a frame holds ${largestMtu(Math.max(...FRAME_SIZES))} at most. ` +
-      `Lower it with \`ip link set ${iface} mtu 1500\`, or use the kernel back end.`,
-  );
+/** The TX ring is a power of two long, and has an entry for each chunk of each frame. */
+const entriesPerFrame = (chunksPerFrame: number): number => 2 ** Math.ceil(Math.log2(chunksPerFrame));
+
+export function transmitFrames(ringSize: number, chunksPerFrame: number): number {
+  return ringSize / entriesPerFrame(chunksPerFrame);
+}
+
+function chunksFor(mtu: number, zeroCopy: boolean): Chunks {
+  const sizes = zeroCopy ? ZERO_COPY_FRAME_SIZES : FRAME_SIZES;
+  const single = sizes.map((frameSize) => ({ frameSize, chunksPerFrame: 1 }));
+  return single.find((chunks) => mtu <= largestMtu(chunks)) ?? { frameSize: PAGE, chunksPerFrame: JUMBO_CHUNKS };
 }
 
 function invalid(message: string): RingstackError {
@@ -48,7 +62,6 @@ function invalid(message: string): RingstackError {
 }
 
 export function planLayout(
-  iface: string,
   mtu: number,
   queues: number,
   options: RingOptions,
@@ -60,14 +73,16 @@ export function planLayout(
   }
   const share = 2 ** Math.floor(Math.log2(RECEIVE_FRAMES / queues));
   const receiveRingSize = Math.min(Math.max(share, RECEIVE_RING_SIZE.min), RECEIVE_RING_SIZE.max) * ringScale;
-  const transmitRingSize = TRANSMIT_RING_SIZE * ringScale * txRingScale;
-  const frameSize = frameSizeFor(iface, mtu, zeroCopy);
-  const frameCount = transmitRingSize + queues * receiveRingSize;
+  const sendable = TRANSMIT_RING_SIZE * ringScale * txRingScale;
+  const { frameSize, chunksPerFrame } = chunksFor(mtu, zeroCopy);
+  const transmitRingSize = sendable * entriesPerFrame(chunksPerFrame);
+  const joined = chunksPerFrame > 1 ? JOINED_FRAMES : 0;
+  const frameCount = (sendable + joined) * chunksPerFrame + queues * receiveRingSize;
 
   const scales = `ringScale ${ringScale} with txRingScale ${txRingScale}`;
-  if (Math.min(receiveRingSize, transmitRingSize) < SMALLEST_RING) {
+  if (Math.min(receiveRingSize, sendable) < SMALLEST_RING) {
     throw invalid(`${scales} makes a ring of fewer than ${SMALLEST_RING} entries.`);
   }
   if (frameCount * frameSize > LARGEST_UMEM) throw invalid(`${scales} needs 2 GiB of UMEM or more.`);
-  return { queues, frameSize, frameCount, receiveRingSize, transmitRingSize };
+  return { queues, frameSize, frameCount, chunksPerFrame, receiveRingSize, transmitRingSize };
 }

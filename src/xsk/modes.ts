@@ -1,6 +1,6 @@
 /** Which modes an interface has, as far as that can be told without attaching anything. */
 import type { Interface } from '../host/interfaces.ts';
-import { xdpFeatures } from '../host/xdp-features.ts';
+import { type Abilities, mtuLimit, whyNoChecksumOffload } from './abilities.ts';
 
 /** Why native mode would attach, and then receive nothing. Undefined where it does not. */
 export function whyNativeIsDeaf({ kind }: Interface): string | undefined {
@@ -9,7 +9,8 @@ export function whyNativeIsDeaf({ kind }: Interface): string | undefined {
     : undefined;
 }
 
-/** True also on a kernel that does not tell. */
-export function mayHaveZeroCopy({ index }: Interface): boolean {
-  return xdpFeatures(index)?.zeroCopy ?? true;
+/** Whether zero-copy could do what is asked. True also on a kernel that does not tell. */
+export function mayHaveZeroCopy(abilities: Abilities, mtu: number, checksumOffload = false): boolean {
+  if (checksumOffload && whyNoChecksumOffload(abilities, true)) return false;
+  return (abilities.xdp?.zeroCopy ?? true) && mtu <= mtuLimit(abilities, true).mtu;
 }

@@ -94,10 +94,17 @@ function claimMaps(object: BpfObject, suffix: string): ClaimMaps {
 
 /** bpf/ringstack.bpf.c, loaded into the kernel. */
 export class XdpProgram implements Claims {
-  readonly object = new BpfObject(objectPath());
-  readonly #ipv4 = claimMaps(this.object, '');
-  readonly #ipv6 = claimMaps(this.object, '6');
-  readonly #etherTypes = new ClaimMap(this.object.map('ether_types'));
+  readonly object: BpfObject;
+  readonly #ipv4: ClaimMaps;
+  readonly #ipv6: ClaimMaps;
+  readonly #etherTypes: ClaimMap;
+
+  constructor(multiBuffer = false) {
+    this.object = new BpfObject(objectPath(), multiBuffer);
+    this.#ipv4 = claimMaps(this.object, '');
+    this.#ipv6 = claimMaps(this.object, '6');
+    this.#etherTypes = new ClaimMap(this.object.map('ether_types'));
+  }
 
   port(address: string, port: number): Unclaim {
     const { endpoints, addresses } = this.#mapsFor(address);

@@ -39,11 +39,11 @@ export class Receiver {
     return count;
   }
 
-  recycle(count: number): void {
+  recycle(count: number, descriptors = count): void {
     // A received address points past the frame's headroom.
-    for (let index = 0; index < count; index++)
+    for (let index = 0; index < descriptors; index++)
       this.fill.pushAddress(this.rx.address(index) & this.#frameMask);
-    this.rx.release(count);
+    this.rx.release(descriptors);
     this.framesReceived += count;
     this.fill.publish();
     if (!this.fill.needsWakeup()) return;

@@ -1,11 +1,16 @@
+import { checkInteger } from '../common/arguments.ts';
+import { ChecksumOffload, METADATA_LENGTH } from '../device/checksum-offload.ts';
 import { type Device, type FrameBatch, NO_FRAME } from '../device/device.ts';
+import { ChainReceiver, ChainTransmitter } from './chains.ts';
+import { type Chunks, largestMtu, longestFrame, transmitFrames } from './layout.ts';
 import { Receiver, type ReceiveRings } from './receive.ts';
 import { Transmitter, type TransmitRings } from './transmit.ts';
 
-export interface RingDeviceParts {
-  /** The transmit frames, then each queue's receive frames. */
+export interface RingDeviceParts extends Chunks {
+  /** The transmit frames, then each queue's receive frames, then room to join chains. */
   readonly memory: Uint8Array;
-  readonly frameSize: number;
+  /** The UMEM was registered with TX metadata. */
+  readonly hasMetadata: boolean;
   readonly batchSize: number;
   /** All of them receive, and the first one transmits. */
   readonly queues: readonly (ReceiveRings & TransmitRings)[];
@@ -17,9 +22,14 @@ export interface RingDeviceParts {
 export class RingDevice implements Device {
   readonly memory: Uint8Array;
   readonly frameCapacity: number;
+  /** The largest MTU whose frames it can receive. */
+  readonly largestMtu: number;
+  readonly checksumOffload: ChecksumOffload | undefined;
   /** The most frames that one `receive` hands over, all from one of the `queues`. */
   readonly batchSize: number;
   readonly queues: number;
+  /** How many bytes of `memory` each direction has. */
+  readonly bufferSizes: { readonly send: number; readonly receive: number };
 
   readonly #transmitter: Transmitter;
   readonly #receivers: Receiver[];
@@ -29,15 +39,22 @@ export class RingDevice implements Device {
   #receiving = false;
   #closed = false;
 
-  constructor({ memory, frameSize, batchSize, queues, dispose }: RingDeviceParts) {
+  constructor(parts: RingDeviceParts) {
+    const { memory, frameSize, chunksPerFrame, hasMetadata, batchSize, queues, dispose } = parts;
     const [{ tx, fill }] = queues;
+    const isJumbo = chunksPerFrame > 1;
+    const startOf = (queue: number): number =>
+      (transmitFrames(tx.size, chunksPerFrame) * chunksPerFrame + queue * fill.size) * frameSize;
     this.memory = memory;
-    this.frameCapacity = frameSize;
+    this.largestMtu = largestMtu(parts);
+    this.frameCapacity = isJumbo ? longestFrame(this.largestMtu) : frameSize - (hasMetadata ? METADATA_LENGTH : 0);
+    this.checksumOffload = hasMetadata ? new ChecksumOffload(memory) : undefined;
     this.batchSize = batchSize;
     this.queues = queues.length;
-    this.#transmitter = new Transmitter(queues[0], frameSize);
+    this.bufferSizes = { send: startOf(0), receive: startOf(queues.length) - startOf(0) };
+    this.#transmitter = isJumbo || hasMetadata ? new ChainTransmitter(queues[0], memory, parts, this.checksumOffload) : new Transmitter(queues[0], frameSize);
     this.#receivers = queues.map(
-      (rings, queue) => new Receiver(rings, (tx.size + queue * fill.size) * frameSize, frameSize),
+      (rings, queue) => isJumbo ? new ChainReceiver(rings, startOf(queue), memory, parts, startOf(queues.length)) : new Receiver(rings, startOf(queue), frameSize),
     );
     this.#batch = { count: 0, offsets: new Int32Array(batchSize), lengths: new Int32Array(batchSize) };
     this.#dispose = dispose;
@@ -57,6 +74,8 @@ export class RingDevice implements Device {
   }
 
   commit(offset: number, length: number): void {
+    // The kernel would drop it, and never hand the frame back.
+    if (!(length >= 1 && length <= this.frameCapacity)) checkInteger('length', length, 1, this.frameCapacity);
     if (!this.#closed) this.#transmitter.commit(offset, length);
   }
 

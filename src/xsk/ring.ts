@@ -8,6 +8,7 @@ import type { RingMemory } from '../../shim/libxdp.ts';
 export const ADDRESS_WORDS = 2;
 export const DESCRIPTOR_WORDS = 4;
 const LENGTH = 2;
+const OPTIONS = 3;
 const NEED_WAKEUP = 1;
 
 /** The writing end of a ring. Its owner never has more entries than fit, so `push` does not check. */
@@ -30,10 +31,11 @@ export class Producer {
     this.#words[this.#entries + this.#advance() * ADDRESS_WORDS] = address;
   }
 
-  pushDescriptor(address: number, length: number): void {
+  pushDescriptor(address: number, length: number, options = 0): void {
     const at = this.#entries + this.#advance() * DESCRIPTOR_WORDS;
     this.#words[at] = address;
     this.#words[at + LENGTH] = length;
+    this.#words[at + OPTIONS] = options;
   }
 
   /** Shows the other end what was pushed. */
@@ -86,6 +88,10 @@ export class Consumer {
 
   length(index: number): number {
     return this.#words[this.#entry(index) + LENGTH];
+  }
+
+  options(index: number): number {
+    return this.#words[this.#entry(index) + OPTIONS];
   }
 
   /** Gives the oldest `count` entries back to the other end. */

@@ -1,11 +1,14 @@
 /** The steps of opening an AF_XDP device. Each that fails says why, and what to do. */
 import { setTimeout as sleep } from 'node:timers/promises';
+import { MetadataUmem } from '../../shim/af-xdp.ts';
 import { errnoName, SystemError } from '../../shim/errors.ts';
 import { type BoundQueue, Umem, type UmemLayout, type ZeroCopy } from '../../shim/libxdp.ts';
 import { RingstackError } from '../common/errors.ts';
+import { METADATA_LENGTH } from '../device/checksum-offload.ts';
 import { driverOf } from '../host/ethtool.ts';
 import type { Interface } from '../host/interfaces.ts';
 import { capabilities, listCapabilities, memlockLimit, missingCapabilities } from '../host/process.ts';
+import { type Abilities, mtuLimit, whyNoChecksumOffload } from './abilities.ts';
 import { whyNativeIsDeaf } from './modes.ts';
 import type { XdpProgram } from './program.ts';
 
@@ -13,6 +16,7 @@ import type { XdpProgram } from './program.ts';
 export type XdpMode = 'auto' | 'zc' | 'native' | 'skb';
 
 const ATTACH_FLAGS = { skb: 1 << 1, native: 1 << 2 };
+const ETHERNET_MTU = 1500;
 const ALREADY_ATTACHED = ['EBUSY', 'EEXIST'];
 
 /** The kernel lets go of a queue and its memory some time after they are closed. */
@@ -37,6 +41,25 @@ export function checkUsable(iface: Interface, mode: XdpMode): void {
       `this process lacks ${listCapabilities(missing)}. Run it as root, or see \`ringstack doctor\``,
     );
   }
+}
+
+export function checkAbilities({ name, mtu }: Interface, abilities: Abilities, mode: XdpMode, checksumOffload: boolean): void {
+  const limit = mtuLimit(abilities, mode === 'zc');
+  if (mtu > limit.mtu) {
+    const other = mtu <= mtuLimit(abilities, false).mtu ? 'auto mode' : 'kernel back end';
+    throw new RingstackError(
+      'ERR_XDP_MTU',
+      `cannot use AF_XDP on ${name}: its MTU is ${mtu}, and the limit is ${limit.mtu}, since ${limit.cause}. ` +
+        `Lower it with \`ip link set ${name} mtu ${ETHERNET_MTU}\`, or use the ${other}.`,
+    );
+  }
+  const cause = checksumOffload && whyNoChecksumOffload(abilities, mode === 'zc');
+  if (!cause) return;
+  const other = whyNoChecksumOffload(abilities, false) ? '' : ', or use the auto mode';
+  throw new RingstackError(
+    'ERR_NOT_SUPPORTED',
+    `cannot have checksum offload on ${name}: ${cause}. Leave it out${other}.`,
+  );
 }
 
 /** Tries again while `step` fails with one of `codes`. After that the error is given `advice`. */
@@ -79,17 +102,18 @@ export function attach(
       return new SystemError(action, error.errno, 'another one is attached; `ringstack doctor` shows which');
     }
     if (mode !== 'zc' && mode !== 'native') return error;
-    const cause = `${driverOf(iface.name) ?? 'its driver'} refuses native XDP here; use the auto or skb mode`;
+    const where = iface.mtu > ETHERNET_MTU ? `here, with an MTU of ${iface.mtu}` : 'here';
+    const cause = `${driverOf(iface.name) ?? 'its driver'} refuses native XDP ${where}; use the auto or skb mode`;
     return new SystemError(`${action} in ${mode === 'zc' ? 'zero-copy' : mode} mode`, error.errno, cause);
   });
 }
 
-export function registerUmem({ name }: Interface, layout: UmemLayout): Promise<Umem> {
+export function registerUmem({ name }: Interface, layout: UmemLayout, withMetadata: boolean): Promise<Umem | MetadataUmem> {
   const bytes = layout.frameCount * layout.frameSize;
   const mayFitSoon = bytes <= memlockLimit();
   return whileReleasing(
     mayFitSoon ? ['ENOBUFS'] : [],
-    () => new Umem(layout),
+    () => (withMetadata ? new MetadataUmem(layout, METADATA_LENGTH) : new Umem(layout)),
     (error) => {
       const advice =
         `the locked-memory limit is ${mebibytes(memlockLimit())}; ` +
@@ -101,7 +125,7 @@ export function registerUmem({ name }: Interface, layout: UmemLayout): Promise<U
 }
 
 export function bindQueue(
-  umem: Umem,
+  umem: Umem | MetadataUmem,
   { name }: Interface,
   queue: number,
   zeroCopy: ZeroCopy,

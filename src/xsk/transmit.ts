@@ -26,10 +26,10 @@ export class Transmitter {
   /** The interface is down or gone. The kernel then leaves the ring alone, and a sender would wait on it for ever. */
   #isDown = false;
 
-  constructor({ tx, completion, socket }: TransmitRings, frameSize: number) {
+  constructor({ tx, completion, socket }: TransmitRings, frameSize: number, pool = new FramePool(tx.size, frameSize)) {
     this.tx = new Producer(tx);
     this.completion = new Consumer(completion, ADDRESS_WORDS);
-    this.pool = new FramePool(tx.size, frameSize);
+    this.pool = pool;
     this.#socket = socket;
     this.#frameMask = -frameSize;
   }
@@ -45,7 +45,7 @@ export class Transmitter {
       this.framesRefused++;
       return this.release(offset);
     }
-    this.tx.pushDescriptor(offset, length);
+    this.push(offset, length);
     this.framesSent++;
   }
 
@@ -75,6 +75,15 @@ export class Transmitter {
     return this.#wake() !== ENXIO;
   }
 
+  protected push(offset: number, length: number): void {
+    this.tx.pushDescriptor(offset, length);
+  }
+
+  /** The kernel is done with a descriptor. */
+  protected complete(address: number): void {
+    this.release(address);
+  }
+
   #wake(): number {
     const errno = this.#socket.wakeTransmit();
     this.systemCalls++;
@@ -86,7 +95,7 @@ export class Transmitter {
   #reclaim(): number {
     const count = this.completion.available();
     if (count === 0) return 0;
-    for (let index = 0; index < count; index++) this.release(this.completion.address(index));
+    for (let index = 0; index < count; index++) this.complete(this.completion.address(index));
     this.completion.release(count);
     return count;
   }

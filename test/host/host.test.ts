@@ -241,8 +241,8 @@ function suite(network) {
   });
 
   it('tells which drivers have XDP of their own', () => {
-    expect(xdpFeatures(indexOf(iface))).toEqual({ native: true, zeroCopy: false });
-    expect(xdpFeatures(indexOf('bridge0'))).toEqual({ native: false, zeroCopy: false });
+    expect(xdpFeatures(indexOf(iface))).toMatchObject({ native: true, zeroCopy: false, zeroCopyChecksum: false });
+    expect(xdpFeatures(indexOf('bridge0'))).toMatchObject({ native: false, multiBuffer: false, zeroCopy: false });
   });
 
   it('leaks no fd, whether a request succeeds or fails', () => {

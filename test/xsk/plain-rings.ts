@@ -1,4 +1,5 @@
 import { constants } from 'node:os';
+import { JOINED_FRAMES } from '../../src/xsk/layout.ts';
 import { RingDevice } from '../../src/xsk/ring-device.ts';
 import { ADDRESS_WORDS, Consumer, DESCRIPTOR_WORDS, Producer } from '../../src/xsk/ring.ts';
 
@@ -21,12 +22,12 @@ class Kernel {
   inFlight = [];
   receiveWakeups = 0;
 
-  constructor(size, startIndex) {
+  constructor(size, startIndex, transmitSize) {
     this.rings = {
       rx: plainRing(size, DESCRIPTOR_WORDS, startIndex),
-      tx: plainRing(size, DESCRIPTOR_WORDS, startIndex),
+      tx: plainRing(transmitSize, DESCRIPTOR_WORDS, startIndex),
       fill: plainRing(size, ADDRESS_WORDS, startIndex),
-      completion: plainRing(size, ADDRESS_WORDS, startIndex),
+      completion: plainRing(transmitSize, ADDRESS_WORDS, startIndex),
       socket: this,
     };
     this.rx = new Producer(this.rings.rx);
@@ -80,11 +81,16 @@ export function plainDevice({
   batchSize = 4,
   startIndex = 0,
   dispose = () => {},
+  jumbo = false,
+  hasMetadata = false,
 } = {}) {
-  const kernels = Array.from({ length: queues }, () => new Kernel(size, startIndex));
+  const kernels = Array.from({ length: queues }, () => new Kernel(size, startIndex, jumbo ? 4 * size : size));
+  const chunks = jumbo ? { frameSize: 4096, chunksPerFrame: 3 } : { frameSize: FRAME_SIZE, chunksPerFrame: 1 };
+  const chunkCount = queues * size + (size + (jumbo ? JOINED_FRAMES : 0)) * chunks.chunksPerFrame;
   const device = new RingDevice({
-    memory: new Uint8Array((1 + queues) * size * FRAME_SIZE),
-    frameSize: FRAME_SIZE,
+    memory: new Uint8Array(chunkCount * chunks.frameSize),
+    ...chunks,
+    hasMetadata,
     batchSize,
     queues: kernels.map((kernel) => kernel.rings),
     dispose,

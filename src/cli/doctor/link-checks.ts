@@ -1,8 +1,7 @@
 /** What the xdp back end needs of an interface. */
-import type { UmemLayout } from '../../../shim/libxdp.ts';
-import { RingstackError } from '../../common/errors.ts';
-import { planLayout } from '../../xsk/layout.ts';
-import { whyNativeIsDeaf } from '../../xsk/modes.ts';
+import { mtuLimit, whyNoChecksumOffload } from '../../xsk/abilities.ts';
+import { planLayout, SINGLE_BUFFER_MTU } from '../../xsk/layout.ts';
+import { mayHaveZeroCopy, whyNativeIsDeaf } from '../../xsk/modes.ts';
 import { type Finding, type Findings, mebibytes, ok, problem, shellWord, warning } from './findings.ts';
 import type { Link, Machine } from './survey.ts';
 
@@ -13,16 +12,6 @@ const USEFUL_QUEUES = 16;
 const STACKED_KINDS = ['bond', 'bridge', 'vlan', 'macvlan', 'ipvlan'];
 /** Offloads that merge packets before XDP sees them, by the kernel's name and ethtool's. */
 const MERGING_OFFLOADS = { 'rx-lro': 'lro', 'rx-gro-hw': 'rx-gro-hw' };
-
-/** As `auto` would lay it out. Undefined if no frame holds this MTU. */
-function layoutFor({ name, receiveQueues, xdp, hostUse }: Link, mtu: number): UmemLayout | undefined {
-  try {
-    return planLayout(name, mtu, receiveQueues, {}, !hostUse && (xdp?.zeroCopy ?? true));
-  } catch (error) {
-    if (error instanceof RingstackError && error.code === 'ERR_XDP_MTU') return undefined;
-    throw error;
-  }
-}
 
 function checkState({ up, carrier, mac, addresses, masterName, arpRival }: Link, dev: string): Finding {
   if (!up) return problem('it is down', `\`ip link set ${dev} up\``);
@@ -74,15 +63,29 @@ function checkQueues({ receiveQueues }: Link, dev: string): Finding {
 }
 
 function checkMtu(link: Link, dev: string): Finding {
-  if (layoutFor(link, link.mtu)) return ok(String(link.mtu));
-  return problem(
-    `${link.mtu} is more than an AF_XDP frame holds`,
-    `\`ip link set ${dev} mtu ${ETHERNET_MTU}\`, or use the kernel back end`,
-  );
+  const { mtu, xdp, driver = 'its driver' } = link;
+  const limit = mtuLimit(link, false);
+  const lower = `\`ip link set ${dev} mtu ${ETHERNET_MTU}\`, or use the kernel back end`;
+  if (mtu > limit.mtu) return problem(`${mtu} is past the limit of ${limit.mtu}, since ${limit.cause}`, lower);
+  if (!link.hasMultiBuffer) return ok(`${mtu}; no jumbo frames past ${limit.mtu}, since ${limit.cause}`);
+  if (mtu > SINGLE_BUFFER_MTU && xdp?.native && !xdp.multiBuffer)
+    return warning(`${driver} has no multi-buffer XDP, so ${mtu} leaves the slower skb mode`, lower);
+  const inZeroCopy = xdp?.zeroCopy && mtuLimit(link, true).mtu === limit.mtu;
+  const modes = inZeroCopy ? 'every mode' : xdp?.multiBuffer ? 'native and skb mode' : 'skb mode';
+  return ok(`${mtu}; jumbo frames up to ${limit.mtu} in ${modes}`);
+}
+
+/** It is used only when asked for, so its absence is no fault. */
+function checkChecksums(link: Link): Finding {
+  const [copy, zeroCopy] = [false, true].map((mode) => whyNoChecksumOffload(link, mode));
+  if (copy) return ok(zeroCopy ? `no offload, since ${copy}` : 'offload in zero-copy mode only');
+  return ok(zeroCopy ? 'offload in native and skb mode' : 'offload in every mode');
 }
 
 function checkMemlock(link: Link, { capabilities, memlockLimit }: Machine): Finding {
-  const { frameCount = 0, frameSize = 0 } = layoutFor(link, link.mtu) ?? layoutFor(link, ETHERNET_MTU) ?? {};
+  const mtu = link.mtu <= mtuLimit(link, false).mtu ? link.mtu : ETHERNET_MTU;
+  // As `auto` would lay it out.
+  const { frameCount, frameSize } = planLayout(mtu, link.receiveQueues, {}, !link.hostUse && mayHaveZeroCopy(link, mtu));
   const needed = frameCount * frameSize;
   const needs = `${mebibytes(needed)} to lock`;
   if (capabilities.has('ipc_lock')) return ok(`${needs}, with CAP_IPC_LOCK`);
@@ -132,6 +135,7 @@ export function checkLink(link: Link, machine: Machine): Findings {
     driver: checkDriver(link),
     queues: checkQueues(link, dev),
     mtu: checkMtu(link, dev),
+    checksums: checkChecksums(link),
     memlock: checkMemlock(link, machine),
     offloads: checkOffloads(link, dev),
     programs: checkPrograms(link, dev),

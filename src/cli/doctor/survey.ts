@@ -6,12 +6,12 @@ import { AF_XDP, SOCK_RAW, withSocket } from '../../../shim/libc.ts';
 import { libxdp } from '../../../shim/libxdp.ts';
 import { toError } from '../../common/errors.ts';
 import { listAddresses } from '../../host/addresses.ts';
-import { activeOffloads, driverOf, queueCounts } from '../../host/ethtool.ts';
+import { activeOffloads, queueCounts } from '../../host/ethtool.ts';
 import { getInterface, type Interface, listInterfaces } from '../../host/interfaces.ts';
 import { capabilities, type Capability, memlockLimit, readProc } from '../../host/process.ts';
-import { xdpFeatures } from '../../host/xdp-features.ts';
 import { availableProviders } from '../../crypto/providers.ts';
 import { isLinkLocal, parseAddress } from '../../ipv6/index.ts';
+import { type Abilities, abilitiesOf } from '../../xsk/abilities.ts';
 import { XdpProgram } from '../../xsk/program.ts';
 import { hostUseOf } from '../../xsk/zero-copy.ts';
 
@@ -32,14 +32,12 @@ export interface Machine {
   readonly programFailure: Failure;
 }
 
-export interface Link extends Interface {
+export interface Link extends Interface, Abilities {
   /** Each with its prefix length. Link-local IPv6 ones, which every link has, are left out. */
   readonly addresses: readonly string[];
   readonly masterName: string | undefined;
   /** The device under a macvlan, if it answers ARP for the macvlan's addresses too. */
   readonly arpRival: string | undefined;
-  readonly driver: string | undefined;
-  readonly xdp: ReturnType<typeof xdpFeatures>;
   /** Why `auto` would not take zero-copy, where the driver has it. */
   readonly hostUse: string | undefined;
   readonly receiveQueues: number;
@@ -101,8 +99,7 @@ export function surveyLinks(name?: string): Link[] {
       .map(({ address, prefixLength }) => `${address}/${prefixLength}`),
     masterName: all.find(({ index }) => index === iface.master)?.name,
     arpRival: arpRivalOf(iface, all),
-    driver: driverOf(iface.name),
-    xdp: xdpFeatures(iface.index),
+    ...abilitiesOf(iface),
     hostUse: hostUseOf(iface.index),
     receiveQueues: queueCounts(iface.name).rx,
     offloads: activeOffloads(iface.name),

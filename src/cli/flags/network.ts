@@ -48,7 +48,7 @@ export function addNetworkFlags(command: Command): void {
         'auto zc native skb',
       ),
     )
-    .addOption(choice('--checksum <mode>', 'which are computed', 'full no-udp no-ip none kernlike'))
+    .addOption(choice('--checksum <mode>', 'which are computed', 'full offload no-udp no-ip none kernlike'))
     .option('--partial-checksums', 'accept unfinished UDP checksums (default: on virtual devices)')
     .option('--no-partial-checksums', 'drop them on every device')
     .option('--ring-scale <n>', 'multiply the size of every ring by a power of two', powerOfTwo)

@@ -72,7 +72,7 @@ export class XdpInterface {
         onChange: (change) => this.#follow(change),
         onNeighbour: arp === 'kernel' ? (neighbour) => this.#handleNeighbour(neighbour) : undefined,
       });
-      this.warner = new Warner(xsk.frameCapacity, () => [this.#host.iface, this.stats()]);
+      this.warner = new Warner(xsk.largestMtu, () => [this.#host.iface, this.stats()]);
       this.#cleanUps.push(
         () => this.#watcher.close(),
         () => this.warner.stop(),

@@ -34,6 +34,7 @@ async function openInterface(iface: Interface, options: SocketOptions): Promise<
     iface: iface.name,
     mode: settings.xdpMode,
     batch: options.batch,
+    checksumOffload: settings.checksum === 'offload',
   });
   return new XdpInterface(iface, device, settings);
 }

@@ -190,9 +190,7 @@ export class XdpSocket implements NativeSocket {
   }
 
   bufferSize(direction: Direction): number {
-    const { xsk } = this.#interface;
-    const { txRingSize, rxRingSize, queues } = xsk.stats();
-    return (direction === 'send' ? txRingSize : rxRingSize * queues) * xsk.frameCapacity;
+    return this.#interface.xsk.bufferSizes[direction];
   }
 
   setBufferSize(direction: Direction, bytes: number): void {

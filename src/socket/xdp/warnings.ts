@@ -2,7 +2,6 @@
 import { type Firewall, OVERLOOKS_IPV6 } from '../../filter/firewall.ts';
 import type { Interface } from '../../host/interfaces.ts';
 import type { Address } from '../../stack/network.ts';
-import { largestMtu } from '../../xsk/layout.ts';
 import { formatAddress } from './addresses.ts';
 import type { HostView } from './host-view.ts';
 import type { ChecksumMode } from './options.ts';
@@ -11,7 +10,7 @@ import type { InterfaceStats } from './stats.ts';
 const CHECK_INTERVAL_MS = 1000;
 
 export function warnOfInvalidChecksums(mode: ChecksumMode): void {
-  if (mode === 'full' || mode === 'no-udp') return;
+  if (mode === 'full' || mode === 'offload' || mode === 'no-udp') return;
   process.emitWarning(
     `checksum mode ${mode} puts invalid checksums on the wire. It works only with a ringstack peer that asks for it too.`,
     { code: 'RINGSTACK_INVALID_CHECKSUMS' },
@@ -24,17 +23,17 @@ type Warnings = [code: string, message: string][];
 /** Gives each warning once. Most losses reach no ring and no socket, so only a counter tells of them. */
 export class Warner {
   readonly #given = new Set<string>();
-  readonly #frameSize: number;
+  readonly #largestMtu: number;
   readonly #timer: NodeJS.Timeout;
   #ipv6Firewall: Firewall | undefined = undefined;
 
-  constructor(frameSize: number, look: () => [Interface, InterfaceStats]) {
-    this.#frameSize = frameSize;
+  constructor(largestMtu: number, look: () => [Interface, InterfaceStats]) {
+    this.#largestMtu = largestMtu;
     let oversized = 0;
     this.#timer = setInterval(() => {
       const [iface, stats] = look();
       // With an MTU past the frames' size, that is the likelier cause, and has had its own warning.
-      const merges = stats.drops.oversized > oversized && iface.mtu <= largestMtu(frameSize);
+      const merges = stats.drops.oversized > oversized && iface.mtu <= largestMtu;
       oversized = stats.drops.oversized;
       this.#give(ofCounters(iface.name, stats, merges));
       this.checkIpv6Firewall(iface.name, this.#ipv6Firewall);
@@ -49,10 +48,10 @@ export class Warner {
         `the host has been given ${formatAddress(address)}, which ringstack owns on ${iface.name}, so the host gets none of its packets there. ` +
           'Remove it from the host, or leave ownAddress out to share it.',
       ]);
-    if (iface.mtu > largestMtu(this.#frameSize)) {
+    if (iface.mtu > this.#largestMtu) {
       warnings.push([
         'RINGSTACK_MTU_RAISED',
-        `the MTU of ${iface.name} has been raised past the ${largestMtu(this.#frameSize)} bytes that its AF_XDP frames were sized for. ` +
+        `the MTU of ${iface.name} has been raised past the ${this.#largestMtu} bytes that its AF_XDP frames were sized for. ` +
           'Longer packets arrive by way of the kernel, or are dropped if their address is an owned one. Close its sockets and open them again.',
       ]);
     }

@@ -22,6 +22,7 @@ const LINK = {
   addresses: ['192.0.2.1/24'],
   driver: 'ice',
   xdp: { native: true, zeroCopy: true },
+  hasMultiBuffer: true,
   receiveQueues: 8,
   offloads: new Set(['rx-gro', 'rx-vlan-hw-parse']),
   xdpPrograms: [],
@@ -69,6 +70,8 @@ describe('the doctor', () => {
     [{ addresses: [], masterName: 'bond0' }, /^warning link: .*use bond0/],
     [{ kind: 'bond' }, /^warning driver: a bond runs native XDP on its ports.*skb mode/],
     [{ kind: 'vlan', xdp: undefined }, /^warning driver: .*skb mode/],
+    [{ mtu: 9000, hasMultiBuffer: false }, /^problem mtu: 9000 is past the limit of 3818, .*Linux 6\.6/],
+    [{ mtu: 9000 }, /^warning mtu: ice has no multi-buffer XDP.*skb mode/],
     [{ receiveQueues: 64 }, /^warning queues: .*ethtool -L eth0/],
     [
       { offloads: new Set(['rx-lro', 'rx-gro-hw']) },
@@ -78,6 +81,15 @@ describe('the doctor', () => {
     [{ xdpPrograms: [{ id: 7, mode: 'native' }] }, /^problem programs: .*ip link set eth0 xdpdrv off/],
   ])('makes one complaint about the link %o', (link, expected) => {
     expect(complaints({}, link)).toEqual([expect.stringMatching(expected)]);
+  });
+
+  it.each([
+    [{}, 'skb mode', 'no offload, since this kernel lacks the TX metadata of Linux 6.8'],
+    [{ multiBuffer: true, zeroCopyBuffers: 1, txMetadata: true }, 'native and skb mode', 'offload in native and skb mode'],
+    [{ multiBuffer: true, zeroCopyBuffers: 8, txMetadata: true, zeroCopyChecksum: true }, 'every mode', 'offload in every mode'],
+  ])('tells where jumbo frames and checksum offload can be had with %o', (features, jumbo, offload) => {
+    const { mtu, checksums } = checkLink({ ...LINK, xdp: { ...LINK.xdp, zeroCopyBuffers: 1, ...features } }, MACHINE);
+    expect([mtu.text, checksums.text]).toEqual([`1500; jumbo frames up to 9216 in ${jumbo}`, offload]);
   });
 
   it('counts the larger frames of zero-copy only where auto would take it', () => {

@@ -77,7 +77,7 @@ describeWith(
 
     it.each([
       ['link', 'ip link set veth-server down'],
-      ['mtu', 'ip link set veth-server mtu 9000'],
+      ['mtu', 'ip link set veth-server mtu 9217'],
       ['programs', 'ip link set veth-server xdpgeneric object bpf/ringstack.bpf.o section xdp'],
     ])('finds a problem with the %s after `%s`, and its remedy works', async (check, damage) => {
       const { shell, doctor } = setUp();

@@ -57,7 +57,7 @@ describeOnVeth(
       expect(attached()).toBe(theirs);
       await program.stop();
 
-      const umem = new Umem(planLayout(network.iface, 1500, 1, {}));
+      const umem = new Umem(planLayout(1500, 1, {}));
       onTestFinished(() => umem.close());
       await until(() => {
         try {
@@ -178,8 +178,8 @@ describeOnVeth(
         network.runFar(`ip link set ${network.farHost.iface} mtu ${mtu}`);
       };
       onTestFinished(() => setMtu(1500));
-      setMtu(9000);
-      await expect(network.open(XDP)).rejects.toThrow(/its MTU is 9000/);
+      setMtu(9217);
+      await expect(network.open(XDP)).rejects.toThrow(/its MTU is 9217, and the limit is (9216|3818)/);
       setMtu(3000);
       const socket = await network.open(XDP);
       (await network.farSocket()).send(pattern(2972), socket.local.port, network.near);

@@ -1,0 +1,46 @@
+/** Whether an interface can have jumbo frames and checksum offload, as far as that can be told without attaching. */
+import { release } from 'node:os';
+import { kernelKnowsMultiBuffer } from '../../shim/af-xdp.ts';
+import { driverOf } from '../host/ethtool.ts';
+import type { Interface } from '../host/interfaces.ts';
+import { type XdpFeatures, xdpFeatures } from '../host/xdp-features.ts';
+import { JUMBO_CHUNKS, JUMBO_MTU, SINGLE_BUFFER_MTU } from './layout.ts';
+
+export interface Abilities {
+  readonly driver: string | undefined;
+  readonly xdp: XdpFeatures | undefined;
+  /** The kernel's. */
+  readonly hasMultiBuffer: boolean;
+}
+
+function kernelHasMultiBuffer(): boolean {
+  try {
+    return kernelKnowsMultiBuffer();
+  } catch {
+    // Without CAP_NET_RAW it cannot be asked.
+    return release().localeCompare('6.6', 'en', { numeric: true }) >= 0;
+  }
+}
+
+export function abilitiesOf({ name, index }: Interface): Abilities {
+  return { driver: driverOf(name), xdp: xdpFeatures(index), hasMultiBuffer: kernelHasMultiBuffer() };
+}
+
+/** The largest MTU, and what sets it. */
+export function mtuLimit(abilities: Abilities, zeroCopy: boolean): { mtu: number; cause: string } {
+  const { driver = 'its driver', xdp, hasMultiBuffer } = abilities;
+  if (!hasMultiBuffer)
+    return { mtu: SINGLE_BUFFER_MTU, cause: 'this kernel lacks the multi-buffer AF_XDP of Linux 6.6' };
+  if (zeroCopy && xdp?.zeroCopy && xdp.zeroCopyBuffers < JUMBO_CHUNKS)
+    return { mtu: SINGLE_BUFFER_MTU, cause: `${driver} has no multi-buffer zero-copy` };
+  return { mtu: JUMBO_MTU, cause: 'a jumbo frame holds no more' };
+}
+
+/** Undefined where it can be had. A driver that lacks it would send the checksums unfinished, and say nothing. */
+export function whyNoChecksumOffload(abilities: Abilities, zeroCopy: boolean): string | undefined {
+  const { driver = 'its driver', xdp } = abilities;
+  if (!xdp?.txMetadata) return 'this kernel lacks the TX metadata of Linux 6.8';
+  if (zeroCopy) return xdp.zeroCopyChecksum ? undefined : `${driver} does not offer it in zero-copy mode`;
+  // Its packets are built of the UMEM's own pages, where the kernel ignores the request or cannot finish the sum.
+  return driver === 'virtio_net' ? 'the kernel does not finish checksums for virtio_net' : undefined;
+}
