@@ -29,7 +29,15 @@ export function gtlsserver(host, root, { cert, key }, flags = []) {
 export async function gtlsclient(host, url, flags = []) {
   const { port } = new URL(url);
   const hostname = new URL(url).hostname.replace(/^\[(.*)\]$/, '$1');
-  const command = ['gtlsclient', ...NO_DUMPS, '--exit-on-all-streams-close', ...flags, hostname, port, url];
+  const command = [
+    'gtlsclient',
+    ...NO_DUMPS,
+    '--exit-on-all-streams-close',
+    ...flags,
+    hostname.replace(/[[\]]/g, ''),
+    port,
+    url,
+  ];
   return (await start(command, { host }).succeeds()).stderr;
 }
 
