@@ -1,5 +1,5 @@
 /** Every NIC in every mode: the socket contract, and HTTP/3 with ngtcp2 at the far end. */
-import { mkdtempSync } from 'node:fs';
+import { mkdtempSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, it, onTestFinished } from 'vitest';
 import { fetch, serve, staticFiles } from '../../src/http3/index.ts';
@@ -20,6 +20,7 @@ const FLOWS = 32;
 const www = scratchFolder();
 const hash = writeRandomFile(join(www, 'random'), 500_003);
 const certificate = makeCertificate(scratchFolder(), 'server');
+const pem = { cert: readFileSync(certificate.cert, 'utf8'), key: readFileSync(certificate.key, 'utf8') };
 
 function works(network, nic, options) {
   // It keeps the program attached, so that the link is reset once and not for every test.
@@ -30,7 +31,7 @@ function works(network, nic, options) {
   });
   afterAll(() => holder?.close());
 
-  it('receives on every queue', async () => {
+  it('binds every queue, and receives each of many flows', async () => {
     const socket = await network.open(options);
     for (let flow = 0; flow < FLOWS; flow++)
       (await network.farSocket()).send('x', socket.local.port, network.near);
@@ -42,7 +43,7 @@ function works(network, nic, options) {
   forEach([options], network, anywhere);
 
   it('serves a file to ngtcp2 over HTTP/3', async () => {
-    const server = await serve({ ...options, hostname: network.near, onRequest: staticFiles(www) });
+    const server = await serve({ ...options, ...pem, hostname: network.near, onRequest: staticFiles(www) });
     onTestFinished(() => server.close({ timeoutMs: 0 }));
     const folder = mkdtempSync(join(www, 'download-'));
     const flags = ['--quiet', '--handshake-timeout=60s', `--download=${folder}`];

@@ -61,14 +61,14 @@ export function describeOnNic(name, nic, body, { stack } = {}) {
     return describe(name, () => it('runs', (context) => context.skip(`this machine has no ${nic.pair}-a`)));
   }
   const hosts = [];
-  function addHost(lab, device, address) {
+  function addHost(lab, device, address, queues) {
     const host = { namespace: lab.addNamespace(), iface: stack ? 'top' : device, device, address };
     execFileSync('ip', ['link', 'set', device, 'netns', host.namespace]);
     hosts.push(host);
     shell(
       host,
       'echo 0 >/proc/sys/net/ipv4/icmp_ratemask',
-      ...(nic.pair === 'e1000e' ? [] : [`ethtool -L ${device} combined ${nic.queues}`]),
+      ...(nic.pair === 'e1000e' ? [] : [`ethtool -L ${device} combined ${queues}`]),
       // QEMU's igb offers to cut up UDP GSO sends, and does not.
       ...(nic.pair === 'igb' ? [`ethtool -K ${device} tx-udp-segmentation off`] : []),
       ...(stack ? [...stack(device), `ip link set ${device} up`] : []),
@@ -78,10 +78,12 @@ export function describeOnNic(name, nic, body, { stack } = {}) {
     return host;
   }
   const connect = (lab) => ({
-    server: addHost(lab, `${nic.pair}-a`, '10.77.0.1'),
-    client: addHost(lab, `${nic.pair}-b`, '10.77.0.2'),
+    server: addHost(lab, `${nic.pair}-a`, '10.77.0.1', nic.queues),
+    // With one queue the far end sees what we send in the order that we sent it.
+    client: addHost(lab, `${nic.pair}-b`, '10.77.0.2', 1),
   });
   const suite = (network) => {
+    network.queues = nic.queues;
     beforeAll(() => linkIsUp(network));
     // A namespace that is deleted gives its NICs back too, but only some time later.
     afterAll(() => {

@@ -44,7 +44,11 @@ export function anywhere(network, options, setUp) {
   it('receives datagrams of every size, and answers their peer later', async () => {
     const { socket, far } = await setUp();
     const datagrams = [0, 1, 17, 1472, 1473, MAX_PAYLOAD].map(pattern);
-    for (const data of datagrams) far.send(data, socket.local.port, network.near);
+    for (const [index, data] of datagrams.entries()) {
+      far.send(data, socket.local.port, network.near);
+      // A NIC hashes fragments without their ports, so on another queue they could overtake.
+      if (network.queues > 1) await until(() => socket.received.length > index);
+    }
     await expectDatagrams(socket, datagrams);
     const { peer } = socket.received[0];
     expect(peer).toMatchObject({ address: network.far, port: far.port, family });
