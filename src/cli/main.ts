@@ -4,6 +4,7 @@ import { Command } from 'commander';
 import manifest from '../../package.json' with { type: 'json' };
 import { toError } from '../common/errors.ts';
 import { addGetCommand, addServeCommand } from './commands.ts';
+import { addBalancerKeyCommand } from './flags/fleet.ts';
 import { warn } from '../common/messages.ts';
 
 const program = new Command('ringstack')
@@ -13,6 +14,7 @@ const program = new Command('ringstack')
 
 addServeCommand(program);
 addGetCommand(program);
+addBalancerKeyCommand(program);
 
 program
   .command('doctor')

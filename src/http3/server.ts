@@ -71,7 +71,7 @@ export async function serve(options: ServeOptions): Promise<Http3Server> {
     try {
       const tcpModule = options.http2 ? await import('./tcp/server.ts') : undefined;
       const tcp = await tcpModule?.listenTcp(
-        { ...quic.address, ipv6Only: options.ipv6Only },
+        { ...quic.address, ipv6Only: options.ipv6Only, secret: options.secret },
         credentials,
         sessionOptions,
       );

@@ -15,6 +15,8 @@ export type { CongestionName } from './congestion/controllers.ts';
 export { connect, type ConnectOptions } from './connect.ts';
 export type { CipherSuiteName, CryptoProviderName } from '../crypto/provider.ts';
 export { QuicError, type QuicErrorCode, TransportCode } from './errors.ts';
+export { balancerKey, type ServerIdOptions } from './fleet/server-id.ts';
+export type { Secret } from '../crypto/keyring.ts';
 export { listen, type ListenOptions, type QuicServer, type ServerStats } from './listen.ts';
 export type { AdmissionOptions, TransportOptions } from './options.ts';
 export type { GroupName } from '../tls/key-exchange.ts';

@@ -4,6 +4,7 @@ import { openSocket } from '../socket/open.ts';
 import { type NetworkOptions, networkOptionsIn } from '../socket/options.ts';
 import type { QuicConnection } from './api.ts';
 import type { CryptoProviderName } from '../crypto/provider.ts';
+import { Keyring } from '../crypto/keyring.ts';
 import { selectProvider } from '../crypto/providers.ts';
 import { Driver } from './endpoint/driver.ts';
 import { addTotals } from './endpoint/acceptor.ts';
@@ -14,13 +15,16 @@ import {
   type TransportOptions,
   transportSettings,
 } from './options.ts';
+import { resetKeys } from './fleet/reset-keys.ts';
+import { type ServerIdOptions, serverIdStamp } from './fleet/server-id.ts';
 import { qlogFromEnvironment } from './trace/qlog.ts';
 import { resolve } from './endpoint/resolve.ts';
 import { SIBLINGS, type Siblings } from './endpoint/siblings.ts';
 import { statelessReset } from './endpoint/stateless-packets.ts';
 import { serverTls, type ServerTlsOptions } from '../tls/server.ts';
 
-export interface ListenOptions extends NetworkOptions, TransportOptions, AdmissionOptions, ServerTlsOptions {
+export interface ListenOptions
+  extends NetworkOptions, TransportOptions, AdmissionOptions, ServerTlsOptions, ServerIdOptions {
   /** A name or an address to listen on. Default `127.0.0.1`; `0.0.0.0` or `::` is every interface. */
   hostname?: string;
   /** Default 0: any free port. */
@@ -70,17 +74,19 @@ export async function listen(options: ListenOptions): Promise<QuicServer> {
   const config = {
     settings: transportSettings(options),
     admission: admissionSettings(options),
+    keyring: new Keyring(options.secret),
     provider: selectProvider(options.crypto),
     tls: serverTls(options),
     trace: qlogFromEnvironment(),
     onConnection: options.onConnection,
     onHandshakeError: options.onHandshakeError,
   };
+  const stamp = serverIdStamp(options);
   const [address] = await resolve(options.hostname ?? '127.0.0.1', options);
   const { port, ipv6Only } = options;
   const socket = await openSocket({ ...networkOptionsIn(options), address, port, ipv6Only });
   const siblings = (options as { [SIBLINGS]?: Siblings })[SIBLINGS];
-  const endpoint = new Endpoint(options.statelessResetKey, siblings);
+  const endpoint = new Endpoint({ resetKeys: resetKeys(options, socket.local), stamp }, siblings);
   const acceptor = endpoint.listen(config);
   const driver = new Driver(endpoint);
   driver.attach(socket);

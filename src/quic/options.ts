@@ -32,7 +32,7 @@ export interface AdmissionOptions {
   retry?: boolean;
   /** Take 0-RTT data, and give clients tokens that prove their address when they return. Default false. */
   earlyData?: boolean;
-  /** 32 or more secret bytes. A server that restarts with the same key can reset its old connections. */
+  /** 32 or more secret bytes. A server that restarts with the same key can reset its old connections. Overrides `secret` for that. */
   statelessResetKey?: Uint8Array;
 }
 

@@ -60,7 +60,7 @@ const BOTH: Unsupported = {
   ],
   secureProtocol: [ONLY_TLS_1_3, (value) => /^((TLS|SSLv23)(_client|_server)?_method)?$/.test(String(value))],
   sigalgs: ['the signature algorithms are fixed'],
-  ticketKeys: ["a server's ticket key is its own, and lives only in its memory"],
+  ticketKeys: ['servers share ticket keys by sharing a `secret`'],
 };
 
 export const UNSUPPORTED_BY_SERVERS: Unsupported = {

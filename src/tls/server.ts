@@ -1,3 +1,4 @@
+import type { Secret } from '../crypto/keyring.ts';
 import { EarlyPasses } from './early-passes.ts';
 import { Handshake } from './handshake.ts';
 import { type IdentityOptions, loadIdentity } from './identity.ts';
@@ -10,18 +11,23 @@ import { Tickets } from './tickets.ts';
 export interface ServerTlsOptions extends TlsOptions, IdentityOptions {
   /** Seconds for which a client may resume a session. Default 86,400. */
   sessionTimeout?: number;
+  /**
+   * 32 or more random bytes. Servers that share them accept each other's tickets and tokens, restarts included.
+   * During a change, list two: the first makes, and both are accepted. Default: the server's own, in memory.
+   */
+  secret?: Secret;
 }
 
 /** Several times a ClientHello with post-quantum key shares and a ticket. */
 const MAX_MESSAGE_LENGTH = 32 * 1024;
 
-/** Throws at once if the options cannot work. Its sessions resume each other's tickets, and no others. */
+/** Throws at once if the options cannot work. Its sessions resume the tickets of all who share its secret. */
 export function serverTls(options: ServerTlsOptions): TlsSessionFactory {
   refuseUnsupported(options, UNSUPPORTED_BY_SERVERS);
   const settings: ServerSettings = {
     ...settingsFrom(options),
     identity: loadIdentity(options),
-    tickets: new Tickets(options.sessionTimeout || undefined),
+    tickets: new Tickets(options.sessionTimeout || undefined, options.secret),
     passes: options.earlyData ? new EarlyPasses() : undefined,
   };
   return (transport) =>

@@ -1,6 +1,7 @@
 /** Session tickets (RFC 8446 §4.6.1). A ticket is the sealed state itself, so the server keeps none. */
-import { createCipheriv, createDecipheriv, generateKeySync, randomBytes } from 'node:crypto';
-import { concat } from '../common/bytes.ts';
+import { createCipheriv, createDecipheriv, randomBytes } from 'node:crypto';
+import { concat, readU32 } from '../common/bytes.ts';
+import { Keyring, type Secret } from '../crypto/keyring.ts';
 import { TAG_LENGTH } from '../crypto/provider.ts';
 import { IV_LENGTH } from '../crypto/suites.ts';
 import { invalidOption } from './session.ts';
@@ -10,6 +11,11 @@ const DAY_SECONDS = 24 * 60 * 60;
 /** RFC 8446 §4.6.1. */
 export const MAX_TICKET_LIFETIME_SECONDS = 7 * DAY_SECONDS;
 const CIPHER = 'aes-256-gcm';
+/** Nonces are random, so all the servers together must seal fewer than 2^32 tickets with one key. */
+const KEY_PERIOD_MS = 60 * 60 * 1000;
+const PERIOD_LENGTH = 4;
+
+const periodAt = (time: number): number => Math.floor(time / KEY_PERIOD_MS);
 
 export interface TicketState {
   readonly psk: Uint8Array;
@@ -19,12 +25,13 @@ export interface TicketState {
   readonly pass: Uint8Array;
 }
 
-/** Its key lives and dies with one server. */
+/** A ticket starts with the number of the period whose key sealed it. Without a secret, the keys die with the server. */
 export class Tickets {
   readonly lifetimeSeconds: number;
-  readonly #key = generateKeySync('aes', { length: 256 });
+  readonly #keyring: Keyring;
+  readonly #keysByPeriod = new Map<number, Uint8Array[]>();
 
-  constructor(lifetimeSeconds = DAY_SECONDS) {
+  constructor(lifetimeSeconds = DAY_SECONDS, secret?: Secret) {
     if (
       !Number.isInteger(lifetimeSeconds) ||
       lifetimeSeconds < 1 ||
@@ -34,30 +41,27 @@ export class Tickets {
         `sessionTimeout must be from 1 to ${MAX_TICKET_LIFETIME_SECONDS} whole seconds, not ${lifetimeSeconds}.`,
       );
     this.lifetimeSeconds = lifetimeSeconds;
+    this.#keyring = new Keyring(secret);
   }
 
   seal({ psk, serverName, pass }: TicketState): Uint8Array {
     const expiry = Date.now() + this.lifetimeSeconds * 1000;
     const nonce = randomBytes(IV_LENGTH);
-    const cipher = createCipheriv(CIPHER, this.#key, nonce);
+    const period = periodAt(Date.now());
+    const cipher = createCipheriv(CIPHER, this.#keysOf(period)[0], nonce);
     const state = concat([uint(6, expiry), vector(1, psk), vector(1, utf8(serverName)), vector(2, pass)]);
     const sealed = cipher.update(state);
-    return concat([nonce, sealed, cipher.final(), cipher.getAuthTag()]);
+    return concat([uint(PERIOD_LENGTH, period), nonce, sealed, cipher.final(), cipher.getAuthTag()]);
   }
 
-  /** Nothing, for a ticket that is another server's, changed or expired. */
+  /** Nothing, for a ticket that is a stranger's, changed or expired. */
   open(ticket: Uint8Array): TicketState | undefined {
-    if (ticket.length <= IV_LENGTH + TAG_LENGTH) return undefined;
-    const decipher = createDecipheriv(CIPHER, this.#key, ticket.subarray(0, IV_LENGTH), {
-      authTagLength: TAG_LENGTH,
-    });
-    decipher.setAuthTag(ticket.subarray(-TAG_LENGTH));
-    const opened = decipher.update(ticket.subarray(IV_LENGTH, -TAG_LENGTH));
-    try {
-      decipher.final();
-    } catch {
-      return undefined;
-    }
+    if (ticket.length <= PERIOD_LENGTH + IV_LENGTH + TAG_LENGTH) return undefined;
+    const period = readU32(ticket, 0);
+    if (!this.#isLive(period)) return undefined;
+    let opened: Uint8Array | undefined;
+    for (const key of this.#keysOf(period)) opened ??= decrypt(key, ticket.subarray(PERIOD_LENGTH));
+    if (!opened) return undefined;
     const { expiry, ...state } = parse(opened, 'a ticket', (reader) => ({
       expiry: reader.uint(6),
       psk: reader.vector(1),
@@ -65,5 +69,33 @@ export class Tickets {
       pass: reader.vector(2),
     }));
     return Date.now() < expiry ? state : undefined;
+  }
+
+  /** Another server's clock may be ahead. */
+  #isLive(period: number): boolean {
+    const now = Date.now();
+    return period >= periodAt(now - this.lifetimeSeconds * 1000) && period <= periodAt(now) + 1;
+  }
+
+  #keysOf(period: number): Uint8Array[] {
+    let keys = this.#keysByPeriod.get(period);
+    if (keys) return keys;
+    for (const known of this.#keysByPeriod.keys()) if (!this.#isLive(known)) this.#keysByPeriod.delete(known);
+    this.#keysByPeriod.set(period, (keys = this.#keyring.derive(`ticket ${period}`)));
+    return keys;
+  }
+}
+
+function decrypt(key: Uint8Array, sealed: Uint8Array): Uint8Array | undefined {
+  const decipher = createDecipheriv(CIPHER, key, sealed.subarray(0, IV_LENGTH), {
+    authTagLength: TAG_LENGTH,
+  });
+  decipher.setAuthTag(sealed.subarray(-TAG_LENGTH));
+  const opened = decipher.update(sealed.subarray(IV_LENGTH, -TAG_LENGTH));
+  try {
+    decipher.final();
+    return opened;
+  } catch {
+    return undefined;
   }
 }

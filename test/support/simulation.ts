@@ -1,6 +1,9 @@
 /** A QUIC server and its clients on a simulated network. Nothing here waits for real time. */
+import { Keyring } from '../../src/crypto/keyring.ts';
 import { selectProvider } from '../../src/crypto/providers.ts';
 import { Endpoint } from '../../src/quic/endpoint/endpoint.ts';
+import { resetKeys } from '../../src/quic/fleet/reset-keys.ts';
+import { serverIdStamp } from '../../src/quic/fleet/server-id.ts';
 import { admissionSettings, transportSettings } from '../../src/quic/options.ts';
 import { clientTls } from '../../src/tls/client.ts';
 import { serverTls } from '../../src/tls/server.ts';
@@ -46,7 +49,10 @@ export class Simulation {
   startServer(options = {}) {
     this.serverSocket?.close();
     this.#endpoints.delete(this.serverEndpoint);
-    this.serverEndpoint = new Endpoint(options.statelessResetKey);
+    this.serverEndpoint = new Endpoint({
+      resetKeys: resetKeys(options, SERVER_ADDRESS),
+      stamp: serverIdStamp(options),
+    });
     this.serverSocket = this.#attach(
       this.serverEndpoint,
       this.down,
@@ -57,6 +63,7 @@ export class Simulation {
     this.acceptor = this.serverEndpoint.listen({
       settings: this.serverSettings,
       admission: admissionSettings(options),
+      keyring: new Keyring(options.secret),
       provider: selectProvider(options.crypto),
       tls: serverTls({ alpn: ['h3'], ...certificate, ...options }),
       trace: options.trace,

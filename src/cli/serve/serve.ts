@@ -8,6 +8,7 @@ import { selfSignedCertificate } from '../../tls/self-signed.ts';
 import type { ListenAddress } from '../flags/arguments.ts';
 import { warn } from '../../common/messages.ts';
 import { readFlagFile } from '../flags/files.ts';
+import { type FleetFlags, secretFrom } from '../flags/fleet.ts';
 import { warnOfDates } from './expiry.ts';
 import { counterTable, describeRules, loadFirewall, reloadFirewall } from './firewall.ts';
 import { connectionOptions, type NetworkFlags } from '../flags/network.ts';
@@ -16,7 +17,7 @@ import { peakRssBytes } from '../../host/process.ts';
 import { cpuTimeSince, REPORT_VERSION, type ServerReport } from '../report.ts';
 import { namesFor, trustAdvice } from './self-signed.ts';
 
-export interface ServeFlags extends NetworkFlags, PolicyFlags {
+export interface ServeFlags extends NetworkFlags, PolicyFlags, FleetFlags {
   listen: ListenAddress;
   cert?: string;
   key?: string;
@@ -38,6 +39,7 @@ export async function runServe(folder: string | undefined, flags: ServeFlags): P
   if (key !== undefined && cert === undefined) {
     throw new RingstackError('ERR_INVALID_OPTION', '--key needs --cert.');
   }
+  const secret = secretFrom(flags);
   const firewall = loadFirewall(flags);
   const onRequest = folder === undefined ? generatedFiles() : staticFiles(folder, { dotfiles });
   const credentials =
@@ -47,6 +49,7 @@ export async function runServe(folder: string | undefined, flags: ServeFlags): P
 
   const server = await serve({
     ...connectionOptions(network),
+    secret,
     firewall,
     qdisc: qdiscOptions(qdisc, rate),
     hostname: listen.host,

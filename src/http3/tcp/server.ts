@@ -4,6 +4,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { createSecureServer } from 'node:http2';
 import type { Socket } from 'node:net';
 import { RingstackError } from '../../common/errors.ts';
+import type { Secret } from '../../crypto/keyring.ts';
 import type { SocketAddress } from '../../socket/contract.ts';
 import type { HttpLimits } from '../api.ts';
 import type { Credentials } from '../serving/credentials.ts';
@@ -12,6 +13,7 @@ import { FIELD_OVERHEAD } from '../qpack/dynamic-table.ts';
 import { ignore } from '../session/ignore.ts';
 import { decoderLimits } from '../session/session.ts';
 import { IDLE_TIMEOUT_MS, MAX_REQUESTS, TcpConnections } from './connections.ts';
+import { SESSION_ID_CONTEXT, shareTicketKeys } from './ticket-keys.ts';
 
 export interface TcpServer {
   /** Resolves once the pending requests have been answered. */
@@ -25,7 +27,7 @@ const HANDSHAKE_TIMEOUT_MS = 10_000;
 const NO_LIMIT = 2 ** 31 - 1;
 
 export async function listenTcp(
-  { address, port, ipv6Only }: SocketAddress & { ipv6Only?: boolean },
+  { address, port, ipv6Only, secret }: SocketAddress & { ipv6Only?: boolean; secret?: Secret },
   { cert, key, policy, keyLog }: Credentials,
   responder: Responder & HttpLimits,
 ): Promise<TcpServer> {
@@ -33,6 +35,7 @@ export async function listenTcp(
   // Node's parsers count in other ways, and cannot answer 431 over HTTP/2, so they are only a backstop.
   const parserLimit = Math.min(2 * maxSectionSize, NO_LIMIT);
   const server = createSecureServer({
+    sessionIdContext: SESSION_ID_CONTEXT,
     ...policy,
     cert,
     key,
@@ -45,6 +48,7 @@ export async function listenTcp(
     maxSessionMemory: NO_LIMIT,
   });
   server.maxConnections = MAX_CONNECTIONS;
+  if (secret) shareTicketKeys(server, secret);
   if (keyLog) server.on('keylog', (line: Buffer) => keyLog(String(line)));
   // HTTP/1.1's settings, for which node:http2 has no options.
   Object.assign(server, {

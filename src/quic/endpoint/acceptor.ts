@@ -13,24 +13,27 @@ import type { DropReason } from '../trace/drops.ts';
 import { QuicError, TransportCode } from '../errors.ts';
 import { STATELESS_REPLIES_PER_SECOND } from '../wire/limits.ts';
 import type { AdmissionSettings } from '../options.ts';
-import { randomBytes } from '../../common/random.ts';
+import type { Keyring } from '../../crypto/keyring.ts';
 import * as Header from '../wire/header.ts';
 import { NEW_TOKEN, writeBytes, writeFrame } from '../wire/frames.ts';
 import { ReturnTokens } from '../early/return-tokens.ts';
 import { RetryTokens } from './retry-tokens.ts';
-import { refusal, retry, statelessReset, versionNegotiation } from './stateless-packets.ts';
+import type { Router } from './router.ts';
+import { MAX_RESET_LENGTH, refusal, retry, statelessReset, versionNegotiation } from './stateless-packets.ts';
 
 /** RFC 9000 §7.2 */
 const MIN_FIRST_ID_LENGTH = 8;
 
 export interface ServerConfig extends ConnectionConfig {
   readonly admission: AdmissionSettings;
+  readonly keyring: Keyring;
   readonly onConnection: (connection: QuicConnection) => void;
   readonly onHandshakeError?: (error: Error, client: QuicConnection['remote']) => void;
 }
 
 /** Where an acceptor puts the connections that it makes, and sends its answers. */
 export interface AcceptorHost extends ConnectionHost {
+  readonly router: Router;
   add(connection: Connection): void;
   forget(connection: Connection, now: number): void;
   deliver(
@@ -73,9 +76,9 @@ export class Acceptor implements ConnectionObserver {
   constructor(endpoint: AcceptorHost, config: ServerConfig) {
     this.#endpoint = endpoint;
     this.#config = config;
-    const tokenKey = randomBytes(32);
-    this.#tokens = new RetryTokens(tokenKey);
-    this.#returnTokens = config.admission.earlyData ? new ReturnTokens(tokenKey) : undefined;
+    const tokenKeys = config.keyring.derive('token');
+    this.#tokens = new RetryTokens(...tokenKeys);
+    this.#returnTokens = config.admission.earlyData ? new ReturnTokens(...tokenKeys) : undefined;
   }
 
   handleLongPacket(
@@ -126,11 +129,14 @@ export class Acceptor implements ConnectionObserver {
   handleStrayShortPacket(socket: DatagramSocket, batch: DatagramBatch, index: number, now: number): void {
     if (!this.#mayReply(now)) return;
     const idAt = batch.offsets[index] + 1;
-    const token = this.#endpoint.router.resetTokenFor(
-      batch.bytes.subarray(idAt, idAt + Header.LOCAL_ID_LENGTH),
-    );
-    this.counters.statelessResets++;
-    this.#endpoint.reply(socket, batch.peers[index], statelessReset(token, batch.lengths[index]));
+    const length = batch.lengths[index];
+    const id = batch.bytes.subarray(idAt, idAt + Header.LOCAL_ID_LENGTH);
+    for (const token of this.#endpoint.router.possibleResetTokens(id)) {
+      this.counters.statelessResets++;
+      this.#endpoint.reply(socket, batch.peers[index], statelessReset(token, length));
+      // §10.3.3: what may be a reset itself gets one answer, or a loop would double at each turn.
+      if (length <= MAX_RESET_LENGTH) break;
+    }
   }
 
   /** Refuses new clients, and those that the application has not been given. */
@@ -189,7 +195,7 @@ export class Acceptor implements ConnectionObserver {
     initial: Header.LongHeader,
     now: number,
   ): { ids: HandshakeIds; isProven: boolean } | undefined {
-    const { admission, provider } = this.#config;
+    const { admission, provider, keyring } = this.#config;
     const { destinationId, sourceId, token } = initial;
     const refuse = (reason: DropReason, code: number): undefined => {
       this.#drop(reason);
@@ -197,8 +203,10 @@ export class Acceptor implements ConnectionObserver {
     };
     if (!this.isAccepting || !this.#hasRoom(now)) return refuse('refused', TransportCode.CONNECTION_REFUSED);
 
+    // `now` means nothing to another process.
+    const tokenTime = keyring.isShared ? Date.now() : now;
     if (this.#tokens.isOurs(token)) {
-      const original = this.#tokens.redeem(token, peer, destinationId, now);
+      const original = this.#tokens.redeem(token, peer, destinationId, tokenTime);
       return original
         ? { ids: { original, retry: destinationId, peer: sourceId }, isProven: true }
         : refuse('invalidToken', TransportCode.INVALID_TOKEN);
@@ -212,7 +220,7 @@ export class Acceptor implements ConnectionObserver {
     this.#endpoint.reply(
       socket,
       peer,
-      retry(initial, retryId, this.#tokens.issue(peer, destinationId, retryId, now)),
+      retry(initial, retryId, this.#tokens.issue(peer, destinationId, retryId, tokenTime)),
     );
     return undefined;
   }

@@ -17,7 +17,7 @@ import { isLongHeader, LOCAL_ID_LENGTH, LongType, parseLongHeader } from '../wir
 import { Acceptor, type AcceptorHost, type ServerConfig } from './acceptor.ts';
 import { Outbox } from '../connection/outbox.ts';
 import { WORKER_AT } from './ids.ts';
-import { matches, Router } from './router.ts';
+import { matches, Router, type RouterOptions } from './router.ts';
 import type { Siblings } from './siblings.ts';
 import { TimerHeap } from './timer-heap.ts';
 
@@ -50,8 +50,8 @@ export class Endpoint implements AcceptorHost {
   readonly #ready = new Set<Connection>();
   readonly #blocked = new Set<Connection>();
 
-  constructor(statelessResetKey?: Uint8Array, siblings?: Siblings) {
-    this.router = new Router(statelessResetKey, siblings?.worker);
+  constructor(routing?: RouterOptions, siblings?: Siblings) {
+    this.router = new Router(routing, siblings?.worker);
     this.#siblings = siblings;
   }
 

@@ -4,6 +4,7 @@ import type { Connection } from '../connection/connection.ts';
 import type { IdRouter, IssuedId } from '../connection/connection-ids.ts';
 import { randomBytes } from '../../common/random.ts';
 import { LOCAL_ID_LENGTH, RESET_TOKEN_LENGTH } from '../wire/header.ts';
+import type { IdStamp } from '../fleet/server-id.ts';
 import { makeId } from './ids.ts';
 
 export interface Route extends IssuedId {
@@ -11,8 +12,17 @@ export interface Route extends IssuedId {
   onWithdrawn: (() => void) | undefined;
 }
 
+export interface RouterOptions {
+  /** The first makes the tokens. An earlier run of this server may have used another. Default: a random one. */
+  resetKeys?: Uint8Array[];
+  stamp?: IdStamp;
+}
+
+/** Past the bytes that may name the server, and short of the one that may name the worker. */
+const KEY_AT = 3;
+
 /** Thirty bits, which V8 hashes without allocating. No two of our IDs share them. */
-const keyOf = (bytes: Uint8Array, at: number): number => readU32(bytes, at) >>> 2;
+const keyOf = (bytes: Uint8Array, at: number): number => readU32(bytes, at + KEY_AT) >>> 2;
 
 /** Whether the ID at `at` is `issued`. */
 export function matches(issued: IssuedId, bytes: Uint8Array, at: number): boolean {
@@ -27,16 +37,18 @@ export class Router implements IdRouter {
   readonly #issued = new Map<number, Route>();
   /** By a keyed hash of the token, so that the time of a look-up gives nothing away (§10.3.1). */
   readonly #byResetToken = new Map<string, Connection>();
-  readonly #resetKey: KeyObject;
+  readonly #resetKeys: KeyObject[];
+  readonly #stamp: IdStamp | undefined;
   readonly #worker: number | undefined;
 
-  constructor(resetKey: Uint8Array = randomBytes(32), worker?: number) {
-    this.#resetKey = createSecretKey(resetKey);
+  constructor({ resetKeys = [randomBytes(32)], stamp }: RouterOptions = {}, worker?: number) {
+    this.#resetKeys = resetKeys.map((key) => createSecretKey(key));
+    this.#stamp = stamp;
     this.#worker = worker;
   }
 
   makeId(): Uint8Array {
-    return makeId(this.#worker);
+    return makeId(this.#worker, this.#stamp);
   }
 
   issue(connection: Connection): Route {
@@ -64,6 +76,11 @@ export class Router implements IdRouter {
     return copyOf(this.#hash(id), 0, RESET_TOKEN_LENGTH);
   }
 
+  /** For an ID that is unknown here: its token under each key. */
+  possibleResetTokens(id: Uint8Array): Uint8Array[] {
+    return this.#resetKeys.map((key) => copyOf(this.#hash(id, key), 0, RESET_TOKEN_LENGTH));
+  }
+
   watchForReset(token: Uint8Array, connection: Connection): () => void {
     const key = toHex(this.#hash(token));
     this.#byResetToken.set(key, connection);
@@ -75,7 +92,7 @@ export class Router implements IdRouter {
     return this.#byResetToken.get(toHex(this.#hash(bytes.subarray(end - RESET_TOKEN_LENGTH, end))));
   }
 
-  #hash(data: Uint8Array): Uint8Array {
-    return createHmac('sha256', this.#resetKey).update(data).digest();
+  #hash(data: Uint8Array, key = this.#resetKeys[0]): Uint8Array {
+    return createHmac('sha256', key).update(data).digest();
   }
 }

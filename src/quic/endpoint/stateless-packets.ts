@@ -12,7 +12,7 @@ import * as Header from '../wire/header.ts';
 /** A version that must never be real, so that clients stay used to unknown ones (RFC 9000 §6.3). */
 const GREASE_VERSION = 0x1a2a3a4a;
 /** As long as the shortest packet to a peer with the longest ID (RFC 9000 §10.3). */
-const MAX_RESET_LENGTH = 43;
+export const MAX_RESET_LENGTH = 43;
 
 const scratch = new Uint8Array(Header.MIN_DATAGRAM_SIZE);
 const masks = new MaskBatch();
