@@ -22,7 +22,7 @@ function checkState({ up, carrier, mac, addresses, masterName, arpRival }: Link,
       `use ${masterName} instead`,
     );
   }
-  if (arpRival && addresses.length > 0) {
+  if (arpRival && addresses.some((address) => !address.includes(':'))) {
     return warning(
       `${arpRival} answers ARP for it too, so datagrams may come by way of the kernel`,
       `\`sysctl -w ${shellWord(`net/ipv4/conf/${arpRival}/arp_ignore=1`)}\``,
@@ -66,7 +66,8 @@ function checkMtu(link: Link, dev: string): Finding {
   const { mtu, xdp, driver = 'its driver' } = link;
   const limit = mtuLimit(link, false);
   const lower = `\`ip link set ${dev} mtu ${ETHERNET_MTU}\`, or use the kernel back end`;
-  if (mtu > limit.mtu) return problem(`${mtu} is past the limit of ${limit.mtu}, since ${limit.cause}`, lower);
+  if (mtu > limit.mtu)
+    return problem(`${mtu} is past the limit of ${limit.mtu}, since ${limit.cause}`, lower);
   if (!link.hasMultiBuffer) return ok(`${mtu}; no jumbo frames past ${limit.mtu}, since ${limit.cause}`);
   if (mtu > SINGLE_BUFFER_MTU && xdp?.native && !xdp.multiBuffer)
     return warning(`${driver} has no multi-buffer XDP, so ${mtu} leaves the slower skb mode`, lower);
@@ -85,7 +86,12 @@ function checkChecksums(link: Link): Finding {
 function checkMemlock(link: Link, { capabilities, memlockLimit }: Machine): Finding {
   const mtu = link.mtu <= mtuLimit(link, false).mtu ? link.mtu : ETHERNET_MTU;
   // As `auto` would lay it out.
-  const { frameCount, frameSize } = planLayout(mtu, link.receiveQueues, {}, !link.hostUse && mayHaveZeroCopy(link, mtu));
+  const { frameCount, frameSize } = planLayout(
+    mtu,
+    link.receiveQueues,
+    {},
+    !link.hostUse && mayHaveZeroCopy(link, mtu),
+  );
   const needed = frameCount * frameSize;
   const needs = `${mebibytes(needed)} to lock`;
   if (capabilities.has('ipc_lock')) return ok(`${needs}, with CAP_IPC_LOCK`);
