@@ -1,7 +1,7 @@
 /** AF_XDP by system calls, for what libxdp 1.3 cannot ask for: a UMEM with TX metadata. */
 import { constants } from 'node:os';
 import { errno } from './ffi.ts';
-import { AF_XDP, check, libc, SOCK_CLOEXEC, SOCK_RAW, withSocket } from './libc.ts';
+import { AF_XDP, check, libc, SOCK_CLOEXEC, SOCK_RAW } from './libc.ts';
 import {
   ADDRESS_BYTES,
   bindFlags,
@@ -11,7 +11,6 @@ import {
   type RingMemory,
   SOL_XDP,
   type UmemLayout,
-  XDP_USE_SG,
   XskSocket,
   type ZeroCopy,
 } from './libxdp.ts';
@@ -30,19 +29,15 @@ const RINGS = [
   { option: 6, mapAt: 0x180000000, entryBytes: ADDRESS_BYTES, size: 'transmitRingSize' },
 ] as const;
 
-function bindSocket(fd: number, flags: number, interfaceIndex: number, queue: number, umemFd = 0): number {
+function bindSocket(
+  fd: number,
+  flags: number,
+  interfaceIndex: number,
+  queue: number,
+  umemFd: number,
+): number {
   const address = Uint32Array.of(AF_XDP | (flags << 16), interfaceIndex, queue, umemFd);
   return libc().bind(fd, new Uint8Array(address.buffer), address.byteLength);
-}
-
-/** Binds to no interface. A kernel that does not know the flag refuses it before it looks for one. */
-export function kernelKnowsMultiBuffer(): boolean {
-  return withSocket(
-    AF_XDP,
-    SOCK_RAW,
-    0,
-    (fd) => bindSocket(fd, XDP_USE_SG, 0, 0) < 0 && errno() === constants.errno.ENODEV,
-  );
 }
 
 /** As `Umem`, with room for metadata in front of each frame that is sent. Linux before 6.8 would ignore that. */
@@ -98,7 +93,10 @@ export class MetadataUmem {
   #makeRings(fd: number): RingMemory[] {
     const action = 'make the AF_XDP rings';
     const offsets = new BigUint64Array(4 * RINGS.length);
-    check(libc().getsockopt(fd, SOL_XDP, XDP_MMAP_OFFSETS, offsets, Uint32Array.of(offsets.byteLength)), action);
+    check(
+      libc().getsockopt(fd, SOL_XDP, XDP_MMAP_OFFSETS, offsets, Uint32Array.of(offsets.byteLength)),
+      action,
+    );
     return RINGS.map((ring, index) => {
       const size = this.#layout[ring.size];
       check(libc().setsockopt(fd, SOL_XDP, ring.option, Uint32Array.of(size), 4), action);

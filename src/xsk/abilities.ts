@@ -1,6 +1,5 @@
 /** Whether an interface can have jumbo frames and checksum offload, as far as that can be told without attaching. */
 import { release } from 'node:os';
-import { kernelKnowsMultiBuffer } from '../../shim/af-xdp.ts';
 import { driverOf } from '../host/ethtool.ts';
 import type { Interface } from '../host/interfaces.ts';
 import { type XdpFeatures, xdpFeatures } from '../host/xdp-features.ts';
@@ -13,17 +12,11 @@ export interface Abilities {
   readonly hasMultiBuffer: boolean;
 }
 
-function kernelHasMultiBuffer(): boolean {
-  try {
-    return kernelKnowsMultiBuffer();
-  } catch {
-    // Without CAP_NET_RAW it cannot be asked.
-    return release().localeCompare('6.6', 'en', { numeric: true }) >= 0;
-  }
-}
-
 export function abilitiesOf({ name, index }: Interface): Abilities {
-  return { driver: driverOf(name), xdp: xdpFeatures(index), hasMultiBuffer: kernelHasMultiBuffer() };
+  const xdp = xdpFeatures(index);
+  // TX metadata came later, so it shows a backport too.
+  const hasMultiBuffer = xdp?.txMetadata || release().localeCompare('6.6', 'en', { numeric: true }) >= 0;
+  return { driver: driverOf(name), xdp, hasMultiBuffer };
 }
 
 /** The largest MTU, and what sets it. */

@@ -31,7 +31,7 @@ for (const nic of [NICS.virtio, NICS.igb, NICS.e1000e]) {
   describeOnNic(`checksum offload on ${nic.driver}`, nic, (network) => {
     prepare(network, nic, 1500);
     it(offloads ? 'works' : 'is refused', async () => {
-      expect(doctorOn(network.iface).checksums.text).toMatch(offloads ? /^offload in native/ : /^no offload/);
+      expect(doctorOn(network.iface).checksums.text).toMatch(offloads ? /^offload in .*skb/ : /^no offload/);
       await expect(network.open({ ...OFFLOAD, xdpMode: 'zc' })).rejects.toThrow(
         /cannot have checksum offload/,
       );

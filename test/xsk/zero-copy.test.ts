@@ -1,8 +1,14 @@
 /** veth has no zero-copy, so these look at what the device asks of the kernel, and pretend that it was granted. */
 import { expect, it, onTestFinished, vi } from 'vitest';
+import { MetadataUmem } from '../../shim/af-xdp.ts';
 import { Umem, XskSocket } from '../../shim/libxdp.ts';
 import { XskDevice } from '../../src/xsk/index.ts';
 import { describeOnVeth, until } from '../socket/network.ts';
+
+vi.mock('../../src/host/xdp-features.ts', async (original) => {
+  const { xdpFeatures } = await original();
+  return { xdpFeatures: (index) => ({ ...xdpFeatures(index), zeroCopy: true }) };
+});
 
 describeOnVeth('zero-copy', (network) => {
   const ip = (...commands) => commands.forEach((command) => network.run(`ip ${command}`));
@@ -31,6 +37,17 @@ describeOnVeth('zero-copy', (network) => {
     const bind = vi.spyOn(Umem.prototype, 'bind');
     (await XskDevice.open({ iface: 'bare0' })).close();
     expect(bind.mock.calls[0][2]).toBe(asked);
+  });
+
+  it.each([
+    ['checksum offload', 1500, { checksumOffload: true }],
+    ['jumbo frames', 9000, {}],
+  ])('is passed over by auto where it lacks %s', async (_, mtu, options) => {
+    bareLink();
+    ip(`link set bare0 mtu ${mtu}`);
+    const bind = vi.spyOn((options.checksumOffload ? MetadataUmem : Umem).prototype, 'bind');
+    (await XskDevice.open({ iface: 'bare0', ...options })).close();
+    expect(bind.mock.calls[0][2]).toBe('never');
   });
 
   it('is still asked for by zc where the host has an address', async () => {

@@ -80,7 +80,8 @@ function checkMtu(link: Link, dev: string): Finding {
 function checkChecksums(link: Link): Finding {
   const [copy, zeroCopy] = [false, true].map((mode) => whyNoChecksumOffload(link, mode));
   if (copy) return ok(zeroCopy ? `no offload, since ${copy}` : 'offload in zero-copy mode only');
-  return ok(zeroCopy ? 'offload in native and skb mode' : 'offload in every mode');
+  const copyModes = link.xdp?.native ? 'native and skb mode' : 'skb mode';
+  return ok(`offload in ${zeroCopy ? copyModes : 'every mode'}`);
 }
 
 function checkMemlock(link: Link, { capabilities, memlockLimit }: Machine): Finding {

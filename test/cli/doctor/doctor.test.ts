@@ -39,7 +39,7 @@ describeWith(
       expect({ code, stderr, problems }).toEqual({ code: 0, stderr: '', problems: [] });
       expect(stdout).toMatch(/can run on veth-server\.\n$/);
       expect(Object.keys(report).join(' ')).toBe(
-        'kernel libraries capabilities trial crypto buffers link driver queues mtu memlock offloads programs',
+        'kernel libraries capabilities trial crypto buffers link driver queues mtu checksums memlock offloads programs',
       );
       expect(report.link.text).toContain('10.77.0.1/24');
       expect(report.driver.text).toBe('veth, with native mode but no zero-copy');
@@ -141,7 +141,7 @@ describeWith(
       const { code, stdout } = await doctor({ args: [] });
       expect(code).toBe(0);
       expect(stdout).toMatch(/\nport0\n +problem +link +it has no carrier/);
-      expect(stdout).toMatch(/warning +driver +bridge has no native XDP/);
+      expect(stdout).toMatch(/warning +driver +a bridge device has no native XDP/);
       expect(stdout).toMatch(/can run on veth-server\.\n$/);
     });
 
