@@ -4,6 +4,8 @@ import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { Bottleneck } from '../../bench/relay/bottleneck.ts';
 import { DelayLine } from '../../bench/relay/delay-line.ts';
 import { Relay } from '../../bench/relay/relay.ts';
+import { connect } from '../../src/http3/index.ts';
+import { ca, get, start } from '../http3/support.ts';
 
 /** With its headers it takes 1 ms at 10 Mbit/s. */
 const LENGTH = 1222;
@@ -97,4 +99,18 @@ describe('the relay, between two sockets of node:dgram', () => {
     await vi.waitUntil(() => received.length === 1, 10_000);
     expect(relay.crossing().lateMaxMs).toBeGreaterThan(49);
   });
+});
+
+it('the relay carries ECN both ways', async () => {
+  const address = '127.0.0.1';
+  const server = await start({ hostname: address, backend: 'kernel', fetch: () => new Response('body') });
+  const relay = await Relay.open({ address, port: 0 }, { address, port: Number(new URL(server.url).port) });
+  onTestFinished(() => relay.close());
+  const client = await connect(`https://${address}:${relay.port}`, { ca, backend: 'kernel' });
+  onTestFinished(() => client.destroy());
+  await vi.waitFor(async () => {
+    await get(client, '/');
+    expect(client.connection.stats().ecn).toBe('capable');
+    expect(client.connection.spaces[2].received.ecn.ect0).toBeGreaterThan(0);
+  }, 10_000);
 });

@@ -55,6 +55,8 @@ export class EcnMarker {
   /** Marked packets that the peer has yet to count. */
   #uncounted = 0;
   #newlyAcked = 0;
+  /** The peer's next counts may be of packets that took the previous path. */
+  #hearsOldPath = false;
   /** The test is of the packets from this number on. */
   #testFrom = Infinity;
   #testsSent = 0;
@@ -69,6 +71,7 @@ export class EcnMarker {
 
   startPath(socket: { readonly carriesEcn?: boolean }): void {
     this.#uncounted = Math.max(this.#uncounted, 0);
+    this.#hearsOldPath = this.packetsMarked > 0;
     if (socket.carriesEcn) this.#startTest();
     else this.state = 'off';
   }
@@ -131,7 +134,9 @@ export class EcnMarker {
     }
     if (ect0 > 0 && this.#testsAcked > 0) this.state = 'capable';
     if (this.state === 'testing' && this.#isTestSpent) this.state = 'failed';
-    else if (ce > 0) this.#context.congestion.onEcnMark(sentAt, now);
+    // §9.4: the old path's queue says nothing of the new one's.
+    else if (ce > 0 && !this.#hearsOldPath) this.#context.congestion.onEcnMark(sentAt, now);
+    if (acked > 0) this.#hearsOldPath = false;
   }
 
   #startTest(): void {

@@ -1,4 +1,6 @@
 import { describe, expect, it, vi } from 'vitest';
+import { Bbr } from '../../../src/quic/congestion/bbr/bbr.ts';
+import { RttEstimator } from '../../../src/quic/recovery/rtt.ts';
 import { transportSettings } from '../../../src/quic/options.ts';
 import { answerWith, request } from '../traffic.ts';
 import { bottleneck, download, MIB, sharesOver, startFlow } from './links.ts';
@@ -75,6 +77,35 @@ describe('BBR', () => {
       simulation.runUntil(() => response.closed);
     }
     expect(server.stats().congestionWindow).toBeLessThan(3 * 14_720);
+  });
+
+  it('remembers the rate of a link that loses a few sparse messages', () => {
+    const simulation = bottleneck(LINK);
+    let stream;
+    const flow = startFlow(simulation, (opened) => (stream = opened));
+    simulation.runUntil(() => stream);
+    const timeToSend = (size) => {
+      const [start, goal] = [simulation.now, flow.bytes + size];
+      stream.write(new Uint8Array(size));
+      simulation.runUntil(() => flow.bytes === goal);
+      return simulation.now - start;
+    };
+    const fromCold = timeToSend(MIB);
+    for (let count = 0; count < 4; count++) {
+      simulation.runFor(300);
+      simulation.down.loss = 1;
+      stream.write(new Uint8Array(100));
+      simulation.runFor(10);
+      simulation.down.loss = 0;
+    }
+    simulation.runFor(4000);
+    expect(timeToSend(MIB)).toBeLessThan(1.1 * fromCold);
+  });
+
+  it('goes on sending after an ECN mark that comes before any rate is known', () => {
+    const bbr = new Bbr({ rtt: new RttEstimator(), bytesInFlight: 0, segmentSize: 1200, windowFullAt: 0 });
+    bbr.onEcnMark(0, 1);
+    expect(bbr.pacingRate).toBeGreaterThan(0);
   });
 
   it('starts again from a few packets after an outage, and regains the link', () => {

@@ -52,6 +52,19 @@ describe.each(['bbr', 'cubic'])('ECN with %s', (congestion) => {
     expect(flow.client.stats().ecnMarksReceived).toBeGreaterThanOrEqual(stats.ecnMarksReported);
   });
 
+  it('does not hold the marks of an old path against a new one', () => {
+    const simulation = bottleneck({ mbits: 8, rtt: 40, queueMs: 40, server: { congestion } });
+    const flow = startFlow(simulation);
+    simulation.runFor(1500);
+    let count = 0;
+    const isOnOldPath = () => flow.server.remote.address !== '192.0.2.3';
+    simulation.down.tap = remark((ecn) => (ecn && isOnOldPath() && ++count % 3 === 0 ? CE : ecn));
+    flow.client.paths.moveTo(simulation.openClientSocket(flow.attempt.endpoint, '192.0.2.3'), () => {});
+    simulation.runFor(500);
+    expect(flow.server.stats().ecnMarksReported).toBeGreaterThan(0);
+    expect(sharesOver(simulation, [flow], 500)[0]).toBeGreaterThan(0.9);
+  });
+
   describe.each(Object.entries(BAD_PATHS))('on a path that %s', (_, tap) => {
     it.each(['from the start', 'later'])('stops marking and fills the link: %s', (when) => {
       const simulation = bottleneck({ ...LINK, mbits: 4, server: { congestion } });

@@ -62,7 +62,8 @@ export class Bbr implements CongestionController<Burst> {
   }
 
   get pacingRate(): number {
-    if (this.#hasFilledPipe) return this.#pacingRate;
+    // An ECN mark can end Startup before any rate is known, and at a rate of zero none ever would be.
+    if (this.#hasFilledPipe && this.#pacingRate > 0) return this.#pacingRate;
     if (this.#model.round < this.#gentleUntilRound && this.#bandwidth > 0)
       return UP.pacingGain * this.#bandwidth;
     // Rate samples lag a round behind, which would slow the doubling of the window. After a loss, they lead.

@@ -113,9 +113,11 @@ export class PathModel {
   #followCollapse(newest: Burst, now: number): void {
     const { rate, volume, lost } = this.delivery;
     const known = this.maxBandwidth.value;
-    const fillsQueue = now - newest.sentAt > 2 * this.minRtt && 4 * newest.inFlight > known * this.minRtt;
-    const isChoked =
-      rate > 0 && rate < COLLAPSE_SHARE * known && (fillsQueue || 2 * (lost - newest.lost) > volume);
+    const isLargeFlight = 4 * newest.inFlight > known * this.minRtt;
+    const fillsQueue = isLargeFlight && now - newest.sentAt > 2 * this.minRtt;
+    // A few messages that are lost say nothing of what the path could carry.
+    const overflows = (isLargeFlight || !newest.isAppLimited) && 2 * (lost - newest.lost) > volume;
+    const isChoked = rate > 0 && rate < COLLAPSE_SHARE * known && (fillsQueue || overflows);
     this.#chokedSince = isChoked ? Math.min(this.#chokedSince, now) : Infinity;
     if (now - this.#chokedSince > Math.max(COLLAPSE_ROUND_TRIPS * this.minRtt, COLLAPSE_MS))
       this.maxBandwidth.reset(rate);
