@@ -31,7 +31,7 @@ const mayImport = {
   stack: ['filter', 'qdisc', 'device', ...protocols],
   qdisc: ['device', ...protocols],
   filter: protocols,
-  device: ['pcap'],
+  device: ['pcap', 'checksum'],
   pcap: ['eth'],
   udp: ['ipv4', 'ipv6', 'checksum'],
   arp: ['ipv4', 'eth'],

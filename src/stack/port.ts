@@ -278,8 +278,8 @@ export class Port implements PeerOwner {
     const at = copy ? 0 : frame + flow.payloadAt;
     udp.emit(bytes, at, this.number, peer.port, udp.HEADER_LENGTH + length);
     const offload = this.#link.device.checksumOffload;
-    // A NIC sums one frame at a time, so not a datagram that is in fragments.
-    if (offload && !copy) {
+    // A NIC sums one frame at a time, so not a datagram that is in fragments, and it may count padding in.
+    if (offload && !copy && flow.payloadAt + udp.HEADER_LENGTH + length >= eth.MIN_FRAME_LENGTH) {
       udp.sealPartly(bytes, at, flow.addressSum);
       offload.request(frame, flow.payloadAt, udp.CHECKSUM);
     } else if (usesUdpChecksum(this.#checksum) || peer.path.network.requiresChecksum)

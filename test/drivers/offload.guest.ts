@@ -1,4 +1,5 @@
 /** Jumbo frames and checksum offload on emulated NICs, or their refusal. The far kernel checks every sum itself. */
+import { setTimeout as sleep } from 'node:timers/promises';
 import { beforeAll, expect, it } from 'vitest';
 import { addIpv6, expectRoundTrips, FAMILIES, setMtu } from '../socket/xdp/large-and-offloaded.ts';
 import { describeOnNic, doctorOn, hasMode, isLinuxAtLeast, linkIsUp, NICS } from './nics.ts';
@@ -11,6 +12,8 @@ async function expectBothFamilies(network, options, mtu) {
     await linkIsUp(network);
     // Neighbours are found first, since a link that was reset may lose the first questions.
     network.runFar(`ping -c 1 -w 30 ${near}`);
+    // The socket has yet to hear that the carrier is back.
+    await sleep(500);
     await expectRoundTrips(network, socket, far, [0, 1, 1001, mtu - headers - 1, mtu - headers]);
   }
 }

@@ -27,7 +27,7 @@ export function farChecksumErrors(network) {
 
 /** A payload whose checksum computes to zero, and so must be sent as 0xffff. */
 export function summingToZero(from, to) {
-  const payload = Buffer.from('sum zero\0\0');
+  const payload = Buffer.from('its checksum is zero\0\0');
   const addresses = Buffer.concat([ipToBytes(from.address), ipToBytes(to.address), payload]);
   let sum = 17 + from.port + to.port + 2 * (8 + payload.length);
   for (let at = 0; at < addresses.length; at += 2) sum += addresses.readUInt16BE(at);

@@ -44,16 +44,16 @@ function suite(network) {
     },
   );
 
-  it('really leaves the sum to the link', async () => {
+  it('leaves the sum to the link, unless the frame is padded', async () => {
     setOffload('on');
     onTestFinished(() => setOffload('off'));
     const socket = await network.open(OFFLOAD);
     const wire = await farWire(network);
     wire.device.claims.port(network.far, 9000);
-    await put(socket, socket.peer(network.far, 9000), pattern(100));
+    for (const size of [17, 18]) await put(socket, socket.peer(network.far, 9000), pattern(size));
     socket.flush();
-    await until(() => wire.received.length === 1);
-    expect(wire.received[0].datagram.checksum).toBe('partial');
+    await until(() => wire.received.length === 2);
+    expect(wire.received.map(({ datagram }) => datagram.checksum)).toEqual(['good', 'partial']);
   });
 
   it('gives tshark good checksums on the wire and in a capture, with tags, fragments and a sum of zero', async () => {
@@ -96,7 +96,7 @@ function suite(network) {
     await live.prints(/^60\t.*\n/m);
     const good = (length, checksum = '0x\\w+') => `${length}\t${checksum}\t1\n`;
     expect(live.stdout).toMatch(
-      new RegExp(`^(${good(18, '0xffff')}${good(41)}${good(4009)}){2}${good(59)}${good(60)}$`),
+      new RegExp(`^(${good(30, '0xffff')}${good(41)}${good(4009)}){2}${good(59)}${good(60)}$`),
     );
     expect(
       execFileSync('tshark', ['-r', pcap, ...filter, ...VERDICTS], { encoding: 'utf8', stdio: 'pipe' }),
