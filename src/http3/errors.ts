@@ -1,7 +1,8 @@
 import { RingstackError } from '../common/errors.ts';
 
-/** Error codes on the wire (RFC 9114 §8.1, RFC 9204 §6). */
+/** Error codes on the wire (RFC 9114 §8.1, RFC 9204 §6, RFC 9297 §5.2). */
 export const H3Code = {
+  H3_DATAGRAM_ERROR: 0x33,
   H3_NO_ERROR: 0x100,
   H3_GENERAL_PROTOCOL_ERROR: 0x101,
   H3_INTERNAL_ERROR: 0x102,

@@ -6,6 +6,7 @@ import { Http3Error, Violation } from '../errors.ts';
 import { isSafe, type OutgoingFields, requestFields } from '../wire/fields.ts';
 import { dataFrameHeader } from '../wire/frames.ts';
 import { EarlyRequest } from './early-request.ts';
+import type { Extend } from './extension.ts';
 import { ignore } from './ignore.ts';
 import { OutgoingRequest, rejected } from './outgoing-request.ts';
 import { Session } from './session.ts';
@@ -42,8 +43,8 @@ export class ClientSession extends Session implements Http3Client {
   /** Requests that wait for the network, and not for their reader. */
   #waiting = 0;
 
-  constructor(connection: QuicConnection, authority: string, limits: ClientLimits = {}) {
-    super(connection, false, limits);
+  constructor(connection: QuicConnection, authority: string, limits: ClientLimits = {}, extend?: Extend) {
+    super(connection, false, limits, extend);
     this.#authority = authority;
     this.#timeoutMs = limits.responseTimeoutMs;
     connection.unref();
@@ -70,6 +71,15 @@ export class ClientSession extends Session implements Http3Client {
       if (this.#serverIsClosing || this.connection.closed) throw rejected('the connection is closing');
       return this.#send(method, fields);
     });
+  }
+
+  /** An extended CONNECT (RFC 9220), for a server whose settings allow it. */
+  connect(protocol: string, { path, headers }: RequestHead): OutgoingRequest {
+    const fields = requestFields('GET', this.#authority, path, headers);
+    fields.take(':method');
+    fields.lines.unshift(':method', 'CONNECT', ':protocol', protocol);
+    if (!this.acceptsRequests) throw rejected('the connection is closing');
+    return this.#send('CONNECT', fields);
   }
 
   #send(method: string, fields: OutgoingFields): OutgoingRequest {
@@ -141,6 +151,7 @@ export class ClientSession extends Session implements Http3Client {
     for (const [id, request] of [...this.requests].reverse()) {
       if (id >= firstUnprocessedId) request.fail(rejected('the server is closing the connection'));
     }
+    this.extension?.handleGoaway();
     this.onGoaway();
     this.closeIfFinished();
   }

@@ -11,6 +11,7 @@ import {
   SETTINGS,
 } from '../wire/frames.ts';
 import type { DecoderLimits } from '../qpack/decoder.ts';
+import type { Extension } from './extension.ts';
 
 const QPACK_MAX_TABLE_CAPACITY = 0x01;
 const MAX_FIELD_SECTION_SIZE = 0x06;
@@ -22,12 +23,13 @@ const HTTP2_SETTINGS = [0x00, 0x02, 0x03, 0x04, 0x05];
 const MAX_SETTINGS_LENGTH = 16_384;
 const MAX_VARINT_LENGTH = 8;
 
-export function settingsFrame(limits: DecoderLimits): Uint8Array {
+export function settingsFrame(limits: DecoderLimits, more: readonly number[] = []): Uint8Array {
   const settings = [
     [QPACK_MAX_TABLE_CAPACITY, limits.maxTableCapacity],
     [MAX_FIELD_SECTION_SIZE, limits.maxSectionSize],
     [QPACK_BLOCKED_STREAMS, limits.maxBlockedStreams],
     [RESERVED_SETTING, 0],
+    more,
   ];
   return integerFrame(SETTINGS, settings.flat());
 }
@@ -39,11 +41,13 @@ export class ControlStreamReader implements FrameHandler {
   readonly #frames = new FrameReader(this);
   readonly #fromClient: boolean;
   readonly #onGoaway: (id: number) => void;
+  readonly #extension: Extension | undefined;
   #hasSettings = false;
   #goawayId = Infinity;
   #maxPushId = 0;
 
-  constructor(fromClient: boolean, onGoaway: (id: number) => void) {
+  constructor(fromClient: boolean, onGoaway: (id: number) => void, extension?: Extension) {
+    this.#extension = extension;
     this.#fromClient = fromClient;
     this.#onGoaway = onGoaway;
   }
@@ -89,16 +93,17 @@ export class ControlStreamReader implements FrameHandler {
 
   #handleSettings(values: number[]): void {
     if (values.length % 2 !== 0) throw wrongLength();
-    const seen = new Set<number>();
+    const seen = new Map<number, number>();
     for (let at = 0; at < values.length; at += 2) {
       const id = values[at];
       if (HTTP2_SETTINGS.includes(id)) throw new Violation('H3_SETTINGS_ERROR', `setting ${id} is HTTP/2's`);
       if (seen.has(id)) throw new Violation('H3_SETTINGS_ERROR', `setting ${id} is repeated`);
       // Different identifiers above 2^53 can round to one number.
-      if (Number.isSafeInteger(id)) seen.add(id);
+      if (Number.isSafeInteger(id)) seen.set(id, values[at + 1]);
       if (id === MAX_FIELD_SECTION_SIZE) this.maxSectionSize = values[at + 1];
     }
     this.#hasSettings = true;
+    this.#extension?.handleSettings(seen);
   }
 }
 

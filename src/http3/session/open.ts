@@ -3,6 +3,7 @@ import { connect, type ConnectOptions } from '../../quic/index.ts';
 import { refuseUnsupported } from '../../tls/node-options.ts';
 import { invalidArgument } from '../errors.ts';
 import { type ClientLimits, ClientSession } from './client-session.ts';
+import type { Extend } from './extension.ts';
 import { UNSUPPORTED_BY_HTTP_CLIENTS } from './node-options.ts';
 import { ALPN, checkOptions } from './session.ts';
 
@@ -12,7 +13,11 @@ export type ClientOptions = Omit<ConnectOptions, 'hostname' | 'port' | 'alpn'> &
 const HTTPS_PORT = 443;
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
-export async function openSession(url: string | URL, options: ClientOptions): Promise<ClientSession> {
+export async function openSession(
+  url: string | URL,
+  options: ClientOptions,
+  extend?: Extend,
+): Promise<ClientSession> {
   if (!URL.canParse(String(url))) throw invalidArgument(`${String(url)} is not a URL`);
   const { protocol, host, hostname, port } = new URL(url);
   if (protocol !== 'https:') throw invalidArgument(`HTTP/3 needs an https: URL, not ${protocol}`);
@@ -26,7 +31,7 @@ export async function openSession(url: string | URL, options: ClientOptions): Pr
     port: port === '' ? HTTPS_PORT : Number(port),
     alpn: [ALPN],
   });
-  return new ClientSession(connection, host, { ...options, responseTimeoutMs: timeout }).start();
+  return new ClientSession(connection, host, { ...options, responseTimeoutMs: timeout }, extend).start();
 }
 
 /** Checks the option, and gives a value that a timer can take. */

@@ -36,6 +36,10 @@ export class OutgoingRequest extends RequestStream implements ClientStream {
     quic.sendsEarly = false;
   }
 
+  get streamId(): number {
+    return this.quic.id;
+  }
+
   /** Without this, it waits for the handshake. */
   sendEarly(): void {
     this.quic.sendsEarly = true;

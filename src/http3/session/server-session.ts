@@ -1,4 +1,5 @@
 /** The server's end of an HTTP/3 connection. */
+import { toError } from '../../common/errors.ts';
 import type { QuicConnection, QuicStream } from '../../quic/api.ts';
 import type { SocketAddress } from '../../socket/contract.ts';
 import type { HttpLimits, IncomingHeaders, OutgoingHeaders, ServerStream } from '../api.ts';
@@ -16,13 +17,14 @@ import {
 import { responseHead, sendsBody } from '../serving/response-head.ts';
 import type { FieldLines } from '../qpack/decoder.ts';
 import { RequestStream } from './request-stream.ts';
+import type { Extend } from './extension.ts';
 import { ignore } from './ignore.ts';
 import { Session } from './session.ts';
 
 const STREAM_ID_STEP = 4;
 const NO_HEADERS: IncomingHeaders = {};
 
-export type ServerSessionOptions = Responder & HttpLimits;
+export type ServerSessionOptions = Responder & HttpLimits & { readonly extend?: Extend };
 
 export class ServerSession extends Session {
   readonly options: ServerSessionOptions;
@@ -32,7 +34,7 @@ export class ServerSession extends Session {
   #abandonedHandlers = 0;
 
   constructor(connection: QuicConnection, options: ServerSessionOptions) {
-    super(connection, true, options);
+    super(connection, true, options, options.extend);
     this.options = options;
     if (connection.handshakeComplete) return;
     connection.onHandshakeComplete = () => {
@@ -48,6 +50,7 @@ export class ServerSession extends Session {
   close(): void {
     if (this.#goingAway) return;
     this.#goingAway = true;
+    this.extension?.handleGoaway();
     for (const request of this.requests.values()) (request as IncomingRequest).refuseUnheardBody();
     this.control.write(integerFrame(GOAWAY, [this.#nextRequestId]), () => {
       this.#goawayDelivered = true;
@@ -89,6 +92,8 @@ class IncomingRequest extends RequestStream implements ServerStream {
 
   readonly #session: ServerSession;
   #handler: Promise<void> | undefined;
+  /** The `:protocol` of an extended CONNECT. */
+  #upgrade: string | undefined;
   #handlerReturned = false;
   #continued = false;
   #isPostponed = false;
@@ -147,7 +152,9 @@ class IncomingRequest extends RequestStream implements ServerStream {
   }
 
   protected handleHead(lines: FieldLines): void {
-    const { method, authority, path, headers } = parseRequest(lines);
+    const isExtended = this.#session.extension?.handleConnect !== undefined;
+    const { method, authority, path, headers, protocol } = parseRequest(lines, isExtended);
+    this.#upgrade = protocol;
     this.method = method;
     this.authority = authority;
     this.path = path;
@@ -168,10 +175,17 @@ class IncomingRequest extends RequestStream implements ServerStream {
   }
 
   #run(): void {
-    this.#handler = runHandler(this.#session.options, this);
+    this.#handler = this.#upgrade
+      ? this.#runExtension(this.#upgrade)
+      : runHandler(this.#session.options, this);
     this.#handlerReturned = true;
     // The end of a GET is most likely in the same packet, and not worth a STOP_SENDING.
     if (this.method !== 'GET' && this.method !== 'HEAD') this.refuseUnheardBody();
+  }
+
+  #runExtension(protocol: string): Promise<void> {
+    const handler = this.#session.extension!.handleConnect!(this, this.quic.id, protocol);
+    return handler.catch((error) => this.handleUserError(toError(error)));
   }
 
   protected missingHead(): BadMessage {

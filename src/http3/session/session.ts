@@ -9,6 +9,7 @@ import { codeName, H3Code, Http3Error, invalidArgument, Violation } from '../err
 import { VarintReader } from '../wire/frames.ts';
 import { type DecoderEvents, type DecoderLimits, QpackDecoder } from '../qpack/decoder.ts';
 import { decoderStreamChecker } from '../qpack/encoder.ts';
+import type { Extend, Extension, ExtensionHost } from './extension.ts';
 import { ignore } from './ignore.ts';
 import type { RequestCarrier, RequestStream } from './request-stream.ts';
 
@@ -45,13 +46,14 @@ export function checkOptions(options: HttpLimits & TransportOptions): void {
   }
 }
 
-export abstract class Session implements DecoderEvents, RequestCarrier {
+export abstract class Session implements DecoderEvents, RequestCarrier, ExtensionHost {
   onClose: (error?: Error) => void = ignore;
 
   readonly connection: QuicConnection;
   readonly limits: DecoderLimits;
   readonly decoder: QpackDecoder;
   readonly peerControl: ControlStreamReader;
+  readonly extension: Extension | undefined;
   /** By stream ID, until QUIC has finished with them. */
   protected readonly requests = new Map<number, RequestStream>();
   protected readonly control: QuicStream;
@@ -63,13 +65,15 @@ export abstract class Session implements DecoderEvents, RequestCarrier {
   #instructionsInFlight = false;
   #error: Http3Error | undefined;
 
-  constructor(connection: QuicConnection, isServer: boolean, limits: HttpLimits) {
+  constructor(connection: QuicConnection, isServer: boolean, limits: HttpLimits, extend?: Extend) {
     this.connection = connection;
     this.#isServer = isServer;
     this.limits = decoderLimits(limits);
     this.decoder = new QpackDecoder(this.limits, this);
-    this.peerControl = new ControlStreamReader(isServer, (id) => this.handleGoaway(id));
-    this.control = this.#openCritical(concat([Uint8Array.of(CONTROL_STREAM), settingsFrame(this.limits)]));
+    this.extension = extend?.(this);
+    this.peerControl = new ControlStreamReader(isServer, (id) => this.handleGoaway(id), this.extension);
+    const settings = settingsFrame(this.limits, this.extension?.settings);
+    this.control = this.#openCritical(concat([Uint8Array.of(CONTROL_STREAM), settings]));
     this.#decoderStream = this.#openCritical(Uint8Array.of(DECODER_STREAM));
     connection.onClose = (error) => {
       for (const request of [...this.requests.values()]) request.outliveConnection(error);
@@ -80,10 +84,15 @@ export abstract class Session implements DecoderEvents, RequestCarrier {
   /** Begins to take the peer's streams, some of which may be waiting already. */
   start(): this {
     this.connection.onStream = (stream) => {
-      if (stream.bidirectional) this.acceptBidirectional(stream);
-      else this.#acceptUnidirectional(stream);
+      if (this.extension) this.extension.handleStream(stream);
+      else this.acceptStream(stream);
     };
     return this;
+  }
+
+  acceptStream(stream: QuicStream): void {
+    if (stream.bidirectional) this.acceptBidirectional(stream);
+    else this.#acceptUnidirectional(stream);
   }
 
   destroy(): void {

@@ -62,7 +62,7 @@ async function exchange(handler: FetchHandler, stream: ServerStream, url: string
     if (typeof response?.status !== 'number') throw new TypeError('the fetch handler must return a Response');
     if (response.bodyUsed)
       throw new TypeError('the fetch handler returned a Response whose body has been read');
-    await send(stream, writer, response);
+    await sendResponse(stream, writer, response);
     if (upload) dropIfUnwanted(stream, upload);
   } catch (error) {
     // A client that goes away is no fault of the handler's.
@@ -70,7 +70,7 @@ async function exchange(handler: FetchHandler, stream: ServerStream, url: string
   }
 }
 
-async function send(
+export async function sendResponse(
   stream: ServerStream,
   writer: SinkWriter,
   { status, headers, body }: Response,

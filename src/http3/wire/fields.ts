@@ -22,6 +22,7 @@ const CONNECTION_SPECIFIC = new Set([
   'upgrade',
 ]);
 const REQUEST_PSEUDO_FIELDS = [':method', ':scheme', ':authority', ':path'];
+const EXTENDED_PSEUDO_FIELDS = [...REQUEST_PSEUDO_FIELDS, ':protocol'];
 const RESPONSE_PSEUDO_FIELDS = [':status'];
 
 export const UNKNOWN_LENGTH = -1;
@@ -29,28 +30,33 @@ export const UNKNOWN_LENGTH = -1;
 export interface ReceivedRequest {
   readonly method: string;
   readonly authority: string;
-  /** Empty for CONNECT. */
+  /** Empty for a plain CONNECT. */
   readonly path: string;
+  /** Of an extended CONNECT (RFC 9220). */
+  readonly protocol?: string;
   readonly headers: IncomingHeaders;
 }
 
-export function parseRequest(lines: FieldLines): ReceivedRequest {
-  const pseudo: (string | undefined)[] = [undefined, undefined, undefined, undefined];
-  const headers = collect(lines, REQUEST_PSEUDO_FIELDS, pseudo);
-  const [method = '', scheme, authority = headers.host ?? '', path] = pseudo;
+export function parseRequest(lines: FieldLines, allowsProtocol = false): ReceivedRequest {
+  const pseudo: (string | undefined)[] = [undefined, undefined, undefined, undefined, undefined];
+  const headers = collect(lines, allowsProtocol ? EXTENDED_PSEUDO_FIELDS : REQUEST_PSEUDO_FIELDS, pseudo);
+  const [method = '', scheme, authority = headers.host ?? '', path, protocol] = pseudo;
 
   if (!TOKEN.test(method)) throw malformed(':method is missing or invalid');
   if (!AUTHORITY.test(authority)) throw malformed(':authority is missing or invalid');
   if ((headers.host ?? authority) !== authority) throw malformed('host differs from :authority');
   // RFC 9114 §4.3.1: handlers written for HTTP/1.1 look here.
   headers.host = authority;
-  if (method === 'CONNECT') {
+  if (protocol !== undefined) {
+    if (method !== 'CONNECT' || !TOKEN.test(protocol))
+      throw malformed(':protocol is invalid, or not on CONNECT');
+  } else if (method === 'CONNECT') {
     if (scheme !== undefined || path !== undefined) throw malformed('CONNECT has a :scheme or :path');
     return { method, authority, path: '', headers };
   }
   if (scheme !== 'https' && !SCHEME.test(scheme ?? '')) throw malformed(':scheme is missing or invalid');
   if (path === undefined || !isTarget(method, path)) throw malformed(':path is missing or invalid');
-  return { method, authority, path, headers };
+  return { method, authority, path, headers, protocol };
 }
 
 export function parseResponse(lines: FieldLines): { status: number; headers: IncomingHeaders } {

@@ -42,28 +42,35 @@ export class SinkWriter {
     }
   }
 
-  /** Chunks are copied, so a writer may reuse its buffer. */
-  toWritable(onAbort: () => void): WritableStream<Uint8Array> {
+  /** Chunks are copied, so a writer may reuse its buffer. Closing waits for `delivered`, if that is given. */
+  toWritable(
+    onAbort: (reason: unknown) => void,
+    toBytes = checked,
+    delivered?: Promise<void>,
+  ): WritableStream<Uint8Array> {
     return new WritableStream({
       start: (controller) => {
         this.#onFailure = (error) => controller.error(error);
         // `abort` itself would wait for a write that is waiting for the peer.
         const { signal } = controller as typeof controller & { signal: AbortSignal };
         signal.addEventListener('abort', () => {
-          onAbort();
+          onAbort(signal.reason);
           this.#wake?.();
         });
       },
       write: async (chunk) => {
         try {
-          if (!this.#sink.write(Buffer.from(checked(chunk)))) await this.#drained();
+          if (!this.#sink.write(Buffer.from(toBytes(chunk)))) await this.#drained();
         } catch (error) {
-          onAbort();
+          onAbort(error);
           throw error;
         }
         if (this.#error) throw this.#error;
       },
-      close: () => this.#sink.end(),
+      close: () => {
+        this.#sink.end();
+        return delivered;
+      },
     });
   }
 

@@ -23,6 +23,8 @@ export interface StreamWatcher {
   onStoppedByUs(): void;
   /** The peer, or its silence, ended the connection. A paused stream that is resumed here loses nothing. */
   onConnectionLost(): void;
+  /** The peer has acknowledged the end of the sending half, or its reset. It may be called again. */
+  onSent?(): void;
 }
 
 const ignore = (): void => {};
@@ -181,6 +183,7 @@ export class Stream implements QuicStream {
   }
 
   closeIfFinished(): void {
+    if (this.sender?.isFinished && !this.#closeError) this.#watcher?.onSent?.();
     if (this.#isClosed || !(this.isAnnounced || this.#closeError)) return;
     if (this.sender?.isFinished !== false && this.receiver?.isFinished !== false) this.#close();
   }
