@@ -67,7 +67,7 @@ export class Bbr implements CongestionController<Burst> {
     if (this.#model.round < this.#gentleUntilRound && this.#bandwidth > 0)
       return UP.pacingGain * this.#bandwidth;
     // Rate samples lag a round behind, which would slow the doubling of the window. After a loss, they lead.
-    const doubling = this.#model.delivery.lost > 0 ? 0 : STARTUP.windowGain * this.window;
+    const doubling = this.#model.delivery.lost > 0 ? 0 : STARTUP.pacingGain * this.window;
     const flight = Math.max(STARTUP.pacingGain * INITIAL_WINDOW, doubling);
     return Math.max(this.#pacingRate, flight / Math.max(this.#path.rtt.smoothed, 0.001));
   }
@@ -226,7 +226,7 @@ export class Bbr implements CongestionController<Burst> {
     const { bytesInFlight } = this.#path;
     switch (this.#phase) {
       case STARTUP:
-        if (model.hasPlateaued) this.#startDrain();
+        if (model.hasPlateaued) this.#endStartupIfFull();
         return;
       case DRAIN:
         if (bytesInFlight <= this.#flightFor(1) || model.round > this.#phaseRound + MAX_DRAIN_ROUNDS)
@@ -253,6 +253,15 @@ export class Bbr implements CongestionController<Burst> {
   #enter(phase: Phase): void {
     this.#phase = phase;
     this.#phaseRound = this.#model.round;
+  }
+
+  /** A full link shows a queue or drops packets. Without either, it was a busy host that held the rate down. */
+  #endStartupIfFull(): void {
+    const model = this.#model;
+    const { latest, smoothed } = this.#path.rtt;
+    if (this.#showsQueue(Math.min(latest, smoothed)) || model.round < this.#gentleUntilRound)
+      this.#startDrain();
+    else model.seekPlateau(model.delivery.rate);
   }
 
   #startDrain(): void {
