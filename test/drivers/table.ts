@@ -14,12 +14,17 @@ function cell(results: readonly Result[]): string {
   const { passed, failed } = tally(results);
   if (failed > 0) return `**${failed} failed**`;
   if (passed === 0) return 'not run';
-  return results[0].name === 'is refused' ? 'refused' : `${passed} passed`;
+  return results[0].name === 'is refused' ? 'refused' : 'passed';
 }
 
 export function formatTable(byKernel: ReadonlyMap<string, readonly Result[]>): string {
   const columns = [...byKernel.values()];
-  const suites = [...new Set(columns.toReversed().flatMap((results) => results.map(({ suite }) => suite)))];
+  // A test outside any suite gets a row only by failing.
+  const shown = columns
+    .toReversed()
+    .flat()
+    .filter(({ suite, name, passed }) => suite !== name || !passed);
+  const suites = [...new Set(shown.map(({ suite }) => suite))];
   const rows = [
     ['suite', ...[...byKernel.keys()].map((release) => `Linux ${/^[\d.]+/.exec(release)}`)],
     ['---', ...columns.map(() => '---')],

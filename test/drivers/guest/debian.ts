@@ -19,10 +19,15 @@ function run(command: string, args: string[], cwd?: string): string {
 
 /** Where this machine gets Debian's main archive from. */
 function mirror(): string {
-  const sources = existsSync('/etc/debian_version')
-    ? run('apt-get', ['indextargets', '--format', '$(LABEL) $(REPO_URI)'])
-    : '';
-  const found = process.env.RINGSTACK_DEBIAN_MIRROR ?? /^Debian (\S+)$/m.exec(sources)?.[1];
+  const find = (pattern: RegExp, ...flags: string[]) =>
+    existsSync('/etc/debian_version')
+      ? pattern.exec(run('apt-get', ['indextargets', ...flags]))?.[1]
+      : undefined;
+  const found =
+    process.env.RINGSTACK_DEBIAN_MIRROR ??
+    find(/^Debian (\S+)$/m, '--format=$(LABEL) $(REPO_URI)') ??
+    // Before the first `apt-get update` there are no labels.
+    find(/^main (\S+\/debian\/)$/m, '--no-release-info', '--format=$(COMPONENT) $(REPO_URI)');
   if (found) return found;
   throw new Error('apt knows no Debian mirror here. Run `apt-get update`, or set RINGSTACK_DEBIAN_MIRROR.');
 }
