@@ -27,7 +27,7 @@ export function gtlsserver(host, root, { cert, key }, flags = []) {
 
 /** Runs ngtcp2's client to its end and returns its log. It exits with 0 after most failures too. */
 export async function gtlsclient(host, url, flags = []) {
-  const { port } = new URL(url);
+  const port = new URL(url).port || 443;
   const hostname = new URL(url).hostname.replace(/^\[(.*)\]$/, '$1');
   const command = [
     'gtlsclient',

@@ -6,6 +6,7 @@ import { fileError } from '../../common/messages.ts';
 import { MIN_SECRET_LENGTH } from '../../crypto/keyring.ts';
 
 const MAX_FILE_LENGTH = 64 * 1024;
+const MIN_WRAP_WIDTH = 60;
 const REMEDY = 'Make one with `openssl rand -hex 32`.';
 
 /** No message shows any of the content. */
@@ -19,7 +20,7 @@ export function readSecretFile(path: string, name = `--secret-file ${path}`): Bu
   const words = textOf(bytes)?.trim().split(/\s+/);
   if (words && words.filter((word) => (decode(word)?.length ?? 0) >= MIN_SECRET_LENGTH).length > 1)
     refuse('seems to hold several secrets. Give each its own file, and write it on one line.');
-  const secret = words ? decode(words.join('')) : bytes;
+  const secret = words ? decode(joinWrapped(words)) : bytes;
   if (!secret) return refuse(`is text, but neither hex nor base64 alone. ${REMEDY}`);
   if (secret.length >= MIN_SECRET_LENGTH) return secret;
   const size = `${secret.length} bytes${words && secret.length ? ' once decoded' : ''}`;
@@ -54,6 +55,15 @@ function textOf(bytes: Buffer): string | undefined {
   return [bytes, Buffer.from(bytes).swap16()]
     .map((littleEndian) => trim(littleEndian.toString('utf16le')))
     .find((text) => /^[\s!-~]+$/.test(text));
+}
+
+/** Tools wrap at a fixed width. Other words stay apart, and so fail to decode. */
+function joinWrapped(words: string[]): string {
+  const width = words[0].length;
+  const isWrapped = words.every(
+    ({ length }, at) => length === width || (length < width && at === words.length - 1),
+  );
+  return words.join(isWrapped && width >= MIN_WRAP_WIDTH ? '' : ' ');
 }
 
 function decode(text: string): Buffer | undefined {
