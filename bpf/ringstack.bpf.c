@@ -30,6 +30,7 @@
 #define MAX_FRAGMENTED_DATAGRAMS 1024
 #define MAX_RULES 4096
 #define MAX_TAGS 2
+#define UNSHARED_PORT 1
 #define MAX_EXTENSIONS 8
 
 #define ETHER_TYPE_OFFSET 12
@@ -123,6 +124,7 @@ struct scratch {
 	};
 	struct packet packet, quoted;
 	struct endpoint6 endpoint6;
+	struct bpf_sock_tuple tuple;
 	struct address target;
 	struct {
 		__be16 operation;
@@ -191,13 +193,18 @@ static __always_inline __u32 kind_of(const struct address *address, bool v6)
 	return kind ? *kind : 0;
 }
 
-static __always_inline bool is_bound(struct scratch *scratch, const struct address *address, __be16 port, bool v6)
+static __always_inline __u32 *find_endpoint(struct scratch *scratch, const struct address *address, __be16 port, bool v6)
 {
 	if (!v6)
 		return find(&endpoints, address->words[0] | (__u64)port << 32);
 	scratch->endpoint6.address = *address;
 	scratch->endpoint6.port = port;
 	return bpf_map_lookup_elem(&endpoints6, &scratch->endpoint6);
+}
+
+static __always_inline bool is_bound(struct scratch *scratch, const struct address *address, __be16 port, bool v6)
+{
+	return find_endpoint(scratch, address, port, v6);
 }
 
 static __always_inline bool is_same(const struct address *a, const struct address *b, bool v6)
@@ -370,10 +377,51 @@ static __always_inline bool fits_link(struct xdp_md *ctx, struct scratch *scratc
 	return bpf_xdp_get_buff_len(ctx) <= scratch->mtu + LINK_HEADERS;
 }
 
+// Whether the kernel's first choice for the port, on the packet's destination or on every address, is not our socket.
+static __always_inline bool has_rival(struct xdp_md *ctx, struct scratch *scratch, __u32 priority, bool wildcard, bool v6)
+{
+	const struct packet *packet = &scratch->packet;
+	struct bpf_sock_tuple *tuple = &scratch->tuple;
+	__builtin_memset(tuple, 0, sizeof(*tuple));
+	if (v6) {
+		if (!wildcard)
+			*(struct address *)tuple->ipv6.daddr = packet->destination;
+		tuple->ipv6.dport = packet->ports.destination;
+	} else {
+		if (!wildcard)
+			tuple->ipv4.daddr = packet->destination.words[0];
+		tuple->ipv4.dport = packet->ports.destination;
+	}
+	__u32 size = v6 ? sizeof(tuple->ipv6) : sizeof(tuple->ipv4);
+	struct bpf_sock *socket = bpf_sk_lookup_udp(ctx, tuple, size, BPF_F_CURRENT_NETNS, 0);
+	if (!socket)
+		return false;
+	__u32 found = socket->priority;
+	bpf_sk_release(socket);
+	return found != priority;
+}
+
+// A group's datagram on a shared port is left to the kernel, which can copy it, once another socket has bound there.
+static __always_inline bool is_wanted_by_host(struct xdp_md *ctx, struct scratch *scratch, bool v6)
+{
+	const struct packet *packet = &scratch->packet;
+	__u8 first = *(__u8 *)&packet->destination;
+	if (v6 ? first != 0xff : first >> 4 != 0xe)
+		return false;
+	__u32 *claim = find_endpoint(scratch, &packet->destination, packet->ports.destination, v6);
+	if (!claim)
+		return false;
+	__u32 priority = *claim;
+	return priority != UNSHARED_PORT &&
+	       (has_rival(ctx, scratch, priority, false, v6) || has_rival(ctx, scratch, priority, true, true) ||
+		(!v6 && has_rival(ctx, scratch, priority, true, false)));
+}
+
 static __always_inline bool packet_is_ours(struct xdp_md *ctx, struct scratch *scratch, bool too_long, bool v6)
 {
 	const struct packet *packet = &scratch->packet;
-	bool port_is_bound = is_for_bound_port(scratch, v6) && !(too_long && fits_link(ctx, scratch));
+	bool port_is_bound = is_for_bound_port(scratch, v6) && !(too_long && fits_link(ctx, scratch)) &&
+			     !is_wanted_by_host(ctx, scratch, v6);
 	if (port_is_bound && !is_fragment(packet))
 		return true;
 	if (kind_of(&packet->destination, v6) == ADDRESS_OWNED)

@@ -123,8 +123,28 @@ export interface UdpSocket extends DatagramSocket {
   setBufferSize(direction: Direction, bytes: number): void;
 }
 
+/** A socket's place in a multicast group (RFC 1112 §7.1). Its addresses are of one family. */
+export interface Membership {
+  readonly group: string;
+  /** An IPv4 address of the interface, or an IPv6 one with its `%zone`. Without it the group's route decides. */
+  readonly via?: string;
+  /** Hear this sender, and those of other such memberships, alone. */
+  readonly source?: string;
+}
+
+/** Failures are the kernel's, with its errno as their `code`. */
+export interface Multicast {
+  setMembership(membership: Membership, isMember: boolean): void;
+  /** Where datagrams to groups leave, named as in `Membership.via`. */
+  setInterface(via: string): void;
+  /** Whether this host's members hear them too. */
+  setLoopback(isOn: boolean): void;
+  setTtl(ttl: number): void;
+}
+
 /** What the kernel and xdp back ends have besides, for this layer's own use. */
 export interface NativeSocket extends UdpSocket {
+  readonly multicast: Multicast;
   /**
    * Takes datagrams from `peer` alone, ahead of unconnected sockets on the same port. Returns the local address
    * that it is reached from.

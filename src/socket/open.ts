@@ -5,7 +5,7 @@ import { CopyingSocket } from './slots/copying.ts';
 import { checkInteger, invalidArgument } from '../common/arguments.ts';
 import { checkAddress } from './errors.ts';
 import { openKernelSocket } from './kernel/socket.ts';
-import { MAX_BATCH, type NetworkOptions, type SocketOptions } from './options.ts';
+import { MAX_BATCH, type NativeOptions, type NetworkOptions, type SocketOptions } from './options.ts';
 import { openPortableSocket } from './portable/socket.ts';
 
 const BACKENDS: readonly Backend[] = ['kernel', 'xdp', 'dgram'];
@@ -84,7 +84,7 @@ export function checkOptions(options: SocketOptions, backend: Backend): void {
     throw new RingstackError('ERR_NOT_SUPPORTED', `${misplaced} needs the xdp back end, not ${backend}.`);
 }
 
-export async function openXdp(options: SocketOptions): Promise<NativeSocket> {
+export async function openXdp(options: NativeOptions): Promise<NativeSocket> {
   const { openXdpSocket } = await import('./xdp/open.ts');
   return openXdpSocket({ ...options, iface: options.iface ?? (process.env.RINGSTACK_IFACE || undefined) });
 }

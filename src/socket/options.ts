@@ -44,13 +44,23 @@ export const LINGER_MS = 1000;
 /** How long one socket may keep the event loop from its timers. */
 export const TURN_BUDGET_MS = 0.5;
 
-const UNBOUND: Record<Exclude<keyof SocketOptions, keyof NetworkOptions>, undefined> = {
+/** What ringstack/dgram may ask for besides. */
+export interface NativeOptions extends SocketOptions {
+  /** Share the port's senders out among the sockets that say the same (SO_REUSEPORT). */
+  reusePort?: boolean;
+  /** A UDP socket to take over, in place of `address` and `port`. */
+  adoptFd?: number;
+}
+
+const UNBOUND: Record<Exclude<keyof NativeOptions, keyof NetworkOptions>, undefined> = {
   address: undefined,
   port: undefined,
   remote: undefined,
   remotePort: undefined,
   reuseAddress: undefined,
   ipv6Only: undefined,
+  reusePort: undefined,
+  adoptFd: undefined,
 };
 
 /** A higher layer's options may have keys that mean nothing to it, but would to a socket. */

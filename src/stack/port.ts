@@ -71,6 +71,10 @@ export class Port implements PeerOwner {
   datagramsSent = 0;
   /** The only sender that it takes datagrams from, while it is connected. */
   remote: { readonly address: Address; readonly port: number } | undefined = undefined;
+  /** The multicast groups that it hears, each with its only senders, or with none for any. */
+  readonly groups = new Map<Address, ReadonlySet<Address>>();
+  /** Senders are spread over the ports of one address and number that say so. */
+  sharesSenders = false;
 
   readonly #link: Link;
   readonly #networks: readonly Network[];
@@ -118,6 +122,11 @@ export class Port implements PeerOwner {
   set(settings: { ttl?: number; tos?: number; broadcast?: boolean }): void {
     this.#settings = { ...this.#settings, ...settings };
     this.#settingsChanges++;
+  }
+
+  hears(group: Address, sender: Address): boolean {
+    const senders = this.groups.get(group);
+    return senders !== undefined && (senders.size === 0 || senders.has(sender));
   }
 
   /** Undefined if the port does not serve that family. */

@@ -92,7 +92,10 @@ export class UdpInput<N extends Network = Network> implements Transport {
       this.#counters.drops[this.network.isLocal(destination) ? 'noPort' : 'otherAddress']++;
       return false;
     }
-    const peer = this.#peers.senderOf(port, source, sourcePort, destination, addressSum, frame);
+    // An answer cannot come from a group.
+    const local =
+      port.groups.size > 0 && port.groups.has(destination) ? port.addressIn(this.network)! : destination;
+    const peer = this.#peers.senderOf(port, source, sourcePort, local, addressSum, frame);
     this.#run.add(
       port,
       packet,

@@ -106,12 +106,13 @@ export class XdpProgram implements Claims {
     this.#etherTypes = new ClaimMap(this.object.map('ether_types'));
   }
 
-  port(address: string, port: number): Unclaim {
+  /** With `priority`, a group's datagram is ours only if the kernel has no socket for it but one of that SO_PRIORITY. */
+  port(address: string, port: number, priority?: number): Unclaim {
     const { endpoints, addresses } = this.#mapsFor(address);
     const key = Uint8Array.of(...ipToBytes(address), ...u16('port', port), 0, 0);
     const unclaimFragments = addresses.claim(ipToBytes(address), ADDRESS_SHARED);
     try {
-      const unclaimPort = endpoints.claim(key);
+      const unclaimPort = endpoints.claim(key, priority);
       return () => {
         unclaimPort();
         unclaimFragments();

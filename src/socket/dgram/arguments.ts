@@ -1,17 +1,33 @@
 /** The many shapes that node:dgram's arguments take. */
 import type { BindOptions, SocketOptions as NodeSocketOptions } from 'node:dgram';
-import { isIP } from 'node:net';
+import { BlockList, isIP } from 'node:net';
 import { inspect } from 'node:util';
 import type { NetworkOptions } from '../options.ts';
 import { coded, unsupported, wrongType } from './errors.ts';
 
 /** node:dgram's options, and ringstack's. */
-export interface SocketOptions extends NodeSocketOptions, NetworkOptions {}
+export interface SocketOptions extends NodeSocketOptions, NetworkOptions {
+  // Node 20's types lack these.
+  reusePort?: boolean;
+  receiveBlockList?: BlockList;
+  sendBlockList?: BlockList;
+}
 
 export const FAMILIES = {
   udp4: { family: 4, any: '0.0.0.0', loopback: '127.0.0.1' },
   udp6: { family: 6, any: '::', loopback: '::1' },
 } as const;
+
+export function checkBlockLists(options: SocketOptions): void {
+  for (const name of ['receiveBlockList', 'sendBlockList'] as const) {
+    const list: unknown = options[name];
+    if (list && !(list instanceof BlockList)) throw wrongType(`options.${name}`, 'a net.BlockList', list);
+  }
+}
+
+export function isListed(list: BlockList | undefined, address: string): boolean {
+  return !!list && list.check(address, address.includes(':') ? 'ipv6' : 'ipv4');
+}
 
 export function asFunction<T>(value: unknown): T | undefined {
   return typeof value === 'function' ? (value as T) : undefined;
@@ -59,14 +75,19 @@ export function sliceToBytes(message: unknown, offset: unknown, length: unknown)
   throw coded(RangeError, 'ERR_BUFFER_OUT_OF_BOUNDS', `"${culprit}" is outside of buffer bounds`);
 }
 
+/** `bind({ fd })` */
+export function toFd(options: unknown): number | undefined {
+  const fd = (options as BindOptions | undefined)?.fd;
+  return typeof fd === 'number' && (fd | 0) === fd && fd > 0 ? fd : undefined;
+}
+
 /** `bind([port][, address][, callback])` and `bind(options[, callback])`. */
 export function toBindOptions(args: unknown[], anyAddress: string): { port: number; host: string } {
   const [first, second] = args.map((arg) => (typeof arg === 'function' ? undefined : arg));
   const options = (
     typeof first === 'object' && first ? first : { port: first, address: second }
   ) as BindOptions;
-  if (options.fd! > 0 || 'recvStart' in options)
-    throw unsupported('bind({ fd })', 'way to adopt a file descriptor');
+  if ('recvStart' in options) throw unsupported('bind(handle)', "way to adopt one of Node's handles");
   return {
     port: Number(options.port) ? toPort(options.port) : 0,
     host: toHost(options.address || '') || anyAddress,

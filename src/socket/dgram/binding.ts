@@ -1,12 +1,14 @@
 import type { AsyncResource } from 'node:async_hooks';
 import type { EventEmitter } from 'node:events';
 import { type AddressInfo, isIP } from 'node:net';
-import type { DeliveryError, Direction, NativeSocket, Peer, UdpSocket } from '../contract.ts';
+import type { DeliveryError, Direction, Multicast, NativeSocket, Peer, UdpSocket } from '../contract.ts';
+import { isUdpSocket } from '../kernel/bind.ts';
 import { openKernelSocket } from '../kernel/socket.ts';
 import { checkOptions, openXdp } from '../open.ts';
+import { networkOptionsIn } from '../options.ts';
 import { CopyingSocket } from '../slots/copying.ts';
-import { FAMILIES, type SocketOptions } from './arguments.ts';
-import { coded, inNodeForm, systemError, wrongType } from './errors.ts';
+import { FAMILIES, isListed, type SocketOptions } from './arguments.ts';
+import { blocked, coded, inNodeForm, systemError, wrongType } from './errors.ts';
 import { Receiver } from './receiver.ts';
 import { Sender } from './sender.ts';
 
@@ -30,6 +32,14 @@ export function openNative(
   }
 }
 
+/** `bind({ fd })` */
+export function adoptNative(given: SocketOptions, fd: number): NativeSocket | Promise<NativeSocket> {
+  if (!isUdpSocket(fd))
+    throw coded(TypeError, 'ERR_INVALID_FD_TYPE', `Unsupported fd type: ${fd} is not a UDP socket`);
+  const options = { ...networkOptionsIn(given), adoptFd: fd };
+  return options.backend === 'xdp' ? openXdp(options) : openKernelSocket(options);
+}
+
 /** The part of a node:dgram socket that exists once it is bound. */
 export class Binding {
   readonly socket: UdpSocket;
@@ -39,6 +49,7 @@ export class Binding {
 
   readonly #native: NativeSocket;
   readonly #events: EventEmitter;
+  readonly #sendBlockList: SocketOptions['sendBlockList'];
   readonly #receiver: Receiver;
   readonly #family: (typeof FAMILIES)[SocketOptions['type']];
   /** The local address that connecting chose. */
@@ -47,16 +58,18 @@ export class Binding {
   constructor(native: NativeSocket, events: EventEmitter, context: AsyncResource, options: SocketOptions) {
     this.#native = native;
     this.#events = events;
+    this.#sendBlockList = options.sendBlockList;
     this.#family = FAMILIES[options.type];
     this.socket = options.copy ? new CopyingSocket(native) : native;
     this.sender = new Sender(this.socket);
-    const receiver = (this.#receiver = new Receiver(events));
+    const receiver = (this.#receiver = new Receiver(events, options.receiveBlockList));
     this.socket.onBatch = (batch) => context.runInAsyncScope(receiver.handleBatch, undefined, batch);
     this.socket.onError = (error) => context.runInAsyncScope(() => this.#handleError(error));
   }
 
   /** `host` is the name that `address` was looked up by. */
   connect(address: string, port: number, host: string | undefined): void {
+    if (isListed(this.#sendBlockList, address)) throw blocked(address);
     const { any, loopback } = this.#family;
     const peer = this.sender.peer(address === any ? loopback : address, port);
     if (!peer) throw systemError('connect', 'EINVAL', host, port);
@@ -84,6 +97,12 @@ export class Binding {
   address(): AddressInfo {
     const { address, family, port } = this.socket.local;
     return { address: this.#source ?? address, family, port };
+  }
+
+  /** What was sent before leaves as things stood. */
+  get multicast(): Multicast {
+    this.sender.flush();
+    return this.#native.multicast;
   }
 
   setBroadcast(allowed: unknown): void {

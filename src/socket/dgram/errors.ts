@@ -16,6 +16,9 @@ export const alreadyBound = (): Error => coded(Error, 'ERR_SOCKET_ALREADY_BOUND'
 export const notConnected = (): Error => coded(Error, 'ERR_SOCKET_DGRAM_NOT_CONNECTED', 'Not connected');
 export const isConnected = (): Error => coded(Error, 'ERR_SOCKET_DGRAM_IS_CONNECTED', 'Already connected');
 
+export const blocked = (address: string): Error =>
+  coded(Error, 'ERR_IP_BLOCKED', `IP(${address}) is blocked by net.BlockList`);
+
 export function unsupported(name: string, feature: string): Error {
   return new RingstackError(
     'ERR_NOT_SUPPORTED',
@@ -41,14 +44,9 @@ export function systemError(
 const SHARED_FAILURES = ['EADDRINUSE', 'EADDRNOTAVAIL', 'EACCES', 'EMFILE', 'ENFILE'];
 
 /** A failure to bind that only we have, such as a missing interface, keeps its own message. */
-export function inNodeForm(
-  error: unknown,
-  syscall: 'bind' | 'connect',
-  address: string | undefined,
-  port: number,
-): unknown {
+export function inNodeForm(error: unknown, syscall: string, address?: string, port?: number): unknown {
   const { code } = error as NodeJS.ErrnoException;
-  const isShared = code && (syscall === 'connect' || SHARED_FAILURES.includes(code));
+  const isShared = code && (syscall === 'bind' ? SHARED_FAILURES.includes(code) : code in constants.errno);
   return isShared ? systemError(syscall, code, address, port, error) : error;
 }
 

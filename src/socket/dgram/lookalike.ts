@@ -4,22 +4,25 @@ import { lookup as dnsLookup } from 'node:dns';
 import { type AddressInfo, isIP } from 'node:net';
 import { NodeSocket } from '../../../shim/node-dgram.ts';
 import { toError } from '../../common/errors.ts';
-import type { NativeSocket, SocketStats } from '../contract.ts';
+import type { Multicast, NativeSocket, SocketStats } from '../contract.ts';
 import {
   asFunction,
   FAMILIES,
+  isListed,
   sliceToBytes,
   type SocketOptions,
   toBindOptions,
   toBytes,
+  toFd,
   toHost,
   toLiteral,
   toPort,
   toSyncBindOptions,
 } from './arguments.ts';
-import { Binding, openNative } from './binding.ts';
+import { adoptNative, Binding, openNative } from './binding.ts';
 import {
   alreadyBound,
+  blocked,
   isConnected,
   notConnected,
   notRunning,
@@ -58,6 +61,8 @@ export class Lookalike {
     this.#checkUnbound();
     const owner = this.#owner;
     const { port, host } = toBindOptions(args, this.#family.any);
+    const fd = toFd(args[0]);
+    const adopted = fd && adoptNative(this.#options, fd);
     const callback = asFunction<Callback>(args.at(-1));
     if (callback) owner.once('listening', callback);
     this.#state = 'binding';
@@ -76,6 +81,18 @@ export class Lookalike {
       this.#start(socket);
       owner.emit('listening');
     };
+    const whenOpen = (socket: NativeSocket | Promise<NativeSocket>): void => {
+      if (!(socket instanceof Promise)) return opened(socket);
+      // Listeners run outside the promise chain, so that their exceptions are not taken for rejections.
+      socket.then(
+        (late) => process.nextTick(opened, late),
+        (error) => process.nextTick(failed, error),
+      );
+    };
+    if (adopted) {
+      whenOpen(adopted);
+      return owner;
+    }
     this.#lookUp(host, failed, (address) => {
       let socket;
       try {
@@ -83,12 +100,7 @@ export class Lookalike {
       } catch (error) {
         return failed(toError(error));
       }
-      if (!(socket instanceof Promise)) return opened(socket);
-      // Listeners run outside the promise chain, so that their exceptions are not taken for rejections.
-      socket.then(
-        (late) => process.nextTick(opened, late),
-        (error) => process.nextTick(failed, error),
-      );
+      whenOpen(socket);
     });
     return owner;
   }
@@ -170,6 +182,20 @@ export class Lookalike {
     binding.sender.send(binding.remote, datagram, callback, undefined, undefined);
   }
 
+  /** An unbound socket binds first. Where that takes time, a failure comes as an `error` event. */
+  changeMembership(change: (multicast: Multicast) => void): void {
+    if (this.#state === 'unbound' && this.#options.backend !== 'xdp')
+      this.#start(openNative(this.#options, this.#family.any, 0) as NativeSocket);
+    if (this.#binding) return change(this.#binding.multicast);
+    this.#whenBound(undefined, ({ multicast }) => {
+      try {
+        change(multicast);
+      } catch (error) {
+        this.#owner.emit('error', error);
+      }
+    });
+  }
+
   close(callback?: unknown): Socket {
     const done = asFunction<Callback>(callback);
     if (done) this.#owner.on('close', done);
@@ -230,9 +256,10 @@ export class Lookalike {
     this.#checkRunning();
 
     const sender = this.#binding?.sender;
-    const peer = this.#options.lookup
-      ? undefined
-      : sender?.knownPeer(host || this.#family.loopback, remotePort);
+    const peer =
+      this.#options.lookup || this.#options.sendBlockList
+        ? undefined
+        : sender?.knownPeer(host || this.#family.loopback, remotePort);
     if (peer) sender?.send(peer, datagram, done, host, remotePort);
     else this.#sendToStranger(datagram, host, remotePort, done);
   }
@@ -241,8 +268,11 @@ export class Lookalike {
     const failed = (error: Error): void =>
       process.nextTick(() => (done ? done(error) : this.#owner.emit('error', error)));
     this.#whenBound(host, ({ sender }) => {
-      const sendTo = (address: string): void =>
-        sender.send(sender.peer(address, port), datagram, done, host, port);
+      const sendTo = (address: string): void => {
+        if (!isListed(this.#options.sendBlockList, address))
+          sender.send(sender.peer(address, port), datagram, done, host, port);
+        else if (done) process.nextTick(done, blocked(address));
+      };
       const name = host || this.#family.loopback;
       if (isIP(name) && !this.#options.lookup) sendTo(name);
       else this.#lookUp(name, failed, sendTo);

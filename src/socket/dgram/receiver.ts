@@ -1,7 +1,9 @@
 import type { RemoteInfo } from 'node:dgram';
 import type { EventEmitter } from 'node:events';
+import type { BlockList } from 'node:net';
 import type { DatagramBatch } from '../contract.ts';
 import { Fifo } from '../slots/fifo.ts';
+import { isListed } from './arguments.ts';
 import { throwLater } from './errors.ts';
 
 /** Up to here a loop copies faster than making a view to copy from. */
@@ -24,11 +26,13 @@ export class Receiver {
   closed = false;
 
   readonly #events: EventEmitter;
+  readonly #blockList: BlockList | undefined;
   readonly #held = new Fifo<[Buffer, RemoteInfo]>();
   #paused = false;
   #listeners = 0;
 
-  constructor(events: EventEmitter) {
+  constructor(events: EventEmitter, blockList: BlockList | undefined) {
+    this.#blockList = blockList;
     this.#events = events;
   }
 
@@ -36,6 +40,7 @@ export class Receiver {
     this.#listeners = this.#events.listenerCount('message');
     for (let index = 0; index < count && !this.closed; index++) {
       const peer = peers[index];
+      if (isListed(this.#blockList, peer.address)) continue;
       const message = copyOut(bytes, offsets[index], lengths[index]);
       const info = { address: peer.address, family: peer.family, port: peer.port, size: message.length };
       if (this.#paused) this.#held.push([message, info]);

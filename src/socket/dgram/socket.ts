@@ -6,9 +6,9 @@ import type * as node from 'node:dgram';
 import { NodeSocket } from '../../../shim/node-dgram.ts';
 import type { SocketStats } from '../contract.ts';
 import { checkOptions, chooseBackend } from '../open.ts';
-import type { SocketOptions } from './arguments.ts';
-import { unsupported } from './errors.ts';
+import { checkBlockLists, type SocketOptions } from './arguments.ts';
 import { Lookalike } from './lookalike.ts';
+import { changeMembership, MEMBERSHIP_METHODS, SENDING_METHODS } from './multicast.ts';
 
 export type MessageListener = (message: Buffer, remote: node.RemoteInfo) => void;
 
@@ -21,9 +21,6 @@ declare class DgramSocket extends node.Socket {
 const LOOKALIKE = Symbol('lookalike');
 type Instance = node.Socket & { [LOOKALIKE]?: Lookalike };
 type Method = (this: Instance, ...args: unknown[]) => unknown;
-
-/** Ignoring one of these would let in what it was meant to keep out. */
-const UNSUPPORTED_OPTIONS = ['reusePort', 'receiveBlockList', 'sendBlockList'];
 
 const LIFE_CYCLE = [
   'bind',
@@ -47,15 +44,6 @@ const ONCE_BOUND = [
   'setRecvBufferSize',
   'setSendBufferSize',
 ] as const;
-const MULTICAST = [
-  'addMembership',
-  'dropMembership',
-  'addSourceSpecificMembership',
-  'dropSourceSpecificMembership',
-  'setMulticastInterface',
-  'setMulticastLoopback',
-  'setMulticastTTL',
-];
 
 export type Socket = DgramSocket;
 
@@ -71,8 +59,7 @@ export const Socket: typeof DgramSocket = function Socket(
     { ...options, address: undefined, port: undefined, remote: undefined, remotePort: undefined },
     backend,
   );
-  const refused = backend !== 'dgram' && UNSUPPORTED_OPTIONS.find((name) => Reflect.get(options, name));
-  if (refused) throw unsupported(refused, 'such option');
+  if (backend !== 'dgram') checkBlockLists(options);
 
   const socket = new.target ? (Reflect.construct(NodeSocket, args, new.target) as Instance) : this;
   if (!new.target) Reflect.apply(NodeSocket, socket, args);
@@ -113,9 +100,18 @@ for (const name of ONCE_BOUND) {
     return binding ? callMethod(binding, name, args) : inherited[name].apply(socket, args);
   });
 }
-for (const name of MULTICAST) {
-  override(name, () => {
-    throw unsupported(name, 'multicast');
+for (const name of MEMBERSHIP_METHODS) {
+  override(name, (lookalike, args) => {
+    lookalike.runningBinding();
+    lookalike.changeMembership(changeMembership(name, args));
+  });
+}
+for (const [name, prepare] of Object.entries(SENDING_METHODS)) {
+  override(name, (lookalike, [value], socket) => {
+    const binding = lookalike.runningBinding();
+    if (!binding) return inherited[name].call(socket, value);
+    prepare(value)(binding.multicast);
+    return name === 'setMulticastInterface' ? undefined : value;
   });
 }
 

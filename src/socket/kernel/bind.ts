@@ -1,12 +1,22 @@
 import { errnoName, SystemError } from '../../../shim/errors.ts';
 import { errno } from '../../../shim/ffi.ts';
-import { check, libc, SOCK_CLOEXEC, SOCK_DGRAM, SOCK_NONBLOCK } from '../../../shim/libc.ts';
+import { check, descriptors, libc, SOCK_CLOEXEC, SOCK_DGRAM, SOCK_NONBLOCK } from '../../../shim/libc.ts';
 import { domainOf, familyOf } from '../../host/ip.ts';
 import type { SocketAddress } from '../contract.ts';
 import { bindAdvice, formatAddress } from '../errors.ts';
-import type { SocketOptions } from '../options.ts';
-import { IPV6_V6ONLY, SO_REUSEADDR, SOL_IPV6, SOL_SOCKET } from './constants.ts';
+import type { NativeOptions } from '../options.ts';
+import {
+  IPV6_V6ONLY,
+  SO_PROTOCOL,
+  SO_REUSEADDR,
+  SO_REUSEPORT,
+  SOL_IPV6,
+  SOL_SOCKET,
+  SOL_UDP,
+} from './constants.ts';
 import { decodeSockaddr, encodeSockaddr, SOCKADDR_LENGTH } from './sockaddr.ts';
+
+const FIONBIO = 0x5421;
 
 /** A non-blocking UDP socket of the kernel's, which holds a port until it is closed. */
 export interface BoundPort extends SocketAddress {
@@ -32,17 +42,15 @@ export function getOption(fd: number, level: number, name: number, words = 1): U
 
 function connect(fd: number, { address, port }: SocketAddress): string {
   const action = `reach ${formatAddress(address, port)}`;
-  const name = encodeSockaddr(address, port);
-  check(libc().connect(fd, name, SOCKADDR_LENGTH), action);
-  check(libc().getsockname(fd, name, Uint32Array.of(SOCKADDR_LENGTH)), action);
-  return decodeSockaddr(name).address;
+  check(libc().connect(fd, encodeSockaddr(address, port), SOCKADDR_LENGTH), action);
+  return decodeSockaddr(nameOf(fd)).address;
 }
 
 /** `prepare` sets the options that must be in force before the first datagram arrives. */
 export function reservePort(
   address: string,
   port: number,
-  { reuseAddress = false, ipv6Only = false }: Pick<SocketOptions, 'reuseAddress' | 'ipv6Only'> = {},
+  { reuseAddress = false, reusePort = false, ipv6Only = false }: NativeOptions = {},
   prepare?: (fd: number) => void,
 ): BoundPort {
   const action = `bind ${formatAddress(address, port)}`;
@@ -54,26 +62,53 @@ export function reservePort(
   const name = encodeSockaddr(address, port);
   const family = familyOf(address);
   const fd = must(libc().socket(domainOf(family), SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
-  let open = true;
-  const close = (): void => {
-    if (open) libc().close(fd);
-    open = false;
-  };
-
   try {
     if (reuseAddress) check(setOption(fd, SOL_SOCKET, SO_REUSEADDR, 1), action);
+    if (reusePort) check(setOption(fd, SOL_SOCKET, SO_REUSEPORT, 1), action);
     if (family === 'IPv6') check(setOption(fd, SOL_IPV6, IPV6_V6ONLY, Number(ipv6Only)), action);
     prepare?.(fd);
     must(libc().bind(fd, name, SOCKADDR_LENGTH));
-    must(libc().getsockname(fd, name, Uint32Array.of(SOCKADDR_LENGTH)));
-    const disconnect = (): void => {
+    return boundPort(fd);
+  } catch (error) {
+    libc().close(fd);
+    throw error;
+  }
+}
+
+export function isUdpSocket(fd: number): boolean {
+  return getOption(fd, SOL_SOCKET, SO_PROTOCOL)[0] === SOL_UDP;
+}
+
+/** Takes over a UDP socket, which gets a port if it has none. */
+export function adoptPort(fd: number): BoundPort {
+  const action = `use file descriptor ${fd}`;
+  check(libc().ioctl(fd, FIONBIO, Uint8Array.of(1, 0, 0, 0)), action);
+  const name = nameOf(fd);
+  if (decodeSockaddr(name).port === 0) check(libc().bind(fd, name, SOCKADDR_LENGTH), action);
+  return boundPort(descriptors().own(fd));
+}
+
+function nameOf(fd: number): Buffer {
+  const name = Buffer.alloc(SOCKADDR_LENGTH);
+  check(libc().getsockname(fd, name, Uint32Array.of(SOCKADDR_LENGTH)), "read a socket's address");
+  return name;
+}
+
+function boundPort(fd: number): BoundPort {
+  const name = nameOf(fd);
+  let open = true;
+  return {
+    ...decodeSockaddr(name),
+    fd,
+    connect: (peer) => connect(fd, peer),
+    disconnect() {
       check(libc().connect(fd, new Uint8Array(SOCKADDR_LENGTH), SOCKADDR_LENGTH), 'disconnect');
       // Linux has just taken back a port that it chose itself. With any other this fails, and does no harm.
       libc().bind(fd, name, SOCKADDR_LENGTH);
-    };
-    return { ...decodeSockaddr(name), fd, connect: (peer) => connect(fd, peer), disconnect, close };
-  } catch (error) {
-    close();
-    throw error;
-  }
+    },
+    close() {
+      if (open) libc().close(fd);
+      open = false;
+    },
+  };
 }

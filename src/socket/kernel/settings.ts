@@ -6,6 +6,9 @@ import * as C from './constants.ts';
 const SK_MEMINFO_DROPS = 8;
 
 /** The options of a kernel socket. An IPv6 one may carry IPv4 too, so it takes both families' options. */
+/** On what terms other sockets may bind the same port: any that asks, or as one of several to spread senders over. */
+export type Sharing = 'none' | 'address' | 'port';
+
 export class Settings {
   /** As `setTos` left it. */
   tos = 0;
@@ -16,6 +19,20 @@ export class Settings {
   constructor(fd: number, family: SocketAddress['family']) {
     this.#fd = fd;
     this.#ipv6 = family === 'IPv6';
+  }
+
+  get sharing(): Sharing {
+    if (getOption(this.#fd, C.SOL_SOCKET, C.SO_REUSEPORT)[0]) return 'port';
+    return getOption(this.#fd, C.SOL_SOCKET, C.SO_REUSEADDR)[0] ? 'address' : 'none';
+  }
+
+  get ipv6Only(): boolean {
+    return this.#ipv6 && getOption(this.#fd, C.SOL_IPV6, C.IPV6_V6ONLY)[0] !== 0;
+  }
+
+  /** Above 6 it takes CAP_NET_RAW. */
+  trySetPriority(priority: number): boolean {
+    return setOption(this.#fd, C.SOL_SOCKET, C.SO_PRIORITY, priority) === 0;
   }
 
   /** Queues ICMP errors with the address they concern, even on an unconnected socket. */

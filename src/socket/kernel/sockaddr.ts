@@ -12,7 +12,8 @@ const IPV6_ADDRESS = 8;
 const SCOPE = 24;
 const IFNAMSIZ = 16;
 
-function scopeOf(address: string): number {
+/** The index of the interface that an address's `%zone` names, or 0. */
+export function scopeOf(address: string): number {
   const zone = address.split('%').at(1);
   if (zone === undefined) return 0;
   const scope = libc().if_nametoindex(zone) || Number(zone);

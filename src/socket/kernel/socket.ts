@@ -2,6 +2,7 @@
 import { constants } from 'node:os';
 import { SystemError } from '../../../shim/errors.ts';
 import { errno } from '../../../shim/ffi.ts';
+import { descriptors } from '../../../shim/libc.ts';
 import { type FdWatcher, watchFd } from '../../../shim/poll.ts';
 import { getInterface } from '../../host/interfaces.ts';
 import { familyOf } from '../../host/ip.ts';
@@ -9,6 +10,7 @@ import { routeTo } from '../../host/routes.ts';
 import type {
   DatagramBatch,
   Direction,
+  Multicast,
   NativeSocket,
   Peer,
   SocketAddress,
@@ -20,15 +22,16 @@ import {
   bindAddress,
   DEFAULT_BATCH,
   type KernelMode,
+  type NativeOptions,
   SOCKET_BUFFER,
-  type SocketOptions,
   TURN_BUDGET_MS,
 } from '../options.ts';
 import { payloadLimits } from '../slots/payload-limits.ts';
 import { QueuedSocket } from '../slots/queued-socket.ts';
-import { type BoundPort, reservePort, setOption } from './bind.ts';
+import { adoptPort, type BoundPort, reservePort, setOption } from './bind.ts';
 import { IP_FREEBIND, SOL_IP } from './constants.ts';
 import { inbox, MAX_MESSAGES, readErrors } from './inbox.ts';
+import { KernelMulticast } from './multicast.ts';
 import { Outbox } from './outbox.ts';
 import { KernelPeer } from './peer.ts';
 import { Settings } from './settings.ts';
@@ -53,10 +56,11 @@ const maxPayloadTo = payloadLimits((address) => {
   }
 });
 
-class KernelSocket extends QueuedSocket implements NativeSocket {
+export class KernelSocket extends QueuedSocket implements NativeSocket {
   readonly backend = 'kernel';
   readonly carriesEcn = true;
   readonly local: SocketAddress;
+  readonly multicast: Multicast;
 
   readonly #port: BoundPort;
   readonly #settings: Settings;
@@ -73,6 +77,7 @@ class KernelSocket extends QueuedSocket implements NativeSocket {
   constructor(port: BoundPort, mode: KernelMode, batchSize: number) {
     super(batchSize, mode === 'gso' ? Math.min(batchSize, MAX_SEGMENTS) : 1);
     this.local = { address: port.address, port: port.port, family: port.family };
+    this.multicast = new KernelMulticast(() => this.#openFd(), port.family);
     this.#port = port;
     this.#settings = new Settings(port.fd, port.family);
     this.#outbox = new Outbox(port.fd, mode, this.queue, this.#settings, {
@@ -107,26 +112,26 @@ class KernelSocket extends QueuedSocket implements NativeSocket {
   }
 
   setBroadcast(allowed: boolean): void {
-    this.#openSettings().setBroadcast(allowed);
+    this.settings.setBroadcast(allowed);
   }
 
   setTtl(ttl: number): void {
     checkInteger('ttl', ttl, 1, 255);
-    this.#openSettings().setTtl(ttl);
+    this.settings.setTtl(ttl);
   }
 
   setTos(tos: number): void {
     checkInteger('tos', tos, 0, 255);
-    this.#openSettings().setTos(tos);
+    this.settings.setTos(tos);
   }
 
   bufferSize(direction: Direction): number {
-    return this.#openSettings().bufferSize(direction);
+    return this.settings.bufferSize(direction);
   }
 
   setBufferSize(direction: Direction, bytes: number): void {
     checkInteger('bytes', bytes, 1, 2 ** 31 - 1);
-    this.#openSettings().setBufferSize(direction, bytes);
+    this.settings.setBufferSize(direction, bytes);
   }
 
   stats(): SocketStats {
@@ -208,17 +213,22 @@ class KernelSocket extends QueuedSocket implements NativeSocket {
   }
 
   /** After `close` the fd's number may be another socket's. */
-  #openSettings(): Settings {
+  #openFd(): number {
     if (this.closed) throw closedError();
+    return this.#port.fd;
+  }
+
+  /** Throws once it is closed. */
+  get settings(): Settings {
+    this.#openFd();
     return this.#settings;
   }
 }
 
 /** With `foreign`, the address need not be one of the kernel's. */
-export function openKernelSocket(options: SocketOptions, foreign = false): NativeSocket {
-  const address = bindAddress(options);
+export function openKernelSocket(options: NativeOptions, foreign = false): KernelSocket {
   let mode = options.kernelMode ?? 'gso';
-  const port = reservePort(address, options.port ?? 0, options, (fd) => {
+  const prepare = (fd: number, address: string): void => {
     const settings = new Settings(fd, familyOf(address));
     if (foreign) setOption(fd, SOL_IP, IP_FREEBIND, 1);
     settings.reportErrors();
@@ -228,11 +238,19 @@ export function openKernelSocket(options: SocketOptions, foreign = false): Nativ
     // A socket on every address must answer from the one that was asked.
     if (/^[0.:]+$/.test(address) && options.remotePort === undefined) settings.reportDestinations();
     if (mode === 'gso' && !settings.tryOffloads()) mode = 'mmsg';
-  });
+  };
+  const { adoptFd: adopt } = options;
+  const address = bindAddress(options);
+  const port =
+    adopt === undefined
+      ? reservePort(address, options.port ?? 0, options, (fd) => prepare(fd, address))
+      : adoptPort(adopt);
   try {
+    if (adopt !== undefined) prepare(adopt, port.address);
     return new KernelSocket(port, mode, options.batch ?? (mode === 'gso' ? GSO_BATCH : DEFAULT_BATCH));
   } catch (error) {
-    port.close();
+    if (adopt === undefined) port.close();
+    else descriptors().disown(adopt);
     throw error;
   }
 }

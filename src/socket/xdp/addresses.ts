@@ -14,6 +14,8 @@ export const familyOf = (address: Address): Family => (typeof address === 'numbe
 export const isAny = (address: Address): boolean => address === ANY_ADDRESS[familyOf(address)];
 export const isLinkLocal = (address: Address): boolean =>
   typeof address === 'string' && isOnThisLinkOnly(address);
+export const isGroup = (address: Address): boolean =>
+  typeof address === 'number' ? address >>> 28 === 0xe : /^ff[\da-f]{2}:/.test(address);
 
 export function parseAddress(text: string, name?: string): Address {
   if (!String(text).includes(':')) return ipv4.parseAddress(text, name);

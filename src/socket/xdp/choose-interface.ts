@@ -4,7 +4,7 @@ import { getInterface, type Interface, listInterfaces } from '../../host/interfa
 import { familyOf } from '../../host/ip.ts';
 import { listRoutes, routeTo } from '../../host/routes.ts';
 import { bindAddress, type SocketOptions } from '../options.ts';
-import { formatAddress, isLinkLocal, parseSocketAddress } from './addresses.ts';
+import { formatAddress, isGroup, isLinkLocal, parseSocketAddress } from './addresses.ts';
 
 function cannotChoose(why: string, code = 'ENODEV'): RingstackError {
   return new RingstackError(code, `cannot choose an interface for xdp: ${why}.`);
@@ -66,5 +66,7 @@ export function chooseInterface(options: SocketOptions): Interface {
   }
   const holder = listAddresses(familyOf(address)).find((held) => plain(held.address) === address);
   if (holder) return getInterface(holder.interfaceIndex);
+  const route = isGroup(parseSocketAddress(address)) ? routeTo(address) : undefined;
+  if (route) return getInterface(route.interfaceIndex);
   return options.remote === undefined ? mainInterface(address) : towards(options.remote);
 }

@@ -7,7 +7,7 @@ import type { Interface } from '../../host/interfaces.ts';
 import { XskDevice } from '../../xsk/index.ts';
 import type { NativeSocket } from '../contract.ts';
 import { openKernelSocket } from '../kernel/socket.ts';
-import { bindAddress, DEFAULT_BATCH, type SocketOptions } from '../options.ts';
+import { bindAddress, DEFAULT_BATCH, type NativeOptions, type SocketOptions } from '../options.ts';
 import {
   ANY_ADDRESS,
   familyOf,
@@ -96,7 +96,7 @@ function checkOwnAddress(options: SocketOptions): Prefix | undefined {
   );
 }
 
-export async function openXdpSocket(options: SocketOptions): Promise<NativeSocket> {
+export async function openXdpSocket(options: NativeOptions): Promise<NativeSocket> {
   const own = checkOwnAddress(options);
   const zone = own && isLinkLocal(own.address) ? chooseInterface(options).index : undefined;
   const address = own ? formatAddress(own.address, zone) : bindAddress(options);
@@ -106,6 +106,8 @@ export async function openXdpSocket(options: SocketOptions): Promise<NativeSocke
     own !== undefined,
   );
   try {
+    // Only the kernel knows where an adopted socket is bound.
+    if (options.adoptFd !== undefined) options = { ...options, address: kernel.local.address, ipv6Only: kernel.settings.ipv6Only };
     const binding = {
       ownAddress: own,
       batchSize: options.batch ?? DEFAULT_BATCH,

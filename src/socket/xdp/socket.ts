@@ -24,10 +24,12 @@ import {
   foreignPeerError,
   noSlotError,
 } from '../errors.ts';
+import type { KernelSocket } from '../kernel/socket.ts';
 import { ANY_ADDRESS, familyOf, formatAddress, isAny, parseSocketAddress, type Prefix } from './addresses.ts';
 import { Detour } from './detour.ts';
 import type { HostView } from './host-view.ts';
 import type { InterfaceUser, XdpInterface } from './interface.ts';
+import { XdpMulticast } from './multicast.ts';
 
 /** Ethernet with two tags, IPv4 and UDP. */
 const LONGEST_HEADERS = 50;
@@ -54,6 +56,7 @@ export class XdpSocket implements NativeSocket {
   readonly local: SocketAddress;
   readonly sendBuffer: Uint8Array;
   readonly batchSize: number;
+  readonly multicast: XdpMulticast;
   onBatch: (batch: DatagramBatch) => void = ignore;
   onDrain: () => void = ignore;
   onError: (error: DeliveryError) => void = ignore;
@@ -73,7 +76,7 @@ export class XdpSocket implements NativeSocket {
   #closed = false;
 
   /** `kernel` holds the port, and is closed with this socket. */
-  constructor(shared: XdpInterface, kernel: NativeSocket, { ownAddress, batchSize, ipv6Only }: Binding) {
+  constructor(shared: XdpInterface, kernel: KernelSocket, { ownAddress, batchSize, ipv6Only }: Binding) {
     this.mode = shared.xsk.mode;
     this.local = kernel.local;
     this.sendBuffer = shared.xsk.memory;
@@ -95,6 +98,8 @@ export class XdpSocket implements NativeSocket {
         onUnsent: (code, peer, payload, ecn) => this.#handleUnsent(code, peer, payload, ecn),
       },
     });
+    this.#port.sharesSenders = kernel.settings.sharing === 'port';
+    this.multicast = new XdpMulticast(shared, kernel, this.#port, ownAddress !== undefined);
 
     this.#detour = new Detour(kernel, this.#port, shared);
     kernel.onBatch = (batch) => this.#deliver(this.#detour.adopt(batch));
@@ -232,6 +237,7 @@ export class XdpSocket implements NativeSocket {
     this.#closed = true;
     for (const unclaim of this.#claims) unclaim();
     this.#leaveGroup();
+    this.multicast.close();
     this.#kernel.close();
     this.#interface.stack.unbind(this.#port);
     this.#interface.leave(this.#user);

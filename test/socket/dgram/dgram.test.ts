@@ -14,6 +14,8 @@ import {
   pattern,
   until,
 } from '../network.ts';
+import { groupsOnXdp, inGroups } from './groups.ts';
+import { sharing } from './sharing.ts';
 
 const thrown = (code, name = expect.any(String)) => expect.objectContaining({ code, name });
 const send = (socket, ...args) =>
@@ -508,7 +510,8 @@ describeOnVeth(
   'udp4 on a veth pair',
   (network) => {
     beforeAll(() => network.runFar('sysctl -w net.ipv4.icmp_ratemask=0'));
-    forEach(['kernel', 'xdp'], network, anywhere, asAnObject, acrossALink);
+    forEach(['kernel', 'xdp'], network, anywhere, asAnObject, acrossALink, sharing, inGroups);
+    describe('groups on xdp', () => groupsOnXdp(network, toolsFor(network, 'xdp')));
 
     it('on xdp, with no interface named, takes the one that its first send needs', async () => {
       network.run('ip link add other0 type veth peer name other1');
@@ -537,7 +540,16 @@ describeOnVeth(
       expect(error.message).toContain('absent0');
     });
   },
-  { programs: ['tc', 'sysctl'] },
+  { programs: ['tc', 'sysctl', 'nft'] },
+);
+
+describeOnIpv6Veth(
+  'udp6 with other sockets',
+  (network) => {
+    forEach(['kernel', 'xdp'], network, sharing, inGroups);
+    describe('groups on xdp', () => groupsOnXdp(network, toolsFor(network, 'xdp')));
+  },
+  { programs: ['nft'] },
 );
 
 afterEach(() => vi.unstubAllEnvs());
@@ -556,14 +568,10 @@ describeOnLoopback('ringstack/dgram', '127.0.0.1', (network) => {
 
   it('refuses by name what it does not support', () => {
     const socket = create();
-    for (const name of ['addMembership', 'dropSourceSpecificMembership', 'setMulticastTTL']) {
-      expect(() => socket[name]('239.0.0.1')).toThrow(new RegExp(`^${name}: .* no multicast`));
-    }
     for (const name of ['bindSync', 'connectSync'].filter((name) => name in nodeDgram.Socket.prototype)) {
       expect(() => create({ backend: 'xdp' })[name](9)).toThrow(new RegExp(`^${name}: .* no synchronous`));
     }
-    expect(() => socket.bind({ fd: 3 })).toThrow(thrown('ERR_NOT_SUPPORTED'));
-    expect(() => create({ receiveBlockList: {} })).toThrow(/receiveBlockList/);
+    expect(() => socket.bind({ recvStart() {} })).toThrow(thrown('ERR_NOT_SUPPORTED'));
   });
 
   it('keeps its port when it disconnects', async () => {

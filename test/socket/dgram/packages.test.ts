@@ -16,7 +16,7 @@ beforeAll(() => {
   cpSync(DIST, join(installed, 'dist'), { recursive: true });
   for (const name of ['package.json', 'bpf', 'node_modules/koffi'])
     symlinkSync(resolve(name), join(installed, name));
-  for (const name of ['dns2', 'coap'])
+  for (const name of ['dns2', 'coap', 'multicast-dns'])
     symlinkSync(resolve('node_modules', name), join(project, 'node_modules', name));
 });
 
@@ -51,6 +51,17 @@ const CLIENTS = `
     require('coap').request({ host, pathname: '/abc' })
       .on('response', ({ payload }) => console.log(answers[0].address, String(payload) === '/abc'.repeat(1000)))
       .end());`;
+
+const MDNS = `
+  const mdns = require('multicast-dns')({ interface: process.argv[2], bind: '0.0.0.0' });
+  const answers = [{ name: 'a.local', type: 'A', data: process.argv[2] }];
+  mdns.on('warning', console.error);
+  if (process.argv[3] === 'ask') {
+    mdns.on('response', ({ answers }) => mdns.destroy(() => console.log(answers[0].data)));
+    mdns.query('a.local', 'A');
+  } else {
+    mdns.on('query', () => mdns.respond(answers)).on('ready', () => console.log('ready'));
+  }`;
 
 const REPORT = `
   import dgram from 'ringstack/dgram';
@@ -88,6 +99,28 @@ describeOnVeth('ringstack/dgram under other code', (network) => {
       expect((await server.stop()).stdout).toMatch(counters);
     });
   });
+
+  it.each(['kernel', 'xdp'])(
+    'multicast-dns asks and answers on %s, with node:dgram at the other end',
+    async (backend) => {
+      const plain = join(project, 'mdns.cjs');
+      writeFileSync(plain, MDNS);
+      const ours = bundle(MDNS, join(project, 'our-mdns.cjs'), {
+        alias: { dgram: 'ringstack/dgram' },
+        absWorkingDir: project,
+      });
+      for (const [answering, asking] of [
+        [ours, plain],
+        [plain, ours],
+      ]) {
+        const responder = run([answering, network.near], network.nearHost, backend);
+        await responder.prints(/ready/);
+        const asker = run([asking, network.far, 'ask'], network.farHost, backend);
+        expect(await asker.succeeds()).toMatchObject({ stdout: `${network.near}\n`, stderr: '' });
+        expect((await responder.stop()).stderr).toBe('');
+      }
+    },
+  );
 
   describe.each([
     ['esm', 'main.mjs'],

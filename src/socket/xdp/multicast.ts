@@ -1,0 +1,128 @@
+/**
+ * One xdp socket's groups. Its kernel socket joins them, sends to them, and hears what AF_XDP does not take.
+ *
+ * XDP cannot copy a frame, so it takes a group only while no other socket of the host has the port. The XDP program
+ * sees a newer socket from its first moment, by asking the kernel whose the datagram would be. An older one hides
+ * behind ours in that answer, and is counted here.
+ */
+import { randomInt } from 'node:crypto';
+import { SystemError } from '../../../shim/errors.ts';
+import { RingstackError } from '../../common/errors.ts';
+import { listAddresses } from '../../host/addresses.ts';
+import { routeTo } from '../../host/routes.ts';
+import { countUdpSockets } from '../../host/udp-sockets.ts';
+import type { Address } from '../../stack/network.ts';
+import type { Port } from '../../stack/port.ts';
+import { programOf } from '../../xsk/device.ts';
+import type { Unclaim } from '../../xsk/index.ts';
+import type { Membership, Multicast } from '../contract.ts';
+import { scopeOf } from '../kernel/sockaddr.ts';
+import type { KernelSocket } from '../kernel/socket.ts';
+import { formatAddress, isAny, parseSocketAddress } from './addresses.ts';
+import type { XdpInterface } from './interface.ts';
+
+const COUNT_INTERVAL_MS = 1000;
+
+const bare = (address: string): Address => parseSocketAddress(address.split('%')[0]);
+
+/** The index of the interface that a membership names, or 0 if it leaves that to the route. */
+function namedInterface({ via = '::' }: Membership): number | undefined {
+  if (via.includes(':') || via === '0.0.0.0') return scopeOf(via);
+  return listAddresses().find(({ address }) => address === via)?.interfaceIndex;
+}
+
+export class XdpMulticast implements Multicast {
+  readonly #interface: XdpInterface;
+  readonly #kernel: KernelSocket;
+  readonly #port: Port;
+  readonly #ownsAddress: boolean;
+  readonly #claims = new Map<Address, Unclaim>();
+  /** How the XDP program knows our kernel socket. Queues go by the low half of a priority, which stays zero. */
+  #priority: number | undefined = undefined;
+  #isAlone = false;
+  #timer: NodeJS.Timeout | undefined = undefined;
+
+  constructor(shared: XdpInterface, kernel: KernelSocket, port: Port, ownsAddress: boolean) {
+    this.#interface = shared;
+    this.#kernel = kernel;
+    this.#port = port;
+    this.#ownsAddress = ownsAddress;
+  }
+
+  setMembership(membership: Membership, isMember: boolean): void {
+    if (this.#ownsAddress) {
+      const why = 'the kernel reports memberships, and does not have that address';
+      throw new RingstackError('ERR_NOT_SUPPORTED', `a socket with ownAddress cannot join a group: ${why}.`);
+    }
+    this.#kernel.multicast.setMembership(membership, isMember);
+    const group = bare(membership.group);
+    const bound = bare(this.#kernel.local.address);
+    // Bound to another address, a socket hears nothing of the group.
+    if (!isAny(bound) && bound !== group) return;
+    const named = namedInterface(membership);
+    const isHere = (named || routeTo(membership.group)?.interfaceIndex) === this.#interface.iface.index;
+    // The route may have changed since the join, and doubt leaves the group to the kernel.
+    if (!isHere && (isMember || named)) return;
+
+    const { groups } = this.#port;
+    const senders = new Set(groups.get(group));
+    if (membership.source) senders[isMember ? 'add' : 'delete'](bare(membership.source));
+    if (isMember || (isHere && membership.source && senders.size > 0)) groups.set(group, senders);
+    else groups.delete(group);
+    if (!this.#timer) this.#watchPort();
+    this.#claim();
+  }
+
+  setInterface(via: string): void {
+    this.#kernel.multicast.setInterface(via);
+  }
+
+  setLoopback(isOn: boolean): void {
+    this.#kernel.multicast.setLoopback(isOn);
+  }
+
+  setTtl(ttl: number): void {
+    this.#kernel.multicast.setTtl(ttl);
+  }
+
+  close(): void {
+    clearInterval(this.#timer);
+    this.#port.groups.clear();
+    this.#claim();
+  }
+
+  #watchPort(): void {
+    const { settings } = this.#kernel;
+    const { sharing } = settings;
+    this.#isAlone = sharing === 'none';
+    // With reusePort the kernel's answer is any one of the sockets.
+    if (sharing !== 'address') return;
+    const priority = randomInt(0x1000, 0x8000) << 16;
+    if (!settings.trySetPriority(priority)) return;
+    this.#priority = priority;
+    const count = (): void => {
+      this.#isAlone = countUdpSockets(this.#port.number) === 1;
+      this.#claim();
+    };
+    this.#timer = setInterval(count, COUNT_INTERVAL_MS).unref();
+    count();
+  }
+
+  #claim(): void {
+    const { groups, number } = this.#port;
+    for (const [group, unclaim] of this.#claims) {
+      if (this.#isAlone && groups.has(group)) continue;
+      unclaim();
+      this.#claims.delete(group);
+    }
+    if (!this.#isAlone) return;
+    const program = programOf(this.#interface.xsk);
+    try {
+      for (const group of groups.keys())
+        if (!this.#claims.has(group)) this.#claims.set(group, program.port(formatAddress(group), number, this.#priority));
+    } catch (error) {
+      // The program's maps are full, and the kernel socket hears what it does not take.
+      if (!(error instanceof SystemError)) throw error;
+    }
+  }
+}
