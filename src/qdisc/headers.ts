@@ -1,6 +1,7 @@
 /** What a queue reads in a frame's headers, and the one thing that it writes there. */
 import { update } from '../checksum/index.ts';
 import { readU16, readU32, writeU16 } from '../common/bytes.ts';
+import { ECN_BITS } from '../common/ecn.ts';
 import * as eth from '../eth/index.ts';
 import * as ipv4 from '../ipv4/header.ts';
 import { HeaderChain } from '../ipv6/extensions.ts';
@@ -8,8 +9,6 @@ import * as ipv6 from '../ipv6/header.ts';
 import type { QueuedFrame } from './discipline.ts';
 
 const NOT_IP = -1;
-/** The low bits of the traffic class, and of IPv4's first 16-bit word. Both set means Congestion Experienced. */
-const ECN_BITS = 0b11;
 const PORTS_LENGTH = 4;
 
 /** Where the frame's packet starts, if it is a whole one of either version. */
