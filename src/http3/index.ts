@@ -14,6 +14,7 @@ export { type ClientOptions, connect } from './client.ts';
 export { Http3Error, type Http3ErrorCode } from './errors.ts';
 export { generatedBytes, generatedFiles } from './files/generated.ts';
 export { staticFiles, type StaticFilesOptions } from './files/static-files.ts';
+export { nodeHandler, type NodeListener } from './node/node-handler.ts';
 export { type Http3Server, serve, type ServeOptions } from './server.ts';
 export { fetch, type FetchInit } from './web/fetch.ts';
 export { type FetchHandler, fetchHandler, type RequestContext } from './web/fetch-handler.ts';

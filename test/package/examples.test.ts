@@ -11,7 +11,7 @@ const TSX = createRequire(import.meta.url).resolve('tsx');
 
 const project = scratchFolder();
 lendBuiltPackage(project);
-lendPackages(project, 'hono');
+lendPackages(project, 'hono', 'express');
 cpSync(join(ROOT, 'examples'), project, { recursive: true });
 writeFileSync(join(project, 'package.json'), '{ "type": "module" }');
 

@@ -65,7 +65,7 @@ describeWith({ programs: ['git', 'npm'] }, 'the package', () => {
         const socket: dgram.Socket = new Server(options).bind({ port: 0 } satisfies dgram.BindOptions);
         export const asNodes: node.Socket = socket;`,
       );
-      lendPackages(project, 'hono', '@types/node');
+      lendPackages(project, 'hono', 'express', '@types/express', '@types/node');
       const compilerOptions = { strict: true, noEmit: true, module: 'nodenext', target: 'es2023' };
       writeFileSync(join(project, 'tsconfig.json'), JSON.stringify({ compilerOptions }));
       await start([tool('tsc')], inProject(name)).succeeds();
