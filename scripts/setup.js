@@ -12,6 +12,7 @@ const DEBIAN_PACKAGES = {
     ...['ngtcp2-client', 'ngtcp2-server', 'caddy', 'chromium', 'tshark'], // peers and judges
     ...['clang', 'llvm', 'libbpf-dev', 'libxdp-dev', 'libipsec-mb1'], // the XDP program and the fastest cipher
     ...['nftables', 'iputils-ping', 'strace', 'libcap2-bin', 'openssl', 'procps', 'git'],
+    ...['nginx-light', 'libnginx-mod-stream'], // a load balancer
     ...['linux-perf', 'ansible-core'], // the benchmarks
   ],
 };
@@ -100,6 +101,7 @@ function installDebianPackages(wanted) {
     return say(`  sudo apt-get install --no-install-recommends ${missing.join(' ')}`);
   }
 
+  const newServers = ['caddy', 'nginx'].filter((name) => !isInstalled(name));
   say(`installing with apt-get: ${missing.join(' ')}`);
   if (!run('apt-get', 'update', '-qq')) say('apt-get update failed; trying the package lists already here.');
   const offered = missing.filter(isOffered);
@@ -109,9 +111,10 @@ function installDebianPackages(wanted) {
   if (offered.length > 0 && !run('apt-get', 'install', '-y', '-qq', '--no-install-recommends', ...offered)) {
     fail('apt-get could not install them.');
   }
-  if (offered.includes('caddy') && existsSync('/run/systemd/system')) {
-    say('turning off the web server that the caddy package has just started: the tests run their own.');
-    run('systemctl', 'disable', '--now', 'caddy');
+  if (!existsSync('/run/systemd/system')) return;
+  for (const name of newServers.filter(isInstalled)) {
+    say(`turning off the web server that the ${name} package has just started: the tests run their own.`);
+    run('systemctl', 'disable', '--now', name);
   }
 }
 
