@@ -21,6 +21,7 @@ const mayImport = {
     'shim',
     ...protocols,
   ],
+  webtransport: ['http3', 'quic', 'tls'],
   http3: ['quic', 'tls', 'crypto', 'socket'],
   quic: ['tls', 'crypto', 'socket'],
   tls: ['crypto', 'shim'],

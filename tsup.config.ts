@@ -14,6 +14,7 @@ const layers = [
   'socket',
   'quic',
   'http3',
+  'webtransport',
 ];
 
 const library = {

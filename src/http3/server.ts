@@ -1,6 +1,8 @@
 import { isIPv6 } from 'node:net';
 import { listen, type ListenOptions, type QuicServer } from '../quic/index.ts';
 import type { DatagramSocket, SocketAddress } from '../socket/contract.ts';
+// eslint-disable-next-line no-restricted-imports -- types only, for the options that `serve` passes up
+import type { WebTransportServerOptions } from '../webtransport/server.ts';
 import type { HttpLimits, StreamHandler } from './api.ts';
 import { type Credentials, credentialsFor } from './serving/credentials.ts';
 import { H3Code, invalidArgument } from './errors.ts';
@@ -14,6 +16,7 @@ export interface ServeOptions
   extends
     Omit<ListenOptions, 'alpn' | 'onConnection' | 'cert'>,
     Partial<Pick<ListenOptions, 'cert'>>,
+    WebTransportServerOptions,
     HttpLimits {
   /** A standard handler. Give this or `onRequest`. */
   fetch?: FetchHandler;
@@ -49,9 +52,12 @@ const MAX_TIMER_MS = 2 ** 31 - 1;
 /** Tries at finding a port that is free for both UDP and TCP. */
 const PORT_ATTEMPTS = 10;
 
+const notFound: FetchHandler = () => new Response('404 Not Found\n', { status: 404 });
+
 /** Starts an HTTP/3 server. Without `cert` and `key` it makes a short-lived, self-signed certificate. */
 export async function serve(options: ServeOptions): Promise<Http3Server> {
-  const { fetch, onRequest, onError = (error) => console.error(error), maxHeaderSize } = options;
+  const { onRequest, webTransport, onError = (error) => console.error(error), maxHeaderSize } = options;
+  const { fetch = webTransport && !onRequest ? notFound : undefined } = options;
   if (typeof (fetch ?? onRequest) !== 'function' || (fetch && onRequest)) {
     throw invalidArgument('serve needs one handler function: either fetch or onRequest');
   }
@@ -61,6 +67,8 @@ export async function serve(options: ServeOptions): Promise<Http3Server> {
     onError,
     maxHeaderSize,
     date: httpDate,
+    // eslint-disable-next-line no-restricted-syntax -- the one import upwards, made only when it is asked for
+    extend: webTransport && (await import('../webtransport/server.ts')).webTransportExtension(options),
   };
   const credentials = await credentialsFor(options);
   const { cert, key } = credentials;

@@ -157,12 +157,13 @@ export function echo(stream) {
 }
 
 /** A peer that plays the client. `handled` has the requests that reached the handler, `faults` its errors. */
-export function rawClient({ onRequest = echo, maxHeaderSize, ...pairOptions } = {}) {
+export function rawClient({ onRequest = echo, maxHeaderSize, extend, ...pairOptions } = {}) {
   const { simulation, client, server } = simulatedPair(pairOptions);
   const handled = [];
   const faults = [];
   const session = new ServerSession(server, {
     maxHeaderSize,
+    extend,
     onError: (error) => faults.push(error),
     onRequest: (stream) => (handled.push(stream), onRequest(stream)),
   });

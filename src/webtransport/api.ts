@@ -1,0 +1,91 @@
+/** The W3C's WebTransport interface, which both ends of a session have. */
+
+export type BufferSource = ArrayBuffer | ArrayBufferView;
+
+export interface WebTransportCloseInfo {
+  /** From 0 to 2^32 - 1. */
+  closeCode?: number;
+  /** Cut to 1,024 bytes of UTF-8. */
+  reason?: string;
+}
+
+export interface WebTransportBidirectionalStream {
+  readonly readable: ReadableStream<Uint8Array>;
+  /** Closing it resolves once the peer has everything. */
+  readonly writable: WritableStream<BufferSource>;
+}
+
+export interface WebTransportSendStreamOptions {
+  /** A hint that has no effect: streams share the connection equally. */
+  sendOrder?: number;
+  /** If false, reaching the peer's stream limit rejects with a QuotaExceededError. */
+  waitUntilAvailable?: boolean;
+}
+
+export interface WebTransportDatagramDuplexStream {
+  readonly readable: ReadableStream<Uint8Array>;
+  readonly writable: WritableStream<BufferSource>;
+  createWritable(): WritableStream<BufferSource>;
+  /** A larger datagram is dropped. It grows as the path's MTU is discovered. */
+  readonly maxDatagramSize: number;
+  /** Unread datagrams to keep; the oldest make way. Default 256. */
+  incomingHighWaterMark: number;
+  /** Unsent datagrams at which a writer's `ready` waits. Default 1. */
+  outgoingHighWaterMark: number;
+  /** Milliseconds after which a waiting datagram is dropped. Default null: no limit. */
+  incomingMaxAge: number | null;
+  outgoingMaxAge: number | null;
+}
+
+export interface WebTransportDatagramStats {
+  droppedIncoming: number;
+  expiredIncoming: number;
+  /** Too large for the path. */
+  droppedOutgoing: number;
+  expiredOutgoing: number;
+}
+
+export interface WebTransportConnectionStats {
+  readonly packetsSent: number;
+  readonly packetsReceived: number;
+  readonly packetsLost: number;
+  readonly smoothedRtt: number;
+  readonly datagrams: WebTransportDatagramStats;
+}
+
+export interface WebTransportSession {
+  readonly ready: Promise<void>;
+  /** Resolves if either side closed the session in order. Otherwise it rejects with a `WebTransportError`. */
+  readonly closed: Promise<Required<WebTransportCloseInfo>>;
+  /** Resolves when the session is asked to finish, as by a server that is closing, or has ended. */
+  readonly draining: Promise<void>;
+  /** The one of the client's `protocols` that the server chose, or empty. */
+  readonly protocol: string;
+  readonly reliability: 'pending' | 'supports-unreliable';
+  readonly congestionControl: 'default';
+  readonly datagrams: WebTransportDatagramDuplexStream;
+  readonly incomingBidirectionalStreams: ReadableStream<WebTransportBidirectionalStream>;
+  readonly incomingUnidirectionalStreams: ReadableStream<ReadableStream<Uint8Array>>;
+  /** Waits while the peer's stream limit is reached. */
+  createBidirectionalStream(
+    options?: WebTransportSendStreamOptions,
+  ): Promise<WebTransportBidirectionalStream>;
+  createUnidirectionalStream(options?: WebTransportSendStreamOptions): Promise<WritableStream<BufferSource>>;
+  getStats(): Promise<WebTransportConnectionStats>;
+  /** Streams that are still open fail. */
+  close(info?: WebTransportCloseInfo): void;
+}
+
+export interface Accept {
+  /** Answers 200. It rejects if the client has gone. */
+  (options?: { protocol?: string; headers?: Record<string, string> }): Promise<WebTransportSession>;
+  /** What the client offers as `protocol`, with its favourite first. */
+  readonly protocols: readonly string[];
+  readonly remote: { readonly address: string; readonly port: number };
+}
+
+/** Calls `accept`, or refuses the session by returning a Response. The session outlives the handler. */
+export type WebTransportHandler = (
+  request: Request,
+  accept: Accept,
+) => Response | void | Promise<Response | void>;

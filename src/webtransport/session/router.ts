@@ -1,0 +1,129 @@
+/** WebTransport's part in one HTTP/3 connection: it leads streams and datagrams to their sessions. */
+import { concat } from '../../common/bytes.ts';
+import type { HttpStream } from '../../http3/api.ts';
+import { H3Code, Violation } from '../../http3/errors.ts';
+import type { Extension, ExtensionHost } from '../../http3/session/extension.ts';
+import { ignore } from '../../http3/session/ignore.ts';
+import type { QuicStream } from '../../quic/api.ts';
+import { ENABLE_CONNECT_PROTOCOL, ENABLE_WEBTRANSPORT, H3_DATAGRAM, SESSION_GONE } from '../wire/codes.ts';
+import { parseDatagram, StreamHeaderReader } from '../wire/prefixes.ts';
+import { Deferred } from './deferred.ts';
+import { EarlyArrivals, PATIENCE_MS } from './early-arrivals.ts';
+import { abandon, ParkedStream } from './parked-stream.ts';
+import type { Session } from './session.ts';
+
+const SWITCHES = [ENABLE_CONNECT_PROTOCOL, H3_DATAGRAM, ENABLE_WEBTRANSPORT];
+/** Stragglers of the sessions before these are treated as early, and so refused later. */
+const REMEMBERED_SESSIONS = 64;
+
+export class Router implements Extension {
+  readonly settings = SWITCHES.flatMap((id) => [id, 1]);
+  /** Resolves with the peer's SETTINGS: whether it speaks our draft. */
+  readonly peerSupport = new Deferred<boolean>();
+  readonly sessions = new Map<number, Session>();
+
+  readonly #host: ExtensionHost;
+  readonly #isServer: boolean;
+  readonly #early = new EarlyArrivals();
+  readonly #ended: number[] = [];
+  #isDraining = false;
+
+  constructor(host: ExtensionHost, isServer: boolean) {
+    this.#host = host;
+    this.#isServer = isServer;
+    host.connection.onDatagram = (bytes) => this.#guard(() => this.#routeDatagram(bytes));
+  }
+
+  attach(session: Session, request: HttpStream, id: number): void {
+    const { connection } = this.#host;
+    session.attach(connection, request, id);
+    this.sessions.set(id, session);
+    session.onEnd = () => {
+      this.sessions.delete(id);
+      if (this.#isServer) connection.keepAlive = this.sessions.size > 0;
+      this.forget(id);
+    };
+    connection.keepAlive = true;
+  }
+
+  open(session: Session, protocol: string): void {
+    session.open(protocol);
+    this.#early.release(session.id, session);
+    if (this.#isDraining) session.drain(this.#isServer);
+  }
+
+  /** There is no session with this ID, and will be none. */
+  forget(id: number): void {
+    if (this.#ended.push(id) > REMEMBERED_SESSIONS) this.#ended.shift();
+    this.#early.release(id);
+  }
+
+  handleSettings(settings: ReadonlyMap<number, number>): void {
+    const wrong = SWITCHES.find((id) => (settings.get(id) ?? 0) > 1);
+    if (wrong) throw new Violation('H3_SETTINGS_ERROR', `setting ${wrong} must be 0 or 1`);
+    this.peerSupport.resolve(settings.get(ENABLE_WEBTRANSPORT) === 1 && settings.get(H3_DATAGRAM) === 1);
+  }
+
+  handleGoaway(): void {
+    this.#isDraining = true;
+    for (const session of this.sessions.values()) session.drain(this.#isServer);
+  }
+
+  handleStream(quic: QuicStream): void {
+    const header = new StreamHeaderReader(quic.bidirectional);
+    let stopCode: number | undefined;
+    const giveUp = (): void => abandon(quic, H3Code.H3_REQUEST_INCOMPLETE);
+    // A QPACK stream may stay silent for ever.
+    const timer = quic.bidirectional ? setTimeout(giveUp, PATIENCE_MS).unref() : undefined;
+    const passToHttp = (): void => {
+      clearTimeout(timer);
+      quic.onData = quic.onEnd = quic.onReset = quic.onStopSending = quic.onClose = ignore;
+      this.#host.acceptStream(quic);
+    };
+    quic.onEnd = giveUp;
+    quic.onReset = (code) => {
+      if (!this.#isServer) return giveUp();
+      // It may have been a request, which QPACK must hear of (RFC 9204 §2.2.2.2).
+      passToHttp();
+      quic.onReset(code);
+    };
+    quic.onStopSending = (code) => (stopCode = code);
+    quic.onClose = () => clearTimeout(timer);
+    quic.onData = (bytes, start, end) =>
+      this.#guard(() => {
+        const at = header.read(bytes, start, end);
+        if (!header.outcome) return;
+        clearTimeout(timer);
+        if (header.outcome !== 'http') {
+          return this.#routeStream(header.outcome.sessionId, new ParkedStream(quic, bytes, at, end));
+        }
+        passToHttp();
+        const whole = concat([Uint8Array.from(header.typeBytes), bytes.subarray(at, end)]);
+        quic.onData(whole, 0, whole.length);
+        if (stopCode !== undefined) quic.onStopSending(stopCode);
+      });
+  }
+
+  #routeStream(id: number, stream: ParkedStream): void {
+    const session = this.sessions.get(id);
+    if (session?.state === 'open') session.addStream(stream);
+    else if (this.#ended.includes(id)) abandon(stream.quic, SESSION_GONE);
+    else this.#early.addStream(id, stream);
+  }
+
+  #routeDatagram(bytes: Uint8Array): void {
+    const { sessionId, payload } = parseDatagram(bytes);
+    const session = this.sessions.get(sessionId);
+    if (session?.state === 'open') session.datagrams.receive(payload);
+    else if (!this.#ended.includes(sessionId)) this.#early.addDatagram(sessionId, payload);
+  }
+
+  #guard(step: () => void): void {
+    try {
+      step();
+    } catch (error) {
+      if (!(error instanceof Violation)) throw error;
+      this.#host.fail(error);
+    }
+  }
+}
