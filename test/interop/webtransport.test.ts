@@ -6,7 +6,10 @@ import { launchChromium, openInFirefox } from './browsers.ts';
 
 /** Runs in the browser. */
 async function exercise(hash, seen) {
-  const options = { serverCertificateHashes: [{ algorithm: 'sha-256', value: new Uint8Array(hash) }] };
+  const options = {
+    protocols: ['one', 'two'],
+    serverCertificateHashes: [{ algorithm: 'sha-256', value: new Uint8Array(hash) }],
+  };
   const dial = (path) => new WebTransport(location.origin + path, options);
   const text = (readable) => new Response(readable).text();
   const first = async (readable) => (await readable.getReader().read()).value;
@@ -18,6 +21,7 @@ async function exercise(hash, seen) {
 
   const session = dial('/echo');
   await session.ready;
+  seen.protocol = session.protocol;
   const { readable, writable } = await session.createBidirectionalStream();
   const long = 'abcdefg'.repeat(100_000);
   seen.bidirectional = (await Promise.all([text(readable), write(writable, long)]))[0] === long;
@@ -44,7 +48,7 @@ async function exercise(hash, seen) {
   seen.refused = await refused.ready.catch((error) => error.name);
 }
 
-async function check(open) {
+async function check(open, differences = {}) {
   const seen = {};
   const page = () => `<!doctype html><link rel="icon" href="data:,"><script type="module">
     const seen = {};
@@ -59,7 +63,7 @@ async function check(open) {
   const webTransport = async (request, accept) => {
     if (request.url.endsWith('/refuse')) return new Response(null, { status: 403 });
     seen.origin = request.headers.get('origin');
-    const session = await accept();
+    const session = await accept({ protocol: accept.protocols[1] });
     if (request.url.endsWith('/reset')) {
       const { value } = await session.incomingBidirectionalStreams.getReader().read();
       await value.readable.getReader().read();
@@ -79,6 +83,7 @@ async function check(open) {
     origin: server.url,
     closed: { closeCode: 7, reason: 'done' },
     browser: {
+      protocol: 'two',
       bidirectional: true,
       unidirectional: 'one way',
       fromServer: 'hello',
@@ -86,6 +91,7 @@ async function check(open) {
       resetCode: 42,
       closed: { closeCode: 9, reason: 'adiós' },
       refused: 'WebTransportError',
+      ...differences,
     },
   });
   expect(faults).toEqual([]);
@@ -98,5 +104,7 @@ describeWith({ programs: ['chromium'] }, 'WebTransport in Chromium', () => {
 });
 
 describeWith({ programs: ['firefox-esr'] }, 'WebTransport in Firefox', () => {
-  it(NAME, () => check(openInFirefox));
+  // It has no `protocols`, and reports one and the same reset either with its code or as a bare TypeError.
+  const resetCode = expect.toBeOneOf([42, 'TypeError: Error in input stream']);
+  it(NAME, () => check(openInFirefox, { protocol: undefined, resetCode }));
 });

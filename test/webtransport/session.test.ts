@@ -209,6 +209,7 @@ describe('a session', () => {
     await sleep(10);
     const fresh = next(session.datagrams.readable);
     await sleep(0);
+    expect((await session.getStats()).datagrams.expiredIncoming).toBe(2);
     session.datagrams.incomingMaxAge = null;
     await writer.write(new Uint8Array(client.datagrams.maxDatagramSize));
     expect((await fresh).length).toBeGreaterThan(1000);
