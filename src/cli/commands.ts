@@ -3,6 +3,7 @@ import { type Command, Option } from 'commander';
 import { header, httpsUrl, integer, listenAddress, repeated, seconds } from './flags/arguments.ts';
 import type { GetFlags } from './get/get.ts';
 import { addFleetFlags } from './flags/fleet.ts';
+import { addRequestFlags } from './flags/requests.ts';
 import { addNetworkFlags } from './flags/network.ts';
 import { addPolicyFlags } from './flags/policy.ts';
 import type { ServeFlags } from './serve/serve.ts';
@@ -35,6 +36,7 @@ export function addServeCommand(program: Command): void {
       const { runServe } = await import('./serve/serve.ts');
       await runServe(folder, flags);
     });
+  addRequestFlags(command);
   addFleetFlags(command);
   addNetworkFlags(command);
   addPolicyFlags(command);

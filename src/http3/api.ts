@@ -85,6 +85,29 @@ export interface Http3Client {
   onClose: (error?: Error) => void;
 }
 
+/** What a server allows a request. `Infinity` lifts a limit. None of them hurries a handler or a response. */
+export interface RequestLimits {
+  /** How long a request's header may take to arrive. Default 60,000. */
+  headersTimeoutMs?: number;
+  /** How long a handler may wait for more of a body, while it writes nothing either. Default 300,000. */
+  bodyTimeoutMs?: number;
+  /** The largest body to accept, in bytes. Default: no limit. */
+  maxBodySize?: number;
+}
+
+/** A request that is over. Its text is the client's. */
+export interface AccessEntry extends Pick<
+  ServerStream,
+  'remote' | 'protocol' | 'method' | 'path' | 'headers'
+> {
+  /** 0 if it was never answered. */
+  readonly status: number;
+  /** Of the response's body, as far as it was written. */
+  readonly bytes: number;
+  /** Why the response was not delivered. */
+  readonly error: Error | undefined;
+}
+
 export interface HttpLimits {
   /** The largest header or trailer section to accept, counting 32 bytes extra a field. Default 65,536. */
   maxHeaderSize?: number;

@@ -34,6 +34,8 @@ export type Http3ErrorCode =
   | 'ERR_HTTP3_MALFORMED'
   /** A header or trailer section is above the receiver's limit. */
   | 'ERR_HTTP3_HEADERS_TOO_LARGE'
+  /** A request's body is above the server's `maxBodySize`. */
+  | 'ERR_HTTP3_BODY_TOO_LARGE'
   /** The server did not process the request, so it is safe to send again. */
   | 'ERR_HTTP3_REJECTED'
   /** The peer abandoned the request. */
@@ -44,7 +46,7 @@ export type Http3ErrorCode =
   | 'ERR_HTTP3_CLOSED'
   /** The body that was written differs from its content-length. */
   | 'ERR_HTTP3_CONTENT_LENGTH'
-  /** The server kept a request waiting for `responseTimeoutMs`. */
+  /** The server kept a request waiting for `responseTimeoutMs`, or a client its body for `bodyTimeoutMs`. */
   | 'ERR_HTTP3_TIMEOUT'
   | 'ERR_HTTP3_INTEGRITY'
   | 'ERR_HTTP3_PROXY_AUTHENTICATION'

@@ -1,5 +1,6 @@
 /** HTTP/3 (RFC 9114): a standard `serve` and `fetch`, and the stream interface under both. */
 export type {
+  AccessEntry,
   ClientStream,
   Http3Client,
   HttpLimits,
@@ -7,6 +8,7 @@ export type {
   IncomingHeaders,
   OutgoingHeaders,
   RequestHead,
+  RequestLimits,
   ServerStream,
   StreamHandler,
 } from './api.ts';

@@ -3,10 +3,11 @@ import { listen, type ListenOptions, type QuicServer } from '../quic/index.ts';
 import type { DatagramSocket, SocketAddress } from '../socket/contract.ts';
 // eslint-disable-next-line no-restricted-imports -- types only, for the options that `serve` passes up
 import type { WebTransportServerOptions } from '../webtransport/server.ts';
-import type { HttpLimits, StreamHandler } from './api.ts';
+import type { AccessEntry, HttpLimits, RequestLimits, StreamHandler } from './api.ts';
 import { type Credentials, credentialsFor } from './serving/credentials.ts';
 import { H3Code, invalidArgument } from './errors.ts';
 import { ALPN, checkOptions } from './session/session.ts';
+import { requestLimits } from './serving/request-limits.ts';
 import { Sessions } from './serving/sessions.ts';
 import type { TcpServer } from './tcp/server.ts';
 import { type FetchHandler, fetchHandler } from './web/fetch-handler.ts';
@@ -17,6 +18,7 @@ export interface ServeOptions
     Omit<ListenOptions, 'alpn' | 'onConnection' | 'cert'>,
     Partial<Pick<ListenOptions, 'cert'>>,
     WebTransportServerOptions,
+    RequestLimits,
     HttpLimits {
   /** A standard handler. Give this or `onRequest`. */
   fetch?: FetchHandler;
@@ -26,6 +28,8 @@ export interface ServeOptions
   http2?: boolean;
   /** Told of the handler's faults, not of what clients do. Default: prints them to stderr. */
   onError?: (error: Error) => void;
+  /** Called once for each request, when it is over, even if it never reached the handler. */
+  onAccess?: (entry: AccessEntry) => void;
 }
 
 export interface Http3Server {
@@ -67,6 +71,8 @@ export async function serve(options: ServeOptions): Promise<Http3Server> {
     onError,
     maxHeaderSize,
     date: httpDate,
+    requestLimits: requestLimits(options),
+    onAccess: options.onAccess,
     // eslint-disable-next-line no-restricted-syntax -- the one import upwards, made only when it is asked for
     extend: webTransport && (await import('../webtransport/server.ts')).webTransportExtension(options),
   };

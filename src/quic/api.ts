@@ -37,6 +37,12 @@ export interface QuicStream extends ByteSource, ByteSink {
   /** Set it to false before writing, and a client's bytes wait for the handshake. False once that is complete. */
   sendsEarly: boolean;
 
+  /**
+   * Streams of a lower `urgency`, 0 to 7, send first. Among equals the incremental ones take turns, and the
+   * others go one at a time, in order of ID. A stream starts at 3, and incremental.
+   */
+  setPriority(urgency: number, incremental: boolean): void;
+
   /** Abandons the sending half (RESET_STREAM). Does nothing if that half is absent or finished. */
   reset(errorCode: number): void;
   /** Abandons the receiving half (STOP_SENDING); nothing more is delivered. Likewise harmless. */

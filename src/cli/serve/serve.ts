@@ -13,11 +13,13 @@ import { warnOfDates } from './expiry.ts';
 import { counterTable, describeRules, loadFirewall, reloadFirewall } from './firewall.ts';
 import { connectionOptions, type NetworkFlags } from '../flags/network.ts';
 import { type PolicyFlags, qdiscOptions } from '../flags/policy.ts';
+import { type RequestFlags, requestOptions } from '../flags/requests.ts';
+import { accessLog } from './access-log.ts';
 import { peakRssBytes } from '../../host/process.ts';
 import { cpuTimeSince, REPORT_VERSION, type ServerReport } from '../report.ts';
 import { namesFor, trustAdvice } from './self-signed.ts';
 
-export interface ServeFlags extends NetworkFlags, PolicyFlags, FleetFlags {
+export interface ServeFlags extends NetworkFlags, RequestFlags, PolicyFlags, FleetFlags {
   listen: ListenAddress;
   cert?: string;
   key?: string;
@@ -49,6 +51,8 @@ export async function runServe(folder: string | undefined, flags: ServeFlags): P
 
   const server = await serve({
     ...connectionOptions(network),
+    ...requestOptions(flags),
+    onAccess: flags.accessLog === undefined ? undefined : accessLog(flags.accessLog),
     secret,
     firewall,
     qdisc: qdiscOptions(qdisc, rate),

@@ -1,5 +1,6 @@
 import type { QuicConnection } from '../../quic/api.ts';
 import { ServerSession, type ServerSessionOptions } from '../session/server-session.ts';
+import { DEFAULT_LIMITS, startSweeping } from './request-limits.ts';
 
 /** How long a closing server waits for a client with no requests, which may well have gone. */
 const IDLE_CLIENT_GRACE_MS = 500;
@@ -9,6 +10,7 @@ export class Sessions {
   readonly #options: ServerSessionOptions;
   readonly #open = new Set<ServerSession>();
   #onEmpty: (() => void) | undefined;
+  #sweeper: NodeJS.Timeout | undefined;
 
   constructor(options: ServerSessionOptions) {
     this.#options = options;
@@ -16,13 +18,21 @@ export class Sessions {
 
   readonly accept = (connection: QuicConnection): void => {
     const session = new ServerSession(connection, this.#options);
+    if (this.#open.size === 0)
+      this.#sweeper = startSweeping(this.#options.requestLimits ?? DEFAULT_LIMITS, this.#sweep);
     this.#open.add(session);
     session.onClose = () => {
       this.#open.delete(session);
-      if (this.#open.size === 0) this.#onEmpty?.();
+      if (this.#open.size > 0) return;
+      clearInterval(this.#sweeper);
+      this.#onEmpty?.();
     };
     if (this.#onEmpty) session.close();
     session.start();
+  };
+
+  readonly #sweep = (elapsedMs: number): void => {
+    for (const session of this.#open) session.sweep(elapsedMs);
   };
 
   async close(): Promise<void> {

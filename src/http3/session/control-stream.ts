@@ -8,8 +8,11 @@ import {
   GOAWAY,
   integerFrame,
   MAX_PUSH_ID,
+  PRIORITY_UPDATE,
+  PUSH_PRIORITY_UPDATE,
   SETTINGS,
 } from '../wire/frames.ts';
+import { MAX_PRIORITY_LENGTH, parsePriority, type Priority } from '../wire/priority.ts';
 import type { DecoderLimits } from '../qpack/decoder.ts';
 import type { Extension } from './extension.ts';
 
@@ -37,6 +40,7 @@ export function settingsFrame(limits: DecoderLimits, more: readonly number[] = [
 export class ControlStreamReader implements FrameHandler {
   /** The peer's limit on the sections that we send. */
   maxSectionSize = Infinity;
+  onPriority: ((streamId: number, priority: Priority) => void) | undefined;
 
   readonly #frames = new FrameReader(this);
   readonly #fromClient: boolean;
@@ -63,6 +67,11 @@ export class ControlStreamReader implements FrameHandler {
       if (length > MAX_SETTINGS_LENGTH) throw new Violation('H3_EXCESSIVE_LOAD', 'SETTINGS is too long');
     } else if (type === GOAWAY || type === CANCEL_PUSH || (type === MAX_PUSH_ID && this.#fromClient)) {
       if (length > MAX_VARINT_LENGTH) throw wrongLength();
+    } else if (type === PRIORITY_UPDATE && this.#fromClient) {
+      if (length > MAX_VARINT_LENGTH + MAX_PRIORITY_LENGTH)
+        throw new Violation('H3_EXCESSIVE_LOAD', 'PRIORITY_UPDATE is too long');
+    } else if (type === PUSH_PRIORITY_UPDATE && this.#fromClient) {
+      throw new Violation('H3_ID_ERROR', 'PRIORITY_UPDATE names a push that was never promised');
     } else if (known) {
       throw new Violation('H3_FRAME_UNEXPECTED', `frame type ${type} on the control stream`);
     }
@@ -71,6 +80,7 @@ export class ControlStreamReader implements FrameHandler {
   handleData(): void {}
 
   handleFrame(type: number, bytes: Uint8Array, start: number, end: number): void {
+    if (type === PRIORITY_UPDATE) return this.#handlePriority(bytes, start, end);
     const values = readIntegers(bytes, start, end);
     if (type === SETTINGS) return this.#handleSettings(values);
     if (values.length !== 1) throw wrongLength();
@@ -89,6 +99,15 @@ export class ControlStreamReader implements FrameHandler {
     if (id > this.#goawayId) throw new Violation('H3_ID_ERROR', 'GOAWAY went up');
     this.#goawayId = id;
     this.#onGoaway(id);
+  }
+
+  /** RFC 9218 §7.2. A value that cannot be parsed changes nothing. */
+  #handlePriority(bytes: Uint8Array, start: number, end: number): void {
+    const valueAt = start + varintLengthAt(bytes[start]);
+    if (start === end || valueAt > end) throw wrongLength();
+    if (bytes[valueAt - 1] & 3) throw new Violation('H3_ID_ERROR', 'PRIORITY_UPDATE names no request stream');
+    const priority = parsePriority(String.fromCharCode(...bytes.subarray(valueAt, end)));
+    if (priority) this.onPriority?.(readVarint(bytes, start), priority);
   }
 
   #handleSettings(values: number[]): void {

@@ -15,11 +15,11 @@ const BOTH: Unsupported = {
 
 export const UNSUPPORTED_BY_HTTP_SERVERS: Unsupported = {
   ...BOTH,
-  headersTimeout: ['use `idleTimeoutMs`', isOff],
+  headersTimeout: ['use `headersTimeoutMs`', isOff],
   IncomingMessage: [NO_CLASSES],
   keepAliveTimeout: ['use `idleTimeoutMs`'],
   rejectNonStandardBodyWrites: ['a body that a response may not have is dropped', isOff],
-  requestTimeout: ['use `idleTimeoutMs`', isOff],
+  requestTimeout: ['use `headersTimeoutMs` and `bodyTimeoutMs`', isOff],
   requireHostHeader: ['a request must name its host', Boolean],
   ServerResponse: [NO_CLASSES],
   shouldUpgradeCallback: ['HTTP/3 has no Upgrade'],

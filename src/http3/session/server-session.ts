@@ -2,18 +2,29 @@
 import { toError } from '../../common/errors.ts';
 import type { QuicConnection, QuicStream } from '../../quic/api.ts';
 import type { SocketAddress } from '../../socket/contract.ts';
-import type { HttpLimits, IncomingHeaders, OutgoingHeaders, ServerStream } from '../api.ts';
+import type { HttpLimits, IncomingHeaders, OutgoingHeaders } from '../api.ts';
 import { BadMessage, H3Code } from '../errors.ts';
 import { contentLength, isSafe, parseRequest } from '../wire/fields.ts';
 import { GOAWAY, integerFrame } from '../wire/frames.ts';
+import { parsePriority, type Priority } from '../wire/priority.ts';
 import {
   answerFault,
+  dismiss,
   isUnheard,
   MAX_ABANDONED_HANDLERS,
   refuse,
+  reportAccess,
   type Responder,
   runHandler,
 } from '../serving/handler.ts';
+import {
+  bodyStalled,
+  bodyTooLarge,
+  DEFAULT_LIMITS,
+  type Limits,
+  type ServedRequest,
+  Stall,
+} from '../serving/request-limits.ts';
 import { responseHead, sendsBody } from '../serving/response-head.ts';
 import type { FieldLines } from '../qpack/decoder.ts';
 import { RequestStream } from './request-stream.ts';
@@ -22,6 +33,8 @@ import { ignore } from './ignore.ts';
 import { Session } from './session.ts';
 
 const STREAM_ID_STEP = 4;
+/** Priorities kept for requests that have not come yet (RFC 9218 §7). */
+const MAX_EARLY_PRIORITIES = 256;
 const NO_HEADERS: IncomingHeaders = {};
 
 export type ServerSessionOptions = Responder & HttpLimits & { readonly extend?: Extend };
@@ -32,10 +45,12 @@ export class ServerSession extends Session {
   #goingAway = false;
   #goawayDelivered = false;
   #abandonedHandlers = 0;
+  #earlyPriorities: Map<number, Priority> | undefined;
 
   constructor(connection: QuicConnection, options: ServerSessionOptions) {
     super(connection, true, options, options.extend);
     this.options = options;
+    this.peerControl.onPriority = (id, priority) => this.#reprioritise(id, priority);
     if (connection.handshakeComplete) return;
     connection.onHandshakeComplete = () => {
       for (const request of [...this.requests.values()]) (request as IncomingRequest).runIfPostponed();
@@ -58,6 +73,11 @@ export class ServerSession extends Session {
     });
   }
 
+  /** Applies the time limits. */
+  sweep(elapsedMs: number): void {
+    for (const request of this.requests.values()) (request as IncomingRequest).sweep(elapsedMs);
+  }
+
   /** A request has failed while its handler runs on. */
   abandon(handler: Promise<void>): void {
     if (++this.#abandonedHandlers >= MAX_ABANDONED_HANDLERS) this.close();
@@ -72,7 +92,17 @@ export class ServerSession extends Session {
       return;
     }
     this.#nextRequestId = Math.max(this.#nextRequestId, quic.id + STREAM_ID_STEP);
-    this.requests.set(quic.id, new IncomingRequest(this, quic));
+    const request = new IncomingRequest(this, quic);
+    this.requests.set(quic.id, request);
+    const priority = this.#earlyPriorities?.get(quic.id);
+    if (priority && this.#earlyPriorities!.delete(quic.id)) request.prioritise(priority);
+  }
+
+  #reprioritise(id: number, priority: Priority): void {
+    const request = this.requests.get(id) as IncomingRequest | undefined;
+    if (request) return request.prioritise(priority);
+    const early = (this.#earlyPriorities ??= new Map<number, Priority>()).set(id, priority);
+    if (early.size > MAX_EARLY_PRIORITIES) early.delete(early.keys().next().value!);
   }
 
   /** A client's GOAWAY concerns only pushes, and we make none. */
@@ -83,12 +113,14 @@ export class ServerSession extends Session {
   }
 }
 
-class IncomingRequest extends RequestStream implements ServerStream {
+class IncomingRequest extends RequestStream implements ServedRequest {
   method = '';
   authority = '';
   path = '';
   headers = NO_HEADERS;
   responded = false;
+  status = 0;
+  bytesWritten = 0;
 
   readonly #session: ServerSession;
   #handler: Promise<void> | undefined;
@@ -97,6 +129,11 @@ class IncomingRequest extends RequestStream implements ServerStream {
   #handlerReturned = false;
   #continued = false;
   #isPostponed = false;
+  #isDismissed = false;
+  #bytesRead = 0;
+  #unread = 0;
+  #stall: Stall | undefined;
+  #priority: Priority | undefined;
 
   constructor(session: ServerSession, quic: QuicStream) {
     super(session, quic);
@@ -115,7 +152,12 @@ class IncomingRequest extends RequestStream implements ServerStream {
     return this.headers['early-data'] !== undefined;
   }
 
+  get #limits(): Limits {
+    return this.#session.options.requestLimits ?? DEFAULT_LIMITS;
+  }
+
   respond(status: number, headers?: OutgoingHeaders): void {
+    if (this.#isDismissed) return;
     const fields = responseHead(this, status, headers, this.#session.options.date);
     if (status < 200) {
       if (!(status === 100 && this.#continued)) this.sendFields(fields);
@@ -125,12 +167,19 @@ class IncomingRequest extends RequestStream implements ServerStream {
     const hasBody = sendsBody(this.method, status);
     this.sendFields(fields, hasBody ? fields.contentLength : 0);
     this.responded = true;
+    this.status = status;
+    // RFC 9218 §8
+    const at = fields.indexOf('priority');
+    if (at >= 0) this.prioritise(parsePriority(fields.lines[at + 1], this.#priority));
     if (!hasBody) this.end();
   }
 
   override write(chunk: Uint8Array, onReleased?: () => void): boolean {
     if (!this.responded) this.respond(200);
-    return super.write(chunk, onReleased);
+    const wasOver = this.sendingOver;
+    const hasRoom = super.write(chunk, onReleased);
+    if (!wasOver) this.bytesWritten += chunk.length;
+    return hasRoom;
   }
 
   override end(trailers?: OutgoingHeaders): void {
@@ -140,6 +189,40 @@ class IncomingRequest extends RequestStream implements ServerStream {
     if (this.#handlerReturned) this.refuseUnheardBody();
   }
 
+  override abort(reason?: Error): void {
+    if (!this.#isDismissed) super.abort(reason);
+  }
+
+  override setUnread(count: number): void {
+    super.setUnread(count);
+    this.#unread = count;
+  }
+
+  dismiss(status: number): void {
+    refuse(this, status);
+    this.#isDismissed = true;
+  }
+
+  prioritise(priority: Priority | undefined): void {
+    if (!priority) return;
+    this.#priority = priority;
+    this.quic.setPriority(priority.urgency, priority.incremental);
+  }
+
+  sweep(elapsedMs: number): void {
+    if (this.receivingOver || this.#upgrade) return;
+    const limits = this.#limits;
+    const stall = (this.#stall ??= new Stall());
+    if (this.awaitingHead) {
+      if (stall.measure(true, -1, elapsedMs) >= limits.headersTimeoutMs) this.guard(() => refuse(this, 408));
+      return;
+    }
+    const isAwaited = !this.paused && this.#unread === 0 && !isUnheard(this);
+    if (stall.measure(isAwaited, this.#bytesRead + this.bytesWritten, elapsedMs) >= limits.bodyTimeoutMs)
+      this.guard(() => dismiss(this, 408, bodyStalled(limits)));
+    else if (this.#handlerReturned) this.refuseUnheardBody();
+  }
+
   /** The client may be holding it back, which would keep the stream open. */
   refuseUnheardBody(): void {
     if (this.sendingOver && isUnheard(this)) this.stopReading();
@@ -147,7 +230,10 @@ class IncomingRequest extends RequestStream implements ServerStream {
 
   /** RFC 9114 §4.1: once the response is complete, a body that nobody reads need not be sent. */
   override handleData(bytes: Uint8Array, start: number, end: number): void {
+    this.#bytesRead += end - start;
     if (this.sendingOver && this.onData === ignore) this.stopReading();
+    else if (this.#bytesRead > this.#limits.maxBodySize && !this.#upgrade)
+      dismiss(this, 413, bodyTooLarge(this.#limits));
     else this.onData(bytes, start, end);
   }
 
@@ -160,6 +246,9 @@ class IncomingRequest extends RequestStream implements ServerStream {
     this.path = path;
     this.headers = headers;
     this.expectBody(contentLength(headers));
+    // RFC 9218 §7: a frame that overtook the header is the later word.
+    if (headers.priority !== undefined && !this.#priority)
+      this.prioritise(parsePriority(headers.priority as string));
     if (this.#session.connection.handshakeComplete) return this.#run();
     // RFC 8470 §3, §5.1. The header also tells whatever server the handler passes the request on to.
     if (isSafe(method)) {
@@ -212,6 +301,7 @@ class IncomingRequest extends RequestStream implements ServerStream {
 
   protected override handleClose(error: Error | undefined): void {
     if (error && this.#handler) this.#session.abandon(this.#handler);
+    if (this.method || this.responded) reportAccess(this.#session.options, this, error);
     super.handleClose(error);
   }
 }

@@ -155,6 +155,7 @@ export abstract class Session implements DecoderEvents, RequestCarrier, Extensio
   #openCritical(opening: Uint8Array): QuicStream {
     const stream = this.connection.openStream({ unidirectional: true });
     stream.onStopSending = this.#criticalStreamClosed;
+    stream.setPriority(0, true);
     stream.write(opening);
     return stream;
   }

@@ -5,6 +5,7 @@ import type { Socket } from 'node:net';
 import { Http3Error } from '../errors.ts';
 import type { FieldLines } from '../qpack/decoder.ts';
 import { MAX_ABANDONED_HANDLERS, type Responder } from '../serving/handler.ts';
+import { DEFAULT_LIMITS, type Limits, Stall, startSweeping } from '../serving/request-limits.ts';
 import { ignore } from '../session/ignore.ts';
 import { hasUnknownCoding, http1Lines, Http1Request } from './http1-request.ts';
 import { Http2Request } from './http2-request.ts';
@@ -16,35 +17,65 @@ export const IDLE_TIMEOUT_MS = 60_000;
 /** How long a closing server leaves clients to hang up after the last response. */
 const HANG_UP_GRACE_MS = 500;
 
+/** node:http2 says nothing of a header until it is whole, but its state shows that a stream has begun. */
+interface Http2Heads {
+  lastWhole: number;
+  /** Streams with a whole header that have not closed. */
+  open: number;
+  readonly stall: Stall;
+}
+
 export class TcpConnections implements TcpHost {
   readonly onRequest: Responder['onRequest'];
   readonly onError: Responder['onError'];
   readonly date: Responder['date'];
+  readonly onAccess: Responder['onAccess'];
+  readonly requestLimits: Limits;
   readonly maxSectionSize: number;
   readonly altSvc: string;
   closing = false;
 
   readonly #sockets = new Set<Socket>();
-  readonly #sessions = new Set<ServerHttp2Session>();
+  readonly #sessions = new Map<ServerHttp2Session, Http2Heads>();
   readonly #pipelines = new Map<Socket, Set<TcpRequest>>();
   /** Each with its pipeline, if it came over HTTP/1.1. */
   readonly #pending = new Map<TcpRequest, Set<TcpRequest> | undefined>();
   #grace: NodeJS.Timeout | undefined;
+  #sweeper: NodeJS.Timeout | undefined;
 
   constructor(responder: Responder, maxSectionSize: number, altSvc: string) {
     this.onRequest = responder.onRequest;
     this.onError = responder.onError;
     this.date = responder.date;
+    this.onAccess = responder.onAccess;
+    this.requestLimits = responder.requestLimits ?? DEFAULT_LIMITS;
     this.maxSectionSize = maxSectionSize;
     this.altSvc = altSvc;
   }
 
   acceptSocket(socket: Socket): void {
-    this.#sockets.add(socket.once('close', () => this.#sockets.delete(socket)));
+    if (this.#sockets.size === 0) this.#sweeper = startSweeping(this.requestLimits, (ms) => this.#sweep(ms));
+    this.#sockets.add(socket);
+    socket.once('close', () => {
+      this.#sockets.delete(socket);
+      if (this.#sockets.size === 0) clearInterval(this.#sweeper);
+    });
+  }
+
+  /** After its GOAWAY, node:http2 leaves it to the client to hang up. */
+  acceptSecureSocket(socket: Socket): void {
+    socket.once('finish', () => {
+      const timer = setTimeout(() => socket.destroy(), IDLE_TIMEOUT_MS).unref();
+      socket.once('close', () => clearTimeout(timer));
+    });
   }
 
   acceptSession(session: ServerHttp2Session): void {
-    this.#sessions.add(session.once('close', () => this.#sessions.delete(session)));
+    const heads = { lastWhole: 0, open: 0, stall: new Stall() };
+    this.#sessions.set(
+      session.once('close', () => this.#sessions.delete(session)),
+      heads,
+    );
     session.setTimeout(IDLE_TIMEOUT_MS, () => session.close());
     if (this.closing) session.close();
 
@@ -52,6 +83,9 @@ export class TcpConnections implements TcpHost {
     session.on(
       'stream',
       (stream: ServerHttp2Stream, fields: IncomingHttpHeaders, _flags: number, lines: FieldLines = []) => {
+        heads.lastWhole = stream.id ?? 0;
+        heads.open++;
+        stream.on('close', () => heads.open--);
         const request = new Http2Request(this, fields[':method'] ?? '', stream);
         this.#pending.set(request, undefined);
         const running = request.start(lines)?.then(() => handlers--);
@@ -87,7 +121,7 @@ export class TcpConnections implements TcpHost {
 
   close(): void {
     this.closing = true;
-    for (const session of this.#sessions) session.close();
+    for (const session of this.#sessions.keys()) session.close();
     for (const [socket, pipeline] of this.#pipelines) if (pipeline.size === 0) socket.destroySoon();
     this.#destroyIfFinished();
   }
@@ -99,6 +133,18 @@ export class TcpConnections implements TcpHost {
     );
     for (const request of this.#pending.keys()) request.disconnected(error);
     for (const socket of this.#sockets) socket.destroy();
+  }
+
+  #sweep(elapsedMs: number): void {
+    for (const request of this.#pending.keys()) request.sweep(elapsedMs);
+    for (const [session, { lastWhole, open, stall }] of this.#sessions) {
+      const begun = session.state.lastProcStreamID ?? 0;
+      // In order, since a stream that node:http2 refused by itself looks the same.
+      if (stall.measure(begun > lastWhole, begun, elapsedMs) >= this.requestLimits.headersTimeoutMs)
+        session.close();
+      // It would wait for ever for the rest of that header.
+      if (session.closed && open === 0 && begun > lastWhole) session.destroy();
+    }
   }
 
   /** node:http tells only the first response of a pipeline that its socket has closed. */

@@ -52,7 +52,7 @@ export class Http1Request extends TcpRequest {
     if (!hasBody || this.#request.httpVersion === '1.0') while (fields.take('trailer') !== undefined);
     // Last, since node:http re-encodes a content-disposition that follows it.
     if (length !== undefined && fields.indexOf('trailer') < 0) lines.push('content-length', length);
-    if (this.host.closing) lines.push('connection', 'close');
+    if (this.host.closing || this.isOverLimit) lines.push('connection', 'close');
     this.#response.writeHead(status, lines.slice(2));
     // The header does not wait for the body. `flushHeaders` would send it as UTF-8.
     if (hasBody && fields.contentLength !== 0) this.#response.write('', 'latin1');
@@ -74,6 +74,12 @@ export class Http1Request extends TcpRequest {
   protected cut(): void {
     if (this.#response.writableFinished) this.#request.socket.destroy();
     else this.#response.destroy();
+  }
+
+  /** A body that stands still meets the connection's idle timeout. */
+  protected leaveBody(): void {
+    const { socket } = this.#request;
+    if (this.isOverLimit) setTimeout(() => socket.destroy(), LINGER_MS).unref();
   }
 
   #finished(socket: Socket): void {

@@ -6,6 +6,9 @@ import { type TcpHost, TcpRequest } from './request.ts';
 
 type NodeFields = Record<string, string | string[]>;
 
+/** Lets a refusal leave before the reset that follows it. */
+const REFUSAL_GRACE_MS = 500;
+
 export class Http2Request extends TcpRequest {
   readonly protocol = 'h2';
   protected trailerLines: FieldLines | undefined;
@@ -53,6 +56,15 @@ export class Http2Request extends TcpRequest {
   protected cut(): void {
     // Without an error, the reset would say NO_ERROR.
     this.#stream.destroy(new Error('the response was abandoned'));
+  }
+
+  /** RFC 9113 §8.1: a reset with NO_ERROR stops the upload, and leaves the response good. */
+  protected leaveBody(): void {
+    const stream = this.#stream;
+    if (stream.closed || stream.endAfterHeaders) return;
+    const { bodyTimeoutMs } = this.host.requestLimits;
+    if (this.isOverLimit) setTimeout(() => stream.close(), REFUSAL_GRACE_MS).unref();
+    else if (bodyTimeoutMs < 2 ** 31) stream.setTimeout(bodyTimeoutMs, () => stream.close());
   }
 
   /**

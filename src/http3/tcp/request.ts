@@ -3,11 +3,27 @@ import type { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
 import { toError } from '../../common/errors.ts';
 import type { SocketAddress } from '../../socket/contract.ts';
-import type { IncomingHeaders, OutgoingHeaders, ServerStream } from '../api.ts';
+import type { IncomingHeaders, OutgoingHeaders } from '../api.ts';
 import { headersTooLarge, Http3Error, invalidArgument, wrongBodyLength } from '../errors.ts';
 import type { FieldLines } from '../qpack/decoder.ts';
 import { sectionSize } from '../qpack/encoder.ts';
-import { answerFault, isUnheard, type Responder, respondWithStatus, runHandler } from '../serving/handler.ts';
+import {
+  answerFault,
+  dismiss,
+  isUnheard,
+  refuse,
+  reportAccess,
+  type Responder,
+  respondWithStatus,
+  runHandler,
+} from '../serving/handler.ts';
+import {
+  bodyStalled,
+  bodyTooLarge,
+  type Limits,
+  type ServedRequest,
+  Stall,
+} from '../serving/request-limits.ts';
 import { responseHead, sendsBody } from '../serving/response-head.ts';
 import { ignore } from '../session/ignore.ts';
 import { OutgoingFields, parseRequest, parseTrailers, UNKNOWN_LENGTH } from '../wire/fields.ts';
@@ -15,13 +31,14 @@ import { OutgoingFields, parseRequest, parseTrailers, UNKNOWN_LENGTH } from '../
 /** What a request needs from the server that took it. */
 export interface TcpHost extends Responder {
   readonly maxSectionSize: number;
+  readonly requestLimits: Limits;
   readonly altSvc: string;
   readonly closing: boolean;
   /** The request has no more use for its connection. */
   forget(request: TcpRequest): void;
 }
 
-export abstract class TcpRequest implements ServerStream {
+export abstract class TcpRequest implements ServedRequest {
   onData: (bytes: Uint8Array, start: number, end: number) => void = ignore;
   onTrailers: (trailers: IncomingHeaders) => void = ignore;
   onEnd: () => void = ignore;
@@ -35,11 +52,15 @@ export abstract class TcpRequest implements ServerStream {
   path = '';
   headers: IncomingHeaders = {};
   responded = false;
+  status = 0;
+  bytesWritten = 0;
   closed = false;
 
   protected readonly host: TcpHost;
   /** Until the body has ended, or is not wanted. TCP cannot refuse the rest, so that is read and dropped. */
   protected reading = true;
+  /** It broke a limit, so the rest of its body is not even worth dropping. */
+  protected isOverLimit = false;
 
   readonly #body: Readable;
   /** Node forgets the callbacks of some writes when a connection breaks. */
@@ -50,6 +71,8 @@ export abstract class TcpRequest implements ServerStream {
   #continued = false;
   #ended = false;
   #sent = false;
+  #bytesRead = 0;
+  #stall: Stall | undefined;
 
   constructor(host: TcpHost, method: string, body: Readable, socket: Socket | undefined) {
     this.remote = {
@@ -74,6 +97,8 @@ export abstract class TcpRequest implements ServerStream {
   protected abstract sendEnd(trailers: FieldLines): void;
   /** Ends the response in a way that the client cannot take for success. */
   protected abstract cut(): void;
+  /** The exchange is over, but the client has not ended its body. It must not hold on for ever. */
+  protected abstract leaveBody(): void;
 
   /** Runs the handler, unless the request is invalid or there is a status to refuse it with. */
   start(lines: FieldLines, refusal?: number): Promise<void> | undefined {
@@ -89,7 +114,26 @@ export abstract class TcpRequest implements ServerStream {
     return refusal ? void respondWithStatus(this, refusal) : runHandler(this.host, this);
   }
 
+  dismiss(status: number): void {
+    this.isOverLimit = true;
+    refuse(this, status);
+  }
+
+  /** Applies the time limit. */
+  sweep(elapsedMs: number): void {
+    if (!this.reading || this.trailerLines) return;
+    const limits = this.host.requestLimits;
+    const isAwaited = !this.#paused && !isUnheard(this);
+    const stalledMs = (this.#stall ??= new Stall()).measure(
+      isAwaited,
+      this.#bytesRead + this.bytesWritten,
+      elapsedMs,
+    );
+    if (stalledMs >= limits.bodyTimeoutMs) this.#guard(() => dismiss(this, 408, bodyStalled(limits)));
+  }
+
   respond(status: number, headers?: OutgoingHeaders): void {
+    if (this.isOverLimit && this.responded) return;
     const fields = responseHead(this, status, headers, this.host.date);
     if (status < 200) {
       if (!this.closed && !(status === 100 && this.#continued)) this.sendInformational(status, fields);
@@ -100,6 +144,7 @@ export abstract class TcpRequest implements ServerStream {
     const hasBody = sendsBody(this.method, status);
     if (!this.closed) this.sendHead(status, fields, hasBody);
     this.responded = true;
+    this.status = status;
     if (hasBody) this.#toSend = fields.contentLength;
     else this.end();
   }
@@ -115,6 +160,7 @@ export abstract class TcpRequest implements ServerStream {
       onReleased?.();
       return !this.#ended;
     }
+    this.bytesWritten += chunk.length;
     return this.sendChunk(chunk, this.#toSend === 0, onReleased && this.#releaser(onReleased));
   }
 
@@ -143,16 +189,14 @@ export abstract class TcpRequest implements ServerStream {
   }
 
   abort(reason: Error = new Http3Error('ERR_HTTP3_ABORTED', 'the request was aborted')): void {
-    if (this.closed) return;
-    this.cut();
-    this.#close(reason);
+    if (!this.isOverLimit) this.#fail(reason);
   }
 
   /** Nothing more can come or go. As on HTTP/3, a body that has all arrived can still be read. */
   disconnected(error?: Error): void {
     if (this.closed) return;
     if (!this.#sent || (this.reading && !this.trailerLines)) {
-      return this.abort(error ?? new Http3Error('ERR_HTTP3_RESET', 'the peer abandoned the request'));
+      return this.#fail(error ?? new Http3Error('ERR_HTTP3_RESET', 'the peer abandoned the request'));
     }
     this.host.forget(this);
     this.deliver();
@@ -182,7 +226,11 @@ export abstract class TcpRequest implements ServerStream {
       const chunk = this.#body.read() as Buffer | null;
       if (!chunk) return this.#receiveEnd();
       if (this.#ended && this.onData === ignore) this.reading = false;
-      if (this.reading) this.onData(chunk, 0, chunk.length);
+      if (!this.reading) continue;
+      const limits = this.host.requestLimits;
+      this.#bytesRead += chunk.length;
+      if (this.#bytesRead > limits.maxBodySize) dismiss(this, 413, bodyTooLarge(limits));
+      else this.onData(chunk, 0, chunk.length);
     }
   }
 
@@ -211,12 +259,20 @@ export abstract class TcpRequest implements ServerStream {
     return release;
   }
 
+  #fail(error: Error): void {
+    if (this.closed) return;
+    this.cut();
+    this.#close(error);
+  }
+
   #close(error: Error | undefined): void {
     if (this.closed) return;
     this.closed = this.#ended = true;
     if (this.reading) this.stopReading();
     this.host.forget(this);
     for (const release of this.#unreleased) release();
+    if (!error && !this.trailerLines) this.leaveBody();
+    reportAccess(this.host, this, error);
     this.#guard(() => this.onClose(error));
   }
 

@@ -9,6 +9,7 @@ import type { SocketAddress } from '../../socket/contract.ts';
 import type { HttpLimits } from '../api.ts';
 import type { Credentials } from '../serving/credentials.ts';
 import type { Responder } from '../serving/handler.ts';
+import { DEFAULT_LIMITS, sweepIntervalMs } from '../serving/request-limits.ts';
 import { FIELD_OVERHEAD } from '../qpack/dynamic-table.ts';
 import { ignore } from '../session/ignore.ts';
 import { decoderLimits } from '../session/session.ts';
@@ -50,9 +51,12 @@ export async function listenTcp(
   server.maxConnections = MAX_CONNECTIONS;
   if (secret) shareTicketKeys(server, secret);
   if (keyLog) server.on('keylog', (line: Buffer) => keyLog(String(line)));
+  const limits = responder.requestLimits ?? DEFAULT_LIMITS;
   // HTTP/1.1's settings, for which node:http2 has no options.
   Object.assign(server, {
     keepAliveTimeout: IDLE_TIMEOUT_MS,
+    headersTimeout: limits.headersTimeoutMs > NO_LIMIT ? 0 : limits.headersTimeoutMs,
+    connectionsCheckingInterval: sweepIntervalMs(limits),
     requestTimeout: 0,
     requireHostHeader: false,
     maxHeaderSize: parserLimit,
@@ -69,6 +73,7 @@ export async function listenTcp(
   // Listening for requests has put the compatibility layer on HTTP/2's streams.
   server.removeAllListeners('stream');
   server.on('connection', (socket: Socket) => connections.acceptSocket(socket));
+  server.on('secureConnection', (socket) => connections.acceptSecureSocket(socket));
   server.on('session', (session) => connections.acceptSession(session));
 
   try {

@@ -11,10 +11,13 @@ export const SETTINGS = 0x04;
 export const PUSH_PROMISE = 0x05;
 export const GOAWAY = 0x07;
 export const MAX_PUSH_ID = 0x0d;
+/** RFC 9218 §7.2 */
+export const PRIORITY_UPDATE = 0xf0700;
+export const PUSH_PRIORITY_UPDATE = 0xf0701;
 
 /** Those above, and HTTP/2's, which are forbidden (RFC 9114 §7.2.8). All others are skipped (§9). */
 function isKnown(type: number): boolean {
-  return type <= 0x09 || type === MAX_PUSH_ID;
+  return type <= 0x09 || type === MAX_PUSH_ID || type === PRIORITY_UPDATE || type === PUSH_PRIORITY_UPDATE;
 }
 
 /** Reads QUIC integers a byte at a time. Above 2^53 they are rounded, and still match no known type. */

@@ -6,7 +6,7 @@ import type { SentStream } from '../recovery/sent-packets.ts';
 import { varintLength, writeVarint } from '../wire/varint.ts';
 import * as Frame from '../wire/frames.ts';
 import { SendBuffer } from './send-buffer.ts';
-import type { Sender, SendScheduler } from './send-scheduler.ts';
+import { DEFAULT_URGENCY, type Sender, type SendScheduler } from './send-scheduler.ts';
 
 /** Unsent bytes at which `write` asks for a pause, and at which `onDrain` ends it. */
 const HIGH_WATER = 256 * 1024;
@@ -29,6 +29,8 @@ export interface SendingStream {
 /** The sending part of a stream (RFC 9000 §3.1). */
 export class SendHalf implements Sender, SentStream {
   queue: Set<Sender> | undefined;
+  urgency = DEFAULT_URGENCY;
+  isIncremental = true;
   isFinished = false;
   /** Waits for the handshake. */
   isHeld = false;
@@ -51,6 +53,10 @@ export class SendHalf implements Sender, SentStream {
     this.#context = context;
     this.#scheduler = context.scheduler;
     this.#limit = limit;
+  }
+
+  get id(): number {
+    return this.#stream.id;
   }
 
   get wasReset(): boolean {

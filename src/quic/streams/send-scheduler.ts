@@ -6,11 +6,15 @@ import { DATA_BLOCKED, writeFrame } from '../wire/frames.ts';
 /** The longest STREAM frame header, and a few bytes to make it worthwhile. */
 const MIN_FRAME_ROOM = 32;
 const FRAMES_PER_TURN = 16;
+export const DEFAULT_URGENCY = 3;
 
 /** The sending half of a stream, as the scheduler sees it. */
 export interface Sender {
   /** The scheduler's queue that holds it, if one does. */
   queue: Set<Sender> | undefined;
+  readonly id: number;
+  urgency: number;
+  isIncremental: boolean;
   /** Writes one frame, of at most `credit` new bytes. */
   writeFrame(packet: PacketDraft, credit: number): void;
   notifyDrained(): void;
@@ -20,7 +24,7 @@ export interface Sender {
 export class SendScheduler {
   /** Retransmissions and bare FINs. They go first. */
   readonly needingNoCredit = new Set<Sender>();
-  /** These take turns. */
+  /** These take turns, as far as their priorities are equal. */
   readonly withNewData = new Set<Sender>();
   /** Halves whose writers are told to go on, once no packet is half built. */
   readonly drained: Sender[] = [];
@@ -35,6 +39,8 @@ export class SendScheduler {
   #limit = 0;
   #current: Sender | undefined;
   #framesLeftInTurn = 0;
+  /** How many of `withNewData` have a priority of their own. With none, a turn needs no search. */
+  #prioritised = 0;
   #blockedFrame: ControlFrame | undefined;
 
   constructor(control: ControlQueue, wake: () => void) {
@@ -70,9 +76,23 @@ export class SendScheduler {
   move(half: Sender, queue: Set<Sender> | undefined): void {
     if (half.queue === queue) return;
     if (half === this.#current) this.#current = undefined;
+    if (half.urgency !== DEFAULT_URGENCY || !half.isIncremental) {
+      if (queue === this.withNewData) this.#prioritised++;
+      else if (half.queue === this.withNewData) this.#prioritised--;
+    }
+    if (queue === this.withNewData && this.#current && half.urgency < this.#current.urgency)
+      this.#framesLeftInTurn = 0;
     half.queue?.delete(half);
     half.queue = queue?.add(half);
     if (queue) this.#wake();
+  }
+
+  prioritise(half: Sender, urgency: number, isIncremental: boolean): void {
+    const { queue } = half;
+    this.move(half, undefined);
+    half.urgency = urgency;
+    half.isIncremental = isIncremental;
+    this.move(half, queue);
   }
 
   fill(packet: PacketDraft): void {
@@ -114,7 +134,20 @@ export class SendScheduler {
       this.withNewData.add(current);
     }
     this.#framesLeftInTurn = FRAMES_PER_TURN;
-    return (this.#current = firstOf(this.withNewData));
+    return (this.#current = this.#prioritised > 0 ? this.#mostUrgent() : firstOf(this.withNewData));
+  }
+
+  /** RFC 9218 §10. A half that is not incremental gives its turn to the oldest of its kind, so neither kind starves. */
+  #mostUrgent(): Sender {
+    const waiting = this.withNewData;
+    let next = firstOf(waiting);
+    for (const half of waiting) if (half.urgency < next.urgency) next = half;
+    if (next.isIncremental) return next;
+    waiting.delete(next);
+    waiting.add(next);
+    for (const half of waiting)
+      if (half.urgency === next.urgency && !half.isIncremental && half.id < next.id) next = half;
+    return next;
   }
 
   #lacksCredit(): boolean {

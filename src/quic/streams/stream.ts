@@ -1,3 +1,4 @@
+import { checkInteger } from '../../common/arguments.ts';
 import { RingstackError, toError } from '../../common/errors.ts';
 import type { QuicStream } from '../api.ts';
 import { callLastHandler, checkErrorCode } from '../errors.ts';
@@ -26,6 +27,8 @@ export interface StreamWatcher {
   /** The peer has acknowledged the end of the sending half, or its reset. It may be called again. */
   onSent?(): void;
 }
+
+const LEAST_URGENT = 7;
 
 const ignore = (): void => {};
 
@@ -86,6 +89,11 @@ export class Stream implements QuicStream {
 
   end(): void {
     this.#writable().end();
+  }
+
+  setPriority(urgency: number, incremental: boolean): void {
+    checkInteger('urgency', urgency, 0, LEAST_URGENT);
+    if (this.sender) this.#context.scheduler.prioritise(this.sender, urgency, incremental);
   }
 
   reset(errorCode: number): void {
