@@ -30,7 +30,6 @@
 #define MAX_FRAGMENTED_DATAGRAMS 1024
 #define MAX_RULES 4096
 #define MAX_TAGS 2
-#define UNSHARED_PORT 1
 #define MAX_EXTENSIONS 8
 
 #define ETHER_TYPE_OFFSET 12
@@ -55,6 +54,8 @@
 #define FRAGMENT_MEMORY_NS 5000000000ULL
 
 enum address_kind { ADDRESS_SHARED = 1, ADDRESS_OWNED };
+// Any other value of an endpoint is the SO_PRIORITY of a member that shares its port.
+enum claim { CLAIM_PORT = 1, CLAIM_SOLE_MEMBER };
 enum counter { OVERSIZED, FILTERED, UNBOUND_QUEUE, EARLY_FRAGMENTS, COUNTERS };
 
 struct ports {
@@ -117,6 +118,7 @@ struct packet {
 // One for each CPU. It holds the last frame's values until they are written.
 struct scratch {
 	__be16 ether_type;
+	bool is_tagged;
 	union {
 		struct iphdr ip;
 		struct ipv6hdr ip6;
@@ -402,6 +404,7 @@ static __always_inline bool has_rival(struct xdp_md *ctx, struct scratch *scratc
 }
 
 // A group's datagram on a shared port is left to the kernel, which can copy it, once another socket has bound there.
+// So is one from a VLAN, which has memberships of its own.
 static __always_inline bool is_wanted_by_host(struct xdp_md *ctx, struct scratch *scratch, bool v6)
 {
 	const struct packet *packet = &scratch->packet;
@@ -412,16 +415,18 @@ static __always_inline bool is_wanted_by_host(struct xdp_md *ctx, struct scratch
 	if (!claim)
 		return false;
 	__u32 priority = *claim;
-	return priority != UNSHARED_PORT &&
+	if (priority == CLAIM_PORT)
+		return false;
+	if (scratch->is_tagged)
+		return true;
+	return priority != CLAIM_SOLE_MEMBER &&
 	       (has_rival(ctx, scratch, priority, false, v6) || has_rival(ctx, scratch, priority, true, true) ||
 		(!v6 && has_rival(ctx, scratch, priority, true, false)));
 }
 
-static __always_inline bool packet_is_ours(struct xdp_md *ctx, struct scratch *scratch, bool too_long, bool v6)
+static __always_inline bool packet_is_ours(struct xdp_md *ctx, struct scratch *scratch, bool port_is_bound, bool v6)
 {
 	const struct packet *packet = &scratch->packet;
-	bool port_is_bound = is_for_bound_port(scratch, v6) && !(too_long && fits_link(ctx, scratch)) &&
-			     !is_wanted_by_host(ctx, scratch, v6);
 	if (port_is_bound && !is_fragment(packet))
 		return true;
 	if (kind_of(&packet->destination, v6) == ADDRESS_OWNED)
@@ -539,10 +544,12 @@ static __always_inline int handle_ip(struct xdp_md *ctx, struct scratch *scratch
 	bool too_long = is_too_long(ctx);
 	// The rules do not apply to neighbour discovery, as they do not to ARP.
 	bool is_exempt = v6 && is_discovery(ctx, scratch);
-	bool ours = is_exempt ? discovery_is_ours(ctx, scratch) : packet_is_ours(ctx, scratch, too_long, v6);
+	bool for_our_port = is_for_bound_port(scratch, v6) && !is_wanted_by_host(ctx, scratch, v6);
+	bool port_takes_it = for_our_port && !(too_long && fits_link(ctx, scratch));
+	bool ours = is_exempt ? discovery_is_ours(ctx, scratch) : packet_is_ours(ctx, scratch, port_takes_it, v6);
 	ours = ours || find(&ether_types, scratch->ether_type);
 	// Fragments that the kernel reassembles for a port of ours must not get round the rules.
-	if (!is_exempt && (ours || is_for_bound_port(scratch, v6)) && is_filtered(&scratch->packet, v6)) {
+	if (!is_exempt && (ours || for_our_port) && is_filtered(&scratch->packet, v6)) {
 		count(FILTERED);
 		return XDP_DROP;
 	}
@@ -564,6 +571,7 @@ int ringstack(struct xdp_md *ctx)
 		if (tags == MAX_TAGS || (type != bpf_htons(ETH_P_8021Q) && type != bpf_htons(ETH_P_8021AD)))
 			break;
 	}
+	scratch->is_tagged = at != ETHER_TYPE_OFFSET;
 	at += sizeof(type);
 
 	if (type == bpf_htons(ETH_P_IP) && read_ip(ctx, at, scratch, &scratch->packet, false))

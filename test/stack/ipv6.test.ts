@@ -171,3 +171,12 @@ it("fragments to a path's MTU for ten minutes, but never below 1,280, and leaves
   host.wait(600_000);
   expect(framesFor1400()).toBe(1);
 });
+
+it('fragments its answer to an echo, once a router has found one too big', () => {
+  const host = new Host().knowThem();
+  const echo = icmpFrame(THEM, US, { type: 128, payload: pattern(1400) });
+  host.hear(echo);
+  const [{ bytes }] = host.sent.splice(0);
+  host.hear(icmpFrame(THEM, US, { type: 2, rest: 1280, payload: bytes.subarray(14, 1200) }), echo);
+  expect([host.packets().length, host.drops, host.errors]).toEqual([2, {}, []]);
+});

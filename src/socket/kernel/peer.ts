@@ -12,6 +12,8 @@ const FLOW_LABEL = 1;
 const SOURCE_KIND = NAME_WORDS;
 const SOURCE = SOURCE_KIND + 1;
 const SOURCE_WORDS = 5;
+/** A group that it sent to is kept where no answer is sent from it: in ipi_addr, or as a source of no kind. */
+const IPV4_GROUP = SOURCE + 2;
 const KEY_WORDS = SOURCE + SOURCE_WORDS;
 
 /** A source is nothing, an in_pktinfo or an in6_pktinfo; its kind is its number of words. */
@@ -41,8 +43,14 @@ export class KernelPeer implements Peer {
   get localAddress(): string | undefined {
     const kind = this.#key[SOURCE_KIND];
     if (kind === NO_SOURCE) return undefined;
-    const words = kind === IPV4_SOURCE ? [this.#key[SOURCE + 1]] : this.#key.slice(SOURCE, SOURCE + 4);
-    return ipToText(new Uint8Array(Int32Array.from(words).buffer));
+    return kind === IPV4_SOURCE ? this.#addressAt(SOURCE + 1, 1) : this.#addressAt(SOURCE, 4);
+  }
+
+  /** The multicast group that it sent to, if the socket is bound to every address. */
+  get group(): string | undefined {
+    const key = this.#key;
+    if (key[SOURCE_KIND] === IPV4_SOURCE) return key[IPV4_GROUP] ? this.#addressAt(IPV4_GROUP, 1) : undefined;
+    return key[SOURCE_KIND] === NO_SOURCE && key[SOURCE] ? this.#addressAt(SOURCE, 4) : undefined;
   }
 
   matches(key: Int32Array): boolean {
@@ -70,6 +78,10 @@ export class KernelPeer implements Peer {
     for (let word = 0; word < kind; word++) words[control + CMSG_DATA + word] = key[SOURCE + word];
     return table.nextControl(control);
   }
+
+  #addressAt(word: number, words: number): string {
+    return ipToText(new Uint8Array(Int32Array.from(this.#key.slice(word, word + words)).buffer));
+  }
 }
 
 const key = new Int32Array(KEY_WORDS);
@@ -87,12 +99,12 @@ function readKey(words: Int32Array, name: number, ipv4Info: number, ipv6Info: nu
     // ipi_spec_dst, which for a broadcast is the interface's own address.
     key[SOURCE_KIND] = IPV4_SOURCE;
     key[SOURCE + 1] = words[ipv4Info + 1];
+    if ((words[ipv4Info + 2] & 0xf0) === 0xe0) key[IPV4_GROUP] = words[ipv4Info + 2];
   } else if (ipv6Info) {
     const multicast = (words[ipv6Info] & 0xff) === 0xff;
-    if (multicast) return;
     // The interface is pinned only for a link-local address, which means nothing without one.
     const linkLocal = (words[ipv6Info] & 0xc0ff) === 0x80fe;
-    key[SOURCE_KIND] = IPV6_SOURCE;
+    key[SOURCE_KIND] = multicast ? NO_SOURCE : IPV6_SOURCE;
     for (let word = 0; word < (linkLocal ? 5 : 4); word++) key[SOURCE + word] = words[ipv6Info + word];
   }
 }

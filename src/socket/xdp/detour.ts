@@ -81,7 +81,7 @@ export class Detour {
   /** The datagrams of a kernel batch that the firewall allows, from peers that the stack can answer. */
   adopt({ count, bytes, offsets, lengths, peers, ecn }: DatagramBatch): DatagramBatch {
     const kept = Array.from({ length: count }, (_, index) => index).filter((index) =>
-      this.#allows(this.toStackPeer(peers[index]), lengths[index]),
+      this.#allows(peers[index] as KernelPeer, lengths[index]),
     );
     this.filtered += count - kept.length;
     return {
@@ -134,11 +134,13 @@ export class Detour {
     return parseSocketAddress(address, this.#surroundings.iface.name);
   }
 
-  #allows({ path, port }: StackPeer, length: number): boolean {
+  #allows(peer: KernelPeer, length: number): boolean {
     const { firewall } = this.#surroundings.settings;
-    return (
-      !firewall || firewall.allows(headersOf(path.remote, port, path.local, this.#port.number, length), 0)
-    );
+    if (!firewall) return true;
+    const { remote, local } = this.toStackPeer(peer).path;
+    const { group } = peer;
+    const destination = group === undefined ? local : this.#parse(group);
+    return firewall.allows(headersOf(remote, peer.port, destination, this.#port.number, length), 0);
   }
 }
 

@@ -18,12 +18,17 @@ import type { Unclaim } from '../../xsk/index.ts';
 import type { Membership, Multicast } from '../contract.ts';
 import { scopeOf } from '../kernel/sockaddr.ts';
 import type { KernelSocket } from '../kernel/socket.ts';
-import { formatAddress, isAny, parseSocketAddress } from './addresses.ts';
+import { ANY_ADDRESS, familyOf, formatAddress, parseSocketAddress } from './addresses.ts';
 import type { XdpInterface } from './interface.ts';
 
 const COUNT_INTERVAL_MS = 1000;
+/** `CLAIM_SOLE_MEMBER` of bpf/ringstack.bpf.c: in place of a priority, where nobody else can have the port. */
+const SOLE_MEMBER = 2;
 
 const bare = (address: string): Address => parseSocketAddress(address.split('%')[0]);
+
+/** RFC 4291 §2.7: nothing from a link belongs to a group of scope 0 or 1. */
+const staysInHost = (group: Address): boolean => typeof group === 'string' && /^ff.[01]:/.test(group);
 
 /** The index of the interface that a membership names, or 0 if it leaves that to the route. */
 function namedInterface({ via = '::' }: Membership): number | undefined {
@@ -35,17 +40,25 @@ export class XdpMulticast implements Multicast {
   readonly #interface: XdpInterface;
   readonly #kernel: KernelSocket;
   readonly #port: Port;
+  readonly #bound: readonly Address[];
   readonly #ownsAddress: boolean;
   readonly #claims = new Map<Address, Unclaim>();
   /** How the XDP program knows our kernel socket. Queues go by the low half of a priority, which stays zero. */
-  #priority: number | undefined = undefined;
+  #priority = SOLE_MEMBER;
   #isAlone = false;
   #timer: NodeJS.Timeout | undefined = undefined;
 
-  constructor(shared: XdpInterface, kernel: KernelSocket, port: Port, ownsAddress: boolean) {
+  constructor(
+    shared: XdpInterface,
+    kernel: KernelSocket,
+    port: Port,
+    bound: readonly Address[],
+    ownsAddress: boolean,
+  ) {
     this.#interface = shared;
     this.#kernel = kernel;
     this.#port = port;
+    this.#bound = bound;
     this.#ownsAddress = ownsAddress;
   }
 
@@ -56,9 +69,9 @@ export class XdpMulticast implements Multicast {
     }
     this.#kernel.multicast.setMembership(membership, isMember);
     const group = bare(membership.group);
-    const bound = bare(this.#kernel.local.address);
-    // Bound to another address, a socket hears nothing of the group.
-    if (!isAny(bound) && bound !== group) return;
+    // Bound to another address or family, a socket hears nothing of the group.
+    const hears = this.#bound.includes(group) || this.#bound.includes(ANY_ADDRESS[familyOf(group)]);
+    if (!hears || staysInHost(group)) return;
     const named = namedInterface(membership);
     const isHere = (named || routeTo(membership.group)?.interfaceIndex) === this.#interface.iface.index;
     // The route may have changed since the join, and doubt leaves the group to the kernel.
@@ -119,7 +132,8 @@ export class XdpMulticast implements Multicast {
     const program = programOf(this.#interface.xsk);
     try {
       for (const group of groups.keys())
-        if (!this.#claims.has(group)) this.#claims.set(group, program.port(formatAddress(group), number, this.#priority));
+        if (!this.#claims.has(group))
+          this.#claims.set(group, program.port(formatAddress(group), number, this.#priority));
     } catch (error) {
       // The program's maps are full, and the kernel socket hears what it does not take.
       if (!(error instanceof SystemError)) throw error;

@@ -99,7 +99,7 @@ export class XdpSocket implements NativeSocket {
       },
     });
     this.#port.sharesSenders = kernel.settings.sharing === 'port';
-    this.multicast = new XdpMulticast(shared, kernel, this.#port, ownAddress !== undefined);
+    this.multicast = new XdpMulticast(shared, kernel, this.#port, this.#bound, ownAddress !== undefined);
 
     this.#detour = new Detour(kernel, this.#port, shared);
     kernel.onBatch = (batch) => this.#deliver(this.#detour.adopt(batch));

@@ -68,18 +68,24 @@ export class Icmp {
     return type < icmp.ECHO_REQUEST || type === REDIRECT;
   }
 
-  /** False unless it is an error that quotes a datagram from one of our ports. */
+  /** False unless it is an error that quotes a datagram from one of our ports, or an echo that we answered. */
   #report({ type, code, rest, payload: quote }: icmp.IcmpMessage, local: string): boolean {
     const chain = this.#chain;
     const errno = icmp.errnoOf(type, code);
     if (!errno || !ipv6.checkHeaderLength(quote, 0, quote.length) || !chain.read(quote, 0, quote.length))
       return false;
     const { source, destination } = endsOf(quote, 0);
-    if (chain.protocol !== ipv6.PROTOCOL_UDP || chain.fragmentOffset > 0 || source !== local) return false;
-    if (!this.#transport.handleError(errno, local, destination, quote.subarray(chain.payloadAt)))
-      return false;
-    if (type === icmp.PACKET_TOO_BIG) this.#output.pathMtus.lower(destination, rest, this.#link.now);
-    return true;
+    if (chain.fragmentOffset > 0 || source !== local) return false;
+    const sent = quote.subarray(chain.payloadAt);
+    const isOurs =
+      chain.protocol === ipv6.PROTOCOL_UDP
+        ? this.#transport.handleError(errno, local, destination, sent)
+        : chain.protocol === ipv6.PROTOCOL_ICMP &&
+          sent[0] === icmp.ECHO_REPLY &&
+          this.#addressing.owned.has(local);
+    if (isOurs && type === icmp.PACKET_TOO_BIG)
+      this.#output.pathMtus.lower(destination, rest, this.#link.now);
+    return isOurs;
   }
 
   #answer(budget: TokenBucket, frame: number, asked: icmp.Addresses, message: icmp.IcmpMessage): void {
