@@ -7,6 +7,7 @@ const protocols = ['checksum', 'eth', 'arp', 'ip', 'ipv4', 'ipv6', 'udp'];
 const mayImport = {
   cli: [
     'bench',
+    'workers',
     'http3',
     'quic',
     'tls',
@@ -23,6 +24,7 @@ const mayImport = {
   ],
   webtransport: ['http3', 'quic', 'tls'],
   http3: ['quic', 'tls', 'crypto', 'socket'],
+  workers: ['http3', 'quic', 'tls', 'socket', 'host', 'xsk', 'filter', 'shim'],
   quic: ['tls', 'crypto', 'socket'],
   tls: ['crypto', 'shim'],
   crypto: ['shim'],

@@ -15,6 +15,7 @@ const layers = [
   'quic',
   'http3',
   'webtransport',
+  'workers',
 ];
 
 const library = {

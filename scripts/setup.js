@@ -13,6 +13,7 @@ const DEBIAN_PACKAGES = {
     ...['clang', 'llvm', 'libbpf-dev', 'libxdp-dev', 'libipsec-mb1'], // the XDP program and the fastest cipher
     ...['nftables', 'iputils-ping', 'strace', 'libcap2-bin', 'openssl', 'procps', 'git'],
     ...['nginx-light', 'libnginx-mod-stream'], // a load balancer
+    'prometheus', // for promtool
     ...['linux-perf', 'ansible-core'], // the benchmarks
   ],
 };
@@ -101,7 +102,7 @@ function installDebianPackages(wanted) {
     return say(`  sudo apt-get install --no-install-recommends ${missing.join(' ')}`);
   }
 
-  const newServers = ['caddy', 'nginx'].filter((name) => !isInstalled(name));
+  const newServers = ['caddy', 'nginx', 'prometheus'].filter((name) => !isInstalled(name));
   say(`installing with apt-get: ${missing.join(' ')}`);
   if (!run('apt-get', 'update', '-qq')) say('apt-get update failed; trying the package lists already here.');
   const offered = missing.filter(isOffered);
@@ -113,7 +114,7 @@ function installDebianPackages(wanted) {
   }
   if (!existsSync('/run/systemd/system')) return;
   for (const name of newServers.filter(isInstalled)) {
-    say(`turning off the web server that the ${name} package has just started: the tests run their own.`);
+    say(`turning off the server that the ${name} package has just started: the tests run their own.`);
     run('systemctl', 'disable', '--now', name);
   }
 }

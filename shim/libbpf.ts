@@ -6,11 +6,14 @@ import { descriptors } from './libc.ts';
 import { threadOwned } from './thread.ts';
 
 const CLOSED = -1;
+const BORROWED = -2;
 const BPF_XDP = 37;
 const BPF_F_XDP_HAS_FRAGS = 1 << 5;
 const BPF_ANY = 0;
 const BPF_MAP_TYPE_ARRAY = 2;
 const BPF_F_INNER_MAP = 1 << 12;
+
+export type MapFds = Readonly<Record<string, number>>;
 
 type Call = (...args: (number | string | ArrayBufferView | null)[]) => number;
 
@@ -89,9 +92,18 @@ export class BpfObject {
   readonly #maps = new Map<string, BpfMap>();
   #programFd: number;
 
-  /** With `multiBuffer`, drivers may hand the program frames that are in several pieces. */
-  constructor(path: string, multiBuffer = false) {
+  /**
+   * `source` is the file's path, or the maps of a program that another process has loaded, which stay the caller's
+   * to close. With `multiBuffer`, drivers may hand the program frames that are in several pieces.
+   */
+  constructor(source: string | MapFds, multiBuffer = false) {
     const lib = libbpf();
+    if (typeof source !== 'string') {
+      this.#object = this.#programFd = BORROWED;
+      for (const [name, fd] of Object.entries(source)) this.#maps.set(name, new BpfMap(name, fd));
+      return;
+    }
+    const path = source;
     this.#object = lib.open(path, null);
     if (this.#object === 0) throw new SystemError(`open ${path}`, errno());
     if (multiBuffer) lib.setFlags(lib.firstProgram(this.#object, 0), BPF_F_XDP_HAS_FRAGS);
@@ -108,6 +120,10 @@ export class BpfObject {
     const map = this.#maps.get(name);
     if (map) return map;
     throw new SystemError(`find the BPF map "${name}"`, constants.errno.ENOENT);
+  }
+
+  mapFds(): MapFds {
+    return Object.fromEntries([...this.#maps].map(([name, { fd }]) => [name, fd]));
   }
 
   /** Returns the link's fd, or a negated errno. The program stays attached while that fd is open. */
@@ -134,6 +150,6 @@ export class BpfObject {
     if (this.#programFd === CLOSED) return;
     this.#programFd = CLOSED;
     for (const map of this.#maps.values()) map.fd = CLOSED;
-    libbpf().objects.release(this.#object);
+    if (this.#object !== BORROWED) libbpf().objects.release(this.#object);
   }
 }

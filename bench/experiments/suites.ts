@@ -9,6 +9,7 @@ import { headline, peers } from './peers.ts';
 import { SCALE } from './scale.ts';
 import { TARGETS } from './targets.ts';
 import { THESIS } from './thesis.ts';
+import { workers } from './workers.ts';
 
 export interface Suite {
   readonly experiments: Readonly<Record<string, Experiment>>;
@@ -23,6 +24,7 @@ export const SUITES: Readonly<Record<string, Suite>> = {
   peers: { experiments: { peers }, size: 256 * MIB, runs: 5, offloads: ['on', 'off'] },
   targets: { experiments: TARGETS, size: GIB, runs: 9, offloads: ['on'] },
   scale: { experiments: SCALE, size: GIB, runs: 3, offloads: ['on'] },
+  workers: { experiments: { workers }, size: GIB, runs: 3, offloads: ['on'] },
   links: { experiments: LINKS, size: LINKS_SIZE, runs: 5, offloads: ['on'] },
 };
 

@@ -11,7 +11,7 @@ const ENDLESS_PATH = `/file-${1024 * GIB}`;
 const SLOW_BYTES_PER_MS = 2000;
 const SLOW_PAUSE_MS = 10;
 
-async function repeat(count: number, task: (index: number) => Promise<void>): Promise<void> {
+export async function repeat(count: number, task: (index: number) => Promise<void>): Promise<void> {
   let started = 0;
   const lane = async (): Promise<void> => {
     while (started < count) await task(started++);

@@ -1,4 +1,5 @@
 /** One ringstack end of one run, in a process of its own. It does what the runner calls for. */
+import cluster from 'node:cluster';
 import { download } from '../../src/http3/files/download.ts';
 import { peakRssBytes } from '../../src/host/process.ts';
 import { type ClientOptions, connect, fetch, generatedFiles, serve } from '../../src/http3/index.ts';
@@ -9,6 +10,7 @@ import type { StackOptions } from '../experiments/configurations.ts';
 import { answerCalls } from '../lab/rpc.ts';
 import type { Link } from '../relay/bottleneck.ts';
 import { type Crossing, Relay } from '../relay/relay.ts';
+import { Cluster, Connections, serveInCluster } from './cluster.ts';
 import { cancelRequests, Crowd, readSlowly, shakeHands } from './load.ts';
 import { blast, type Flow, type Received, type Sent, sink } from './packets.ts';
 import { type Memory, settledMemory, watchTimer } from './probes.ts';
@@ -48,6 +50,8 @@ export class Worker {
   #endTimerWatch: (() => number) | undefined;
   #received: (() => Received) | undefined;
   #relay: Relay | undefined;
+  #cluster: Cluster | undefined;
+  #connections: Connections | undefined;
 
   /** What `ringstack serve` runs when it is given no folder. Returns what is really in use. */
   async serve(
@@ -66,6 +70,28 @@ export class Worker {
     this.#socket = server.socket;
     this.#quicStats = () => server.stats();
     return `${server.socket.backend} ${server.socket.mode}, ${server.crypto}`;
+  }
+
+  async serveWithWorkers(...settings: Parameters<typeof Cluster.start>): Promise<void> {
+    this.#cluster = await Cluster.start(...settings);
+  }
+
+  workersStats(): ReturnType<Cluster['stats']> {
+    return this.#cluster!.stats();
+  }
+
+  /** Opens more connections, each on a socket of its own. */
+  openConnections(count: number): Promise<void> {
+    this.#connections ??= new Connections(this.#origin, {
+      ...this.#clientOptions,
+      idleTimeoutMs: IDLE_TIMEOUT_MS,
+    });
+    return this.#connections.open(count);
+  }
+
+  /** Over those connections. Returns the milliseconds that it took. */
+  request(path: string, count: number): Promise<number> {
+    return timed(this.#connections!.request(path, count));
   }
 
   /** Opens the socket ahead of the clock, since attaching a program can reset a NIC for seconds. */
@@ -211,5 +237,6 @@ async function timed(work: Promise<void>): Promise<number> {
 }
 
 export function runWorker(): void {
-  answerCalls(new Worker());
+  if (cluster.isWorker) void serveInCluster();
+  else answerCalls(new Worker());
 }

@@ -4,7 +4,7 @@ import type { BenchFlags } from '../../bench/selection.ts';
 import { GIB, parseSize } from '../../bench/results/sizes.ts';
 import { integer } from './flags/arguments.ts';
 
-const SUITES = ['quick', 'thesis', 'peers', 'targets', 'scale', 'links'];
+const SUITES = ['quick', 'thesis', 'peers', 'targets', 'scale', 'links', 'workers'];
 
 function size(text: string): number {
   const bytes = parseSize(text);

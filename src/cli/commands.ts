@@ -1,12 +1,12 @@
 /** The arguments and flags of `serve` and `get`. */
 import { type Command, Option } from 'commander';
-import { header, httpsUrl, integer, listenAddress, repeated, seconds } from './flags/arguments.ts';
+import { header, httpsUrl, integer, listenAddress, repeated, seconds, workers } from './flags/arguments.ts';
 import type { GetFlags } from './get/get.ts';
 import { addFleetFlags } from './flags/fleet.ts';
 import { addRequestFlags } from './flags/requests.ts';
 import { addNetworkFlags } from './flags/network.ts';
 import { addPolicyFlags } from './flags/policy.ts';
-import type { ServeFlags } from './serve/serve.ts';
+import type { ServeFlags } from './serve/setup.ts';
 
 const DEFAULT_LISTEN = '127.0.0.1:4433';
 
@@ -31,6 +31,12 @@ export function addServeCommand(program: Command): void {
     )
     .option('--max-connections <n>', 'connections at once', integer(1, 2 ** 31))
     .option('--max-streams <n>', 'requests at once on a connection', integer(1, 2 ** 31))
+    .option('--workers <n|auto>', 'serve from this many processes, or one for each core', workers)
+    .option(
+      '--metrics <ip:port>',
+      'serve Prometheus metrics at /metrics, and readiness at /ready',
+      listenAddress,
+    )
     .option('--stats', 'print statistics as a line of JSON on SIGUSR2, and at the end')
     .action(async (folder: string | undefined, flags: ServeFlags) => {
       const { runServe } = await import('./serve/serve.ts');

@@ -1,5 +1,4 @@
 /** What `get --json` and `serve --stats` print. */
-import type { RuleCounters } from '../filter/index.ts';
 import { peakRssBytes } from '../host/process.ts';
 import type {
   CipherSuiteName,
@@ -9,6 +8,7 @@ import type {
   ServerStats,
 } from '../quic/index.ts';
 import type { Backend, SocketStats } from '../socket/index.ts';
+import type { WorkersStats } from '../workers/counting/stats.ts';
 
 export const REPORT_VERSION = 1;
 
@@ -48,13 +48,8 @@ export interface Report {
 }
 
 /** Counts from the moment that the server was ready. */
-export interface ServerReport extends CpuTime, Stack {
+export interface ServerReport extends WorkersStats {
   readonly version: typeof REPORT_VERSION;
-  readonly rssBytes: number;
-  readonly peakRssBytes: number;
-  readonly quic: ServerStats;
-  /** Counts from the last time that the rules were read. */
-  readonly firewall?: readonly RuleCounters[];
 }
 
 export function cpuTimeSince(start: NodeJS.CpuUsage): CpuTime {

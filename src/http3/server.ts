@@ -4,6 +4,7 @@ import type { DatagramSocket, SocketAddress } from '../socket/contract.ts';
 // eslint-disable-next-line no-restricted-imports -- types only, for the options that `serve` passes up
 import type { WebTransportServerOptions } from '../webtransport/server.ts';
 import type { AccessEntry, HttpLimits, RequestLimits, StreamHandler } from './api.ts';
+import { lentIn } from '../socket/lending.ts';
 import { type Credentials, credentialsFor } from './serving/credentials.ts';
 import { H3Code, invalidArgument } from './errors.ts';
 import { ALPN, checkOptions } from './session/session.ts';
@@ -85,7 +86,7 @@ export async function serve(options: ServeOptions): Promise<Http3Server> {
     try {
       const tcpModule = options.http2 ? await import('./tcp/server.ts') : undefined;
       const tcp = await tcpModule?.listenTcp(
-        { ...quic.address, ipv6Only: options.ipv6Only, secret: options.secret },
+        { ...quic.address, ipv6Only: options.ipv6Only, secret: options.secret, fd: lentIn(options)?.tcp },
         credentials,
         sessionOptions,
       );

@@ -1,5 +1,6 @@
 import { RingstackError } from '../common/errors.ts';
 import type { DatagramSocket, SocketAddress } from '../socket/contract.ts';
+import { lentIn } from '../socket/lending.ts';
 import { openSocket } from '../socket/open.ts';
 import { type NetworkOptions, networkOptionsIn } from '../socket/options.ts';
 import type { QuicConnection } from './api.ts';
@@ -84,7 +85,8 @@ export async function listen(options: ListenOptions): Promise<QuicServer> {
   const stamp = serverIdStamp(options);
   const [address] = await resolve(options.hostname ?? '127.0.0.1', options);
   const { port, ipv6Only } = options;
-  const socket = await openSocket({ ...networkOptionsIn(options), address, port, ipv6Only });
+  const binding = { address, port, ipv6Only, adoptFd: lentIn(options)?.udp };
+  const socket = await openSocket({ ...networkOptionsIn(options), ...binding });
   const siblings = (options as { [SIBLINGS]?: Siblings })[SIBLINGS];
   const endpoint = new Endpoint({ resetKeys: resetKeys(options, socket.local), stamp }, siblings);
   const acceptor = endpoint.listen(config);

@@ -70,7 +70,7 @@ export const UNSUPPORTED_BY_SERVERS: Unsupported = {
   honorCipherOrder: ["the server's order always decides", Boolean],
   pskIdentityHint: [NO_PRE_SHARED_KEYS, isOff],
   requestCert: [NO_CLIENT_CERTIFICATES, isOff],
-  reusePort: ['a port has one server', isOff],
+  reusePort: ['to share a port, use ringstack/workers', isOff],
   SNICallback: ['a server has one certificate. Give one that has all its names', isOff],
 };
 

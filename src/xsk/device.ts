@@ -1,11 +1,6 @@
 /** The AF_XDP Device: the XDP program, the UMEM, and a socket on every receive queue. */
 import { libc } from '../../shim/libc.ts';
-import {
-  type BoundQueue,
-  libxdp,
-  type UmemLayout,
-  type XdpStatistics,
-} from '../../shim/libxdp.ts';
+import { type BoundQueue, libxdp, type UmemLayout, type XdpStatistics } from '../../shim/libxdp.ts';
 import { type FdWatcher, watchFd } from '../../shim/poll.ts';
 import { checkInteger, invalidArgument } from '../common/arguments.ts';
 import { queueCounts } from '../host/ethtool.ts';
@@ -16,6 +11,7 @@ import { mayHaveZeroCopy } from './modes.ts';
 import { type Claims, XdpProgram } from './program.ts';
 import { RingDevice } from './ring-device.ts';
 import { attach, bindQueue, checkAbilities, checkUsable, registerUmem, type XdpMode } from './setup.ts';
+import { ownQueues, SHARE, type Share } from './share.ts';
 import { hostUseOf, watchHostUse } from './zero-copy.ts';
 
 const MODES: readonly XdpMode[] = ['auto', 'zc', 'native', 'skb'];
@@ -39,6 +35,8 @@ interface Parts {
   readonly memory: Uint8Array;
   readonly hasMetadata: boolean;
   readonly queues: readonly BoundQueue[];
+  readonly queueIds: readonly number[];
+  readonly share: Share | undefined;
   readonly native: boolean;
   readonly batch: number;
   readonly detach: () => void;
@@ -75,7 +73,7 @@ export class XskDevice extends RingDevice {
     this.setMtu(iface.mtu);
     queues[0].socket.setTransmitBudget(layout.transmitRingSize);
     queues[0].socket.setSendBuffer(layout.transmitRingSize * BYTES_PER_SKB);
-    queues.forEach(({ socket }, queue) => program.setSocket(queue, socket.fd));
+    queues.forEach(({ socket }, index) => program.setSocket(parts.queueIds[index], socket.fd));
     this.#watchers = queues.map(({ socket }) => watchFd(socket.fd, () => this.onReadable()));
   }
 
@@ -86,10 +84,13 @@ export class XskDevice extends RingDevice {
       throw invalidArgument('iface', "an interface's name", options.iface);
     if (!MODES.includes(mode)) throw invalidArgument('mode', `one of ${MODES.join(', ')}`, mode);
     checkInteger('batch', batch, 1, 1024);
-    if (typeof checksumOffload !== 'boolean') throw invalidArgument('checksumOffload', 'true or false', checksumOffload);
+    if (typeof checksumOffload !== 'boolean')
+      throw invalidArgument('checksumOffload', 'true or false', checksumOffload);
     const iface = getInterface(options.iface);
+    const share = (options as { [SHARE]?: Share })[SHARE];
+    const listQueues = (): number[] => ownQueues(queueCounts(iface.name).rx, share);
     const plan = (zeroCopy: boolean): UmemLayout =>
-      planLayout(iface.mtu, queueCounts(iface.name).rx, options, zeroCopy);
+      planLayout(iface.mtu, listQueues().length, options, zeroCopy);
     checkUsable(iface, mode);
     libxdp();
     // What can be refused without touching the link is refused first.
@@ -99,26 +100,43 @@ export class XskDevice extends RingDevice {
 
     const cleanUps: (() => void)[] = [];
     try {
-      const program = new XdpProgram(isJumbo);
+      const program = new XdpProgram(isJumbo, share?.maps);
       cleanUps.push(() => program.close());
       // Before attaching too, since a link that is reset may lose addresses for a while.
       const wasUsed = hostUseOf(iface.index) !== undefined;
-      const { fd, native } = await attach(program, iface, mode);
-      const attachment = [(): void => void libc().close(fd)];
+      const { fd, native } = share ? { ...share, fd: undefined } : await attach(program, iface, mode);
+      const attachment = fd === undefined ? [] : [(): void => void libc().close(fd)];
       const detach = (): void => runCleanUps(attachment);
       cleanUps.push(detach);
       const mayPrefer =
-        mode === 'auto' && native && !wasUsed && !hostUseOf(iface.index) && mayHaveZeroCopy(abilities, iface.mtu, checksumOffload);
+        mode === 'auto' &&
+        native &&
+        !wasUsed &&
+        !hostUseOf(iface.index) &&
+        mayHaveZeroCopy(abilities, iface.mtu, checksumOffload);
       const zeroCopy = mode === 'zc' ? 'require' : mayPrefer ? 'prefer' : 'never';
       // Some drivers add queues when a program attaches.
       const layout = plan(zeroCopy !== 'never');
       const umem = await registerUmem(iface, layout, checksumOffload);
       cleanUps.push(() => umem.close());
       const queues: BoundQueue[] = [];
-      while (queues.length < layout.queues)
-        queues.push(await bindQueue(umem, iface, queues.length, zeroCopy));
+      const queueIds = listQueues().slice(0, layout.queues);
+      for (const queue of queueIds) queues.push(await bindQueue(umem, iface, queue, zeroCopy));
       if (queues[0].socket.isZeroCopy()) attachment.push(watchHostUse(iface.index, iface.name, wasUsed));
-      return new XskDevice({ iface, layout, program, memory: umem.frames, hasMetadata: checksumOffload, queues, native, batch, detach, cleanUps });
+      return new XskDevice({
+        iface,
+        layout,
+        program,
+        memory: umem.frames,
+        hasMetadata: checksumOffload,
+        queues,
+        queueIds,
+        share,
+        native,
+        batch,
+        detach,
+        cleanUps,
+      });
     } catch (error) {
       runCleanUps(cleanUps);
       throw error;
@@ -153,7 +171,7 @@ export class XskDevice extends RingDevice {
   /** The rings' counters, the XDP program's, and the kernel's XDP statistics summed over the queues. */
   override stats(): Record<string, number> {
     if (!this.closed) {
-      const totals: Record<string, number> = this.#parts.program.counters();
+      const totals = this.#programCounters();
       for (const { socket } of this.#parts.queues) {
         const statistics = socket.statistics();
         for (const name of Object.keys(statistics) as (keyof XdpStatistics)[]) {
@@ -169,6 +187,15 @@ export class XskDevice extends RingDevice {
     this.stats();
     for (const watcher of this.#watchers) watcher.close();
     super.close();
+  }
+
+  /** Of those that share a program, the first reports its counters. A queue lacks a socket while its worker is replaced. */
+  #programCounters(): Record<string, number> {
+    const { program, share } = this.#parts;
+    if (!share) return program.counters();
+    const { unboundQueue: vacantQueue, ...others } = program.counters();
+    const counters = Object.entries({ ...others, vacantQueue });
+    return Object.fromEntries(counters.map(([name, count]) => [name, share.index === 0 ? count : 0]));
   }
 }
 

@@ -64,7 +64,7 @@ export function installFirewall(program: XdpProgram, firewall: Firewall): () => 
   const stopOffloading = firewall[OFFLOAD]((rules) => new KernelRules(lists, rules));
   let installed = true;
   return () => {
-    if (installed && isOpen(lists)) lists.delete(ACTIVE_LIST);
+    if (installed && isOpen(lists) && !program.isShared) lists.delete(ACTIVE_LIST);
     installed = false;
     stopOffloading();
   };

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { packageUrl } from '../../shim/ffi.ts';
-import { type BpfMap, BpfObject } from '../../shim/libbpf.ts';
+import { type BpfMap, BpfObject, type MapFds } from '../../shim/libbpf.ts';
 import { RingstackError } from '../common/errors.ts';
 import { familyOf, ipToBytes } from '../host/ip.ts';
 
@@ -54,9 +54,11 @@ function u16(name: string, value: number): Uint8Array {
 class ClaimMap {
   readonly #map: BpfMap;
   readonly #claims = new Map<string, { value: number }[]>();
+  readonly #isShared: boolean;
 
-  constructor(map: BpfMap) {
+  constructor(map: BpfMap, isShared = false) {
     this.#map = map;
+    this.#isShared = isShared;
   }
 
   claim(key: Uint8Array, value = 1): Unclaim {
@@ -75,7 +77,7 @@ class ClaimMap {
 
   #write(key: Uint8Array, claims: { value: number }[]): void {
     if (claims.length === 0) {
-      this.#map.delete(key);
+      if (!this.#isShared) this.#map.delete(key);
       this.#claims.delete(key.join());
     } else {
       this.#map.set(key, u32(Math.max(...claims.map(({ value }) => value))));
@@ -87,22 +89,25 @@ class ClaimMap {
 type ClaimMaps = Record<'endpoints' | 'addresses' | 'questions', ClaimMap>;
 
 /** Each family has its own, so that IPv4's keys stay short. */
-function claimMaps(object: BpfObject, suffix: string): ClaimMaps {
-  const open = (name: string): ClaimMap => new ClaimMap(object.map(name + suffix));
+function claimMaps(object: BpfObject, suffix: string, isShared: boolean): ClaimMaps {
+  const open = (name: string): ClaimMap => new ClaimMap(object.map(name + suffix), isShared);
   return { endpoints: open('endpoints'), addresses: open('addresses'), questions: open('questions') };
 }
 
 /** bpf/ringstack.bpf.c, loaded into the kernel. */
 export class XdpProgram implements Claims {
   readonly object: BpfObject;
+  /** Another process has loaded it. Others claim the same things in it, so no claim is taken back. */
+  readonly isShared: boolean;
   readonly #ipv4: ClaimMaps;
   readonly #ipv6: ClaimMaps;
   readonly #etherTypes: ClaimMap;
 
-  constructor(multiBuffer = false) {
-    this.object = new BpfObject(objectPath(), multiBuffer);
-    this.#ipv4 = claimMaps(this.object, '');
-    this.#ipv6 = claimMaps(this.object, '6');
+  constructor(multiBuffer = false, shared?: MapFds) {
+    this.object = new BpfObject(shared ?? objectPath(), multiBuffer);
+    this.isShared = shared !== undefined;
+    this.#ipv4 = claimMaps(this.object, '', this.isShared);
+    this.#ipv6 = claimMaps(this.object, '6', this.isShared);
     this.#etherTypes = new ClaimMap(this.object.map('ether_types'));
   }
 

@@ -1,6 +1,7 @@
 /** Parsers for the values of flags. Commander puts the flag's name and value in front of their messages. */
 import { isIP } from 'node:net';
 import { InvalidArgumentError } from 'commander';
+import { MAX_WORKERS } from '../../workers/protocol.ts';
 
 export interface ListenAddress {
   readonly host: string;
@@ -13,6 +14,12 @@ export function integer(min: number, max: number): (text: string) => number {
     if (/^\d+$/.test(text) && value >= min && value <= max) return value;
     throw new InvalidArgumentError(`Expected a whole number from ${min} to ${max}.`);
   };
+}
+
+export function workers(text: string): number | 'auto' {
+  if (text === 'auto') return text;
+  if (/^[1-9]\d*$/.test(text) && Number(text) <= MAX_WORKERS) return Number(text);
+  throw new InvalidArgumentError(`Expected auto, or a whole number from 1 to ${MAX_WORKERS}.`);
 }
 
 export function powerOfTwo(text: string): number {

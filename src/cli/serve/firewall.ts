@@ -1,6 +1,6 @@
 /** The firewall of `serve`: its rules from flags and a file, and its counters as a table. */
 import { RingstackError, toError } from '../../common/errors.ts';
-import { Firewall } from '../../filter/index.ts';
+import { Firewall, type RuleCounters } from '../../filter/index.ts';
 import { listRules } from '../../filter/rule-list.ts';
 import { warn } from '../../common/messages.ts';
 import { readFlagFile } from '../flags/files.ts';
@@ -42,9 +42,16 @@ export function loadFirewall(flags: PolicyFlags & NetworkFlags): Firewall | unde
   return undefined;
 }
 
-export function reloadFirewall(firewall: Firewall, flags: PolicyFlags): void {
+/** `spread` takes the rules to the workers, if there are any. */
+export function reloadFirewall(
+  firewall: Firewall,
+  flags: PolicyFlags,
+  spread?: (rules: string[]) => void,
+): void {
   try {
-    firewall.replace(readRules(flags));
+    const rules = readRules(flags);
+    firewall.replace(rules);
+    spread?.(rules);
     console.log(`reloaded: ${describeRules(firewall)}`);
   } catch (error) {
     warn(`keeping the old rules: ${toError(error).message}`);
@@ -56,8 +63,8 @@ export function describeRules(firewall: Firewall): string {
   return `filtering by ${length} ${length === 1 ? 'rule' : 'rules'}`;
 }
 
-export function counterTable(firewall: Firewall): string {
-  return [{ packets: 'packets', bytes: 'bytes', rule: 'rule' }, ...firewall.counters()]
+export function counterTable(counters: readonly RuleCounters[]): string {
+  return [{ packets: 'packets', bytes: 'bytes', rule: 'rule' }, ...counters]
     .map(
       ({ packets, bytes, rule }) => `${String(packets).padStart(12)} ${String(bytes).padStart(15)}  ${rule}`,
     )

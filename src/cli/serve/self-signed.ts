@@ -2,8 +2,8 @@
 import { chmodSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { networkInterfaces, tmpdir } from 'node:os';
 import { join } from 'node:path';
-import type { Http3Server } from '../../http3/server.ts';
 import { formatAddress } from '../../socket/errors.ts';
+import type { ServerFacts } from '../../workers/protocol.ts';
 
 const LOCAL_NAMES = ['localhost', '127.0.0.1', '::1'];
 const WILDCARDS = ['0.0.0.0', '::'];
@@ -37,7 +37,7 @@ function publish(cert: string): string | undefined {
 }
 
 /** Lines to print: commands that reach `path` on this server, ready to paste. */
-export function trustAdvice(server: Http3Server, path: string): string[] {
+export function trustAdvice(server: ServerFacts, path: string): string[] {
   const { address, port } = server.address;
   const reachable = WILDCARDS.includes(address)
     ? (ownAddresses().find((own) => !own.includes(':') && !own.startsWith('127.')) ?? '127.0.0.1')

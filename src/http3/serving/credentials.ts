@@ -27,6 +27,10 @@ type Options = Partial<ServerTlsOptions> &
 
 const LOCAL_NAMES = ['localhost', '127.0.0.1', '::1'];
 
+export function selfSignedNames(hostname = 'localhost'): string[] {
+  return [hostname, ...LOCAL_NAMES];
+}
+
 /** Throws if the options cannot work, before anything listens. */
 export async function credentialsFor(given: Options): Promise<Credentials> {
   const options = { ...given, alpn: [ALPN] };
@@ -48,10 +52,10 @@ export async function credentialsFor(given: Options): Promise<Credentials> {
 }
 
 async function identityFor(options: Options): Promise<Pick<Credentials, 'cert' | 'key' | 'spkiHash'>> {
-  const { cert, hostname = 'localhost' } = options;
+  const { cert, hostname } = options;
   if (cert === undefined) {
     if (options.key !== undefined) throw invalidArgument('serve was given a key but no cert');
-    return selfSignedCertificate([hostname, ...LOCAL_NAMES]);
+    return selfSignedCertificate(selfSignedNames(hostname));
   }
   const { chain, key } = loadIdentity({ ...options, cert });
   return {

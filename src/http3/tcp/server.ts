@@ -22,13 +22,24 @@ export interface TcpServer {
   destroy(): void;
 }
 
+/** What node:net's `listen` calls outside a cluster. Node keeps the name for those who use it. */
+interface Adopting {
+  _listen2(address: null, port: null, type: null, backlog: undefined, fd: number): void;
+}
+
 const ALT_SVC_SECONDS = 86_400;
 const MAX_CONNECTIONS = 10_000;
 const HANDSHAKE_TIMEOUT_MS = 10_000;
 const NO_LIMIT = 2 ** 31 - 1;
 
 export async function listenTcp(
-  { address, port, ipv6Only, secret }: SocketAddress & { ipv6Only?: boolean; secret?: Secret },
+  {
+    address,
+    port,
+    ipv6Only,
+    secret,
+    fd,
+  }: SocketAddress & { ipv6Only?: boolean; secret?: Secret; fd?: number },
   { cert, key, policy, keyLog }: Credentials,
   responder: Responder & HttpLimits,
 ): Promise<TcpServer> {
@@ -77,7 +88,10 @@ export async function listenTcp(
   server.on('session', (session) => connections.acceptSession(session));
 
   try {
-    await once(server.listen({ host: address, port, ipv6Only }), 'listening');
+    // In a cluster's worker, `listen({ fd })` would mean a descriptor of the primary's.
+    if (fd === undefined) server.listen({ host: address, port, ipv6Only });
+    else (server as unknown as Adopting)._listen2(null, null, null, undefined, fd);
+    await once(server, 'listening');
   } catch (cause) {
     const { code = 'ERR_HTTP3_TCP' } = cause as NodeJS.ErrnoException;
     throw new RingstackError(code, `cannot listen on TCP port ${port} of ${address} for HTTP/2: ${code}`, {

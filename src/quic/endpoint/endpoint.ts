@@ -227,9 +227,9 @@ export class Endpoint implements AcceptorHost {
     const { destinationId } = header;
     const id = destinationId.length === LOCAL_ID_LENGTH ? this.router.find(destinationId, 0) : undefined;
     if (id) return this.deliver(id.connection, socket, batch, index, id, now);
-    // Other types may carry an ID that the client made up.
-    const hasOurId = header.type === LongType.HANDSHAKE && destinationId.length === LOCAL_ID_LENGTH;
-    if (hasOurId && this.#siblings?.takeStray(destinationId[WORKER_AT], batch, index)) return;
+    const siblings = destinationId.length === LOCAL_ID_LENGTH ? this.#siblings : undefined;
+    if (siblings?.takeStray(destinationId[WORKER_AT], batch, index, header.type !== LongType.HANDSHAKE))
+      return;
     if (this.#acceptor) this.#acceptor.handleLongPacket(socket, batch, index, header, now);
     else this.drops.count('unknownConnection');
   }

@@ -15,8 +15,11 @@ export interface Siblings {
   /** What this process's connection IDs end with. */
   readonly worker: number;
   onListening(endpoint: SharedEndpoint): void;
-  /** Is offered a datagram whose ID is unknown here and names `worker`. True if that is another, living one. */
-  takeStray(worker: number, batch: DatagramBatch, index: number): boolean;
+  /**
+   * Is offered a datagram whose ID is unknown here and names `worker`. True if it is another's to answer.
+   * With `mayBeNew`, the ID may be one that a client made up.
+   */
+  takeStray(worker: number, batch: DatagramBatch, index: number, mayBeNew?: boolean): boolean;
   /** A client has begun to use this ID. Returns what to call when the ID is withdrawn. */
   onIdUsed(id: Uint8Array, client: SocketAddress): () => void;
 }

@@ -4,9 +4,11 @@ import { invalidArgument } from '../../common/arguments.ts';
 import { RingstackError } from '../../common/errors.ts';
 import { type HostAddress, listAddresses } from '../../host/addresses.ts';
 import type { Interface } from '../../host/interfaces.ts';
-import { XskDevice } from '../../xsk/index.ts';
+import { programOf, XskDevice } from '../../xsk/device.ts';
+import { SHARE } from '../../xsk/share.ts';
 import type { NativeSocket } from '../contract.ts';
 import { openKernelSocket } from '../kernel/socket.ts';
+import { lentIn } from '../lending.ts';
 import { bindAddress, DEFAULT_BATCH, type NativeOptions, type SocketOptions } from '../options.ts';
 import {
   ANY_ADDRESS,
@@ -35,6 +37,7 @@ async function openInterface(iface: Interface, options: SocketOptions): Promise<
     mode: settings.xdpMode,
     batch: options.batch,
     checksumOffload: settings.checksum === 'offload',
+    ...{ [SHARE]: lentIn(options)?.xdp },
   });
   return new XdpInterface(iface, device, settings);
 }
@@ -51,6 +54,13 @@ async function withInterface<T>(
     // So that a socket starts from what the host has by now.
     shared?.catchUp();
     if (shared && !shared.isClosing && !shared.isGone) {
+      if (programOf(shared.xsk).isShared) {
+        const why = 'a worker has only some of its queues, for its server. Use the kernel back end';
+        throw new RingstackError(
+          'ERR_XDP_OPTIONS',
+          `cannot open another xdp socket on ${iface.name}: ${why}.`,
+        );
+      }
       checkAgreement(iface.name, shared.settings, shared.xsk.mode, options);
       return use(shared);
     }
@@ -107,7 +117,8 @@ export async function openXdpSocket(options: NativeOptions): Promise<NativeSocke
   );
   try {
     // Only the kernel knows where an adopted socket is bound.
-    if (options.adoptFd !== undefined) options = { ...options, address: kernel.local.address, ipv6Only: kernel.settings.ipv6Only };
+    if (options.adoptFd !== undefined)
+      options = { ...options, address: kernel.local.address, ipv6Only: kernel.settings.ipv6Only };
     const binding = {
       ownAddress: own,
       batchSize: options.batch ?? DEFAULT_BATCH,

@@ -1,0 +1,112 @@
+/** From the flags of `serve` to a server's options, and to the lines that announce it. */
+import { RingstackError } from '../../common/errors.ts';
+import { warn } from '../../common/messages.ts';
+import type { Firewall } from '../../filter/index.ts';
+import { generatedFiles } from '../../http3/files/generated.ts';
+import { staticFiles } from '../../http3/files/static-files.ts';
+import type { ServeOptions } from '../../http3/server.ts';
+import { selfSignedCertificate } from '../../tls/self-signed.ts';
+import type { ServingStats, WorkersStats } from '../../workers/counting/stats.ts';
+import type { ServerFacts } from '../../workers/protocol.ts';
+import type { ListenAddress } from '../flags/arguments.ts';
+import { readFlagFile } from '../flags/files.ts';
+import { type FleetFlags, secretFrom } from '../flags/fleet.ts';
+import { connectionOptions, type NetworkFlags } from '../flags/network.ts';
+import { type PolicyFlags, qdiscOptions } from '../flags/policy.ts';
+import { type RequestFlags, requestOptions } from '../flags/requests.ts';
+import { REPORT_VERSION, type ServerReport } from '../report.ts';
+import { accessLog } from './access-log.ts';
+import { counterTable, describeRules } from './firewall.ts';
+import { namesFor, trustAdvice } from './self-signed.ts';
+
+export interface ServeFlags extends NetworkFlags, RequestFlags, PolicyFlags, FleetFlags {
+  listen: ListenAddress;
+  cert?: string;
+  key?: string;
+  altSvc?: boolean;
+  dotfiles?: boolean;
+  retry?: boolean;
+  earlyData?: boolean;
+  maxConnections?: number;
+  maxStreams?: number;
+  workers?: number | 'auto';
+  metrics?: ListenAddress;
+  stats?: boolean;
+}
+
+/** They are read or made once, however many workers there are or will be. */
+export type Secrets = Pick<ServeOptions, 'cert' | 'key' | 'secret'>;
+
+export async function readSecrets(flags: ServeFlags): Promise<Secrets> {
+  if (flags.key !== undefined && flags.cert === undefined) {
+    throw new RingstackError('ERR_INVALID_OPTION', '--key needs --cert.');
+  }
+  const secret = secretFrom(flags);
+  const { cert, key } =
+    flags.cert === undefined
+      ? await selfSignedCertificate(namesFor(flags.listen.host))
+      : { cert: readFlagFile('--cert', flags.cert), key: readFlagFile('--key', flags.key) };
+  return { cert, key, secret };
+}
+
+/** Each of several `workers` gets its share of the limits. */
+export function serveOptions(folder: string | undefined, flags: ServeFlags, workers = 1): ServeOptions {
+  const { listen, altSvc, dotfiles, qdisc, rate, maxConnections, ...others } = flags;
+  return {
+    ...connectionOptions(others),
+    ...requestOptions(flags),
+    onAccess: flags.accessLog === undefined ? undefined : accessLog(flags.accessLog),
+    maxConnections: maxConnections && Math.ceil(maxConnections / workers),
+    qdisc: qdiscOptions(qdisc, rate && rate / workers),
+    hostname: listen.host,
+    port: listen.port,
+    http2: altSvc,
+    onRequest: folder === undefined ? generatedFiles() : staticFiles(folder, { dotfiles }),
+    onError: (error) => warn(error.message),
+  };
+}
+
+/** SIGHUP stops a server that has no rules to read again. */
+export function stopSignals({ rules }: ServeFlags): NodeJS.Signals[] {
+  return rules === undefined ? ['SIGINT', 'SIGTERM', 'SIGHUP'] : ['SIGINT', 'SIGTERM'];
+}
+
+export function printStats(stats: WorkersStats): void {
+  console.log(JSON.stringify({ version: REPORT_VERSION, ...stats } satisfies ServerReport));
+}
+
+export function reportOnSignal(
+  flags: ServeFlags,
+  hasFirewall: boolean,
+  read: () => Promise<WorkersStats>,
+): void {
+  const printCounters = ({ firewall = [] }: WorkersStats): void => console.log(counterTable(firewall));
+  if (flags.stats || hasFirewall)
+    process.on('SIGUSR2', () => void read().then(flags.stats ? printStats : printCounters));
+}
+
+interface Running {
+  readonly server: ServerFacts;
+  readonly stack: ServingStats;
+  readonly firewall: Firewall | undefined;
+  readonly metricsUrl: string | undefined;
+}
+
+export function announce(
+  folder: string | undefined,
+  flags: ServeFlags,
+  running: Running,
+  more: string[] = [],
+): void {
+  const { server, stack, firewall, metricsUrl } = running;
+  const lines = [
+    `listening on ${server.url} (${stack.backend} back end, ${stack.mode} mode, ${stack.crypto} crypto)`,
+    `serving ${folder ?? 'generated bodies at /file-<n>[K|M|G]'}`,
+    ...more,
+    ...(flags.altSvc ? ['also answering on the TCP port, with Alt-Svc'] : []),
+    ...(firewall ? [describeRules(firewall)] : []),
+    ...(metricsUrl ? [`metrics at ${metricsUrl}`] : []),
+    ...(flags.cert === undefined ? trustAdvice(server, folder === undefined ? '/file-1K' : '/') : []),
+  ];
+  console.log(lines.join('\n'));
+}

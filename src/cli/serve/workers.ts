@@ -1,0 +1,79 @@
+/** `ringstack serve --workers`. The first process reads every file and hears every signal, and tells the workers. */
+import cluster from 'node:cluster';
+import { toError } from '../../common/errors.ts';
+import { Firewall } from '../../filter/index.ts';
+import { SUPERVISED_VARIABLE } from '../../workers/protocol.ts';
+import { serve } from '../../workers/serve.ts';
+import { startWorkers, workerCount } from '../../workers/start.ts';
+import { giveUp } from '../../workers/worker/duties.ts';
+import { warnOfDates } from './expiry.ts';
+import { loadFirewall, reloadFirewall } from './firewall.ts';
+import {
+  announce,
+  printStats,
+  readSecrets,
+  reportOnSignal,
+  type Secrets,
+  type ServeFlags,
+  serveOptions,
+  stopSignals,
+} from './setup.ts';
+
+const ASK = 'ringstack: settings?';
+
+/** Sent to a worker when it asks, and to all when the rules change. */
+interface Settings {
+  readonly secrets: Secrets;
+  readonly count: number;
+  readonly rules: string[] | undefined;
+}
+
+export function runWorkers(folder: string | undefined, flags: ServeFlags): Promise<void> {
+  const isOurWorker = cluster.isWorker && SUPERVISED_VARIABLE in process.env;
+  return isOurWorker
+    ? runWorker(folder, flags).catch((error) => giveUp(toError(error)))
+    : runPrimary(folder, flags);
+}
+
+async function runPrimary(folder: string | undefined, flags: ServeFlags): Promise<void> {
+  const firewall = loadFirewall(flags);
+  const count = workerCount(flags.workers);
+  const rules = firewall?.counters().map(({ rule }) => rule);
+  let settings: Settings = { secrets: await readSecrets(flags), count, rules };
+  const spread = (latest: string[]): void => {
+    settings = { ...settings, rules: latest };
+    for (const worker of Object.values(cluster.workers!)) worker!.send(settings);
+  };
+  if (cluster.isPrimary) cluster.setupPrimary({ serialization: 'advanced' });
+  cluster.on('message', (worker, message) => void (message === ASK && worker.send(settings)));
+  if (flags.rules !== undefined) process.on('SIGHUP', () => reloadFirewall(firewall!, flags, spread));
+
+  const metrics = flags.metrics && { hostname: flags.metrics.host, port: flags.metrics.port };
+  const workers = await startWorkers({ count, metrics, signals: stopSignals(flags) });
+  const { metricsUrl, predecessorPid } = workers;
+  warnOfDates(workers.cert);
+  reportOnSignal(flags, firewall !== undefined, () => workers.stats());
+  const stack = await workers.stats();
+  announce(folder, flags, { server: workers, stack, firewall, metricsUrl }, [
+    `${count} ${count === 1 ? 'worker' : 'workers'}: ${stack.workers.map(({ pid }) => pid).join(' ')}`,
+    ...(predecessorPid === undefined ? [] : [`took the port over from process ${predecessorPid}`]),
+  ]);
+
+  if ((await workers.closed) === 'replaced') console.log('a new server has taken the port over');
+  if (flags.stats) printStats(await workers.stats());
+}
+
+async function runWorker(folder: string | undefined, flags: ServeFlags): Promise<void> {
+  // They may be sent to the whole process group.
+  for (const signal of ['SIGHUP', 'SIGUSR2']) process.on(signal, () => {});
+  const firewall = new Firewall();
+  const { secrets, count, rules } = await new Promise<Settings>((resolve) => {
+    process.on('message', (message: Settings | object) => {
+      if (!('secrets' in message)) return;
+      firewall.replace(message.rules ?? []);
+      resolve(message);
+    });
+    process.send!(ASK);
+  });
+  await serve({ ...serveOptions(folder, flags, count), ...secrets, firewall: rules && firewall });
+}

@@ -1,0 +1,89 @@
+/** What a server's processes count, and their totals. */
+import type { Firewall, RuleCounters } from '../../filter/index.ts';
+import { peakRssBytes } from '../../host/process.ts';
+import type { Http3Server } from '../../http3/server.ts';
+import type { CryptoProviderName, ServerStats } from '../../quic/index.ts';
+import type { Backend, SocketStats } from '../../socket/contract.ts';
+
+/** Packets that reached one worker, for a connection of another. */
+export interface StrayStats {
+  readonly handedOver: number;
+  readonly received: number;
+  readonly dropped: number;
+}
+
+/** CPU time counts from the moment that the server was ready. */
+export interface ProcessStats {
+  readonly cpuUserMs: number;
+  readonly cpuSystemMs: number;
+  readonly rssBytes: number;
+  readonly peakRssBytes: number;
+}
+
+export interface ServingStats {
+  readonly backend: Backend;
+  readonly mode: string;
+  readonly crypto: CryptoProviderName;
+  readonly socket: SocketStats;
+  readonly quic: ServerStats;
+  /** Counts from the last time that the rules were read. */
+  readonly firewall?: readonly RuleCounters[];
+  readonly strays?: StrayStats;
+}
+
+export interface WorkerStats extends ServingStats, ProcessStats {
+  /** The last byte of its connection IDs. Its replacement has the same. */
+  readonly id: number;
+  readonly pid: number;
+}
+
+/** The sums over `workers`. CPU time and memory include the primary's. */
+export interface WorkersStats extends ServingStats, ProcessStats {
+  /** Workers that have ended unasked, and taken their counts with them. */
+  readonly restarts: number;
+  readonly workers: readonly WorkerStats[];
+}
+
+export function processStats(cpuWhenReady: NodeJS.CpuUsage): ProcessStats {
+  const { user, system } = process.cpuUsage(cpuWhenReady);
+  const rssBytes = process.memoryUsage.rss();
+  return { cpuUserMs: user / 1000, cpuSystemMs: system / 1000, rssBytes, peakRssBytes: peakRssBytes() };
+}
+
+export function servingStats(server: Http3Server, firewall: Firewall | undefined): ServingStats {
+  const { socket, crypto } = server;
+  const { backend, mode } = socket;
+  return {
+    backend,
+    mode,
+    crypto,
+    socket: socket.stats(),
+    quic: server.stats(),
+    firewall: firewall?.counters(),
+  };
+}
+
+function add(a: unknown, b: unknown): unknown {
+  if (typeof a === 'number' && typeof b === 'number') return a + b;
+  if (typeof a !== 'object' || typeof b !== 'object') return a ?? b;
+  const total = (Array.isArray(a) ? [...(a as unknown[])] : { ...a }) as Record<string, unknown>;
+  for (const [name, value] of Object.entries(b!))
+    total[name] = name.endsWith('RingSize') ? value : add(total[name], value);
+  return total;
+}
+
+/** Adds up the numbers, at any depth. Texts and the sizes of rings are the same in every part. */
+export function sum<T>(parts: readonly T[]): T {
+  return parts.reduce((total, part) => add(total, part) as T);
+}
+
+export function totalStats(
+  workers: readonly WorkerStats[],
+  primary: ProcessStats,
+  restarts: number,
+): WorkersStats {
+  const total = sum<Partial<WorkerStats>>([...workers, primary]) as Record<string, unknown>;
+  delete total.id;
+  delete total.pid;
+  return { ...(total as unknown as WorkerStats), restarts, workers };
+}

@@ -1,0 +1,41 @@
+import { readFileSync } from 'node:fs';
+import { onTestFinished } from 'vitest';
+import { connect } from '../../src/http3/index.ts';
+
+export async function client(server, options) {
+  const made = await connect(server.url, { insecure: true, ...options });
+  onTestFinished(() => made.destroy());
+  return made;
+}
+
+export function clients(server, count, options) {
+  return Promise.all(Array.from({ length: count }, () => client(server, options)));
+}
+
+/** `head` resolves to the response's headers, and `done` to the body's length. */
+export function request(from, path) {
+  const stream = from.request({ path });
+  let bytes = 0;
+  stream.onData = (_, start, end) => (bytes += end - start);
+  const head = new Promise((resolve) => (stream.onResponse = (_, headers) => resolve(headers)));
+  const done = new Promise(
+    (resolve, reject) => (stream.onClose = (error) => (error ? reject(error) : resolve(bytes))),
+  );
+  done.catch(() => {});
+  stream.end();
+  return { stream, head, done };
+}
+
+export async function statsOf(server) {
+  server.stdout = '';
+  server.child.kill('SIGUSR2');
+  return JSON.parse((await server.prints(/^(\{.*\})\n/m))[1]);
+}
+
+export function isRunning(pid) {
+  try {
+    return !/\) Z /.test(readFileSync(`/proc/${pid}/stat`, 'latin1'));
+  } catch {
+    return false;
+  }
+}
