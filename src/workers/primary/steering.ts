@@ -58,7 +58,7 @@ function seatsWhere(states: SeatStates, holds: (state: SeatState | null) => bool
 
 /** With nobody accepting, clients wait in the socket of a worker to come, or are refused by one that is going. */
 function seatsForNewClients(states: SeatStates): number[] {
-  const choices = [['accepting'], ['empty', 'starting'], ['leaving', 'draining']].map((wanted) =>
+  const choices = [['accepting'], ['starting'], ['leaving', 'draining'], ['empty']].map((wanted) =>
     seatsWhere(states, (state) => wanted.includes(state!)),
   );
   return choices.find((seats) => seats.length > 0) ?? [0];
