@@ -5,6 +5,7 @@ import type { GetFlags } from './get/get.ts';
 import { addFleetFlags } from './flags/fleet.ts';
 import { addRequestFlags } from './flags/requests.ts';
 import { addNetworkFlags } from './flags/network.ts';
+import { addRequestFlags } from './flags/request.ts';
 import { addPolicyFlags } from './flags/policy.ts';
 import type { ServeFlags } from './serve/setup.ts';
 
@@ -56,7 +57,7 @@ export function addGetCommand(program: Command): void {
     .option('-o, --output <file>', 'replace this file once all has arrived (default: standard output)')
     .addOption(new Option('--discard', 'count the bytes and keep none').conflicts('output'))
     .option('--cacert <pem>', "trust these certificates, in place of Node's roots")
-    .addOption(new Option('--insecure', 'accept any certificate').conflicts('cacert'))
+    .addOption(new Option('-k, --insecure', 'accept any certificate').conflicts('cacert'))
     .option('-H, --header <name: value>', 'add a request header; may be repeated', repeated(header))
     .option('--repeat <n>', 'download this many times, on a new connection each', integer(1, 1_000_000), 1)
     .option('--session <file>', 'keep TLS sessions in this file, and resume them')
@@ -67,5 +68,6 @@ export function addGetCommand(program: Command): void {
       const { runGet } = await import('./get/get.ts');
       await runGet(urls, flags);
     });
+  addRequestFlags(command);
   addNetworkFlags(command);
 }

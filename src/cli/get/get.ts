@@ -1,21 +1,17 @@
 /** `ringstack get` */
 import { isatty } from 'node:tty';
-import { RingstackError, toError } from '../../common/errors.ts';
-import type { Http3Client, OutgoingHeaders } from '../../http3/api.ts';
-import type { ClientOptions } from '../../http3/client.ts';
-import { Pool } from '../../http3/pool/pool.ts';
+import { RingstackError } from '../../common/errors.ts';
 import { selectProvider } from '../../crypto/providers.ts';
-import { type Download, download } from '../../http3/files/download.ts';
-import { escapeRawBytes } from '../../http3/wire/fields.ts';
-import { fileError } from '../../common/messages.ts';
 import { readFlagFile } from '../flags/files.ts';
 import { connectionOptions, type NetworkFlags } from '../flags/network.ts';
-import { openOutput, type Output, STANDARD_OUTPUT } from './output.ts';
-import type { Progress } from './progress.ts';
+import type { RequestFlags } from '../flags/request.ts';
+import { type Run, summarise } from '../report.ts';
+import { bytesHeld, STANDARD_OUTPUT } from './output.ts';
+import { requestsFrom } from './request.ts';
+import { Round, type Settings } from './round.ts';
 import { SessionStore } from './session-store.ts';
-import { cpuTimeSince, type Run, summarise } from '../report.ts';
 
-export interface GetFlags extends NetworkFlags {
+export interface GetFlags extends NetworkFlags, RequestFlags {
   output?: string;
   discard?: boolean;
   cacert?: string;
@@ -29,22 +25,13 @@ export interface GetFlags extends NetworkFlags {
   connectTimeout?: number;
 }
 
-interface Settings {
-  readonly client: ClientOptions;
-  readonly sessions: SessionStore | undefined;
-  readonly crypto: Run['crypto'];
-  readonly headers: OutgoingHeaders;
-  readonly outputPath: string | undefined;
-  readonly showProgress: ((progress: Progress) => () => void) | undefined;
-}
-
-const MAX_REDIRECTS = 20;
-const ORIGIN_BOUND_HEADERS = ['authorization', 'proxy-authorization', 'cookie', 'host'];
 const STDOUT = 1;
 const STDERR = 2;
 
 export async function runGet(urls: readonly URL[], flags: GetFlags): Promise<void> {
+  checkContinuation(urls, flags);
   const settings = await settingsFrom(flags);
+  const requests = await requestsFrom(urls, flags);
   let round: Round | undefined;
   let interrupted = false;
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) {
@@ -60,12 +47,15 @@ export async function runGet(urls: readonly URL[], flags: GetFlags): Promise<voi
   for (let count = 0; count < flags.repeat; count++) {
     round = new Round(settings);
     try {
-      for (const url of urls) runs.push(await round.get(url));
+      for (const request of requests) runs.push(await round.get(request));
       await round.commit();
     } catch (error) {
       if (interrupted) return;
+      await round.flush();
       settings.sessions?.save();
-      throw error;
+      if (!flags.silent || flags.showError) throw error;
+      process.exitCode = 1;
+      return;
     } finally {
       round.close();
     }
@@ -74,8 +64,19 @@ export async function runGet(urls: readonly URL[], flags: GetFlags): Promise<voi
   if (flags.json) console.log(JSON.stringify(summarise(runs), null, 2));
 }
 
+function checkContinuation(urls: readonly URL[], flags: GetFlags): void {
+  if (flags.continueAt === undefined) return;
+  const refuse = (what: string): never => {
+    throw new RingstackError('ERR_INVALID_OPTION', `--continue-at cannot be used with ${what}.`);
+  };
+  const toFile = (flags.output ?? STANDARD_OUTPUT) !== STANDARD_OUTPUT;
+  if (flags.header?.some(([name]) => name === 'range')) refuse('a range header');
+  if (toFile && (urls.length > 1 || flags.repeat > 1)) refuse('several downloads into one file');
+  if (toFile && (flags.include || flags.head)) refuse('-i or -I, which would put a head inside the file');
+}
+
 async function settingsFrom(flags: GetFlags): Promise<Settings> {
-  const { output, discard, cacert, header = [], json, connectTimeout, session, ...network } = flags;
+  const { output, discard, cacert, json, connectTimeout, session, ...network } = flags;
   if (flags.earlyData && session === undefined && flags.repeat === 1) {
     throw new RingstackError(
       'ERR_INVALID_OPTION',
@@ -87,8 +88,7 @@ async function settingsFrom(flags: GetFlags): Promise<Settings> {
   }
   const outputPath = output ?? (discard || json ? undefined : STANDARD_OUTPUT);
   const bodyOnScreen = outputPath === STANDARD_OUTPUT && isatty(STDOUT);
-  const headers = new Map<string, string[]>();
-  for (const [name, value] of header) headers.set(name, [...(headers.get(name) ?? []), value]);
+  const showsProgress = !flags.silent && !flags.head && !bodyOnScreen && isatty(STDERR);
   return {
     client: {
       ...connectionOptions(network),
@@ -98,132 +98,13 @@ async function settingsFrom(flags: GetFlags): Promise<Settings> {
     sessions: session !== undefined || flags.earlyData ? new SessionStore(session) : undefined,
     // Loaded now, so that the first run's times leave it out.
     crypto: selectProvider(flags.crypto).name,
-    headers: { 'user-agent': 'ringstack', ...Object.fromEntries(headers) },
+    resolve: flags.resolve ?? [],
+    maxTimeMs: flags.maxTime || undefined,
+    writesHeads: Boolean(flags.include || flags.head),
+    writesErrors: Boolean(flags.include && !flags.fail),
+    offset: flags.continueAt === '-' ? bytesHeld(outputPath) : (flags.continueAt ?? 0),
+    appends: Boolean(flags.continueAt),
     outputPath,
-    showProgress: isatty(STDERR) && !bodyOnScreen ? (await import('./progress.ts')).showProgress : undefined,
+    showProgress: showsProgress ? (await import('./progress.ts')).showProgress : undefined,
   };
-}
-
-/** One pass over the URLs: a connection for each origin, and one output. */
-class Round {
-  readonly #settings: Settings;
-  readonly #output: Output | undefined;
-  readonly #pools = new Map<string, Pool>();
-  readonly #used = new WeakSet<Http3Client>();
-  #hideProgress: (() => void) | undefined;
-
-  constructor(settings: Settings) {
-    this.#settings = settings;
-    this.#output = settings.outputPath === undefined ? undefined : openOutput(settings.outputPath);
-  }
-
-  async get(url: URL): Promise<Run> {
-    try {
-      return await this.#follow(url);
-    } catch (cause) {
-      throw new Error(`${url.href}: ${toError(cause).message}`, { cause });
-    } finally {
-      this.#endProgress();
-    }
-  }
-
-  async commit(): Promise<void> {
-    try {
-      await this.#output?.commit();
-    } catch (error) {
-      throw fileError(`write ${this.#output?.name}`, error);
-    }
-  }
-
-  close(): void {
-    this.#endProgress();
-    this.#output?.abandon();
-    for (const pool of this.#pools.values()) pool.destroy();
-  }
-
-  async #follow(first: URL): Promise<Run> {
-    const cpuAtStart = process.cpuUsage();
-    const startedAt = performance.now();
-    let { headers } = this.#settings;
-    let connectMs = 0;
-
-    for (let url = first, redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
-      const { client, waitedMs, status, location, bytes, firstByteAt } = await this.#download(url, headers);
-      connectMs += waitedMs;
-      if (location !== undefined) {
-        url = redirectTarget(url, location);
-        if (url.origin !== first.origin) headers = withoutCredentials(headers);
-        continue;
-      }
-
-      const totalMs = performance.now() - startedAt;
-      const { connection } = client;
-      return {
-        url: url.href,
-        status,
-        bytes,
-        connectMs,
-        firstByteMs: firstByteAt - startedAt,
-        totalMs,
-        goodputMbps: (bytes * 8) / 1000 / totalMs,
-        ...cpuTimeSince(cpuAtStart),
-        backend: connection.socket.backend,
-        mode: connection.socket.mode,
-        crypto: this.#settings.crypto,
-        cipherSuite: connection.cipherSuite,
-        resumed: connection.resumed,
-        earlyData: connection.earlyData,
-        socket: connection.socket.stats(),
-        quic: connection.stats(),
-      };
-    }
-    throw new RingstackError('ERR_HTTP3_REDIRECT', `more than ${MAX_REDIRECTS} redirects`);
-  }
-
-  /** `waitedMs` is the time until a new connection was ready for it, and 0 on one that was there. */
-  #download(
-    url: URL,
-    headers: OutgoingHeaders,
-  ): Promise<Download & { client: Http3Client; waitedMs: number }> {
-    const options = (): ClientOptions => ({
-      ...this.#settings.client,
-      ...this.#settings.sessions?.optionsFor(url.origin),
-    });
-    const pool = this.#pools.get(url.origin) ?? new Pool(url.origin, options);
-    this.#pools.set(url.origin, pool);
-    const askedAt = performance.now();
-    let hasBegun = false;
-    const onBody = (progress: Download): void => {
-      hasBegun = true;
-      this.#hideProgress = this.#settings.showProgress?.(progress);
-    };
-    return pool.run({
-      method: 'GET',
-      repeatable: () => !hasBegun,
-      send: async (client) => {
-        const waitedMs = this.#used.has(client) ? 0 : performance.now() - askedAt;
-        this.#used.add(client);
-        return {
-          ...(await download(client, url, { headers, output: this.#output, onBody })),
-          client,
-          waitedMs,
-        };
-      },
-    });
-  }
-
-  #endProgress(): void {
-    this.#hideProgress?.();
-    this.#hideProgress = undefined;
-  }
-}
-
-function redirectTarget(from: URL, location: string): URL {
-  const url = URL.canParse(location, from.href) ? new URL(escapeRawBytes(location), from) : undefined;
-  if (url?.protocol === 'https:') return url;
-  throw new RingstackError('ERR_HTTP3_REDIRECT', `redirected to ${location}, which is not an https: URL`);
-}
-
-function withoutCredentials(headers: OutgoingHeaders): OutgoingHeaders {
-  return Object.fromEntries(Object.entries(headers).filter(([name]) => !ORIGIN_BOUND_HEADERS.includes(name)));
 }

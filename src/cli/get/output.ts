@@ -1,4 +1,4 @@
-/** Where `get` puts a download. A regular file is replaced only by a complete one. */
+/** Where `get` puts a download. A regular file is replaced only by a complete one, or else appended to. */
 import { randomBytes } from 'node:crypto';
 import * as fs from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
@@ -17,7 +17,17 @@ export interface Output {
   abandon(): void;
 }
 
-export function openOutput(path: string): Output {
+/** How much of a download `path` holds already. */
+export function bytesHeld(path: string | undefined): number {
+  try {
+    const stats = path && path !== STANDARD_OUTPUT ? fs.statSync(path, { throwIfNoEntry: false }) : undefined;
+    return stats?.isFile() ? stats.size : 0;
+  } catch (error) {
+    throw fileError(`write ${path}`, error);
+  }
+}
+
+export function openOutput(path: string, append = false): Output {
   if (path === STANDARD_OUTPUT) return streamOutput('standard output', 1);
   try {
     const existing = fs.statSync(path, { throwIfNoEntry: false });
@@ -25,6 +35,7 @@ export function openOutput(path: string): Output {
       throw new RingstackError('EISDIR', 'it is a folder; give the name of a file');
     }
     const target = existing && !existing.isFile() ? undefined : followLinks(path);
+    if (target && append) return appendingOutput(path, target, !existing);
     return target
       ? replacingOutput(path, target, existing)
       : streamOutput(path, fs.openSync(path, 'a'), true);
@@ -55,6 +66,22 @@ function streamOutput(name: string, fd: number, closeAtEnd = false): Output {
       if (closeAtEnd) fs.closeSync(fd);
     },
     abandon() {},
+  };
+}
+
+/** What has arrived stays, for the next try. */
+function appendingOutput(name: string, target: string, isNew: boolean): Output {
+  const output = streamOutput(name, fs.openSync(target, 'a'), true);
+  let isCommitted = false;
+  return {
+    ...output,
+    async commit() {
+      await output.commit();
+      isCommitted = true;
+    },
+    abandon() {
+      if (isNew && !isCommitted && bytesHeld(target) === 0) fs.rmSync(target, { force: true });
+    },
   };
 }
 
