@@ -5,7 +5,6 @@ import type { GetFlags } from './get/get.ts';
 import { addFleetFlags } from './flags/fleet.ts';
 import { addRequestFlags } from './flags/requests.ts';
 import { addNetworkFlags } from './flags/network.ts';
-import { addRequestFlags } from './flags/request.ts';
 import { addPolicyFlags } from './flags/policy.ts';
 import type { ServeFlags } from './serve/setup.ts';
 
