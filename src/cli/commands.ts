@@ -2,6 +2,7 @@
 import { type Command, Option } from 'commander';
 import { header, httpsUrl, integer, listenAddress, repeated, seconds, workers } from './flags/arguments.ts';
 import type { GetFlags } from './get/get.ts';
+import { addCurlFlags } from './flags/curl.ts';
 import { addFleetFlags } from './flags/fleet.ts';
 import { addRequestFlags } from './flags/requests.ts';
 import { addNetworkFlags } from './flags/network.ts';
@@ -67,6 +68,6 @@ export function addGetCommand(program: Command): void {
       const { runGet } = await import('./get/get.ts');
       await runGet(urls, flags);
     });
-  addRequestFlags(command);
+  addCurlFlags(command);
   addNetworkFlags(command);
 }

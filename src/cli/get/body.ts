@@ -7,7 +7,7 @@ import { RingstackError } from '../../common/errors.ts';
 import { fileError } from '../../common/messages.ts';
 import type { ClientStream } from '../../http3/api.ts';
 import { readFlagFile } from '../flags/files.ts';
-import type { DataPart } from '../flags/request.ts';
+import type { DataPart } from '../flags/curl.ts';
 
 const READ_SIZE = 256 << 10;
 

@@ -4,14 +4,14 @@ import { RingstackError } from '../../common/errors.ts';
 import { selectProvider } from '../../crypto/providers.ts';
 import { readFlagFile } from '../flags/files.ts';
 import { connectionOptions, type NetworkFlags } from '../flags/network.ts';
-import type { RequestFlags } from '../flags/request.ts';
+import type { CurlFlags } from '../flags/curl.ts';
 import { type Run, summarise } from '../report.ts';
 import { bytesHeld, STANDARD_OUTPUT } from './output.ts';
 import { requestsFrom } from './request.ts';
 import { Round, type Settings } from './round.ts';
 import { SessionStore } from './session-store.ts';
 
-export interface GetFlags extends NetworkFlags, RequestFlags {
+export interface GetFlags extends NetworkFlags, CurlFlags {
   output?: string;
   discard?: boolean;
   cacert?: string;

@@ -3,7 +3,7 @@ import { RingstackError } from '../../common/errors.ts';
 import type { ClientOptions } from '../../http3/client.ts';
 import { type Job, Pool } from '../../http3/pool/pool.ts';
 import { withoutBrackets } from '../../quic/endpoint/resolve.ts';
-import type { ResolveRule } from '../flags/request.ts';
+import type { ResolveRule } from '../flags/curl.ts';
 
 const HTTPS_PORT = 443;
 const NO_ANSWER = ['ERR_QUIC_UNREACHABLE', 'ERR_QUIC_HANDSHAKE_TIMEOUT'];

@@ -2,7 +2,7 @@
 import { RingstackError } from '../../common/errors.ts';
 import type { OutgoingHeaders } from '../../http3/api.ts';
 import { escapeRawBytes } from '../../http3/wire/fields.ts';
-import type { RequestFlags } from '../flags/request.ts';
+import type { CurlFlags } from '../flags/curl.ts';
 import type { Body } from './body.ts';
 
 export interface Request {
@@ -21,7 +21,7 @@ const TEMPORARY_REDIRECT = 307;
 
 export async function requestsFrom(
   urls: readonly URL[],
-  flags: RequestFlags & { header?: [name: string, value: string][] },
+  flags: CurlFlags & { header?: [name: string, value: string][] },
 ): Promise<Request[]> {
   const { header = [], uploadFile = [], request: method } = flags;
   const lists = new Map<string, string[]>();

@@ -16,7 +16,7 @@ export interface ResolveRule {
   readonly addresses: readonly string[];
 }
 
-export interface RequestFlags {
+export interface CurlFlags {
   request?: string;
   /** These three are one list, in the order of the command line. */
   data?: DataPart[];
@@ -36,7 +36,7 @@ export interface RequestFlags {
 
 const DATA = ['data', 'dataBinary', 'dataRaw'];
 
-export function addRequestFlags(command: Command): void {
+export function addCurlFlags(command: Command): void {
   const parts: DataPart[] = [];
   const part = (flag: DataPart['flag']) => (text: string) => (parts.push({ flag, text }), parts);
   command
