@@ -84,7 +84,7 @@ export async function listenTcp(
   // Listening for requests has put the compatibility layer on HTTP/2's streams.
   server.removeAllListeners('stream');
   server.on('connection', (socket: Socket) => connections.acceptSocket(socket));
-  server.on('secureConnection', (socket) => connections.acceptSecureSocket(socket));
+  server.on('secureConnection', (socket: Socket) => connections.acceptSecureSocket(socket));
   server.on('session', (session) => connections.acceptSession(session));
 
   try {
