@@ -9,7 +9,7 @@ const DEBIAN_PACKAGES = {
   demo: XDP_PACKAGES,
   test: [
     ...XDP_PACKAGES,
-    ...['ngtcp2-client', 'ngtcp2-server', 'caddy', 'chromium', 'firefox-esr', 'tshark'], // peers and judges
+    ...['ngtcp2-client', 'ngtcp2-server', 'caddy', 'curl', 'chromium', 'firefox-esr', 'tshark'], // peers and judges
     ...['clang', 'llvm', 'libbpf-dev', 'libxdp-dev', 'libipsec-mb1'], // the XDP program and the fastest cipher
     ...['nftables', 'iputils-ping', 'strace', 'libcap2-bin', 'openssl', 'procps', 'git'],
     ...['nginx-light', 'libnginx-mod-stream'], // a load balancer
