@@ -3,7 +3,8 @@ import { inspect } from 'node:util';
 import { RingstackError } from './errors.ts';
 
 export function invalidArgument(name: string, expected: string, value: unknown): RingstackError {
-  return new RingstackError('ERR_INVALID_ARG_VALUE', `${name} must be ${expected}, not ${inspect(value)}.`);
+  const shown = inspect(value, { maxStringLength: 200 });
+  return new RingstackError('ERR_INVALID_ARG_VALUE', `${name} must be ${expected}, not ${shown}.`);
 }
 
 /** Returns `value`. */

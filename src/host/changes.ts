@@ -24,6 +24,7 @@ const GROUPS = {
   ipv4Rule: 8,
   ipv6Address: 9,
   ipv6Route: 11,
+  ipv6Link: 12,
   ipv6Rule: 19,
   ipv4Settings: 24,
   ipv6Settings: 25,

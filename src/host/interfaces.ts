@@ -1,6 +1,6 @@
 /** The network interfaces of the caller's namespace. */
 import { SystemError } from '../../shim/errors.ts';
-import { libc } from '../../shim/libc.ts';
+import { AF_INET6, libc } from '../../shim/libc.ts';
 import { RingstackError } from '../common/errors.ts';
 import { Attributes, NLM_F_DUMP, request, type Request } from './netlink.ts';
 
@@ -20,12 +20,15 @@ const IFLA_MTU = 4;
 const IFLA_LINK = 5;
 const IFLA_MASTER = 10;
 const IFLA_LINKINFO = 18;
+const IFLA_AF_SPEC = 26;
 const IFLA_NUM_TX_QUEUES = 31;
 const IFLA_NUM_RX_QUEUES = 32;
 const IFLA_CARRIER_CHANGES = 35;
 const IFLA_LINK_NETNSID = 37;
 const IFLA_XDP = 43;
 const IFLA_INFO_KIND = 1;
+const IFLA_INET6_CONF = 2;
+const DEVCONF_MTU6 = 2;
 const XDP_PROGRAM_ATTRIBUTES = [
   ['native', 5],
   ['skb', 6],
@@ -45,6 +48,8 @@ export interface Interface {
   /** As `02:00:00:00:00:01`. */
   readonly mac: string | undefined;
   readonly mtu: number;
+  /** Lower than `mtu` if a router advertisement or a sysctl has said so. */
+  readonly ipv6Mtu?: number;
   readonly up: boolean;
   readonly carrier: boolean;
   /** How often the carrier has come or gone, which shows a flap that is already over. */
@@ -69,11 +74,13 @@ function parseInterface(body: Buffer): Interface {
   const xdp = attributes.nested(IFLA_XDP);
   const kind = attributes.nested(IFLA_LINKINFO).text(IFLA_INFO_KIND);
   const hasLower = !attributes.bytes(IFLA_LINK_NETNSID) && !PAIRED_KINDS.includes(kind ?? '');
+  const ipv6Settings = attributes.nested(IFLA_AF_SPEC).nested(AF_INET6).bytes(IFLA_INET6_CONF);
   return {
     index: body.readInt32LE(4),
     name: attributes.text(IFLA_IFNAME) ?? '',
     mac: attributes.mac(IFLA_ADDRESS),
     mtu: attributes.u32(IFLA_MTU) ?? 0,
+    ipv6Mtu: ipv6Settings?.readUInt32LE(4 * DEVCONF_MTU6),
     up: (flags & IFF_UP) !== 0,
     carrier: (flags & IFF_LOWER_UP) !== 0,
     carrierChanges: attributes.u32(IFLA_CARRIER_CHANGES) ?? 0,

@@ -65,6 +65,7 @@ function suite(network) {
       name: link.ifname,
       mac: link.link_type === 'ether' || link.link_type === 'loopback' ? link.address : undefined,
       mtu: link.mtu,
+      ipv6Mtu: Number(network.run(`cat /proc/sys/net/ipv6/conf/${link.ifname}/mtu`)),
       up: link.flags.includes('UP'),
       carrier: link.flags.includes('LOWER_UP'),
       carrierChanges: Number(network.run(`cat /sys/class/net/${link.ifname}/carrier_changes`)),
@@ -241,8 +242,16 @@ function suite(network) {
   });
 
   it('tells which drivers have XDP of their own', () => {
-    expect(xdpFeatures(indexOf(iface))).toMatchObject({ native: true, zeroCopy: false, zeroCopyChecksum: false });
-    expect(xdpFeatures(indexOf('bridge0'))).toMatchObject({ native: false, multiBuffer: false, zeroCopy: false });
+    expect(xdpFeatures(indexOf(iface))).toMatchObject({
+      native: true,
+      zeroCopy: false,
+      zeroCopyChecksum: false,
+    });
+    expect(xdpFeatures(indexOf('bridge0'))).toMatchObject({
+      native: false,
+      multiBuffer: false,
+      zeroCopy: false,
+    });
   });
 
   it('leaks no fd, whether a request succeeds or fails', () => {

@@ -118,6 +118,7 @@ describe('a fault', () => {
   it.each([
     [/the source must/, 7],
     [/each chunk .* Uint8Array/, ['text']],
+    [/^each chunk .{0,300} more characters/, ['text'.repeat(1000)]],
     [/not 'limit'/, varied, { limit: 1 }],
     [/maxPacketLength must/, varied, { maxPacketLength: NaN }],
   ])('in the arguments matches %s', async (message, source, options = {}) => {

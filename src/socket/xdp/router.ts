@@ -150,7 +150,7 @@ export class HostRouter implements Router<Address> {
   }
 
   #withSource(route: Omit<OwnRoute, keyof Prefix>, destination: Address): Route | undefined {
-    const { kind, gateway, mtu } = route;
+    const { kind, gateway, mtu = this.#family === 'IPv6' ? this.#host.iface.ipv6Mtu : undefined } = route;
     // A router's link-local address says nothing of which address can be answered from beyond it.
     const source =
       route.source ?? this.sourceFor(gateway === undefined || isLinkLocal(gateway) ? destination : gateway);

@@ -1,5 +1,6 @@
 /** IPv6 on the xdp back end, with the kernel at the far end. */
 import { execFileSync } from 'node:child_process';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it, onTestFinished, vi } from 'vitest';
 import { Firewall } from '../../../src/filter/index.ts';
@@ -85,6 +86,17 @@ describeOnIpv6Veth(
       network.runFar('ip neighbour flush all');
       await exchange(other, await network.farSocket(), 'fd77::1', pattern(9000));
       expect(socket.stats().counters.datagramsReassembled).toBe(0);
+    });
+
+    it("keeps to the link's MTU for IPv6, and leaves IPv4 its own", async () => {
+      const setMtu = (mtu) => writeFileSync(`/proc/sys/net/ipv6/conf/${network.iface}/mtu`, `${mtu}`);
+      setMtu(1400);
+      onTestFinished(() => setMtu(1500));
+      const socket = await open({ address: '::' });
+      const peers = ['fd77::2', `fe80::2%${network.iface}`, '10.77.0.2'].map((to) => socket.peer(to, 9));
+      expect(peers.map((peer) => socket.maxPayload(peer))).toEqual([1352, 1352, 1472]);
+      await exchange(socket, await network.farSocket(), 'fd77::1', pattern(1400));
+      expect(socket.stats().counters.fragmentsSent).toBe(2);
     });
 
     it.each(['kernel', 'own', 'learn'])('finds neighbours with arp: %s', async (arp) => {
