@@ -1,12 +1,6 @@
 /** What `get --json` and `serve --stats` print. */
 import { peakRssBytes } from '../host/process.ts';
-import type {
-  CipherSuiteName,
-  ConnectionStats,
-  CryptoProviderName,
-  EarlyDataStatus,
-  ServerStats,
-} from '../quic/index.ts';
+import type { CipherSuiteName, ConnectionStats, CryptoProviderName, EarlyDataStatus } from '../quic/index.ts';
 import type { Backend, SocketStats } from '../socket/index.ts';
 import type { WorkersStats } from '../workers/counting/stats.ts';
 

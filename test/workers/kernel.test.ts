@@ -67,7 +67,7 @@ describe('serve --workers', () => {
     expect(server.stderr).toContain(`worker ${victim.pid} ended with SIGKILL`);
   });
 
-  it('passes the port to a new server, twice, without a failed request over QUIC or TCP', async () => {
+  it('passes the port to a new server, twice and after one that fails, without a failed request over QUIC or TCP', async () => {
     const flags = [...TWO, '--alt-svc'];
     const first = await serve(flags);
     const slow = request(await client(first), '/file-8M');
@@ -86,6 +86,14 @@ describe('serve --workers', () => {
       repeat(async () => expect(await overTcp(`${first.url}/file-1K`)).toBe(200)),
     ]);
     const next = () => ready(ringstack(['serve', '--listen', `127.0.0.1:${first.port}`, ...flags]));
+    await ringstack([
+      'serve',
+      '--listen',
+      `127.0.0.1:${first.port}`,
+      ...flags,
+      '--cert',
+      'package.json',
+    ]).failsWith(/no certificate/);
     const second = await next();
     expect(second.stdout).toContain(`took the port over from process ${first.child.pid}`);
     slow.stream.resume();
