@@ -5,6 +5,7 @@ import type { GetFlags } from './get/get.ts';
 import { addCurlFlags } from './flags/curl.ts';
 import { addFleetFlags } from './flags/fleet.ts';
 import { addRequestFlags } from './flags/requests.ts';
+import { addIdentityFlags } from './flags/identity.ts';
 import { addNetworkFlags } from './flags/network.ts';
 import { addPolicyFlags } from './flags/policy.ts';
 import type { ServeFlags } from './serve/setup.ts';
@@ -21,8 +22,6 @@ export function addServeCommand(program: Command): void {
         .argParser(listenAddress)
         .default(listenAddress(DEFAULT_LISTEN), DEFAULT_LISTEN),
     )
-    .option('--cert <pem>', 'the certificate and its chain (default: a short-lived, self-signed one)')
-    .option('--key <pem>', 'the private key, unless it is in the same file')
     .option('--alt-svc', 'also answer on the TCP port, with an Alt-Svc header that leads browsers to HTTP/3')
     .option('--dotfiles', 'serve names that start with a dot')
     .option('--retry', 'make every client prove its address first')
@@ -44,6 +43,11 @@ export function addServeCommand(program: Command): void {
       await runServe(folder, flags);
     });
   addRequestFlags(command);
+  addIdentityFlags(
+    command,
+    'the certificate and its chain; repeat it for other names (default: self-signed)',
+  );
+  command.option('--client-ca <pem>', 'admit only clients with a certificate from these CAs');
   addFleetFlags(command);
   addNetworkFlags(command);
   addPolicyFlags(command);
@@ -68,6 +72,7 @@ export function addGetCommand(program: Command): void {
       const { runGet } = await import('./get/get.ts');
       await runGet(urls, flags);
     });
+  addIdentityFlags(command, 'a certificate and its chain, for a server that asks');
   addCurlFlags(command);
   addNetworkFlags(command);
 }

@@ -1,4 +1,5 @@
 /** The stream interface under `serve` and `fetch`. As in QUIC, handlers are plain properties. */
+import type { X509Certificate } from 'node:crypto';
 import type { IncomingHttpHeaders } from 'node:http';
 import type { ByteSink, ByteSource, QuicConnection } from '../quic/api.ts';
 import type { SocketAddress } from '../socket/contract.ts';
@@ -22,8 +23,16 @@ export interface HttpStream extends ByteSource, ByteSink {
   readonly closed: boolean;
 }
 
+/** Who the client is, if the server has `requestCert`. */
+export interface PeerIdentity {
+  /** The client has proved that it holds this certificate's key. */
+  readonly peerCertificate: X509Certificate | undefined;
+  /** Whether `ca` vouches for it. With `rejectUnauthorized: false`, check this before believing the certificate. */
+  readonly authorized: boolean;
+}
+
 /** A request that a server has received. A body that nobody reads is discarded. */
-export interface ServerStream extends HttpStream {
+export interface ServerStream extends HttpStream, PeerIdentity {
   readonly protocol: 'h3' | 'h2' | 'http/1.1';
   readonly remote: SocketAddress;
   readonly method: string;

@@ -7,6 +7,7 @@ export type {
   HttpStream,
   IncomingHeaders,
   OutgoingHeaders,
+  PeerIdentity,
   RequestHead,
   RequestLimits,
   ServerStream,

@@ -5,7 +5,8 @@ import type { DatagramSocket, SocketAddress } from '../socket/contract.ts';
 import type { WebTransportServerOptions } from '../webtransport/server.ts';
 import type { AccessEntry, HttpLimits, RequestLimits, StreamHandler } from './api.ts';
 import { lentIn } from '../socket/lending.ts';
-import { type Credentials, credentialsFor } from './serving/credentials.ts';
+import { type Credentials, credentialsFor, spkiHashOf } from './serving/credentials.ts';
+import { STORE } from '../tls/certificates/store.ts';
 import { H3Code, invalidArgument } from './errors.ts';
 import { ALPN, checkOptions } from './session/session.ts';
 import { requestLimits } from './serving/request-limits.ts';
@@ -15,12 +16,7 @@ import { type FetchHandler, fetchHandler } from './web/fetch-handler.ts';
 
 /** Address, network and transport options are those of `listen` in `ringstack/quic`. */
 export interface ServeOptions
-  extends
-    Omit<ListenOptions, 'alpn' | 'onConnection' | 'cert'>,
-    Partial<Pick<ListenOptions, 'cert'>>,
-    WebTransportServerOptions,
-    RequestLimits,
-    HttpLimits {
+  extends Omit<ListenOptions, 'alpn' | 'onConnection'>, WebTransportServerOptions, RequestLimits, HttpLimits {
   /** A standard handler. Give this or `onRequest`. */
   fetch?: FetchHandler;
   /** A handler on the stream interface, such as `staticFiles(root)`. */
@@ -44,6 +40,8 @@ export interface Http3Server {
   readonly cert: string;
   /** For Chromium's `--ignore-certificate-errors-spki-list`. */
   readonly spkiHash: string;
+  /** For new connections, over QUIC and TCP. What is not given stays, and if it throws, nothing has changed. */
+  setCertificates: QuicServer['setCertificates'];
   stats(): ReturnType<QuicServer['stats']>;
   /**
    * Refuses new requests (GOAWAY), and resolves once clients have acknowledged the pending responses. Those
@@ -78,11 +76,12 @@ export async function serve(options: ServeOptions): Promise<Http3Server> {
     extend: webTransport && (await import('../webtransport/server.ts')).webTransportExtension(options),
   };
   const credentials = await credentialsFor(options);
-  const { cert, key } = credentials;
+  credentials.certificates.onLookupError = onError;
+  const shared = { [STORE]: credentials.certificates };
 
   for (let attempt = 1; ; attempt++) {
     const sessions = new Sessions(sessionOptions);
-    const quic = await listen({ ...options, cert, key, alpn: [ALPN], onConnection: sessions.accept });
+    const quic = await listen({ ...options, ...shared, alpn: [ALPN], onConnection: sessions.accept });
     try {
       const tcpModule = options.http2 ? await import('./tcp/server.ts') : undefined;
       const tcp = await tcpModule?.listenTcp(
@@ -103,7 +102,7 @@ function describeServer(
   quic: QuicServer,
   tcp: TcpServer | undefined,
   sessions: Sessions,
-  credentials: Credentials,
+  { certificates }: Credentials,
 ): Http3Server {
   const { address, socket, crypto } = quic;
   let closing: Promise<void> | undefined;
@@ -123,8 +122,13 @@ function describeServer(
     socket,
     crypto,
     url: `https://${isIPv6(address.address) ? `[${address.address}]` : address.address}:${address.port}`,
-    cert: credentials.cert,
-    spkiHash: credentials.spkiHash,
+    get cert() {
+      return certificates.default.chain.join('');
+    },
+    get spkiHash() {
+      return spkiHashOf(certificates.default);
+    },
+    setCertificates: (fresh) => certificates.replace(fresh),
     stats: () => quic.stats(),
     close({ timeoutMs = DEFAULT_CLOSE_TIMEOUT_MS } = {}) {
       const deadline = setTimeout(cutOff, Math.min(timeoutMs, MAX_TIMER_MS));

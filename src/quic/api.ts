@@ -3,6 +3,7 @@ import type { X509Certificate } from 'node:crypto';
 import type { DatagramSocket, SocketAddress } from '../socket/contract.ts';
 import type { CipherSuiteName } from '../crypto/provider.ts';
 import type { CongestionName } from './congestion/controllers.ts';
+import type { GroupName } from '../tls/session.ts';
 
 /** The receiving half of a stream. */
 export interface ByteSource {
@@ -104,6 +105,10 @@ export interface QuicConnection {
   readonly cipherSuite: CipherSuiteName;
   readonly resumed: boolean;
   readonly peerCertificates: readonly X509Certificate[];
+  /** Whether a trusted CA vouches for the first of them. */
+  readonly authorized: boolean;
+  /** The key exchange. A client that sends early data knows it once the server has answered. */
+  readonly group: GroupName | undefined;
   /** The socket in use, for its address, mode and statistics. A server's connections share one. */
   readonly socket: DatagramSocket;
   readonly remote: SocketAddress;

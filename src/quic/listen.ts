@@ -22,6 +22,7 @@ import { qlogFromEnvironment } from './trace/qlog.ts';
 import { resolve } from './endpoint/resolve.ts';
 import { SIBLINGS, type Siblings } from './endpoint/siblings.ts';
 import { statelessReset } from './endpoint/stateless-packets.ts';
+import { type CertificateOptions, CertificateStore, STORE } from '../tls/certificates/store.ts';
 import { serverTls, type ServerTlsOptions } from '../tls/server.ts';
 
 export interface ListenOptions
@@ -61,6 +62,8 @@ export interface QuicServer {
   readonly socket: DatagramSocket;
   readonly crypto: CryptoProviderName;
   stats(): ServerStats;
+  /** For new connections. What is not given stays, and if it throws, nothing has changed. */
+  setCertificates(options: CertificateOptions): void;
   /** Refuses new connections, and leaves the established ones be. */
   stopAccepting(): void;
   /** Closes every connection at once, with `errorCode` (default 0), and then the socket. */
@@ -72,12 +75,13 @@ export async function listen(options: ListenOptions): Promise<QuicServer> {
   if (typeof options.onConnection !== 'function') {
     throw new RingstackError('ERR_INVALID_OPTION', 'onConnection must be a function');
   }
+  const certificates = (options as { [STORE]?: CertificateStore })[STORE] ?? new CertificateStore(options);
   const config = {
     settings: transportSettings(options),
     admission: admissionSettings(options),
     keyring: new Keyring(options.secret),
     provider: selectProvider(options.crypto),
-    tls: serverTls(options),
+    tls: serverTls(options, certificates),
     trace: qlogFromEnvironment(),
     onConnection: options.onConnection,
     onHandshakeError: options.onHandshakeError,
@@ -115,6 +119,7 @@ export async function listen(options: ListenOptions): Promise<QuicServer> {
         drops: { ...endpoint.drops.counts },
       };
     },
+    setCertificates: (fresh) => certificates.replace(fresh),
     stopAccepting: () => acceptor.stopAccepting(),
     async close(errorCode) {
       acceptor.stopAccepting();

@@ -3,13 +3,14 @@ import tls from 'node:tls';
 import { toError } from '../common/errors.ts';
 import type { CipherSuiteName } from '../crypto/provider.ts';
 import { CIPHER_SUITES, type CipherSuite } from '../crypto/suites.ts';
-import { type Group, type GroupName, GROUPS } from './key-exchange.ts';
-import { invalidOption } from './session.ts';
+import { type Group, GROUPS } from './key-exchange.ts';
+import { canLoadKem } from './ml-kem.ts';
+import { type GroupName, invalidOption, type Role } from './session.ts';
 
 export interface AlgorithmOptions {
   /** Most wanted first; the server's order decides. By default all three, AES-128-GCM first. */
   cipherSuites?: readonly CipherSuiteName[];
-  /** Key exchange groups, most wanted first. By default X25519, P-256 and P-384. */
+  /** Key exchange groups, most wanted first. By default X25519, P-256 and P-384, which a server puts after X25519MLKEM768. */
   groups?: readonly GroupName[];
   /** As in node:tls. Its TLS 1.3 suites, if it names any, narrow `cipherSuites`. */
   ciphers?: string;
@@ -21,6 +22,7 @@ export interface AlgorithmOptions {
 export const SECURITY_LEVEL = 2;
 
 const GROUP_ALIASES: Readonly<Record<string, GroupName>> = {
+  x25519mlkem768: 'X25519MLKEM768',
   x25519: 'X25519',
   'p-256': 'P-256',
   prime256v1: 'P-256',
@@ -98,6 +100,16 @@ export function chooseSuites({ cipherSuites, ciphers }: AlgorithmOptions): Ciphe
   return choose('cipherSuites', CIPHER_SUITES, cipherSuites, cipherRestriction(ciphers));
 }
 
-export function chooseGroups({ groups, ecdhCurve }: AlgorithmOptions): Group[] {
-  return choose('groups', GROUPS, groups, groupRestriction(ecdhCurve));
+export function chooseGroups({ groups, ecdhCurve }: AlgorithmOptions, role: Role): Group[] {
+  const restriction = groupRestriction(ecdhCurve);
+  const chosen = choose('groups', GROUPS, groups, restriction);
+  const hybrid = GROUPS.X25519MLKEM768;
+  const isNamed = groups !== undefined || restriction?.listed.includes(hybrid.name) || chosen.length === 1;
+  // docs/tls.md has the costs that these defaults follow.
+  if (!isNamed && !(role === 'server' && canLoadKem())) return chosen.filter((group) => group !== hybrid);
+  if (chosen.includes(hybrid) && !canLoadKem())
+    throw invalidOption(
+      'groups has X25519MLKEM768, which needs Node 24.7, or `npm install @noble/post-quantum`.',
+    );
+  return chosen;
 }

@@ -1,5 +1,4 @@
 /** The client's side of a handshake (RFC 8446 §2). */
-import { X509Certificate } from 'node:crypto';
 import { EMPTY, equalBytes } from '../common/bytes.ts';
 import type { CipherSuite } from '../crypto/suites.ts';
 import { protocolError } from './alerts.ts';
@@ -12,11 +11,12 @@ import {
   SUPPORTED_GROUPS,
   TRANSPORT_PARAMETERS,
 } from './extensions.ts';
-import { expect, type Outcome, type Script, type Steps } from './handshake.ts';
+import { expect, type Outcome, parsedOnDemand, type Script, type Steps } from './handshake.ts';
 import { logSecrets } from './key-log.ts';
 import { KeySchedule, ticketPsk, type TrafficSecrets } from './key-schedule.ts';
 import {
   buildCertificate,
+  buildCertificateVerify,
   MessageType,
   type NewSessionTicket,
   parseCertificate,
@@ -39,7 +39,7 @@ import {
   type TlsTransport,
   TransportViolation,
 } from './session.ts';
-import { checkTranscriptSignature } from './signatures.ts';
+import { checkTranscriptSignature, signTranscript } from './signatures.ts';
 import { MAX_TICKET_LIFETIME_SECONDS } from './tickets.ts';
 
 /** A ticket of a few bytes costs a copy of the whole chain. Servers send two or so. */
@@ -91,8 +91,9 @@ function* handshake(settings: ClientSettings, transport: TlsTransport, outcome: 
     transport.installSecrets(level, suite.name, secrets.server, secrets.client);
   };
 
-  const { shared, session } = offer.accept(hello.extensions, suite);
+  const { shared, group, session } = offer.accept(hello.extensions, suite);
   outcome.cipherSuite = suite.name;
+  outcome.group = group;
   outcome.resumed = session !== undefined;
   const secrets = keys.handshakeSecrets(shared, session?.psk);
   install(HANDSHAKE, secrets);
@@ -111,10 +112,11 @@ function* handshake(settings: ClientSettings, transport: TlsTransport, outcome: 
   early?.settle(answers.get(EARLY_DATA_USED) ?? false, { resumed: outcome.resumed, suite, alpn });
   transport.acceptPeerParameters(answers.require(TRANSPORT_PARAMETERS));
 
-  const { server, wantsCertificate } = session
-    ? { server: session, wantsCertificate: false }
+  const { server, requestedSchemes } = session
+    ? { server: session, requestedSchemes: undefined }
     : yield* authenticateServer(settings, offer, keys);
   outcome.certificates = parsedOnDemand(server.chain);
+  outcome.authorized = settings.verifies;
 
   const finished = yield expect(HANDSHAKE, 'Finished');
   keys.checkFinished(finished, secrets.server);
@@ -122,8 +124,7 @@ function* handshake(settings: ClientSettings, transport: TlsTransport, outcome: 
   settings.approve?.(server.chain);
   const applicationSecrets = keys.applicationSecrets();
 
-  // RFC 8446 §4.4.2: having no certificate, we say so, and the server decides.
-  if (wantsCertificate) send(buildCertificate([]));
+  if (requestedSchemes) proveIdentity(settings, requestedSchemes, keys, send);
   send(keys.finished(secrets.client));
   install(APPLICATION, applicationSecrets);
   transport.complete();
@@ -163,11 +164,11 @@ function* authenticateServer(
   { verify }: ClientSettings,
   offer: Offer,
   keys: KeySchedule,
-): Steps<{ server: Authentication; wantsCertificate: boolean }> {
+): Steps<{ server: Authentication; requestedSchemes: readonly number[] | undefined }> {
   let message = yield expect(HANDSHAKE, 'Certificate', 'CertificateRequest');
-  const wantsCertificate = message[0] === MessageType.CertificateRequest;
-  if (wantsCertificate) {
-    parseCertificateRequest(message).require(SIGNATURE_ALGORITHMS);
+  let requestedSchemes: readonly number[] | undefined;
+  if (message[0] === MessageType.CertificateRequest) {
+    requestedSchemes = parseCertificateRequest(message).require(SIGNATURE_ALGORITHMS);
     keys.add(message);
     message = yield expect(HANDSHAKE, 'Certificate');
   }
@@ -179,12 +180,20 @@ function* authenticateServer(
   const proof = yield expect(HANDSHAKE, 'CertificateVerify');
   checkTranscriptSignature(parseCertificateVerify(proof), key, keys.transcriptHash());
   keys.add(proof);
-  return { server, wantsCertificate };
+  return { server, requestedSchemes };
 }
 
-function parsedOnDemand(chain: readonly Uint8Array[]): () => X509Certificate[] {
-  let certificates: X509Certificate[] | undefined;
-  return () => (certificates ??= chain.map((der) => new X509Certificate(der)));
+/** RFC 8446 §4.4.2: having no certificate that suits, we say so, and the server decides. */
+function proveIdentity(
+  { identity }: ClientSettings,
+  requested: readonly number[],
+  keys: KeySchedule,
+  send: (message: Uint8Array) => void,
+): void {
+  const scheme = identity?.schemes.find(({ id }) => requested.includes(id));
+  if (!identity || !scheme) return send(buildCertificate([]));
+  send(identity.certificateMessage);
+  send(buildCertificateVerify(signTranscript(scheme, identity.key, keys.transcriptHash(), 'client')));
 }
 
 function checkTicket(message: Uint8Array): Ticket {

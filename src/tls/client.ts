@@ -1,6 +1,7 @@
 import { clientScript } from './client-script.ts';
 import { Handshake } from './handshake.ts';
 import { canonicalHost } from './host.ts';
+import { hasIdentity, type IdentityOptions, recallIdentity } from './identity.ts';
 import { refuseUnsupported, UNSUPPORTED_BY_CLIENTS } from './node-options.ts';
 import type { ClientSettings } from './offer.ts';
 import { settingsFrom, type TlsOptions } from './options.ts';
@@ -9,12 +10,12 @@ import { type IdentityCheck, identityRules, runIdentityCheck } from './server-id
 import { invalidOption, TlsError, type TlsSessionFactory } from './session.ts';
 import { trustFrom, type TrustOptions } from './trust-options.ts';
 
-export interface ClientTlsOptions extends TlsOptions, TrustOptions {
+export interface ClientTlsOptions extends TlsOptions, TrustOptions, Omit<IdentityOptions, 'ca'> {
   /** The host name or IP address that the server's certificate must be for. */
   servername: string;
   /** As in node:tls, it replaces the check of that name. It is also asked on resuming, and when `insecure`. */
   checkServerIdentity?: IdentityCheck;
-  /** From `onSession`. Ignored if expired, or made for another server name or under other trust settings. */
+  /** From `onSession`. Ignored if expired, or made for another server name or `cert`, or under other trust settings. */
   session?: Uint8Array;
   /** Is given what a later connection needs to resume this one. Keep it secret, and use it once. */
   onSession?: (session: Uint8Array) => void;
@@ -28,7 +29,8 @@ export function clientTls(options: ClientTlsOptions): TlsSessionFactory {
   refuseUnsupported(options, UNSUPPORTED_BY_CLIENTS);
   const host = canonicalHost(options.servername, 'servername');
   const trust = trustFrom(options);
-  const scope = `${host} ${trust.id}`;
+  const identity = hasIdentity(options) ? recallIdentity(options) : undefined;
+  const scope = `${host} ${trust.id}${identity ? ` as ${identity.chain[0].fingerprint256}` : ''}`;
   const { session, onSession, checkServerIdentity } = options;
   if (session && !(session instanceof Uint8Array))
     throw invalidOption('session must be the bytes that onSession was given.');
@@ -39,8 +41,10 @@ export function clientTls(options: ClientTlsOptions): TlsSessionFactory {
   const { checksName, ownCheck } = identityRules(checkServerIdentity, trust.verifies);
   const verify: ClientSettings['verify'] = (chain) => trust.check(chain, checksName ? host : undefined);
   const settings: ClientSettings = {
-    ...settingsFrom(options),
+    ...settingsFrom(options, 'client'),
     host,
+    identity,
+    verifies: trust.verifies,
     verify,
     approve: ownCheck && ((chain) => runIdentityCheck(ownCheck, host, trust.describe(chain))),
     scope,
@@ -48,7 +52,7 @@ export function clientTls(options: ClientTlsOptions): TlsSessionFactory {
     onSession,
   };
   return (transport) =>
-    new Handshake((outcome) => clientScript(settings, transport, outcome), MAX_MESSAGE_LENGTH);
+    new Handshake((outcome) => clientScript(settings, transport, outcome), transport, MAX_MESSAGE_LENGTH);
 }
 
 /** The roots may have changed since: resuming must never admit a server that a full handshake would refuse. */

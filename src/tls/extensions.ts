@@ -80,6 +80,7 @@ export const OFFERED_VERSIONS = define(43, 'supported_versions', listOf(1, integ
 export const SELECTED_VERSION = define(43, 'supported_versions', integer(2));
 export const COOKIE = define(44, 'cookie', opaque(2));
 export const PSK_MODES = define(45, 'psk_key_exchange_modes', listOf(1, integer(1)));
+export const CERTIFICATE_AUTHORITIES = define(47, 'certificate_authorities', listOf(2, opaque(2)));
 export const OFFERED_SHARES = define(51, 'key_share', listOf(2, keyShare, 0));
 export const SELECTED_SHARE = define(51, 'key_share', keyShare);
 export const REQUESTED_GROUP = define(51, 'key_share', integer(2));

@@ -1,10 +1,17 @@
 /** Cuts CRYPTO bytes into messages, and feeds them to one side's script of the handshake. */
-import type { X509Certificate } from 'node:crypto';
+import { X509Certificate } from 'node:crypto';
 import { EMPTY, readU32 } from '../common/bytes.ts';
 import type { CipherSuiteName } from '../crypto/provider.ts';
 import { protocolError } from './alerts.ts';
 import { HEADER_LENGTH, type MessageName, messageName, MessageType } from './messages.ts';
-import { INITIAL, type Level, type TlsSession, TransportViolation } from './session.ts';
+import {
+  type GroupName,
+  INITIAL,
+  type Level,
+  type TlsSession,
+  type TlsTransport,
+  TransportViolation,
+} from './session.ts';
 
 const LEVEL_NAMES = ['Initial', 'Handshake', '1-RTT'];
 
@@ -12,6 +19,8 @@ const LEVEL_NAMES = ['Initial', 'Handshake', '1-RTT'];
 export interface Expectation {
   readonly level: Level;
   readonly names: readonly MessageName[];
+  /** In place of a message. It never rejects. */
+  readonly settled?: Promise<unknown>;
 }
 
 export function expect(level: Level, ...names: MessageName[]): Expectation {
@@ -24,6 +33,14 @@ export function expect(level: Level, ...names: MessageName[]): Expectation {
  */
 export type Steps<Result> = Generator<Expectation, Result, Uint8Array>;
 
+/** A script's `await`. No message may come meanwhile, and the connection's handshake timeout bounds it. */
+export function* awaited<T>(level: Level, promise: Promise<T>): Steps<T> {
+  let result!: PromiseSettledResult<T>;
+  yield { level, names: [], settled: Promise.allSettled([promise]).then(([first]) => (result = first)) };
+  if (result.status === 'rejected') throw result.reason;
+  return result.value;
+}
+
 /** A whole side. It ends by waiting for messages after the handshake, for as long as the connection lasts. */
 export type Script = Steps<never>;
 
@@ -32,10 +49,17 @@ export interface Outcome {
   alpn: string | undefined;
   serverName: string | undefined;
   cipherSuite: CipherSuiteName | undefined;
+  group: GroupName | undefined;
   resumed: boolean;
+  authorized: boolean;
   /** A function, since parsing certificates is slow and few callers look at them. */
   certificates: () => readonly X509Certificate[];
   saveAgain: () => void;
+}
+
+export function parsedOnDemand(chain: readonly Uint8Array[]): Outcome['certificates'] {
+  let certificates: X509Certificate[] | undefined;
+  return () => (certificates ??= chain.map((der) => new X509Certificate(der)));
 }
 
 const noCertificates = (): X509Certificate[] => [];
@@ -45,11 +69,14 @@ export class Handshake implements TlsSession, Outcome {
   alpn: string | undefined;
   serverName: string | undefined;
   cipherSuite: CipherSuiteName | undefined;
+  group: GroupName | undefined;
   resumed = false;
+  authorized = false;
   certificates: Outcome['certificates'] = noCertificates;
   saveAgain = nothingToSave;
 
   readonly #script: Script;
+  readonly #transport: TlsTransport;
   readonly #maxMessageLength: number;
   #started = false;
   #expected = expect(INITIAL);
@@ -57,7 +84,8 @@ export class Handshake implements TlsSession, Outcome {
   #partial = EMPTY;
   #partialLength = 0;
 
-  constructor(script: (outcome: Outcome) => Script, maxMessageLength: number) {
+  constructor(script: (outcome: Outcome) => Script, transport: TlsTransport, maxMessageLength: number) {
+    this.#transport = transport;
     this.#script = script(this);
     this.#maxMessageLength = maxMessageLength;
   }
@@ -138,5 +166,6 @@ export class Handshake implements TlsSession, Outcome {
     // If the script throws it is over, and accepts nothing more.
     this.#expected = expect(this.#expected.level);
     this.#expected = this.#script.next(message).value;
+    void this.#expected.settled?.then(() => this.#transport.resume(() => this.#step(EMPTY)));
   }
 }

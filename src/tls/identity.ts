@@ -1,20 +1,24 @@
-/** A server's certificate chain and key, checked once at start. */
+/** One side's certificate chain and key, checked once. */
 import type { KeyObject, X509Certificate } from 'node:crypto';
 import { RingstackError } from '../common/errors.ts';
+import { readPkcs12 } from './certificates/pkcs12.ts';
 import { buildCertificate } from './messages.ts';
 import { type Pem, readCertificates, readPrivateKey } from './pem.ts';
 import { invalidOption } from './session.ts';
 import { kindOfKey, MIN_RSA_BITS, schemesFor, type SignatureScheme } from './signatures.ts';
+import { digestOf, remember } from './trust.ts';
 
 /** node:tls takes a list of these, with one for each kind of key. We take a list of one. */
 type One<T> = T | readonly T[];
 
 export interface IdentityOptions {
   /** The certificate and its chain, as PEM. */
-  cert: One<Pem>;
+  cert?: One<Pem>;
   /** The private key, as PEM. Not needed when `cert` holds it too. */
   key?: One<Pem | { pem: Pem; passphrase?: string }>;
-  /** For an encrypted key. */
+  /** A PKCS#12 file, in place of `cert` and `key`. */
+  pfx?: One<Uint8Array | { buf: Uint8Array; passphrase?: string }>;
+  /** For an encrypted key, or `pfx`. */
   passphrase?: string;
   /** As in node:tls, where to find the chain if `cert` is the certificate alone. */
   ca?: Pem | readonly Pem[];
@@ -32,7 +36,7 @@ function only<T>(option: string, value: One<T>): T {
   const values = [value].flat() as T[];
   if (values.length <= 1) return values[0];
   throw invalidOption(
-    `${option} lists ${values.length} files, but a server has one key and one chain. Join a chain into one file.`,
+    `${option} lists ${values.length} files, but takes one. Join a chain into one file, and give a server's other certificates as \`certificates\`.`,
   );
 }
 
@@ -58,10 +62,48 @@ function issuersOf(leaf: X509Certificate, ca: IdentityOptions['ca']): X509Certif
   return chain.slice(1);
 }
 
+const isGiven = (value: unknown): boolean => [value || []].flat().length > 0;
+
+export function hasIdentity({ cert, key, pfx }: IdentityOptions): boolean {
+  return [cert, key, pfx].some(isGiven);
+}
+
+function readFiles(options: IdentityOptions): { certificates: X509Certificate[]; key: KeyObject } {
+  const passphrase = options.passphrase ?? undefined;
+  // Node's own message would show the value.
+  if (passphrase !== undefined && typeof passphrase !== 'string')
+    throw invalidOption('passphrase must be a string.');
+  if (isGiven(options.pfx)) {
+    if (isGiven(options.cert) || isGiven(options.key))
+      throw invalidOption('pfx takes the place of cert and key. Give one or the other.');
+    const pfx = only('pfx', options.pfx!);
+    const isWrapped = typeof pfx === 'object' && 'buf' in pfx;
+    return isWrapped ? readPkcs12(pfx.buf, pfx.passphrase ?? passphrase) : readPkcs12(pfx, passphrase);
+  }
+  const cert = only('cert', options.cert) ?? undefined;
+  if (cert === undefined) throw invalidOption('cert is missing: a key needs its certificate.');
+  return { certificates: readCertificates(cert, 'cert'), key: readKey(cert, options) };
+}
+
+const MAX_RECALLED = 256;
+const recalled = new Map<string, Identity>();
+
+/** Every byte of an option, marked so that no two shapes give the same list. */
+function partsOf(value: unknown): Pem[] {
+  if (typeof value === 'string' || value instanceof Uint8Array) return ['=', value];
+  if (typeof value !== 'object' || value === null) return [typeof value];
+  return ['{', ...Object.entries(value).flatMap(([name, item]) => [name, ...partsOf(item)]), '}'];
+}
+
+/** For callers that come with the same files for each connection: reading a key costs more than a handshake. */
+export function recallIdentity({ cert, key, pfx, passphrase, ca }: IdentityOptions): Identity {
+  const options = { cert, key, pfx, passphrase, ca };
+  const name = digestOf(partsOf(options));
+  return recalled.get(name) ?? remember(recalled, MAX_RECALLED, name, loadIdentity(options));
+}
+
 export function loadIdentity(options: IdentityOptions): Identity {
-  const cert = only('cert', options.cert);
-  const certificates = readCertificates(cert, 'cert');
-  const key = readKey(cert, options);
+  const { certificates, key } = readFiles(options);
 
   // RFC 8446 §4.4.2: the leaf goes first, wherever the file has it. The key of a CA above it will not do.
   const leaf = certificates.find((certificate) => certificate.checkPrivateKey(key));

@@ -1,8 +1,9 @@
-/** Ephemeral Diffie-Hellman (RFC 8446 §4.2.8), by node:crypto. */
+/** Ephemeral key exchange (RFC 8446 §4.2.8). */
 import { createECDH, createPublicKey, diffieHellman, generateKeyPairSync, type KeyObject } from 'node:crypto';
+import { concat } from '../common/bytes.ts';
 import { protocolError } from './alerts.ts';
-
-export type GroupName = 'X25519' | 'P-256' | 'P-384';
+import { mlKem } from './ml-kem.ts';
+import type { GroupName } from './session.ts';
 
 export interface KeyPair {
   readonly publicKey: Uint8Array;
@@ -13,6 +14,13 @@ export interface Group {
   readonly name: GroupName;
   readonly id: number;
   generate(): KeyPair;
+  /** A server's side, where its share depends on the client's. */
+  answer?(peerKey: Uint8Array): Answer;
+}
+
+export interface Answer {
+  readonly publicKey: Uint8Array;
+  readonly shared: Uint8Array;
 }
 
 /** Node can encode one half of a new pair and leave the other, which its typings do not know. */
@@ -47,18 +55,62 @@ function generateOnCurve(curve: string): KeyPair {
   };
 }
 
+const X25519_LENGTH = 32;
+const KEM_KEY_LENGTH = 1184;
+const KEM_CIPHERTEXT_LENGTH = 1088;
+
+function splitHybrid(share: Uint8Array, kemLength: number): [kem: Uint8Array, curve: Uint8Array] {
+  if (share.length !== kemLength + X25519_LENGTH) throw new Error('the share has the wrong length');
+  return [share.subarray(0, kemLength), share.subarray(kemLength)];
+}
+
+/** draft-ietf-tls-ecdhe-mlkem §4: in both shares and in the secret, ML-KEM's part comes first. */
+const HYBRID: Group = {
+  name: 'X25519MLKEM768',
+  id: 0x11ec,
+  generate() {
+    const [kem, curve] = [mlKem().generate(), generateX25519()];
+    return {
+      publicKey: concat([kem.publicKey, curve.publicKey]),
+      agree(share) {
+        const [ciphertext, point] = splitHybrid(share, KEM_CIPHERTEXT_LENGTH);
+        return concat([kem.decapsulate(ciphertext), curve.agree(point)]);
+      },
+    };
+  },
+  answer(share) {
+    const [key, point] = splitHybrid(share, KEM_KEY_LENGTH);
+    const [{ ciphertext, sharedKey }, curve] = [mlKem().encapsulate(key), generateX25519()];
+    return {
+      publicKey: concat([ciphertext, curve.publicKey]),
+      shared: concat([sharedKey, curve.agree(point)]),
+    };
+  },
+};
+
 /** In order of preference. */
 export const GROUPS: Readonly<Record<GroupName, Group>> = {
+  X25519MLKEM768: HYBRID,
   X25519: { name: 'X25519', id: 0x001d, generate: generateX25519 },
   'P-256': { name: 'P-256', id: 0x0017, generate: () => generateOnCurve('prime256v1') },
   'P-384': { name: 'P-384', id: 0x0018, generate: () => generateOnCurve('secp384r1') },
 };
 
 /** OpenSSL refuses points off the curve, and those that give zero (RFC 8446 §4.2.8.2, §7.4.2). */
-export function sharedSecret(ours: KeyPair, peerKey: Uint8Array): Uint8Array {
+function checked<T>(exchange: () => T): T {
   try {
-    return ours.agree(peerKey);
+    return exchange();
   } catch {
     throw protocolError('illegal_parameter', 'its key share is not a valid public key');
   }
+}
+
+export function sharedSecret(ours: KeyPair, peerKey: Uint8Array): Uint8Array {
+  return checked(() => ours.agree(peerKey));
+}
+
+export function answerShare(group: Group, peerKey: Uint8Array): Answer {
+  if (group.answer) return checked(() => group.answer!(peerKey));
+  const ours = group.generate();
+  return { publicKey: ours.publicKey, shared: sharedSecret(ours, peerKey) };
 }

@@ -143,6 +143,10 @@ function readEmptyContext(reader: Reader, name: MessageName): void {
   if (reader.vector(1).length > 0) throw protocolError('illegal_parameter', `${name} has a request context`);
 }
 
+export function buildCertificateRequest(extensions: readonly Uint8Array[]): Uint8Array {
+  return buildMessage('CertificateRequest', vector(1), vector(2, ...extensions));
+}
+
 export function parseCertificateRequest(message: Uint8Array): Extensions {
   return parseMessage(message, 'CertificateRequest', (reader) => {
     readEmptyContext(reader, 'CertificateRequest');
@@ -159,13 +163,21 @@ export function buildCertificate(chain: readonly Uint8Array[]): Uint8Array {
   );
 }
 
-export function parseCertificate(message: Uint8Array): { der: Uint8Array; extensions: Extensions }[] {
+/** Only a client's may be empty, which a `minimum` of 0 allows. */
+export function parseCertificate(
+  message: Uint8Array,
+  minimum = 1,
+): { der: Uint8Array; extensions: Extensions }[] {
   return parseMessage(message, 'Certificate', (reader) => {
     readEmptyContext(reader, 'Certificate');
-    return reader.list(3, (entry) => ({
-      der: entry.vector(3, 1),
-      extensions: new Extensions(entry, 'Certificate'),
-    }));
+    return reader.list(
+      3,
+      (entry) => ({
+        der: entry.vector(3, 1),
+        extensions: new Extensions(entry, 'Certificate'),
+      }),
+      minimum,
+    );
   });
 }
 

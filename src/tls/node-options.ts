@@ -33,7 +33,6 @@ const HARMLESS_FLAGS =
   constants.SSL_OP_NO_TLSv1_1 |
   constants.SSL_OP_NO_TLSv1_2;
 
-const NO_CLIENT_CERTIFICATES = 'there are no client certificates';
 const NO_ENGINES = 'there are no OpenSSL engines';
 const NO_PRE_SHARED_KEYS = 'a server proves itself by a certificate, never by a pre-shared key';
 const ONLY_TLS_1_3 = 'QUIC needs TLS 1.3';
@@ -49,7 +48,6 @@ const BOTH: Unsupported = {
   maxVersion: [ONLY_TLS_1_3, (value) => value === 'TLSv1.3'],
   minVersion: ['it must be from TLSv1 to TLSv1.3', (value) => /^TLSv1(\.[123])?$/.test(String(value))],
   path: ['QUIC runs over UDP, and the path of a request goes with that request', isOff],
-  pfx: ['convert PKCS#12 with `openssl pkcs12 -in FILE.p12 -nodes`, for a server', isEmpty],
   privateKeyEngine: [NO_ENGINES],
   privateKeyIdentifier: [NO_ENGINES],
   pskCallback: [NO_PRE_SHARED_KEYS],
@@ -66,21 +64,17 @@ const BOTH: Unsupported = {
 export const UNSUPPORTED_BY_SERVERS: Unsupported = {
   ...BOTH,
   ALPNCallback: ['list the protocols in `alpn`'],
-  crl: [NO_CLIENT_CERTIFICATES, isEmpty],
   honorCipherOrder: ["the server's order always decides", Boolean],
   pskIdentityHint: [NO_PRE_SHARED_KEYS, isOff],
-  requestCert: [NO_CLIENT_CERTIFICATES, isOff],
   reusePort: ['to share a port, use ringstack/workers', isOff],
-  SNICallback: ['a server has one certificate. Give one that has all its names', isOff],
+  SNICallback: ['the key of a SecureContext cannot be read. Give a function as `certificates`', isOff],
 };
 
 export const UNSUPPORTED_BY_CLIENTS: Unsupported = {
   ...BOTH,
   autoSelectFamily: ['every address of a name is tried. To use one, give it, with `servername`', Boolean],
-  cert: [NO_CLIENT_CERTIFICATES, isEmpty],
   family: ['give an address of that family, with `servername`', isOff],
   hints: ['look the name up yourself, and give the address, with `servername`', isOff],
-  key: [NO_CLIENT_CERTIFICATES, isEmpty],
   localAddress: ['give a `socket` that is bound to it', isOff],
   localPort: ['give a `socket` that is bound to it', isOff],
   lookup: ['look the name up yourself, and give the address, with `servername`'],

@@ -28,18 +28,22 @@ import {
   TLS_1_3,
   TRANSPORT_PARAMETERS,
 } from './extensions.ts';
+import type { Identity } from './identity.ts';
 import { type Group, type KeyPair, sharedSecret } from './key-exchange.ts';
 import { KeySchedule } from './key-schedule.ts';
 import { buildClientHello, RANDOM_LENGTH, type ServerHello } from './messages.ts';
 import type { Settings } from './options.ts';
 import { isFresh, type SavedSession, suits } from './saved-session.ts';
-import { TlsError, type TlsTransport } from './session.ts';
+import { type GroupName, TlsError, type TlsTransport } from './session.ts';
 import { OFFERED_SCHEMES } from './signatures.ts';
 import type { Verdict } from './trust.ts';
 import { utf8 } from './wire.ts';
 
 export interface ClientSettings extends Settings {
   readonly host: string;
+  /** Shown to a server that asks. */
+  readonly identity: Identity | undefined;
+  readonly verifies: boolean;
   /** Judges the server's chain, or throws. */
   readonly verify: (chain: readonly Uint8Array[]) => Verdict;
   /** The user's own say, once the server has proved that the chain is its own. Throws to refuse. */
@@ -64,8 +68,7 @@ export class Offer {
 
   readonly #settings: ClientSettings;
   readonly #transportParameters: Uint8Array;
-  #group: Group;
-  #keyPair: KeyPair;
+  #shares: { group: Group; keyPair: KeyPair }[];
   #session: SavedSession | undefined;
   #cookie: Uint8Array | undefined;
 
@@ -73,8 +76,9 @@ export class Offer {
     this.#settings = settings;
     this.#transportParameters = transport.localParameters();
     this.serverName = isIP(settings.host) ? undefined : settings.host;
-    this.#group = settings.groups[0];
-    this.#keyPair = this.#group.generate();
+    // A server that lacks the hybrid group is spared a round trip.
+    const sent = settings.groups.slice(0, settings.groups[0].name === 'X25519MLKEM768' ? 2 : 1);
+    this.#shares = sent.map((group) => ({ group, keyPair: group.generate() }));
     this.#session = settings.session && isFresh(settings.session) ? settings.session : undefined;
     this.early = this.#session && EarlyOffer.of(settings, this.#session, transport);
   }
@@ -112,7 +116,10 @@ export class Offer {
       ),
       extension(SIGNATURE_ALGORITHMS, OFFERED_SCHEMES),
       extension(ALPN, alpn.map(utf8)),
-      extension(OFFERED_SHARES, [{ group: this.#group.id, publicKey: this.#keyPair.publicKey }]),
+      extension(
+        OFFERED_SHARES,
+        this.#shares.map(({ group, keyPair }) => ({ group: group.id, publicKey: keyPair.publicKey })),
+      ),
       extension(TRANSPORT_PARAMETERS, this.#transportParameters),
       extension(COOKIE, this.#cookie),
       extension(PSK_MODES, onSession || this.#settings.session ? [PSK_DHE_KE] : undefined),
@@ -155,22 +162,24 @@ export class Offer {
       throw protocolError('illegal_parameter', 'HelloRetryRequest asks for no change');
     }
     const group = this.#settings.groups.find(({ id }) => id === requested);
-    if (!group || group === this.#group) {
+    if (!group || this.#shares.some((sent) => sent.group === group)) {
       throw protocolError(
         'illegal_parameter',
         'HelloRetryRequest asks for a group that was not offered, or was sent',
       );
     }
-    this.#group = group;
-    this.#keyPair = group.generate();
+    this.#shares = [{ group, keyPair: group.generate() }];
   }
 
   /** The shared secret of a ServerHello, and the session that it resumes, if any. */
-  accept(answers: Extensions, suite: CipherSuite): { shared: Uint8Array; session: SavedSession | undefined } {
+  accept(
+    answers: Extensions,
+    suite: CipherSuite,
+  ): { shared: Uint8Array; group: GroupName; session: SavedSession | undefined } {
     answers.allowOnly([SELECTED_VERSION, SELECTED_SHARE, SELECTED_PSK], this.extensionTypes);
     const share = answers.require(SELECTED_SHARE);
-    if (share.group !== this.#group.id)
-      throw protocolError('illegal_parameter', 'its key share is of another group');
+    const ours = this.#shares.find(({ group }) => group.id === share.group);
+    if (!ours) throw protocolError('illegal_parameter', 'its key share is of another group');
     const index = answers.get(SELECTED_PSK);
     const session = index === 0 ? this.#session : undefined;
     if (index !== undefined && !(session && suits(session, suite))) {
@@ -179,7 +188,7 @@ export class Offer {
         'the server resumed a session that was not offered with its suite',
       );
     }
-    return { shared: sharedSecret(this.#keyPair, share.publicKey), session };
+    return { shared: sharedSecret(ours.keyPair, share.publicKey), group: ours.group.name, session };
   }
 
   /** RFC 9001 §8.1. */

@@ -4,7 +4,7 @@ import type { CipherSuite } from '../crypto/suites.ts';
 import { type AlgorithmOptions, chooseGroups, chooseSuites } from './algorithms.ts';
 import type { Group } from './key-exchange.ts';
 import { type KeyLog, keyLogFromEnvironment } from './key-log.ts';
-import { invalidOption } from './session.ts';
+import { invalidOption, type Role } from './session.ts';
 
 export interface TlsOptions extends AlgorithmOptions {
   /** Application protocols, most wanted first. */
@@ -26,7 +26,7 @@ export interface Settings {
   readonly earlyData: boolean;
 }
 
-export function settingsFrom(options: TlsOptions): Settings {
+export function settingsFrom(options: TlsOptions, role: Role): Settings {
   const { alpn } = options;
   const fits = (name: unknown): boolean =>
     typeof name === 'string' && name !== '' && Buffer.byteLength(name) <= 255;
@@ -47,7 +47,7 @@ export function settingsFrom(options: TlsOptions): Settings {
   return {
     alpn: [...options.alpn],
     suites: chooseSuites(options),
-    groups: chooseGroups(options),
+    groups: chooseGroups(options, role),
     keyLog: options.keyLog ?? keyLogFromEnvironment(),
     earlyData,
   };

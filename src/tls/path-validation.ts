@@ -17,14 +17,19 @@ import { concat } from '../common/bytes.ts';
 import { RingstackError } from '../common/errors.ts';
 import { SECURITY_LEVEL } from './algorithms.ts';
 import { asPartialChain, hasPartialChains, markedAsTrusted } from './anchors.ts';
+import {
+  ECDHE_ECDSA_AES_128_GCM,
+  ECDHE_RSA_AES_128_GCM,
+  greetedServer,
+  inRecords,
+  placeholderIdentity,
+  tls12At,
+} from './memory-server.ts';
 import { buildMessage, buildServerHello, RANDOM_LENGTH } from './messages.ts';
 import type { CertificateEntry } from './pem.ts';
+import type { Role } from './session.ts';
 import { uint, vector } from './wire.ts';
 
-const HANDSHAKE_RECORD = Uint8Array.of(22, 3, 3);
-const MAX_RECORD_LENGTH = 16384;
-const ECDHE_ECDSA_AES_128_GCM = 0xc02b;
-const ECDHE_RSA_AES_128_GCM = 0xc02f;
 /** RFC 5746: OpenSSL will not talk to a server that lacks it. */
 const RENEGOTIATION_INFO = concat([uint(2, 0xff01), vector(2, vector(1))]);
 
@@ -39,30 +44,37 @@ export interface Rules {
   readonly revocationLists?: string[];
   /** Whether a path may end at an anchor that is not a root. */
   readonly partial?: boolean;
+  /** Whose certificates are judged, which decides the purpose that they need. Default: a server's. */
+  readonly holder?: Role;
 }
+
+const certificateMessage = (chain: readonly X509Certificate[]): Uint8Array =>
+  buildMessage('Certificate', vector(3, ...chain.map(({ raw }) => vector(3, raw))));
 
 function serverFlight(chain: readonly X509Certificate[]): Buffer {
   const isRsa = chain[0].publicKey.asymmetricKeyType?.startsWith('rsa');
   const suite = isRsa ? ECDHE_RSA_AES_128_GCM : ECDHE_ECDSA_AES_128_GCM;
-  const messages = concat([
-    buildServerHello(new Uint8Array(RANDOM_LENGTH), suite, [RENEGOTIATION_INFO]),
-    buildMessage('Certificate', vector(3, ...chain.map(({ raw }) => vector(3, raw)))),
-  ]);
-  const records: Uint8Array[] = [];
-  for (let at = 0; at < messages.length; at += MAX_RECORD_LENGTH) {
-    records.push(HANDSHAKE_RECORD, vector(2, messages.subarray(at, at + MAX_RECORD_LENGTH)));
-  }
-  return Buffer.concat(records);
+  const hello = buildServerHello(new Uint8Array(RANDOM_LENGTH), suite, [RENEGOTIATION_INFO]);
+  return inRecords(hello, certificateMessage(chain));
+}
+
+function waitingClient(secureContext: SecureContext): { socket: TLSSocket; memory: Duplex } {
+  const memory = new Duplex({ read() {}, write: (_chunk, _encoding, done) => done() });
+  const socket = connect({ socket: memory, secureContext, rejectUnauthorized: true });
+  return { socket: socket.on('error', () => {}), memory };
 }
 
 export class PathValidator {
   readonly anchors: readonly CertificateEntry[];
   readonly #context: SecureContext;
   readonly #imitatesPartial: boolean;
+  readonly #judgesClients: boolean;
 
-  constructor({ anchors, revocationLists = [], partial = false }: Rules) {
+  constructor({ anchors, revocationLists = [], partial = false, holder }: Rules) {
+    this.#judgesClients = holder === 'client';
     // A path that is cut short by hand would escape revocation.
-    const imitatesPartial = partial && !hasPartialChains() && revocationLists.length === 0;
+    const imitatesPartial =
+      partial && !hasPartialChains() && revocationLists.length === 0 && !this.#judgesClients;
     this.anchors = anchors ?? [];
     this.#imitatesPartial = imitatesPartial;
     this.#context = createSecureContext({
@@ -71,15 +83,13 @@ export class PathValidator {
       ),
       crl: revocationLists,
       allowPartialTrustChain: partial && hasPartialChains(),
-      minVersion: 'TLSv1.2',
-      maxVersion: 'TLSv1.2',
-      ecdhCurve: 'auto',
       // Level 2 refuses SHA-1 signatures and RSA below 2048 bits, and is the default from Node 24.
-      ciphers: `ECDHE-ECDSA-AES128-GCM-SHA256:ECDHE-RSA-AES128-GCM-SHA256:@SECLEVEL=${SECURITY_LEVEL}`,
+      ...tls12At(SECURITY_LEVEL),
+      ...(this.#judgesClients && placeholderIdentity()),
     });
   }
 
-  /** OpenSSL's words for what is wrong with `chain` as a TLS server's, or nothing. Names are not checked. */
+  /** OpenSSL's words for what is wrong with `chain` as its holder's, or nothing. Names are not checked. */
   problemWith(chain: readonly X509Certificate[]): string | undefined {
     const problem = this.#verdictOn(chain);
     return this.#imitatesPartial ? asPartialChain(problem, chain, this.anchors) : problem;
@@ -101,22 +111,16 @@ export class PathValidator {
   }
 
   #show<T>(chain: readonly X509Certificate[], ask: (socket: TLSSocket, verifier: Verifier) => T): T {
-    const memory = new Duplex({ read() {}, write: (_chunk, _encoding, done) => done() });
-    const socket: TLSSocket & { ssl?: Partial<Verifier> } = connect({
-      socket: memory,
-      secureContext: this.#context,
-      rejectUnauthorized: true,
-    });
-    socket.on('error', () => {});
+    const { socket, memory } = (this.#judgesClients ? greetedServer : waitingClient)(this.#context);
     try {
-      const verifier = socket.ssl;
+      const verifier = (socket as { ssl?: Partial<Verifier> }).ssl;
       if (!verifier?.verifyError) {
         throw new RingstackError(
           'ERR_TLS_CANNOT_VERIFY',
           `cannot verify certificates on Node ${process.version}. Use Node 20 to 24.`,
         );
       }
-      memory.emit('data', serverFlight(chain));
+      memory.emit('data', this.#judgesClients ? inRecords(certificateMessage(chain)) : serverFlight(chain));
       return ask(socket, verifier as Verifier);
     } finally {
       socket.destroy();

@@ -66,7 +66,7 @@ function invalid(message: string, cause?: unknown): RingstackError {
 
 function refuseBundle(option: string, { name, command }: (typeof BUNDLES)[number], flags = ''): never {
   throw invalid(
-    `${option} is a ${name} file, which is not read. Convert it with \`openssl ${command}${flags} -out FILE.pem\`.`,
+    `${option} is a ${name} file, which is not read here. ${name === 'PKCS#12' ? 'Give it as `pfx` (--pfx), or convert' : 'Convert'} it with \`openssl ${command}${flags} -out FILE.pem\`.`,
   );
 }
 

@@ -78,3 +78,20 @@ export function refuse(reason: Refusal, detail?: string, cause?: unknown): TlsEr
   const message = `the server's certificate ${problem}${detail ? ` (${oneLine(detail)})` : ''}. ${remedy}.`;
   return new TlsError(Alert[alert], `ERR_TLS_CERT_${reason}`, message, cause ? { cause } : undefined);
 }
+
+const CLIENT_WORDS: Readonly<Record<string, string>> = {
+  'the server': 'the client',
+  servers: 'clients',
+  serverAuth: 'clientAuth',
+  '--cacert': '--client-ca',
+};
+
+/** The same refusal, worded for a client's certificate. */
+export function aboutClient({ alert, code, message }: TlsError): TlsError {
+  const words = new RegExp(Object.keys(CLIENT_WORDS).join('|'), 'g');
+  return new TlsError(
+    alert,
+    code,
+    message.replace(words, (word) => CLIENT_WORDS[word]),
+  );
+}

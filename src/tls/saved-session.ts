@@ -9,7 +9,7 @@ const FORMAT_VERSION = 2;
 export const NO_EARLY_DATA = 0;
 const CHECKSUM_LENGTH = 8;
 
-/** Who the server proved to be. A resumed connection inherits this from the full handshake. */
+/** Who a peer proved to be. A resumed connection inherits this from the full handshake. */
 export interface Authentication {
   /** DER, leaf first. */
   readonly chain: readonly Uint8Array[];
@@ -18,7 +18,7 @@ export interface Authentication {
 }
 
 export interface SavedSession extends Authentication {
-  /** The server's name and how it was verified. A session is offered only where both are the same. */
+  /** The server's name, how it was verified, and our own certificate. A session is offered only where all are the same. */
   readonly scope: string;
   readonly psk: Uint8Array;
   readonly ticket: Uint8Array;

@@ -1,7 +1,9 @@
 /** The server's side of a handshake (RFC 8446 §2). */
 import { randomBytes, randomInt } from 'node:crypto';
-import { EMPTY, equalBytes } from '../common/bytes.ts';
+import { concat, EMPTY, equalBytes } from '../common/bytes.ts';
 import { Alert, protocolError } from './alerts.ts';
+import type { Client, ClientAuth } from './certificates/client-auth.ts';
+import type { CertificateStore } from './certificates/store.ts';
 import type { EarlyPasses } from './early-passes.ts';
 import {
   ALPN,
@@ -20,9 +22,8 @@ import {
   TLS_1_3,
   TRANSPORT_PARAMETERS,
 } from './extensions.ts';
-import { expect, type Outcome, type Script, type Steps } from './handshake.ts';
-import type { Identity } from './identity.ts';
-import { sharedSecret } from './key-exchange.ts';
+import { awaited, expect, type Outcome, parsedOnDemand, type Script, type Steps } from './handshake.ts';
+import { answerShare } from './key-exchange.ts';
 import { logEarlySecret, logSecrets } from './key-log.ts';
 import { earlySecret, equalSecrets, KeySchedule, ticketPsk, type TrafficSecrets } from './key-schedule.ts';
 import {
@@ -49,7 +50,9 @@ import type { Tickets } from './tickets.ts';
 import { utf8 } from './wire.ts';
 
 export interface ServerSettings extends Settings {
-  readonly identity: Identity;
+  readonly certificates: CertificateStore;
+  /** Absent unless clients are asked for certificates. */
+  readonly clientAuth: ClientAuth | undefined;
   readonly tickets: Tickets;
   /** Absent unless early data is wanted. */
   readonly passes: EarlyPasses | undefined;
@@ -57,6 +60,8 @@ export interface ServerSettings extends Settings {
 
 /** Each costs a decryption, and clients offer one. */
 const MAX_TICKETS_TRIED = 4;
+/** A ticket holds its client's chain, and must fit in a ClientHello. */
+const MAX_RESUMABLE_CHAIN_LENGTH = 16 * 1024;
 
 export function* serverScript(settings: ServerSettings, transport: TlsTransport, outcome: Outcome): Script {
   yield* handshake(settings, transport, outcome);
@@ -76,21 +81,24 @@ function* handshake(settings: ServerSettings, transport: TlsTransport, outcome: 
     transport.installSecrets(level, suite.name, secrets.client, secrets.server);
   };
 
+  // Also when resuming, since a lookup may refuse the name.
+  const chosen = settings.certificates.choose(choice.serverName);
+  const identity = chosen instanceof Promise ? yield* awaited(INITIAL, chosen) : chosen;
   const resumption = acceptTicket(settings, choice, keys);
   const early = resumption?.admitsEarlyData ? transport.useEarlyData?.() : undefined;
-  const scheme = resumption ? undefined : chooseScheme(settings.identity.schemes, hello);
+  const scheme = resumption ? undefined : chooseScheme(identity.schemes, hello);
   transport.acceptPeerParameters(hello.extensions.require(TRANSPORT_PARAMETERS));
   keys.add(choice.message);
   outcome.alpn = choice.alpn;
   outcome.serverName = choice.serverName;
   outcome.cipherSuite = suite.name;
+  outcome.group = group.name;
   outcome.resumed = resumption !== undefined;
 
-  const keyPair = group.generate();
-  const shared = sharedSecret(keyPair, peerKey);
+  const { publicKey, shared } = answerShare(group, peerKey);
   const serverHello = buildServerHello(randomBytes(RANDOM_LENGTH), suite.id, [
     extension(SELECTED_VERSION, TLS_1_3),
-    extension(SELECTED_SHARE, { group: group.id, publicKey: keyPair.publicKey }),
+    extension(SELECTED_SHARE, { group: group.id, publicKey }),
     extension(SELECTED_PSK, resumption?.index),
   ]);
   send(INITIAL, serverHello);
@@ -104,13 +112,21 @@ function* handshake(settings: ServerSettings, transport: TlsTransport, outcome: 
   ];
   send(HANDSHAKE, buildEncryptedExtensions(answers));
   if (scheme) {
-    const { certificateMessage, key } = settings.identity;
+    const { certificateMessage, key } = identity;
+    if (settings.clientAuth) send(HANDSHAKE, settings.clientAuth.request);
     send(HANDSHAKE, certificateMessage);
     send(HANDSHAKE, buildCertificateVerify(signTranscript(scheme, key, keys.transcriptHash())));
   }
   send(HANDSHAKE, keys.finished(secrets.server));
   install(APPLICATION, keys.applicationSecrets());
 
+  const client = resumption
+    ? resumption.client
+    : settings.clientAuth && (yield* settings.clientAuth.authenticate(keys));
+  if (client) {
+    outcome.certificates = parsedOnDemand(client.chain);
+    outcome.authorized = client.authorized;
+  }
   const clientFinished = keys.finished(secrets.client);
   keys.add(clientFinished);
   if (early && resumption) {
@@ -118,11 +134,12 @@ function* handshake(settings: ServerSettings, transport: TlsTransport, outcome: 
     logEarlySecret(settings.keyLog, hello.random, secret);
     early.begin(suite.name, secret);
     // RFC 8446 §4.6.1: a client that has its answer from this flight may not stay for another.
-    transport.send(APPLICATION, issueTicket(settings, choice, keys));
+    transport.send(APPLICATION, issueTicket(settings, choice, keys, client));
   }
 
   KeySchedule.expectFinished(yield expect(HANDSHAKE, 'Finished'), clientFinished);
-  if (!early && canResume(choice)) transport.send(APPLICATION, issueTicket(settings, choice, keys));
+  if (!early && canResume(choice, client))
+    transport.send(APPLICATION, issueTicket(settings, choice, keys, client));
   transport.complete();
 }
 
@@ -166,16 +183,17 @@ function* receiveClientHello(
 }
 
 /** We resume only with a fresh key exchange, which keeps forward secrecy (RFC 8446 §4.2.9). */
-function canResume({ hello }: Choice): boolean {
+function canResume({ hello }: Choice, client: Client | undefined): boolean {
+  if (client && concat(client.chain).length > MAX_RESUMABLE_CHAIN_LENGTH) return false;
   return hello.extensions.get(PSK_MODES)?.includes(PSK_DHE_KE) ?? false;
 }
 
 /** RFC 8446 §4.2.11. A ticket that we cannot use means a full handshake, not an error. */
 function acceptTicket(
-  { tickets, passes }: ServerSettings,
+  { tickets, passes, clientAuth }: ServerSettings,
   choice: Choice,
   keys: KeySchedule,
-): { index: number; psk: Uint8Array; admitsEarlyData: boolean } | undefined {
+): { index: number; psk: Uint8Array; admitsEarlyData: boolean; client: Client | undefined } | undefined {
   const { extensions } = choice.hello;
   const offer = extensions.get(OFFERED_PSKS);
   if (!offer) return undefined;
@@ -191,9 +209,11 @@ function acceptTicket(
       continue;
     const expected = keys.binder(state.psk, choice.message.subarray(0, -bindersLength(offer.binders)));
     if (equalSecrets(offer.binders[index], expected)) {
+      const client = clientAuth?.readmit(state.client);
+      if (clientAuth && !client) return undefined;
       const hasPass = passes?.spend(state.pass, choice, obfuscatedAge) ?? false;
       const admitsEarlyData = hasPass && index === 0 && extensions.get(EARLY_DATA_USED) !== undefined;
-      return { index, psk: state.psk, admitsEarlyData };
+      return { index, psk: state.psk, admitsEarlyData, client };
     }
     throw new TlsError(
       Alert.decrypt_error,
@@ -204,12 +224,17 @@ function acceptTicket(
   return undefined;
 }
 
-function issueTicket({ tickets, passes }: ServerSettings, choice: Choice, keys: KeySchedule): Uint8Array {
+function issueTicket(
+  { tickets, passes }: ServerSettings,
+  choice: Choice,
+  keys: KeySchedule,
+  client: Client | undefined,
+): Uint8Array {
   const { suite, serverName = '' } = choice;
   // A connection gets one ticket, so an empty nonce is unique.
   const psk = ticketPsk(suite.hash, keys.resumptionSecret(), EMPTY);
   const ageAdd = randomInt(2 ** 32);
-  const ticket = tickets.seal({ psk, serverName, pass: passes?.issue(choice, ageAdd) ?? EMPTY });
+  const ticket = tickets.seal({ psk, serverName, pass: passes?.issue(choice, ageAdd) ?? EMPTY, client });
   return buildNewSessionTicket(
     { lifetimeSeconds: tickets.lifetimeSeconds, ageAdd, nonce: EMPTY, ticket },
     extension(EARLY_DATA, passes && QUIC_EARLY_DATA_SIZE),

@@ -9,6 +9,10 @@ export const HANDSHAKE = 1;
 export const APPLICATION = 2;
 export type Level = typeof INITIAL | typeof HANDSHAKE | typeof APPLICATION;
 
+export type GroupName = 'X25519MLKEM768' | 'X25519' | 'P-256' | 'P-384';
+
+export type Role = 'client' | 'server';
+
 /** A failed handshake. `code` names the cause; `alert` is what the peer is told (RFC 8446 §6). */
 export class TlsError extends RingstackError {
   override readonly name = 'TlsError';
@@ -56,6 +60,8 @@ export interface TlsTransport {
   installSecrets(level: Level, suite: CipherSuiteName, readSecret: Uint8Array, writeSecret: Uint8Array): void;
   /** The peer is authenticated, and both Finished messages are sent or verified. */
   complete(): void;
+  /** Runs a step that had to wait, unless the connection has closed. What it throws ends the handshake. */
+  resume(step: () => void): void;
   /** A transport without these two has no early data. */
   useEarlyData?(): EarlyTransport;
   /** What a client's transport wants saved with a session. */
@@ -76,6 +82,8 @@ export interface TlsSession {
   readonly cipherSuite: CipherSuiteName | undefined;
   readonly resumed: boolean;
   readonly peerCertificates: readonly X509Certificate[];
+  readonly authorized: boolean;
+  readonly group: GroupName | undefined;
 }
 
 /** Holds one side's settings, checked once, and starts a session for each connection. */

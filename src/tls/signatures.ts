@@ -1,9 +1,9 @@
-/** The server's proof that it holds its certificate's key (RFC 8446 §4.2.3, §4.4.3). */
+/** A peer's proof that it holds its certificate's key (RFC 8446 §4.2.3, §4.4.3). */
 import { constants, type KeyObject, sign, type SignKeyObjectInput, verify } from 'node:crypto';
 import { concat } from '../common/bytes.ts';
 import { Alert, protocolError } from './alerts.ts';
 import type { CertificateVerify } from './messages.ts';
-import { TlsError } from './session.ts';
+import { type Role, TlsError } from './session.ts';
 import { utf8 } from './wire.ts';
 
 export interface SignatureScheme {
@@ -33,7 +33,8 @@ const CERTIFICATE_ONLY_SCHEMES = [0x0401, 0x0501, 0x0601];
 
 export const OFFERED_SCHEMES = [...SCHEMES.map(({ id }) => id), ...CERTIFICATE_ONLY_SCHEMES];
 
-const SERVER_CONTEXT = utf8(`${' '.repeat(64)}TLS 1.3, server CertificateVerify\0`);
+const signedBy = (signer: Role, transcriptHash: Uint8Array): Uint8Array =>
+  concat([utf8(`${' '.repeat(64)}TLS 1.3, ${signer} CertificateVerify\0`), transcriptHash]);
 
 export function kindOfKey(key: KeyObject): string {
   return key.asymmetricKeyDetails?.namedCurve ?? key.asymmetricKeyType ?? 'unknown';
@@ -55,8 +56,9 @@ export function signTranscript(
   scheme: SignatureScheme,
   key: KeyObject,
   transcriptHash: Uint8Array,
+  signer: Role = 'server',
 ): CertificateVerify {
-  const signature = sign(scheme.hash, concat([SERVER_CONTEXT, transcriptHash]), withPadding(scheme, key));
+  const signature = sign(scheme.hash, signedBy(signer, transcriptHash), withPadding(scheme, key));
   return { scheme: scheme.id, signature };
 }
 
@@ -64,6 +66,7 @@ export function checkTranscriptSignature(
   proof: CertificateVerify,
   key: KeyObject,
   transcriptHash: Uint8Array,
+  signer: Role = 'server',
 ): void {
   const scheme = schemesFor(key).find(({ id }) => id === proof.scheme);
   if (!scheme) {
@@ -74,9 +77,7 @@ export function checkTranscriptSignature(
   }
   let cause: unknown;
   try {
-    if (
-      verify(scheme.hash, concat([SERVER_CONTEXT, transcriptHash]), withPadding(scheme, key), proof.signature)
-    )
+    if (verify(scheme.hash, signedBy(signer, transcriptHash), withPadding(scheme, key), proof.signature))
       return;
   } catch (thrown) {
     cause = thrown;
@@ -84,7 +85,7 @@ export function checkTranscriptSignature(
   throw new TlsError(
     Alert.decrypt_error,
     'ERR_TLS_BAD_CERTIFICATE_VERIFY',
-    "the server's CertificateVerify was not signed by its certificate's key. It is an impostor, or has the wrong key.",
+    `the ${signer}'s CertificateVerify was not signed by its certificate's key. It is an impostor, or has the wrong key.`,
     { cause },
   );
 }

@@ -4,6 +4,7 @@ import { concat, readU32 } from '../common/bytes.ts';
 import { Keyring, type Secret } from '../crypto/keyring.ts';
 import { TAG_LENGTH } from '../crypto/provider.ts';
 import { IV_LENGTH } from '../crypto/suites.ts';
+import type { Authentication } from './saved-session.ts';
 import { invalidOption } from './session.ts';
 import { parse, textOf, uint, utf8, vector } from './wire.ts';
 
@@ -23,6 +24,8 @@ export interface TicketState {
   readonly serverName: string;
   /** From `EarlyPasses`; empty if it allows no early data. */
   readonly pass: Uint8Array;
+  /** What the client proved, if it was asked for a certificate. */
+  readonly client?: Authentication;
 }
 
 /** A ticket starts with the number of the period whose key sealed it. Without a secret, the keys die with the server. */
@@ -44,12 +47,21 @@ export class Tickets {
     this.#keyring = new Keyring(secret);
   }
 
-  seal({ psk, serverName, pass }: TicketState): Uint8Array {
+  seal({ psk, serverName, pass, client }: TicketState): Uint8Array {
     const expiry = Date.now() + this.lifetimeSeconds * 1000;
     const nonce = randomBytes(IV_LENGTH);
     const period = periodAt(Date.now());
     const cipher = createCipheriv(CIPHER, this.#keysOf(period)[0], nonce);
-    const state = concat([uint(6, expiry), vector(1, psk), vector(1, utf8(serverName)), vector(2, pass)]);
+    const proof = client
+      ? [uint(6, client.validUntil), vector(3, ...client.chain.map((der) => vector(3, der)))]
+      : [];
+    const state = concat([
+      uint(6, expiry),
+      vector(1, psk),
+      vector(1, utf8(serverName)),
+      vector(2, pass),
+      ...proof,
+    ]);
     const sealed = cipher.update(state);
     return concat([uint(PERIOD_LENGTH, period), nonce, sealed, cipher.final(), cipher.getAuthTag()]);
   }
@@ -67,6 +79,9 @@ export class Tickets {
       psk: reader.vector(1),
       serverName: textOf(reader.vector(1)),
       pass: reader.vector(2),
+      client: reader.done
+        ? undefined
+        : { validUntil: reader.uint(6), chain: reader.list(3, (chain) => chain.vector(3), 0) },
     }));
     return Date.now() < expiry ? state : undefined;
   }

@@ -1,9 +1,9 @@
-/** From a client's options to whom it trusts. Each set of roots is parsed once. */
+/** From one side's options to whom it trusts. Each set of roots is parsed once. */
 import tls from 'node:tls';
 import { lazy } from '../../shim/ffi.ts';
 import { PathValidator } from './path-validation.ts';
 import { type Pem, readCertificateEntries, readRevocationLists } from './pem.ts';
-import { invalidOption } from './session.ts';
+import { invalidOption, type Role } from './session.ts';
 import { digestOf, remember, Trust } from './trust.ts';
 
 export interface TrustOptions {
@@ -28,7 +28,7 @@ interface ChangeableRoots {
 const MAX_TRUSTS = 16;
 const trusts = new Map<string, { trust: Trust; roots: unknown }>();
 
-const trustInAnyone = new Trust('insecure');
+export const trustInAnyone = new Trust('insecure');
 
 const warnOfEnvironment = lazy(() => {
   process.emitWarning(
@@ -55,7 +55,7 @@ function isInsecure({ insecure, rejectUnauthorized }: TrustOptions): boolean {
   return insecure === true || rejectUnauthorized === false;
 }
 
-export function trustFrom(options: TrustOptions): Trust {
+export function trustFrom(options: TrustOptions, holder: Role = 'server'): Trust {
   if (isInsecure(options)) return trustInAnyone;
   if (process.env.NODE_TLS_REJECT_UNAUTHORIZED === '0') warnOfEnvironment();
   const [ca, crl] = [filesOf('ca', options.ca), filesOf('crl', options.crl)];
@@ -66,7 +66,7 @@ export function trustFrom(options: TrustOptions): Trust {
   const partial = Boolean(options.allowPartialTrustChain ?? hasCa);
 
   const id = hasCa ? digestOf(ca) : `roots ${process.env.NODE_EXTRA_CA_CERTS ?? ''}`;
-  const key = `${id} ${partial} ${digestOf(crl)}`;
+  const key = `${holder} ${id} ${partial} ${digestOf(crl)}`;
   const roots = hasCa ? undefined : defaultRoots();
   const known = trusts.get(key);
   if (known && known.roots === roots) return known.trust;
@@ -74,6 +74,7 @@ export function trustFrom(options: TrustOptions): Trust {
     anchors: hasCa ? ca.flatMap((file) => readCertificateEntries(file, 'ca')) : undefined,
     revocationLists: crl.flatMap(readRevocationLists),
     partial,
+    holder,
   });
   return remember(trusts, MAX_TRUSTS, key, { trust: new Trust(id, validator), roots }).trust;
 }

@@ -1,4 +1,4 @@
-/** Decides whether a certificate chain proves that a server is the host that we meant. */
+/** Decides whether a certificate chain proves that a peer is who it claims to be. */
 import { createHash, type KeyObject, X509Certificate } from 'node:crypto';
 import type { DetailedPeerCertificate } from 'node:tls';
 import { lazy } from '../../shim/ffi.ts';
@@ -138,6 +138,11 @@ export class Trust {
 
   get verifies(): boolean {
     return this.#validator !== undefined;
+  }
+
+  /** Empty for Node's own roots. */
+  get anchors(): readonly CertificateEntry[] {
+    return this.#validator?.anchors ?? [];
   }
 
   /** The leaf as node:tls shows it, linked to its issuers. */

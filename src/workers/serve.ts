@@ -1,7 +1,7 @@
 import cluster from 'node:cluster';
 import { RingstackError } from '../common/errors.ts';
 import { type Http3Server, serve as serveAlone, type ServeOptions } from '../http3/server.ts';
-import { selfSignedNames } from '../http3/serving/credentials.ts';
+import { needsSelfSigned, selfSignedNames } from '../http3/serving/credentials.ts';
 import { resolve } from '../quic/endpoint/resolve.ts';
 import { SIBLINGS } from '../quic/endpoint/siblings.ts';
 import { LENT, type Lent } from '../socket/lending.ts';
@@ -33,6 +33,12 @@ export async function serve(options: ServeOptions): Promise<Http3Server> {
   let closed: Promise<void> | undefined;
   const shared: Http3Server = {
     ...server,
+    get cert() {
+      return server.cert;
+    },
+    get spkiHash() {
+      return server.spkiHash;
+    },
     async close({ timeoutMs = DEFAULT_CLOSE_TIMEOUT_MS } = {}) {
       deadline = Math.min(deadline, performance.now() + timeoutMs);
       await (left ??= member.leave(() => performance.now() < deadline));
@@ -69,7 +75,7 @@ async function seatRequest(options: ServeOptions): Promise<SeatRequest> {
     },
     nth: port === 0 ? serversOnAnyPort++ : 0,
     tcp: Boolean(options.http2),
-    names: options.cert === undefined && options.key === undefined ? selfSignedNames(hostname) : undefined,
+    names: needsSelfSigned(options) ? selfSignedNames(hostname) : undefined,
   };
 }
 

@@ -34,7 +34,7 @@ const REFUSED = {
   maxVersion: 'TLSv1.2',
   minVersion: 'TLSv1.4',
   path: '/socket',
-  pfx: Buffer.of(1),
+  pfx: 'file.p12',
   privateKeyEngine: 'engine',
   privateKeyIdentifier: 'key',
   pskCallback: callback,
@@ -80,7 +80,7 @@ describe('a server', () => {
       honorCipherOrder: false,
       pskIdentityHint: 'a',
     }),
-    ...entries({ requestCert: true, reusePort: true, SNICallback: callback, sessionTimeout: 1e6 }),
+    ...entries({ requestCert: 'yes', reusePort: true, SNICallback: callback, sessionTimeout: 1e6 }),
     ...entries({ cert: [cert, cert], key: [key, key], ciphers: 'HIGH:@SECLEVEL=3' }),
     ...entries({ ciphers: 'nonsense', ecdhCurve: 'nonsense' }),
   ])('refuses %s by name', async (name, options) => {
@@ -100,7 +100,6 @@ describe('a client', () => {
   it.each([
     ...entries({
       ...REFUSED,
-      cert,
       key,
       family: 6,
       localAddress: '127.0.0.2',

@@ -72,6 +72,18 @@ describeWith({ root: true, programs: ['ip', 'chromium'] }, 'Chromium and our xdp
     await expect.poll(() => protocols(page), { timeout: 10_000 }).toEqual(['h3', 'h3', 'h3']);
   });
 
+  it('agree on X25519MLKEM768', async () => {
+    const server = await site.serve();
+    const page = await openPage(trustFlags(new URL(server.url).host));
+    const devTools = await page.context().newCDPSession(page);
+    await devTools.send('Network.enable');
+    const received = new Promise((resolve) => devTools.once('Network.responseReceived', resolve));
+    await page.goto(`${server.url}/empty.html`);
+
+    const securityDetails = { keyExchangeGroup: 'X25519MLKEM768' };
+    expect((await received).response).toMatchObject({ protocol: 'h3', securityDetails });
+  });
+
   it('start on HTTP/2, and find h3 by Alt-Svc', async () => {
     const { port } = await site.serve(['--alt-svc']);
     // Chromium lets QUIC use a private CA only for a host named in that flag. Another port forces nothing.

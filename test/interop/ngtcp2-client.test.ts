@@ -1,6 +1,7 @@
 import { mkdtempSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
+import { makeCa, makeClientCertificate, writeCertificate } from '../support/certificates.ts';
 import { finalStats, sha256OfFile } from '../support/programs.ts';
 import { describeWith } from '../support/requirements.ts';
 import { CIPHER_SUITES, gtlsclient, ONLY_P256, onlyCipher } from './peers.ts';
@@ -34,6 +35,20 @@ describeWith({ root: true, programs: ['ip', 'gtlsclient'] }, 'ngtcp2’s client 
   });
 
   it('agree on P-256', async () => void (await download(await site.serve(), 'small', ONLY_P256)));
+
+  it('prove a client by its certificate, also on resuming, and refuse one without', async () => {
+    const client = writeCertificate(
+      site.folder,
+      await makeClientCertificate(await makeCa(), 'alice'),
+      'alice',
+    );
+    const server = await site.serve(['--client-ca', client.ca]);
+    const session = `--session-file=${join(site.folder, 'alice.session')}`;
+    await download(server, 'small', `--cert=${client.cert}`, `--key=${client.key}`, session);
+    await download(server, 'small', session);
+    // 0x100 and the alert certificate_required.
+    expect((await fetchFile(server, 'small', [])).log).toMatch(/frm rx .*CONNECTION_CLOSE.*0x174/);
+  });
 
   it('go through a Retry', async () => {
     expect(await download(await site.serve(['--retry']), 'small')).toMatch(/pkt rx .*type=Retry/);

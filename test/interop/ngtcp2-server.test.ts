@@ -1,6 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
+import { makeCa, makeClientCertificate, writeCertificate } from '../support/certificates.ts';
 import { describeWith } from '../support/requirements.ts';
 import { CIPHER_SUITES, gtlsserver, ONLY_P256, onlyCipher } from './peers.ts';
 import { useSite } from './site.ts';
@@ -30,6 +31,17 @@ describeWith({ root: true, programs: ['ip', 'gtlsserver'] }, 'our xdp client and
   });
 
   it('agree on P-256', async () => void (await download(await startServer(ONLY_P256), 'small')));
+
+  it('prove the client by its certificate', async () => {
+    const client = writeCertificate(
+      site.folder,
+      await makeClientCertificate(await makeCa(), 'alice'),
+      'alice',
+    );
+    const url = `${(await startServer('--quiet', '--verify-client')).url}/small`;
+    expect((await site.get(url, ['--cert', client.cert, '--key', client.key])).hash).toBe(site.hashes.small);
+    await expect(site.get(url)).rejects.toThrow('certificate_required');
+  });
 
   it('go through a Retry', async () => {
     const server = await startServer('--validate-addr');

@@ -1,8 +1,10 @@
 /** Certificates for tests, made when they run. `cert`, `key` and `ca` are PEM. */
 import 'reflect-metadata';
+import { execFileSync } from 'node:child_process';
 import { createHash, KeyObject, randomUUID, webcrypto } from 'node:crypto';
-import { writeFileSync } from 'node:fs';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { isIP } from 'node:net';
+import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import * as x509 from '@peculiar/x509';
 
@@ -88,6 +90,24 @@ export async function makeCertificate({
 
 export function makeCa(options = {}) {
   return makeCertificate({ isCa: true, ...options });
+}
+
+/** A certificate for a client called `name`. */
+export function makeClientCertificate(issuer, name, options) {
+  const extensions = [new x509.ExtendedKeyUsageExtension([x509.ExtendedKeyUsage.clientAuth])];
+  return makeCertificate({ issuer, subject: `CN=${name}`, names: [], extensions, ...options });
+}
+
+/** PKCS#12 as `openssl` writes it. */
+export function makePkcs12({ cert, key }, passphrase, ...flags) {
+  const folder = mkdtempSync(join(tmpdir(), 'ringstack-test-'));
+  try {
+    writeFileSync(join(folder, 'all.pem'), key + cert);
+    const command = ['pkcs12', '-export', '-in', 'all.pem', '-passout', `pass:${passphrase}`, ...flags];
+    return execFileSync('openssl', command, { cwd: folder, stdio: 'pipe' });
+  } finally {
+    rmSync(folder, { recursive: true });
+  }
 }
 
 /** `{ cert, key, ca }` for a server, under a new CA. `keyType` is 'ecdsa' or 'rsa', among others. */

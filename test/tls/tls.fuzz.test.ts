@@ -4,6 +4,7 @@ import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { concat, equalBytes } from '../../src/common/bytes.ts';
 import { RingstackError } from '../../src/common/errors.ts';
+import { keysIn } from '../../src/tls/certificates/pkcs12.ts';
 import { loadIdentity } from '../../src/tls/identity.ts';
 import { maySign } from '../../src/tls/key-usage.ts';
 import * as messages from '../../src/tls/messages.ts';
@@ -12,10 +13,12 @@ import { APPLICATION } from '../../src/tls/session.ts';
 import { Tickets } from '../../src/tls/tickets.ts';
 import { trustFrom } from '../../src/tls/trust-options.ts';
 import { vector } from '../../src/tls/wire.ts';
+import { makeCa, makeClientCertificate, makePkcs12 } from '../support/certificates.ts';
 import { FUZZ_SCALE } from '../support/seed.ts';
 import { editExtensions, handshake, identity, newClient, newServer } from './pair.ts';
 import traces from './rfc8448.json';
 
+const alice = await makeClientCertificate(await makeCa(), 'alice');
 const { MessageType } = messages;
 const byte = fc.oneof(fc.constantFrom(0, 1, 2, 0x7f, 0x80, 0xff), fc.nat(255));
 const place = fc.noBias(fc.nat());
@@ -64,9 +67,11 @@ describe.each([
   ['retried', { groups: ['P-256'] }, false],
   ['resumed', {}, true],
   ['retried and resumed', { groups: ['P-256'] }, true],
-])('a %s handshake', (_, options, resumes) => {
+  ['mutual', { requestCert: true, ca: alice.ca }, false, { cert: alice.cert, key: alice.key }],
+  ['hybrid', {}, false, { groups: ['X25519MLKEM768'] }],
+])('a %s handshake', (_, options, resumes, clientOptions = {}) => {
   const server = newServer(options);
-  const client = newClient({ session: resumes ? sessionFrom(server) : undefined });
+  const client = newClient({ ...clientOptions, session: resumes ? sessionFrom(server) : undefined });
   const intact = handshake(client, server);
   const types = [...intact.client.sent, ...intact.server.sent].map(([type]) => type);
 
@@ -175,5 +180,15 @@ it('a saved session that is changed behind its checksum never stops a client fro
       session: concat([changed, createHash('sha256').update(changed).digest().subarray(0, 8)]),
     });
     unlessRefused(() => handshake(client, server));
+  });
+});
+
+it('a changed PKCS#12 file gives a matching key, or an error of ours', () => {
+  // With no MAC, the changes get past OpenSSL's first check.
+  const pfx = makePkcs12(alice, '', '-nomac', '-keypbe', 'NONE', '-certpbe', 'NONE');
+  fuzz(300, edits, (changes) => {
+    unlessRefused(() => keysIn(mutate(pfx, changes)));
+    const loaded = unlessRefused(() => loadIdentity({ pfx: mutate(pfx, changes) }));
+    if (loaded) expect(loaded.chain[0].checkPrivateKey(loaded.key)).toBe(true);
   });
 });

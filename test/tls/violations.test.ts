@@ -295,7 +295,7 @@ it('names the alerts that other stacks send', () => {
   ]);
 });
 
-it.each(Object.keys(GROUPS))('%s agrees on a secret with WebCrypto', async (name) => {
+it.each(['X25519', 'P-256', 'P-384'])('%s agrees on a secret with WebCrypto', async (name) => {
   const { subtle } = webcrypto;
   const algorithm = name === 'X25519' ? { name } : { name: 'ECDH', namedCurve: name };
   const [ours, theirs] = [GROUPS[name].generate(), await subtle.generateKey(algorithm, true, ['deriveBits'])];

@@ -1,6 +1,6 @@
 /** The flags that `serve` and `get` share. Most are named after the library's options, and pass straight on. */
 import { type Command, Option } from 'commander';
-import type { CipherSuiteName, TransportOptions } from '../../quic/index.ts';
+import type { CipherSuiteName, GroupName, TransportOptions } from '../../quic/index.ts';
 import { MAX_BATCH, type NetworkOptions } from '../../socket/options.ts';
 import { integer, neighbour, powerOfTwo, repeated, seconds } from './arguments.ts';
 
@@ -14,6 +14,7 @@ export interface NetworkFlags
   extends
     Omit<NetworkOptions, 'firewall' | 'qdisc' | 'neighbours'>,
     Pick<TransportOptions, 'crypto' | 'congestion'> {
+  groups?: GroupName[];
   cipher?: keyof typeof CIPHERS;
   neighbour?: [address: string, mac: string][];
   /** In milliseconds. */
@@ -35,6 +36,11 @@ export function addNetworkFlags(command: Command): void {
     .option('--copy', 'build packets apart and copy them, to measure what sending in place saves')
     .addOption(choice('--crypto <provider>', 'what encrypts the packets', 'auto ipsec-mb openssl noble'))
     .addOption(choice('--cipher <name>', 'use this cipher suite only', Object.keys(CIPHERS).join(' ')))
+    .option(
+      '--groups <a,b>',
+      'key exchanges, most wanted first: X25519MLKEM768, X25519, P-256, P-384',
+      (list) => list.split(','),
+    )
     .addOption(choice('--congestion <name>', 'what decides how fast to send (default: bbr)', 'bbr cubic'))
     .option('--idle-timeout <seconds>', 'silence after which a connection ends (default: 30)', seconds);
 

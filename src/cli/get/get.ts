@@ -2,6 +2,7 @@
 import { isatty } from 'node:tty';
 import { RingstackError } from '../../common/errors.ts';
 import { selectProvider } from '../../crypto/providers.ts';
+import { type IdentityFlags, readClientIdentity } from '../flags/identity.ts';
 import { readFlagFile } from '../flags/files.ts';
 import { connectionOptions, type NetworkFlags } from '../flags/network.ts';
 import type { CurlFlags } from '../flags/curl.ts';
@@ -11,7 +12,7 @@ import { requestsFrom } from './request.ts';
 import { Round, type Settings } from './round.ts';
 import { SessionStore } from './session-store.ts';
 
-export interface GetFlags extends NetworkFlags, CurlFlags {
+export interface GetFlags extends NetworkFlags, CurlFlags, IdentityFlags {
   output?: string;
   discard?: boolean;
   cacert?: string;
@@ -92,6 +93,7 @@ async function settingsFrom(flags: GetFlags): Promise<Settings> {
   return {
     client: {
       ...connectionOptions(network),
+      ...readClientIdentity(flags),
       ca: readFlagFile('--cacert', cacert),
       handshakeTimeoutMs: connectTimeout,
     },

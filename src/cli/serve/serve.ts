@@ -2,7 +2,7 @@
 import { type Http3Server, serve } from '../../http3/server.ts';
 import { processStats, servingStats, type WorkersStats } from '../../workers/counting/stats.ts';
 import { GRACE_MS } from '../../workers/protocol.ts';
-import { warnOfDates } from './expiry.ts';
+import { CertificateFiles } from './certificate-files.ts';
 import { loadFirewall, reloadFirewall } from './firewall.ts';
 import {
   announce,
@@ -17,8 +17,13 @@ import {
 export async function runServe(folder: string | undefined, flags: ServeFlags): Promise<void> {
   if (flags.workers !== undefined) return (await import('./workers.ts')).runWorkers(folder, flags);
   const firewall = loadFirewall(flags);
-  const server = await serve({ ...serveOptions(folder, flags), ...(await readSecrets(flags)), firewall });
-  warnOfDates(server.cert);
+  const files = new CertificateFiles(flags);
+  const server = await serve({
+    ...serveOptions(folder, flags),
+    ...(await readSecrets(flags, files)),
+    firewall,
+  });
+  files.follow(server.cert, server.setCertificates);
 
   let isReady = true;
   const stats = (): Promise<WorkersStats> => {

@@ -1,28 +1,30 @@
 /** From the flags of `serve` to a server's options, and to the lines that announce it. */
-import { RingstackError } from '../../common/errors.ts';
 import { warn } from '../../common/messages.ts';
 import type { Firewall } from '../../filter/index.ts';
 import { generatedFiles } from '../../http3/files/generated.ts';
 import { staticFiles } from '../../http3/files/static-files.ts';
 import type { ServeOptions } from '../../http3/server.ts';
+import type { CertificateOptions } from '../../tls/certificates/store.ts';
+import { readCertificates } from '../../tls/pem.ts';
 import { selfSignedCertificate } from '../../tls/self-signed.ts';
 import type { ServingStats, WorkersStats } from '../../workers/counting/stats.ts';
 import type { ServerFacts } from '../../workers/protocol.ts';
 import type { ListenAddress } from '../flags/arguments.ts';
 import { readFlagFile } from '../flags/files.ts';
 import { type FleetFlags, secretFrom } from '../flags/fleet.ts';
+import type { IdentityFlags } from '../flags/identity.ts';
 import { connectionOptions, type NetworkFlags } from '../flags/network.ts';
 import { type PolicyFlags, qdiscOptions } from '../flags/policy.ts';
 import { type RequestFlags, requestOptions } from '../flags/requests.ts';
 import { REPORT_VERSION, type ServerReport } from '../report.ts';
 import { accessLog } from './access-log.ts';
+import type { CertificateFiles } from './certificate-files.ts';
 import { counterTable, describeRules } from './firewall.ts';
 import { namesFor, trustAdvice } from './self-signed.ts';
 
-export interface ServeFlags extends NetworkFlags, RequestFlags, PolicyFlags, FleetFlags {
+export interface ServeFlags extends NetworkFlags, RequestFlags, PolicyFlags, FleetFlags, IdentityFlags {
   listen: ListenAddress;
-  cert?: string;
-  key?: string;
+  clientCa?: string;
   altSvc?: boolean;
   dotfiles?: boolean;
   retry?: boolean;
@@ -35,18 +37,18 @@ export interface ServeFlags extends NetworkFlags, RequestFlags, PolicyFlags, Fle
 }
 
 /** They are read or made once, however many workers there are or will be. */
-export type Secrets = Pick<ServeOptions, 'cert' | 'key' | 'secret'>;
+export type Secrets = CertificateOptions & Pick<ServeOptions, 'requestCert' | 'secret'>;
 
-export async function readSecrets(flags: ServeFlags): Promise<Secrets> {
-  if (flags.key !== undefined && flags.cert === undefined) {
-    throw new RingstackError('ERR_INVALID_OPTION', '--key needs --cert.');
-  }
+const isSelfSigned = ({ cert, pfx }: ServeFlags): boolean => !cert && !pfx;
+
+export async function readSecrets(flags: ServeFlags, files: CertificateFiles): Promise<Secrets> {
   const secret = secretFrom(flags);
-  const { cert, key } =
-    flags.cert === undefined
-      ? await selfSignedCertificate(namesFor(flags.listen.host))
-      : { cert: readFlagFile('--cert', flags.cert), key: readFlagFile('--key', flags.key) };
-  return { cert, key, secret };
+  const ca = readFlagFile('--client-ca', flags.clientCa);
+  if (ca) readCertificates(ca, '--client-ca');
+  const identity = isSelfSigned(flags)
+    ? await selfSignedCertificate(namesFor(flags.listen.host))
+    : files.options;
+  return { ...identity, ca, requestCert: ca !== undefined, secret };
 }
 
 /** Each of several `workers` gets its share of the limits. */
@@ -106,7 +108,7 @@ export function announce(
     ...(flags.altSvc ? ['also answering on the TCP port, with Alt-Svc'] : []),
     ...(firewall ? [describeRules(firewall)] : []),
     ...(metricsUrl ? [`metrics at ${metricsUrl}`] : []),
-    ...(flags.cert === undefined ? trustAdvice(server, folder === undefined ? '/file-1K' : '/') : []),
+    ...(isSelfSigned(flags) ? trustAdvice(server, folder === undefined ? '/file-1K' : '/') : []),
   ];
   console.log(lines.join('\n'));
 }

@@ -6,7 +6,7 @@ import { SUPERVISED_VARIABLE } from '../../workers/protocol.ts';
 import { serve } from '../../workers/serve.ts';
 import { startWorkers, workerCount } from '../../workers/start.ts';
 import { giveUp } from '../../workers/worker/duties.ts';
-import { warnOfDates } from './expiry.ts';
+import { CertificateFiles } from './certificate-files.ts';
 import { loadFirewall, reloadFirewall } from './firewall.ts';
 import {
   announce,
@@ -21,7 +21,7 @@ import {
 
 const ASK = 'ringstack: settings?';
 
-/** Sent to a worker when it asks, and to all when the rules change. */
+/** Sent to a worker when it asks, and to all when the rules or certificates change. */
 interface Settings {
   readonly secrets: Secrets;
   readonly count: number;
@@ -39,19 +39,21 @@ async function runPrimary(folder: string | undefined, flags: ServeFlags): Promis
   const firewall = loadFirewall(flags);
   const count = workerCount(flags.workers);
   const rules = firewall?.counters().map(({ rule }) => rule);
-  let settings: Settings = { secrets: await readSecrets(flags), count, rules };
-  const spread = (latest: string[]): void => {
-    settings = { ...settings, rules: latest };
+  const files = new CertificateFiles(flags);
+  let settings: Settings = { secrets: await readSecrets(flags, files), count, rules };
+  const spread = (changes: Partial<Settings>): void => {
+    settings = { ...settings, ...changes };
     for (const worker of Object.values(cluster.workers!)) worker!.send(settings);
   };
   if (cluster.isPrimary) cluster.setupPrimary({ serialization: 'advanced' });
   cluster.on('message', (worker, message) => void (message === ASK && worker.send(settings)));
-  if (flags.rules !== undefined) process.on('SIGHUP', () => reloadFirewall(firewall!, flags, spread));
+  if (flags.rules !== undefined)
+    process.on('SIGHUP', () => reloadFirewall(firewall!, flags, (rules) => spread({ rules })));
 
   const metrics = flags.metrics && { hostname: flags.metrics.host, port: flags.metrics.port };
   const workers = await startWorkers({ count, metrics, signals: stopSignals(flags) });
   const { metricsUrl, predecessorPid } = workers;
-  warnOfDates(workers.cert);
+  files.follow(workers.cert, (fresh) => spread({ secrets: { ...settings.secrets, ...fresh } }));
   reportOnSignal(flags, firewall !== undefined, () => workers.stats());
   const stack = await workers.stats();
   announce(folder, flags, { server: workers, stack, firewall, metricsUrl }, [
@@ -67,13 +69,23 @@ async function runWorker(folder: string | undefined, flags: ServeFlags): Promise
   // They may be sent to the whole process group.
   for (const signal of ['SIGHUP', 'SIGUSR2']) process.on(signal, () => {});
   const firewall = new Firewall();
+  let latest: Secrets | undefined;
+  let renew = (): void => {};
   const { secrets, count, rules } = await new Promise<Settings>((resolve) => {
     process.on('message', (message: Settings | object) => {
       if (!('secrets' in message)) return;
       firewall.replace(message.rules ?? []);
+      latest = message.secrets;
+      renew();
       resolve(message);
     });
     process.send!(ASK);
   });
-  await serve({ ...serveOptions(folder, flags, count), ...secrets, firewall: rules && firewall });
+  const server = await serve({
+    ...serveOptions(folder, flags, count),
+    ...secrets,
+    firewall: rules && firewall,
+  });
+  renew = () => server.setCertificates(latest!);
+  if (latest !== secrets) renew();
 }

@@ -13,6 +13,7 @@ export class RequestSocket extends Duplex {
   readonly remotePort: number;
   readonly remoteFamily: string;
   readonly alpnProtocol: string;
+  readonly authorized: boolean;
   timeout: number | undefined;
   /** False if the stream ends with the response's header. */
   carriesBody = true;
@@ -32,6 +33,7 @@ export class RequestSocket extends Duplex {
     this.remotePort = port;
     this.remoteFamily = family;
     this.alpnProtocol = stream.protocol;
+    this.authorized = stream.authorized;
     this.#stream = stream;
     stream.onDrain = () => this.#proceed();
     this.on('error', ignore);
@@ -57,6 +59,14 @@ export class RequestSocket extends Duplex {
     this.#timer = ms > 0 && !this.destroyed ? setTimeout(() => this.emit('timeout'), ms).unref() : undefined;
     if (onTimeout) this[ms > 0 ? 'once' : 'off']('timeout', onTimeout);
     return this;
+  }
+
+  getPeerX509Certificate(): ServerStream['peerCertificate'] {
+    return this.#stream.peerCertificate;
+  }
+
+  getPeerCertificate(): object {
+    return this.#stream.peerCertificate?.toLegacyObject() ?? {};
   }
 
   // These tune a connection, which one request does not own.

@@ -1,4 +1,5 @@
 /** The server's end of an HTTP/3 connection. */
+import type { X509Certificate } from 'node:crypto';
 import { toError } from '../../common/errors.ts';
 import type { QuicConnection, QuicStream } from '../../quic/api.ts';
 import type { SocketAddress } from '../../socket/contract.ts';
@@ -146,6 +147,14 @@ class IncomingRequest extends RequestStream implements ServedRequest {
 
   get remote(): SocketAddress {
     return this.#session.connection.remote;
+  }
+
+  get peerCertificate(): X509Certificate | undefined {
+    return this.#session.connection.peerCertificates.at(0);
+  }
+
+  get authorized(): boolean {
+    return this.#session.connection.authorized;
   }
 
   get early(): boolean {

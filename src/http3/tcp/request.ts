@@ -1,4 +1,5 @@
 /** A request that came over TCP, presented as an HTTP/3 one: the part that HTTP/2 and HTTP/1.1 share. */
+import type { X509Certificate } from 'node:crypto';
 import type { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
 import { toError } from '../../common/errors.ts';
@@ -27,6 +28,7 @@ import {
 import { responseHead, sendsBody } from '../serving/response-head.ts';
 import { ignore } from '../session/ignore.ts';
 import { OutgoingFields, parseRequest, parseTrailers, UNKNOWN_LENGTH } from '../wire/fields.ts';
+import { peerOf } from './certificates.ts';
 
 /** What a request needs from the server that took it. */
 export interface TcpHost extends Responder {
@@ -47,6 +49,8 @@ export abstract class TcpRequest implements ServedRequest {
 
   abstract readonly protocol: 'h2' | 'http/1.1';
   readonly remote: SocketAddress;
+  readonly peerCertificate: X509Certificate | undefined;
+  readonly authorized: boolean;
   readonly method: string;
   authority = '';
   path = '';
@@ -80,6 +84,7 @@ export abstract class TcpRequest implements ServedRequest {
       port: socket?.remotePort ?? 0,
       family: socket?.remoteFamily === 'IPv6' ? 'IPv6' : 'IPv4',
     };
+    ({ peerCertificate: this.peerCertificate, authorized: this.authorized } = peerOf(socket));
     this.host = host;
     this.method = method;
     this.#body = body;

@@ -13,8 +13,9 @@ import { DEFAULT_LIMITS, sweepIntervalMs } from '../serving/request-limits.ts';
 import { FIELD_OVERHEAD } from '../qpack/dynamic-table.ts';
 import { ignore } from '../session/ignore.ts';
 import { decoderLimits } from '../session/session.ts';
+import { followCredentials, tlsOptions } from './certificates.ts';
 import { IDLE_TIMEOUT_MS, MAX_REQUESTS, TcpConnections } from './connections.ts';
-import { SESSION_ID_CONTEXT, shareTicketKeys } from './ticket-keys.ts';
+import { shareTicketKeys } from './ticket-keys.ts';
 
 export interface TcpServer {
   /** Resolves once the pending requests have been answered. */
@@ -40,17 +41,14 @@ export async function listenTcp(
     secret,
     fd,
   }: SocketAddress & { ipv6Only?: boolean; secret?: Secret; fd?: number },
-  { cert, key, policy, keyLog }: Credentials,
+  credentials: Credentials,
   responder: Responder & HttpLimits,
 ): Promise<TcpServer> {
   const { maxSectionSize } = decoderLimits(responder);
   // Node's parsers count in other ways, and cannot answer 431 over HTTP/2, so they are only a backstop.
   const parserLimit = Math.min(2 * maxSectionSize, NO_LIMIT);
   const server = createSecureServer({
-    sessionIdContext: SESSION_ID_CONTEXT,
-    ...policy,
-    cert,
-    key,
+    ...tlsOptions(credentials),
     allowHTTP1: true,
     handshakeTimeout: HANDSHAKE_TIMEOUT_MS,
     settings: { maxConcurrentStreams: MAX_REQUESTS, maxHeaderListSize: parserLimit },
@@ -61,6 +59,8 @@ export async function listenTcp(
   });
   server.maxConnections = MAX_CONNECTIONS;
   if (secret) shareTicketKeys(server, secret);
+  followCredentials(server, credentials);
+  const { keyLog } = credentials;
   if (keyLog) server.on('keylog', (line: Buffer) => keyLog(String(line)));
   const limits = responder.requestLimits ?? DEFAULT_LIMITS;
   // HTTP/1.1's settings, for which node:http2 has no options.

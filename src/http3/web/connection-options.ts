@@ -10,7 +10,7 @@ import { ALPN } from '../session/session.ts';
 const CONNECTION_OPTIONS: Record<keyof Omit<ClientOptions, 'signal'>, 0> = {
   allowPartialTrustChain: 0, ca: 0, checkServerIdentity: 0, cipherSuites: 0, ciphers: 0, crl: 0, ecdhCurve: 0,
   groups: 0, insecure: 0, keyLog: 0, maxVersion: 0, minVersion: 0, onSession: 0, rejectUnauthorized: 0,
-  servername: 0, session: 0,
+  servername: 0, session: 0, cert: 0, key: 0, passphrase: 0, pfx: 0,
 
   congestion: 0, earlyData: 0,
   connectionWindow: 0, crypto: 0, handshakeTimeoutMs: 0, idleTimeoutMs: 0, maxHeaderSize: 0, maxStreams: 0,

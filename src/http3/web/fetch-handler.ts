@@ -2,7 +2,7 @@
 import { SinkWriter } from '../../quic/streams/sink-writer.ts';
 import { SourceReader } from '../../quic/streams/source-reader.ts';
 import type { SocketAddress } from '../../socket/contract.ts';
-import type { ServerStream, StreamHandler } from '../api.ts';
+import type { PeerIdentity, ServerStream, StreamHandler } from '../api.ts';
 import { Http3Error } from '../errors.ts';
 import { escapeRawBytes, responseHasBody } from '../wire/fields.ts';
 import { respondWithStatus } from '../serving/handler.ts';
@@ -10,7 +10,7 @@ import { ignore } from '../session/ignore.ts';
 import { toHeaderList, toRecord } from './headers.ts';
 
 /** What a `Request` has no place for. In Hono it is `c.env`. */
-export interface RequestContext {
+export interface RequestContext extends PeerIdentity {
   readonly remote: SocketAddress;
   readonly protocol: ServerStream['protocol'];
   /** As in `ServerStream`: it came as early data, and a 425 has it sent again. */
@@ -35,7 +35,7 @@ export function fetchHandler(handler: FetchHandler): StreamHandler {
 }
 
 async function exchange(handler: FetchHandler, stream: ServerStream, url: string): Promise<void> {
-  const { method, remote, protocol, early } = stream;
+  const { method, remote, protocol, early, peerCertificate, authorized } = stream;
   const upload = BODILESS_METHODS.test(method)
     ? undefined
     : new SourceReader(stream, () => stream.stopReading());
@@ -58,7 +58,7 @@ async function exchange(handler: FetchHandler, stream: ServerStream, url: string
   };
 
   try {
-    const response = await handler(request, { remote, protocol, early });
+    const response = await handler(request, { remote, protocol, early, peerCertificate, authorized });
     if (typeof response?.status !== 'number') throw new TypeError('the fetch handler must return a Response');
     if (response.bodyUsed)
       throw new TypeError('the fetch handler returned a Response whose body has been read');

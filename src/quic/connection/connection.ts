@@ -8,7 +8,13 @@ import type { TransportSettings } from '../options.ts';
 import { AckRequests } from '../recovery/ack-requests.ts';
 import { Recovery } from '../recovery/recovery.ts';
 import { Streams } from '../streams/streams.ts';
-import { APPLICATION, HANDSHAKE, INITIAL, type TlsSessionFactory } from '../../tls/session.ts';
+import {
+  APPLICATION,
+  type GroupName,
+  HANDSHAKE,
+  INITIAL,
+  type TlsSessionFactory,
+} from '../../tls/session.ts';
 import type { Tracer, TracerFactory } from '../trace/tracer.ts';
 import { Closing } from './closing.ts';
 import { type IdRouter, LocalIds, RemoteIds } from './connection-ids.ts';
@@ -162,6 +168,14 @@ export class Connection implements QuicConnection {
 
   get peerCertificates(): readonly X509Certificate[] {
     return this.handshake.tls.peerCertificates;
+  }
+
+  get authorized(): boolean {
+    return this.handshake.tls.authorized;
+  }
+
+  get group(): GroupName | undefined {
+    return this.handshake.tls.group;
   }
 
   get socket(): DatagramSocket {

@@ -53,6 +53,7 @@ export interface HandshakeContext extends EarlyContext {
   readonly remoteIds: RemoteIds;
   readonly idle: IdleTimer;
   readonly closing: Closing;
+  readonly wake: () => void;
   handleEstablished(): void;
 }
 
@@ -142,6 +143,17 @@ export class Handshake implements TlsTransport {
 
   complete(): void {
     this.#isTlsComplete = true;
+  }
+
+  resume(step: () => void): void {
+    const connection = this.#connection;
+    if (connection.closed) return;
+    try {
+      step();
+      connection.wake();
+    } catch (error) {
+      connection.closing.fail(error);
+    }
   }
 
   useEarlyData(): EarlyData {

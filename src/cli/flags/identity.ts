@@ -1,0 +1,54 @@
+/** The flags that name a certificate and its key, for `serve` and `get`. A secret is only ever in a file. */
+import { type Command, Option } from 'commander';
+import { RingstackError } from '../../common/errors.ts';
+import type { IdentityOptions } from '../../tls/identity.ts';
+import { repeated } from './arguments.ts';
+import { readFlagFile } from './files.ts';
+import { passphraseIn } from './passphrase-file.ts';
+
+export interface IdentityFlags {
+  cert?: string[];
+  key?: string[];
+  pfx?: string[];
+  passphraseFile?: string;
+}
+
+export function addIdentityFlags(command: Command, certificate: string): void {
+  command
+    .option('--cert <pem>', certificate, repeated(String))
+    .option('--key <pem>', 'the private key, unless it is in the same file', repeated(String))
+    .addOption(
+      new Option('--pfx <file>', 'a PKCS#12 file, in place of --cert and --key')
+        .argParser(repeated(String))
+        .conflicts(['cert', 'key']),
+    )
+    .option('--passphrase-file <file>', 'its first line opens an encrypted key or --pfx');
+}
+
+function refuse(message: string): never {
+  throw new RingstackError('ERR_INVALID_OPTION', message);
+}
+
+/** One for each --cert or --pfx. */
+export function readIdentities(
+  { cert = [], key = [], pfx = [], passphraseFile }: IdentityFlags,
+  read = readFlagFile,
+): IdentityOptions[] {
+  if (key.length > 0 && cert.length === 0) refuse('--key needs --cert.');
+  if (key.length > 0 && key.length !== cert.length)
+    refuse('give one --key for each --cert, in the same order.');
+  if (passphraseFile !== undefined && cert.length + pfx.length === 0)
+    refuse('--passphrase-file needs --cert or --pfx.');
+  const passphrase =
+    passphraseFile && passphraseIn(read('--passphrase-file', passphraseFile)!, passphraseFile);
+  return [
+    ...cert.map((path, at) => ({ cert: read('--cert', path), key: read('--key', key.at(at)), passphrase })),
+    ...pfx.map((path) => ({ pfx: read('--pfx', path), passphrase })),
+  ];
+}
+
+export function readClientIdentity(flags: IdentityFlags): IdentityOptions {
+  const [identity, another] = readIdentities(flags);
+  if (another) refuse('a client has one certificate. Give --cert or --pfx once.');
+  return identity ?? {};
+}
