@@ -112,7 +112,7 @@ export abstract class TcpRequest implements ServedRequest {
     this.#body.read(0);
     try {
       if (sectionSize(lines) > this.host.maxSectionSize) refusal = 431;
-      else Object.assign(this, parseRequest(lines));
+      else ({ authority: this.authority, path: this.path, headers: this.headers } = parseRequest(lines));
     } catch {
       refusal = 400;
     }
