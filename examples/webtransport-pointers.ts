@@ -41,7 +41,7 @@ const server = await serve({
   http2: true,
   fetch: ({ url }) =>
     url.endsWith('/hash')
-      ? new Response(hash.value)
+      ? new Response(hash.value.slice())
       : new Response(page, { headers: { 'content-type': 'text/html' } }),
   async webTransport(request, accept) {
     if (request.headers.get('origin') !== new URL(request.url).origin)
