@@ -1,5 +1,6 @@
 import { defineConfig } from 'tsup';
 import { writeBundledLicences } from './scripts/bundled-licences.ts';
+import { buildGetBundle, useGetBundle } from './scripts/get-bundle.ts';
 
 const layers = [
   'checksum',
@@ -31,5 +32,9 @@ export default defineConfig(({ outDir = 'dist' }) => ({
   splitting: true,
   removeNodeProtocol: false,
   clean: true,
-  onSuccess: async () => writeBundledLicences(outDir),
+  esbuildPlugins: [useGetBundle],
+  async onSuccess() {
+    await buildGetBundle(outDir);
+    writeBundledLicences(outDir);
+  },
 }));

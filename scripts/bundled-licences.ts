@@ -1,8 +1,9 @@
-/** The plotting libraries are bundled into dist/, and their licences ask that their notices go with them. */
+/** Some libraries are bundled into dist/, and their licences ask that their notices go with them. */
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { BUNDLED_WITH_GET } from './get-bundle.ts';
 
-const BUNDLED = ['@observablehq/plot', 'linkedom'];
+const BUNDLED = ['@observablehq/plot', 'linkedom', ...BUNDLED_WITH_GET];
 
 interface Manifest {
   readonly version: string;
