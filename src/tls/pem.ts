@@ -151,6 +151,13 @@ function readDerKey(der: Uint8Array, option: string, passphrase?: string): KeyOb
   );
 }
 
+/** Why `passphrase` did not open a file, without showing it. */
+export function passphraseProblem(passphrase: string | undefined): string {
+  if (passphrase === undefined) return 'no passphrase was given';
+  if (passphrase === '') return 'the passphrase is empty';
+  return `the passphrase is wrong${passphrase === passphrase.trim() ? '' : ' (the spaces at its ends count)'}`;
+}
+
 /** The first private key in `pem`: PKCS#8, SEC1 or PKCS#1. */
 export function readPrivateKey(pem: Pem, option: string, passphrase?: string): KeyObject {
   checkType(pem, option);
@@ -167,10 +174,9 @@ export function readPrivateKey(pem: Pem, option: string, passphrase?: string): K
         cause,
       );
     }
-    const problem = passphrase === undefined ? 'no passphrase was given' : 'the passphrase is wrong';
     throw new RingstackError(
       'ERR_TLS_KEY_PASSPHRASE',
-      `the private key is encrypted, and ${problem}. Give its passphrase, or decrypt it with \`openssl pkey\`.`,
+      `the private key is encrypted, and ${passphraseProblem(passphrase)}. Give its passphrase, or decrypt it with \`openssl pkey\`.`,
       { cause },
     );
   }

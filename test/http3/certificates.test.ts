@@ -1,4 +1,4 @@
-import { randomBytes } from 'node:crypto';
+import { randomBytes, webcrypto, X509Certificate } from 'node:crypto';
 import { once } from 'node:events';
 import { connect as connectHttp2 } from 'node:http2';
 import { get as getHttps } from 'node:https';
@@ -6,7 +6,7 @@ import { text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, it, vi } from 'vitest';
 import { nodeHandler } from '../../src/http3/index.ts';
-import { makeCa, makeCertificate, makeClientCertificate } from '../support/certificates.ts';
+import { DAY, makeCa, makeCertificate, makeClientCertificate, x509 } from '../support/certificates.ts';
 import { ca, get, start } from './support.ts';
 
 const root = await makeCa();
@@ -74,6 +74,26 @@ describe('client certificates', () => {
     await expect(server.fetch('/')).rejects.toMatchObject({
       cause: { message: expect.stringContaining('certificate_required') },
     });
+  });
+
+  it('are checked against crl', async () => {
+    const { keyCertSign, cRLSign } = x509.KeyUsageFlags;
+    const issuer = await makeCa({ extensions: [new x509.KeyUsagesExtension(keyCertSign | cRLSign, true)] });
+    const [good, revoked] = [await clientCalled(issuer, 'good'), await clientCalled(issuer, 'revoked')];
+    const list = await x509.X509CrlGenerator.create(
+      {
+        issuer: issuer.subject,
+        signingKey: issuer.keys.privateKey,
+        signingAlgorithm: issuer.algorithm,
+        thisUpdate: new Date(Date.now() - DAY),
+        nextUpdate: new Date(Date.now() + DAY),
+        entries: [{ serialNumber: new X509Certificate(revoked.cert).serialNumber }],
+      },
+      webcrypto,
+    );
+    const server = await asking({ ca: issuer.pem, crl: Buffer.from(list.rawData) });
+    expect(await ask(server, good)).toEqual(everywhere('CN=good true'));
+    expect(await ask(server, revoked)).toEqual(everywhere('refused'));
   });
 
   it('may be optional, and reach a node:http listener', async () => {

@@ -9,6 +9,7 @@ import { RingstackError, toError } from '../../common/errors.ts';
 import { contentsOf, elements, encode, insideFirst, SEQUENCE } from '../der.ts';
 import { greetedServer, tls12At } from '../memory-server.ts';
 import { MessageType } from '../messages.ts';
+import { passphraseProblem } from '../pem.ts';
 import { invalidOption } from '../session.ts';
 import { Reader } from '../wire.ts';
 
@@ -53,8 +54,11 @@ function open(pfx: Uint8Array, passphrase: string | undefined): SecureContext {
     if (/unsupported/i.test(message)) throw unreadable('uses a cipher that Node lacks, such as RC2', cause);
     if (!/mac verify/i.test(message))
       throw unreadable('is damaged, or not a PKCS#12 file with a key and its certificate', cause);
-    const problem = passphrase === undefined ? 'no passphrase was given' : 'the passphrase is wrong';
-    throw new RingstackError('ERR_TLS_KEY_PASSPHRASE', `pfx is encrypted, and ${problem}.`, { cause });
+    throw new RingstackError(
+      'ERR_TLS_KEY_PASSPHRASE',
+      `pfx is encrypted, and ${passphraseProblem(passphrase)}.`,
+      { cause },
+    );
   }
 }
 

@@ -51,6 +51,8 @@ describeWith({ programs: ['openssl'] }, 'PKCS#12', () => {
     for (const [options, cause] of [
       [{ pfx }, /no passphrase was given/],
       [{ pfx, passphrase: 'guess' }, /passphrase is wrong/],
+      [{ pfx, passphrase: `${passphrase} ` }, /spaces at its ends/],
+      [{ pfx, passphrase: '' }, /passphrase is empty/],
       [{ pfx, passphrase: 123456 }, /^passphrase must be a string.$/],
       [{ pfx: pfx.subarray(0, 500), passphrase }, /damaged/],
       [{ pfx: makePkcs12(made, passphrase, '-nokeys'), passphrase }, /with a key/],
