@@ -1,4 +1,5 @@
 /** The W3C's WebTransport interface, which both ends of a session have. */
+import type { PeerIdentity } from '../http3/api.ts';
 
 export type BufferSource = ArrayBuffer | ArrayBufferView;
 
@@ -76,7 +77,7 @@ export interface WebTransportSession {
   close(info?: WebTransportCloseInfo): void;
 }
 
-export interface Accept {
+export interface Accept extends PeerIdentity {
   /** Answers 200. It rejects if the client has gone. */
   (options?: { protocol?: string; headers?: Record<string, string> }): Promise<WebTransportSession>;
   /** What the client offers as `protocol`, with its favourite first. */

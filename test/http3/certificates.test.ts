@@ -7,6 +7,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, it, vi } from 'vitest';
 import { nodeHandler } from '../../src/http3/index.ts';
 import { DAY, makeCa, makeCertificate, makeClientCertificate, x509 } from '../support/certificates.ts';
+import { CertificateStore } from '../../src/tls/certificates/store.ts';
 import { ca, get, start } from './support.ts';
 
 const root = await makeCa();
@@ -15,9 +16,11 @@ const clientCalled = async (...args) => pairOf(await makeClientCertificate(...ar
 const alice = await clientCalled(await makeCa({ issuer: root }), 'alice');
 const bob = await clientCalled(root, 'bob');
 const stranger = await clientCalled(await makeCa(), 'stranger');
-const named = async (name) =>
-  pairOf(await makeCertificate({ issuer: root, names: [name], subject: `CN=${name}` }));
-const [exact, wild, fallback] = await Promise.all(['a.b.test', '*.b.test', 'default.test'].map(named));
+const named = async (name, keyType) =>
+  pairOf(await makeCertificate({ issuer: root, names: [name], keyType, subject: `CN=${name}` }));
+const [exact, wild, fallback] = await Promise.all(
+  ['a.b.test', '*.b.test', 'default.test'].map((name) => named(name)),
+);
 
 const tell = (_, { peerCertificate, authorized }) =>
   new Response(`${peerCertificate?.subject} ${authorized}`);
@@ -170,6 +173,21 @@ describe('several certificates', () => {
       expect(await shown(server, name)).toEqual(both('default.test'));
   });
 
+  it('are chosen by name even if the default has another kind of key', async () => {
+    const kinds = ['ecdsa', 'rsa', 'ed25519'];
+    const certificates = await Promise.all(kinds.map((kind) => named(`${kind}.test`, kind)));
+    const server = await serving({ certificates });
+    for (const [index, first] of kinds.entries()) {
+      server.setCertificates(certificates[index]);
+      expect(await shown(server)).toEqual(both(`${first}.test`));
+      for (const servername of kinds.map((kind) => `${kind}.test`)) {
+        expect(await shown(server, servername)).toEqual(both(servername));
+        const old = await overHttp1(server, { servername, ca: root.pem, maxVersion: 'TLSv1.2' });
+        expect(old.name).toBe(servername);
+      }
+    }
+  });
+
   it('are chosen by a lookup, whose faults refuse one client and are reported', async () => {
     const asked = [];
     const server = await serving({
@@ -205,6 +223,15 @@ describe('several certificates', () => {
     await sleep(10);
     expect(server.stats().accepted).toBe(0);
   });
+});
+
+it('a certificate that the TCP listener refuses is not kept for QUIC', () => {
+  const store = new CertificateStore(fallback);
+  store.onChange = () => {
+    throw new Error('ca md too weak');
+  };
+  expect(() => store.replace({ ...exact, certificates: [wild] })).toThrow('too weak');
+  expect(store.choose('c.b.test').chain[0].subject).toBe('CN=default.test');
 });
 
 it('setCertificates changes what new connections get, or else nothing', async () => {

@@ -8,7 +8,7 @@ import {
   WebTransport,
   WebTransportError,
 } from '../../src/webtransport/index.ts';
-import { DAY, makeCertificate } from '../support/certificates.ts';
+import { DAY, makeCa, makeCertificate, makeClientCertificate } from '../support/certificates.ts';
 import { echo, next, pair, send, start, text } from './support.ts';
 
 const echoing = async (_, accept) => void echo(await accept());
@@ -20,6 +20,19 @@ const failure = (promise) =>
 const PATIENT = { timeout: 20_000 };
 
 describe('a session', () => {
+  it("shows the handler its client's certificate", async () => {
+    const root = await makeCa();
+    const seen = [];
+    const handler = async (_, accept) => {
+      seen.push(`${accept.peerCertificate?.subject} ${accept.authorized}`);
+      await accept();
+    };
+    const { dial } = await start(handler, { requestCert: true, rejectUnauthorized: false, ca: root.pem });
+    const clients = [makeClientCertificate(root, 'alice'), makeClientCertificate(undefined, 'eve'), {}];
+    for (const { cert, key } of await Promise.all(clients)) await dial('/', { cert, key }).ready;
+    expect(seen).toEqual(['CN=alice true', 'CN=eve false', 'undefined false']);
+  });
+
   it('echoes streams of both kinds and datagrams, which may be sent before it is ready', async () => {
     const { dial, faults, server } = await start(echoing);
     const client = dial();

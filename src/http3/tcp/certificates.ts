@@ -14,6 +14,7 @@ import type { ClientAuth } from '../../tls/certificates/client-auth.ts';
 import type { Identity } from '../../tls/identity.ts';
 import type { PeerIdentity } from '../api.ts';
 import type { Credentials } from '../serving/credentials.ts';
+import { displace } from './displace.ts';
 import { SESSION_ID_CONTEXT } from './ticket-keys.ts';
 
 /** Not a WeakMap's key, since HTTP/2 shows only a proxy of its socket. */
@@ -41,9 +42,11 @@ function contextOptions({ policy, clientAuth }: Credentials, { chain, key }: Ide
 export function tlsOptions(credentials: Credentials): TlsOptions {
   const { certificates, clientAuth } = credentials;
   const contexts = new WeakMap<Identity, SecureContext>();
-  const contextFor = async (servername: string): Promise<SecureContext | undefined> => {
+  const contextFor = async (socket: TLSSocket, servername: string): Promise<SecureContext | undefined> => {
+    const preset = certificates.default;
     const identity = await certificates.choose(servername);
-    if (identity === certificates.default) return undefined;
+    if (identity === preset || socket.destroyed) return undefined;
+    if (identity.key.asymmetricKeyType !== preset.key.asymmetricKeyType) displace(socket, preset);
     if (!contexts.has(identity))
       contexts.set(identity, createSecureContext(contextOptions(credentials, identity)));
     return contexts.get(identity);
@@ -53,11 +56,12 @@ export function tlsOptions(credentials: Credentials): TlsOptions {
     requestCert: clientAuth !== undefined,
     // The verdict is `admitClients`'s.
     rejectUnauthorized: false,
-    SNICallback: (servername, done) =>
-      void contextFor(servername).then(
+    SNICallback(this: TLSSocket, servername, done) {
+      contextFor(this, servername).then(
         (context) => done(null, context),
         (error) => done(toError(error)),
-      ),
+      );
+    },
   };
 }
 

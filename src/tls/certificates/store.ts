@@ -55,11 +55,12 @@ export class CertificateStore {
     if (all.length === 0 || !(certificates || hasIdentity(options)))
       throw invalidOption('a server needs cert and key, pfx, or a list of certificates.');
 
+    // First, since node:tls may refuse what we take.
+    this.onChange(all[0]);
     this.#own = own;
     this.#others = others;
     this.default = all[0];
     this.#byName = new Map(all.reverse().flatMap((one) => dnsNames(one).map((name) => [name, one] as const)));
-    this.onChange(this.default);
   }
 
   /** Only a lookup gives a promise. */

@@ -107,6 +107,7 @@ export class ServerRouter extends Router {
       await session.ready.promise;
       return new SessionFacade(session);
     };
-    return Object.assign(accept, { protocols, remote: stream.remote });
+    const { remote, peerCertificate, authorized } = stream;
+    return Object.assign(accept, { protocols, remote, peerCertificate, authorized });
   }
 }
