@@ -13,6 +13,7 @@ const MSG_NOSIGNAL = 0x4000;
 const MSG_CMSG_CLOEXEC = 0x40000000;
 const MFD_CLOEXEC = 1;
 const PR_SET_PDEATHSIG = 1;
+const SEEK_CUR = 1;
 const BACKLOG = 4096;
 
 /** The kernel's SCM_MAX_FD. */
@@ -33,6 +34,7 @@ const calls = lazy(() => {
     accept: func('int accept4(int, void *, void *, int)'),
     socketpair: func('int socketpair(int, int, int, void *)'),
     memfd: func('int memfd_create(const char *, unsigned int)'),
+    lseek: func('long lseek(int, long, int)'),
     prctl: func('int prctl(int, unsigned long, unsigned long, unsigned long, unsigned long)'),
   };
 });
@@ -125,6 +127,11 @@ export function datagramPair(): [number, number] {
 /** A file with no name, which lasts while any process has it open. */
 export function memoryFile(): number {
   return check(calls().memfd('ringstack', MFD_CLOEXEC), 'make a file in memory');
+}
+
+/** Moves a file's offset on, and returns it. All who were sent the descriptor share it, and no two get the same. */
+export function advance(fd: number, by: number): number {
+  return check(calls().lseek(fd, by, SEEK_CUR), 'advance a shared counter');
 }
 
 /** It holds even for a process whose event loop is stuck. */

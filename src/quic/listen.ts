@@ -86,12 +86,12 @@ export async function listen(options: ListenOptions): Promise<QuicServer> {
     onConnection: options.onConnection,
     onHandshakeError: options.onHandshakeError,
   };
-  const stamp = serverIdStamp(options);
+  const siblings = (options as { [SIBLINGS]?: Siblings })[SIBLINGS];
+  const stamp = serverIdStamp(options, siblings?.nextNonce);
   const [address] = await resolve(options.hostname ?? '127.0.0.1', options);
   const { port, ipv6Only } = options;
   const binding = { address, port, ipv6Only, adoptFd: lentIn(options)?.udp };
   const socket = await openSocket({ ...networkOptionsIn(options), ...binding });
-  const siblings = (options as { [SIBLINGS]?: Siblings })[SIBLINGS];
   const endpoint = new Endpoint({ resetKeys: resetKeys(options, socket.local), stamp }, siblings);
   const acceptor = endpoint.listen(config);
   const driver = new Driver(endpoint);

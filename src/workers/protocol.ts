@@ -52,7 +52,7 @@ export interface Seat {
 
 /** Descriptors, by what they are for. */
 export type Fds = Partial<
-  Record<'udp' | 'tcp' | 'roster' | 'inbox' | 'outbox' | 'maps' | 'listener', number[]>
+  Record<'udp' | 'tcp' | 'roster' | 'inbox' | 'outbox' | 'maps' | 'listener' | 'nonces', number[]>
 >;
 
 export interface Failure {
@@ -65,7 +65,8 @@ export type ToPrimary = { type: 'join'; request: SeatRequest } | { type: 'state'
 export type ToWorker =
   | { type: 'seat'; seat: Seat }
   | ({ type: 'refused' } & Failure)
-  | { type: 'seats'; states: SeatStates }
+  /** With a successor, any seat that is not in `states` may be in use. */
+  | { type: 'seats'; states: SeatStates; hasSuccessor: boolean }
   /** Comes with the roster of a worker that has died. */
   | { type: 'reset' }
   /** Comes with the way to that seat's inbox. */
@@ -76,7 +77,7 @@ export type ToWorker =
 export const HANDOVER_VERSION = 1;
 
 export type ToSuccessor =
-  | { type: 'port'; version: number; local: SocketAddress; keys: Keys; states: SeatStates }
+  | { type: 'port'; version: number; pid: number; local: SocketAddress; keys: Keys; states: SeatStates }
   | { type: 'seats'; states: SeatStates }
   | ({ type: 'refused' } & Failure);
 

@@ -19,6 +19,8 @@ export interface WorkersOptions {
   signals?: readonly NodeJS.Signals[];
   /** Told when a worker ends unasked. Default: prints a line to stderr. */
   onError?: (error: Error) => void;
+  /** A new server has taken the port over, and the workers begin to drain. Default: prints a line to stderr. */
+  onReplaced?: (successorPid: number) => void;
 }
 
 /** The address and the certificate are those of the first server that the workers start. */
@@ -49,6 +51,8 @@ export function workerCount(count: WorkersOptions['count'] = 'auto'): number {
  */
 export async function startWorkers(options: WorkersOptions = {}): Promise<Workers> {
   const { metrics, signals = ['SIGINT', 'SIGTERM'], onError = (error) => warn(error.message) } = options;
+  const { onReplaced = (pid) => warn(`process ${pid} has taken the port over, so this server stops.`) } =
+    options;
   const count = workerCount(options.count);
   if (process.platform !== 'linux') throw new RingstackError('ERR_NOT_SUPPORTED', 'workers need Linux.');
   if (!cluster.isPrimary || host.keepsPorts)
@@ -70,11 +74,12 @@ export async function startWorkers(options: WorkersOptions = {}): Promise<Worker
   });
 
   hostWorkers();
-  host.keepsPorts = true;
+  host.keepsPorts = host.isOnTrial = true;
   const running = (supervisor = new Supervisor(count, onError));
-  const closed = closeWhenAsked(running, signals, () => metricsServer?.close());
+  const closed = closeWhenAsked(running, signals, onReplaced, () => metricsServer?.close());
   try {
     const server = await running.started;
+    host.endTrial();
     if (host.predecessorPid === undefined) await openMetrics();
     else await retry(openMetrics).catch((error: unknown) => onError(toError(error)));
     return {
@@ -98,6 +103,7 @@ export async function startWorkers(options: WorkersOptions = {}): Promise<Worker
 async function closeWhenAsked(
   supervisor: Supervisor,
   signals: readonly NodeJS.Signals[],
+  onReplaced: (successorPid: number) => void,
   closeMetrics: () => void,
 ): Workers['closed'] {
   let reason: Awaited<Workers['closed']> = 'stopped';
@@ -106,16 +112,18 @@ async function closeWhenAsked(
     supervisor.stop(timeoutMs);
     timeoutMs = 0;
   };
-  host.onReplaced = () => {
+  host.onReplaced = (successorPid) => {
+    if (reason === 'replaced') return;
     reason = 'replaced';
     closeMetrics();
     supervisor.stop(GRACE_MS);
+    onReplaced(successorPid);
   };
   for (const signal of signals) process.on(signal, onSignal);
   await supervisor.stopped;
   closeMetrics();
   await host.closePorts();
-  host.keepsPorts = false;
+  host.keepsPorts = host.isOnTrial = false;
   for (const signal of signals) process.off(signal, onSignal);
   return reason;
 }

@@ -55,15 +55,18 @@ describe('serve --workers', () => {
     const [victim] = (await statsOf(server)).workers;
     process.kill(victim.pid, 'SIGKILL');
     await until(() => errors.length >= victim.quic.accepted);
+    expect((await statsOf(server)).quic.accepted).toBe(36);
     expect(new Set(errors.map(({ message }) => /no longer knows/.test(message)))).toEqual(new Set([true]));
 
     await vi.waitUntil(async () => (await statsOf(server)).workers.length === 3, { timeout: 30_000 });
     const survivors = all.filter(({ acceptsRequests }) => acceptsRequests);
     await Promise.all(survivors.map((each) => request(each, '/file-1K').done));
     expect(survivors.length).toBe(36 - victim.quic.accepted);
-    await clients(server, 36);
-    const { restarts, workers } = await statsOf(server);
-    expect([restarts, workers[0].id, workers[0].quic.accepted > 0]).toEqual([1, victim.id, true]);
+    await Promise.all((await clients(server, 36)).map((each) => request(each, '/file-1K').done));
+    const { restarts, workers, quic } = await statsOf(server);
+    expect([restarts, workers[0].id, quic.accepted]).toEqual([1, victim.id, 72]);
+    expect(workers[0].quic.accepted).toBeGreaterThan(victim.quic.accepted);
+    expect(quic.connections).toBe(72 - victim.quic.accepted);
     expect(server.stderr).toContain(`worker ${victim.pid} ended with SIGKILL`);
   });
 
@@ -100,6 +103,8 @@ describe('serve --workers', () => {
     expect(await slow.done).toBe(8 * MIB);
     const third = await next();
     await Promise.all([first.succeeds(), second.succeeds()]);
+    expect(second.stdout).toContain(`taken the port over: process ${third.child.pid}`);
+    expect(third.stdout).toContain(`took the port over from process ${second.child.pid}`);
     isLoading = false;
     await load;
     expect((await finalStats(third)).quic.accepted).toBeGreaterThan(0);

@@ -51,7 +51,12 @@ async function runPrimary(folder: string | undefined, flags: ServeFlags): Promis
     process.on('SIGHUP', () => reloadFirewall(firewall!, flags, (rules) => spread({ rules })));
 
   const metrics = flags.metrics && { hostname: flags.metrics.host, port: flags.metrics.port };
-  const workers = await startWorkers({ count, metrics, signals: stopSignals(flags) });
+  const workers = await startWorkers({
+    count,
+    metrics,
+    signals: stopSignals(flags),
+    onReplaced: (pid) => console.log(`a new server has taken the port over: process ${pid}. Draining.`),
+  });
   const { metricsUrl, predecessorPid } = workers;
   files.follow(workers.cert, (fresh) => spread({ secrets: { ...settings.secrets, ...fresh } }));
   reportOnSignal(flags, firewall !== undefined, () => workers.stats());
@@ -61,7 +66,7 @@ async function runPrimary(folder: string | undefined, flags: ServeFlags): Promis
     ...(predecessorPid === undefined ? [] : [`took the port over from process ${predecessorPid}`]),
   ]);
 
-  if ((await workers.closed) === 'replaced') console.log('a new server has taken the port over');
+  await workers.closed;
   if (flags.stats) printStats(await workers.stats());
 }
 

@@ -14,6 +14,8 @@ export interface SharedEndpoint {
 export interface Siblings {
   /** What this process's connection IDs end with. */
   readonly worker: number;
+  /** Counts up, and gives no two of the processes the same number. */
+  readonly nextNonce: () => number;
   onListening(endpoint: SharedEndpoint): void;
   /**
    * Is offered a datagram whose ID is unknown here and names `worker`. True if it is another's to answer.

@@ -28,8 +28,11 @@ export function balancerKey(secret: Uint8Array): Uint8Array {
   return new Keyring([secret]).derive('connection ID', KEY_LENGTH)[0];
 }
 
-/** Nothing without a `serverId`. Throws if the options cannot work. */
-export function serverIdStamp(options: ServerIdOptions & { secret?: Secret }): IdStamp | undefined {
+/** Nothing without a `serverId`. Throws if the options cannot work. Processes with one ID must share `nextNonce`. */
+export function serverIdStamp(
+  options: ServerIdOptions & { secret?: Secret },
+  nextNonce = counter(),
+): IdStamp | undefined {
   const { serverId, encryptServerId, serverIdConfig, secret } = options;
   if (serverId === undefined) {
     if (encryptServerId) throw invalid('encryptServerId needs a serverId');
@@ -43,11 +46,15 @@ export function serverIdStamp(options: ServerIdOptions & { secret?: Secret }): I
   const cipher = encryptServerId ? aes(balancerKey([secret!].flat()[0])) : undefined;
 
   // "Connection ID Entropy": a hidden nonce should not repeat, and a visible one must show no pattern.
-  let count = randomInt(2 ** 32);
   return (id) => {
-    writeU32(plain, SERVER_ID_LENGTH, cipher ? count++ : randomInt(2 ** 32));
+    writeU32(plain, SERVER_ID_LENGTH, cipher ? nextNonce() : randomInt(2 ** 32));
     id.set(encode(config, id[0], plain, cipher));
   };
+}
+
+function counter(): () => number {
+  let count = randomInt(2 ** 32);
+  return () => count++;
 }
 
 function upTo(most: number, name: string, value: number): number {

@@ -32,14 +32,14 @@ export interface ServingStats {
 }
 
 export interface WorkerStats extends ServingStats, ProcessStats {
-  /** The last byte of its connection IDs. Its replacement has the same. */
+  /** The last byte of its connection IDs. Its replacement has the same, and goes on from its counts. */
   readonly id: number;
   readonly pid: number;
 }
 
-/** The sums over `workers`. CPU time and memory include the primary's. */
+/** The sums over `workers`, and over those that have ended. CPU time and memory include the primary's. */
 export interface WorkersStats extends ServingStats, ProcessStats {
-  /** Workers that have ended unasked, and taken their counts with them. */
+  /** Workers that have ended unasked. */
   readonly restarts: number;
   readonly workers: readonly WorkerStats[];
 }
@@ -77,12 +77,34 @@ export function sum<T>(parts: readonly T[]): T {
   return parts.reduce((total, part) => add(total, part) as T);
 }
 
+/** Those of a socket's `counters` that tell what it holds. */
+const LEVELS = /^(freeFrames|queues)$|RingSize$/;
+
+/** What is left of a worker that has ended: its counts, and nothing of what it held. */
+export function remainsOf(worker: WorkerStats): WorkerStats {
+  const quic = { ...worker.quic, connections: 0 };
+  const counters = Object.entries(worker.socket.counters).filter(([name]) => !LEVELS.test(name));
+  const socket = { ...worker.socket, counters: Object.fromEntries(counters) };
+  return { ...worker, quic, socket, firewall: undefined, rssBytes: 0, peakRssBytes: 0 };
+}
+
+/** A worker's counts, on top of the `remains` of those that had its ID before. */
+export function continued(remains: WorkerStats | undefined, worker: WorkerStats): WorkerStats {
+  if (!remains) return worker;
+  const total = { ...sum([worker, remains]), id: worker.id, pid: worker.pid };
+  if (worker.backend !== 'kernel') return total;
+  // The kernel counts these for the socket, which outlives its workers.
+  const full = Math.max(...[worker, remains].map(({ socket }) => socket.drops.receiveBufferFull));
+  return { ...total, socket: { ...total.socket, drops: { ...total.socket.drops, receiveBufferFull: full } } };
+}
+
 export function totalStats(
   workers: readonly WorkerStats[],
+  unreplaced: readonly WorkerStats[],
   primary: ProcessStats,
   restarts: number,
 ): WorkersStats {
-  const total = sum<Partial<WorkerStats>>([...workers, primary]) as Record<string, unknown>;
+  const total = sum<Partial<WorkerStats>>([...workers, ...unreplaced, primary]) as Record<string, unknown>;
   delete total.id;
   delete total.pid;
   return { ...(total as unknown as WorkerStats), restarts, workers };

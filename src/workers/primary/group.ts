@@ -29,7 +29,9 @@ export class Group {
   /** The last worker has closed its server in order. */
   onAbandoned: () => void = () => {};
   /** A new version has the port, and the workers have been told. */
-  onReplaced: () => void = () => {};
+  onReplaced: (successorPid: number) => void = () => {};
+  /** Whether the server may yet give up its start. The earlier version has to outlast that. */
+  isOnTrial: () => boolean = () => false;
 
   readonly #succession: Succession;
   readonly #queues: SharedQueues | undefined;
@@ -47,10 +49,10 @@ export class Group {
     this.#succession = succession;
     this.#queues = queues;
     this.#expected = expected;
-    succession.onChange = () => this.#update();
-    succession.onRetire = () => {
+    succession.onChange = () => this.update();
+    succession.onRetire = (successorPid) => {
       for (const { channel } of this.#seats.values()) channel?.send({ type: 'replaced' });
-      this.onReplaced();
+      this.onReplaced(successorPid);
     };
   }
 
@@ -73,7 +75,7 @@ export class Group {
   async seat(channel: WorkerChannel, { names, tcp }: SeatRequest): Promise<void> {
     const certificate = names && (await (this.#certificate ??= selfSignedCertificate(names)));
     if (channel.closed) return;
-    const { port, keys } = this.#succession;
+    const { port, keys, nonces } = this.#succession;
     const index = this.#freeSeat();
     const lent = this.#queues?.lend(index);
     port.prepareSeat(index, tcp);
@@ -84,13 +86,13 @@ export class Group {
     this.#seats.set(index, seat);
     channel.onMessage = (message) => {
       if (message.type === 'state') seat.state = message.state;
-      this.#update();
+      this.update();
     };
     channel.onClose = () => {
       this.#seats.set(index, { state: 'empty' });
       if (isLiving(seat.state)) this.#rosters.push(roster);
       else closeAll([roster]);
-      this.#update();
+      this.update();
       if (seat.state === 'draining' && this.#count('empty') === this.#seats.size) this.onAbandoned();
     };
     channel.send(
@@ -100,12 +102,13 @@ export class Group {
         tcp: tcp ? [port.tcp[index]] : [],
         roster: [roster],
         inbox: [inbox],
+        nonces: [nonces],
         ...lent?.fds,
       },
     );
     for (const [other, [, outbox]] of this.#pairs)
       channel.send({ type: 'outbox', seat: other }, { outbox: [outbox] });
-    this.#update();
+    this.update();
   }
 
   close(): void {
@@ -144,7 +147,7 @@ export class Group {
   }
 
   /** The filter changes before any worker is told, so what a worker hears is in force. */
-  #update(): void {
+  update(): void {
     const succession = this.#succession;
     const { port, inherited } = succession;
     const indexes = Array.from({ length: Math.max(inherited.length, port.udp.length) }, (_, index) => index);
@@ -156,7 +159,8 @@ export class Group {
     succession.publish(states);
 
     const seats = [...this.#seats.values()];
-    for (const { channel } of seats) channel?.send({ type: 'seats', states });
+    const hasSuccessor = succession.hasSuccessor || succession.isRetired;
+    for (const { channel } of seats) channel?.send({ type: 'seats', states, hasSuccessor });
     const mourner =
       seats.find(({ state }) => state === 'accepting') ?? seats.find(({ state }) => isLiving(state));
     for (const roster of mourner ? this.#rosters.splice(0) : []) {
@@ -164,6 +168,7 @@ export class Group {
       closeAll([roster]);
     }
 
+    if (this.isOnTrial()) return;
     const accepting = this.#count('accepting');
     if (accepting >= this.#expected) succession.takeCharge();
     else if (accepting > 0)

@@ -12,7 +12,10 @@ export interface Host {
   keepsPorts: boolean;
   /** The process that a port was taken from. */
   predecessorPid?: number;
-  onReplaced(): void;
+  /** While it is set, earlier versions keep running. */
+  isOnTrial: boolean;
+  endTrial(): void;
+  onReplaced(successorPid: number): void;
   closePorts(): Promise<void>;
 }
 
@@ -20,6 +23,15 @@ const groups = new Map<string, Promise<Group>>();
 
 export const host: Host = {
   keepsPorts: false,
+  isOnTrial: false,
+  endTrial() {
+    host.isOnTrial = false;
+    for (const opening of groups.values())
+      opening.then(
+        (group) => group.update(),
+        () => {},
+      );
+  },
   onReplaced() {},
   async closePorts() {
     const opening = [...groups.values()];
@@ -35,7 +47,8 @@ const workers = (): NonNullable<typeof cluster.worker>[] =>
 async function openGroup(key: string, request: SeatRequest): Promise<Group> {
   const group = await Group.open(request, workers().length);
   host.predecessorPid ??= group.predecessorPid;
-  group.onReplaced = () => host.onReplaced();
+  group.onReplaced = (successorPid) => host.onReplaced(successorPid);
+  group.isOnTrial = () => host.isOnTrial;
   group.onAbandoned = () => void (host.keepsPorts || (groups.delete(key) && group.close()));
   return group;
 }

@@ -2,9 +2,9 @@
  * Passes a port from one version of a server to the next. The old primary hands over all its sockets, and tells
  * of its seats until it ends. The new one steers for both, and has the old one retire once its own workers accept.
  */
-import { randomBytes } from 'node:crypto';
+import { randomBytes, randomInt } from 'node:crypto';
 import type { FdWatcher } from '../../../shim/poll.ts';
-import { connectTo, listenAt } from '../../../shim/unix.ts';
+import { advance, connectTo, listenAt, memoryFile } from '../../../shim/unix.ts';
 import { RingstackError } from '../../common/errors.ts';
 import { formatAddress } from '../../socket/errors.ts';
 import { acceptChannels, Channel, closeAll } from '../channel.ts';
@@ -27,14 +27,16 @@ const isSameUser = ({ peer }: { peer: { uid: number } }): boolean => peer.uid ==
 export class Succession {
   readonly port: SharedPort;
   readonly keys: Keys;
+  /** A file whose offset counts the nonces of connection IDs, for the workers of every version. */
+  readonly nonces: number;
   /** The seats of earlier versions that are still running. */
   inherited: SeatStates = [];
   /** The process that this one has taken the port from. */
   predecessorPid: number | undefined;
   isRetired = false;
-  /** `inherited` has changed, or the steering has come back to this process. */
+  /** `inherited` or `hasSuccessor` has changed. */
   onChange: () => void = () => {};
-  onRetire: () => void = () => {};
+  onRetire: (successorPid: number) => void = () => {};
 
   readonly #listener: number | undefined;
   #watcher: FdWatcher | undefined;
@@ -42,9 +44,10 @@ export class Succession {
   #successor: Channel<ToPredecessor, ToSuccessor> | undefined;
   #states: SeatStates = [];
 
-  private constructor(port: SharedPort, keys: Keys, listener: number | undefined) {
+  private constructor(port: SharedPort, keys: Keys, nonces: number, listener: number | undefined) {
     this.port = port;
     this.keys = keys;
+    this.nonces = nonces;
     this.#listener = listener;
   }
 
@@ -57,7 +60,9 @@ export class Succession {
     old?.close();
     const port = SharedPort.open(request);
     const keys = { secret: randomBytes(32).toString('hex') };
-    return new Succession(port, keys, canPass ? listenAt(nameOf(port.local)) : undefined);
+    const nonces = memoryFile();
+    advance(nonces, randomInt(2 ** 32));
+    return new Succession(port, keys, nonces, canPass ? listenAt(nameOf(port.local)) : undefined);
   }
 
   static async #inherit(
@@ -72,11 +77,13 @@ export class Succession {
       const why = offer.type === 'refused' ? offer.message : 'its version is too different. Stop it first';
       throw new RingstackError(
         'EADDRINUSE',
-        `cannot take ${where} over from process ${old.peer.pid}: ${why}.`,
+        `cannot take ${where} over from the server that has it: ${why}.`,
       );
     }
     const port = new SharedPort(socket, offer.local, fds.udp, fds.tcp);
-    const succession = new Succession(port, offer.keys, fds.listener![0]);
+    const succession = new Succession(port, offer.keys, fds.nonces![0], fds.listener![0]);
+    // The socket's peer is whichever version first listened.
+    succession.predecessorPid = offer.pid;
     succession.#follow(old, offer.states);
     return succession;
   }
@@ -101,6 +108,7 @@ export class Succession {
   close(): void {
     this.#watcher?.close();
     if (this.#listener !== undefined) closeAll([this.#listener]);
+    closeAll([this.nonces]);
     this.port.close();
     // A successor still hears of the earlier version's seats through this process.
     if (this.#predecessor && this.#successor) return;
@@ -114,7 +122,6 @@ export class Succession {
       this.onChange();
     };
     this.#predecessor = old;
-    this.predecessorPid = old.peer.pid;
     old.onMessage = (message) => void (message.type === 'seats' && inherit(message.states));
     old.onClose = () => {
       this.#predecessor = undefined;
@@ -132,14 +139,22 @@ export class Succession {
     const { local, udp, tcp } = this.port;
     this.#successor = next;
     next.send(
-      { type: 'port', version: HANDOVER_VERSION, local, keys: this.keys, states: this.#states },
-      { udp, tcp, listener: [this.#listener!] },
+      {
+        type: 'port',
+        version: HANDOVER_VERSION,
+        pid: process.pid,
+        local,
+        keys: this.keys,
+        states: this.#states,
+      },
+      { udp, tcp, listener: [this.#listener!], nonces: [this.nonces] },
     );
+    this.onChange();
     next.onMessage = () => {
       this.isRetired = true;
       this.#watcher!.close();
       this.#predecessor?.ref();
-      this.onRetire();
+      this.onRetire(next.peer.pid);
     };
     next.onClose = () => {
       this.#successor = undefined;

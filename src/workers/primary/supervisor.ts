@@ -1,11 +1,20 @@
 /** Keeps a number of workers running, asks them for their counts, and stops them. */
 import cluster, { type Worker } from 'node:cluster';
 import { RingstackError } from '../../common/errors.ts';
-import { processStats, totalStats, type WorkersStats, type WorkerStats } from '../counting/stats.ts';
+import {
+  continued,
+  processStats,
+  remainsOf,
+  totalStats,
+  type WorkersStats,
+  type WorkerStats,
+} from '../counting/stats.ts';
 import { type Failure, type Notice, type Order, type ServerFacts, SUPERVISED_VARIABLE } from '../protocol.ts';
 
 const START_TIMEOUT_MS = 60_000;
 const REPORT_TIMEOUT_MS = 2000;
+/** A worker that is killed takes with it what it has counted since its last report. */
+const REPORT_EVERY_MS = 5000;
 /** How long after its deadline a worker that has not ended is killed. */
 const KILL_AFTER_MS = 2000;
 const MAX_TIMER_MS = 2 ** 31 - 1;
@@ -81,6 +90,9 @@ export class Supervisor {
 
   readonly #children: Child[] = [];
   readonly #pauses = new Set<NodeJS.Timeout>();
+  /** By worker ID. */
+  readonly #remains = new Map<number, WorkerStats>();
+  readonly #reports = setInterval(() => void this.#refresh(), REPORT_EVERY_MS).unref();
   readonly #onError: (error: Error) => void;
   #settleStart!: { resolve(server: ServerFacts): void; reject(error: Error): void };
   #onStopped!: () => void;
@@ -100,15 +112,21 @@ export class Supervisor {
   }
 
   async stats(): Promise<WorkersStats> {
-    await Promise.all(this.#children.map((child) => child.refreshStats()));
-    const workers = this.#children.flatMap(({ stats }) => stats ?? []).sort((a, b) => a.id - b.id);
-    return totalStats(workers, processStats(this.#cpuWhenReady), this.#restarts);
+    await this.#refresh();
+    const workers = this.#children
+      .flatMap(({ stats }) => (stats ? continued(this.#remains.get(stats.id), stats) : []))
+      .sort((a, b) => a.id - b.id);
+    const unreplaced = [...this.#remains.values()].filter(
+      (past) => !workers.some(({ id }) => id === past.id),
+    );
+    return totalStats(workers, unreplaced, processStats(this.#cpuWhenReady), this.#restarts);
   }
 
   /** A second call can bring the deadline forward. */
   stop(timeoutMs: number): void {
     this.#settleStart.reject(new RingstackError('ERR_WORKER', 'the server was stopped before it was ready.'));
     this.#phase = 'stopping';
+    clearInterval(this.#reports);
     for (const pause of this.#pauses) clearTimeout(pause);
     for (const child of this.#children) {
       const kill = (): boolean => child.worker.process.kill('SIGKILL');
@@ -117,6 +135,10 @@ export class Supervisor {
       setTimeout(kill, Math.min(timeoutMs + KILL_AFTER_MS, MAX_TIMER_MS)).unref();
     }
     this.#noteEnd();
+  }
+
+  #refresh(): Promise<unknown> {
+    return Promise.all(this.#children.map((child) => child.refreshStats()));
   }
 
   #fork(slot: number, pauseIfYoungMs: number): void {
@@ -132,6 +154,8 @@ export class Supervisor {
           );
           return this.stop(0);
         }
+        const { stats } = child;
+        if (stats) this.#remains.set(stats.id, remainsOf(continued(this.#remains.get(stats.id), stats)));
         child.stats = undefined;
         this.#restarts++;
         this.#replace(slot, performance.now() - child.startedAt < RESTART.youngMs ? pauseIfYoungMs : 0);

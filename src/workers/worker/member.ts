@@ -1,14 +1,13 @@
 /** A worker's place on a shared port, and its side of the talk with the primary. */
 import cluster from 'node:cluster';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { connectTo, dieWithParent } from '../../../shim/unix.ts';
+import { advance, connectTo, dieWithParent } from '../../../shim/unix.ts';
 import { RingstackError } from '../../common/errors.ts';
 import type { SharedEndpoint, Siblings } from '../../quic/endpoint/siblings.ts';
 import type { DatagramBatch, SocketAddress } from '../../socket/contract.ts';
 import { Channel, closeAll } from '../channel.ts';
 import {
   type Fds,
-  isLiving,
   PRIMARY_VARIABLE,
   type Seat,
   type SeatRequest,
@@ -30,6 +29,7 @@ export class Member implements Siblings {
   readonly seat: Seat;
   readonly fds: Fds;
   readonly strays = new Strays();
+  readonly nextNonce = (): number => advance(this.fds.nonces![0], 1);
   /** A new version has the port. */
   onReplaced: () => void = () => {};
 
@@ -38,6 +38,7 @@ export class Member implements Siblings {
   #endpoint: SharedEndpoint | undefined;
   #states: SeatStates = [];
   #onStates: () => void = () => {};
+  #hasSuccessor = false;
   #isReplaced = false;
 
   private constructor(channel: Channel<ToWorker, ToPrimary>, seat: Seat, fds: Fds) {
@@ -72,11 +73,14 @@ export class Member implements Siblings {
   }
 
   takeStray(owner: number, batch: DatagramBatch, index: number, mayBeNew = false): boolean {
+    const state = this.#states[owner];
+    const takesInitials = state === 'accepting' || state === 'leaving';
     // On xdp a new client stays with the queue that it reached. On kernel this follows the filter.
-    if (mayBeNew && (this.seat.xdp || !this.strays.reaches(owner) || this.#states[owner] === 'draining'))
-      return false;
-    // A server that has been replaced does not hear of its successor's workers.
-    if (owner === this.worker || !(isLiving(this.#states[owner]) || this.#isReplaced)) return false;
+    if (mayBeNew && (this.seat.xdp || !this.strays.reaches(owner) || !takesInitials)) return false;
+    // RFC 9000 §21.11: no reset for what may be alive elsewhere. A worker answers before it is known to
+    // accept, and a server never hears of its successor's workers.
+    const mayBeAlive = state ? state !== 'empty' : this.#hasSuccessor;
+    if (owner === this.worker || !mayBeAlive) return false;
     this.strays.handOver(owner, batch, index);
     return true;
   }
@@ -113,15 +117,16 @@ export class Member implements Siblings {
 
   /** The socket and the TCP listener close their own descriptors. */
   close(): void {
-    const { roster = [], inbox = [], maps = [] } = this.fds;
+    const { roster = [], inbox = [], maps = [], nonces = [] } = this.fds;
     this.strays.close();
     this.#channel.close();
-    closeAll([...roster, ...inbox, ...maps]);
+    closeAll([...roster, ...inbox, ...maps, ...nonces]);
   }
 
   #handle(message: ToWorker, fds: Fds): void {
     if (message.type === 'seats') {
       this.#states = message.states;
+      this.#hasSuccessor = message.hasSuccessor;
       this.#onStates();
     } else if (message.type === 'outbox') {
       this.strays.addOutbox(message.seat, fds.outbox![0]);
