@@ -38,10 +38,10 @@ export async function createCertificate(
 
 /** Which of the W3C's conditions a certificate breaks, if any. */
 export function whyNotPinned(
-  certificate: X509Certificate | undefined,
+  certificate: X509Certificate,
   hashes: readonly Uint8Array[],
 ): string | undefined {
-  if (!certificate || !hashes.some((hash) => sha256(certificate).equals(hash))) {
+  if (!hashes.some((hash) => sha256(certificate).equals(hash))) {
     return 'matches no sha-256 entry of serverCertificateHashes';
   }
   const { raw, publicKey, validFrom, validTo } = certificate;

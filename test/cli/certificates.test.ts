@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { passphraseIn } from '../../src/cli/flags/passphrase-file.ts';
+import { CertificateFiles } from '../../src/cli/serve/certificate-files.ts';
 import { connect } from '../../src/http3/index.ts';
 import { get } from '../http3/support.ts';
 import {
@@ -107,6 +108,12 @@ describe.each([
     expect((await get(lasting, '/file-1K')).status).toBe(200);
     lasting.close();
   });
+});
+
+it('serve says which of several certificates is at fault', () => {
+  const [good, bad] = ['good', 'bad'].map((name, at) => writeCertificate(scratch, versions[at], name));
+  const flags = { cert: [good.cert, bad.cert], key: [good.key, good.key] };
+  expect(() => new CertificateFiles(flags)).toThrow(`${bad.cert}: the private key does not match`);
 });
 
 it('serve chooses among several --cert by name', async () => {

@@ -113,7 +113,7 @@ describe('client certificates', () => {
   });
 
   it('are demanded under every server name, and after a replacement', async () => {
-    const server = await asking({ certificates: [exact] });
+    const server = await asking({ certificates: [await named('a.b.test', 'rsa')] });
     server.setCertificates(fallback);
     for (const servername of ['a.b.test', 'default.test']) {
       expect(await ask(server, { servername, ca: root.pem, ...alice })).toEqual(everywhere('CN=alice true'));

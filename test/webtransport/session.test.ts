@@ -243,6 +243,15 @@ describe('serverCertificateHashes', () => {
     await dial('/', { serverCertificateHashes: [], ca: cert }).ready;
   });
 
+  it("keeps the client's certificate from a server that matches no hash", async () => {
+    const { server, dial } = await start(echoing, { requestCert: true, rejectUnauthorized: false });
+    const { cert, key } = await makeClientCertificate(undefined, 'alice');
+    const { ready } = dial('/', { cert, key, serverCertificateHashes: [certificateHash(cert)] });
+    await expect(ready).rejects.toThrow("failed: the server's certificate matches no sha-256 entry");
+    await expect.poll(() => server.stats().handshakesFailed, PATIENT).toBe(1);
+    expect(server.stats().accepted).toBe(0);
+  });
+
   const days = (from, to) => ({
     notBefore: new Date(Date.now() + from * DAY),
     notAfter: new Date(Date.now() + to * DAY),

@@ -67,7 +67,16 @@ export class CertificateFiles {
     const identities = readIdentities(this.#flags, (flag, path) =>
       path === undefined ? path : this.#contentOf(flag, path),
     );
-    this.#chains = identities.map((identity) => loadIdentity(identity).chain.join(''));
+    this.#chains = identities.map((identity, at) => {
+      try {
+        return loadIdentity(identity).chain.join('');
+      } catch (thrown) {
+        const error = toError(thrown);
+        if (identities.length > 1)
+          error.message = `${(this.#flags.cert ?? this.#flags.pfx)![at]}: ${error.message}`;
+        throw error;
+      }
+    });
     const [first, ...others] = identities;
     return { ...first, certificates: others.length > 0 ? others : undefined };
   }

@@ -1,7 +1,9 @@
 /** The client's end: from a URL to an open session, on a connection of its own. */
+import { X509Certificate } from 'node:crypto';
 import type { OutgoingHeaders } from '../../http3/api.ts';
 import type { ClientSession } from '../../http3/session/client-session.ts';
 import { type ClientOptions, openSession, responseTimeout } from '../../http3/session/open.ts';
+import type { TlsError } from '../../tls/session.ts';
 import { whyNotPinned } from '../certificates.ts';
 import { PROTOCOL } from '../wire/codes.ts';
 import { emitProtocols, parseProtocols } from '../wire/protocols.ts';
@@ -35,13 +37,15 @@ export async function dial(session: Session, target: Target, options: ClientOpti
     // An open session may be silent for as long as it likes.
     {
       ...options,
-      ...(hashes && { insecure: true }),
+      ...(hashes && pinnedTo(hashes)),
       earlyData: false,
       responseTimeoutMs: undefined,
       signal: aborter.signal,
     },
     (host) => new Router(host, false),
-  );
+  ).catch((error: TlsError) => {
+    throw hashes && error.code === 'ERR_TLS_CERT_REJECTED' ? error.cause : error;
+  });
   const router = client.extension as Router;
   const timer = setTimeout(() => {
     session.fail(
@@ -55,12 +59,22 @@ export async function dial(session: Session, target: Target, options: ClientOpti
   );
   client.onClose = (error) => session.fail(client.explain(error));
 
-  const objection = hashes && whyNotPinned(client.connection.peerCertificates[0], hashes);
-  if (objection) throw new Error(`the server's certificate ${objection}`);
   const isSupported = await Promise.race([router.peerSupport.promise, session.settled]);
   if (session.state === 'ended') return;
   if (!isSupported) throw new Error('the server does not offer WebTransport (draft 02)');
   sendRequest(session, client, target);
+}
+
+/** Checked within the handshake, so that an impostor is never shown the client's own certificate. */
+function pinnedTo(hashes: readonly Uint8Array[]): ClientOptions {
+  return {
+    insecure: true,
+    rejectUnauthorized: false,
+    checkServerIdentity(_host, { raw }) {
+      const objection = whyNotPinned(new X509Certificate(raw), hashes);
+      return objection ? new Error(`the server's certificate ${objection}`) : undefined;
+    },
+  };
 }
 
 function sendRequest(session: Session, client: ClientSession, { url, headers, protocols }: Target): void {
