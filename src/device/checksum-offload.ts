@@ -41,7 +41,11 @@ export class ChecksumOffload {
   finishCopy(frame: number, length: number, bytes: Uint8Array, at: number): void {
     if (!this.#isRequested(frame)) return;
     const start = this.#start(frame);
-    writeU16(bytes, at + start + this.#field(frame), finish(sum(bytes, at + start, length - start)) || 0xffff);
+    writeU16(
+      bytes,
+      at + start + this.#field(frame),
+      finish(sum(bytes, at + start, length - start)) || 0xffff,
+    );
   }
 
   #isRequested(frame: number): boolean {

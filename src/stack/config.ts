@@ -1,6 +1,7 @@
 export type ChecksumMode = 'full' | 'offload' | 'no-udp' | 'no-ip' | 'none' | 'kernlike';
 
-export const usesUdpChecksum = (mode: ChecksumMode): boolean => mode === 'full' || mode === 'offload' || mode === 'no-ip';
+export const usesUdpChecksum = (mode: ChecksumMode): boolean =>
+  mode === 'full' || mode === 'offload' || mode === 'no-ip';
 
 /** What can change while the stack runs. */
 export interface LinkConfig {

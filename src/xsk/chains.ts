@@ -51,7 +51,8 @@ export class ChainTransmitter extends Transmitter {
   protected override push(frame: number, length: number): void {
     const index = (frame / this.#stride) | 0;
     // The kernel would stop at such a descriptor for ever, or drop it and never hand its frame back.
-    if (frame !== index * this.#stride + this.#headroom) throw invalid(`${frame} is not an offset from reserve()`);
+    if (frame !== index * this.#stride + this.#headroom)
+      throw invalid(`${frame} is not an offset from reserve()`);
     if (this.#offload?.fits(frame, length) === false) throw invalid('its checksum would lie past its end');
 
     const room = this.#chunkSize - this.#headroom;
@@ -96,7 +97,11 @@ export class ChainReceiver extends Receiver {
     const available = rx.available();
     let count = 0;
     let first = 0;
-    for (let last = 0, joined = 0; last < available && count < offsets.length && joined < JOINED_FRAMES; last++) {
+    for (
+      let last = 0, joined = 0;
+      last < available && count < offsets.length && joined < JOINED_FRAMES;
+      last++
+    ) {
       // A chain whose end is yet to come stays in the ring.
       if (rx.options(last) & CONTINUES) continue;
       if (first === last) {

@@ -54,19 +54,16 @@ export function transmitFrames(ringSize: number, chunksPerFrame: number): number
 function chunksFor(mtu: number, zeroCopy: boolean): Chunks {
   const sizes = zeroCopy ? ZERO_COPY_FRAME_SIZES : FRAME_SIZES;
   const single = sizes.map((frameSize) => ({ frameSize, chunksPerFrame: 1 }));
-  return single.find((chunks) => mtu <= largestMtu(chunks)) ?? { frameSize: PAGE, chunksPerFrame: JUMBO_CHUNKS };
+  return (
+    single.find((chunks) => mtu <= largestMtu(chunks)) ?? { frameSize: PAGE, chunksPerFrame: JUMBO_CHUNKS }
+  );
 }
 
 function invalid(message: string): RingstackError {
   return new RingstackError('ERR_INVALID_ARG_VALUE', message);
 }
 
-export function planLayout(
-  mtu: number,
-  queues: number,
-  options: RingOptions,
-  zeroCopy = false,
-): UmemLayout {
+export function planLayout(mtu: number, queues: number, options: RingOptions, zeroCopy = false): UmemLayout {
   const { ringScale = 1, txRingScale = 1 } = options;
   for (const [name, scale] of Object.entries({ ringScale, txRingScale })) {
     if (!Number.isInteger(Math.log2(scale))) throw invalid(`${name} must be a power of two, not ${scale}.`);

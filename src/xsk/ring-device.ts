@@ -47,14 +47,21 @@ export class RingDevice implements Device {
       (transmitFrames(tx.size, chunksPerFrame) * chunksPerFrame + queue * fill.size) * frameSize;
     this.memory = memory;
     this.largestMtu = largestMtu(parts);
-    this.frameCapacity = isJumbo ? longestFrame(this.largestMtu) : frameSize - (hasMetadata ? METADATA_LENGTH : 0);
+    this.frameCapacity = isJumbo
+      ? longestFrame(this.largestMtu)
+      : frameSize - (hasMetadata ? METADATA_LENGTH : 0);
     this.checksumOffload = hasMetadata ? new ChecksumOffload(memory) : undefined;
     this.batchSize = batchSize;
     this.queues = queues.length;
     this.bufferSizes = { send: startOf(0), receive: startOf(queues.length) - startOf(0) };
-    this.#transmitter = isJumbo || hasMetadata ? new ChainTransmitter(queues[0], memory, parts, this.checksumOffload) : new Transmitter(queues[0], frameSize);
-    this.#receivers = queues.map(
-      (rings, queue) => isJumbo ? new ChainReceiver(rings, startOf(queue), memory, parts, startOf(queues.length)) : new Receiver(rings, startOf(queue), frameSize),
+    this.#transmitter =
+      isJumbo || hasMetadata
+        ? new ChainTransmitter(queues[0], memory, parts, this.checksumOffload)
+        : new Transmitter(queues[0], frameSize);
+    this.#receivers = queues.map((rings, queue) =>
+      isJumbo
+        ? new ChainReceiver(rings, startOf(queue), memory, parts, startOf(queues.length))
+        : new Receiver(rings, startOf(queue), frameSize),
     );
     this.#batch = { count: 0, offsets: new Int32Array(batchSize), lengths: new Int32Array(batchSize) };
     this.#dispose = dispose;

@@ -43,7 +43,12 @@ export function checkUsable(iface: Interface, mode: XdpMode): void {
   }
 }
 
-export function checkAbilities({ name, mtu }: Interface, abilities: Abilities, mode: XdpMode, checksumOffload: boolean): void {
+export function checkAbilities(
+  { name, mtu }: Interface,
+  abilities: Abilities,
+  mode: XdpMode,
+  checksumOffload: boolean,
+): void {
   const limit = mtuLimit(abilities, mode === 'zc');
   if (mtu > limit.mtu) {
     const other = mtu <= mtuLimit(abilities, false).mtu ? 'auto mode' : 'kernel back end';
@@ -108,7 +113,11 @@ export function attach(
   });
 }
 
-export function registerUmem({ name }: Interface, layout: UmemLayout, withMetadata: boolean): Promise<Umem | MetadataUmem> {
+export function registerUmem(
+  { name }: Interface,
+  layout: UmemLayout,
+  withMetadata: boolean,
+): Promise<Umem | MetadataUmem> {
   const bytes = layout.frameCount * layout.frameSize;
   const mayFitSoon = bytes <= memlockLimit();
   return whileReleasing(

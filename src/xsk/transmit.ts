@@ -26,7 +26,11 @@ export class Transmitter {
   /** The interface is down or gone. The kernel then leaves the ring alone, and a sender would wait on it for ever. */
   #isDown = false;
 
-  constructor({ tx, completion, socket }: TransmitRings, frameSize: number, pool = new FramePool(tx.size, frameSize)) {
+  constructor(
+    { tx, completion, socket }: TransmitRings,
+    frameSize: number,
+    pool = new FramePool(tx.size, frameSize),
+  ) {
     this.tx = new Producer(tx);
     this.completion = new Consumer(completion, ADDRESS_WORDS);
     this.pool = pool;

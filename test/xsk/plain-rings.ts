@@ -85,7 +85,9 @@ export function plainDevice({
   hasMetadata = false,
 } = {}) {
   const kernels = Array.from({ length: queues }, () => new Kernel(size, startIndex, jumbo ? 4 * size : size));
-  const chunks = jumbo ? { frameSize: 4096, chunksPerFrame: 3 } : { frameSize: FRAME_SIZE, chunksPerFrame: 1 };
+  const chunks = jumbo
+    ? { frameSize: 4096, chunksPerFrame: 3 }
+    : { frameSize: FRAME_SIZE, chunksPerFrame: 1 };
   const chunkCount = queues * size + (size + (jumbo ? JOINED_FRAMES : 0)) * chunks.chunksPerFrame;
   const device = new RingDevice({
     memory: new Uint8Array(chunkCount * chunks.frameSize),

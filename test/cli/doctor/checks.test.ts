@@ -85,10 +85,21 @@ describe('the doctor', () => {
 
   it.each([
     [{}, 'skb mode', 'no offload, since this kernel lacks the TX metadata of Linux 6.8'],
-    [{ multiBuffer: true, zeroCopyBuffers: 1, txMetadata: true }, 'native and skb mode', 'offload in native and skb mode'],
-    [{ multiBuffer: true, zeroCopyBuffers: 8, txMetadata: true, zeroCopyChecksum: true }, 'every mode', 'offload in every mode'],
+    [
+      { multiBuffer: true, zeroCopyBuffers: 1, txMetadata: true },
+      'native and skb mode',
+      'offload in native and skb mode',
+    ],
+    [
+      { multiBuffer: true, zeroCopyBuffers: 8, txMetadata: true, zeroCopyChecksum: true },
+      'every mode',
+      'offload in every mode',
+    ],
   ])('tells where jumbo frames and checksum offload can be had with %o', (features, jumbo, offload) => {
-    const { mtu, checksums } = checkLink({ ...LINK, xdp: { ...LINK.xdp, zeroCopyBuffers: 1, ...features } }, MACHINE);
+    const { mtu, checksums } = checkLink(
+      { ...LINK, xdp: { ...LINK.xdp, zeroCopyBuffers: 1, ...features } },
+      MACHINE,
+    );
     expect([mtu.text, checksums.text]).toEqual([`1500; jumbo frames up to 9216 in ${jumbo}`, offload]);
   });
 
