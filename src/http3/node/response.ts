@@ -11,7 +11,9 @@ import {
   validateHeaderValue,
 } from 'node:http';
 import type { Socket } from 'node:net';
+import { toError } from '../../common/errors.ts';
 import type { ServerStream } from '../api.ts';
+import type { ServedRequest } from '../serving/request-limits.ts';
 import { sendsBody } from '../serving/response-head.ts';
 import type { RequestSocket } from './socket.ts';
 
@@ -56,7 +58,13 @@ export function createResponse(
     if (socket.destroyed) return false;
     if (!response._headerSent) {
       socket.carriesBody = sendsBody(stream.method, status);
-      stream.respond(status, headers);
+      try {
+        stream.respond(status, headers);
+      } catch (error) {
+        // node:http sends any status and length, so no listener is ready for a throw.
+        (stream as ServedRequest).fault(toError(error));
+        return false;
+      }
       response._headerSent = true;
     }
     return socket.write(data, encoding, done);

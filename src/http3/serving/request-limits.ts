@@ -63,6 +63,8 @@ export interface ServedRequest extends ServerStream {
   readonly bytesWritten: number;
   /** Answers in the handler's place. From then on `respond` and `abort` do nothing. */
   dismiss(status: number): void;
+  /** For a handler's fault that nothing would catch: takes the request from it with a 500, and tells `onError`. */
+  fault(error: Error): void;
 }
 
 export function bodyTooLarge({ maxBodySize }: Limits): Http3Error {

@@ -138,6 +138,11 @@ export class IncomingRequest extends RequestStream implements ServedRequest {
     this.#isDismissed = true;
   }
 
+  fault(error: Error): void {
+    dismiss(this, 500, error);
+    this.#session.options.onError(error);
+  }
+
   prioritise(priority: Priority | undefined): void {
     if (!priority) return;
     this.#priority = priority;

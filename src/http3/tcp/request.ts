@@ -124,6 +124,11 @@ export abstract class TcpRequest implements ServedRequest {
     refuse(this, status);
   }
 
+  fault(error: Error): void {
+    dismiss(this, 500, error);
+    this.host.onError(error);
+  }
+
   /** Applies the time limit. */
   sweep(elapsedMs: number): void {
     if (!this.reading || this.trailerLines) return;

@@ -138,6 +138,25 @@ it.each(PROTOCOLS)('a listener that throws or rejects on %s gives a 500', async 
   expect(errors).toEqual([fault, fault, fault]);
 });
 
+it.each(PROTOCOLS)(
+  'a head that only node:http would send gives a 500 on %s, and no throw',
+  async (protocol) => {
+    const closed = [];
+    const { ask, errors } = await clientOf(protocol, (req, res) => {
+      res.on('close', () => closed.push(req.url));
+      if (req.url === '/status') res.statusCode = 101;
+      else res.setHeader('content-length', 'undefined');
+      setImmediate(() => res.end('body'));
+    });
+    for (const path of ['/status', '/length']) expect(await ask({ path })).toMatchObject({ status: 500 });
+    expect(errors.map(({ message }) => message)).toEqual([
+      expect.stringContaining('101'),
+      expect.stringContaining('content-length'),
+    ]);
+    await expect.poll(() => closed).toEqual(['/status', '/length']);
+  },
+);
+
 it('nodeHandler says what it takes', () => {
   expect(() => nodeHandler({})).toThrow(/app\.callback\(\)/);
 });
