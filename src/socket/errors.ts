@@ -1,3 +1,4 @@
+import type { Cluster } from 'node:cluster';
 import { isIP } from 'node:net';
 import { checkInteger, invalidArgument } from '../common/arguments.ts';
 import { ECN_BITS } from '../common/ecn.ts';
@@ -23,8 +24,14 @@ const BIND_ADVICE: Partial<Record<string, string>> = {
   EMFILE: 'too many open files; raise `ulimit -n`',
 };
 
+/** Loads node:cluster only when asked. */
+const isClusterWorker = (): boolean =>
+  (process.getBuiltinModule('node:cluster') as unknown as Cluster).isWorker;
+
 export function bindAdvice(code: string): string | undefined {
-  return BIND_ADVICE[code];
+  const advice = BIND_ADVICE[code];
+  if (code !== 'EADDRINUSE' || !isClusterWorker()) return advice;
+  return `${advice}. The HTTP/3 servers of a cluster share one with \`serve\` of 'ringstack/workers'`;
 }
 
 export function closedError(): RingstackError {

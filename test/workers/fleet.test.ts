@@ -1,4 +1,6 @@
 import { randomBytes } from 'node:crypto';
+import { createSocket } from 'node:dgram';
+import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it, onTestFinished } from 'vitest';
@@ -8,7 +10,7 @@ import { parseLongHeader } from '../../src/quic/wire/header.ts';
 import { openSocket } from '../../src/socket/index.ts';
 import { put, until } from '../socket/network.ts';
 import { DIST, ready, scratchFolder, serve, start } from '../support/programs.ts';
-import { clients, request, statsOf } from './support.ts';
+import { client, clients, request, statsOf } from './support.ts';
 
 const folder = scratchFolder();
 
@@ -79,4 +81,38 @@ it('outlives a new version that fails late, and meanwhile resets none of its con
   for (const each of await clients(old, 6)) expect(await request(each, '/file-1K').done).toBe(1024);
   await old.stop();
   expect(said).not.toContain('taken the port over');
+});
+
+it("resets a dead worker's idle client at the address that its NAT has moved it to", async () => {
+  const server = await serve(['--workers', '2', '--stats']);
+  const [inside, before, after] = [0, 1, 2].map(() => createSocket('udp4').bind(0, '127.0.0.1'));
+  onTestFinished(() => [inside, before, after].forEach((socket) => socket.close()));
+  await once(inside, 'listening');
+  let outside = before;
+  let home;
+  inside.on('message', (datagram, from) => {
+    home = from;
+    outside.send(datagram, server.port, '127.0.0.1');
+  });
+  for (const socket of [before, after])
+    socket.on('message', (datagram) => socket === outside && inside.send(datagram, home.port, home.address));
+
+  const moved = await client({ url: `https://127.0.0.1:${inside.address().port}` });
+  await request(moved, '/file-1K').done;
+  outside = after;
+  await request(moved, '/file-1K').done;
+  // Nothing more gets out that could draw a reset.
+  inside.removeAllListeners('message');
+  const closed = new Promise((resolve) => (moved.onClose = resolve));
+  process.kill((await statsOf(server)).workers.find(({ quic }) => quic.accepted === 1).pid, 'SIGKILL');
+  expect((await closed).message).toMatch(/no longer knows/);
+});
+
+it('tells a cluster that imports the wrong serve which one shares a port', async () => {
+  const fixture = ['test/workers/fixtures/plain-cluster.mjs', join(DIST, 'http3.js')];
+  const taken = createSocket('udp4').bind(0, '127.0.0.1');
+  onTestFinished(() => taken.close());
+  await once(taken, 'listening');
+  const cluster = start([process.execPath, ...fixture, String(taken.address().port)]);
+  await until(() => cluster.stderr.includes("`serve` of 'ringstack/workers'"));
 });

@@ -17,7 +17,7 @@ import { isLongHeader, LOCAL_ID_LENGTH, LongType, parseLongHeader } from '../wir
 import { Acceptor, type AcceptorHost, type ServerConfig } from './acceptor.ts';
 import { Outbox } from '../connection/outbox.ts';
 import { WORKER_AT } from './ids.ts';
-import { matches, Router, type RouterOptions } from './router.ts';
+import { matches, type Route, Router, type RouterOptions } from './router.ts';
 import type { Siblings } from './siblings.ts';
 import { TimerHeap } from './timer-heap.ts';
 
@@ -253,14 +253,22 @@ export class Endpoint implements AcceptorHost {
       to++;
 
     const { connection } = id;
-    if (this.#siblings) id.onWithdrawn ??= this.#siblings.onIdUsed(id.id, batch.peers[from]);
     try {
       connection.receiver.handleShortPackets(socket, batch, from, to, id, now);
     } catch (error) {
       connection.closing.fail(error);
     }
+    if (this.#siblings && id.listedAt !== connection.paths.active.peer) this.#list(id, this.#siblings);
     this.wake(connection);
     return to;
+  }
+
+  /** A NAT can move a client that keeps its ID, and a reset has to follow it. */
+  #list(route: Route, siblings: Siblings): void {
+    if (this.router.find(route.id, 0) !== route) return;
+    route.onWithdrawn?.();
+    route.listedAt = route.connection.paths.active.peer;
+    route.onWithdrawn = siblings.onIdUsed(route.id, route.listedAt);
   }
 
   #handleStray(socket: DatagramSocket, batch: DatagramBatch, index: number, now: number): void {

@@ -1,5 +1,6 @@
 import { createHmac, createSecretKey, type KeyObject } from 'node:crypto';
 import { copyOf, readU32, toHex } from '../../common/bytes.ts';
+import type { Peer } from '../../socket/contract.ts';
 import type { Connection } from '../connection/connection.ts';
 import type { IdRouter, IssuedId } from '../connection/connection-ids.ts';
 import { randomBytes } from '../../common/random.ts';
@@ -9,6 +10,8 @@ import { makeId } from './ids.ts';
 
 export interface Route extends IssuedId {
   readonly connection: Connection;
+  /** The address under which it is known to the other workers. */
+  listedAt: Peer | undefined;
   onWithdrawn: (() => void) | undefined;
 }
 
@@ -55,7 +58,7 @@ export class Router implements IdRouter {
     let id: Uint8Array;
     do id = this.makeId();
     while (this.#issued.has(keyOf(id, 0)));
-    const issued = { id, connection, onWithdrawn: undefined };
+    const issued = { id, connection, listedAt: undefined, onWithdrawn: undefined };
     this.#issued.set(keyOf(id, 0), issued);
     return issued;
   }
