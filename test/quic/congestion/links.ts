@@ -1,6 +1,10 @@
 /** Downloads across a simulated bottleneck, with timers as coarse as Node's. */
+import { makeServerCertificate } from '../../support/certificates.ts';
 import { Simulation } from '../../support/simulation.ts';
 import { send } from '../traffic.ts';
+
+// Ed25519 signatures have one length, so the handshake is the same in every run.
+const { ca, ...identity } = await makeServerCertificate(undefined, 'ed25519');
 
 export const MIB = 2 ** 20;
 /** The stream bytes of a full packet, over its size on the wire. */
@@ -11,8 +15,8 @@ export function bottleneck({ mbits, rtt, queueMs, down = {}, up = {}, seed, serv
   const simulation = new Simulation({
     seed,
     link: { delay: rtt / 2, slot: Math.min(rtt / 40, 0.5) },
-    server,
-    client,
+    server: { ...identity, ...server },
+    client: { ca, ...client },
   });
   simulation.timerTick = 1;
   const queueBytes = Math.max(125 * mbits * queueMs, 3000);

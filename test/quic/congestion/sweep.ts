@@ -36,7 +36,8 @@ export const CONDITIONS = {
       Math.max(Math.min(10 * roundTrip(slow), 1e6 / slow.mbits), 40 * link.rtt, 500),
     );
     simulation.down.bitsPerSecond *= 10;
-    simulation.runFor(Math.min(100 * roundTrip(link), 4000) + 40 * roundTrip(link));
+    // The first probe after a loss is a cautious one, so two may be needed.
+    simulation.runFor(2 * Math.min(63 * roundTrip(link), 3000) + 40 * roundTrip(link));
     return Math.min(low, sharesOver(simulation, [flow], settling(link))[0]);
   },
 
@@ -63,13 +64,19 @@ export const CONDITIONS = {
 /** The share of what the link and the receive window together allow. */
 export function runCell(condition, { mbits, rtt, queueBdp, congestion }) {
   const share = CONDITIONS[condition]({ mbits, rtt, queueMs: queueBdp * rtt, server: { congestion } });
-  return share / Math.min(1, USABLE_WINDOW / (125 * mbits * rtt));
+  // What follows a lost packet stays in the window for a second round trip.
+  const window = condition === 'burst loss' ? USABLE_WINDOW / 2 : USABLE_WINDOW;
+  return share / Math.min(1, window / (125 * mbits * rtt));
 }
 
-/** Below this a cell has collapsed. Packets leave a timer tick at a time, which a queue of 2 ms or less may not hold. */
+/**
+ * Below this a cell has collapsed. Packets leave a timer tick at a time, which a queue of 2 ms or of two packets
+ * may not hold. One that holds less than a tick passes only that part of each burst.
+ */
 export function leastShare({ mbits, rtt, queueBdp }) {
-  const queueMs = queueBdp * rtt;
-  return queueMs <= 2 || 125 * mbits * queueMs <= 3000 ? 0.15 : 0.6;
+  const queueMs = Math.max(queueBdp * rtt, 3000 / (125 * mbits));
+  if (queueMs > 2 && 125 * mbits * queueMs > 3001) return 0.6;
+  return Math.min(0.15, 0.4 * queueMs);
 }
 
 export function* cells(rates, roundTrips) {

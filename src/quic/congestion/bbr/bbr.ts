@@ -13,6 +13,8 @@ import { CRUISE, DOWN, DRAIN, type Phase, PROBE_RTT, REFILL, STARTUP, UP } from 
 
 const PACING_MARGIN = 0.01;
 const MIN_PIPE_PACKETS = 4;
+/** The same for every flow, so that among flows which their windows hold back, the smaller ones gain. */
+const SPARE_PACKETS = 4;
 /** Each end works in turns of about a timer tick, so this much is in flight however short the path. */
 const QUANTUM_MS = 1;
 const QUANTA_IN_FLIGHT = 3;
@@ -388,7 +390,7 @@ export class Bbr implements CongestionController<Burst> {
     const { extraAcked, delivery } = this.#model;
     const target = this.#flightFor(
       phase.windowGain,
-      extraAcked.value + (phase === UP ? 2 * this.#path.segmentSize : 0),
+      extraAcked.value + (SPARE_PACKETS + (phase === UP ? 2 : 0)) * this.#path.segmentSize,
     );
     let { window } = this;
     if (this.#hasFilledPipe) window = Math.min(window + ackedBytes, target);
