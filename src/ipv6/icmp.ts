@@ -5,7 +5,9 @@ import * as icmp from '../ipv4/icmp.ts';
 import { parseAddress } from './address.ts';
 import { PROTOCOL_ICMP, pseudoHeaderSum } from './header.ts';
 
-export { checkLength, code, HEADER_LENGTH, type IcmpMessage, type } from '../ipv4/icmp.ts';
+export { checkLength, code, HEADER_LENGTH, type } from '../ipv4/icmp.ts';
+
+export type IcmpMessage = icmp.IcmpMessage;
 
 export const UNREACHABLE = 1;
 export const PACKET_TOO_BIG = 2;
@@ -70,7 +72,7 @@ function sumBefore(bytes: Uint8Array, { source, destination }: Addresses): numbe
 export function parse(
   bytes: Uint8Array,
   addresses?: Addresses,
-): (icmp.IcmpMessage & { checksum: 'good' | 'bad' | 'unchecked' }) | undefined {
+): (IcmpMessage & { checksum: 'good' | 'bad' | 'unchecked' }) | undefined {
   const message = icmp.parse(bytes);
   if (!message || !addresses) return message && { ...message, checksum: 'unchecked' };
   return { ...message, checksum: finish(sumBefore(bytes, addresses) + sum(bytes)) === 0 ? 'good' : 'bad' };
@@ -78,7 +80,7 @@ export function parse(
 
 /** A new message, with its checksum. */
 export function build(
-  message: Pick<icmp.IcmpMessage, 'type' | 'payload'> & Partial<icmp.IcmpMessage>,
+  message: Pick<IcmpMessage, 'type' | 'payload'> & Partial<IcmpMessage>,
   addresses: Addresses,
 ): Uint8Array {
   const bytes = icmp.build(message);

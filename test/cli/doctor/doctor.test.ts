@@ -44,7 +44,7 @@ describeWith(
       expect(report.link.text).toContain('10.77.0.1/24');
       expect(report.driver.text).toBe('veth, with native mode but no zero-copy');
       expect(report.queues.text).toMatch(/^4 /);
-      expect(report.mtu.text).toBe('1400');
+      expect(report.mtu.text).toBe('1400; jumbo frames up to 9216 in native and skb mode');
     });
 
     it('loads the XDP program, but attaches it nowhere and binds no queue', async () => {
