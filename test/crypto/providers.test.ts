@@ -205,8 +205,9 @@ describe('choosing a provider', () => {
     expect(() => selfTested({ ...nobleProvider, payloadCipher })).toThrow('differs from the reference');
   });
 
-  it("keeps `openssl`, by EVP, when OpenSSL's inner functions give wrong answers", () => {
-    const provider = selfTested(loadOpensslProvider({ ...directGcm('3.0.19'), finish: () => 1 }));
+  // On any other OpenSSL than the one that they are known for, calling them crashes.
+  it.runIf(directGcm())("keeps `openssl`, by EVP, when OpenSSL's inner functions give wrong answers", () => {
+    const provider = selfTested(loadOpensslProvider({ ...directGcm(), finish: () => 1 }));
     const cipher = provider.payloadCipher('TLS_AES_128_GCM_SHA256', filled(16, 1), filled(12, 2));
     expect([provider.name, cipher.constructor.name]).toEqual(['openssl', 'EvpPayloadCipher']);
   });
