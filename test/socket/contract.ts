@@ -329,10 +329,7 @@ export function acrossALink(network, options, setUp) {
   });
 
   it('pushes back on a sender that outruns the link, and loses nothing', async () => {
-    const limit = (rate) =>
-      network.run(`tc qdisc replace dev ${network.iface} root tbf rate ${rate} burst 100k limit 50m`);
-    limit('1mbit');
-    onTestFinished(() => network.run(`tc qdisc del dev ${network.iface} root`));
+    const limit = network.limitRate('1mbit');
     const { socket, far, peer } = await setUp();
     socket.setBufferSize('send', 100_000);
     const datagrams = Array.from({ length: 5000 }, (_, index) => pattern(300, index));

@@ -1,7 +1,9 @@
 /** The networks that socket tests run on. The test process itself steps into a Lab's namespaces. */
+import { execFileSync } from 'node:child_process';
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
-import { closeSync, openSync } from 'node:fs';
+import { closeSync, openSync, readFileSync, readlinkSync } from 'node:fs';
+import { basename } from 'node:path';
 import { afterAll, beforeAll, describe, expect, onTestFinished, vi } from 'vitest';
 import { Lab } from '../../bench/lab/lab.ts';
 import { lazy, ownProcess } from '../../shim/ffi.ts';
@@ -32,7 +34,26 @@ export function until(condition) {
   return vi.waitUntil(condition, { timeout: 30_000, interval: 2 });
 }
 
+/** Keeps this thread, and the programs that it starts, on one core until the test ends. */
+function stayOnOneCore() {
+  const thread = basename(readlinkSync('/proc/thread-self'));
+  const cores = /^Cpus_allowed_list:\s*(\S+)/m.exec(readFileSync('/proc/thread-self/status', 'utf8'))[1];
+  execFileSync('taskset', ['-pc', String(parseInt(cores)), thread]);
+  onTestFinished(() => void execFileSync('taskset', ['-pc', cores, thread]));
+}
+
 class Network {
+  /** Slows the link until the test ends, and returns what changes its rate. */
+  limitRate(rate) {
+    // A veth hands a packet to the core that dequeued it, so two cores that drain one qdisc reorder them.
+    stayOnOneCore();
+    const setRate = (to) =>
+      this.run(`tc qdisc replace dev ${this.iface} root tbf rate ${to} burst 100k limit 50m`);
+    setRate(rate);
+    onTestFinished(() => this.run(`tc qdisc del dev ${this.iface} root`));
+    return setRate;
+  }
+
   /** Binds a node:dgram socket at the far end, which gathers what it receives in `received`. */
   async farSocket({ address = this.far, port = 0 } = {}) {
     const type = address.includes(':') ? 'udp6' : 'udp4';

@@ -477,8 +477,7 @@ function acrossALink(network, { create, bound }) {
   });
 
   it('holds a burst that outruns the link', async () => {
-    network.run(`tc qdisc add dev ${network.iface} root tbf rate 200mbit burst 100k limit 50m`);
-    onTestFinished(() => network.run(`tc qdisc del dev ${network.iface} root`));
+    network.limitRate('200mbit');
     const far = await network.farSocket();
     const socket = await bound({ sendBufferSize: 100_000 });
     const datagrams = Array.from({ length: 3000 }, (_, index) => pattern(500, index));
