@@ -7,9 +7,10 @@ import { invalidOption } from './errors.ts';
 import type { Context } from './experiments/experiment.ts';
 import { SUITES } from './experiments/suites.ts';
 import { type Testbed, TestbedKeeper } from './lab/testbed.ts';
+import { checkPeerPaths } from './measure/peers.ts';
 import { saveResults, writeReport } from './report/files.ts';
-import { describeRun, printExperiment, printRun } from './report/terminal.ts';
-import { readResults, type Results, RESULTS_VERSION } from './results/results.ts';
+import { describeRun, printExperiment, printRun, printTargets } from './report/terminal.ts';
+import { type OffloadMode, readResults, type Results, RESULTS_VERSION } from './results/results.ts';
 import { bestXdpMode, emptyResult, type OnRun, runExperiment } from './lab/runner.ts';
 import { type BenchFlags, select, type Selection } from './selection.ts';
 
@@ -40,6 +41,7 @@ export async function runBench(flags: BenchFlags): Promise<void> {
   let results: Results | undefined;
   try {
     const bed = await keeper.open(selection.testbed);
+    await checkPeerPaths(bed);
     results = await begin(bed, selection);
     await runAll(bed, selection, results, folder, interruption.signal);
     results.status = 'complete';
@@ -68,7 +70,9 @@ function listExperiments(): void {
   for (const [suite, { experiments, size }] of Object.entries(SUITES)) {
     console.log(suite);
     for (const [name, plan] of Object.entries(experiments)) {
-      console.log(`  ${name.padEnd(13)}${plan({ size, xdp: 'AF_XDP_ZC', lsquic: false }).title}`);
+      console.log(
+        `  ${name.padEnd(13)}${plan({ size, xdp: 'AF_XDP_ZC', lsquic: false, msquic: false }).title}`,
+      );
     }
   }
 }
@@ -83,7 +87,13 @@ function prepareFolder(folder: string): string {
   }
 }
 
-async function begin(bed: Testbed, { command, size, runs, offloads }: Selection): Promise<Results> {
+function offloadsOf(bed: Testbed, { offloads, alsoOff }: Selection, names: string[]): readonly OffloadMode[] {
+  if (bed.kind === 'loopback') return ['unchanged'];
+  return names.some((name) => alsoOff?.includes(name)) ? ['on', 'off'] : offloads;
+}
+
+async function begin(bed: Testbed, selection: Selection): Promise<Results> {
+  const { command, size, runs, experiments } = selection;
   return {
     version: RESULTS_VERSION,
     status: 'running',
@@ -93,7 +103,7 @@ async function begin(bed: Testbed, { command, size, runs, offloads }: Selection)
       command,
       size,
       runs,
-      offloads: bed.kind === 'loopback' ? ['unchanged'] : offloads,
+      offloads: offloadsOf(bed, selection, Object.keys(experiments)),
       testbed: bed.kind,
       cores: { server: bed.server.core, client: bed.client.core },
       xdp: await bestXdpMode(bed),
@@ -111,11 +121,16 @@ async function runAll(
   signal: AbortSignal,
 ): Promise<void> {
   const { settings } = results;
-  const context: Context = { size: settings.size, xdp: settings.xdp, lsquic: bed.lsquic !== undefined };
+  const context: Context = {
+    size: settings.size,
+    xdp: settings.xdp,
+    lsquic: bed.lsquic !== undefined,
+    msquic: bed.msquic !== undefined,
+  };
   console.log(describeRun(results));
   for (const [name, experiment] of Object.entries(selection.experiments)) {
     const plan = experiment(context);
-    const result = emptyResult(name, plan, settings.offloads);
+    const result = emptyResult(name, plan, offloadsOf(bed, selection, [name]));
     results.experiments.push(result);
     const onRun: OnRun = (...run) => {
       results.seconds = Math.round((Date.now() - Date.parse(results.startedAt)) / 1000);
@@ -125,6 +140,7 @@ async function runAll(
     await runExperiment(bed, plan, result, settings, onRun, signal);
     printExperiment(result);
   }
+  printTargets(results);
 }
 
 async function report(results: Results, folder: string): Promise<void> {

@@ -17,6 +17,7 @@ export interface BenchFlags {
   offloads?: 'on' | 'off' | 'both';
   cores?: Record<Role, number>;
   lsquic?: string;
+  msquic?: string;
   serverVia?: string;
   serverIface?: string;
   clientVia?: string;
@@ -60,15 +61,20 @@ function hostsOf({ serverVia, serverIface, clientVia, clientIface }: BenchFlags)
 
 export function select(flags: BenchFlags): Selection {
   const [suite, picked] = pick(flags);
-  const { size = suite.size, runs = suite.runs, cores, lsquic } = flags;
+  const { size = suite.size, runs = suite.runs, cores } = flags;
+  const [lsquic, msquic] = [flags.lsquic, flags.msquic].map((path) =>
+    path === undefined ? path : resolve(path),
+  );
   const offloads = flags.offloads ?? (suite.offloads.length > 1 ? 'both' : 'on');
+  const alsoOff = flags.offloads ? undefined : suite.alsoOff;
   const shortSize = formatSize(size).replace(/ |iB|bytes/g, '');
   return {
     experiments: suite.experiments,
     size,
     runs,
     offloads: offloads === 'both' ? ['on', 'off'] : [offloads],
-    testbed: { ringstack: ownCommand(), hosts: hostsOf(flags), cores, lsquic: lsquic && resolve(lsquic) },
-    command: `ringstack bench ${picked} --size ${shortSize} --runs ${runs} --offloads ${offloads}`,
+    alsoOff,
+    testbed: { ringstack: ownCommand(), hosts: hostsOf(flags), cores, lsquic, msquic },
+    command: `ringstack bench ${picked} --size ${shortSize} --runs ${runs}${alsoOff ? '' : ` --offloads ${offloads}`}`,
   };
 }

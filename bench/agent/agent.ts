@@ -12,7 +12,7 @@ import { basename, join } from 'node:path';
 import { finished } from 'node:stream/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { activeOffloads } from '../../src/host/ethtool.ts';
-import { endedError, type Ending, endingOf } from '../lab/child.ts';
+import { endedError, type Ending, endingOf, printed } from '../lab/child.ts';
 import { answerCalls, type Call, callerOf } from '../lab/rpc.ts';
 import { ownCommand } from '../lab/own-command.ts';
 import type { Shares } from './categories.ts';
@@ -63,13 +63,18 @@ export class Agent {
     });
   }
 
-  open(iface: string): { machine: Machine; bootId: string; folder: string } {
+  open(iface: string): { machine: Machine; bootId: string; folder: string; ringstack: string[] } {
     if (!isInstalled('taskset'))
       throw new Error('taskset is missing (on Debian: apt-get install util-linux)');
     this.#iface = iface;
     this.#offloads = new Offloads(iface);
     this.#steering = new Steering(iface);
-    return { machine: describeMachine(iface), bootId: bootId(), folder: this.#folder };
+    return {
+      machine: describeMachine(iface),
+      bootId: bootId(),
+      folder: this.#folder,
+      ringstack: ownCommand(),
+    };
   }
 
   /** Ends every process of the last run. */
@@ -153,12 +158,25 @@ export class Agent {
     return this.#running.get(pid)!.call!(method, args);
   }
 
-  /** Resolves once the server has bound its port. */
-  async startPeer(core: number, command: string[]): Promise<{ pid: number; buffersEnlarged: boolean }> {
-    const [pid, { ending }] = this.#start([core], command, this.#peerEnvironment());
+  /** Resolves once the server has printed `greeting`, if it has one, and has bound its port. */
+  async startPeer(
+    core: number,
+    command: string[],
+    greeting = '',
+  ): Promise<{ pid: number; buffersEnlarged: boolean }> {
+    const pid = await this.startServer(core, command, greeting);
+    const { ending } = this.#running.get(pid)!;
     const buffersEnlarged = await this.#enlargeOnceBound(pid, ending);
     if (buffersEnlarged === undefined) throw endedError(basename(command[0]), await ending);
     return { pid, buffersEnlarged };
+  }
+
+  /** Resolves to its process ID once it has printed `greeting`. Its sockets are left as they are. */
+  async startServer(core: number, command: string[], greeting: string): Promise<number> {
+    const [pid, { child, ending }] = this.#start([core], command, this.#peerEnvironment());
+    const ended = await Promise.race([ending, printed(child, greeting)]);
+    if (ended) throw endedError(basename(command[0]), ended);
+    return pid;
   }
 
   peerUsage(pid: number): ProcessUsage {
@@ -166,11 +184,11 @@ export class Agent {
   }
 
   /** Runs a client to its end. */
-  async runPeer(core: number, command: string[]): Promise<Finished> {
+  async runPeer(core: number, command: string[], enlarge = true): Promise<Finished> {
     const cpuBefore = endedChildrenCpuMs();
     const [pid, { ending }] = this.#start([core], command, this.#peerEnvironment());
     const startedAt = performance.now();
-    const enlarging = this.#enlargeOnceBound(pid, ending);
+    const enlarging = enlarge ? this.#enlargeOnceBound(pid, ending) : undefined;
     let peakBytes: number | undefined;
     const watch = setInterval(() => (peakBytes = peakBytesOf(pid) ?? peakBytes), MEMORY_POLL_MS);
     const ended = await ending;

@@ -1,6 +1,6 @@
 /** What a result needs to say about the host that it was measured on. */
 import { spawnSync } from 'node:child_process';
-import { existsSync, readFileSync } from 'node:fs';
+import { readFileSync, statSync } from 'node:fs';
 import { cpus, hostname, networkInterfaces, release, totalmem } from 'node:os';
 import { delimiter, join } from 'node:path';
 import manifest from '../../package.json' with { type: 'json' };
@@ -30,7 +30,16 @@ const DEBIAN_PACKAGES = ['ngtcp2-client', 'ngtcp2-server', 'caddy', 'libxdp1', '
 /** `program` is a path, or a name to look for on PATH. */
 export function isInstalled(program: string): boolean {
   const folders = program.includes('/') ? [''] : (process.env.PATH ?? '').split(delimiter);
-  return folders.some((folder) => existsSync(join(folder, program)));
+  return folders.some((folder) => isExecutable(join(folder, program)));
+}
+
+function isExecutable(path: string): boolean {
+  try {
+    const stats = statSync(path);
+    return stats.isFile() && (stats.mode & 0o111) !== 0;
+  } catch {
+    return false;
+  }
 }
 
 function allowedCores(): number[] {

@@ -10,11 +10,18 @@ export interface StackOptions extends NetworkOptions {
   congestion?: CongestionName;
   /** Go through `serve({ fetch })` and `fetch()`, instead of the stream interface. */
   web?: boolean;
+  /** The server reads the body from a file. */
+  file?: boolean;
+  /** The client sends the body, and the server counts it. */
+  upload?: boolean;
+  /** An Express app answers, with 1 KiB. */
+  express?: boolean;
 }
 
 export interface Configuration {
   readonly name: string;
-  readonly program: 'ringstack' | 'ngtcp2' | 'caddy' | 'lsquic';
+  /** `ringstack` is a worker of the benchmarks, and `command` is `ringstack serve` or `ringstack get` itself. */
+  readonly program: 'ringstack' | 'command' | 'ngtcp2' | 'caddy' | 'lsquic' | 'msquic';
   readonly options: StackOptions;
   /** Offloads that it turns off on its own interface. */
   readonly features: Features;
@@ -51,16 +58,19 @@ const unbatched = (xdpMode: XdpMode): StackOptions => ({
 const BASES: Record<string, Partial<Configuration>> = {
   KERN_NOHWCSUM: { options: KERN, features: switched(false, CHECKSUM_OFFLOADS) },
   KERN_NOSEG: { options: KERN, features: switched(false, [...SEGMENTATION_OFFLOADS, RECEIVE_OFFLOAD]) },
+  KERN_GSO_CLI: { program: 'command', options: { backend: 'kernel' } },
   KERN_GSO: { options: { backend: 'kernel', kernelMode: 'gso' } },
   KERN: { options: KERN },
   NODE_DGRAM: { options: { backend: 'dgram' } },
   AF_XDP_SKB: { options: unbatched('skb') },
   AF_XDP_NATIVE: { options: unbatched('native') },
   AF_XDP_ZC: { options: unbatched('zc') },
+  AF_XDP_CLI: { program: 'command', options: { backend: 'xdp' } },
   AF_XDP: { options: { backend: 'xdp' } },
   NGTCP2: { program: 'ngtcp2' },
   CADDY: { program: 'caddy' },
   LSQUIC: { program: 'lsquic' },
+  MSQUIC: { program: 'msquic' },
 };
 
 interface Suffix {
@@ -100,6 +110,8 @@ const SUFFIXES = new Map<string, Suffix>([
   ['BBR', { on: ALL_BUT_CADDY, options: () => ({ congestion: 'bbr' }) }],
   ['CUBIC', { on: ALL_BUT_CADDY, options: () => ({ congestion: 'cubic' }) }],
   ['FETCH', { on: OURS, options: () => ({ web: true }) }],
+  ['FILE', { on: OURS, options: () => ({ file: true }) }],
+  ['UPLOAD', { on: OURS, options: () => ({ upload: true }) }],
 ]);
 
 export function configuration(name: string): Configuration {
@@ -112,18 +124,24 @@ export function configuration(name: string): Configuration {
   const words = name.slice(base.length).split('_').slice(1);
   for (let word = words.shift(); word !== undefined; word = words.shift()) {
     const suffix = SUFFIXES.get(word);
-    if (!suffix?.on.test(base)) throw refuse(`${base} takes no _${word}`);
+    if (program === 'command' || !suffix?.on.test(base)) throw refuse(`${base} takes no _${word}`);
     const number = suffix.number ? Number(/^\d+$/.exec(words.shift() ?? '')?.[0]) : 0;
     if (suffix.number?.accepts(number) === false)
       throw refuse(`_${word} needs a number ${suffix.number.expected}`);
     Object.assign(options, suffix.options(number));
   }
+  if ([options.web, options.file, options.upload].filter(Boolean).length > 1)
+    throw refuse('it can have only one of _FETCH, _FILE and _UPLOAD');
   return { name, program, options, features };
 }
 
 /** Refuses two ends that could never finish a download together. */
 export function checkPair(server: Configuration, client: Configuration): void {
   if (client.program === 'caddy') throw invalidOption('Caddy has no client. Name one, as in CADDY:NGTCP2.');
+  if ((server.program === 'msquic') !== (client.program === 'msquic'))
+    throw invalidOption("msquic's secnetperf speaks no HTTP/3, so it needs MSQUIC at both ends.");
+  if (server.options.upload !== client.options.upload)
+    throw invalidOption('an upload needs _UPLOAD at both ends.');
   const [sent, expected] = [server, client].map(({ options: { checksum = 'full' } }) =>
     checksum === 'no-udp' || checksum === 'offload' ? 'full' : checksum,
   );

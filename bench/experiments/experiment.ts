@@ -9,6 +9,13 @@ export interface Outcome {
   readonly used: Readonly<Record<Role, string>>;
 }
 
+/** Ends that have been warmed up, and can be measured again and again. */
+export interface Warm {
+  /** A little of the work, for ends that have stood idle. */
+  readonly rouse: () => Promise<unknown>;
+  readonly measure: () => Promise<Outcome>;
+}
+
 /** One row of a table. */
 export interface Trial extends Readonly<Record<Role, Configuration>> {
   /** Unique within its experiment. */
@@ -19,6 +26,12 @@ export interface Trial extends Readonly<Record<Role, Configuration>> {
   readonly mostRuns?: number;
   /** Measures once, in new processes. The runner ends them afterwards. Rounds count from 0. */
   run(bed: Testbed, size: number, round: number): Promise<Outcome>;
+  /** The first part of `run`, where the rest can be repeated. */
+  readonly warmUp?: (bed: Testbed, size: number) => Promise<Warm>;
+}
+
+export function repeatable(warmUp: NonNullable<Trial['warmUp']>): Pick<Trial, 'run' | 'warmUp'> {
+  return { warmUp, run: async (bed, size) => (await warmUp(bed, size)).measure() };
 }
 
 /** The median of one trial, or its ratio to that of another, beside a published figure or a target. */
@@ -26,8 +39,11 @@ export interface Comparison {
   readonly what: string;
   /** Default: the experiment's first column. */
   readonly metric?: Metric;
-  readonly of: string;
-  readonly against?: string;
+  /** A row's label. Of several, the row with the highest median counts. */
+  readonly of: string | readonly string[];
+  readonly against?: string | readonly string[];
+  /** Default: whichever were measured. */
+  readonly offloads?: 'on' | 'off';
   readonly published?: number;
   /** Where the study has it. */
   readonly source?: string;
@@ -35,7 +51,7 @@ export interface Comparison {
   readonly atMost?: number;
 }
 
-export type PlotKind = 'bars' | 'heat maps' | 'curves' | 'cpu';
+export type PlotKind = 'bars' | 'heat maps' | 'curves' | 'cpu' | 'race';
 
 export interface Plan {
   readonly title: string;
@@ -45,6 +61,8 @@ export interface Plan {
   readonly plot?: PlotKind;
   /** For what is long and steady: fewer runs than `--runs`. */
   readonly mostRuns?: number;
+  /** Rows warm up once, each on a link of its own, and keep their processes from round to round. */
+  readonly staysWarm?: boolean;
   readonly trials: readonly Trial[];
   readonly comparisons: readonly Comparison[];
 }
@@ -54,6 +72,7 @@ export interface Context {
   /** Stands where the study used zero-copy: that, or else the best mode that both interfaces have. */
   readonly xdp: string;
   readonly lsquic: boolean;
+  readonly msquic: boolean;
 }
 
 export type Experiment = (context: Context) => Plan;

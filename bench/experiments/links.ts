@@ -12,6 +12,7 @@ const OURS = 'ringstack';
 const OURS_CUBIC = 'ringstack CUBIC';
 const NGTCP2 = { 'ngtcp2 CUBIC': ['NGTCP2_CUBIC'], 'ngtcp2 BBR': ['NGTCP2_BBR'] };
 const LSQUIC = { 'lsquic CUBIC': ['LSQUIC_CUBIC'], 'lsquic BBR': ['LSQUIC_BBR'] };
+const MSQUIC = { 'msquic CUBIC': ['MSQUIC_CUBIC'], 'msquic BBR': ['MSQUIC_BBR'] };
 /** Each row's server, and its client if that is another. */
 const STACKS = { [OURS]: ['KERN_GSO'], [OURS_CUBIC]: ['KERN_GSO_CUBIC'], ...NGTCP2 };
 
@@ -48,10 +49,10 @@ function across(
   mib: number,
   more: (bytes: number) => Partial<Pick<Plan, 'trials' | 'comparisons'>> = () => ({}),
 ): Experiment {
-  return ({ size, lsquic }) => {
+  return ({ size, lsquic, msquic }) => {
     const bytes = bytesAt(size, mib);
     const { trials = [], comparisons = [] } = more(bytes);
-    const stacks = Object.entries({ ...STACKS, ...(lsquic ? LSQUIC : {}) });
+    const stacks = Object.entries({ ...STACKS, ...(lsquic ? LSQUIC : {}), ...(msquic ? MSQUIC : {}) });
     const caddy: Trial = { ...linkTrial('Caddy', ['CADDY', 'NGTCP2'], link, bytes), mostRuns: 1 };
     const limit = (timeLimitMs(link, bytes) / 1000).toFixed(1);
     return {

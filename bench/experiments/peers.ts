@@ -17,17 +17,20 @@ export const headline: Experiment = () => ({
   ],
 });
 
-export const peers: Experiment = ({ lsquic }) => {
+export const peers: Experiment = ({ lsquic, msquic }) => {
   const ours = ['AF_XDP', 'KERN_GSO'];
-  const clients = [...ours, 'NGTCP2', ...(lsquic ? ['LSQUIC', 'LSQUIC_SENDMMSG_32'] : [])];
+  const clients = [...ours, 'NGTCP2', ...(lsquic ? ['LSQUIC'] : [])];
   const pairs = [...clients, 'CADDY'].flatMap((server) => clients.map((client) => [server, client]));
-  const compared = [...clients.filter((name) => name !== 'NGTCP2'), pairLabel('CADDY', 'NGTCP2')];
+  const alone = msquic ? ['MSQUIC'] : [];
+  const compared = [...clients.filter((name) => name !== 'NGTCP2'), ...alone, pairLabel('CADDY', 'NGTCP2')];
   return {
     title: 'Beside other stacks',
     about: "Each stack in each role that it has. A row's name is server → client.",
     columns: DOWNLOAD,
     plot: 'heat maps',
-    trials: pairs.map(([server, client]) => downloadTrial(server, client)),
+    trials: [...pairs, ...alone.map((name) => [name])].map(([server, client]) =>
+      downloadTrial(server, client),
+    ),
     comparisons: compared.map((of) => ({ what: `${of} against NGTCP2`, of, against: 'NGTCP2' })),
   };
 };

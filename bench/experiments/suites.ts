@@ -6,6 +6,7 @@ import { GIB, MIB } from '../results/sizes.ts';
 import { COST, DOWNLOAD, SERVER_SHARES } from './columns.ts';
 import { LINKS, LINKS_SIZE } from './links.ts';
 import { headline, peers } from './peers.ts';
+import { RACE } from './race.ts';
 import { SCALE } from './scale.ts';
 import { TARGETS } from './targets.ts';
 import { THESIS } from './thesis.ts';
@@ -16,6 +17,8 @@ export interface Suite {
   readonly size: number;
   readonly runs: number;
   readonly offloads: readonly OffloadMode[];
+  /** The experiments that run with offloads off too, unless `--offloads` is given. */
+  readonly alsoOff?: readonly string[];
 }
 
 export const SUITES: Readonly<Record<string, Suite>> = {
@@ -26,6 +29,7 @@ export const SUITES: Readonly<Record<string, Suite>> = {
   scale: { experiments: SCALE, size: GIB, runs: 3, offloads: ['on'] },
   workers: { experiments: { workers }, size: GIB, runs: 3, offloads: ['on'] },
   links: { experiments: LINKS, size: LINKS_SIZE, runs: 5, offloads: ['on'] },
+  race: { experiments: RACE, size: GIB, runs: 9, offloads: ['on'], alsoOff: ['race'] },
 };
 
 /** An experiment of the pairs that the user names, each `SERVER` or `SERVER:CLIENT`. */

@@ -1,5 +1,5 @@
 /** The speed that ringstack sets itself, with the settings that users get by default. */
-import type { Comparison, Experiment } from './experiment.ts';
+import type { Comparison, Experiment, Trial } from './experiment.ts';
 import { ROLES } from '../lab/testbed.ts';
 import { downloadTrial } from '../measure/download.ts';
 import { handshakesTrial, idleTrial, responsesTrial } from '../measure/load.ts';
@@ -11,7 +11,20 @@ import { DOWNLOAD, SERVER_SHARES } from './columns.ts';
 
 /** The xdp and kernel back ends, with their defaults. */
 export const BACKENDS = ['AF_XDP', 'KERN_GSO'];
-const SERVERS = [...BACKENDS, 'NGTCP2', 'CADDY'];
+
+/** Caddy is slow, and far from the others. */
+function eachServer(trial: (server: string) => Trial): Trial[] {
+  return [...[...BACKENDS, 'NGTCP2'].map((name) => trial(name)), { ...trial('CADDY'), mostRuns: 3 }];
+}
+
+function besideNgtcp2(what: string, target: Partial<Comparison>): Comparison[] {
+  return BACKENDS.map((of) => ({
+    what: `${what}, ${of} against ngtcp2's server`,
+    of,
+    against: 'NGTCP2',
+    ...target,
+  }));
+}
 
 /** The same upper bound at both ends. */
 export function atEachEnd(
@@ -95,6 +108,7 @@ const packets: Experiment = () => {
       'Datagrams of 18 bytes, sent flat out, with the same interface at both ends. Ratios count those that arrive.',
     columns: ['receivedPerSecond', 'sentPerSecond'],
     plot: 'bars',
+    staysWarm: true,
     trials: [
       blastTrial(batch, 'AF_XDP', { ...small, api: 'batch' }),
       blastTrial(lookalike, 'AF_XDP', { ...small, api: 'ringstack/dgram' }),
@@ -109,23 +123,29 @@ const packets: Experiment = () => {
 
 const responses: Experiment = () => ({
   title: 'Small responses',
-  about: 'Responses of 1 KiB on one connection, with gtlsclient as the load. Rows name the server.',
+  about:
+    'Responses of 1 KiB on one connection, with gtlsclient as the load. Rows name the server. Caddy makes three runs at most.',
   columns: ['responsesPerSecond', 'serverCpuUsEach', 'clientCpuUsEach'],
-  trials: SERVERS.map(responsesTrial),
-  comparisons: BACKENDS.map((of) => ({ what: `${of} against Caddy`, of, against: 'CADDY', atLeast: 1.5 })),
+  staysWarm: true,
+  trials: eachServer(responsesTrial),
+  comparisons: [
+    ...besideNgtcp2('responses', { atLeast: 1.1 }),
+    ...BACKENDS.map((of) => ({ what: `responses, ${of} against Caddy`, of, against: 'CADDY', atLeast: 1.5 })),
+  ],
 });
 
 const handshakes: Experiment = () => ({
   title: 'Handshakes',
   about:
-    "Full handshakes with a P-256 certificate, 32 at a time, from our client. Rows name the server. Where the client's cost is the larger, it limits the rate.",
+    "Full handshakes with X25519 and a P-256 certificate, 32 at a time, from our client. Rows name the server. Where the client's cost is the larger, it limits the rate. Caddy makes three runs at most.",
   columns: ['handshakesPerSecond', 'serverCpuUsEach', 'clientCpuUsEach'],
-  trials: SERVERS.map(handshakesTrial),
-  comparisons: ['NGTCP2', 'CADDY'].map((against) => ({
-    what: `AF_XDP against ${against}`,
-    of: 'AF_XDP',
-    against,
-  })),
+  staysWarm: true,
+  trials: eachServer(handshakesTrial),
+  comparisons: [
+    ...besideNgtcp2('handshakes', { atLeast: 1 }),
+    ...besideNgtcp2('CPU a handshake', { metric: 'serverCpuUsEach' }),
+    { what: 'handshakes, AF_XDP against Caddy', of: 'AF_XDP', against: 'CADDY' },
+  ],
 });
 
 const ceiling: Experiment = () => {

@@ -244,10 +244,14 @@ const copy: Experiment = () => {
 
 const crypto: Experiment = () => ({
   title: 'Crypto providers',
-  about: 'AES-128-GCM by each provider, at both ends.',
+  about: 'AES-128-GCM by each provider, at both ends. noble moves a sixteenth of the size.',
   columns: COST,
   plot: 'bars',
-  trials: ['IPSECMB', 'OPENSSL', 'NOBLE'].map((provider) => onCubic(`AF_XDP_${provider}`)),
+  trials: [
+    onCubic('AF_XDP_IPSECMB'),
+    onCubic('AF_XDP_OPENSSL'),
+    onCubic('AF_XDP_NOBLE', 'AF_XDP_NOBLE', { times: 1 / 16 }),
+  ],
   comparisons: ['AF_XDP_IPSECMB', 'AF_XDP_NOBLE'].map((of) => ({
     what: `${of} against AF_XDP_OPENSSL`,
     of,

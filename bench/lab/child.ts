@@ -27,6 +27,20 @@ export function endingOf(child: ChildProcess): Promise<Ending> {
   });
 }
 
+/** Resolves when `child` has printed `text`, to either stream. Call `endingOf` first. */
+export function printed(child: ChildProcess, text: string): Promise<void> {
+  return new Promise((resolve) => {
+    if (text === '') return resolve();
+    for (const stream of [child.stdout, child.stderr]) {
+      let recent = '';
+      stream?.on('data', (more: string) => {
+        recent = recent.slice(-text.length) + more;
+        if (recent.includes(text)) resolve();
+      });
+    }
+  });
+}
+
 export function endedError(name: string, { status, stderr }: Ending): RingstackError {
   const lines = stderr.split('\n').filter((line) => line.trim() !== '' && !/^\s+at /.test(line));
   const words = lines.length > 0 ? `: ${lines.slice(-QUOTED_LINES).join(' ')}` : '';

@@ -8,7 +8,7 @@ import {
   switched,
 } from '../experiments/configurations.ts';
 import { isUnavailable } from '../errors.ts';
-import type { Outcome, Plan, Trial } from '../experiments/experiment.ts';
+import type { Outcome, Plan, Trial, Warm } from '../experiments/experiment.ts';
 import { ROLES, type Site, startWorker, type Testbed } from './testbed.ts';
 import { checkAvailable } from '../measure/ends.ts';
 import {
@@ -84,40 +84,63 @@ export async function runExperiment(
 ): Promise<void> {
   const rounds = Math.min(runs, plan.mostRuns ?? runs);
   const { rows } = result;
+  const kept = new KeptEnds();
   for (let round = 0; round < rounds; round++) {
     for (const [index, row] of rows.entries()) {
       const trial = plan.trials[index % plan.trials.length];
       if (row.cause !== undefined || round >= (trial.mostRuns ?? rounds)) continue;
       try {
-        addRun(row, await withinTime(runOnce(bed, trial, row.offloads, size, round), size));
+        await checkAvailable(bed, trial);
+        const running =
+          plan.staysWarm && rounds > 1 && trial.warmUp && bed.another
+            ? kept.measure(bed, trial, row, size)
+            : setOffloads(bed, trial, row.offloads).then(() => trial.run(bed, size, round));
+        addRun(row, await withinTime(running, size));
       } catch (thrown) {
         signal.throwIfAborted();
         const error = toError(thrown);
         row.status = isUnavailable(error) ? 'unavailable' : 'failed';
         row.cause = error.message;
+        await kept.dismiss([row]);
       }
       result.findings = findingsOf(plan, rows);
       onRun(result, row, round * rows.length + index + 1, rounds * rows.length);
       await resetBoth(bed);
     }
   }
+  await kept.dismiss(rows);
 }
 
-async function runOnce(
-  bed: Testbed,
-  trial: Trial,
-  offloads: OffloadMode,
-  size: number,
-  round: number,
-): Promise<Outcome> {
-  await checkAvailable(bed, trial);
-  if (offloads !== 'unchanged') {
-    const setting = ROLES.map((role) =>
-      bed[role].agent.setOffloads({ ...featuresFor(offloads, bed[role]), ...trial[role].features }),
-    );
-    await Promise.all(setting);
+/** An XDP program changes its link for all who use it, so each row that keeps its ends has a testbed to itself. */
+class KeptEnds {
+  readonly #beds = new Map<Row, Testbed>();
+  readonly #ends = new Map<Row, Warm>();
+
+  async measure(model: Testbed, trial: Trial, row: Row, size: number): Promise<Outcome> {
+    let ends = this.#ends.get(row);
+    if (ends) {
+      await ends.rouse();
+    } else {
+      const bed = await model.another!();
+      this.#beds.set(row, bed);
+      await setOffloads(bed, trial, row.offloads);
+      ends = await trial.warmUp!(bed, size);
+      this.#ends.set(row, ends);
+    }
+    return ends.measure();
   }
-  return trial.run(bed, size, round);
+
+  async dismiss(rows: readonly Row[]): Promise<void> {
+    await Promise.all(rows.flatMap((row) => this.#beds.get(row)?.dismiss() ?? []));
+  }
+}
+
+async function setOffloads(bed: Testbed, trial: Trial, offloads: OffloadMode): Promise<void> {
+  if (offloads === 'unchanged') return;
+  const setting = ROLES.map((role) =>
+    bed[role].agent.setOffloads({ ...featuresFor(offloads, bed[role]), ...trial[role].features }),
+  );
+  await Promise.all(setting);
 }
 
 function withinTime(running: Promise<Outcome>, size: number): Promise<Outcome> {

@@ -26,6 +26,8 @@ export interface TestbedOptions {
   readonly cores?: Readonly<Record<Role, number>>;
   /** The folder with lsquic's `http_server` and `http_client`. */
   readonly lsquic?: string;
+  /** msquic's `secnetperf`, or its folder. */
+  readonly msquic?: string;
 }
 
 export interface Site {
@@ -35,6 +37,8 @@ export interface Site {
   readonly core: number;
   /** The agent's scratch folder. */
   readonly folder: string;
+  /** The command line of `ringstack` there. The first word is Node. */
+  readonly ringstack: readonly string[];
 }
 
 export interface Testbed extends Readonly<Record<Role, Site>> {
@@ -43,6 +47,11 @@ export interface Testbed extends Readonly<Record<Role, Site>> {
   /** In PEM, for the server's address and for `SERVER_NAME`. */
   readonly credentials: { readonly cert: string; readonly key: string };
   readonly lsquic: string | undefined;
+  readonly msquic: string | undefined;
+  /** Opens one like it, with a link and agents of its own. Two hosts have only the one link. */
+  readonly another: (() => Promise<Testbed>) | undefined;
+  /** Ends its agents, and with them all that they started. */
+  readonly dismiss: () => Promise<void>;
 }
 
 /** lsquic's server refuses a client that names no host, and this is the name that gtlsclient always gives. */
@@ -65,9 +74,11 @@ export async function startWorker(
 export class TestbedKeeper {
   readonly #lab = new Lab();
   readonly #agents = new Map<ChildProcess, Promise<Ending>>();
+  #isClosed = false;
 
   async open(options: TestbedOptions): Promise<Testbed> {
-    const { hosts, cores, lsquic } = options;
+    if (this.#isClosed) throw new Error('the testbed is closed');
+    const { hosts, cores, lsquic, msquic } = options;
     const kind = hosts ? 'hosts' : process.getuid?.() === 0 ? 'veth' : 'loopback';
     const started = this.#startAgents(kind, options);
     const [server, client] = await Promise.all(ROLES.map((role) => this.#greet(role, ...started[role])));
@@ -84,6 +95,9 @@ export class TestbedKeeper {
       client: { ...client, core: clientCore },
       credentials: await selfSignedCertificate([server.machine.address, SERVER_NAME]),
       lsquic,
+      msquic,
+      another: hosts ? undefined : () => this.open(options),
+      dismiss: () => this.#dismiss(ROLES.map((role) => started[role][0])),
     };
     for (const role of ROLES) {
       const { core, machine } = bed[role];
@@ -94,14 +108,19 @@ export class TestbedKeeper {
   }
 
   async close(): Promise<void> {
-    const partings = [...this.#agents].map(async ([agent, ending]) => {
+    this.#isClosed = true;
+    await this.#dismiss([...this.#agents.keys()]);
+    this.#lab.close();
+  }
+
+  async #dismiss(agents: ChildProcess[]): Promise<void> {
+    const partings = agents.map(async (agent) => {
       agent.stdin!.end();
       const patience = setTimeout(() => agent.kill('SIGKILL'), PARTING_MS);
-      await ending;
+      await this.#agents.get(agent);
       clearTimeout(patience);
     });
     await Promise.all(partings);
-    this.#lab.close();
   }
 
   #startAgents(kind: Testbed['kind'], options: TestbedOptions): Record<Role, [ChildProcess, iface: string]> {

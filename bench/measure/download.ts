@@ -7,7 +7,7 @@ import {
   type StackOptions,
 } from '../experiments/configurations.ts';
 import { unavailable } from '../errors.ts';
-import type { Outcome, Trial } from '../experiments/experiment.ts';
+import { type Outcome, repeatable, type Trial, type Warm } from '../experiments/experiment.ts';
 import { type Role, ROLES, type Testbed } from '../lab/testbed.ts';
 import { type Figures, figuresOf } from '../results/metrics.ts';
 import { GIB, MIB } from '../results/sizes.ts';
@@ -55,11 +55,11 @@ export function pairOf(
 export function downloadTrial(server: string, client = server, options: DownloadOptions = {}): Trial {
   const { times = 1, observer, cold, congestion, ...naming } = options;
   const pair = pairOf(server, client, congestion && { congestion });
-  return {
-    ...pair,
-    ...naming,
-    run: (bed, size) => measureDownload(bed, pair, size * times, { observer, cold }),
-  };
+  const isCold = cold || pair.server.program === 'command';
+  const { run, warmUp } = repeatable((bed, size) =>
+    warmUpDownload(bed, pair, Math.ceil(size * times), { observer, cold: isCold }),
+  );
+  return { ...pair, ...naming, run, warmUp: isCold ? undefined : warmUp };
 }
 
 /**
@@ -80,17 +80,29 @@ export async function downloadAll(client: ClientEnd, size: number): Promise<Tran
   return transfer;
 }
 
-async function measureDownload(
+async function warmUpDownload(
   bed: Testbed,
   pair: Pick<Trial, Role>,
   size: number,
   { observer, cold }: DownloadOptions,
-): Promise<Outcome> {
+): Promise<Warm> {
   await checkDeliverable(bed, pair.server, pair.client);
   const warmUps = cold ? [] : warmUpSizes(pair, size);
-  const ends = await startEnds(bed, pair, [...warmUps, size], observer?.needsSymbols);
+  const rousing = warmUps.length > 1 ? Math.ceil(Math.min(size, GIB) / 4) : (warmUps[0] ?? size);
+  const ends = await startEnds(bed, pair, [...warmUps, rousing, size], observer?.needsSymbols);
   for (const warmUp of warmUps) await downloadAll(ends.client, warmUp);
+  return {
+    rouse: () => downloadAll(ends.client, rousing),
+    measure: () => measureDownload(bed, ends, size, observer),
+  };
+}
 
+async function measureDownload(
+  bed: Testbed,
+  ends: Ends,
+  size: number,
+  observer?: Observer,
+): Promise<Outcome> {
   const finishObserving = await observer?.start(bed, ends);
   const before = await read(bed, ends);
   const transfer = await downloadAll(ends.client, size);
@@ -119,7 +131,8 @@ async function measureDownload(
 }
 
 async function checkDeliverable(bed: Testbed, server: Configuration, client: Configuration): Promise<void> {
-  const usesGso = server.options.kernelMode === 'gso' || server.program === 'ngtcp2';
+  const usesGso =
+    server.options.kernelMode === 'gso' || server.program === 'ngtcp2' || server.name === 'KERN_GSO_CLI';
   if (!usesGso || client.options.xdpMode !== 'skb' || bed.server.machine.driver !== 'veth') return;
   if (!(await bed.server.agent.hasOffload('tx-udp-segmentation'))) return;
   throw unavailable('veth hands a GSO send to generic XDP uncut, and it is too large for a frame');

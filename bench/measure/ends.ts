@@ -1,4 +1,5 @@
 /** Starts the two ends of a run, ours or other people's, behind one interface. */
+import { join } from 'node:path';
 import type { Finished } from '../agent/agent.ts';
 import type { Configuration } from '../experiments/configurations.ts';
 import { unavailable } from '../errors.ts';
@@ -7,6 +8,7 @@ import { endedError } from '../lab/child.ts';
 import type { Remote } from '../lab/rpc.ts';
 import { type Role, ROLES, SERVER_NAME, startWorker, type Testbed } from '../lab/testbed.ts';
 import type { ServerAddress, Transfer, Usage, Worker } from '../worker/worker.ts';
+import { GetCommand, startServeCommand } from './commands.ts';
 import * as peers from './peers.ts';
 
 export interface End {
@@ -31,7 +33,7 @@ export interface Ends {
 export async function checkAvailable(bed: Testbed, trial: Trial): Promise<void> {
   for (const role of ROLES) {
     const { program, options, features } = trial[role];
-    if (program !== 'ringstack') await peers.programOf(bed, role, trial[role]);
+    if (program !== 'ringstack' && program !== 'command') await peers.programOf(bed, role, trial[role]);
     if (bed.kind !== 'loopback') continue;
     if (options.backend === 'xdp') throw unavailable('AF_XDP needs root');
     if (Object.keys(features).length > 0) throw unavailable('changing offloads needs root');
@@ -66,7 +68,7 @@ export async function startEnds(
   return { server, client, at };
 }
 
-export function usedBy({ server, client }: Ends): Outcome['used'] {
+export function usedBy({ server, client }: Record<Role, End>): Outcome['used'] {
   return { server: server.used, client: client.used };
 }
 
@@ -81,15 +83,26 @@ async function startServer(
   sizes: readonly number[],
   profiled: boolean,
 ): Promise<End> {
+  const { agent, core, folder } = bed.server;
   if (server.program === 'ringstack') {
+    if (server.options.file) for (const size of sizes) await agent.provideBody(size);
     const [worker, pid] = await startWorker(bed.server, profiled);
-    const used = await worker.serve(optionsAt(bed, 'server', server), at, bed.credentials);
+    const used = await worker.serve(
+      optionsAt(bed, 'server', server),
+      at,
+      bed.credentials,
+      join(folder, 'www'),
+    );
     return { used, worker, pid, usage: worker.usage };
   }
-  const { agent, core } = bed.server;
+  if (server.program === 'command') {
+    const pid = await startServeCommand(bed, server, at);
+    return { used: `ringstack serve, ${server.options.backend}`, usage: () => agent.peerUsage(pid) };
+  }
   const { pid, buffersEnlarged } = await agent.startPeer(
     core,
     await peers.peerServerCommand(bed, server, at, sizes),
+    server.program === 'msquic' ? peers.MSQUIC_GREETING : '',
   );
   return { used: peerUsed(server, buffersEnlarged), usage: () => agent.peerUsage(pid) };
 }
@@ -100,6 +113,7 @@ async function startClient(
   at: ServerAddress,
   profiled: boolean,
 ): Promise<ClientEnd> {
+  if (client.program === 'command') return new GetCommand(bed, client, at);
   if (client.program !== 'ringstack') return new PeerClient(bed, client, at);
   const [worker, pid] = await startWorker(bed.client, profiled);
   const trust = { ca: bed.credentials.cert, servername: SERVER_NAME };
@@ -132,6 +146,11 @@ export class PeerClient implements ClientEnd {
       const program = await peers.programOf(this.#bed, 'client', this.#peer);
       const { stdout } = await this.#run([program, ...peers.lsquicClientFlags(this.#peer, this.#at, size)]);
       return peers.readLsquicStatistics(stdout, size);
+    }
+    if (this.#peer.program === 'msquic') {
+      const program = await peers.programOf(this.#bed, 'client', this.#peer);
+      const flags = peers.msquicClientFlags(this.#peer, this.#at, size, this.#bed.client.core);
+      return peers.readMsquicResult((await this.#run([program, ...flags])).stdout);
     }
     if (this.#hasSaved) return { bytes: size, totalMs: await this.request(size, 1) };
     this.#hasSaved = true;

@@ -1,14 +1,15 @@
 /** Measurements of a server under loads other than one fast download. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Trial } from '../experiments/experiment.ts';
-import type { Testbed } from '../lab/testbed.ts';
+import { repeatable, type Trial, type Warm } from '../experiments/experiment.ts';
+import { type Role, startWorker, type Testbed } from '../lab/testbed.ts';
 import { type Figures, figuresOf } from '../results/metrics.ts';
 import { scaled } from '../results/sizes.ts';
+import { SMALL_BODY } from '../worker/load.ts';
 import { downloadAll, MB, pairOf } from './download.ts';
 import { type End, type Ends, type PeerClient, startEnds, usedBy } from './ends.ts';
 
-const SMALL_BODY = 1024;
 const RESPONSES = 100_000;
+const EXPRESS_RESPONSES = 20_000;
 const WARM_UP_PASSES = 3;
 const HANDSHAKES = 2000;
 const IDLE_MS = 3000;
@@ -33,7 +34,7 @@ function loadTrial(
 
 /** Runs `work`, which returns its duration, and says what each of `count` things cost the two ends. */
 async function costEach(
-  { server, client }: Ends,
+  { server, client }: Record<Role, End>,
   count: number,
   work: () => Promise<number>,
 ): Promise<[perSecond: number, Figures]> {
@@ -47,25 +48,74 @@ async function costEach(
   return [(1000 * count) / elapsedMs, { serverCpuUsEach, clientCpuUsEach }];
 }
 
-export function responsesTrial(server: string): Trial {
-  return loadTrial(pairOf(server, 'NGTCP2'), server, async (ends, size) => {
+/** The rate of `work`, which does as many things as it is told and returns its duration. */
+function rateOf(
+  ends: Record<Role, End>,
+  metric: 'responsesPerSecond' | 'handshakesPerSecond',
+  count: number,
+  work: (count: number) => Promise<number>,
+): Warm {
+  return {
+    rouse: () => work(Math.ceil(count / 8)),
+    async measure() {
+      const [perSecond, cost] = await costEach(ends, count, () => work(count));
+      return { figures: { [metric]: perSecond, ...cost }, used: usedBy(ends) };
+    },
+  };
+}
+
+async function warmUpResponses(
+  ends: Record<Role, End>,
+  count: number,
+  request: (count: number) => Promise<number>,
+): Promise<Warm> {
+  for (let pass = 0; pass < WARM_UP_PASSES; pass++) await request(Math.ceil(count / 4));
+  return rateOf(ends, 'responsesPerSecond', count, request);
+}
+
+function gtlsclientTrial(label: string, pair: ReturnType<typeof pairOf>, responses: number): Trial {
+  const runs = repeatable(async (bed, size) => {
+    const ends = await startEnds(bed, pair, [SMALL_BODY]);
     const client = ends.client as PeerClient;
-    const count = scaled(RESPONSES, size, 100);
     await downloadAll(client, SMALL_BODY);
-    for (let pass = 0; pass < WARM_UP_PASSES; pass++) await client.request(SMALL_BODY, Math.ceil(count / 4));
-    const [responsesPerSecond, cost] = await costEach(ends, count, () => client.request(SMALL_BODY, count));
-    return { responsesPerSecond, ...cost };
+    return warmUpResponses(ends, scaled(responses, size, 100), (count) => client.request(SMALL_BODY, count));
   });
+  return { ...pair, label, ...runs };
+}
+
+export function responsesTrial(server: string): Trial {
+  return gtlsclientTrial(server, pairOf(server, 'NGTCP2'), RESPONSES);
+}
+
+export function expressTrial(label: string, server: string): Trial {
+  return gtlsclientTrial(label, pairOf(server, 'NGTCP2', { express: true }), EXPRESS_RESPONSES);
+}
+
+export function expressOverTcpTrial(label: string): Trial {
+  const runs = repeatable(async (bed, size) => {
+    const [[server], [client]] = await Promise.all([startWorker(bed.server), startWorker(bed.client)]);
+    const at = await server.serveExpressOverTcp(bed.server.machine.address, bed.credentials);
+    await client.connectOverTcp(at, bed.credentials.cert);
+    const ends = {
+      server: { used: 'node:https', usage: server.usage },
+      client: { used: 'node:tls', usage: client.usage },
+    };
+    return warmUpResponses(ends, scaled(EXPRESS_RESPONSES, size, 100), client.requestOverTcp);
+  });
+  const end = { name: 'NODE_HTTPS', program: 'ringstack', options: {}, features: {} } as const;
+  return { server: end, client: end, label, ...runs };
 }
 
 export function handshakesTrial(server: string): Trial {
-  return loadTrial(pairOf(server, 'KERN_GSO'), server, async (ends, size) => {
-    const client = ends.client.worker!;
+  const pair = pairOf(server, 'KERN_GSO');
+  const runs = repeatable(async (bed, size) => {
+    const ends = await startEnds(bed, pair, [SMALL_BODY]);
+    const { shakeHands } = ends.client.worker!;
     const count = scaled(HANDSHAKES, size, 10);
-    await client.shakeHands(count);
-    const [handshakesPerSecond, cost] = await costEach(ends, count, () => client.shakeHands(count));
-    return { handshakesPerSecond, ...cost };
+    await shakeHands(count);
+    return rateOf(ends, 'handshakesPerSecond', count, shakeHands);
   });
+  return { ...pair, label: server, ...runs };
 }
 
 /** The server's CPU use once a download is over. */

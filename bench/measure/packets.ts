@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { QdiscOptions } from '../../src/qdisc/options.ts';
 import type { Configuration } from '../experiments/configurations.ts';
-import type { Trial } from '../experiments/experiment.ts';
+import { type Outcome, repeatable, type Trial } from '../experiments/experiment.ts';
 import { startWorker } from '../lab/testbed.ts';
 import { scaled } from '../results/sizes.ts';
 import type { Flow } from '../worker/packets.ts';
@@ -28,23 +28,24 @@ export function blastTrial(
   shape: Pick<Flow, 'api' | 'length' | 'sealed'>,
 ): Trial {
   const pair = pairOf(name, name);
-  return {
-    ...pair,
-    label,
-    async run(bed, size) {
-      const [[sender], [receiver]] = await Promise.all([startWorker(bed.server), startWorker(bed.client)]);
-      const milliseconds = scaled(BLAST_MS, size, LEAST_MS);
-      const flow = {
-        ...shape,
-        milliseconds,
-        address: bed.client.machine.address,
-        port: await bed.client.agent.freePort(),
-      };
-      const sending = { ...flow, options: optionsAt(bed, 'server', pair.server) };
-      await receiver.sink({ ...flow, options: optionsAt(bed, 'client', pair.client) });
-      await sender.blast({ ...sending, milliseconds: milliseconds / 2 });
+  const runs = repeatable(async (bed, size) => {
+    const [[sender], [receiver]] = await Promise.all([startWorker(bed.server), startWorker(bed.client)]);
+    const milliseconds = scaled(BLAST_MS, size, LEAST_MS);
+    const flow = {
+      ...shape,
+      milliseconds,
+      address: bed.client.machine.address,
+      port: await bed.client.agent.freePort(),
+    };
+    const sending = { ...flow, options: optionsAt(bed, 'server', pair.server) };
+    const rehearse = async (share: number): Promise<void> => {
+      await sender.blast({ ...sending, milliseconds: share * milliseconds });
       await sleep(DRAIN_MS);
+    };
+    await receiver.sink({ ...flow, options: optionsAt(bed, 'client', pair.client) });
+    await rehearse(1 / 2);
 
+    const measure = async (): Promise<Outcome> => {
       const before = await receiver.received();
       const sent = await sender.blast(sending);
       // Read at once: what is still queued did not arrive in the time.
@@ -60,8 +61,10 @@ export function blastTrial(
           goodputMbps: ((after.payloadBytes - before.payloadBytes) * 8) / 1000 / sent.elapsedMs,
         },
       };
-    },
-  };
+    };
+    return { rouse: () => rehearse(1 / 16), measure };
+  });
+  return { ...pair, label, ...runs };
 }
 
 export function queueingTrial(type: NonNullable<QdiscOptions['type']>): Trial {

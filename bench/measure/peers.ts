@@ -1,8 +1,8 @@
-/** The command lines of other people's HTTP/3 stacks, set for speed, and how to read what they print. */
+/** The command lines of other people's stacks, set for speed, and how to read what they print. */
 import { join } from 'node:path';
 import type { Configuration } from '../experiments/configurations.ts';
-import { unavailable } from '../errors.ts';
-import { type Role, SERVER_NAME, type Testbed } from '../lab/testbed.ts';
+import { invalidOption, unavailable } from '../errors.ts';
+import { type Role, ROLES, SERVER_NAME, type Testbed } from '../lab/testbed.ts';
 import { MIB } from '../results/sizes.ts';
 import type { ServerAddress, Transfer } from '../worker/worker.ts';
 
@@ -25,39 +25,66 @@ function ngtcp2Flags(peer: Configuration): string[] {
 }
 
 const LSQUIC_CONTROLLERS = { cubic: 1, bbr: 2 };
+const LSQUIC_BATCH = 32;
+const LSQUIC_SOCKET_BUFFER = 4_000_000;
 
 const PROGRAMS = {
   ngtcp2: { server: ['gtlsserver', 'ngtcp2-server'], client: ['gtlsclient', 'ngtcp2-client'] },
   caddy: { server: ['caddy', 'caddy'], client: [] },
 };
 
-/** Resolves to the program's name, or rejects with how to get it. */
-export async function programOf(bed: Testbed, role: Role, { program }: Configuration): Promise<string> {
-  if (program === 'lsquic' && !bed.lsquic) throw unavailable('lsquic needs --lsquic FOLDER');
-  const [name, debianPackage] =
-    program === 'lsquic'
-      ? [join(bed.lsquic!, `http_${role}`)]
-      : PROGRAMS[program as keyof typeof PROGRAMS][role];
-  if (await bed[role].agent.isInstalled(name)) return name;
-  const remedy = debianPackage ? ` (on Debian: apt-get install ${debianPackage})` : '';
-  throw unavailable(`the ${role} has no ${name}${remedy}`);
+/** The peers that no distribution packages: what their flag takes, and where a program may be, given that path. */
+const BUILT = {
+  lsquic: { takes: 'FOLDER', places: (path: string, role: Role) => [join(path, `http_${role}`)] },
+  msquic: { takes: 'PATH', places: (path: string) => [path, join(path, 'secnetperf')] },
+};
+
+async function builtProgram(bed: Testbed, role: Role, peer: keyof typeof BUILT): Promise<string> {
+  const path = bed[peer];
+  if (path === undefined) throw unavailable(`${peer} needs --${peer} ${BUILT[peer].takes}`);
+  const places = BUILT[peer].places(path, role);
+  for (const place of places) if (await bed[role].agent.isInstalled(place)) return place;
+  throw invalidOption(`--${peer}: the ${role} has no program at ${places.join(' or ')}.`);
 }
 
-function lsquicFlags(peer: Configuration, { address, port }: ServerAddress): string[] {
-  const { batch, congestion = 'cubic' } = peer.options;
+/** A wrong path ends the command before anything is measured. */
+export async function checkPeerPaths(bed: Testbed): Promise<void> {
+  for (const peer of ['lsquic', 'msquic'] as const) {
+    if (bed[peer] !== undefined) for (const role of ROLES) await builtProgram(bed, role, peer);
+  }
+}
+
+/** Resolves to the program's name, or rejects with how to get it. */
+export async function programOf(bed: Testbed, role: Role, { program }: Configuration): Promise<string> {
+  if (program === 'lsquic' || program === 'msquic') return builtProgram(bed, role, program);
+  const [name, debianPackage] = PROGRAMS[program as keyof typeof PROGRAMS][role];
+  if (await bed[role].agent.isInstalled(name)) return name;
+  throw unavailable(`the ${role} has no ${name} (on Debian: apt-get install ${debianPackage})`);
+}
+
+function lsquicFlags(peer: Configuration, { address, port }: ServerAddress, batch?: number): string[] {
   const { stream, connection } = windowsOf(peer);
   const settings = [
-    `cc_algo=${LSQUIC_CONTROLLERS[congestion]}`,
     `init_max_data=${connection}`,
     `init_max_stream_data_bidi_local=${stream}`,
     ...(batch ? [`max_batch_size=${batch}`] : []),
   ];
   return [
-    '-s',
-    `${address}:${port}`,
+    ...['-s', `${address}:${port}`],
+    ...['-A', String(LSQUIC_CONTROLLERS[peer.options.congestion ?? 'cubic'])],
     ...settings.flatMap((setting) => ['-o', setting]),
+    ...['sndbuf', 'rcvbuf'].flatMap((buffer) => ['-S', `${buffer}=${LSQUIC_SOCKET_BUFFER}`]),
     ...(batch ? ['-g'] : []),
   ];
+}
+
+/** The server binds a port for its own use before the one that it serves on, and prints this after both. */
+export const MSQUIC_GREETING = 'Started!';
+/** It would choose AES-256-GCM. */
+const MSQUIC_AES_128_GCM = '-cipher:1';
+
+function msquicFlags({ options }: Configuration, core: number): string[] {
+  return ['-exec:lowlat', `-cpu:${core}`, `-cc:${options.congestion ?? 'cubic'}`];
 }
 
 /** HTTP/3 only, with the admin endpoint, automatic certificates and the log off. */
@@ -88,12 +115,20 @@ export async function peerServerCommand(
   at: ServerAddress,
   sizes: readonly number[],
 ): Promise<string[]> {
-  const { agent, folder } = bed.server;
+  const { agent, folder, core } = bed.server;
   const program = await programOf(bed, 'server', peer);
+  if (peer.program === 'msquic')
+    return [program, `-bind:${at.address}:${at.port}`, ...msquicFlags(peer, core), MSQUIC_AES_128_GCM];
+
   const cert = await agent.writeFile('cert.pem', bed.credentials.cert);
   const key = await agent.writeFile('key.pem', bed.credentials.key);
   if (peer.program === 'lsquic')
-    return [program, ...lsquicFlags(peer, at), '-c', `${SERVER_NAME},${cert},${key}`];
+    return [
+      program,
+      ...lsquicFlags(peer, at, peer.options.batch ?? LSQUIC_BATCH),
+      '-c',
+      `${SERVER_NAME},${cert},${key}`,
+    ];
 
   const root = join(folder, 'www');
   for (const size of sizes) await agent.provideBody(size);
@@ -115,7 +150,33 @@ export function gtlsclientCommand(
 }
 
 export function lsquicClientFlags(peer: Configuration, at: ServerAddress, size: number): string[] {
-  return [...lsquicFlags(peer, at), '-H', SERVER_NAME, '-p', `/file-${size}`, '-K', '-t'];
+  return [
+    ...lsquicFlags(peer, at, peer.options.batch),
+    '-H',
+    SERVER_NAME,
+    '-p',
+    `/file-${size}`,
+    '-K',
+    '-I',
+    '-t',
+  ];
+}
+
+export function msquicClientFlags(
+  peer: Configuration,
+  at: ServerAddress,
+  size: number,
+  core: number,
+): string[] {
+  const target = [`-target:${at.address}`, `-port:${at.port}`, '-inctarget:0'];
+  return [...target, ...msquicFlags(peer, core), '-threads:1', `-down:${size}`, '-pctput:1'];
+}
+
+/** Reads what `secnetperf -pctput:1` prints. Its clock starts after the handshake. */
+export function readMsquicResult(text: string): Transfer {
+  const result = /Download (\d+) bytes @ \d+ kbps \(([\d.]+) ms\)/.exec(text);
+  if (!result) throw new Error(`secnetperf finished no download: ${text.trim().replace(/\s+/g, ' ')}`);
+  return { bytes: Number(result[1]), totalMs: Number(result[2]) };
 }
 
 /** lsquic counts the response's header as downloaded bytes too. */

@@ -2,7 +2,15 @@
 import { oneLine } from '../../src/common/messages.ts';
 import { HEADINGS } from '../results/metrics.ts';
 import { type ExperimentResult, medianOf, type Results } from '../results/results.ts';
-import { conditionsOf, figuresTable, findingsTable, formatNumber, gapsOf, type Table } from './tables.ts';
+import {
+  conditionsOf,
+  figuresTable,
+  findingsTable,
+  formatNumber,
+  gapsOf,
+  type Table,
+  targetsTable,
+} from './tables.ts';
 
 /** An underscore inside a word is no emphasis, so configuration names stay as they are. */
 export function escape(text: string): string {
@@ -57,5 +65,7 @@ export function experimentInMarkdown(result: ExperimentResult, note = ''): strin
 
 export function toMarkdown(results: Results): string {
   const sections = results.experiments.map((result) => experimentInMarkdown(result));
+  const targets = targetsTable(results);
+  if (targets.rows.length > 0) sections.push('## Targets', layOut(targets));
   return `${['# ringstack bench', conditionsInMarkdown(results), ...sections].join('\n\n')}\n`;
 }

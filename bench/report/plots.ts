@@ -179,7 +179,59 @@ const cpu: Draw = (rows, _, title) =>
     return [[`-${role}`, options]];
   });
 
-const DRAW: Record<PlotKind, Draw> = { bars, 'heat maps': heatMaps, curves, cpu };
+const RACERS = ['ringstack, warm', 'ringstack, new processes', 'the fastest other stack'];
+
+function racerOf({ server }: Row): string {
+  return RACERS[server.endsWith('_CLI') ? 1 : /^(KERN|AF_XDP)/.test(server) ? 0 : 2];
+}
+
+/** Our rows and the fastest peer's, with both settings of the offloads in one picture. */
+function race(rows: Row[], main: Metric, title: string): Plot.PlotOptions {
+  const gbps = (row: Row): number => medianOf(row, main)! / 1000;
+  const isOurs = (row: Row): boolean => racerOf(row) !== RACERS[2];
+  const isBeaten = (peer: Row): boolean =>
+    rows.some((row) => !isOurs(row) && row.offloads === peer.offloads && gbps(row) > gbps(peer));
+  const shown = rows.filter((row) => isOurs(row) || !isBeaten(row));
+  const lines = unique(rows.map((row) => row.offloads)).flatMap((offloads) => [
+    { label: `Offloads ${offloads}`, row: undefined },
+    ...shown.filter((row) => row.offloads === offloads).map((row) => ({ label: row.label, row })),
+  ]);
+  const placed = lines.map((line, y) => ({ ...line, y }));
+  const data = placed.flatMap(({ row, ...line }) =>
+    row ? { ...line, x: gbps(row), racer: racerOf(row) } : [],
+  );
+  const [marginLeft, marginTop] = [roomFor(lines.map(({ label }) => label)), 40 + LEGEND_LINE];
+  const label = { y: 'y', text: 'label', frameAnchor: 'left', textAnchor: 'end', dx: -8 } as const;
+  return {
+    height: marginTop + 44 + ROW_HEIGHT * lines.length,
+    marginLeft,
+    marginTop,
+    marginRight: 56,
+    x: { label: 'median goodput, Gbit/s', grid: true },
+    y: { axis: null, type: 'band', domain: placed.map(({ y }) => y) },
+    color: { domain: RACERS, range: COLOURS },
+    marks: [
+      heading(title, marginLeft, marginTop),
+      legend(RACERS, marginLeft),
+      Plot.text(
+        placed.filter(({ row }) => !row),
+        { ...label, fontWeight: 'bold' },
+      ),
+      Plot.text(data, label),
+      Plot.barX(data, { x: 'x', y: 'y', fill: 'racer' }),
+      Plot.text(data, {
+        x: 'x',
+        y: 'y',
+        text: data.map(({ x }) => x.toFixed(1)),
+        textAnchor: 'start',
+        dx: 6,
+      }),
+      Plot.ruleX([0]),
+    ],
+  };
+}
+
+const DRAW: Record<Exclude<PlotKind, 'race'>, Draw> = { bars, 'heat maps': heatMaps, curves, cpu };
 
 function render(options: Plot.PlotOptions): string {
   const { document } = parseHTML('<html></html>') as { document: never };
@@ -190,7 +242,8 @@ function render(options: Plot.PlotOptions): string {
 }
 
 export function draw({ name, title, plot, columns: [main], rows }: ExperimentResult): Drawing[] {
-  if (!plot) return [];
+  if (!plot || !rows.some(isMeasured)) return [];
+  if (plot === 'race') return [{ name: plot, svg: render(race(rows.filter(isMeasured), main, title)) }];
   return unique(rows.filter(isMeasured).map((row) => row.offloads)).flatMap((offloads) => {
     const group = rows.filter((row) => row.offloads === offloads);
     return DRAW[plot](group, main, `${title}, offloads ${offloads}`).map(([suffix, options]) => ({

@@ -9,6 +9,7 @@ const ORDER = Object.values(SUITES).flatMap(({ experiments }) => Object.keys(exp
 
 /** The others repeat a download as their baseline. The machine drifts, so each would give it another speed. */
 const WITH_ABSOLUTE_SPEED = [
+  'race',
   'download',
   'cold',
   'batch',

@@ -82,6 +82,14 @@ export function findingsTable(findings: readonly Finding[]): Table {
   };
 }
 
+/** The targets of all the experiments together. It has no rows unless several experiments have some. */
+export function targetsTable({ experiments }: Results): Table {
+  const targets = experiments
+    .map(({ findings }) => findings.filter(({ atLeast, atMost }) => (atLeast ?? atMost) !== undefined))
+    .filter((findings) => findings.length > 0);
+  return findingsTable(targets.length > 1 ? targets.flat() : []);
+}
+
 /** Every figure of a row: its statistics, and then each run. */
 export function runsTable(row: Row): Table {
   const metrics = METRICS.filter((metric) => row.summary[metric]);

@@ -2,7 +2,15 @@
 import { oneLine } from '../../src/common/messages.ts';
 import { HEADINGS } from '../results/metrics.ts';
 import type { ExperimentResult, Results, Row } from '../results/results.ts';
-import { conditionsOf, figuresTable, findingsTable, formatNumber, gapsOf, type Table } from './tables.ts';
+import {
+  conditionsOf,
+  figuresTable,
+  findingsTable,
+  formatNumber,
+  gapsOf,
+  type Table,
+  targetsTable,
+} from './tables.ts';
 
 const ERASE_LINE = '\r\x1b[K';
 
@@ -37,6 +45,11 @@ function layOut({ headings, rows, isFigure }: Table): string {
   const pad = (cell: string, column: number): string =>
     cell[isFigure(column) ? 'padStart' : 'padEnd'](widths[column]);
   return lines.map((line) => line.map(pad).join('  ').trimEnd()).join('\n');
+}
+
+export function printTargets(results: Results): void {
+  const table = targetsTable(results);
+  if (table.rows.length > 0) console.log(`\nTargets\n\n${layOut(table)}`);
 }
 
 export function printExperiment(result: ExperimentResult): void {

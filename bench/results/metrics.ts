@@ -8,6 +8,7 @@ const OF_THE_RUN = {
   relativeGoodput: 'goodput % of the fastest row',
   bytes: 'body bytes',
   totalMs: 'total ms',
+  processMs: "ms from the client's start to its exit",
   connectMs: 'connect ms',
   firstByteMs: 'first byte ms',
   packetsLost: 'server packets lost',

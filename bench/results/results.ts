@@ -33,7 +33,9 @@ export type Verdict =
   | 'disagrees: opposite effect'
   | 'not measured';
 
-export interface Finding extends Comparison {
+export interface Finding extends Omit<Comparison, 'offloads'> {
+  readonly of: string;
+  readonly against?: string;
   readonly offloads: OffloadMode;
   readonly value?: number;
   readonly verdict?: Verdict;
@@ -97,25 +99,38 @@ function verdictOn({ published, against, atLeast, atMost }: Comparison, value: n
   return value > published ? 'disagrees: higher' : 'disagrees: lower';
 }
 
-/** Compares only rows that had the same offloads. */
+function findingOf(
+  comparison: Comparison,
+  metric: Metric,
+  offloads: OffloadMode,
+  rows: readonly Row[],
+): Finding {
+  const median = (label: string): number | undefined =>
+    medianOf(
+      rows.find((row) => row.label === label && row.offloads === offloads),
+      metric,
+    );
+  const highest = (labels: Comparison['of']): string =>
+    [labels].flat().toSorted((a, b) => (median(b) ?? 0) - (median(a) ?? 0))[0];
+  const of = highest(comparison.of);
+  const against = comparison.against && highest(comparison.against);
+  const value = median(of)! / (against === undefined ? 1 : median(against)!);
+  const finding = { ...comparison, of, against, metric, offloads };
+  if (!Number.isFinite(value)) return { ...finding, verdict: 'not measured' };
+  const hadChoice = of !== comparison.of || against !== comparison.against;
+  const what = hadChoice ? `${comparison.what} (${of}, ${against})` : comparison.what;
+  return { ...finding, what, value, verdict: verdictOn(comparison, value) };
+}
+
+/** Compares only rows that had the same offloads. Loopback's count as on. */
 export function findingsOf(
   { comparisons, columns }: Pick<Plan, 'comparisons' | 'columns'>,
   rows: readonly Row[],
 ): Finding[] {
   return [...new Set(rows.map((row) => row.offloads))].flatMap((offloads) =>
-    comparisons.map((comparison): Finding => {
-      const { of, against, metric = columns[0] } = comparison;
-      const median = (label: string): number =>
-        medianOf(
-          rows.find((row) => row.label === label && row.offloads === offloads),
-          metric,
-        ) ?? NaN;
-      const value = median(of) / (against === undefined ? 1 : median(against));
-      const judged = Number.isFinite(value)
-        ? { value, verdict: verdictOn(comparison, value) }
-        : { verdict: 'not measured' as const };
-      return { ...comparison, metric, offloads, ...judged };
-    }),
+    comparisons
+      .filter((comparison) => comparison.offloads !== (offloads === 'off' ? 'on' : 'off'))
+      .map((comparison) => findingOf(comparison, comparison.metric ?? columns[0], offloads, rows)),
   );
 }
 

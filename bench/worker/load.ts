@@ -5,7 +5,7 @@ import { type ClientOptions, connect, fetch, type Http3Client } from '../../src/
 import { GIB } from '../results/sizes.ts';
 
 const IN_FLIGHT = 32;
-const SMALL_BODY = 1024;
+export const SMALL_BODY = 1024;
 /** More than any run reads. */
 const ENDLESS_PATH = `/file-${1024 * GIB}`;
 const SLOW_BYTES_PER_MS = 2000;
@@ -21,7 +21,7 @@ export async function repeat(count: number, task: (index: number) => Promise<voi
 
 /** Full handshakes. The certificate goes unchecked, so that the client is not what limits the rate. */
 export function shakeHands(origin: string, options: ClientOptions, count: number): Promise<void> {
-  const unchecked = { ...options, ca: undefined, insecure: true };
+  const unchecked: ClientOptions = { ...options, ca: undefined, insecure: true, groups: ['X25519'] };
   return repeat(count, async () => (await connect(origin, unchecked)).destroy());
 }
 

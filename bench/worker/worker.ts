@@ -2,7 +2,16 @@
 import cluster from 'node:cluster';
 import { download } from '../../src/http3/files/download.ts';
 import { peakRssBytes } from '../../src/host/process.ts';
-import { type ClientOptions, connect, fetch, generatedFiles, serve } from '../../src/http3/index.ts';
+import {
+  type ClientOptions,
+  connect,
+  fetch,
+  generatedFiles,
+  nodeHandler,
+  serve,
+  type ServeOptions,
+  staticFiles,
+} from '../../src/http3/index.ts';
 import { selectProvider } from '../../src/crypto/providers.ts';
 import type { ConnectionStats } from '../../src/quic/index.ts';
 import { type DatagramSocket, openSocket, type SocketStats } from '../../src/socket/index.ts';
@@ -11,11 +20,13 @@ import { answerCalls } from '../lab/rpc.ts';
 import type { Link } from '../relay/bottleneck.ts';
 import { type Crossing, Relay } from '../relay/relay.ts';
 import { Cluster, Connections, serveInCluster } from './cluster.ts';
+import { connectOverTcp, expressApp, serveOverTcp } from './express.ts';
 import { cancelRequests, Crowd, readSlowly, shakeHands } from './load.ts';
 import { blast, type Flow, type Received, type Sent, sink } from './packets.ts';
 import { type Memory, settledMemory, watchTimer } from './probes.ts';
 import { echo, type Queueing, type QueueingPlan, sendBesideBulk } from './queueing.ts';
 import { streamedBody } from './streamed-body.ts';
+import { countUpload, upload } from './upload.ts';
 
 export interface ServerAddress {
   readonly address: string;
@@ -27,6 +38,7 @@ export interface Transfer {
   readonly totalMs: number;
   readonly connectMs?: number;
   readonly firstByteMs?: number;
+  readonly processMs?: number;
 }
 
 /** Totals since the process started. Other people's programs give only the first two. */
@@ -40,12 +52,19 @@ export interface Usage {
 /** Outlasts the opening of every other connection of a crowd. */
 const IDLE_TIMEOUT_MS = 600_000;
 
+function handlerFor({ web, file, upload, express }: StackOptions, root: string): ServeOptions {
+  if (web) return { fetch: streamedBody };
+  if (express) return { onRequest: nodeHandler(expressApp()) };
+  return { onRequest: upload ? countUpload : file ? staticFiles(root) : generatedFiles() };
+}
+
 export class Worker {
   #socket: DatagramSocket | undefined;
   #quicStats: (() => Usage['quic']) | undefined;
   #origin = '';
   #clientOptions: ClientOptions = {};
-  #web = false;
+  #options: StackOptions = {};
+  #requestOverTcp: ((count: number) => Promise<void>) | undefined;
   #crowd: Crowd | undefined;
   #endTimerWatch: (() => number) | undefined;
   #received: (() => Received) | undefined;
@@ -53,16 +72,17 @@ export class Worker {
   #cluster: Cluster | undefined;
   #connections: Connections | undefined;
 
-  /** What `ringstack serve` runs when it is given no folder. Returns what is really in use. */
+  /** What `ringstack serve` runs, with the folder `root` if the options ask for a file. Returns what is really in use. */
   async serve(
     options: StackOptions,
     at: ServerAddress,
     credentials: { cert: string; key: string },
+    root = '.',
   ): Promise<string> {
     const server = await serve({
       ...options,
       ...credentials,
-      ...(options.web ? { fetch: streamedBody } : { onRequest: generatedFiles() }),
+      ...handlerFor(options, root),
       hostname: at.address,
       port: at.port,
       idleTimeoutMs: IDLE_TIMEOUT_MS,
@@ -70,6 +90,22 @@ export class Worker {
     this.#socket = server.socket;
     this.#quicStats = () => server.stats();
     return `${server.socket.backend} ${server.socket.mode}, ${server.crypto}`;
+  }
+
+  async serveExpressOverTcp(
+    address: string,
+    credentials: { cert: string; key: string },
+  ): Promise<ServerAddress> {
+    return { address, port: await serveOverTcp(address, credentials) };
+  }
+
+  async connectOverTcp({ address, port }: ServerAddress, ca: string): Promise<void> {
+    this.#requestOverTcp = await connectOverTcp(address, port, ca);
+  }
+
+  /** Returns the milliseconds that it took. */
+  requestOverTcp(count: number): Promise<number> {
+    return timed(this.#requestOverTcp!(count));
   }
 
   async serveWithWorkers(...settings: Parameters<typeof Cluster.start>): Promise<void> {
@@ -111,7 +147,7 @@ export class Worker {
       congestion: options.congestion,
       cipherSuites: ['TLS_AES_128_GCM_SHA256'],
     };
-    this.#web = options.web ?? false;
+    this.#options = options;
     return `${socket.backend} ${socket.mode}, ${crypto}`;
   }
 
@@ -123,7 +159,8 @@ export class Worker {
   /** On a new connection, with the body discarded. */
   download(size: number): Promise<Transfer> {
     const url = new URL(`/file-${size}`, this.#origin);
-    return this.#web ? this.#fetch(url) : this.#get(url);
+    if (this.#options.upload) return this.#put(url, size);
+    return this.#options.web ? this.#fetch(url) : this.#get(url);
   }
 
   usage(): Usage {
@@ -213,6 +250,15 @@ export class Worker {
     const totalMs = performance.now() - startedAt;
     client.destroy();
     return { bytes, totalMs, connectMs, firstByteMs: firstByteAt - startedAt };
+  }
+
+  async #put(url: URL, size: number): Promise<Transfer> {
+    const startedAt = performance.now();
+    const client = await connect(url, this.#clientOptions);
+    const bytes = await upload(client, url, size);
+    const totalMs = performance.now() - startedAt;
+    client.destroy();
+    return { bytes, totalMs };
   }
 
   async #fetch(url: URL): Promise<Transfer> {

@@ -4,7 +4,7 @@ import type { BenchFlags } from '../../bench/selection.ts';
 import { GIB, parseSize } from '../../bench/results/sizes.ts';
 import { integer } from './flags/arguments.ts';
 
-const SUITES = ['quick', 'thesis', 'peers', 'targets', 'scale', 'links', 'workers'];
+const SUITES = ['quick', 'thesis', 'peers', 'targets', 'scale', 'links', 'workers', 'race'];
 
 function size(text: string): number {
   const bytes = parseSize(text);
@@ -39,6 +39,7 @@ export function addBenchCommand(program: Command): void {
     )
     .option('--cores <server,client>', 'where to pin the two ends (default: the last two cores)', cores)
     .option('--lsquic <folder>', "where lsquic's http_server and http_client are")
+    .option('--msquic <path>', "msquic's secnetperf, or the folder that it is in")
     .option('--out <folder>', 'where to write (default: a new folder in bench-results)')
     .option('--from <folder>', 'measure nothing, and draw the report of these results again')
     .option('--list', 'name the suites and their experiments')

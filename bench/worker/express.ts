@@ -1,0 +1,77 @@
+/** An Express app, and a load for it on node:https that costs far less than the app does. */
+import { once } from 'node:events';
+import { createRequire } from 'node:module';
+import type { AddressInfo } from 'node:net';
+import type { TLSSocket } from 'node:tls';
+import type express from 'express';
+import { generatedBytes } from '../../src/http3/index.ts';
+import { unavailable } from '../errors.ts';
+import { SMALL_BODY } from './load.ts';
+
+const PATH = `/file-${SMALL_BODY}`;
+const REQUEST = `GET ${PATH} HTTP/1.1\r\nHost: localhost\r\n\r\n`;
+const END_OF_HEAD = '\r\n\r\n';
+/** As many as gtlsclient has requests under way. */
+const CONNECTIONS = 100;
+
+/** It is no dependency of ours, so it is looked for in the current folder and beside ringstack. */
+function loadExpress(): typeof express {
+  const require = createRequire(import.meta.url);
+  try {
+    return require(require.resolve('express', { paths: ['.', import.meta.dirname] })) as typeof express;
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code !== 'MODULE_NOT_FOUND') throw error;
+    throw unavailable('Express is not installed (npm install express)');
+  }
+}
+
+export function expressApp(): express.Express {
+  const body = Buffer.from(generatedBytes(0, SMALL_BODY));
+  return loadExpress()().get(PATH, (_, response) => void response.send(body));
+}
+
+/** Resolves to the port. Connections stay open from round to round. */
+export async function serveOverTcp(
+  address: string,
+  credentials: { cert: string; key: string },
+): Promise<number> {
+  const { createServer } = await import('node:https');
+  const server = createServer({ ...credentials, keepAliveTimeout: 0 }, expressApp()).listen(0, address);
+  await once(server, 'listening');
+  return (server.address() as AddressInfo).port;
+}
+
+/** Resolves to what makes that many requests, one at a time on each connection. */
+export async function connectOverTcp(
+  host: string,
+  port: number,
+  ca: string,
+): Promise<(count: number) => Promise<void>> {
+  const { connect } = await import('node:tls');
+  const sockets = Array.from({ length: CONNECTIONS }, () =>
+    connect({ host, port, ca, ciphers: 'TLS_AES_128_GCM_SHA256' }).setNoDelay().setEncoding('latin1'),
+  );
+  await Promise.all(sockets.map((socket) => once(socket, 'secureConnect')));
+  return async (count) => {
+    await Promise.all(sockets.map((socket) => requestWhile(socket, () => count-- > 0)));
+  };
+}
+
+function requestWhile(socket: TLSSocket, hasMore: () => boolean): Promise<void> {
+  return new Promise((resolve, reject) => {
+    let response = '';
+    const next = (): void => void (hasMore() ? socket.write(REQUEST) : resolve());
+    for (const event of ['data', 'error', 'close']) socket.removeAllListeners(event);
+    socket.on('error', reject).on('close', () => reject(new Error('node:https closed a connection')));
+    socket.on('data', (text: string) => {
+      response += text;
+      const headLength = response.indexOf(END_OF_HEAD);
+      if (headLength < 0) return;
+      if (!response.startsWith('HTTP/1.1 200')) return reject(new Error(response.split('\r')[0]));
+      if (response.length < headLength + END_OF_HEAD.length + SMALL_BODY) return;
+      response = '';
+      next();
+    });
+    next();
+  });
+}
