@@ -37,17 +37,18 @@ class IpsecMbCipher extends NativeCipher implements PayloadCipher {
     payloadStart: number,
     payloadEnd: number,
     packetNumber: number,
+    plain = bytes,
+    plainAt = payloadStart,
   ): void {
-    checkPacket(bytes, start, payloadStart, payloadEnd);
+    checkPacket(bytes, start, payloadStart, payloadEnd, plain, plainAt);
     const { context, nonce } = this.#workspace;
     const base = this.addressOf(bytes);
-    const payload = base + payloadStart;
     this.#nonces.write(nonce.bytes, packetNumber);
     this.#gcm.encrypt(
       this.state,
       context.address,
-      payload,
-      payload,
+      base + payloadStart,
+      this.plainAddressOf(plain) + plainAt,
       payloadEnd - payloadStart,
       nonce.address,
       base + start,
@@ -63,17 +64,18 @@ class IpsecMbCipher extends NativeCipher implements PayloadCipher {
     payloadStart: number,
     payloadEnd: number,
     packetNumber: number,
+    plain = bytes,
+    plainAt = payloadStart,
   ): boolean {
-    checkPacket(bytes, start, payloadStart, payloadEnd);
+    checkPacket(bytes, start, payloadStart, payloadEnd, plain, plainAt);
     const { context, nonce, tag } = this.#workspace;
     const base = this.addressOf(bytes);
-    const payload = base + payloadStart;
     this.#nonces.write(nonce.bytes, packetNumber);
     this.#gcm.decrypt(
       this.state,
       context.address,
-      payload,
-      payload,
+      this.plainAddressOf(plain) + plainAt,
+      base + payloadStart,
       payloadEnd - payloadStart,
       nonce.address,
       base + start,

@@ -6,6 +6,12 @@ import { disposedError } from './packet.ts';
 
 const addresses = new WeakMap<Uint8Array, number>();
 
+function lookUp(bytes: Uint8Array): number {
+  let address = addresses.get(bytes);
+  if (address === undefined) addresses.set(bytes, (address = addressOf(bytes)));
+  return address;
+}
+
 /** Frees what a connection that was dropped without being closed has left. */
 const backstop = new FinalizationRegistry<() => void>((release) => release());
 
@@ -19,6 +25,8 @@ export class NativeCipher {
   readonly #release: () => void;
   #bytes = EMPTY;
   #address = 0;
+  #plain = EMPTY;
+  #plainAddress = 0;
 
   constructor(state: number, free: (state: number) => void) {
     this.#state = state;
@@ -33,15 +41,13 @@ export class NativeCipher {
 
   /** A key nearly always works on the same array, so this is one comparison. */
   protected addressOf(bytes: Uint8Array): number {
-    if (bytes !== this.#bytes) this.#lookUp(bytes);
+    if (bytes !== this.#bytes) this.#address = lookUp((this.#bytes = bytes));
     return this.#address;
   }
 
-  #lookUp(bytes: Uint8Array): void {
-    let address = addresses.get(bytes);
-    if (address === undefined) addresses.set(bytes, (address = addressOf(bytes)));
-    this.#bytes = bytes;
-    this.#address = address;
+  protected plainAddressOf(plain: Uint8Array): number {
+    if (plain !== this.#plain) this.#plainAddress = lookUp((this.#plain = plain));
+    return this.#plainAddress;
   }
 
   dispose(): void {

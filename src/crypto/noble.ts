@@ -51,10 +51,12 @@ class NoblePayloadCipher extends NobleCipher implements PayloadCipher {
     payloadStart: number,
     payloadEnd: number,
     packetNumber: number,
+    plain = bytes,
+    plainAt = payloadStart,
   ): void {
-    checkPacket(bytes, start, payloadStart, payloadEnd);
+    checkPacket(bytes, start, payloadStart, payloadEnd, plain, plainAt);
     const aead = this.#aead(bytes.subarray(start, payloadStart), packetNumber);
-    bytes.set(aead.encrypt(bytes.subarray(payloadStart, payloadEnd)), payloadStart);
+    bytes.set(aead.encrypt(plain.subarray(plainAt, plainAt + payloadEnd - payloadStart)), payloadStart);
   }
 
   open(
@@ -63,11 +65,13 @@ class NoblePayloadCipher extends NobleCipher implements PayloadCipher {
     payloadStart: number,
     payloadEnd: number,
     packetNumber: number,
+    plain = bytes,
+    plainAt = payloadStart,
   ): boolean {
-    checkPacket(bytes, start, payloadStart, payloadEnd);
+    checkPacket(bytes, start, payloadStart, payloadEnd, plain, plainAt);
     const aead = this.#aead(bytes.subarray(start, payloadStart), packetNumber);
     try {
-      bytes.set(aead.decrypt(bytes.subarray(payloadStart, payloadEnd + TAG_LENGTH)), payloadStart);
+      plain.set(aead.decrypt(bytes.subarray(payloadStart, payloadEnd + TAG_LENGTH)), plainAt);
       return true;
     } catch {
       return false;

@@ -61,9 +61,11 @@ class EvpPayloadCipher extends NativeCipher implements PayloadCipher {
     payloadStart: number,
     payloadEnd: number,
     packetNumber: number,
+    plain = bytes,
+    plainAt = payloadStart,
   ): void {
     const { calls, tag, tagParameter } = this.#evp;
-    const sealed = this.#run(ENCRYPT, 0, bytes, start, payloadStart, payloadEnd, packetNumber);
+    const sealed = this.#run(ENCRYPT, 0, bytes, start, payloadStart, payloadEnd, packetNumber, plain, plainAt);
     if (!sealed || calls.getParameters(this.state, tagParameter) !== 1) throw nativeFailure('seal a packet');
     bytes.set(tag.bytes, payloadEnd);
   }
@@ -74,11 +76,13 @@ class EvpPayloadCipher extends NativeCipher implements PayloadCipher {
     payloadStart: number,
     payloadEnd: number,
     packetNumber: number,
+    plain = bytes,
+    plainAt = payloadStart,
   ): boolean {
     const { tag, tagParameter } = this.#evp;
     // The expected tag rides along with the nonce, which saves a call.
     for (let i = 0; i < TAG_LENGTH; i++) tag.bytes[i] = bytes[payloadEnd + i];
-    return this.#run(DECRYPT, tagParameter, bytes, start, payloadStart, payloadEnd, packetNumber);
+    return this.#run(DECRYPT, tagParameter, bytes, start, payloadStart, payloadEnd, packetNumber, plain, plainAt);
   }
 
   #run(
@@ -89,18 +93,23 @@ class EvpPayloadCipher extends NativeCipher implements PayloadCipher {
     payloadStart: number,
     payloadEnd: number,
     packetNumber: number,
+    plain: Uint8Array,
+    plainAt: number,
   ): boolean {
-    checkPacket(bytes, start, payloadStart, payloadEnd);
+    checkPacket(bytes, start, payloadStart, payloadEnd, plain, plainAt);
     const { calls, nonce, written } = this.#evp;
     const context = this.state;
     const base = this.addressOf(bytes);
     const payload = base + payloadStart;
+    const text = this.plainAddressOf(plain) + plainAt;
+    const input = direction === ENCRYPT ? text : payload;
+    const output = direction === ENCRYPT ? payload : text;
     this.#nonces.write(nonce.bytes, packetNumber);
     return (
       calls.init(context, 0, 0, nonce.address, direction, parameters) === 1 &&
       calls.update(context, 0, written.address, base + start, payloadStart - start) === 1 &&
-      calls.update(context, payload, written.address, payload, payloadEnd - payloadStart) === 1 &&
-      calls.final(context, payload, written.address) === 1
+      calls.update(context, output, written.address, input, payloadEnd - payloadStart) === 1 &&
+      calls.final(context, output, written.address) === 1
     );
   }
 }

@@ -36,8 +36,10 @@ class DirectGcmCipher extends NativeCipher implements PayloadCipher {
     payloadStart: number,
     payloadEnd: number,
     packetNumber: number,
+    plain = bytes,
+    plainAt = payloadStart,
   ): void {
-    if (!this.#run(true, bytes, start, payloadStart, payloadEnd, packetNumber))
+    if (!this.#run(true, bytes, start, payloadStart, payloadEnd, packetNumber, plain, plainAt))
       throw nativeFailure('seal a packet');
   }
 
@@ -47,8 +49,10 @@ class DirectGcmCipher extends NativeCipher implements PayloadCipher {
     payloadStart: number,
     payloadEnd: number,
     packetNumber: number,
+    plain = bytes,
+    plainAt = payloadStart,
   ): boolean {
-    return this.#run(false, bytes, start, payloadStart, payloadEnd, packetNumber);
+    return this.#run(false, bytes, start, payloadStart, payloadEnd, packetNumber, plain, plainAt);
   }
 
   #run(
@@ -58,13 +62,16 @@ class DirectGcmCipher extends NativeCipher implements PayloadCipher {
     payloadStart: number,
     payloadEnd: number,
     packetNumber: number,
+    plain: Uint8Array,
+    plainAt: number,
   ): boolean {
-    checkPacket(bytes, start, payloadStart, payloadEnd);
+    checkPacket(bytes, start, payloadStart, payloadEnd, plain, plainAt);
     const gcm = this.#gcm;
     const { nonce } = this.#workspace;
     const context = this.state;
     const base = this.addressOf(bytes);
     const payload = base + payloadStart;
+    const text = this.plainAddressOf(plain) + plainAt;
     let headerLength = payloadStart - start;
     this.#nonces.write(nonce.bytes, packetNumber);
 
@@ -80,9 +87,9 @@ class DirectGcmCipher extends NativeCipher implements PayloadCipher {
         context,
         base + start,
         headerLength,
-        payload,
+        sealing ? text : payload,
         length,
-        payload,
+        sealing ? payload : text,
         payload + length,
         TAG_LENGTH,
       ) === 1

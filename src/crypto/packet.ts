@@ -40,6 +40,8 @@ export function checkPacket(
   start: number,
   payloadStart: number,
   payloadEnd: number,
+  plain: Uint8Array,
+  plainAt: number,
 ): void {
   if (!(
     start >= 0 &&
@@ -51,6 +53,8 @@ export function checkPacket(
       `a packet at ${start}, ${payloadStart}, ${payloadEnd} does not fit ${bytes.length} bytes`,
     );
   }
+  if (!(plainAt >= 0 && plainAt + payloadEnd - payloadStart <= plain.length))
+    throw new RangeError(`a plaintext at ${plainAt} does not fit ${plain.length} bytes`);
 }
 
 export function checkSamples(samples: Uint8Array, count: number): void {

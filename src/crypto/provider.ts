@@ -7,8 +7,9 @@ export const TAG_LENGTH = 16;
 export const SAMPLE_LENGTH = 16;
 
 /**
- * Protects the payloads of one direction, in place (RFC 9001 §5.3). The header, from `start` to
+ * Protects the payloads of one direction (RFC 9001 §5.3). The header, from `start` to
  * `payloadStart`, is the associated data. The tag follows `payloadEnd`. Packet numbers reach 2^53.
+ * The plaintext has the payload's own place, or else starts at `plainAt` of another array, `plain`.
  */
 export interface PayloadCipher {
   seal(
@@ -17,14 +18,18 @@ export interface PayloadCipher {
     payloadStart: number,
     payloadEnd: number,
     packetNumber: number,
+    plain?: Uint8Array,
+    plainAt?: number,
   ): void;
-  /** Returns false for a forgery, and has then spoiled the payload. */
+  /** Returns false for a forgery, and has then spoiled the plaintext's place. */
   open(
     bytes: Uint8Array,
     start: number,
     payloadStart: number,
     payloadEnd: number,
     packetNumber: number,
+    plain?: Uint8Array,
+    plainAt?: number,
   ): boolean;
   /** Frees native memory. Safe to call twice; use afterwards throws. */
   dispose(): void;

@@ -30,7 +30,7 @@ export interface CongestionController<Stamp = unknown> {
   /** In bytes a millisecond. */
   readonly pacingRate: number;
 
-  /** The packet is already counted as in flight. */
+  /** A packet or a train of them, already counted as in flight. */
   onSent(size: number, now: number): Stamp;
   /** There is room to send, but nothing that may be sent. */
   onApplicationLimited(): void;

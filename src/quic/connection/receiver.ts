@@ -1,6 +1,6 @@
 import { copyOf, equalBytes } from '../../common/bytes.ts';
 import type { DatagramBatch, DatagramSocket, Peer } from '../../socket/contract.ts';
-import { SAMPLE_LENGTH, TAG_LENGTH } from '../../crypto/provider.ts';
+import { type PayloadCipher, SAMPLE_LENGTH, TAG_LENGTH } from '../../crypto/provider.ts';
 import type { DropReason, Drops } from '../trace/drops.ts';
 import { violation } from '../errors.ts';
 import { MAX_EARLY_PACKETS } from '../wire/limits.ts';
@@ -13,15 +13,17 @@ import type { Tracer } from '../trace/tracer.ts';
 import type { IdRouter, IssuedId } from './connection-ids.ts';
 import type { IdleTimer } from './idle-timer.ts';
 import { FrameDispatch, type FrameTargets } from './frame-dispatch.ts';
+import { couldLeadTrain, IncomingTrain } from './incoming-train.ts';
 import type { PacketKeys } from './packet-keys.ts';
 import type { PacketSpace } from './packet-space.ts';
 import type { Path } from './path.ts';
 
-const SHORT_HEADER_LENGTH = 1 + Header.LOCAL_ID_LENGTH;
+const { SHORT_HEADER_LENGTH } = Header;
 /** RFC 9001 §5.4.2: anything shorter has no whole sample. */
 export const MIN_SHORT_PACKET = SHORT_HEADER_LENGTH + SAMPLE_OFFSET + SAMPLE_LENGTH;
 
 const masks = new MaskBatch();
+const train = new IncomingTrain();
 
 function isZeroRtt(space: PacketSpace, firstByte: number): boolean {
   return space.level === APPLICATION && Header.isLongHeader(firstByte);
@@ -50,6 +52,8 @@ export class Receiver {
     readonly ecn: number;
   }[] = [];
   #forgeries = 0;
+  /** A packet that turns out to be in no train is opened twice, so one is tried only when it is likely. */
+  #expectsTrain = false;
 
   // Where the datagram in hand came from. The path is undefined for a new address.
   #socket: DatagramSocket;
@@ -87,6 +91,10 @@ export class Receiver {
 
     this.#dispatch.arrivedOn = id;
     for (let index = from; index < to; index++) {
+      if (this.#expectsTrain && this.#takeTrain(socket, batch, index, to, now)) {
+        index += train.count - 1;
+        continue;
+      }
       if (!this.#admit(socket, peers[index], lengths[index])) continue;
       const start = offsets[index];
       this.#ecn = ecn === undefined ? 0 : ecn[index];
@@ -131,6 +139,26 @@ export class Receiver {
       this.#retryEarlyPackets(now);
       at = header.end;
     }
+  }
+
+  /** Does for the packets of a train, at once, what `#open` does for one. False if none starts at `from`. */
+  #takeTrain(socket: DatagramSocket, batch: DatagramBatch, from: number, to: number, now: number): boolean {
+    const { spaces, paths, recovery, idle, closed } = this.#connection;
+    const space = spaces[APPLICATION];
+    const path = paths.active;
+    const first = space.received.largest + 1;
+    this.#expectsTrain =
+      !closed && paths.find(socket, batch.peers[from]) === path && train.open(batch, from, to, space.keys!, first);
+    if (!this.#expectsTrain) return false;
+
+    path.bytesReceived += train.size;
+    this.packetsReceived += train.count;
+    this.#onOpened(space, space.keys!.read, first, now);
+    this.#dispatch.onStream(train.streamId, train.offset, train.bytes, train.start, train.end, false);
+    paths.onNewestPacket(path, this.#dispatch.arrivedOn, now);
+    space.received.add(first, true, recovery.rtt.minimum, now, train.ecn, train.count);
+    idle.onReceived(now);
+    return true;
   }
 
   #retryEarlyPackets(now: number): void {
@@ -276,9 +304,7 @@ export class Receiver {
     if (firstByte & (isOneRtt ? Header.SHORT_RESERVED_BITS : Header.LONG_RESERVED_BITS)) {
       throw violation('PROTOCOL_VIOLATION', 'reserved header bits are set');
     }
-    if (isOneRtt && keys.onOpened(cipher, number, space.sent.next)) {
-      keys.previousExpiresAt = now + 3 * connection.recovery.probeTimeout;
-    }
+    if (isOneRtt) this.#onOpened(space, cipher, number, now);
 
     const dispatch = this.#dispatch;
     const path = this.#path ?? this.#addPath(end - start);
@@ -288,6 +314,7 @@ export class Receiver {
     const early = (dispatch.isZeroRtt = isZeroRtt(space, firstByte));
     const { tracer } = connection;
     tracer?.packet('received', space.level, number, bytes.subarray(payloadStart, payloadEnd), now, early);
+    this.#expectsTrain = !tracer && couldLeadTrain(bytes, payloadStart, payloadEnd);
     const traits = parseFrames(bytes, payloadStart, payloadEnd, isOneRtt || early, dispatch);
 
     if (traits & NOT_PROBING && isOneRtt && number > space.received.largest) {
@@ -297,6 +324,11 @@ export class Receiver {
     connection.idle.onReceived(now);
     if (space.level === HANDSHAKE) this.#afterHandshakePacket(path);
     else if (space.level === INITIAL) connection.handshake.early?.handOver();
+  }
+
+  #onOpened({ keys, sent }: PacketSpace, cipher: PayloadCipher, number: number, now: number): void {
+    if (keys!.onOpened(cipher, number, sent.next))
+      keys!.previousExpiresAt = now + 3 * this.#connection.recovery.probeTimeout;
   }
 
   #addPath(size: number): Path {

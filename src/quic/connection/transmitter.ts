@@ -25,6 +25,7 @@ import type { Datagrams } from './datagrams.ts';
 import type { Handshake } from './handshake.ts';
 import type { IdleTimer } from './idle-timer.ts';
 import type { Paths } from './paths.ts';
+import { sendTrain } from './outgoing-train.ts';
 import { PacketDraft } from './packet-draft.ts';
 import type { PacketKeys } from './packet-keys.ts';
 import type { PacketSpace } from './packet-space.ts';
@@ -99,7 +100,11 @@ export class Transmitter {
     const room = this.#outbox.roomOn(path.socket);
     try {
       if (path.giveUpAt === Infinity) this.#sendMtuProbe(path, now);
-      for (let count = 0; count < room; count++) if (!this.#sendOneRtt(path, now)) return false;
+      for (let count = 0; count < room;) {
+        const sent = this.#sendTrain(path, room - count, now) || Number(this.#sendOneRtt(path, now));
+        if (sent === 0) return false;
+        count += sent;
+      }
       return true;
     } finally {
       this.#protectHeaders(path);
@@ -107,7 +112,19 @@ export class Transmitter {
     }
   }
 
-  /** The bulk case: a datagram of one 1-RTT packet. */
+  /** The bulk case, in which one stream's new bytes are all that is to be sent. Returns how many packets went. */
+  #sendTrain(path: Path, room: number, now: number): number {
+    const { streams, recovery, idle, tracer } = this.#connection;
+    const space = this.#oneRtt;
+    if (!streams.scheduler.current || this.#hasOtherFrames() || tracer || !path.isValidated) return 0;
+    if (space.probesOwed > 0 || space.received.ackDeadline < Infinity) return 0;
+    const count = sendTrain(this.#outbox, path, space, streams.scheduler, recovery, room, now);
+    this.packetsSent += count;
+    if (count > 0) idle.onAckElicitingSent(now);
+    return count;
+  }
+
+  /** A datagram of one 1-RTT packet. */
   #sendOneRtt(path: Path, now: number): boolean {
     const space = this.#oneRtt;
     const size = this.#connection.recovery.mtu.size;
@@ -239,14 +256,12 @@ export class Transmitter {
   }
 
   #hasOneRttFrames(): boolean {
-    const { streams, control, datagrams } = this.#connection;
-    return (
-      streams.scheduler.hasData ||
-      control.waiting.size > 0 ||
-      datagrams.hasData ||
-      this.#oneRtt.crypto.hasData ||
-      this.wantsPing
-    );
+    return this.#connection.streams.scheduler.hasData || this.#hasOtherFrames();
+  }
+
+  #hasOtherFrames(): boolean {
+    const { control, datagrams } = this.#connection;
+    return control.waiting.size > 0 || datagrams.hasData || this.#oneRtt.crypto.hasData || this.wantsPing;
   }
 
   #begin(space: PacketSpace, packet: PacketDraft, path: Path, at: number, limit: number): void {

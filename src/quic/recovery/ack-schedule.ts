@@ -27,11 +27,11 @@ export class AckSchedule {
   #countingUntil = -Infinity;
   #counted = 0;
 
-  /** Call for each ack-eliciting packet. `waiting` includes it. */
-  deadline(waiting: number, roundTrip: number, now: number): number {
+  /** Call when `count` ack-eliciting packets arrive. `waiting` includes them. */
+  deadline(waiting: number, count: number, roundTrip: number, now: number): number {
     if (this.#sequence >= 0) return waiting >= this.#packetsPerAck ? now : now + this.#delay;
     if (now >= this.#countingUntil) this.#followFlow(roundTrip, now);
-    this.#counted++;
+    this.#counted += count;
     if (waiting >= this.#packetsPerAck) return now;
     return now + (waiting < MIN_PACKETS_PER_ACK ? DEFAULT_DELAY : Math.min(roundTrip / 4, DEFAULT_DELAY));
   }

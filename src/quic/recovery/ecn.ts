@@ -25,10 +25,10 @@ export class EcnCounts {
     return ect0 + ect1 + ce === 0 ? 0 : varintLength(ect0) + varintLength(ect1) + varintLength(ce);
   }
 
-  add(ecn: number): void {
-    if (ecn === ECT_0) this.ect0++;
-    else if (ecn === CE) this.ce++;
-    else if (ecn === ECT_1) this.ect1++;
+  add(ecn: number, count: number): void {
+    if (ecn === ECT_0) this.ect0 += count;
+    else if (ecn === CE) this.ce += count;
+    else if (ecn === ECT_1) this.ect1 += count;
   }
 
   write(bytes: Uint8Array, at: number): number {
@@ -84,15 +84,19 @@ export class EcnMarker {
       if (this.#testsSent++ === 0) this.#testFrom = packet.number;
     }
     packet.flags |= ECN_MARKED;
-    this.packetsMarked++;
-    this.#uncounted++;
+    this.countMarked(1);
     return ECT_0;
   }
 
-  /** For each marked packet that an ACK frame newly acknowledges, and before `onAck`. */
-  onPacketAcked(number: number): void {
-    this.#newlyAcked++;
-    if (number >= this.#testFrom) this.#testsAcked++;
+  countMarked(count: number): void {
+    this.packetsMarked += count;
+    this.#uncounted += count;
+  }
+
+  /** For the marked packets that an ACK frame newly acknowledges, and before `onAck`. */
+  onPacketsAcked(first: number, count: number): void {
+    this.#newlyAcked += count;
+    if (first >= this.#testFrom) this.#testsAcked += count;
   }
 
   /** For each marked packet, after the controller has heard of its loss. */

@@ -42,11 +42,13 @@ export class ReceivedPackets {
     return number <= this.largest && (number < this.#forgottenBelow || this.#numbers.has(number));
   }
 
-  add(number: number, ackEliciting: boolean, roundTrip: number, now: number, ecn = NOT_ECT): void {
-    this.ecn.add(ecn);
+  /** Several packets come together only if they are the next in order. */
+  add(first: number, ackEliciting: boolean, roundTrip: number, now: number, ecn = NOT_ECT, count = 1): void {
+    this.ecn.add(ecn, count);
     const numbers = this.#numbers;
-    const inOrder = number === this.largest + 1;
-    numbers.add(number, number + 1);
+    const inOrder = first === this.largest + 1;
+    const number = first + count - 1;
+    numbers.add(first, number + 1);
     if (number > this.largest) {
       this.largest = number;
       this.#largestArrivedAt = now;
@@ -62,7 +64,7 @@ export class ReceivedPackets {
     if (!inOrder) this.#findUnreportedGap();
     if (!ackEliciting) return;
     const { schedule } = this;
-    const due = schedule?.deadline(++this.#elicitingSinceAck, roundTrip, now) ?? now;
+    const due = schedule?.deadline((this.#elicitingSinceAck += count), count, roundTrip, now) ?? now;
     // A gap that the peer would take for a loss, or a packet that it has already given up on.
     const threshold = schedule?.reorderingThreshold || Infinity;
     const isUrgent = number - this.#unreportedGap >= threshold || this.#largestReported - number >= threshold;

@@ -112,6 +112,12 @@ export class Recovery implements PathState {
     return false;
   }
 
+  /** How many packets in a row `maySend` would allow. */
+  countSendable(size: number): number {
+    const inWindow = Math.floor((this.congestion.window - this.bytesInFlight) / size);
+    return Math.min(inWindow, Math.ceil(this.#pacer.tokens / size));
+  }
+
   /** 1-RTT packets can be neither acknowledged nor lost before the handshake ends, so they must not hold it up. */
   maySendHandshake(size: number): boolean {
     const [initial, handshake] = this.#spaces;
@@ -124,13 +130,14 @@ export class Recovery implements PathState {
     if (this.bytesInFlight + this.mtu.size <= this.congestion.window) this.congestion.onApplicationLimited();
   }
 
-  onPacketSent(space: PacketSpace, packet: PacketContents, size: number, now: number): void {
+  onPacketSent(space: PacketSpace, packet: PacketContents, size: number, now: number, count = 1): void {
     if (!(packet.flags & IN_FLIGHT)) return space.sent.push(packet, size, undefined, now);
-    this.bytesInFlight += size;
-    if (space.level === APPLICATION) this.#pacer.tokens -= size;
-    space.sent.push(packet, size, this.congestion.onSent(size, now), now);
+    const bytes = count * size;
+    this.bytesInFlight += bytes;
+    if (space.level === APPLICATION) this.#pacer.tokens -= bytes;
+    space.sent.push(packet, size, this.congestion.onSent(bytes, now), now, count);
     if (!(packet.flags & ACK_ELICITING)) return;
-    space.elicitingInFlight++;
+    space.elicitingInFlight += count;
     space.lastElicitingAt = this.#probes.lastEventAt = now;
     if (space.probesOwed > 0) this.#probes.onProbeSent(space);
   }
@@ -218,24 +225,30 @@ export class Recovery implements PathState {
       if (ack.smallest[range] <= space.skippedNumber && space.skippedNumber <= last) {
         throw violation('PROTOCOL_VIOLATION', `ACK of packet ${space.skippedNumber}, which was never sent`);
       }
-      for (let number = Math.max(ack.smallest[range], sent.oldest); number <= last; number++) {
-        const flags = sent.flags(number);
-        if (flags & IN_FLIGHT) {
-          const size = sent.size(number);
-          const sentAt = sent.sentAt(number);
-          this.#leaveFlight(space, flags, size);
-          if (flags & MTU_PROBE) this.mtu.onProbeAcked(size);
-          if (flags & ECN_MARKED) this.ecn.onPacketAcked(number);
-          this.mtu.onPacketAcked(number, size);
-          if (acknowledged.bytes === 0) acknowledged.oldestSentAt = sentAt;
-          acknowledged.newestSentAt = sentAt;
-          acknowledged.newestStamp = sent.stamp(number);
-          acknowledged.bytes += size;
-          if (sentAt <= this.#limitedAt) acknowledged.windowLimitedBytes += size;
-        }
-        sent.acknowledge(number);
+      for (let number = Math.max(ack.smallest[range], sent.oldest); number <= last;) {
+        const count = sent.countAlike(number, last);
+        if (sent.flags(number) & IN_FLIGHT) this.#countAcknowledged(space, number, count);
+        sent.acknowledge(number, count);
+        number += count;
       }
     }
+  }
+
+  #countAcknowledged(space: PacketSpace, number: number, count: number): void {
+    const { sent } = space;
+    const acknowledged = this.#acknowledged;
+    const flags = sent.flags(number);
+    const size = sent.size(number);
+    const sentAt = sent.sentAt(number);
+    this.#leaveFlight(space, flags, size, count);
+    if (flags & MTU_PROBE) this.mtu.onProbeAcked(size);
+    if (flags & ECN_MARKED) this.ecn.onPacketsAcked(number, count);
+    this.mtu.onPacketAcked(number + count - 1, size);
+    if (acknowledged.bytes === 0) acknowledged.oldestSentAt = sentAt;
+    acknowledged.newestSentAt = sentAt;
+    acknowledged.newestStamp = sent.stamp(number);
+    acknowledged.bytes += count * size;
+    if (sentAt <= this.#limitedAt) acknowledged.windowLimitedBytes += count * size;
   }
 
   #undoSpuriousLosses(ack: AckFrame, now: number): void {
@@ -294,14 +307,14 @@ export class Recovery implements PathState {
   }
 
   #lose(space: PacketSpace, number: number): void {
-    this.#leaveFlight(space, space.sent.flags(number), space.sent.size(number));
+    this.#leaveFlight(space, space.sent.flags(number), space.sent.size(number), 1);
     space.sent.requeue(number);
     space.sent.settle(number);
   }
 
-  #leaveFlight(space: PacketSpace, flags: number, size: number): void {
-    this.bytesInFlight -= size;
-    if (flags & ACK_ELICITING) space.elicitingInFlight--;
+  #leaveFlight(space: PacketSpace, flags: number, size: number, count: number): void {
+    this.bytesInFlight -= count * size;
+    if (flags & ACK_ELICITING) space.elicitingInFlight -= count;
   }
 
   #spaceWithEarliestLoss(): PacketSpace {

@@ -35,33 +35,55 @@ const SIZE = 1;
 const FLAGS = 2;
 const STREAM_OFFSET = 3;
 const STREAM_LENGTH = 4;
-const FIELDS = 5;
+/** The number after the last packet that was recorded together with it. */
+const TRAIN_END = 5;
+const FIELDS = 6;
+const FIRST_SLOTS = 8;
+
+// Copies of these keep their kind of element for life, and so their compiled code.
+const NO_FIELDS = Array.from({ length: FIRST_SLOTS * FIELDS }, () => NaN);
+const NO_OBJECTS = Array.from({ length: FIRST_SLOTS }, () => undefined);
 
 /** The packets of one space from the oldest still in flight, in a ring indexed by packet number. */
 export class SentPackets {
   oldest = 0;
   next = 0;
-  #mask = 7;
-  #fields = filled(8 * FIELDS, 0);
-  #streams = filled<SentStream | undefined>(8, undefined);
-  #stamps = filled<unknown>(8, undefined);
-  #frames = filled<SentFrame[] | undefined>(8, undefined);
+  #mask = FIRST_SLOTS - 1;
+  #fields = NO_FIELDS.slice();
+  #streams: (SentStream | undefined)[] = NO_OBJECTS.slice();
+  #stamps: unknown[] = NO_OBJECTS.slice();
+  #frames: (SentFrame[] | undefined)[] = NO_OBJECTS.slice();
 
-  /** Records packet number `next`. */
-  push(contents: PacketContents, size: number, stamp: unknown, now: number): void {
-    if (this.next - this.oldest > this.#mask) this.#grow();
-    const slot = this.next++ & this.#mask;
+  /** Records `count` packets from number `next`. Each has the stream range that follows the one before. */
+  push(contents: PacketContents, size: number, stamp: unknown, now: number, count = 1): void {
+    const { flags, stream, streamOffset, streamLength, frames } = contents;
+    const end = this.next + count;
+    while (end - this.oldest > this.#mask + 1) this.#grow();
     const fields = this.#fields;
-    const at = slot * FIELDS;
-    fields[at + SENT_AT] = now;
-    fields[at + SIZE] = size;
-    fields[at + FLAGS] = contents.flags;
-    fields[at + STREAM_OFFSET] = contents.streamOffset;
-    fields[at + STREAM_LENGTH] = contents.streamLength;
-    this.#streams[slot] = contents.stream;
-    this.#frames[slot] = contents.frames;
-    this.#stamps[slot] = stamp;
-    if (!(contents.flags & IN_FLIGHT)) this.forgetSettled();
+    for (let index = 0; index < count; index++) {
+      const slot = (this.next + index) & this.#mask;
+      const at = slot * FIELDS;
+      fields[at + SENT_AT] = now;
+      fields[at + SIZE] = size;
+      fields[at + FLAGS] = flags;
+      fields[at + STREAM_OFFSET] = streamOffset + index * streamLength;
+      fields[at + STREAM_LENGTH] = streamLength;
+      fields[at + TRAIN_END] = end;
+      this.#streams[slot] = stream;
+      this.#frames[slot] = frames;
+      this.#stamps[slot] = stamp;
+    }
+    this.next = end;
+    if (!(flags & IN_FLIGHT)) this.forgetSettled();
+  }
+
+  /** How many packets from `number`, and up to `last`, were sent together and have fared alike. */
+  countAlike(number: number, last: number): number {
+    const most = Math.min(this.#field(number, TRAIN_END), last + 1) - number;
+    const flags = this.flags(number);
+    let count = 1;
+    while (count < most && this.flags(number + count) === flags) count++;
+    return count;
   }
 
   flags(number: number): number {
@@ -81,13 +103,15 @@ export class SentPackets {
     return this.#stamps[number & this.#mask];
   }
 
-  acknowledge(number: number): void {
+  /** Takes `count` packets that are alike. */
+  acknowledge(number: number, count: number): void {
     const slot = number & this.#mask;
     const fin = (this.flags(number) & HAS_FIN) !== 0;
-    this.#streams[slot]?.onAcked(this.#field(number, STREAM_OFFSET), this.#field(number, STREAM_LENGTH), fin);
     const frames = this.#frames[slot];
+    const length = count * this.#field(number, STREAM_LENGTH);
+    this.#streams[slot]?.onAcked(this.#field(number, STREAM_OFFSET), length, fin);
     if (frames) for (const frame of frames) frame.onAcked();
-    this.settle(number, ACKNOWLEDGED);
+    for (let index = 0; index < count; index++) this.settle(number + index, ACKNOWLEDGED);
   }
 
   /** Has the packet's contents sent again. */
@@ -126,8 +150,4 @@ export class SentPackets {
     this.#mask = 2 * this.#mask + 1;
     for (let unused = this.next; unused <= this.oldest + this.#mask; unused++) this.settle(unused);
   }
-}
-
-function filled<T>(length: number, value: T): T[] {
-  return new Array<T>(length).fill(value);
 }

@@ -49,11 +49,14 @@ export class SendBuffer {
 
   /** Copies `length` bytes from `nextOffset` into a packet, and counts them as sent. */
   take(length: number, target: Uint8Array, at: number): void {
-    let offset = this.nextOffset;
-    const end = offset + length;
-    if (offset < this.sent) this.#lost!.delete(offset, end);
-    else this.sent = end;
+    const offset = this.nextOffset;
+    if (offset < this.sent) this.#lost!.delete(offset, offset + length);
+    else this.sent += length;
+    this.copy(offset, length, target, at);
+  }
 
+  copy(offset: number, length: number, target: Uint8Array, at: number): void {
+    const end = offset + length;
     while (offset < end) {
       const { bytes, start, end: chunkEnd } = this.#chunkAt(offset);
       const count = (Math.min(end, chunkEnd) - offset) | 0;

@@ -2,7 +2,6 @@ import { RingstackError } from '../../common/errors.ts';
 import type { ControlFrame, ControlQueue } from '../connection/control-queue.ts';
 import type { PacketDraft } from '../connection/packet-draft.ts';
 import { callLastHandler } from '../errors.ts';
-import type { SentStream } from '../recovery/sent-packets.ts';
 import { varintLength, writeVarint } from '../wire/varint.ts';
 import * as Frame from '../wire/frames.ts';
 import { SendBuffer } from './send-buffer.ts';
@@ -27,7 +26,7 @@ export interface SendingStream {
 }
 
 /** The sending part of a stream (RFC 9000 §3.1). */
-export class SendHalf implements Sender, SentStream {
+export class SendHalf implements Sender {
   queue: Set<Sender> | undefined;
   urgency = DEFAULT_URGENCY;
   isIncremental = true;
@@ -173,13 +172,26 @@ export class SendHalf implements Sender, SentStream {
     buffer.take(length, bytes, at);
     packet.at = at + length;
     packet.addStreamRange(this, offset, length, fin);
+    this.#afterSending(length, isResend);
+  }
 
-    this.#scheduler.countSent(length, isResend);
-    if (this.#owesDrain && this.#unsent() <= LOW_WATER) {
-      this.#owesDrain = false;
-      this.#scheduler.drained.push(this);
-    }
-    this.reschedule();
+  get newOffset(): number {
+    return this.#buffer.sent;
+  }
+
+  /** The last byte of an ended stream is left for the frame with the FIN. */
+  get newLength(): number {
+    const buffer = this.#buffer;
+    return Math.min(buffer.written - Number(this.#isEnded), this.#limit) - buffer.sent;
+  }
+
+  copyNew(length: number, target: Uint8Array, at: number): void {
+    this.#buffer.copy(this.#buffer.sent, length, target, at);
+  }
+
+  onNewSent(length: number): void {
+    this.#buffer.sent += length;
+    this.#afterSending(length, false);
   }
 
   notifyDrained(): void {
@@ -204,6 +216,15 @@ export class SendHalf implements Sender, SentStream {
     if (!this.isActive) return;
     this.#buffer.onLost(offset, length);
     if (fin && !this.#finAcked) this.#finToSend = true;
+    this.reschedule();
+  }
+
+  #afterSending(length: number, isResend: boolean): void {
+    this.#scheduler.countSent(length, isResend);
+    if (this.#owesDrain && this.#unsent() <= LOW_WATER) {
+      this.#owesDrain = false;
+      this.#scheduler.drained.push(this);
+    }
     this.reschedule();
   }
 

@@ -1,5 +1,6 @@
 import type { ControlFrame, ControlQueue } from '../connection/control-queue.ts';
 import type { PacketDraft } from '../connection/packet-draft.ts';
+import type { SentStream } from '../recovery/sent-packets.ts';
 import { MAX_UNACKNOWLEDGED_BYTES } from '../wire/limits.ts';
 import { DATA_BLOCKED, writeFrame } from '../wire/frames.ts';
 
@@ -9,7 +10,7 @@ const FRAMES_PER_TURN = 16;
 export const DEFAULT_URGENCY = 3;
 
 /** The sending half of a stream, as the scheduler sees it. */
-export interface Sender {
+export interface Sender extends SentStream {
   /** The scheduler's queue that holds it, if one does. */
   queue: Set<Sender> | undefined;
   readonly id: number;
@@ -18,6 +19,13 @@ export interface Sender {
   /** Writes one frame, of at most `credit` new bytes. */
   writeFrame(packet: PacketDraft, credit: number): void;
   notifyDrained(): void;
+
+  // For a train, which writes the frames itself.
+  /** The bytes that have never been sent, as far as the stream has credit. */
+  readonly newOffset: number;
+  readonly newLength: number;
+  copyNew(length: number, target: Uint8Array, at: number): void;
+  onNewSent(length: number): void;
 }
 
 /** Decides whose bytes go next, and holds the connection's credit to send (RFC 9000 §2.3, §4.1). */
@@ -101,6 +109,22 @@ export class SendScheduler {
       half.writeFrame(packet, this.#credit());
     }
     if (this.#lacksCredit()) this.#reportBlocked();
+  }
+
+  /** The half that is in the middle of its turn, unless something goes before it. */
+  get current(): Sender | undefined {
+    return this.needingNoCredit.size > 0 ? undefined : this.#current;
+  }
+
+  /** How many more frames of `length` new bytes the current half may send. */
+  countFrames(length: number): number {
+    const inTurn = this.withNewData.size === 1 ? Infinity : this.#framesLeftInTurn - 1;
+    return Math.min(inTurn, Math.floor(Math.min(this.#current!.newLength, this.#credit()) / length));
+  }
+
+  onFramesSent(count: number, length: number): void {
+    if (this.withNewData.size > 1) this.#framesLeftInTurn -= count;
+    this.#current!.onNewSent(count * length);
   }
 
   countSent(length: number, isResend: boolean): void {

@@ -4,7 +4,7 @@ import { isLongHeader, NUMBER_LENGTH_BITS } from './header.ts';
 
 /** The sample starts this far after the start of the packet number. */
 export const SAMPLE_OFFSET = 4;
-export const MAX_MASK_BATCH = 64;
+export const MAX_MASK_BATCH = 128;
 
 const protectedBits = (firstByte: number): number => (isLongHeader(firstByte) ? 0x0f : 0x1f);
 

@@ -17,6 +17,8 @@ export const LongType = { INITIAL: 0, ZERO_RTT: 1, HANDSHAKE: 2, RETRY: 3 } as c
 
 /** The length of every connection ID that we issue. */
 export const LOCAL_ID_LENGTH = 8;
+/** Of the packets that we receive, up to the packet number. */
+export const SHORT_HEADER_LENGTH = 1 + LOCAL_ID_LENGTH;
 export const MAX_ID_LENGTH = 20;
 export const RESET_TOKEN_LENGTH = 16;
 /** RFC 9000 §14: what every path must carry, and what an Initial is padded to. */
