@@ -63,10 +63,9 @@ export async function programOf(bed: Testbed, role: Role, { program }: Configura
 }
 
 function lsquicFlags(peer: Configuration, { address, port }: ServerAddress, batch?: number): string[] {
-  const { stream, connection } = windowsOf(peer);
+  const { window } = peer;
   const settings = [
-    `init_max_data=${connection}`,
-    `init_max_stream_data_bidi_local=${stream}`,
+    ...(window ? [`init_max_data=${window}`, `init_max_stream_data_bidi_local=${window}`] : []),
     ...(batch ? [`max_batch_size=${batch}`] : []),
   ];
   return [
