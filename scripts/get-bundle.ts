@@ -6,7 +6,7 @@ import { build, type Options } from 'tsup';
 
 type Plugin = NonNullable<Options['esbuildPlugins']>[number];
 
-export const BUNDLED_WITH_GET = ['commander', '@noble/ciphers', '@noble/hashes'];
+export const BUNDLED_WITH_GET = ['commander', '@noble/ciphers'];
 
 /** Sends the command's import to that file. `import` would first scan all of it for exports. */
 export const useGetBundle: Plugin = {

@@ -51,6 +51,25 @@ export const libcrypto = lazy((): Libcrypto => ({
   getParameters: bind('int EVP_CIPHER_CTX_get_params(PTR, PTR)'),
 }));
 
+/** 1 is success, and a pointer of 0 a failure. */
+export interface HashCalls {
+  fetchDigest(this: void, library: 0, name: string, properties: 0): number;
+  digest(this: void, input: number, length: number, output: number, written: 0, algorithm: number, engine: 0): number;
+  newHmac(this: void): number;
+  initHmac(this: void, context: number, key: number, length: number, algorithm: number, engine: 0): number;
+  updateHmac(this: void, context: number, input: number, length: number): number;
+  finishHmac(this: void, context: number, output: number, written: 0): number;
+}
+
+export const hashCalls = lazy((): HashCalls => ({
+  fetchDigest: bind('PTR EVP_MD_fetch(PTR, const char *, PTR)'),
+  digest: bind('int EVP_Digest(PTR, size_t, PTR, PTR, PTR, PTR)'),
+  newHmac: bind('PTR HMAC_CTX_new()'),
+  initHmac: bind('int HMAC_Init_ex(PTR, PTR, int, PTR, PTR)'),
+  updateHmac: bind('int HMAC_Update(PTR, PTR, size_t)'),
+  finishHmac: bind('int HMAC_Final(PTR, PTR, PTR)'),
+}));
+
 /** An OSSL_PARAM on a 64-bit machine is five words: name, type, data, size and size returned. */
 const PARAMETER_WORDS = 5;
 const OSSL_PARAM_OCTET_STRING = 5;

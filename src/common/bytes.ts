@@ -20,11 +20,18 @@ export function writeU32(bytes: Uint8Array, at: number, value: number): void {
   bytes[at + 3] = value;
 }
 
+/** V8 keeps an array this short on its heap. A view of it or a native call would first move it out, which is slow. */
+const ON_HEAP = 64;
+
 export const EMPTY: Uint8Array = new Uint8Array(0);
 
 /** A copy that the caller may keep. `slice` will not do, because on a Buffer it shares memory. */
 export function copyOf(bytes: Uint8Array, start = 0, end = bytes.length): Uint8Array {
-  return new Uint8Array(bytes.subarray(start, end));
+  if (!(start >= 0 && start <= end && end <= bytes.length && end - start <= ON_HEAP))
+    return new Uint8Array(bytes.subarray(start, end));
+  const copy = new Uint8Array(end - start);
+  for (let index = 0; index < copy.length; index++) copy[index] = bytes[start + index];
+  return copy;
 }
 
 export function concat(parts: readonly Uint8Array[]): Uint8Array {
@@ -39,9 +46,12 @@ export function concat(parts: readonly Uint8Array[]): Uint8Array {
 
 /** Not constant-time: for secrets use `timingSafeEqual`. */
 export function equalBytes(a: Uint8Array, b: Uint8Array): boolean {
-  return Buffer.compare(a, b) === 0;
+  if (a.length > ON_HEAP) return Buffer.compare(a, b) === 0;
+  let isEqual = a.length === b.length;
+  for (let index = 0; isEqual && index < a.length; index++) isEqual = a[index] === b[index];
+  return isEqual;
 }
 
 export function toHex(bytes: Uint8Array): string {
-  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).toString('hex');
+  return Buffer.from(bytes).toString('hex');
 }

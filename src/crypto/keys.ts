@@ -1,9 +1,8 @@
 /** From TLS secrets to packet protection keys (RFC 9001 §5). */
 import { createCipheriv } from 'node:crypto';
-import { extract } from '@noble/hashes/hkdf.js';
 import { concat, EMPTY } from '../common/bytes.ts';
 import type { CipherSuiteName, CryptoProvider, HeaderCipher, PayloadCipher } from './provider.ts';
-import { CHACHA20, CIPHER_SUITES, expandLabel, IV_LENGTH } from './suites.ts';
+import { CHACHA20, CIPHER_SUITES, expandLabel, extract, IV_LENGTH } from './suites.ts';
 
 export const INITIAL_SUITE: CipherSuiteName = 'TLS_AES_128_GCM_SHA256';
 

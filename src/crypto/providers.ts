@@ -1,14 +1,19 @@
 /** Chooses who protects packets. */
 import { lazy } from '../../shim/ffi.ts';
 import { RingstackError, toError } from '../common/errors.ts';
+import { SHA256, SHA384 } from './hashes.ts';
 import { loadIpsecMbProvider } from './ipsec-mb.ts';
 import { nobleProvider } from './noble.ts';
+import { opensslHash } from './openssl-hash.ts';
 import { loadOpensslProvider } from './openssl.ts';
 import type { CryptoProvider, CryptoProviderName } from './provider.ts';
 import { selfTested } from './self-test.ts';
+import { CHACHA20, CIPHER_SUITES } from './suites.ts';
 
-/** Tries `load` once, and remembers the provider or why there is none. */
-function attempt(load: () => CryptoProvider): () => CryptoProvider | Error {
+const AES_SUITES = Object.values(CIPHER_SUITES).filter(({ name }) => name !== CHACHA20);
+
+/** Tries `load` once, and remembers its result or why there is none. */
+function attempt<T>(load: () => T): () => T | Error {
   return lazy(() => {
     try {
       return load();
@@ -21,9 +26,14 @@ function attempt(load: () => CryptoProvider): () => CryptoProvider | Error {
 /** Fastest first. */
 const PROVIDERS: Record<CryptoProviderName, () => CryptoProvider | Error> = {
   'ipsec-mb': attempt(() =>
-    selfTested(loadIpsecMbProvider(selectProvider(works('openssl') ? 'openssl' : 'noble'))),
+    selfTested(loadIpsecMbProvider(selectProvider(works('openssl') ? 'openssl' : 'noble')), AES_SUITES),
   ),
-  openssl: attempt(loadOpensslProvider),
+  openssl: attempt(() => {
+    const provider = loadOpensslProvider();
+    // Where these cannot be had, node:crypto gives the same results.
+    for (const hash of [SHA256, SHA384]) attempt(() => (hash.functions = opensslHash(hash)))();
+    return provider;
+  }),
   noble: () => nobleProvider,
 };
 const NAMES = Object.keys(PROVIDERS) as CryptoProviderName[];

@@ -1,11 +1,11 @@
-/** A native provider is used only after it has agreed with `noble` on this machine. */
-import { lazy } from '../../shim/ffi.ts';
-import { copyOf, equalBytes } from '../common/bytes.ts';
+/** A native provider is used only after it has agreed with node:crypto on this machine. */
+import { type CipherGCMTypes, createCipheriv } from 'node:crypto';
+import { concat, copyOf, equalBytes } from '../common/bytes.ts';
 import { toError } from '../common/errors.ts';
 import { nobleProvider } from './noble.ts';
-import { MASK_LENGTH } from './packet.ts';
+import { MASK_LENGTH, Nonces } from './packet.ts';
 import { type CipherSuiteName, type CryptoProvider, SAMPLE_LENGTH, TAG_LENGTH } from './provider.ts';
-import { CIPHER_SUITES, type CipherSuite, IV_LENGTH } from './suites.ts';
+import { CHACHA20, CIPHER_SUITES, type CipherSuite, IV_LENGTH } from './suites.ts';
 
 const HEADER_LENGTH = 13;
 /** Long enough for the widest vector loop, with a ragged tail. */
@@ -13,11 +13,12 @@ const PAYLOAD_END = HEADER_LENGTH + 1031;
 const PACKET_NUMBER = 2 ** 40 + 7;
 
 const pattern = (length: number): Uint8Array => new Uint8Array(length).map((_, i) => i * 37 + length);
+const PACKET = pattern(PAYLOAD_END + TAG_LENGTH);
 
 /** A sealed packet, what opening it gives, the verdicts on it and on a forgery, and a header mask. */
 function exercise(provider: CryptoProvider, { name, keyLength }: CipherSuite): Uint8Array[] {
   const payloads = provider.payloadCipher(name, pattern(keyLength), pattern(IV_LENGTH));
-  const sealed = pattern(PAYLOAD_END + TAG_LENGTH);
+  const sealed = copyOf(PACKET);
   payloads.seal(sealed, 0, HEADER_LENGTH, PAYLOAD_END, PACKET_NUMBER);
   const forged = payloads.open(copyOf(sealed), 0, HEADER_LENGTH, PAYLOAD_END, PACKET_NUMBER + 1);
   const opened = copyOf(sealed);
@@ -28,22 +29,35 @@ function exercise(provider: CryptoProvider, { name, keyLength }: CipherSuite): U
   const sample = pattern(SAMPLE_LENGTH);
   headers.samplesToMasks(sample, 1);
   headers.dispose();
-  return [sealed, opened, Uint8Array.of(Number(genuine), Number(forged)), sample.subarray(0, MASK_LENGTH)];
+  return [sealed, opened.subarray(0, PAYLOAD_END), Uint8Array.of(Number(genuine), Number(forged)), sample.subarray(0, MASK_LENGTH)];
 }
 
-const references = lazy(
-  () => new Map(Object.values(CIPHER_SUITES).map((suite) => [suite, exercise(nobleProvider, suite)])),
-);
+/** The same by node:crypto, which unlike `noble` takes no time to warm up. */
+function reference({ name, keyLength }: CipherSuite): Uint8Array[] {
+  const [key, sample] = [pattern(keyLength), pattern(SAMPLE_LENGTH)];
+  const nonce = new Uint8Array(IV_LENGTH);
+  new Nonces(pattern(IV_LENGTH)).write(nonce, PACKET_NUMBER);
+  const aes = `aes-${8 * keyLength}`;
+  const header = PACKET.subarray(0, HEADER_LENGTH);
+  const cipher = createCipheriv((name === CHACHA20 ? 'chacha20-poly1305' : `${aes}-gcm`) as CipherGCMTypes, key, nonce);
+  const payload = cipher.setAAD(header).update(PACKET.subarray(HEADER_LENGTH, PAYLOAD_END));
+  const sealed = concat([header, payload, cipher.final(), cipher.getAuthTag()]);
+  const mask =
+    name === CHACHA20
+      ? createCipheriv('chacha20', key, sample).update(new Uint8Array(MASK_LENGTH))
+      : createCipheriv(`${aes}-ecb`, key, null).update(sample);
+  return [sealed, PACKET.subarray(0, PAYLOAD_END), Uint8Array.of(1, 0), mask.subarray(0, MASK_LENGTH)];
+}
 
 function checkSuite(provider: CryptoProvider, suite: CipherSuite): void {
-  const expected = references().get(suite)!;
+  const expected = reference(suite);
   if (!exercise(provider, suite).every((result, i) => equalBytes(result, expected[i])))
     throw new Error(`its ${suite.name} differs from the reference.`);
 }
 
 /** Returns `provider`, or throws. */
-export function selfTested(provider: CryptoProvider): CryptoProvider {
-  for (const suite of Object.values(CIPHER_SUITES)) checkSuite(provider, suite);
+export function selfTested(provider: CryptoProvider, suites = Object.values(CIPHER_SUITES)): CryptoProvider {
+  for (const suite of suites) checkSuite(provider, suite);
   return provider;
 }
 

@@ -1,9 +1,8 @@
 /** The transcript and the secrets that come from it (RFC 8446 §4.4.1, §7.1). */
 import { timingSafeEqual } from 'node:crypto';
-import { extract } from '@noble/hashes/hkdf.js';
-import { hmac } from '@noble/hashes/hmac.js';
 import { EMPTY } from '../common/bytes.ts';
-import { expandLabel, type Hash } from '../crypto/suites.ts';
+import type { Hash } from '../crypto/hashes.ts';
+import { expandLabel, extract } from '../crypto/suites.ts';
 import { Alert } from './alerts.ts';
 import { buildMessage } from './messages.ts';
 import { TlsError } from './session.ts';
@@ -25,8 +24,8 @@ const constants = new Map<Hash, Constants>();
 function constantsOf(hash: Hash): Constants {
   let known = constants.get(hash);
   if (!known) {
-    const zeros = new Uint8Array(hash.outputLen);
-    const emptyHash = hash(EMPTY);
+    const zeros = new Uint8Array(hash.length);
+    const emptyHash = hash.digest();
     known = {
       zeros,
       emptyHash,
@@ -45,34 +44,34 @@ export function equalSecrets(a: Uint8Array, b: Uint8Array): boolean {
 export class KeySchedule {
   readonly #hash: Hash;
   readonly #constants: Constants;
-  readonly #transcript: ReturnType<Hash['create']>;
+  readonly #transcript: Uint8Array[] = [];
   /** The handshake secret, and later the master secret. */
   #secret = EMPTY;
 
   constructor(hash: Hash) {
     this.#hash = hash;
     this.#constants = constantsOf(hash);
-    this.#transcript = hash.create();
   }
 
+  /** It keeps `message`, which must not change. */
   add(message: Uint8Array): void {
-    this.#transcript.update(message);
+    this.#transcript.push(message);
   }
 
   transcriptHash(): Uint8Array {
-    return this.#transcript.clone().digest();
+    return this.#hash.digest(...this.#transcript);
   }
 
   /** RFC 8446 §4.4.1: after a HelloRetryRequest, the first ClientHello is stood in for by its hash. */
   addRetry(firstHello: Uint8Array, retryRequest: Uint8Array): void {
-    this.add(buildMessage('MessageHash', this.#hash(firstHello)));
+    this.add(buildMessage('MessageHash', this.#hash.digest(firstHello)));
     this.add(retryRequest);
   }
 
   /** RFC 8446 §4.2.11.2: proves that the sender of a ClientHello, cut before its binders, holds `psk`. */
   binder(psk: Uint8Array, truncatedHello: Uint8Array): Uint8Array {
     const key = expandLabel(this.#hash, extract(this.#hash, psk), 'res binder', this.#constants.emptyHash);
-    return this.#authenticate(key, this.#transcript.clone().update(truncatedHello).digest());
+    return this.#authenticate(key, this.#hash.digest(...this.#transcript, truncatedHello));
   }
 
   /** After the ServerHello. */
@@ -124,13 +123,13 @@ export class KeySchedule {
   }
 
   #authenticate(secret: Uint8Array, transcriptHash: Uint8Array): Uint8Array {
-    return hmac(this.#hash, expandLabel(this.#hash, secret, 'finished'), transcriptHash);
+    return this.#hash.hmac(expandLabel(this.#hash, secret, 'finished'), transcriptHash);
   }
 }
 
 /** What protects early data (RFC 8446 §7.1). */
 export function earlySecret(hash: Hash, psk: Uint8Array, clientHello: Uint8Array): Uint8Array {
-  return expandLabel(hash, extract(hash, psk), 'c e traffic', hash(clientHello));
+  return expandLabel(hash, extract(hash, psk), 'c e traffic', hash.digest(clientHello));
 }
 
 /** The key that one ticket stands for (RFC 8446 §4.6.1). */

@@ -90,7 +90,7 @@ export function decodeSession(bytes: Uint8Array, scope: string): SavedSession | 
 
 /** RFC 8446 §4.2.11: a key goes with the hash that made it, which its length tells. */
 export function suits(session: SavedSession, suite: CipherSuite): boolean {
-  return session.psk.length === suite.hash.outputLen;
+  return session.psk.length === suite.hash.length;
 }
 
 export function isFresh(session: SavedSession): boolean {

@@ -1,6 +1,7 @@
 /** The server's side of a handshake (RFC 8446 §2). */
-import { randomBytes, randomInt } from 'node:crypto';
+import { randomInt } from 'node:crypto';
 import { concat, EMPTY, equalBytes } from '../common/bytes.ts';
+import { randomBytes } from '../common/random.ts';
 import { Alert, protocolError } from './alerts.ts';
 import type { Client, ClientAuth } from './certificates/client-auth.ts';
 import type { CertificateStore } from './certificates/store.ts';
@@ -205,7 +206,7 @@ function acceptTicket(
   for (const [index, { ticket, obfuscatedAge }] of offer.identities.slice(0, MAX_TICKETS_TRIED).entries()) {
     const state = tickets.open(ticket);
     // A key's length tells its hash, which the suite must share.
-    if (state?.psk.length !== choice.suite.hash.outputLen || state.serverName !== (choice.serverName ?? ''))
+    if (state?.psk.length !== choice.suite.hash.length || state.serverName !== (choice.serverName ?? ''))
       continue;
     const expected = keys.binder(state.psk, choice.message.subarray(0, -bindersLength(offer.binders)));
     if (equalSecrets(offer.binders[index], expected)) {

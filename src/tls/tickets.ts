@@ -1,6 +1,7 @@
 /** Session tickets (RFC 8446 §4.6.1). A ticket is the sealed state itself, so the server keeps none. */
-import { createCipheriv, createDecipheriv, randomBytes } from 'node:crypto';
+import { createCipheriv, createDecipheriv } from 'node:crypto';
 import { concat, readU32 } from '../common/bytes.ts';
+import { randomBytes } from '../common/random.ts';
 import { Keyring, type Secret } from '../crypto/keyring.ts';
 import { TAG_LENGTH } from '../crypto/provider.ts';
 import { IV_LENGTH } from '../crypto/suites.ts';

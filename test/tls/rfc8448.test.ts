@@ -1,8 +1,8 @@
 // The traces' private keys are left out, so each replay starts from the shared secret that they give.
 import { X509Certificate } from 'node:crypto';
-import { sha256 } from '@noble/hashes/sha2.js';
 import { describe, expect, it } from 'vitest';
 import { toHex } from '../../src/common/bytes.ts';
+import { SHA256 } from '../../src/crypto/hashes.ts';
 import {
   COOKIE,
   OFFERED_SHARES,
@@ -22,7 +22,7 @@ const messagesOf = (trace, name) =>
 
 /** Takes a trace through our key schedule, checking each signature and Finished, and returns its secrets. */
 function replay(trace, psk) {
-  const keys = new KeySchedule(sha256);
+  const keys = new KeySchedule(SHA256);
   const queue = trace.messages.map((message) => ({ ...message, bytes: hex(message.hex) }));
   if (trace === traces.retried) keys.addRetry(queue.shift().bytes, queue.shift().bytes);
   // The trace prints this ClientHello without its binder.
@@ -62,9 +62,9 @@ describe('the traces of RFC 8448', () => {
 
   it("resumed: derives the ticket's key, the binder and every secret", () => {
     const { nonce } = messages.parseNewSessionTicket(messagesOf(traces.simple, 'NewSessionTicket')[0]);
-    expect(toHex(ticketPsk(sha256, hex(simpleSecrets['res master']), nonce))).toBe(psk);
+    expect(toHex(ticketPsk(SHA256, hex(simpleSecrets['res master']), nonce))).toBe(psk);
     expect(
-      toHex(new KeySchedule(sha256).binder(hex(psk), messagesOf(traces.resumed, 'ClientHello')[0])),
+      toHex(new KeySchedule(SHA256).binder(hex(psk), messagesOf(traces.resumed, 'ClientHello')[0])),
     ).toBe(traces.resumed.binder);
     expect(replay(traces.resumed, hex(psk))).toEqual(traces.resumed.secrets);
   });

@@ -1,5 +1,5 @@
-import { createHmac, createSecretKey, type KeyObject } from 'node:crypto';
-import { copyOf, readU32, toHex } from '../../common/bytes.ts';
+import { copyOf, readU16, toHex } from '../../common/bytes.ts';
+import { SHA256 } from '../../crypto/hashes.ts';
 import type { Peer } from '../../socket/contract.ts';
 import type { Connection } from '../connection/connection.ts';
 import type { IdRouter, IssuedId } from '../connection/connection-ids.ts';
@@ -25,7 +25,7 @@ export interface RouterOptions {
 const KEY_AT = 3;
 
 /** Thirty bits, which V8 hashes without allocating. No two of our IDs share them. */
-const keyOf = (bytes: Uint8Array, at: number): number => readU32(bytes, at + KEY_AT) >>> 2;
+const keyOf = (bytes: Uint8Array, at: number): number => (readU16(bytes, at + KEY_AT) << 14) | (readU16(bytes, at + KEY_AT + 2) >> 2);
 
 /** Whether the ID at `at` is `issued`. */
 export function matches(issued: IssuedId, bytes: Uint8Array, at: number): boolean {
@@ -40,12 +40,12 @@ export class Router implements IdRouter {
   readonly #issued = new Map<number, Route>();
   /** By a keyed hash of the token, so that the time of a look-up gives nothing away (§10.3.1). */
   readonly #byResetToken = new Map<string, Connection>();
-  readonly #resetKeys: KeyObject[];
+  readonly #resetKeys: Uint8Array[];
   readonly #stamp: IdStamp | undefined;
   readonly #worker: number | undefined;
 
   constructor({ resetKeys = [randomBytes(32)], stamp }: RouterOptions = {}, worker?: number) {
-    this.#resetKeys = resetKeys.map((key) => createSecretKey(key));
+    this.#resetKeys = resetKeys.map((key) => copyOf(key));
     this.#stamp = stamp;
     this.#worker = worker;
   }
@@ -76,12 +76,12 @@ export class Router implements IdRouter {
 
   /** §10.3.2: derived, so that it can be made again with no memory of the connection. */
   resetTokenFor(id: Uint8Array): Uint8Array {
-    return copyOf(this.#hash(id), 0, RESET_TOKEN_LENGTH);
+    return this.#hash(id);
   }
 
   /** For an ID that is unknown here: its token under each key. */
   possibleResetTokens(id: Uint8Array): Uint8Array[] {
-    return this.#resetKeys.map((key) => copyOf(this.#hash(id, key), 0, RESET_TOKEN_LENGTH));
+    return this.#resetKeys.map((key) => this.#hash(id, key));
   }
 
   watchForReset(token: Uint8Array, connection: Connection): () => void {
@@ -96,6 +96,6 @@ export class Router implements IdRouter {
   }
 
   #hash(data: Uint8Array, key = this.#resetKeys[0]): Uint8Array {
-    return createHmac('sha256', key).update(data).digest();
+    return SHA256.hmac(key, data, RESET_TOKEN_LENGTH);
   }
 }
