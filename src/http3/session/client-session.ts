@@ -85,7 +85,7 @@ export class ClientSession extends Session implements Http3Client {
   #send(method: string, fields: OutgoingFields): OutgoingRequest {
     const quic = this.connection.openStream();
     const request = new OutgoingRequest(this, quic, method);
-    this.requests.set(quic.id, request);
+    this.requests.add(quic.id, request);
     // RFC 9114 §5.1: a slow handler must not look like a dead connection.
     if (this.requests.size === 1) this.connection.keepAlive = true;
     if (this.#timeoutMs !== undefined) {
@@ -148,8 +148,8 @@ export class ClientSession extends Session implements Http3Client {
   /** RFC 9114 §5.2 */
   protected handleGoaway(firstUnprocessedId: number): void {
     this.#closing = this.#serverIsClosing = true;
-    for (const [id, request] of [...this.requests].reverse()) {
-      if (id >= firstUnprocessedId) request.fail(rejected('the server is closing the connection'));
+    for (const request of this.requests.values().reverse()) {
+      if (request.id >= firstUnprocessedId) request.fail(rejected('the server is closing the connection'));
     }
     this.extension?.handleGoaway();
     this.onGoaway();
@@ -163,7 +163,7 @@ export class ClientSession extends Session implements Http3Client {
   }
 
   #outgoing(): OutgoingRequest[] {
-    return [...this.requests.values()] as OutgoingRequest[];
+    return this.requests.values() as OutgoingRequest[];
   }
 
   #failStalled(): void {

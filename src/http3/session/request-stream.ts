@@ -96,6 +96,10 @@ export abstract class RequestStream implements HttpStream, FrameHandler {
   /** Whether the exchange counts as complete, now that QUIC has closed the stream. */
   protected abstract succeeded(error: Error | undefined): boolean;
 
+  get id(): number {
+    return this.quic.id;
+  }
+
   pause(): void {
     this.paused = true;
     this.quic.pause();

@@ -29,7 +29,7 @@ export class ServerSession extends Session {
     this.peerControl.onPriority = (id, priority) => this.#reprioritise(id, priority);
     if (connection.handshakeComplete) return;
     connection.onHandshakeComplete = () => {
-      for (const request of [...this.requests.values()]) (request as IncomingRequest).runIfPostponed();
+      for (const request of this.requests.values()) (request as IncomingRequest).runIfPostponed();
     };
   }
 
@@ -69,7 +69,7 @@ export class ServerSession extends Session {
     }
     this.#nextRequestId = Math.max(this.#nextRequestId, quic.id + STREAM_ID_STEP);
     const request = new IncomingRequest(this, quic);
-    this.requests.set(quic.id, request);
+    this.requests.add(quic.id, request);
     const priority = this.#earlyPriorities?.get(quic.id);
     if (priority && this.#earlyPriorities!.delete(quic.id)) request.prioritise(priority);
   }

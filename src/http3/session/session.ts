@@ -1,5 +1,6 @@
 /** What both ends of an HTTP/3 connection share: the unidirectional streams, and the way it closes. */
 import { concat } from '../../common/bytes.ts';
+import { StreamTable } from '../../common/stream-table.ts';
 import type { QuicConnection, QuicStream } from '../../quic/api.ts';
 import { QuicError } from '../../quic/errors.ts';
 import type { TransportOptions } from '../../quic/options.ts';
@@ -55,7 +56,7 @@ export abstract class Session implements DecoderEvents, RequestCarrier, Extensio
   readonly peerControl: ControlStreamReader;
   readonly extension: Extension | undefined;
   /** By stream ID, until QUIC has finished with them. */
-  protected readonly requests = new Map<number, RequestStream>();
+  protected readonly requests = new StreamTable<RequestStream>();
   protected readonly control: QuicStream;
 
   readonly #isServer: boolean;
@@ -76,7 +77,7 @@ export abstract class Session implements DecoderEvents, RequestCarrier, Extensio
     this.control = this.#openCritical(concat([Uint8Array.of(CONTROL_STREAM), settings]));
     this.#decoderStream = this.#openCritical(Uint8Array.of(DECODER_STREAM));
     connection.onClose = (error) => {
-      for (const request of [...this.requests.values()]) request.outliveConnection(error);
+      for (const request of this.requests.values()) request.outliveConnection(error);
       this.onClose(this.#error ?? (isOrderly(error) ? undefined : error));
     };
   }

@@ -1,3 +1,4 @@
+import { WIDE_ZERO } from '../../common/wide-zero.ts';
 import { equalBytes } from '../../common/bytes.ts';
 import type { DatagramSocket, Peer, SocketAddress } from '../../socket/contract.ts';
 import { randomBytes } from '../../common/random.ts';
@@ -19,8 +20,8 @@ export class Path {
   readonly socket: DatagramSocket;
   readonly peer: Peer;
   isValidated: boolean;
-  bytesReceived = 0;
-  bytesSent = 0;
+  bytesReceived = WIDE_ZERO;
+  bytesSent = WIDE_ZERO;
   /** The ID that its packets carry. Until the peer gives one to spare, nothing can be sent. */
   destination: RemoteId | undefined;
   /** When the next PATH_CHALLENGE is due, and when validation fails; both Infinity if none is under way. */

@@ -1,3 +1,4 @@
+import { WIDE_ZERO } from '../../common/wide-zero.ts';
 import type { ControlFrame, ControlQueue } from '../connection/control-queue.ts';
 import { violation } from '../errors.ts';
 import type { Recovery } from '../recovery/recovery.ts';
@@ -20,8 +21,8 @@ export interface WindowContext {
 /** The credit that we give the peer, for one stream or the whole connection (RFC 9000 §4.1, §4.2). */
 export class ReceiveWindow {
   /** Offsets: consumed <= received <= the limit. */
-  consumed = 0;
-  received = 0;
+  consumed = WIDE_ZERO;
+  received = WIDE_ZERO;
 
   readonly #context: WindowContext;
   readonly #streamId: number | undefined;

@@ -1,3 +1,4 @@
+import { WIDE_ZERO } from '../../common/wide-zero.ts';
 import { RangeSet } from '../../common/range-set.ts';
 
 interface Chunk {
@@ -10,9 +11,9 @@ interface Chunk {
 /** The bytes of a stream from when they are written until they are acknowledged. It copies nothing in. */
 export class SendBuffer {
   /** Offsets: acknowledged <= sent <= written. */
-  acknowledged = 0;
-  sent = 0;
-  written = 0;
+  acknowledged = WIDE_ZERO;
+  sent = WIDE_ZERO;
+  written = WIDE_ZERO;
 
   #chunks: (Chunk | undefined)[] = [];
   #first = 0;

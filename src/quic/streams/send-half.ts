@@ -4,6 +4,7 @@ import type { PacketDraft } from '../connection/packet-draft.ts';
 import { callLastHandler } from '../errors.ts';
 import { varintLength, writeVarint } from '../wire/varint.ts';
 import * as Frame from '../wire/frames.ts';
+import type { Line } from './line.ts';
 import { SendBuffer } from './send-buffer.ts';
 import { DEFAULT_URGENCY, type Sender, type SendScheduler } from './send-scheduler.ts';
 
@@ -27,7 +28,9 @@ export interface SendingStream {
 
 /** The sending part of a stream (RFC 9000 §3.1). */
 export class SendHalf implements Sender {
-  queue: Set<Sender> | undefined;
+  queue: Line<Sender> | undefined;
+  ahead: Sender | undefined;
+  behind: Sender | undefined;
   urgency = DEFAULT_URGENCY;
   isIncremental = true;
   isFinished = false;

@@ -1,8 +1,10 @@
+import { WIDE_ZERO } from '../../common/wide-zero.ts';
 import type { ControlFrame, ControlQueue } from '../connection/control-queue.ts';
 import type { PacketDraft } from '../connection/packet-draft.ts';
 import type { SentStream } from '../recovery/sent-packets.ts';
 import { MAX_UNACKNOWLEDGED_BYTES } from '../wire/limits.ts';
 import { DATA_BLOCKED, writeFrame } from '../wire/frames.ts';
+import { Line, type Waiter } from './line.ts';
 
 /** The longest STREAM frame header, and a few bytes to make it worthwhile. */
 const MIN_FRAME_ROOM = 32;
@@ -10,9 +12,9 @@ const FRAMES_PER_TURN = 16;
 export const DEFAULT_URGENCY = 3;
 
 /** The sending half of a stream, as the scheduler sees it. */
-export interface Sender extends SentStream {
+export interface Sender extends SentStream, Waiter<Sender> {
   /** The scheduler's queue that holds it, if one does. */
-  queue: Set<Sender> | undefined;
+  queue: Line<Sender> | undefined;
   readonly id: number;
   urgency: number;
   isIncremental: boolean;
@@ -31,20 +33,20 @@ export interface Sender extends SentStream {
 /** Decides whose bytes go next, and holds the connection's credit to send (RFC 9000 §2.3, §4.1). */
 export class SendScheduler {
   /** Retransmissions and bare FINs. They go first. */
-  readonly needingNoCredit = new Set<Sender>();
+  readonly needingNoCredit = new Line<Sender>();
   /** These take turns, as far as their priorities are equal. */
-  readonly withNewData = new Set<Sender>();
+  readonly withNewData = new Line<Sender>();
   /** Halves whose writers are told to go on, once no packet is half built. */
   readonly drained: Sender[] = [];
   /** The STREAM_DATA_BLOCKED of each half that waits for credit. */
   readonly blockedFrames = new Set<ControlFrame>();
-  unacknowledged = 0;
+  unacknowledged = WIDE_ZERO;
   bytesResent = 0;
 
   readonly #control: ControlQueue;
   readonly #wake: () => void;
-  #sent = 0;
-  #limit = 0;
+  #sent = WIDE_ZERO;
+  #limit = WIDE_ZERO;
   #current: Sender | undefined;
   #framesLeftInTurn = 0;
   /** How many of `withNewData` have a priority of their own. With none, a turn needs no search. */
@@ -67,7 +69,7 @@ export class SendScheduler {
 
   repeatBlocked(): void {
     if (this.#lacksCredit()) this.#reportBlocked().schedule();
-    else if (this.blockedFrames.size > 0) firstOf(this.blockedFrames).schedule();
+    else this.blockedFrames.values().next().value?.schedule();
   }
 
   raiseLimit(limit: number): void {
@@ -81,7 +83,7 @@ export class SendScheduler {
     this.#setLimit(0);
   }
 
-  move(half: Sender, queue: Set<Sender> | undefined): void {
+  move(half: Sender, queue: Line<Sender> | undefined): void {
     if (half.queue === queue) return;
     if (half === this.#current) this.#current = undefined;
     if (half.urgency !== DEFAULT_URGENCY || !half.isIncremental) {
@@ -91,7 +93,8 @@ export class SendScheduler {
     if (queue === this.withNewData && this.#current && half.urgency < this.#current.urgency)
       this.#framesLeftInTurn = 0;
     half.queue?.delete(half);
-    half.queue = queue?.add(half);
+    half.queue = queue;
+    queue?.add(half);
     if (queue) this.#wake();
   }
 
@@ -105,7 +108,7 @@ export class SendScheduler {
 
   fill(packet: PacketDraft): void {
     while (packet.room >= MIN_FRAME_ROOM && this.hasData) {
-      const half = this.needingNoCredit.size > 0 ? firstOf(this.needingNoCredit) : this.#whoseTurn();
+      const half = this.needingNoCredit.first ?? this.#whoseTurn();
       half.writeFrame(packet, this.#credit());
     }
     if (this.#lacksCredit()) this.#reportBlocked();
@@ -154,22 +157,20 @@ export class SendScheduler {
     const current = this.#current;
     if (current) {
       if (this.withNewData.size === 1 || --this.#framesLeftInTurn > 0) return current;
-      this.withNewData.delete(current);
-      this.withNewData.add(current);
+      this.withNewData.sendToBack(current);
     }
     this.#framesLeftInTurn = FRAMES_PER_TURN;
-    return (this.#current = this.#prioritised > 0 ? this.#mostUrgent() : firstOf(this.withNewData));
+    return (this.#current = this.#prioritised > 0 ? this.#mostUrgent() : this.withNewData.first!);
   }
 
   /** RFC 9218 §10. A half that is not incremental gives its turn to the oldest of its kind, so neither kind starves. */
   #mostUrgent(): Sender {
     const waiting = this.withNewData;
-    let next = firstOf(waiting);
-    for (const half of waiting) if (half.urgency < next.urgency) next = half;
+    let next = waiting.first!;
+    for (let half = waiting.first; half; half = half.behind) if (half.urgency < next.urgency) next = half;
     if (next.isIncremental) return next;
-    waiting.delete(next);
-    waiting.add(next);
-    for (const half of waiting)
+    waiting.sendToBack(next);
+    for (let half = waiting.first; half; half = half.behind)
       if (half.urgency === next.urgency && !half.isIncremental && half.id < next.id) next = half;
     return next;
   }
@@ -183,8 +184,4 @@ export class SendScheduler {
       writeFrame(bytes, at, DATA_BLOCKED, this.#limit),
     ));
   }
-}
-
-function firstOf<T>(set: Set<T>): T {
-  return set.values().next().value!;
 }

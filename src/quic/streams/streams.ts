@@ -1,3 +1,4 @@
+import { StreamTable } from '../../common/stream-table.ts';
 import type { QuicStream } from '../api.ts';
 import type { ControlQueue } from '../connection/control-queue.ts';
 import { violation } from '../errors.ts';
@@ -35,7 +36,7 @@ export class Streams implements StreamContext {
 
   readonly #connection: StreamsOwner;
   readonly #ourBit: number;
-  readonly #byId = new Map<number, Stream>();
+  readonly #byId = new StreamTable<Stream>();
   /** Both are indexed by kind: bidirectional, then unidirectional. */
   readonly #incoming: IncomingLimit[];
   readonly #outgoing: OutgoingLimit[];
@@ -93,7 +94,7 @@ export class Streams implements StreamContext {
     const outgoing = this.#outgoing[bidirectional ? 0 : 1];
     const id = this.#ourId(outgoing.opened, bidirectional);
     const stream = new Stream(id, this, false, this.#sendLimit(bidirectional));
-    this.#byId.set(id, stream);
+    this.#byId.add(id, stream);
     if (outgoing.opened < outgoing.limit) stream.admit();
     outgoing.onOpened();
     return stream;
@@ -150,7 +151,7 @@ export class Streams implements StreamContext {
 
   /** Unless we closed the connection, what has arrived is kept, also for a handler that is set later. */
   abort(createError: () => Error, byUs: boolean): void {
-    const streams = [...this.#byId.values()];
+    const streams = this.#byId.values();
     this.#byId.clear();
     this.#lastReceiving = undefined;
     if (streams.length === 0) return;
@@ -189,7 +190,7 @@ export class Streams implements StreamContext {
     while (incoming.opened <= indexOf(id)) {
       const nextId = 4 * incoming.opened + (id & 3);
       const stream = new Stream(nextId, this, true, this.#peerParameters.initialMaxStreamDataBidiLocal);
-      this.#byId.set(nextId, stream);
+      this.#byId.add(nextId, stream);
       this.#unannounced.push(stream);
       incoming.onOpened();
     }
