@@ -15,9 +15,9 @@ export class Pacer {
   #bytesPerMs = 0;
   #filledAt = -Infinity;
 
-  /** A sender that had run out of data, and has nothing in flight, may burst as a new one does. */
-  refill(bytesPerMs: number, segmentSize: number, isIdle: boolean, now: number): void {
-    const least = isIdle ? INITIAL_WINDOW : MIN_BURST_PACKETS * segmentSize;
+  /** With `mayBurst`, a pause saves up as much as a new connection sends at once. */
+  refill(bytesPerMs: number, segmentSize: number, mayBurst: boolean, now: number): void {
+    const least = mayBurst ? INITIAL_WINDOW : MIN_BURST_PACKETS * segmentSize;
     const capacity = Math.max(least, (this.deadline < Infinity ? LONGEST_WAIT_MS : BURST_MS) * bytesPerMs);
     // What is left of a larger allowance stays, since a burst may take several batches.
     const ceiling = Math.max(

@@ -95,7 +95,9 @@ export class Recovery implements PathState {
   /** Call once before a burst of `maySend`. */
   startBurst(now: number): void {
     const isIdle = this.#ranOutOfData && this.bytesInFlight === 0;
-    this.#pacer.refill(this.congestion.pacingRate, this.mtu.size, isIdle, now);
+    // §7.7. A path that has never objected took such a burst in the first flight.
+    const hasObjected = this.packetsLost + this.ecn.reported.ce > 0;
+    this.#pacer.refill(this.congestion.pacingRate, this.mtu.size, isIdle || !hasObjected, now);
     this.#ranOutOfData = false;
   }
 
