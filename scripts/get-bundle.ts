@@ -6,7 +6,14 @@ import { build, type Options } from 'tsup';
 
 type Plugin = NonNullable<Options['esbuildPlugins']>[number];
 
-export const BUNDLED_WITH_GET = ['commander', '@noble/ciphers'];
+export const BUNDLED_WITH_GET = ['commander'];
+
+/** Modules that take milliseconds to load and that a download seldom calls, with the functions that are used. */
+const DEFERRED: Record<string, string[]> = {
+  'node:child_process': ['spawn'],
+  '@noble/ciphers/aes.js': ['ecb', 'gcm'],
+  '@noble/ciphers/chacha.js': ['chacha20', 'chacha20poly1305'],
+};
 
 /** Sends the command's import to that file. `import` would first scan all of it for exports. */
 export const useGetBundle: Plugin = {
@@ -18,6 +25,21 @@ export const useGetBundle: Plugin = {
   },
 };
 
+const deferLoading: Plugin = {
+  name: 'defer-loading',
+  setup(builder) {
+    builder.onResolve({ filter: /^(node:|@noble)/ }, ({ path, namespace }) => {
+      if (namespace === 'deferred') return { path, external: true };
+      return path in DEFERRED ? { path, namespace: 'deferred' } : undefined;
+    });
+    builder.onLoad({ filter: /./, namespace: 'deferred' }, ({ path }) => ({
+      contents: DEFERRED[path]
+        .map((name) => `export const ${name} = (...args) => require('${path}').${name}(...args);`)
+        .join('\n'),
+    }));
+  },
+};
+
 export function buildGetBundle(outDir: string): Promise<void> {
   return build({
     config: false,
@@ -25,7 +47,8 @@ export function buildGetBundle(outDir: string): Promise<void> {
     outDir,
     format: 'cjs',
     target: 'node20',
-    noExternal: BUNDLED_WITH_GET,
+    noExternal: [...BUNDLED_WITH_GET, ...Object.keys(DEFERRED)],
+    esbuildPlugins: [deferLoading],
     define: { 'import.meta.url': 'undefined' },
     minifyWhitespace: true,
     removeNodeProtocol: false,
