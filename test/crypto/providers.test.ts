@@ -60,6 +60,24 @@ describe.each(providers)('%s', (_, provider) => {
       fc.assert(property);
     });
 
+    it('seals from another array, and opens into one, touching nothing else', () => {
+      const cipher = provider.payloadCipher(suite, someKey, someIv);
+      const property = fc.property(layout, fc.nat(70), ({ start, header, payload, seed }, plainAt) => {
+        const args = [start, start + header, start + header + payload, seed];
+        const plain = filled(plainAt + payload + 70, seed);
+        const [actual, expected] = [filled(args[2] + 16 + 70, 5), filled(args[2] + 16 + 70, 5)];
+        expected.set(plain.subarray(plainAt, plainAt + payload), args[1]);
+        nobleProvider.payloadCipher(suite, someKey, someIv).seal(expected, ...args);
+        cipher.seal(actual, ...args, plain, plainAt);
+        const opened = plain.slice().fill(0, plainAt, plainAt + payload);
+        expect(cipher.open(actual, ...args, opened, plainAt)).toBe(true);
+        expect([actual, plain].map(toHex)).toEqual([expected, opened].map(toHex));
+        for (const outside of [-1, NaN, plainAt + 71])
+          expect(() => cipher.open(actual, ...args, opened, outside)).toThrow('does not fit');
+      });
+      fc.assert(property);
+    });
+
     it('keeps nothing from one packet to the next, whichever way each goes', () => {
       const [cipher, reference] = [provider, nobleProvider].map((one) =>
         one.payloadCipher(suite, someKey, someIv),

@@ -1,0 +1,150 @@
+import fc from 'fast-check';
+import { describe, expect, it } from 'vitest';
+import { toHex } from '../../../src/common/bytes.ts';
+import { CE, ECT_0 } from '../../../src/common/ecn.ts';
+import { selectProvider } from '../../../src/crypto/providers.ts';
+import { IncomingTrain } from '../../../src/quic/connection/incoming-train.ts';
+import { PacketKeys } from '../../../src/quic/connection/packet-keys.ts';
+import { ReusableBatch } from '../../../src/socket/slots/batch.ts';
+import { simulatedPair } from '../../support/simulation.ts';
+import { STRANGER } from '../packets.ts';
+import { answerWith, frame, patternAt, request } from '../traffic.ts';
+
+const [sender, receiver] = [true, false].map((isServer) =>
+  PacketKeys.initial(selectProvider(), new Uint8Array(8), isServer),
+);
+const FIRST = 70_000;
+const PEER = { ...STRANGER, port: 1 };
+
+/** Each turns the next packet of a train into one that must not join it. */
+const FLAWS = {
+  'a gap in the numbers': (packet) => packet.number++,
+  'a repeated number': (packet) => packet.number--,
+  'a gap in the stream': (packet) => packet.offset++,
+  'an overlap': (packet) => packet.offset--,
+  'another stream': (packet) => (packet.id += 4),
+  'a FIN': (packet) => (packet.type |= 1),
+  'a frame after the data': (packet) => Object.assign(packet, { type: 0x0e, trailer: [1] }),
+  'a reserved bit': (packet) => (packet.firstByte |= 0x08),
+  'no fixed bit': (packet) => (packet.firstByte &= ~0x40),
+  'the other key phase': (packet) => (packet.firstByte |= 0x04),
+  'a congestion mark': (packet) => (packet.ecn = CE),
+  'another address': (packet) => (packet.peer = STRANGER),
+  'a wrong tag': (packet) => (packet.isForged = true),
+};
+
+function addPacket(batch, { firstByte, number, type, id, offset, length, trailer, peer, ecn, isForged }) {
+  const header = [firstByte, ...new Uint8Array(8), number >> 8, number];
+  const fields = type & 2 ? [id, offset, length] : [id, offset];
+  const packet = [...header, ...frame(type, ...fields), ...patternAt(offset, length), ...trailer];
+  const start = 1600 * batch.count;
+  batch.bytes.set(packet, start);
+  sender.write.seal(batch.bytes, start, start + header.length, start + packet.length, number);
+  if (isForged) batch.bytes[start + packet.length] ^= 1;
+  batch.add(start, packet.length + 16, peer, ecn);
+}
+
+/** Packets with these lengths of data, of which the one at `flawAt` has the flaw. */
+function batchOf(lengths, offset, type, flawAt, flaw) {
+  const batch = new ReusableBatch(1600 * lengths.length, lengths.length, true);
+  for (const [index, length] of lengths.entries()) {
+    const packet = {
+      firstByte: 0x41,
+      number: FIRST + index,
+      type,
+      id: 4,
+      offset,
+      length,
+      trailer: [],
+      peer: PEER,
+      ecn: ECT_0,
+    };
+    if (index === flawAt) flaw(packet);
+    addPacket(batch, packet);
+    offset += length;
+  }
+  return batch;
+}
+
+const bytesOf = (train) => toHex(train.bytes.subarray(train.start, train.end));
+
+describe('an incoming train', () => {
+  const train = new IncomingTrain();
+  const lengths = fc.array(fc.integer({ min: 1000, max: 1440 }), { minLength: 2, maxLength: 6 });
+  const offset = fc.constantFrom(100, 20_000, 2 ** 30, 2 ** 40);
+  const type = fc.constantFrom(0x0c, 0x0e);
+
+  it.each(Object.entries(FLAWS))('ends before %s, whole, and leaves the batch as it was', (_, flaw) => {
+    const property = fc.property(lengths, offset, type, fc.nat(), (lengths, offset, type, pick) => {
+      const count = 1 + (pick % (lengths.length - 1));
+      const batch = batchOf(lengths, offset, type, count, flaw);
+      const before = toHex(batch.bytes);
+      expect(train.open(batch, 0, batch.count, receiver, FIRST)).toBe(true);
+      expect(train).toMatchObject({ count, streamId: 4, offset, ecn: ECT_0 });
+      expect(bytesOf(train)).toBe(
+        toHex(
+          patternAt(
+            offset,
+            lengths.slice(0, count).reduce((a, b) => a + b),
+          ),
+        ),
+      );
+      expect(toHex(batch.bytes)).toBe(before);
+    });
+    fc.assert(property, { numRuns: 20 });
+  });
+
+  it('ends where the offsets get longer, and where its memory is full', () => {
+    train.open(batchOf([1200, 1200, 1200], 2 ** 14 - 2000, 0x0c), 0, 3, receiver, FIRST);
+    expect(bytesOf(train)).toBe(toHex(patternAt(2 ** 14 - 2000, 2400)));
+    train.open(batchOf(new Array(128).fill(1400), 20_000, 0x0c), 0, 128, receiver, FIRST);
+    expect(train.count).toBe(Math.floor(train.bytes.length / 1400));
+    expect(bytesOf(train)).toBe(toHex(patternAt(20_000, 1400 * train.count)));
+  });
+});
+
+describe('a download in trains', () => {
+  const SIZE = 4 << 20;
+
+  function download(count, during = () => {}) {
+    const pair = simulatedPair({ link: { delay: 5, slot: 0.5 }, server: { onConnection: answerWith(SIZE) } });
+    const flows = Array.from({ length: count }, () => request(pair.client));
+    const pieces = [];
+    for (const { stream } of flows) {
+      const { onData } = stream;
+      stream.onData = (bytes, start, end) => {
+        onData(bytes, start, end);
+        during(pair, flows, pieces.push(end - start));
+      };
+    }
+    pair.simulation.runUntil(() => flows.every(({ closed }) => closed));
+    expect(flows).toMatchObject(flows.map(() => ({ bytes: SIZE, ended: true, error: undefined })));
+    return { ...pair, pieces };
+  }
+
+  it('reaches the reader in pieces of many packets, each of which is counted', () => {
+    const { simulation, client, server, pieces } = download(1);
+    simulation.runFor(100);
+    expect(client.stats().packetsReceived).toBe(server.stats().packetsSent);
+    expect(server.stats()).toMatchObject({ packetsLost: 0, bytesRetransmitted: 0 });
+    expect(server.recovery.bytesInFlight).toBe(0);
+    expect(pieces.length).toBeLessThan(client.stats().packetsReceived / 5);
+  });
+
+  it('goes on through key updates from either side', () => {
+    const { client, server } = download(1, (pair, _, piece) =>
+      pair[piece % 2 ? 'client' : 'server'].updateKeys(),
+    );
+    expect(client.stats()).toMatchObject({ drops: {}, keyUpdates: server.stats().keyUpdates });
+    expect(client.stats().keyUpdates).toBeGreaterThan(0);
+  });
+
+  it('lets no stream get more than a few turns ahead of another', () => {
+    let lead = 0;
+    download(3, (_, flows) => {
+      const bytes = flows.map((flow) => flow.bytes);
+      lead = Math.max(lead, Math.max(...bytes) - Math.min(...bytes));
+    });
+    expect(lead).toBeLessThan(3 * 16 * 1472);
+  });
+});
