@@ -54,7 +54,15 @@ export const libcrypto = lazy((): Libcrypto => ({
 /** 1 is success, and a pointer of 0 a failure. */
 export interface HashCalls {
   fetchDigest(this: void, library: 0, name: string, properties: 0): number;
-  digest(this: void, input: number, length: number, output: number, written: 0, algorithm: number, engine: 0): number;
+  digest(
+    this: void,
+    input: number,
+    length: number,
+    output: number,
+    written: 0,
+    algorithm: number,
+    engine: 0,
+  ): number;
   newHmac(this: void): number;
   initHmac(this: void, context: number, key: number, length: number, algorithm: number, engine: 0): number;
   updateHmac(this: void, context: number, input: number, length: number): number;

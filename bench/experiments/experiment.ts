@@ -24,6 +24,8 @@ export interface Trial extends Readonly<Record<Role, Configuration>> {
   readonly point?: { readonly series: string; readonly x: number };
   /** For a row that no target rests on: fewer runs than the others. */
   readonly mostRuns?: number;
+  /** The same, for its row with offloads off. */
+  readonly mostRunsOff?: number;
   /** Measures once, in new processes. The runner ends them afterwards. Rounds count from 0. */
   run(bed: Testbed, size: number, round: number): Promise<Outcome>;
   /** The first part of `run`, where the rest can be repeated. */

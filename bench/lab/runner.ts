@@ -88,7 +88,8 @@ export async function runExperiment(
   for (let round = 0; round < rounds; round++) {
     for (const [index, row] of rows.entries()) {
       const trial = plan.trials[index % plan.trials.length];
-      if (row.cause !== undefined || round >= (trial.mostRuns ?? rounds)) continue;
+      const mostRuns = (row.offloads === 'off' ? trial.mostRunsOff : undefined) ?? trial.mostRuns ?? rounds;
+      if (row.cause !== undefined || round >= mostRuns) continue;
       try {
         await checkAvailable(bed, trial);
         const running =

@@ -9,9 +9,9 @@ import { downloadAll, MB, pairOf } from './download.ts';
 import { type End, type Ends, type PeerClient, startEnds, usedBy } from './ends.ts';
 
 const RESPONSES = 100_000;
-const EXPRESS_RESPONSES = 20_000;
+const EXPRESS_RESPONSES = 10_000;
 const WARM_UP_PASSES = 3;
-const HANDSHAKES = 2000;
+const HANDSHAKES = 1000;
 const IDLE_MS = 3000;
 const SLOW_READ_MS = 20_000;
 const WARM_UP_CONNECTIONS = 300;
@@ -69,7 +69,7 @@ async function warmUpResponses(
   count: number,
   request: (count: number) => Promise<number>,
 ): Promise<Warm> {
-  for (let pass = 0; pass < WARM_UP_PASSES; pass++) await request(Math.ceil(count / 4));
+  for (let pass = 0; pass < WARM_UP_PASSES; pass++) await request(Math.ceil(count / 3));
   return rateOf(ends, 'responsesPerSecond', count, request);
 }
 
@@ -112,7 +112,7 @@ export function handshakesTrial(server: string): Trial {
     const ends = await startEnds(bed, pair, [SMALL_BODY]);
     const { shakeHands } = ends.client.worker!;
     const count = scaled(HANDSHAKES, size, 10);
-    await shakeHands(count);
+    await shakeHands(2 * count);
     return rateOf(ends, 'handshakesPerSecond', count, shakeHands);
   });
   return { ...pair, label: server, ...runs };

@@ -9,7 +9,7 @@ import type { Flow } from '../worker/packets.ts';
 import { pairOf } from './download.ts';
 import { optionsAt } from './ends.ts';
 
-const BLAST_MS = 2000;
+const BLAST_MS = 1000;
 const QUEUEING_MS = 5000;
 const LEAST_MS = 100;
 /** For the receiver to empty its queue. */
@@ -43,7 +43,7 @@ export function blastTrial(
       await sleep(DRAIN_MS);
     };
     await receiver.sink({ ...flow, options: optionsAt(bed, 'client', pair.client) });
-    await rehearse(1 / 2);
+    await rehearse(1);
 
     const measure = async (): Promise<Outcome> => {
       const before = await receiver.received();
@@ -62,7 +62,7 @@ export function blastTrial(
         },
       };
     };
-    return { rouse: () => rehearse(1 / 16), measure };
+    return { rouse: () => rehearse(1 / 8), measure };
   });
   return { ...pair, label, ...runs };
 }

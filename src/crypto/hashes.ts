@@ -34,8 +34,10 @@ export class Hash {
 
 export function nodeHash(name: HashName): HashFunctions {
   return {
-    digest: (parts) => new Uint8Array(parts.reduce((hash, part) => hash.update(part), createHash(name)).digest()),
-    hmac: (key, data, length) => new Uint8Array(createHmac(name, key).update(data).digest().subarray(0, length)),
+    digest: (parts) =>
+      new Uint8Array(parts.reduce((hash, part) => hash.update(part), createHash(name)).digest()),
+    hmac: (key, data, length) =>
+      new Uint8Array(createHmac(name, key).update(data).digest().subarray(0, length)),
   };
 }
 

@@ -65,7 +65,17 @@ class EvpPayloadCipher extends NativeCipher implements PayloadCipher {
     plainAt = payloadStart,
   ): void {
     const { calls, tag, tagParameter } = this.#evp;
-    const sealed = this.#run(ENCRYPT, 0, bytes, start, payloadStart, payloadEnd, packetNumber, plain, plainAt);
+    const sealed = this.#run(
+      ENCRYPT,
+      0,
+      bytes,
+      start,
+      payloadStart,
+      payloadEnd,
+      packetNumber,
+      plain,
+      plainAt,
+    );
     if (!sealed || calls.getParameters(this.state, tagParameter) !== 1) throw nativeFailure('seal a packet');
     bytes.set(tag.bytes, payloadEnd);
   }
@@ -82,7 +92,17 @@ class EvpPayloadCipher extends NativeCipher implements PayloadCipher {
     const { tag, tagParameter } = this.#evp;
     // The expected tag rides along with the nonce, which saves a call.
     for (let i = 0; i < TAG_LENGTH; i++) tag.bytes[i] = bytes[payloadEnd + i];
-    return this.#run(DECRYPT, tagParameter, bytes, start, payloadStart, payloadEnd, packetNumber, plain, plainAt);
+    return this.#run(
+      DECRYPT,
+      tagParameter,
+      bytes,
+      start,
+      payloadStart,
+      payloadEnd,
+      packetNumber,
+      plain,
+      plainAt,
+    );
   }
 
   #run(

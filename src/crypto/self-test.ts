@@ -29,7 +29,12 @@ function exercise(provider: CryptoProvider, { name, keyLength }: CipherSuite): U
   const sample = pattern(SAMPLE_LENGTH);
   headers.samplesToMasks(sample, 1);
   headers.dispose();
-  return [sealed, opened.subarray(0, PAYLOAD_END), Uint8Array.of(Number(genuine), Number(forged)), sample.subarray(0, MASK_LENGTH)];
+  return [
+    sealed,
+    opened.subarray(0, PAYLOAD_END),
+    Uint8Array.of(Number(genuine), Number(forged)),
+    sample.subarray(0, MASK_LENGTH),
+  ];
 }
 
 /** The same by node:crypto, which unlike `noble` takes no time to warm up. */
@@ -39,7 +44,11 @@ function reference({ name, keyLength }: CipherSuite): Uint8Array[] {
   new Nonces(pattern(IV_LENGTH)).write(nonce, PACKET_NUMBER);
   const aes = `aes-${8 * keyLength}`;
   const header = PACKET.subarray(0, HEADER_LENGTH);
-  const cipher = createCipheriv((name === CHACHA20 ? 'chacha20-poly1305' : `${aes}-gcm`) as CipherGCMTypes, key, nonce);
+  const cipher = createCipheriv(
+    (name === CHACHA20 ? 'chacha20-poly1305' : `${aes}-gcm`) as CipherGCMTypes,
+    key,
+    nonce,
+  );
   const payload = cipher.setAAD(header).update(PACKET.subarray(HEADER_LENGTH, PAYLOAD_END));
   const sealed = concat([header, payload, cipher.final(), cipher.getAuthTag()]);
   const mask =

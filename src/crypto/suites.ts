@@ -28,7 +28,11 @@ export const CIPHER_SUITES: Readonly<Record<CipherSuiteName, CipherSuite>> = {
 export const CHACHA20: CipherSuiteName = 'TLS_CHACHA20_POLY1305_SHA256';
 
 /** HKDF-Extract (RFC 5869 §2.2). */
-export function extract(hash: Hash, keyMaterial: Uint8Array, salt: Uint8Array = new Uint8Array(hash.length)): Uint8Array {
+export function extract(
+  hash: Hash,
+  keyMaterial: Uint8Array,
+  salt: Uint8Array = new Uint8Array(hash.length),
+): Uint8Array {
   return hash.hmac(salt, keyMaterial);
 }
 

@@ -40,6 +40,8 @@ describe('ringstack bench refuses', () => {
     ['--size 12Q', /Expected a size/],
     ['--experiment constructor', /no experiment "constructor"/],
     ['--config KERN:CADDY', /Caddy has no client/],
+    ['--config MSQUIC:KERN', /MSQUIC at both ends/],
+    ['--config KERN_UPLOAD:KERN', /_UPLOAD at both ends/],
     ['--profile', /needs --config/],
     ['--server-via ssh', /two hosts need all of/],
     ['--from /nowhere', /cannot read \/nowhere\/results.json/],
@@ -126,6 +128,15 @@ describeWith(
       expect([code, ...program.rows().map(({ status }) => status)]).toEqual([1, 'failed', 'measured']);
       expect(stderr).toMatch(/ringstack: 1 of the rows failed.*received 100 of 65536 bytes\n$/);
       expect(program.leftovers()).toEqual([]);
+    });
+
+    it.each([
+      ['--msquic', /--msquic: the server has no program at \/etc or \/etc\/secnetperf/],
+      ['--lsquic', /--lsquic: the server has no program at \/etc\/http_server/],
+    ])('measures nothing with a wrong %s', async (flag, why) => {
+      const program = bench(`--suite race ${flag} /etc`);
+      await program.failsWith(why);
+      expect([...readdirSync(program.out), ...program.leftovers()]).toEqual([]);
     });
 
     it('runs on loopback without root, and says what it cannot do there', async () => {

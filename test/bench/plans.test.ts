@@ -7,7 +7,7 @@ import { coreMask } from '../../bench/agent/steering.ts';
 import { configuration } from '../../bench/experiments/configurations.ts';
 import { SUITES } from '../../bench/experiments/suites.ts';
 import { pairOf } from '../../bench/measure/download.ts';
-import { readLsquicStatistics } from '../../bench/measure/peers.ts';
+import { readLsquicStatistics, readMsquicResult } from '../../bench/measure/peers.ts';
 import { HEADINGS } from '../../bench/results/metrics.ts';
 import { findingsOf } from '../../bench/results/results.ts';
 import { quantile, summarise } from '../../bench/results/statistics.ts';
@@ -36,6 +36,8 @@ describe('configuration names', () => {
     ['AF_XDP_MMSG', /needs a number from 1 to 1024/],
     ['AF_XDP_MMSG_2000', /needs a number from 1 to 1024/],
     ['AF_XDP_RINGS_3', /power of two/],
+    ['KERN_GSO_CLI_CUBIC', /takes no _CUBIC/],
+    ['AF_XDP_FILE_FETCH', /only one of/],
     ['NGTCP2_COPY', /takes no _COPY/],
   ])('%s is refused', (name, why) => expect(() => configuration(name)).toThrow(why));
 
@@ -49,11 +51,11 @@ describe.each(['AF_XDP_ZC', 'AF_XDP_NATIVE', 'AF_XDP_SKB'])('where the best mode
   it('every experiment compares rows that it has, by figures that exist', () => {
     for (const { experiments, size } of Object.values(SUITES)) {
       for (const experiment of Object.values(experiments)) {
-        const { trials, comparisons, columns } = experiment({ size, xdp, lsquic: true });
+        const { trials, comparisons, columns } = experiment({ size, xdp, lsquic: true, msquic: true });
         const labels = trials.map(({ label }) => label);
         expect(labels).toEqual([...new Set(labels)]);
         for (const { of, against = of, metric = columns[0] } of comparisons) {
-          expect(labels).toEqual(expect.arrayContaining([of, against]));
+          expect(labels).toEqual(expect.arrayContaining([of, against].flat()));
           expect(HEADINGS).toHaveProperty(metric);
         }
       }
@@ -102,6 +104,28 @@ describe('statistics', () => {
       value: median / 100,
       verdict,
     });
+  });
+
+  it('takes the best of several rows that were measured, and names them', () => {
+    const rows = [
+      row('a', 200),
+      row('b', 300),
+      row('c', 900, { status: 'failed' }),
+      row('d', 50),
+      row('e', 100),
+    ];
+    expect(judge(rows, { what: 'best', of: ['a', 'b'], against: ['c', 'd', 'e'] })).toMatchObject({
+      what: 'best (b, e)',
+      of: 'b',
+      against: 'e',
+      value: 3,
+    });
+  });
+
+  it('holds a target only to the offloads that it is for', () => {
+    const rows = [row('a', 200), row('b', 100)];
+    expect(judge(rows, { offloads: 'on' }).value).toBe(2);
+    expect(judge(rows, { offloads: 'off' })).toBeUndefined();
   });
 
   it.each([{ status: 'failed' }, { offloads: 'off' }])(
@@ -155,6 +179,14 @@ describe("perf's samples", () => {
 
 it('writes the mask of a core as the kernel reads it', () => {
   expect([0, 5, 31, 33].map(coreMask)).toEqual(['1', '20', '80000000', '2,00000000']);
+});
+
+it("reads msquic's result, and quotes it when there is none", () => {
+  const text = 'Started!\n\nResult: Download 1073741824 bytes @ 10225000 kbps (840.091 ms).\n';
+  expect(readMsquicResult(text)).toEqual({ bytes: 2 ** 30, totalMs: 840.091 });
+  expect(() => readMsquicResult('Error: No Successful\nConnections!\n')).toThrow(
+    /No Successful Connections!$/,
+  );
 });
 
 it("reads lsquic's statistics, whose byte count includes the header", () => {

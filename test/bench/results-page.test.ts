@@ -2,6 +2,8 @@ import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
 import { SUITES } from '../../bench/experiments/suites.ts';
+import { toMarkdown } from '../../bench/report/markdown.ts';
+import { draw } from '../../bench/report/plots.ts';
 import { ResultsPage } from '../../bench/report/results-page.ts';
 import manifest from '../../package.json' with { type: 'json' };
 import { scratchFolder, start } from '../support/programs.ts';
@@ -49,6 +51,22 @@ it('an experiment that repeats the download gives its speed only as a share', ()
   expect(section).toContain('| AF_XDP | on | 100 |');
   expect(section).toContain('| AF_XDP_COPY | on | 50 |');
   expect(section).not.toMatch(/2,468|Mbit/);
+});
+
+it('the race has one plot, with the fastest peer alone, and one table of every target', () => {
+  const speeds = { msquic: 'absent', lsquic: { goodputMbps: 3000 }, ngtcp2: { goodputMbps: 2000 } };
+  const { race, bodies } = EXPERIMENTS;
+  const results = inventResults({ race, bodies }, ({ label }) => speeds[label] ?? { goodputMbps: 6000 });
+  const [{ name, svg }, ...others] = draw(results.experiments[0]);
+  expect([name, others]).toEqual(['race', []]);
+  expect(svg).toMatch(/>xdp, first download<.*>lsquic<.*>6\.0<.*>3\.0</s);
+  expect(svg).not.toMatch(/ngtcp2|msquic/);
+
+  const [, targets] = toMarkdown(results).split('## Targets');
+  expect(targets).toMatch(/kernel against msquic .* not measured/);
+  expect(targets).toMatch(/xdp against lsquic \| on \| 2\.00× .* met/);
+  expect(targets).toMatch(/upload against the download, xdp \| on \| 1\.00×/);
+  expect(sectionOf(written(results), 'race')).toContain('| lsquic | on | 3,000 |');
 });
 
 it('a footnote lasts as long as a section cites it', () => {

@@ -1,7 +1,7 @@
 /** Each switch is seen from outside the process that it is meant to change. */
-import { readFileSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { afterAll, afterEach, beforeAll, describe, expect, it } from 'vitest';
+import { afterAll, afterEach, beforeAll, describe, expect, it, vi } from 'vitest';
 import { configuration } from '../../bench/experiments/configurations.ts';
 import { startWorker, TestbedKeeper } from '../../bench/lab/testbed.ts';
 import { downloadTrial } from '../../bench/measure/download.ts';
@@ -48,6 +48,50 @@ describeWith({ root: true, programs }, 'on a veth pair', () => {
     expect(cause).toBeUndefined();
     return { ...runs[0], used };
   }
+
+  describe('the race', () => {
+    it('keeps the processes of a row that stays warm, on a link of its own, and ends them', async () => {
+      const seen = [];
+      const observer = {
+        async start(own, { server }) {
+          seen.push([server.pid, own === bed, await own.server.agent.hasOffload('tx-udp-segmentation')]);
+          return async () => ({});
+        },
+      };
+      const trials = [downloadTrial('KERN_GSO_FILE', 'KERN_GSO', { observer })];
+      const plan = { columns: ['bytes'], staysWarm: true, trials, comparisons: [] };
+      const result = emptyResult('test', plan, ['off']);
+      await runExperiment(bed, plan, result, { size: SIZE, runs: 2 }, () => {}, new AbortController().signal);
+
+      expect(result.rows[0].runs.map(({ bytes }) => bytes)).toEqual([SIZE, SIZE]);
+      const [[pid]] = seen;
+      expect(seen).toEqual(Array(2).fill([pid, false, false]));
+      await vi.waitUntil(
+        () => !existsSync(`/proc/${pid}`) || /\) Z /.test(readFileSync(`/proc/${pid}/stat`, 'utf8')),
+      );
+    });
+
+    it('sends an upload from the client', async () => {
+      const run = await measure(downloadTrial('KERN_GSO_UPLOAD'));
+      expect(run.bytes).toBe(SIZE);
+      expect(run.clientPacketsSent).toBeGreaterThan(PACKETS);
+    });
+
+    it('times a first download by the commands themselves', async () => {
+      const { bytes, totalMs, processMs, used } = await measure(downloadTrial('AF_XDP_CLI'));
+      expect([bytes, used.client]).toEqual([SIZE, expect.stringMatching(/^ringstack get, xdp native/)]);
+      expect(processMs).toBeGreaterThan(totalMs);
+    });
+
+    it('loads an Express app on both servers', async () => {
+      for (const trial of [load.expressTrial('ours', 'KERN_GSO'), load.expressOverTcpTrial('Node')]) {
+        const before = await bed.client.agent.linkCounters();
+        expect((await measure(trial)).responsesPerSecond).toBeGreaterThan(0);
+        const after = await bed.client.agent.linkCounters();
+        expect(after.bytesReceived - before.bytesReceived).toBeGreaterThan(200 * 1024);
+      }
+    });
+  });
 
   describe('system calls', () => {
     /** Counts the server's calls during the measured download. */
@@ -160,6 +204,7 @@ describeWith({ root: true, programs }, 'on a veth pair', () => {
     ['AF_XDP_ZC', 'KERN', /zero-copy.*EOPNOTSUPP|ENOTSUP/],
     ['KERN_GSO', 'AF_XDP_SKB', /GSO/],
     ['LSQUIC', 'KERN', /--lsquic/],
+    ['MSQUIC', 'MSQUIC', /--msquic/],
   ])('has a cause and no number for %s to %s', async (server, client, cause) => {
     const row = await rowOf(downloadTrial(server, client));
     expect(row).toMatchObject({ status: 'unavailable', cause: expect.stringMatching(cause), runs: [] });

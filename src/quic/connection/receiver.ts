@@ -148,7 +148,9 @@ export class Receiver {
     const path = paths.active;
     const first = space.received.largest + 1;
     this.#expectsTrain =
-      !closed && paths.find(socket, batch.peers[from]) === path && train.open(batch, from, to, space.keys!, first);
+      !closed &&
+      paths.find(socket, batch.peers[from]) === path &&
+      train.open(batch, from, to, space.keys!, first);
     if (!this.#expectsTrain) return false;
 
     path.bytesReceived += train.size;

@@ -25,7 +25,8 @@ export interface RouterOptions {
 const KEY_AT = 3;
 
 /** Thirty bits, which V8 hashes without allocating. No two of our IDs share them. */
-const keyOf = (bytes: Uint8Array, at: number): number => (readU16(bytes, at + KEY_AT) << 14) | (readU16(bytes, at + KEY_AT + 2) >> 2);
+const keyOf = (bytes: Uint8Array, at: number): number =>
+  (readU16(bytes, at + KEY_AT) << 14) | (readU16(bytes, at + KEY_AT + 2) >> 2);
 
 /** Whether the ID at `at` is `issued`. */
 export function matches(issued: IssuedId, bytes: Uint8Array, at: number): boolean {
