@@ -4,47 +4,24 @@ import { EMPTY } from '../../common/bytes.ts';
 import { NO_FRAME } from '../../device/device.ts';
 import * as eth from '../../eth/index.ts';
 import { ANY_ADDRESS, isValidSource } from '../../ipv4/index.ts';
-import type { Addressing } from '../addressing.ts';
-import { type Link, VlanPath } from '../link.ts';
-import { type Neighbours, neighboursOn } from '../next-hop.ts';
-import type { Ipv4Options } from './config.ts';
+import { VlanPath } from '../link.ts';
+import { Resolver } from '../resolver.ts';
 
 export const EVERYONE = eth.parseMac(eth.BROADCAST_MAC);
 const NOBODY = new Uint8Array(eth.MAC_LENGTH);
 
-export class Arp {
-  readonly table: Neighbours<number>;
-  readonly #link: Link;
-  readonly #addressing: Addressing<number>;
-  readonly #options: Ipv4Options;
-
-  constructor(link: Link, addressing: Addressing<number>, options: Ipv4Options) {
-    this.#link = link;
-    this.#addressing = addressing;
-    this.#options = options;
-    this.table = neighboursOn(link, {
-      ask: (address) => this.#ask(address),
-      settle: (address) => options.expectReply?.(address, false),
-    });
-  }
+export class Arp extends Resolver<number> {
+  protected readonly anyAddress: number = ANY_ADDRESS;
 
   /** RFC 5227 §2.3: corrects the caches that know an earlier holder of `address`. */
   announce(address: number): void {
-    this.#request(address, address);
-  }
-
-  /** With `arp: 'learn'`, whoever handed us a packet from `source` is the next hop towards it. */
-  learn(source: number, frame: number): void {
-    const { memory, now } = this.#link;
-    const route = this.#addressing.router.find(source, 0, 0, 0, 0);
-    if (route?.kind !== 'link' || eth.headerLength(memory, frame) !== eth.HEADER_LENGTH) return;
-    this.table.confirm(route.gateway ?? source, memory, frame + eth.SOURCE, now, true);
+    this.request(address, address);
   }
 
   /** RFC 826, "Packet Reception". The MAC comes from the message: under VRRP the frame's source is another. */
   handleMessage(frame: number, at: number, length: number): void {
-    const { memory, counters, now } = this.#link;
-    const { owned } = this.#addressing;
+    const { memory, counters, now } = this.link;
+    const { owned } = this.addressing;
     const macAt = at + arp.SENDER_MAC;
     if (!arp.checkLength(memory, at, length) || eth.isGroupMac(memory, macAt))
       return void counters.drops.badArp++;
@@ -54,7 +31,7 @@ export class Arp {
     const vlan = VlanPath.of(memory, frame);
 
     if (owned.has(sender)) {
-      if (!eth.isMac(memory, macAt, this.#link.mac)) counters.events.addressConflicts++;
+      if (!eth.isMac(memory, macAt, this.link.mac)) counters.events.addressConflicts++;
       return;
     }
     if (!vlan && isValidSource(sender)) this.table.confirm(sender, memory, macAt, now, isAskingUs);
@@ -64,23 +41,18 @@ export class Arp {
     else counters.drops.replyUnsent++;
   }
 
-  #ask(address: number): void {
-    const { arp: mode = 'own', askKernel, expectReply } = this.#options;
-    const source = this.#addressing.router.sourceFor(address) ?? ANY_ADDRESS;
-    if (mode === 'learn') return;
-    // The kernel has no address to ask from on a network that only the stack is in.
-    if (mode === 'kernel' && !this.#addressing.owned.has(source)) return askKernel?.(address);
-    expectReply?.(address, true);
-    this.#request(source, address);
+  /** ARP can ask from no address at all. */
+  protected override sourceFor(target: number): number {
+    return super.sourceFor(target) ?? ANY_ADDRESS;
   }
 
-  #request(source: number, address: number): void {
+  protected request(source: number, address: number): void {
     if (this.#send(arp.REQUEST, source, { mac: NOBODY, address }))
-      this.#link.counters.events.arpRequestsSent++;
+      this.link.counters.events.arpRequestsSent++;
   }
 
   #send(operation: number, source: number, target: arp.Station, tags = EMPTY): boolean {
-    const { device, memory, mac } = this.#link;
+    const { device, memory, mac } = this.link;
     const frame = device.reserve();
     if (frame === NO_FRAME) return false;
     const destination = operation === arp.REQUEST ? EVERYONE : target.mac;

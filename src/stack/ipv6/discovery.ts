@@ -4,9 +4,8 @@ import { NO_FRAME } from '../../device/device.ts';
 import * as eth from '../../eth/index.ts';
 import * as ipv6 from '../../ipv6/index.ts';
 import { discovery } from '../../ipv6/index.ts';
-import type { Addressing, NetworkOptions } from '../addressing.ts';
-import { type Link, VlanPath } from '../link.ts';
-import { type Neighbours, neighboursOn } from '../next-hop.ts';
+import { VlanPath } from '../link.ts';
+import { Resolver } from '../resolver.ts';
 import { ANY_ADDRESS } from './output.ts';
 
 interface Station {
@@ -21,38 +20,17 @@ const group = (address: Uint8Array): Station => ({
 const ALL_NODES = group(ipv6.parseAddress('ff02::1'));
 const SOLICITED_NODES = ipv6.parsePrefix('ff02::1:ff00:0/104');
 
-export class Discovery {
-  readonly table: Neighbours<string>;
-  readonly #link: Link;
-  readonly #addressing: Addressing<string>;
-  readonly #options: NetworkOptions<string>;
-
-  constructor(link: Link, addressing: Addressing<string>, options: NetworkOptions<string>) {
-    this.#link = link;
-    this.#addressing = addressing;
-    this.#options = options;
-    this.table = neighboursOn(link, {
-      ask: (address) => this.#ask(address),
-      settle: (address) => options.expectReply?.(address, false),
-    });
-  }
+export class Discovery extends Resolver<string> {
+  protected readonly anyAddress: string = ANY_ADDRESS;
 
   /** §7.2.6. */
   announce(address: string): void {
-    if (this.#advertise(address, ALL_NODES)) this.#link.counters.events.advertisementsSent++;
-  }
-
-  /** With `arp: 'learn'`, whoever handed us a packet from `source` is the next hop towards it. */
-  learn(source: string, frame: number): void {
-    const { memory, now } = this.#link;
-    const route = this.#addressing.router.find(source, ANY_ADDRESS, 0, 0, 0);
-    if (!route || eth.headerLength(memory, frame) !== eth.HEADER_LENGTH) return;
-    this.table.confirm(route.gateway ?? source, memory, frame + eth.SOURCE, now, true);
+    if (this.#advertise(address, ALL_NODES)) this.link.counters.events.advertisementsSent++;
   }
 
   /** `bytes` is the ICMPv6 message of the packet at `at`, in the frame at `frame`. */
   handleMessage(frame: number, at: number, bytes: Uint8Array): void {
-    const { memory, counters } = this.#link;
+    const { memory, counters } = this.link;
     const source = ipv6.formatAddress(memory, at + ipv6.SOURCE);
     const message = discovery.parse(bytes, {
       source,
@@ -62,14 +40,14 @@ export class Discovery {
     if (message?.checksum !== 'good' || !this.#isValid(message, at) || (mac && eth.isGroupMac(mac, 0)))
       return void counters.drops.badDiscovery++;
     if (message.type === discovery.SOLICITATION) this.#handleSolicitation(frame, source, message.target, mac);
-    else if (!this.#addressing.owned.has(message.target)) this.#handleAdvertisement(frame, message, mac);
-    else if (!eth.isMac(mac ?? memory.subarray(frame + eth.SOURCE), 0, this.#link.mac))
+    else if (!this.addressing.owned.has(message.target)) this.#handleAdvertisement(frame, message, mac);
+    else if (!eth.isMac(mac ?? memory.subarray(frame + eth.SOURCE), 0, this.link.mac))
       counters.events.addressConflicts++;
   }
 
   /** What §7.1 asks of the IP header. */
   #isValid({ type, mac, solicited }: discovery.DiscoveryMessage, at: number): boolean {
-    const { memory } = this.#link;
+    const { memory } = this.link;
     if (ipv6.hopLimit(memory, at) !== discovery.HOP_LIMIT) return false;
     if (ipv6.isValidSource(memory, at + ipv6.SOURCE))
       return !solicited || !ipv6.isMulticast(memory, at + ipv6.DESTINATION);
@@ -80,8 +58,8 @@ export class Discovery {
 
   /** §7.2.3, §7.2.4. */
   #handleSolicitation(frame: number, source: string, target: string, mac: Uint8Array | undefined): void {
-    const { memory, counters, now } = this.#link;
-    const { owned } = this.#addressing;
+    const { memory, counters, now } = this.link;
+    const { owned } = this.addressing;
     if (!owned.has(target)) return void counters.drops.otherAddress++;
     if (owned.has(source)) return void counters.drops.badSource++;
     const vlan = VlanPath.of(memory, frame);
@@ -98,7 +76,7 @@ export class Discovery {
     message: discovery.DiscoveryMessage,
     given: Uint8Array | undefined,
   ): void {
-    const { memory, now } = this.#link;
+    const { memory, now } = this.link;
     const known = this.table.lastKnown(message.target);
     const mac = given ?? known;
     if (!mac || VlanPath.of(memory, frame)) return;
@@ -108,21 +86,10 @@ export class Discovery {
   }
 
   /** §7.2.2. */
-  #ask(target: string): void {
-    const { arp: mode = 'own', askKernel, expectReply } = this.#options;
-    const source = this.#addressing.router.sourceFor(target);
-    if (mode === 'learn' || source === undefined) return;
-    // The kernel has no address to ask from on a network that only the stack is in.
-    if (mode === 'kernel' && !this.#addressing.owned.has(source)) return askKernel?.(target);
-    expectReply?.(target, true);
-    if (
-      this.#send(
-        { type: discovery.SOLICITATION, target },
-        source,
-        group(ipv6.solicitedNode(ipv6.parseAddress(target))),
-      )
-    )
-      this.#link.counters.events.solicitationsSent++;
+  protected request(source: string, target: string): void {
+    const to = group(ipv6.solicitedNode(ipv6.parseAddress(target)));
+    if (this.#send({ type: discovery.SOLICITATION, target }, source, to))
+      this.link.counters.events.solicitationsSent++;
   }
 
   #advertise(target: string, to: Station, tags?: Uint8Array): boolean {
@@ -135,7 +102,7 @@ export class Discovery {
   }
 
   #send(message: Parameters<typeof discovery.build>[0], source: string, to: Station, tags = EMPTY): boolean {
-    const { device, memory, mac } = this.#link;
+    const { device, memory, mac } = this.link;
     const frame = device.reserve();
     if (frame === NO_FRAME) return false;
     const ends = { source, destination: to.address };
