@@ -13,7 +13,7 @@ interface Chunk {
   readonly length: number;
 }
 
-/** Turns packet-sized pieces into large writes to a file descriptor, off the event loop, reusing its buffers. */
+/** Turns a body's pieces into large writes to a file descriptor, off the event loop, reusing its buffers. */
 export class GatheringWriter {
   /** There is room again, after a `write` that returned false. */
   onDrain: () => void = () => {};

@@ -28,7 +28,7 @@ export function bytesHeld(path: string | undefined): number {
 }
 
 export function openOutput(path: string, append = false): Output {
-  if (path === STANDARD_OUTPUT) return streamOutput('standard output', 1);
+  if (path === STANDARD_OUTPUT) return outputTo('standard output', 1);
   try {
     const existing = fs.statSync(path, { throwIfNoEntry: false });
     if (existing?.isDirectory() || path.endsWith('/')) {
@@ -36,9 +36,7 @@ export function openOutput(path: string, append = false): Output {
     }
     const target = existing && !existing.isFile() ? undefined : followLinks(path);
     if (target && append) return appendingOutput(path, target, !existing);
-    return target
-      ? replacingOutput(path, target, existing)
-      : streamOutput(path, fs.openSync(path, 'a'), true);
+    return target ? replacingOutput(path, target, existing) : streamOutput(path);
   } catch (error) {
     throw fileError(`write ${path}`, error);
   }
@@ -55,34 +53,39 @@ function followLinks(path: string): string | undefined {
   return isLink ? followLinks(resolve(folder, fs.readlinkSync(path))) : path;
 }
 
-/** A pipe, a terminal or a device: bytes go straight in. */
-function streamOutput(name: string, fd: number, closeAtEnd = false): Output {
+/** `finish` runs once every byte has been written. */
+function outputTo(name: string, fd: number, { finish = () => {}, abandon = () => {} } = {}): Output {
   const writer = new GatheringWriter(fd);
   return {
     name,
     writer,
     async commit() {
       await writer.flush();
-      if (closeAtEnd) fs.closeSync(fd);
+      finish();
     },
-    abandon() {},
+    abandon,
   };
+}
+
+/** A pipe, a terminal or a device: bytes go straight in. */
+function streamOutput(path: string): Output {
+  const fd = fs.openSync(path, 'a');
+  return outputTo(path, fd, { finish: () => fs.closeSync(fd) });
 }
 
 /** What has arrived stays, for the next try. */
 function appendingOutput(name: string, target: string, isNew: boolean): Output {
-  const output = streamOutput(name, fs.openSync(target, 'a'), true);
+  const fd = fs.openSync(target, 'a');
   let isCommitted = false;
-  return {
-    ...output,
-    async commit() {
-      await output.commit();
+  return outputTo(name, fd, {
+    finish() {
+      fs.closeSync(fd);
       isCommitted = true;
     },
     abandon() {
       if (isNew && !isCommitted && bytesHeld(target) === 0) fs.rmSync(target, { force: true });
     },
-  };
+  });
 }
 
 function replacingOutput(name: string, target: string, existing: fs.Stats | undefined): Output {
@@ -92,18 +95,14 @@ function replacingOutput(name: string, target: string, existing: fs.Stats | unde
     `.ringstack-${randomBytes(6).toString('hex')}`,
   );
   const fd = fs.openSync(temporary, 'wx', existing ? 0o600 : 0o666);
-  const writer = new GatheringWriter(fd);
-  return {
-    name,
-    writer,
-    async commit() {
-      await writer.flush();
+  return outputTo(name, fd, {
+    finish() {
       if (existing) inheritAccess(fd, existing);
       fs.closeSync(fd);
       fs.renameSync(temporary, target);
     },
     abandon: () => fs.rmSync(temporary, { force: true }),
-  };
+  });
 }
 
 function inheritAccess(fd: number, { uid, gid, mode }: fs.Stats): void {
