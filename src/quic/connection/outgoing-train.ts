@@ -35,7 +35,9 @@ export function sendTrain(
   now: number,
 ): number {
   const { size } = recovery.mtu;
-  const most = Math.min(room, recovery.countSendable(size), MAX_MASK_BATCH, Math.floor(plain.length / size));
+  const fitting = Math.min(room, MAX_MASK_BATCH, Math.floor(plain.length / size));
+  // Packets are sealed before they are recorded. If that failed, the CONNECTION_CLOSE would reuse a nonce.
+  const most = Math.min(fitting, recovery.countSendable(size), space.sent.room);
   if (most <= 0 || recovery.ecn.state === 'testing' || !path.destination) return 0;
 
   const stream = scheduler.current!;

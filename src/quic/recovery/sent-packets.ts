@@ -54,6 +54,11 @@ export class SentPackets {
   #stamps: unknown[] = NO_OBJECTS.slice();
   #frames: (SentFrame[] | undefined)[] = NO_OBJECTS.slice();
 
+  /** How many more packets `push` takes before it throws. */
+  get room(): number {
+    return MAX_OUTSTANDING_PACKETS - (this.next - this.oldest);
+  }
+
   /** Records `count` packets from number `next`. Each has the stream range that follows the one before. */
   push(contents: PacketContents, size: number, stamp: unknown, now: number, count = 1): void {
     const { flags, stream, streamOffset, streamLength, frames } = contents;

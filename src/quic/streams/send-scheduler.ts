@@ -128,6 +128,7 @@ export class SendScheduler {
   onFramesSent(count: number, length: number): void {
     if (this.withNewData.size > 1) this.#framesLeftInTurn -= count;
     this.#current!.onNewSent(count * length);
+    if (this.#lacksCredit()) this.#reportBlocked();
   }
 
   countSent(length: number, isResend: boolean): void {

@@ -1,14 +1,19 @@
 import fc from 'fast-check';
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, vi } from 'vitest';
 import { toHex } from '../../../src/common/bytes.ts';
 import { CE, ECT_0 } from '../../../src/common/ecn.ts';
 import { selectProvider } from '../../../src/crypto/providers.ts';
 import { IncomingTrain } from '../../../src/quic/connection/incoming-train.ts';
+import { PacketDraft } from '../../../src/quic/connection/packet-draft.ts';
 import { PacketKeys } from '../../../src/quic/connection/packet-keys.ts';
+import { SendHalf } from '../../../src/quic/streams/send-half.ts';
+import { SendScheduler } from '../../../src/quic/streams/send-scheduler.ts';
+import { MAX_OUTSTANDING_PACKETS } from '../../../src/quic/wire/limits.ts';
 import { ReusableBatch } from '../../../src/socket/slots/batch.ts';
+import { APPLICATION } from '../../../src/tls/session.ts';
 import { simulatedPair } from '../../support/simulation.ts';
 import { STRANGER } from '../packets.ts';
-import { answerWith, frame, patternAt, request } from '../traffic.ts';
+import { answerWith, frame, patternAt, request, watchClose } from '../traffic.ts';
 
 const [sender, receiver] = [true, false].map((isServer) =>
   PacketKeys.initial(selectProvider(), new Uint8Array(8), isServer),
@@ -146,5 +151,45 @@ describe('a download in trains', () => {
       lead = Math.max(lead, Math.max(...bytes) - Math.min(...bytes));
     });
     expect(lead).toBeLessThan(3 * 16 * 1472);
+  });
+});
+
+describe('an outgoing train', () => {
+  it('uses no nonce twice when the record of sent packets fills (RFC 9001 §5.3)', () => {
+    const { simulation, client, server } = simulatedPair({ link: { delay: 5 } });
+    let stream;
+    server.onStream = (opened) => (stream = opened).write(new Uint8Array(1 << 20));
+    client.openStream().end();
+    simulation.runFor(500);
+    const { sent, keys } = server.spaces[APPLICATION];
+    const seen = watchClose(server);
+    stream.write(patternAt(0, 20_000));
+    simulation.runFor(4);
+    // As if the peer drew ACK after ACK from us, and acknowledged nothing.
+    const bareAck = { flags: 0, streamOffset: 0, streamLength: 0 };
+    while (sent.next - sent.oldest < MAX_OUTSTANDING_PACKETS - 5) sent.push(bareAck, 0, undefined, 0);
+
+    const seal = vi.spyOn(keys.write, 'seal');
+    stream.write(patternAt(20_000, 60_000));
+    simulation.runFor(1);
+    expect(seen.error.message).toMatch('went unacknowledged');
+    const numbers = seal.mock.calls.map((call) => call[4]);
+    expect(numbers).toEqual([...new Set(numbers)]);
+  });
+
+  it("reports DATA_BLOCKED when it takes the last of the connection's credit (RFC 9000 §4.1)", () => {
+    const control = { send: vi.fn() };
+    const scheduler = new SendScheduler(control, () => {});
+    const half = new SendHalf({ id: 0, isAdmitted: true }, { control, scheduler }, Infinity);
+    const packet = new PacketDraft();
+    packet.begin(new Uint8Array(1200), 0, 1, 1200, 0, 1);
+    half.write(patternAt(0, 60_000));
+    scheduler.raiseLimit(2000);
+    scheduler.fill(packet);
+    scheduler.raiseLimit(half.newOffset + 3000);
+    scheduler.onFramesSent(2, 1000);
+    expect(control.send).not.toHaveBeenCalled();
+    scheduler.onFramesSent(1, 1000);
+    expect(control.send).toHaveBeenCalledOnce();
   });
 });
