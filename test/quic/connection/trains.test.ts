@@ -154,6 +154,41 @@ describe('a download in trains', () => {
   });
 });
 
+describe('trains on a path that loses, repeats, corrupts, reorders and marks', () => {
+  const SIZE = 1 << 20;
+  const faults = { loss: 0.005, duplication: 0.01, corruption: 0.005, lateShare: 0.01, lateBy: 3 };
+  const queue = { bitsPerSecond: 2e8, queueBytes: 300_000, signals: (wait) => wait > 6 };
+
+  it.each([1, 2, 3, 4])(
+    'survive pauses, key updates and a move, and leave nothing in flight (seed %i)',
+    (seed) => {
+      const { simulation, client, server, attempt } = simulatedPair({
+        seed,
+        // Arrivals come in batches, without which there are no incoming trains.
+        link: { delay: 5, slot: 1, ...faults, ...queue },
+        server: { onConnection: answerWith(SIZE), congestion: seed % 2 ? 'bbr' : 'cubic' },
+      });
+      const flows = [request(client, SIZE), request(client), request(client)];
+      const pick = (choices) => choices[Math.floor(simulation.network.random() * choices.length)];
+      for (let step = 0; step < 20; step++) {
+        const { stream } = pick(flows);
+        stream.pause();
+        pick([client, server]).updateKeys();
+        if (step === 8)
+          client.paths.moveTo(simulation.openClientSocket(attempt.endpoint, '192.0.2.3'), () => {});
+        simulation.runFor(10);
+        stream.resume();
+      }
+      simulation.runUntil(() => flows.every(({ closed }) => closed));
+      simulation.runFor(2000);
+      expect(flows).toMatchObject(flows.map(() => ({ bytes: SIZE, ended: true, error: undefined })));
+      for (const { recovery, streams } of [client, server]) {
+        expect(recovery.bytesInFlight + streams.scheduler.unacknowledged).toBe(0);
+      }
+    },
+  );
+});
+
 describe('an outgoing train', () => {
   it('uses no nonce twice when the record of sent packets fills (RFC 9001 §5.3)', () => {
     const { simulation, client, server } = simulatedPair({ link: { delay: 5 } });
