@@ -87,6 +87,12 @@ export class Handshake implements TlsTransport {
     return this.#ids.peer !== undefined || this.#ids.retry !== undefined;
   }
 
+  /** True of a client that has completed its side, and has yet to send the end of its last flight. */
+  get owesFinished(): boolean {
+    const { isServer, spaces } = this.#connection;
+    return !isServer && this.isEstablished && spaces[HANDSHAKE].crypto.hasData;
+  }
+
   localParameters(): Uint8Array {
     const { settings, streams, localIds, isServer, router, tracer } = this.#connection;
     const parameters: Partial<TransportParameters> = {

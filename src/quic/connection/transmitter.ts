@@ -81,7 +81,7 @@ export class Transmitter {
   sendBurst(now: number): boolean {
     const { closing, handshake, recovery, paths } = this.#connection;
     if (closing.isClosed) {
-      if (closing.owesFrame && this.#sendCoalesced(now)) closing.owesFrame = false;
+      while (closing.owesFrame && this.#sendCoalesced(now));
       return false;
     }
     recovery.startBurst(now);
@@ -149,7 +149,7 @@ export class Transmitter {
     if (path.allowance < Header.MIN_DATAGRAM_SIZE) return false;
     const mayElicit = spaces.map((space) => !closing.isClosed && this.#mayElicit(space, now));
     // The server would take a close in a handshake packet for a failed handshake, so Finished goes instead.
-    const finishes = closing.isClosed && handshake.early?.owesFinished;
+    const finishes = closing.isClosed && handshake.owesFinished;
     const speaking = spaces.filter(
       (space) =>
         this.#hasKeys(space) &&
@@ -191,6 +191,8 @@ export class Transmitter {
       longMasks.protect(packet.bytes, this.#keysOf(space).writeHeader);
     }
     this.#outbox.commit(path, end - start);
+    // A flight with a certificate may leave no room for the close that follows it.
+    if (closing.isClosed) closing.owesFrame = finishes && !included.includes(this.#oneRtt);
     // RFC 9001 §4.9.1
     if (!isServer && !closing.isClosed && included.includes(spaces[HANDSHAKE])) handshake.discard(INITIAL);
     return true;

@@ -62,12 +62,6 @@ export class EarlyData implements EarlyTransport {
     return !paths.active.isValidated && spaces[INITIAL].received.largest > this.#helloEndedAt;
   }
 
-  /** True of a client that was answered in the server's first flight, and has sent nothing since. */
-  get owesFinished(): boolean {
-    const { isServer, spaces } = this.#connection;
-    return !isServer && this.status === 'accepted' && spaces[HANDSHAKE].crypto.hasData;
-  }
-
   recall(state: Uint8Array): boolean {
     const remembered = decodeRemembered(state);
     if (!remembered) return false;

@@ -6,6 +6,7 @@ import { describe, expect, it } from 'vitest';
 import { TransportCode } from '../../../src/quic/errors.ts';
 import { MAX_CRYPTO_BUFFER, STATELESS_REPLIES_PER_SECOND } from '../../../src/quic/wire/limits.ts';
 import { parseLongHeader } from '../../../src/quic/wire/header.ts';
+import { makeLargeChain } from '../../support/certificates.ts';
 import { describeWithCorpus } from '../../support/requirements.ts';
 import { SERVER_ADDRESS, simulatedPair, Simulation } from '../../support/simulation.ts';
 import {
@@ -90,6 +91,22 @@ describe('a handshake', () => {
     simulation.runUntil(() => session);
     const again = simulation.connect({ session });
     expect([client.resumed, again.client.resumed, again.server.resumed]).toEqual([false, true, true]);
+  });
+
+  it.each([
+    ['no certificate', async () => ({})],
+    ['a certificate of several datagrams', makeLargeChain],
+  ])('completes at the server, when a client with %s closes at once', async (_, makeIdentity) => {
+    const { cert, key, ca } = await makeIdentity();
+    const closes = [];
+    const onConnection = (connection) => (connection.onClose = (error) => closes.push(error));
+    const simulation = new Simulation({
+      server: { onConnection, ...(ca && { requestCert: true, rejectUnauthorized: false, ca }) },
+    });
+    simulation.dial({ cert, key, onConnection: (connection) => connection.close(7, 'enough') });
+    simulation.runFor(100);
+    expect(simulation.acceptor.counters).toMatchObject({ accepted: 1, handshakesFailed: 0 });
+    expect(closes).toMatchObject([{ code: 'ERR_QUIC_APPLICATION', errorCode: 7 }]);
   });
 
   it('fails on both sides, by name, without a common application protocol', () => {
