@@ -251,7 +251,7 @@ export abstract class RequestStream implements HttpStream, FrameHandler {
     try {
       while (at < end && this.#phase !== OVER) {
         if (this.paused || this.#blocked) {
-          this.#held = copyOf(bytes, at, end);
+          this.#held = bytes === this.#held ? bytes.subarray(at, end) : copyOf(bytes, at, end);
           break;
         }
         at = this.#frames.step(bytes, at, end);

@@ -257,6 +257,24 @@ describe('the client', () => {
       expect([seen.error?.code, seen.ended]).toEqual(['ERR_HTTP3_CLOSED', false]);
   });
 
+  it('copies what it holds back once, however often the reader pauses', () => {
+    const peer = rawServer();
+    const { stream, raw } = peer.ask();
+    const buffers = new Set();
+    let text = '';
+    stream.onData = (data, start, end) => {
+      buffers.add(data.buffer);
+      text += Buffer.from(data.subarray(start, end));
+      stream.pause();
+    };
+    const words = Array.from({ length: 50 }, (_, index) => `word ${index}`);
+    raw.end(headers(OK), ...words.map((word) => frame(DATA, word)));
+    for (let turn = 0; turn < words.length; turn++) stream.resume();
+    expect(text).toBe(words.join(''));
+    // The packet, and the copy.
+    expect(buffers.size).toBe(2);
+  });
+
   it('stops an upload when the server closes, and keeps a whole response that lies unread', () => {
     const peer = rawServer();
     const { stream, raw, seen } = peer.ask({ method: 'POST', unfinished: true });
