@@ -1,11 +1,16 @@
 /** `ringstack serve` and `ringstack get` themselves as the ends, run as a user runs them. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Report } from '../../src/cli/report.ts';
 import type { Finished } from '../agent/agent.ts';
 import type { Configuration } from '../experiments/configurations.ts';
 import { endedError } from '../lab/child.ts';
 import type { Site, Testbed } from '../lab/testbed.ts';
 import type { ServerAddress, Transfer, Usage } from '../worker/worker.ts';
+
+/** What is used here of `get --json`. */
+interface GetReport {
+  readonly runs: (Transfer & Record<'backend' | 'mode' | 'crypto', string>)[];
+  readonly peakRssBytes: number;
+}
 
 /** Between the server's first line and its first client. */
 const READY_FOR_MS = 1000;
@@ -56,7 +61,7 @@ export class GetCommand {
 
   async download(size: number): Promise<Transfer> {
     const { stdout, elapsedMs, cpuMs } = await this.get(size, ['--json']);
-    const { runs, peakRssBytes } = JSON.parse(stdout) as Report;
+    const { runs, peakRssBytes } = JSON.parse(stdout) as GetReport;
     const [{ bytes, totalMs, connectMs, firstByteMs, backend, mode, crypto }] = runs;
     this.used = `ringstack get, ${backend} ${mode}, ${crypto}`;
     this.#usage = { cpuMs: this.#usage.cpuMs + cpuMs, peakBytes: peakRssBytes };

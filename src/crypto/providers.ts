@@ -1,4 +1,5 @@
 /** Chooses who protects packets. */
+import { getFips } from 'node:crypto';
 import { lazy } from '../../shim/ffi.ts';
 import { RingstackError, toError } from '../common/errors.ts';
 import { SHA256, SHA384 } from './hashes.ts';
@@ -30,8 +31,9 @@ const PROVIDERS: Record<CryptoProviderName, () => CryptoProvider | Error> = {
   ),
   openssl: attempt(() => {
     const provider = loadOpensslProvider();
-    // Where these cannot be had, node:crypto gives the same results.
-    for (const hash of [SHA256, SHA384]) attempt(() => (hash.functions = opensslHash(hash)))();
+    // Where these cannot be had, node:crypto gives the same results. In FIPS mode the choice is left to it.
+    if (!getFips())
+      for (const hash of [SHA256, SHA384]) attempt(() => (hash.functions = opensslHash(hash)))();
     return provider;
   }),
   noble: () => nobleProvider,
