@@ -1,9 +1,11 @@
 /** Runs a node:http request listener on the stream interface, and gives its events in node:http's order. */
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Socket } from 'node:net';
 import type { ServerStream, StreamHandler } from '../api.ts';
 import { invalidArgument } from '../errors.ts';
-import { RequestFeed } from './request.ts';
-import { createResponse, type NodeResponse } from './response.ts';
+import { classesFor, type MessageClasses } from './classes.ts';
+import { type NodeRequest, RequestFeed } from './request.ts';
+import { connectResponse, type NodeResponse } from './response.ts';
 import { RequestSocket } from './socket.ts';
 
 /** What `http.createServer` takes: an Express app, Koa's `app.callback()` or Fastify's `app.routing`. */
@@ -21,8 +23,9 @@ export function nodeHandler(listener: NodeListener): StreamHandler {
       "nodeHandler needs a function (req, res), such as an Express app, Koa's app.callback() or Fastify's app.routing",
     );
   }
+  const classes = classesFor(listener);
   return (stream) => {
-    const { feed, response } = new Exchange(stream);
+    const { feed, response } = new Exchange(stream, classes);
     const run = (): Promise<void> => listener(feed.request, response) as Promise<void>;
     const { method, headers } = stream;
     if (method === 'GET' || method === 'HEAD' || headers['content-length'] !== undefined) return run();
@@ -50,12 +53,13 @@ class Exchange {
   readonly #socket: RequestSocket;
   #finished = false;
 
-  constructor(stream: ServerStream) {
+  constructor(stream: ServerStream, { Request, Response }: MessageClasses) {
     const socket = new RequestSocket(stream);
     this.#stream = stream;
     this.#socket = socket;
-    this.feed = new RequestFeed(stream, socket);
-    this.response = createResponse(this.feed.request, stream, socket);
+    this.feed = new RequestFeed(new Request(socket as unknown as Socket) as NodeRequest, stream, socket);
+    this.response = new Response<IncomingMessage>(this.feed.request) as NodeResponse;
+    connectResponse(this.response, stream, socket);
     this.response.on('finish', () => this.#finish());
     socket.on('timeout', () => this.#timeOut());
     socket.prependListener('close', () => this.#abortRequest());

@@ -1,6 +1,5 @@
 /** Fills one of Node's own `IncomingMessage`s from a stream. */
-import { IncomingMessage } from 'node:http';
-import type { Socket } from 'node:net';
+import type { IncomingMessage } from 'node:http';
 import { ByteQueue, CHUNK_SIZE } from '../../quic/streams/byte-queue.ts';
 import type { IncomingHeaders, ServerStream } from '../api.ts';
 import type { RequestSocket } from './socket.ts';
@@ -26,8 +25,7 @@ export class RequestFeed {
   #queue: ByteQueue | undefined;
   #trailers: IncomingHeaders | undefined;
 
-  constructor(stream: ServerStream, socket: RequestSocket) {
-    const request = new IncomingMessage(socket as unknown as Socket) as NodeRequest;
+  constructor(request: NodeRequest, stream: ServerStream, socket: RequestSocket) {
     request.httpVersion = VERSIONS[stream.protocol];
     // Frameworks take a higher number to mean the objects of node:http2, and answer differently.
     request.httpVersionMajor = request.httpVersionMinor = 1;

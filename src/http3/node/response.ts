@@ -3,10 +3,9 @@
  * properties of the object, since Express gives it another prototype.
  */
 import {
-  type IncomingMessage,
   type OutgoingHttpHeader,
   type OutgoingHttpHeaders,
-  ServerResponse,
+  type ServerResponse,
   validateHeaderName,
   validateHeaderValue,
 } from 'node:http';
@@ -38,12 +37,7 @@ export interface NodeResponse extends ServerResponse {
 const CLOSE = /\bclose\b/i;
 let needDrain: symbol | undefined;
 
-export function createResponse(
-  request: IncomingMessage,
-  stream: ServerStream,
-  socket: RequestSocket,
-): NodeResponse {
-  const response = new ServerResponse(request) as NodeResponse;
+export function connectResponse(response: NodeResponse, stream: ServerStream, socket: RequestSocket): void {
   let status = 0;
   let headers: OutgoingHttpHeaders;
   response.shouldKeepAlive = true;
@@ -82,7 +76,6 @@ export function createResponse(
   );
   socket.on('drain', () => drained(response));
   response.assignSocket(socket as unknown as Socket);
-  return response;
 }
 
 function finalHeaders(response: NodeResponse, given: GivenHeaders): OutgoingHttpHeaders {

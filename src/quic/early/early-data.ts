@@ -1,5 +1,5 @@
 import type { CipherSuiteName, CryptoProvider } from '../../crypto/provider.ts';
-import { APPLICATION, type EarlyTransport, HANDSHAKE, INITIAL } from '../../tls/session.ts';
+import { APPLICATION, type EarlyTransport, INITIAL } from '../../tls/session.ts';
 import type { EarlyDataStatus } from '../api.ts';
 import type { Datagrams } from '../connection/datagrams.ts';
 import { PacketKeys } from '../connection/packet-keys.ts';

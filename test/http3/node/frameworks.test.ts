@@ -162,3 +162,35 @@ describe.each(Object.keys(APPS))('%s', async (name) => {
     },
   );
 });
+
+describe("an Express app's own prototypes", () => {
+  function extended(name) {
+    const app = express();
+    Object.defineProperty(app.request, 'owner', { get: () => name });
+    app.response.tell = function () {
+      this.json([this.req.owner, this.app === app, this.req.constructor.name, this.constructor.name]);
+    };
+    return app.get('/', (_, res) => res.tell());
+  }
+
+  it.each([...PROTOCOLS, 'node'])('hold for each app, and for one mounted in it, on %s', async (where) => {
+    const [outer, other] = [extended('outer').use('/inner', extended('inner')), extended('other')];
+    const bodyOf = async (app, path) => JSON.parse((await (await clientOf(where, app)).ask({ path })).body);
+    const answer = (name) => [name, true, 'IncomingMessage', 'ServerResponse'];
+    expect(await bodyOf(outer, '/')).toEqual(answer('outer'));
+    expect(await bodyOf(outer, '/inner')).toEqual(answer('inner'));
+    expect(await bodyOf(other, '/')).toEqual(answer('other'));
+  });
+
+  it('are on the objects before the app sets them', async () => {
+    const app = extended('app');
+    let seen;
+    const listener = (req, res) => ((seen = [req, res].map(Object.getPrototypeOf)), app(req, res));
+    const client = await clientOf(
+      'h3',
+      Object.assign(listener, { request: app.request, response: app.response }),
+    );
+    await client.ask({ path: '/' });
+    expect([seen[0] === app.request, seen[1] === app.response]).toEqual([true, true]);
+  });
+});
