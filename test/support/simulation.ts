@@ -1,4 +1,6 @@
 /** A QUIC server and its clients on a simulated network. Nothing here waits for real time. */
+import crypto from 'node:crypto';
+import { syncBuiltinESMExports } from 'node:module';
 import { Keyring } from '../../src/crypto/keyring.ts';
 import { selectProvider } from '../../src/crypto/providers.ts';
 import { Endpoint } from '../../src/quic/endpoint/endpoint.ts';
@@ -9,10 +11,18 @@ import { clientTls } from '../../src/tls/client.ts';
 import { serverTls } from '../../src/tls/server.ts';
 import { makeServerCertificate } from './certificates.ts';
 import { SEED } from './seed.ts';
-import { Link, Network } from './simulated-network.ts';
+import { Link, Network, seededRandom } from './simulated-network.ts';
 
 export const SERVER_ADDRESS = { address: '192.0.2.1', port: 443, family: 'IPv4' };
 const certificate = await makeServerCertificate();
+
+/** Skipped packet numbers and BBR's waits between probes change a run's course, so they follow its seed. */
+function seedRandomInt(seed) {
+  const random = seededRandom(seed);
+  crypto.randomInt = (first, second) =>
+    second === undefined ? Math.floor(random() * first) : first + Math.floor(random() * (second - first));
+  syncBuiltinESMExports();
+}
 
 export class Simulation {
   /** Client to server, and server to client. */
@@ -30,6 +40,7 @@ export class Simulation {
 
   /** `server` and `client` are options of `listen` and `connect`; `link` has fields of both Links. */
   constructor({ seed = SEED, link = {}, server = {}, client = {} } = {}) {
+    seedRandomInt(seed);
     this.network = new Network(seed);
     this.setLinks(link);
     this.#clientOptions = client;

@@ -1,15 +1,9 @@
-import { describe, expect, it, vi } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import { Bbr } from '../../../src/quic/congestion/bbr/bbr.ts';
 import { RttEstimator } from '../../../src/quic/recovery/rtt.ts';
 import { transportSettings } from '../../../src/quic/options.ts';
 import { answerWith, request } from '../traffic.ts';
 import { bottleneck, download, MIB, sharesOver, startFlow } from './links.ts';
-
-// The waits between probes follow a seed, so that a run repeats.
-vi.mock('node:crypto', async (original) => {
-  const random = (await import('../../support/simulated-network.ts')).seededRandom(1);
-  return { ...(await original()), randomInt: (below) => Math.floor(random() * below) };
-});
 
 const LINK = { mbits: 20, rtt: 40, queueMs: 40 };
 

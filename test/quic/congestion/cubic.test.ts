@@ -1,13 +1,11 @@
-import { describe, expect, it, vi } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import { Cubic } from '../../../src/quic/congestion/cubic.ts';
 import { makeServerCertificate } from '../../support/certificates.ts';
 import { Simulation } from '../../support/simulation.ts';
 import { answerWith, request } from '../traffic.ts';
 import * as links from './links.ts';
 
-// Which flow a full queue hits is chaotic. These two fix the last random inputs, so that a run repeats:
-// which packet numbers are skipped, and the length of signatures.
-vi.mock('node:crypto', async (original) => ({ ...(await original()), randomInt: (below) => below >> 1 }));
+// Which flow a full queue hits is chaotic. Signatures of one length let a run repeat.
 const { ca, ...identity } = await makeServerCertificate(undefined, 'ed25519');
 
 const RATE = 100e6;

@@ -79,7 +79,8 @@ describe.each(['bbr', 'cubic'])('ECN with %s', (congestion) => {
       const { ecnPacketsSent } = flow.server.stats();
       if (when !== 'later') expect(ecnPacketsSent).toBeLessThanOrEqual(10);
       simulation.runFor(2000);
-      expect(sharesOver(simulation, [flow], 1000)[0]).toBeGreaterThan(0.85);
+      // Long beside the 250 ms for which a loss in the full queue holds back bytes that have arrived.
+      expect(sharesOver(simulation, [flow], 4000)[0]).toBeGreaterThan(0.9);
       expect(flow.server.stats()).toMatchObject({ ecn: 'failed', ecnPacketsSent });
     });
   });
