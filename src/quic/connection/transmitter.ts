@@ -81,7 +81,8 @@ export class Transmitter {
   sendBurst(now: number): boolean {
     const { closing, handshake, recovery, paths } = this.#connection;
     if (closing.isClosed) {
-      while (closing.owesFrame && this.#sendCoalesced(now));
+      const finishes = handshake.owesFinished;
+      while (closing.owesFrame && this.#sendCoalesced(now, finishes));
       return false;
     }
     recovery.startBurst(now);
@@ -142,14 +143,15 @@ export class Transmitter {
     return true;
   }
 
-  /** A datagram with a packet from each space that has something to say. */
-  #sendCoalesced(now: number): boolean {
+  /**
+   * A datagram with a packet from each space that has something to say. A closing client that `finishes` sends its
+   * last flight in place of a close in handshake packets, which the server would take for a failed handshake.
+   */
+  #sendCoalesced(now: number, finishes = false): boolean {
     const { paths, spaces, closing, handshake, isServer } = this.#connection;
     const path = paths.active;
     if (path.allowance < Header.MIN_DATAGRAM_SIZE) return false;
     const mayElicit = spaces.map((space) => !closing.isClosed && this.#mayElicit(space, now));
-    // The server would take a close in a handshake packet for a failed handshake, so Finished goes instead.
-    const finishes = closing.isClosed && handshake.owesFinished;
     const speaking = spaces.filter(
       (space) =>
         this.#hasKeys(space) &&
@@ -194,7 +196,8 @@ export class Transmitter {
     // A flight with a certificate may leave no room for the close that follows it.
     if (closing.isClosed) closing.owesFrame = finishes && !included.includes(this.#oneRtt);
     // RFC 9001 §4.9.1
-    if (!isServer && !closing.isClosed && included.includes(spaces[HANDSHAKE])) handshake.discard(INITIAL);
+    if (!isServer && (finishes || !closing.isClosed) && included.includes(spaces[HANDSHAKE]))
+      handshake.discard(INITIAL);
     return true;
   }
 

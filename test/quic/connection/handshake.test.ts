@@ -109,6 +109,32 @@ describe('a handshake', () => {
     expect(closes).toMatchObject([{ code: 'ERR_QUIC_APPLICATION', errorCode: 7 }]);
   });
 
+  describe('whose last flight leaves no room for the close', () => {
+    async function closeAtOnce(tap) {
+      const { cert, key, ca } = await makeLargeChain();
+      const simulation = new Simulation({ server: { requestCert: true, rejectUnauthorized: false, ca } });
+      const onConnection = (connection) => {
+        simulation.up.tap = (datagram) => tap(datagram, simulation.up);
+        connection.close(7);
+      };
+      simulation.dial({ cert, key, onConnection });
+      simulation.runFor(100);
+      return simulation.acceptor.counters;
+    }
+
+    it('completes though each datagram overtakes the one before', async () => {
+      const counters = await closeAtOnce((_, link) => void (link.delay *= 0.99));
+      expect(counters).toMatchObject({ accepted: 1, handshakesFailed: 0 });
+    });
+
+    it('sends no Initial after it, even to repeat the close (RFC 9001 §4.9.1)', async () => {
+      const sent = [];
+      const counters = await closeAtOnce(({ bytes }) => sent.push(isInitial(bytes)) !== 2);
+      expect(counters).toMatchObject({ accepted: 0, handshakesFailed: 1 });
+      expect(sent).not.toContain(true);
+    });
+  });
+
   it('fails on both sides, by name, without a common application protocol', () => {
     const simulation = new Simulation();
     expect(() => simulation.connect({ alpn: ['other'] })).toThrow(/no_application_protocol/);
