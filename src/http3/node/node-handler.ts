@@ -23,8 +23,10 @@ export function nodeHandler(listener: NodeListener): StreamHandler {
       "nodeHandler needs a function (req, res), such as an Express app, Koa's app.callback() or Fastify's app.routing",
     );
   }
-  const classes = classesFor(listener);
+  let classes: MessageClasses | undefined;
   return (stream) => {
+    // An app may still be extended until its first request.
+    classes ??= classesFor(listener);
     const { feed, response } = new Exchange(stream, classes);
     const run = (): Promise<void> => listener(feed.request, response) as Promise<void>;
     const { method, headers } = stream;

@@ -182,6 +182,27 @@ describe("an Express app's own prototypes", () => {
     expect(await bodyOf(other, '/')).toEqual(answer('other'));
   });
 
+  it.each([
+    ['a property', (app) => Object.defineProperty(app.request, 'client', { get: () => 'database' })],
+    [
+      'a method',
+      (app) => {
+        const { on } = app.response;
+        app.response.on = function (name, listener) {
+          this.locals.lastEvent = name;
+          return on.call(this, name, listener);
+        };
+      },
+    ],
+  ])("take no part in making the objects, if they replace %s of Node's", async (_, replace) => {
+    for (const where of ['node', 'h3']) {
+      const app = express().get('/', (req, res) => res.json(req.client === req.socket));
+      const client = await clientOf(where, app);
+      replace(app);
+      expect(await client.ask({ path: '/' })).toMatchObject({ status: 200, body: 'true' });
+    }
+  });
+
   it('are on the objects before the app sets them', async () => {
     const app = extended('app');
     let seen;
