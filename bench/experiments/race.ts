@@ -15,7 +15,7 @@ const first = (backend: string): string => `${backend}, first download`;
 const race: Experiment = ({ lsquic }) => ({
   title: 'Against the fastest stacks',
   about:
-    'One download, with the same stack at both ends. A first download is that of a new ringstack get from a ringstack serve that has been ready for a second. Beside lsquic, ngtcp2 makes three runs at most, as does msquic with offloads off.',
+    'One download, with the same stack at both ends. A first download is that of a new ringstack get from a ringstack serve that has been ready for a second. Beside lsquic, msquic with offloads off is far behind, and makes three runs at most.',
   columns: COST,
   plot: 'race',
   staysWarm: true,
@@ -23,7 +23,7 @@ const race: Experiment = ({ lsquic }) => ({
     ...BACKENDS.flatMap(([backend, name]) => [row(backend, name), row(first(backend), `${name}_CLI`)]),
     { ...row('msquic', 'MSQUIC'), mostRunsOff: lsquic ? 3 : undefined },
     row('lsquic', 'LSQUIC'),
-    { ...row('ngtcp2', 'NGTCP2'), mostRuns: lsquic ? 3 : undefined },
+    row('ngtcp2', 'NGTCP2'),
   ],
   comparisons: [
     { what: 'kernel against msquic', of: 'kernel', against: 'msquic', offloads: 'on', atLeast: 1.25 },
