@@ -8,7 +8,7 @@ import { draw } from './plots.ts';
 import { ResultsPage } from './results-page.ts';
 
 /** The plots that README.md and docs/benchmarks.md show. */
-const PLOTS = ['race', 'download-offloads-on', 'batch-offloads-on', 'cpu-server-offloads-on'];
+const PLOTS = ['race', 'batch-offloads-on', 'cpu-server-offloads-on'];
 
 function update(file: string, allResults: Results[], only?: string[]): void {
   const unfinished = allResults.find(({ status }) => status !== 'complete');

@@ -31,7 +31,7 @@ it("bench:docs replaces one experiment's tables and plot, and keeps the rest", a
   const page = join(folder, 'page.md');
   writeFileSync(page, PAGE);
   mkdirSync(join(folder, 'results'));
-  writeFileSync(join(folder, 'results/results.json'), JSON.stringify(invent('batch', 'download')));
+  writeFileSync(join(folder, 'results/results.json'), JSON.stringify(invent('batch', 'race')));
   const command = [process.execPath, ...manifest.scripts['bench:docs'].split(' ').slice(1), '--page', page];
   await start([...command, join(folder, 'results'), '--only', 'batch']).succeeds();
 
@@ -77,7 +77,7 @@ it('a footnote lasts as long as a section cites it', () => {
 });
 
 it("the page's columns are named as the generator names them", () => {
-  const names = ['download', 'responses', 'connections', 'syscalls', 'gc', 'rings', 'interrupts', 'queueing'];
+  const names = ['race', 'responses', 'connections', 'syscalls', 'gc', 'rings', 'interrupts', 'queueing'];
   const fresh = written(invent(...names));
   const headings = (text, name) => /^\|.*/m.exec(sectionOf(text, name))[0].replace(/ +/g, ' ');
   for (const name of names) expect(headings(PAGE, name)).toBe(headings(fresh, name));
