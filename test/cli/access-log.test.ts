@@ -54,8 +54,6 @@ it('serve --access-log FILE appends, and names a file that it cannot open', asyn
   const file = join(folder, 'access.log');
   writeFileSync(file, 'earlier\n');
   await ask(await serve(['--access-log', file]), '/missing');
-  await expect
-    .poll(() => readFileSync(file, 'utf8'), { timeout: 5000 })
-    .toMatch(/^earlier\n.*"GET \/missing .* 404 .*\n$/);
+  await expect.poll(() => readFileSync(file, 'utf8')).toMatch(/^earlier\n.*"GET \/missing .* 404 .*\n$/);
   await ringstack(['serve', '--access-log', folder]).prints(/cannot open --access-log/, 'stderr');
 });

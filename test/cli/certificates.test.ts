@@ -24,7 +24,6 @@ const ca = root.pem;
 const versions = await Promise.all(
   [0, 1, 2].map((at) => makeCertificate({ issuer: root, subject: `CN=${at}` })),
 );
-const PATIENT = { timeout: 20_000 };
 
 /** Each makes a request on a new connection, and resolves to the certificate's name. */
 async function overQuic({ url }, options) {
@@ -82,7 +81,7 @@ describe.each([
     async function allShow(name) {
       const from = names.map(({ length }) => length);
       const latest = () => names.flatMap((list, at) => list.slice(from[at]).slice(-10));
-      await expect.poll(latest, PATIENT).toEqual(Array(20).fill(name));
+      await expect.poll(latest).toEqual(Array(20).fill(name));
     }
 
     try {

@@ -68,7 +68,8 @@ export function describeOnNic(name, nic, body, { stack } = {}) {
     shell(
       host,
       'echo 0 >/proc/sys/net/ipv4/icmp_ratemask',
-      ...(nic.pair === 'e1000e' ? [] : [`ethtool -L ${device} combined ${queues}`]),
+      // The kernel frees the last suite's queues late, and until then refuses to lower their number.
+      ...(nic.pair === 'e1000e' ? [] : [`until ethtool -L ${device} combined ${queues}; do sleep 0.1; done`]),
       // QEMU's igb offers to cut up UDP GSO sends, and does not.
       ...(nic.pair === 'igb' ? [`ethtool -K ${device} tx-udp-segmentation off`] : []),
       ...(stack ? [...stack(device), `ip link set ${device} up`] : []),

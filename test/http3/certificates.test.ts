@@ -4,7 +4,7 @@ import { connect as connectHttp2 } from 'node:http2';
 import { get as getHttps } from 'node:https';
 import { text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { describe, expect, it, vi } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import { nodeHandler } from '../../src/http3/index.ts';
 import { DAY, makeCa, makeCertificate, makeClientCertificate, x509 } from '../support/certificates.ts';
 import { CertificateStore } from '../../src/tls/certificates/store.ts';
@@ -144,7 +144,7 @@ describe('client certificates', () => {
         onSession: (fresh) => (session = fresh),
       };
       await get(await server.connect(options), '/');
-      await vi.waitUntil(() => session);
+      await expect.poll(() => session).toBeDefined();
       const client = await server.connect({ ...options, session });
       expect((await get(client, '/')).text).toBe('CN=alice true');
       await expect.poll(() => client.connection.earlyData).toBe('accepted');

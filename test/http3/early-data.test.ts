@@ -1,6 +1,6 @@
 import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { describe, expect, it, vi } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import { fetch } from '../../src/http3/index.ts';
 import { ClientSession } from '../../src/http3/session/client-session.ts';
 import { ServerSession } from '../../src/http3/session/server-session.ts';
@@ -120,7 +120,7 @@ describe('on real sockets', () => {
   async function sessionFrom(server) {
     let session;
     await get(await server.connect({ onSession: (fresh) => (session = fresh) }), '/');
-    await vi.waitUntil(() => session);
+    await expect.poll(() => session).toBeDefined();
     server.seen.length = 0;
     return session;
   }

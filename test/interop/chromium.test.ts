@@ -69,7 +69,7 @@ describeWith({ root: true, programs: ['ip', 'chromium'] }, 'Chromium and our xdp
     });
 
     expect(hashes).toEqual([site.hashes.large, site.hashes.large]);
-    await expect.poll(() => protocols(page), { timeout: 10_000 }).toEqual(['h3', 'h3', 'h3']);
+    await expect.poll(() => protocols(page)).toEqual(['h3', 'h3', 'h3']);
   });
 
   it('agree on X25519MLKEM768', async () => {
@@ -96,6 +96,6 @@ describeWith({ root: true, programs: ['ip', 'chromium'] }, 'Chromium and our xdp
     };
 
     expect(await visit()).toEqual(['h2']);
-    await expect.poll(visit, { timeout: 30_000, interval: 100 }).toEqual(['h3']);
+    await expect.poll(visit, { interval: 100 }).toEqual(['h3']);
   });
 });

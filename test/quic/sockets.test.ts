@@ -199,7 +199,7 @@ describe('QLOGDIR', () => {
         .split('\x1e')
         .slice(1)
         .map((text) => JSON.parse(text));
-    await expect.poll(() => readdirSync(folder), { timeout: 30_000 }).toHaveLength(2);
+    await expect.poll(() => readdirSync(folder)).toHaveLength(2);
     const names = readdirSync(folder).sort();
     expect(names.map((name) => name.replace(/^[0-9a-f]{32}/, ''))).toEqual([
       '_client.sqlog',

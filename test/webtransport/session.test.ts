@@ -17,7 +17,6 @@ const failure = (promise) =>
     () => expect.unreachable(),
     (error) => error,
   );
-const PATIENT = { timeout: 20_000 };
 
 describe('a session', () => {
   it("shows the handler its client's certificate", async () => {
@@ -85,7 +84,7 @@ describe('a session', () => {
         new Promise((resolve) => (request.signal.onabort = () => resolve((late = failure(accept()))))),
     );
     await expect(slow.dial('/', { responseTimeoutMs: 1500 }).ready).rejects.toThrow(/responseTimeoutMs/);
-    await expect.poll(() => late, PATIENT).toBeInstanceOf(WebTransportError);
+    await expect.poll(() => late).toBeInstanceOf(WebTransportError);
   });
 
   it('can be closed while it connects', async () => {
@@ -215,7 +214,7 @@ describe('a session', () => {
     const writer = client.datagrams.writable.getWriter();
     await writer.write(new Uint8Array(70_000));
     for (let n = 0; n < 10; n++) await writer.write(Uint8Array.of(n));
-    await expect.poll(async () => (await session.getStats()).datagrams.droppedIncoming, PATIENT).toBe(7);
+    await expect.poll(async () => (await session.getStats()).datagrams.droppedIncoming).toBe(7);
     expect(await next(session.datagrams.readable)).toEqual(Uint8Array.of(7));
     expect((await client.getStats()).datagrams.droppedOutgoing).toBe(1);
     session.datagrams.incomingMaxAge = 1;
@@ -248,7 +247,7 @@ describe('serverCertificateHashes', () => {
     const { cert, key } = await makeClientCertificate(undefined, 'alice');
     const { ready } = dial('/', { cert, key, serverCertificateHashes: [certificateHash(cert)] });
     await expect(ready).rejects.toThrow("failed: the server's certificate matches no sha-256 entry");
-    await expect.poll(() => server.stats().handshakesFailed, PATIENT).toBe(1);
+    await expect.poll(() => server.stats().handshakesFailed).toBe(1);
     expect(server.stats().accepted).toBe(0);
   });
 

@@ -185,7 +185,7 @@ describeWith({ programs: ['promtool'] }, 'serve --metrics', () => {
       const status = async () => (await fetch(`${origin}/ready`)).status;
       expect(await status()).toBe(200);
       server.stop();
-      await vi.waitUntil(async () => (await status()) === 503, 5000);
+      await expect.poll(status).toBe(503);
       slow.stream.resume();
       await server.succeeds();
     },

@@ -50,14 +50,16 @@ describeOnVeth(
       await server.stop('SIGKILL');
       await until(() => !workers.some(({ pid }) => isRunning(pid)) && !isAttached());
     });
-
-    it('refuses more workers than queues, with the remedy', async () => {
-      network.run('ethtool -L veth-server rx 1');
-      const flags = [...XDP, '--workers', '2', '--listen', `${network.near}:0`];
-      await ringstack(['serve', ...flags], { host: network.nearHost }).failsWith(
-        /veth-server has 1.*ethtool -L/,
-      );
-    });
   },
-  { queues: 4, programs: ['ethtool'] },
+  { queues: 4 },
 );
+
+// A link of its own: the kernel frees closed queues late, and until then refuses to change their number.
+describeOnVeth('serve --workers on xdp, with one queue', (network) => {
+  it('refuses more workers than queues, with the remedy', async () => {
+    const flags = [...XDP, '--workers', '2', '--listen', `${network.near}:0`];
+    await ringstack(['serve', ...flags], { host: network.nearHost }).failsWith(
+      /veth-server has 1.*ethtool -L/,
+    );
+  });
+});

@@ -96,7 +96,7 @@ describe.each(PROTOCOLS)('on %s', (protocol) => {
     await held.head;
     held.leave();
     await expect
-      .poll(() => entries.toSorted(), { timeout: 5000 })
+      .poll(() => entries.toSorted())
       .toEqual([
         ['/held', 202, 0, true],
         ['/large', 413, 22, false],
