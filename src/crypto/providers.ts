@@ -49,9 +49,14 @@ export function availableProviders(): CryptoProviderName[] {
   return NAMES.filter(works);
 }
 
+/** FIPS mode governs Node's OpenSSL alone, so there it goes before a faster library. */
+function preferredProvider(): CryptoProviderName {
+  return getFips() && works('openssl') ? 'openssl' : availableProviders()[0];
+}
+
 /** `auto` takes the fastest that works. One asked for by name is never replaced by another. */
 export function selectProvider(name: CryptoProviderName | 'auto' = 'auto'): CryptoProvider {
-  if (name === 'auto') return selectProvider(availableProviders()[0]);
+  if (name === 'auto') return selectProvider(preferredProvider());
   if (!NAMES.includes(name)) {
     throw new RingstackError(
       'ERR_CRYPTO_PROVIDER_UNKNOWN',

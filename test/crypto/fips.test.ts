@@ -1,6 +1,7 @@
 import { expect, it, vi } from 'vitest';
 import { SHA256, SHA384 } from '../../src/crypto/hashes.ts';
-import { availableProviders } from '../../src/crypto/providers.ts';
+import { availableProviders, selectProvider } from '../../src/crypto/providers.ts';
+import { describeWith } from '../support/requirements.ts';
 
 vi.mock('node:crypto', async (original) => ({ ...(await original()), getFips: () => 1 }));
 
@@ -9,4 +10,10 @@ it('leaves hashing to node:crypto in FIPS mode', () => {
   expect(availableProviders()).toContain('openssl');
   expect(SHA256.functions).toBe(before[0]);
   expect(SHA384.functions).toBe(before[1]);
+});
+
+describeWith({ files: ['/usr/lib/x86_64-linux-gnu/libIPSec_MB.so.1.3.0'] }, 'with ipsec-mb at hand', () => {
+  it('takes it in FIPS mode only by name', () => {
+    expect([selectProvider().name, selectProvider('ipsec-mb').name]).toEqual(['openssl', 'ipsec-mb']);
+  });
 });
