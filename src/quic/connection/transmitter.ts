@@ -188,6 +188,8 @@ export class Transmitter {
     }
     for (const space of included) {
       const packet = drafts[space.level];
+      // No ACK is read after a close, and a full record must not keep the close from going out.
+      if (closing.isClosed) space.sent.forgetAll();
       this.#seal(space, packet, now);
       longMasks.add(packet.bytes, packet.start, packet.numberAt);
       longMasks.protect(packet.bytes, this.#keysOf(space).writeHeader);

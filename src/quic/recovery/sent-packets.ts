@@ -138,6 +138,10 @@ export class SentPackets {
     while (this.oldest < this.next && !(this.flags(this.oldest) & IN_FLIGHT)) this.oldest++;
   }
 
+  forgetAll(): void {
+    this.oldest = this.next;
+  }
+
   // `&` keeps the low bits of any safe integer, so this holds beyond 2^32.
   #field(number: number, field: number): number {
     return this.#fields[(number & this.#mask) * FIELDS + field];

@@ -190,14 +190,14 @@ describe('trains on a path that loses, repeats, corrupts, reorders and marks', (
 });
 
 describe('an outgoing train', () => {
-  it('uses no nonce twice when the record of sent packets fills (RFC 9001 §5.3)', () => {
+  it('uses no nonce twice when the record of sent packets fills (RFC 9001 §5.3), and tells the peer', () => {
     const { simulation, client, server } = simulatedPair({ link: { delay: 5 } });
     let stream;
     server.onStream = (opened) => (stream = opened).write(new Uint8Array(1 << 20));
     client.openStream().end();
     simulation.runFor(500);
     const { sent, keys } = server.spaces[APPLICATION];
-    const seen = watchClose(server);
+    const [seen, told] = [watchClose(server), watchClose(client)];
     stream.write(patternAt(0, 20_000));
     simulation.runFor(4);
     // As if the peer drew ACK after ACK from us, and acknowledged nothing.
@@ -208,8 +208,10 @@ describe('an outgoing train', () => {
     stream.write(patternAt(20_000, 60_000));
     simulation.runFor(1);
     expect(seen.error.message).toMatch('went unacknowledged');
+    simulation.runFor(10);
     const numbers = seal.mock.calls.map((call) => call[4]);
     expect(numbers).toEqual([...new Set(numbers)]);
+    expect(told.error.message).toMatch(/PROTOCOL_VIOLATION.*went unacknowledged/);
   });
 
   it("reports DATA_BLOCKED when it takes the last of the connection's credit (RFC 9000 §4.1)", () => {
