@@ -54,7 +54,7 @@ function preferredProvider(): CryptoProviderName {
   return getFips() && works('openssl') ? 'openssl' : availableProviders()[0];
 }
 
-/** `auto` takes the fastest that works. One asked for by name is never replaced by another. */
+/** A provider that is asked for by name is never replaced by another. */
 export function selectProvider(name: CryptoProviderName | 'auto' = 'auto'): CryptoProvider {
   if (name === 'auto') return selectProvider(preferredProvider());
   if (!NAMES.includes(name)) {

@@ -65,14 +65,14 @@ function checkTrial({ socketFailure, programFailure }: Machine): Finding {
   );
 }
 
-function checkCrypto({ cryptoProvider, arch }: Machine): Finding {
+function checkCrypto({ cryptoProvider, arch, fips }: Machine): Finding {
   if (cryptoProvider === 'noble') {
     return warning(
       'only noble works, which is slow',
       'get koffi to load, and use a build of Node that exports OpenSSL',
     );
   }
-  if (cryptoProvider === 'ipsec-mb' || arch !== 'x64') return ok(cryptoProvider);
+  if (cryptoProvider === 'ipsec-mb' || arch !== 'x64' || fips) return ok(cryptoProvider);
   return warning(`${cryptoProvider}; ipsec-mb is faster`, 'on Debian, `apt-get install libipsec-mb1`');
 }
 

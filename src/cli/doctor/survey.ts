@@ -1,4 +1,5 @@
 /** Gathers the facts that the checks judge. Nothing here binds a queue, attaches a program or sends. */
+import { getFips } from 'node:crypto';
 import { release } from 'node:os';
 import { koffi } from '../../../shim/ffi.ts';
 import { libbpf } from '../../../shim/libbpf.ts';
@@ -9,7 +10,7 @@ import { listAddresses } from '../../host/addresses.ts';
 import { activeOffloads, queueCounts } from '../../host/ethtool.ts';
 import { getInterface, type Interface, listInterfaces } from '../../host/interfaces.ts';
 import { capabilities, type Capability, memlockLimit, readProc } from '../../host/process.ts';
-import { availableProviders } from '../../crypto/providers.ts';
+import { selectProvider } from '../../crypto/providers.ts';
 import { isLinkLocal, parseAddress } from '../../ipv6/index.ts';
 import { type Abilities, abilitiesOf } from '../../xsk/abilities.ts';
 import { XdpProgram } from '../../xsk/program.ts';
@@ -23,6 +24,7 @@ export interface Machine {
   readonly arch: string;
   readonly missingLibraries: readonly ('koffi' | 'libbpf' | 'libxdp')[];
   readonly cryptoProvider: string;
+  readonly fips: boolean;
   readonly capabilities: ReadonlySet<Capability>;
   /** In bytes, or Infinity. */
   readonly memlockLimit: number;
@@ -66,7 +68,8 @@ export function surveyMachine(): Machine {
     kernelRelease: release(),
     arch: process.arch,
     missingLibraries: missingLibraries(),
-    cryptoProvider: availableProviders()[0],
+    cryptoProvider: selectProvider().name,
+    fips: getFips() === 1,
     capabilities: capabilities(),
     memlockLimit: memlockLimit(),
     receiveBufferLimit: Number(readProc('sys/net/core/rmem_max', /(\d+)/)) || undefined,

@@ -47,6 +47,7 @@ describe('the doctor', () => {
       { capabilities: new Set(['net_raw', 'net_admin', 'sys_admin']) },
       {},
     ],
+    ['OpenSSL in FIPS mode', { fips: true, cryptoProvider: 'openssl' }, {}],
     ['OpenSSL where ipsec-mb does not exist', { arch: 'arm64', cryptoProvider: 'openssl' }, {}],
     ['a locked-memory limit that is enough', { memlockLimit: 72 << 20 }, {}],
   ])('has no complaint about %s', (_name, machine, link) => expect(complaints(machine, link)).toEqual([]));
