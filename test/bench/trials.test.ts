@@ -1,7 +1,7 @@
 /** Each switch is seen from outside the process that it is meant to change. */
-import { existsSync, readFileSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { afterAll, afterEach, beforeAll, describe, expect, it, vi } from 'vitest';
+import { afterAll, afterEach, beforeAll, describe, expect, it } from 'vitest';
 import { configuration } from '../../bench/experiments/configurations.ts';
 import { startWorker, TestbedKeeper } from '../../bench/lab/testbed.ts';
 import { downloadTrial } from '../../bench/measure/download.ts';
@@ -11,7 +11,7 @@ import { driverOn, profile, timerLateness } from '../../bench/measure/observers.
 import { blastTrial, queueingTrial } from '../../bench/measure/packets.ts';
 import { emptyResult, runExperiment } from '../../bench/lab/runner.ts';
 import { labelWithCaveats } from '../../bench/report/tables.ts';
-import { RINGSTACK, scratchFolder, start } from '../support/programs.ts';
+import { isRunning, RINGSTACK, scratchFolder, start } from '../support/programs.ts';
 import { describeWith } from '../support/requirements.ts';
 import { AS_ROOT, namespacesOf } from './support.ts';
 
@@ -66,9 +66,7 @@ describeWith({ root: true, programs }, 'on a veth pair', () => {
       expect(result.rows[0].runs.map(({ bytes }) => bytes)).toEqual([SIZE, SIZE]);
       const [[pid]] = seen;
       expect(seen).toEqual(Array(2).fill([pid, false, false]));
-      await vi.waitUntil(
-        () => !existsSync(`/proc/${pid}`) || /\) Z /.test(readFileSync(`/proc/${pid}/stat`, 'utf8')),
-      );
+      await expect.poll(() => isRunning(pid)).toBe(false);
     });
 
     it('sends an upload from the client', async () => {

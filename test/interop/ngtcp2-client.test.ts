@@ -2,7 +2,7 @@ import { mkdtempSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
 import { makeCa, makeClientCertificate, writeCertificate } from '../support/certificates.ts';
-import { finalStats, sha256OfFile } from '../support/programs.ts';
+import { finalStats, sha256OfFile, statsOf } from '../support/programs.ts';
 import { describeWith } from '../support/requirements.ts';
 import { CIPHER_SUITES, gtlsclient, ONLY_P256, onlyCipher } from './peers.ts';
 import { useSite } from './site.ts';
@@ -120,8 +120,7 @@ describeWith({ root: true, programs: ['ip', 'gtlsclient'] }, 'ngtcp2’s client 
   it('get through 10% loss each way', async () => {
     const server = await site.serve(['--stats']);
     await download(server, 'medium', '--tx-loss=0.1', '--rx-loss=0.1', '--initial-rtt=20ms');
-    // The client's close may have been lost, and a second signal spares the wait for it.
-    server.stop('SIGINT');
-    expect((await finalStats(server)).quic.packetsLost).toBeGreaterThan(20);
+    // The client's close may have been lost, and a server that is stopped would wait for it.
+    expect((await statsOf(server)).quic.packetsLost).toBeGreaterThan(20);
   });
 });

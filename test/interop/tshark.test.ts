@@ -21,7 +21,15 @@ describeWith({ root: true, programs: ['ip', 'tshark'] }, 'tshark', () => {
   /** The values of `field` in the frames that match `filter`. */
   async function read({ pcap, keys }, filter, field) {
     const settings = [`tls.keylog_file:${keys}`, 'ip.check_checksum:TRUE', 'udp.check_checksum:TRUE'];
-    const command = ['tshark', '-n', '-r', pcap, ...settings.flatMap((setting) => ['-o', setting])];
+    // Left to guess, tshark takes some client ports for other protocols.
+    const command = [
+      'tshark',
+      '-n',
+      '-r',
+      pcap,
+      '-dudp.port==443,quic',
+      ...settings.map((each) => `-o${each}`),
+    ];
     const { stdout } = await start([...command, '-Y', filter, '-T', 'fields', '-e', field]).succeeds();
     return stdout.split(/[\n,]/).filter(Boolean);
   }

@@ -72,8 +72,9 @@ class Network {
     return Object.assign(socket, { received, port: socket.address().port });
   }
 
+  /** It lies below the ephemeral range, so that no bind to port 0 takes it again. */
   async closedPort() {
-    const socket = await this.farSocket();
+    const socket = await this.farSocket({ port: 20_000 + (process.pid % 10_000) });
     await socket[Symbol.asyncDispose]();
     return socket.port;
   }

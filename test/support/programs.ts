@@ -112,6 +112,21 @@ export async function finalStats(server) {
   return JSON.parse((await server.succeeds()).stdout.trim().split('\n').at(-1));
 }
 
+/** The counters of a running server that was started with `--stats`. */
+export async function statsOf(server) {
+  server.stdout = '';
+  server.child.kill('SIGUSR2');
+  return JSON.parse((await server.prints(/^(\{.*\})\n/m))[1]);
+}
+
+export function isRunning(pid) {
+  try {
+    return !/\) Z /.test(readFileSync(`/proc/${pid}/stat`, 'latin1'));
+  } catch {
+    return false;
+  }
+}
+
 /** A folder that any user may enter, and that is removed after the current suite. */
 export function scratchFolder() {
   const folder = mkdtempSync(join(tmpdir(), 'ringstack-test-'));

@@ -9,8 +9,8 @@ import { balancerKey } from '../../src/quic/fleet/server-id.ts';
 import { parseLongHeader } from '../../src/quic/wire/header.ts';
 import { openSocket } from '../../src/socket/index.ts';
 import { put, until } from '../socket/network.ts';
-import { DIST, ready, scratchFolder, serve, start } from '../support/programs.ts';
-import { client, clients, request, statsOf } from './support.ts';
+import { DIST, ready, scratchFolder, serve, start, statsOf } from '../support/programs.ts';
+import { client, clients, request } from './support.ts';
 
 const folder = scratchFolder();
 

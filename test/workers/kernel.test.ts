@@ -6,9 +6,9 @@ import { join } from 'node:path';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { openSocket } from '../../src/socket/index.ts';
 import { put, until } from '../socket/network.ts';
-import { DIST, finalStats, ready, ringstack, serve, start } from '../support/programs.ts';
+import { DIST, finalStats, isRunning, ready, ringstack, serve, start, statsOf } from '../support/programs.ts';
 import { describeWith } from '../support/requirements.ts';
-import { client, clients, isRunning, request, statsOf } from './support.ts';
+import { client, clients, request } from './support.ts';
 
 const TWO = ['--workers', '2', '--stats'];
 const MIB = 2 ** 20;

@@ -1,4 +1,3 @@
-import { readFileSync } from 'node:fs';
 import { onTestFinished } from 'vitest';
 import { connect } from '../../src/http3/index.ts';
 
@@ -24,18 +23,4 @@ export function request(from, path) {
   done.catch(() => {});
   stream.end();
   return { stream, head, done };
-}
-
-export async function statsOf(server) {
-  server.stdout = '';
-  server.child.kill('SIGUSR2');
-  return JSON.parse((await server.prints(/^(\{.*\})\n/m))[1]);
-}
-
-export function isRunning(pid) {
-  try {
-    return !/\) Z /.test(readFileSync(`/proc/${pid}/stat`, 'latin1'));
-  } catch {
-    return false;
-  }
 }

@@ -2,8 +2,8 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it, vi } from 'vitest';
 import { describeOnVeth, enter, until } from '../socket/network.ts';
-import { ringstack, scratchFolder, serve } from '../support/programs.ts';
-import { client, clients, isRunning, request, statsOf } from './support.ts';
+import { isRunning, ringstack, scratchFolder, serve, statsOf } from '../support/programs.ts';
+import { client, clients, request } from './support.ts';
 
 const rules = join(scratchFolder(), 'rules');
 const XDP = ['--backend', 'xdp', '--stats'];

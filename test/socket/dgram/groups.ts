@@ -118,8 +118,9 @@ export function inGroups(network, tools) {
   });
 
   it('sends to a group, and to its members on this host unless told not to', async () => {
-    const [socket, far] = [await open(), await farMember()];
+    const far = await farMember();
     const local = await member({}, far.port);
+    const socket = await open();
     expect(socket.setMulticastInterface(via)).toBeUndefined();
     const send = (text) => new Promise((resolve) => socket.send(text, far.port, group, resolve));
     await Promise.all(['aa', 'bb'].map(send));

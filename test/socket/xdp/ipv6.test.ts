@@ -202,6 +202,8 @@ describeOnIpv6Veth(
         '-Y',
         'ipv6.src==fd77::7 || icmpv6.nd.ns.target_address==fd77::2',
         '-oudp.check_checksum:TRUE',
+        // Left to guess, tshark takes some ports for protocols that the payload would not fit.
+        '-dudp.port==1-65535,data',
         '-Tfields',
         '-Eseparator=,',
         ...fields.map((name) => `-e${name}`),
