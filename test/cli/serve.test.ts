@@ -12,7 +12,15 @@ import {
   makeServerCertificate,
   writeCertificate,
 } from '../support/certificates.ts';
-import { finalStats, ringstack, RINGSTACK, scratchFolder, serve, start } from '../support/programs.ts';
+import {
+  finalStats,
+  ringstack,
+  RINGSTACK,
+  scratchFolder,
+  serve,
+  start,
+  statsOf,
+} from '../support/programs.ts';
 
 const folder = scratchFolder();
 const certificate = await makeServerCertificate();
@@ -84,8 +92,7 @@ describe('ringstack serve', () => {
 
   it('prints --stats on SIGUSR2 and at the end', async () => {
     const server = await serve([...withCertificate, '--stats', '--retry']);
-    server.child.kill('SIGUSR2');
-    expect(JSON.parse((await server.prints(/^\{.*\}$/m))[0]).quic.accepted).toBe(0);
+    expect((await statsOf(server)).quic.accepted).toBe(0);
     await ringstack(['get', `${server.url}/file-1M`, '--discard', '--cacert', files.ca]).succeeds();
 
     const stats = await finalStats(server);

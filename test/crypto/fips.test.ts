@@ -1,7 +1,7 @@
 import { expect, it, vi } from 'vitest';
 import { SHA256, SHA384 } from '../../src/crypto/hashes.ts';
 import { availableProviders, selectProvider } from '../../src/crypto/providers.ts';
-import { describeWith } from '../support/requirements.ts';
+import { describeWith, NEEDS_IPSEC_MB } from '../support/requirements.ts';
 
 vi.mock('node:crypto', async (original) => ({ ...(await original()), getFips: () => 1 }));
 
@@ -12,7 +12,7 @@ it('leaves hashing to node:crypto in FIPS mode', () => {
   expect(SHA384.functions).toBe(before[1]);
 });
 
-describeWith({ files: ['/usr/lib/x86_64-linux-gnu/libIPSec_MB.so.1.3.0'] }, 'with ipsec-mb at hand', () => {
+describeWith(NEEDS_IPSEC_MB, 'with ipsec-mb at hand', () => {
   it('takes it in FIPS mode only by name', () => {
     expect([selectProvider().name, selectProvider('ipsec-mb').name]).toEqual(['openssl', 'ipsec-mb']);
   });

@@ -10,7 +10,7 @@ import { loadOpensslProvider } from '../../src/crypto/openssl.ts';
 import { availableProviders, selectProvider } from '../../src/crypto/providers.ts';
 import { bestOf, selfTested } from '../../src/crypto/self-test.ts';
 import { CHACHA20, CIPHER_SUITES } from '../../src/crypto/suites.ts';
-import { describeWith } from '../support/requirements.ts';
+import { describeWith, NEEDS_IPSEC_MB } from '../support/requirements.ts';
 
 const bytes = (length) => fc.uint8Array({ minLength: length, maxLength: length });
 const packetNumber = fc.oneof(
@@ -270,12 +270,8 @@ describe('choosing a provider', () => {
   });
 });
 
-describeWith(
-  { files: ['/usr/lib/x86_64-linux-gnu/libIPSec_MB.so.1.3.0'] },
-  'with libipsec-mb installed',
-  () => {
-    it('auto chooses it', () => {
-      expect(selectProvider().name).toBe('ipsec-mb');
-    });
-  },
-);
+describeWith(NEEDS_IPSEC_MB, 'with libipsec-mb installed', () => {
+  it('auto chooses it', () => {
+    expect(selectProvider().name).toBe('ipsec-mb');
+  });
+});
