@@ -14,14 +14,14 @@ const layers = [
   'xsk',
   'socket',
   'quic',
-  'http3',
+  'dgram',
   'webtransport',
   'workers',
 ];
 
 const library = {
   ...Object.fromEntries(layers.map((layer) => [layer, `src/${layer}/index.ts`])),
-  dgram: 'src/socket/dgram/index.ts',
+  http3: 'src/http/index.ts',
 };
 
 export default defineConfig(({ outDir = 'dist' }) => ({

@@ -1,4 +1,5 @@
-// An ESLint rule. eslint-plugin-import's `no-cycle` passes over type imports, which tie files together too.
+// An ESLint rule. The files of one folder may name each other's types; every other circle is refused.
+// eslint-plugin-import's `no-cycle` passes over all type imports, which tie folders together too.
 import { readFileSync, statSync } from 'node:fs';
 import { dirname, relative, resolve } from 'node:path';
 import ts from 'typescript';
@@ -16,12 +17,20 @@ function specifierOf(node) {
   return isDynamic ? node.arguments[0] : undefined;
 }
 
+/** @param {ts.Node} node */
+function isTypeOnly(node) {
+  return ts.isImportTypeNode(node) || Boolean((node.importClause ?? node).isTypeOnly);
+}
+
 /** The project's own files that `text` imports. @param {string} file @param {string} text */
 function importsIn(file, text) {
   const imports = [];
   const visit = (node) => {
     const { text: path = '', end } = specifierOf(node) ?? {};
-    if (/^\..*\.[jt]s$/.test(path)) imports.push({ target: resolve(dirname(file), path), pos: end });
+    if (/^\..*\.[jt]s$/.test(path)) {
+      const target = resolve(dirname(file), path);
+      if (!isTypeOnly(node) || dirname(target) !== dirname(file)) imports.push({ target, pos: end });
+    }
     ts.forEachChild(node, visit);
   };
   visit(ts.createSourceFile(file, text, PARSING));

@@ -2,15 +2,10 @@
 import { createRequire } from 'node:module';
 import { pathToFileURL } from 'node:url';
 import type * as Koffi from 'koffi';
+import { lazy } from '../src/common/runtime.ts';
 import { NativeUnavailableError } from './errors.ts';
 
 export type Library = Koffi.LibraryHandle;
-
-/** Runs `create` on the first call that succeeds, and remembers the result. */
-export function lazy<T>(create: () => T): () => T {
-  let value: T | undefined;
-  return () => (value ??= create());
-}
 
 /** Where this code runs from. A bundle in CommonJS has no `import.meta`. */
 const ownUrl = (): string => import.meta.url ?? pathToFileURL(__filename).href;

@@ -1,6 +1,7 @@
 /** Intel's multi-buffer crypto library: AES-GCM in one call. */
+import { lazy } from '../src/common/runtime.ts';
 import { NativeUnavailableError } from './errors.ts';
-import { lazy, loadLibrary, ownProcess } from './ffi.ts';
+import { loadLibrary, ownProcess } from './ffi.ts';
 
 /** Seals or opens. Either way the tag is computed and written to `tag`; comparing it is up to the caller. */
 export type GcmCall = (

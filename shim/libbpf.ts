@@ -1,7 +1,8 @@
 /** Loading an XDP program, attaching it by a link, and its maps. Keys and values are plain bytes. */
 import { constants } from 'node:os';
+import { lazy } from '../src/common/runtime.ts';
 import { SystemError } from './errors.ts';
-import { addressOf, errno, lazy, loadLibrary } from './ffi.ts';
+import { addressOf, errno, loadLibrary } from './ffi.ts';
 import { descriptors } from './libc.ts';
 import { threadOwned } from './thread.ts';
 

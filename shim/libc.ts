@@ -1,6 +1,7 @@
 /** libc's socket calls. Each returns what C does: on -1, read `errno()` at once, or pass it to `check`. */
+import { lazy } from '../src/common/runtime.ts';
 import { SystemError } from './errors.ts';
-import { errno, lazy, ownProcess } from './ffi.ts';
+import { errno, ownProcess } from './ffi.ts';
 import { threadOwned } from './thread.ts';
 
 export const AF_UNSPEC = 0;

@@ -1,6 +1,7 @@
 /** Node's own OpenSSL. Pointers are plain numbers, which keeps a call to a few tens of nanoseconds. */
+import { lazy } from '../src/common/runtime.ts';
 import { NativeUnavailableError } from './errors.ts';
-import { addressOf, koffi, lazy, ownProcess } from './ffi.ts';
+import { addressOf, koffi, ownProcess } from './ffi.ts';
 
 export interface Libcrypto {
   /** Returns 0 if OpenSSL does not offer the cipher. */

@@ -1,6 +1,7 @@
 /** The UMEM and its AF_XDP sockets. libxdp sets them up; the rings are then driven from JavaScript. */
+import { lazy } from '../src/common/runtime.ts';
 import { SystemError } from './errors.ts';
-import { addressOf, errno, lazy, loadLibrary, ownProcess } from './ffi.ts';
+import { addressOf, errno, loadLibrary, ownProcess } from './ffi.ts';
 import { libbpf } from './libbpf.ts';
 import { libc, MSG_DONTWAIT } from './libc.ts';
 import { mapPlaceholder, pageSize, roundUpToPages, SharedRegion } from './memory.ts';

@@ -1,6 +1,7 @@
 /** Page-aligned memory that JavaScript owns and the kernel can be pointed at. */
+import { lazy } from '../src/common/runtime.ts';
 import { SystemError } from './errors.ts';
-import { addressOf, errno, koffi, lazy, ownProcess } from './ffi.ts';
+import { addressOf, errno, koffi, ownProcess } from './ffi.ts';
 
 const PROT_NONE = 0;
 const PROT_READ_WRITE = 3;

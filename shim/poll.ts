@@ -1,5 +1,6 @@
 import { isMainThread } from 'node:worker_threads';
-import { koffi, lazy } from './ffi.ts';
+import { lazy } from '../src/common/runtime.ts';
+import { koffi } from './ffi.ts';
 import { atExit } from './thread.ts';
 import { type PollHandle, pollInWorker } from './worker-poll.ts';
 

@@ -3,7 +3,8 @@
  * is given back by C functions, which Node calls as it tears the worker down: the last one asked for first.
  */
 import { isMainThread } from 'node:worker_threads';
-import { lazy, type Library, ownProcess } from './ffi.ts';
+import { lazy } from '../src/common/runtime.ts';
+import { type Library, ownProcess } from './ffi.ts';
 
 type Hook = (isolate: number, release: unknown, handle: number) => void;
 

@@ -1,6 +1,7 @@
 /** Unix sockets that carry descriptors between processes, which Node does only for its own kinds of handle. */
 import { constants } from 'node:os';
-import { addressOf, errno, lazy, ownProcess } from './ffi.ts';
+import { lazy } from '../src/common/runtime.ts';
+import { addressOf, errno, ownProcess } from './ffi.ts';
 import { check, libc, SOCK_CLOEXEC, SOCK_DGRAM, SOCK_NONBLOCK } from './libc.ts';
 
 const AF_UNIX = 1;

@@ -3,7 +3,8 @@
  * so here the handle is one of Node's: a node:dgram socket, whose fd is swapped for an epoll instance. When
  * that is ready Node tries to read it, fails with ENOTSOCK, emits `error`, and goes on watching.
  */
-import { lazy, ownProcess } from './ffi.ts';
+import { lazy } from '../src/common/runtime.ts';
+import { ownProcess } from './ffi.ts';
 import { AF_INET, check, descriptors, libc, SOCK_CLOEXEC, SOCK_DGRAM } from './libc.ts';
 import { createNodeSocket } from './node-dgram.ts';
 

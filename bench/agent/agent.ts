@@ -11,7 +11,7 @@ import { tmpdir } from 'node:os';
 import { basename, join } from 'node:path';
 import { finished } from 'node:stream/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { activeOffloads } from '../../src/host/ethtool.ts';
+import { activeOffloads } from '../../src/linux/ethtool.ts';
 import { endedError, type Ending, endingOf, printed } from '../lab/child.ts';
 import { answerCalls, type Call, callerOf } from '../lab/rpc.ts';
 import { ownCommand } from '../lab/own-command.ts';

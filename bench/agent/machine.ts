@@ -4,8 +4,8 @@ import { readFileSync, statSync } from 'node:fs';
 import { cpus, hostname, networkInterfaces, release, totalmem } from 'node:os';
 import { delimiter, join } from 'node:path';
 import manifest from '../../package.json' with { type: 'json' };
-import { driverOf } from '../../src/host/ethtool.ts';
-import { getInterface } from '../../src/host/interfaces.ts';
+import { driverOf } from '../../src/linux/ethtool.ts';
+import { getInterface } from '../../src/linux/interfaces.ts';
 import { availableProviders } from '../../src/crypto/providers.ts';
 import { invalidOption } from '../errors.ts';
 

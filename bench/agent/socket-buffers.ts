@@ -1,7 +1,8 @@
 /** Gives a peer the socket buffers that our kernel back end takes, without touching the host's sysctls. */
 import { existsSync, readdirSync, readFileSync, readlinkSync } from 'node:fs';
-import { lazy, ownProcess } from '../../shim/ffi.ts';
+import { ownProcess } from '../../shim/ffi.ts';
 import { libc } from '../../shim/libc.ts';
+import { lazy } from '../../src/common/runtime.ts';
 import { setOption } from '../../src/socket/kernel/bind.ts';
 import { SO_RCVBUFFORCE, SO_SNDBUFFORCE, SOL_SOCKET } from '../../src/socket/kernel/constants.ts';
 import { SOCKET_BUFFER } from '../../src/socket/options.ts';

@@ -1,4 +1,5 @@
 /** Runs experiments on a testbed: round after round, one run of each trial, so that drift touches all alike. */
+import { MAX_TIMER_MS } from '../../src/common/runtime.ts';
 import { toError } from '../../src/common/errors.ts';
 import type { Features } from '../agent/offloads.ts';
 import {
@@ -27,7 +28,6 @@ export type OnRun = (experiment: ExperimentResult, row: Row, done: number, total
 /** A run that takes longer has hung. The longest moves twenty times the size. */
 const LEAST_PATIENCE_MS = 120_000;
 const PATIENCE_MS_PER_GIB = 600_000;
-const MAX_TIMER_MS = 2 ** 31 - 1;
 
 const XDP_MODES = { zc: 'AF_XDP_ZC', native: 'AF_XDP_NATIVE', skb: 'AF_XDP_SKB' } as const;
 

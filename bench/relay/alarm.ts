@@ -1,7 +1,8 @@
 /** A timer that is finer than Node's millisecond and does not spin: a timerfd on the event loop. */
-import { lazy, ownProcess } from '../../shim/ffi.ts';
+import { ownProcess } from '../../shim/ffi.ts';
 import { check, libc } from '../../shim/libc.ts';
 import { type FdWatcher, watchFd } from '../../shim/poll.ts';
+import { lazy } from '../../src/common/runtime.ts';
 
 const CLOCK_MONOTONIC = 1;
 const TFD_CLOEXEC = 0x80000;

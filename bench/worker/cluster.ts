@@ -1,12 +1,12 @@
 /** A server of several workers, and a client that keeps them all busy. */
-import { download } from '../../src/http3/files/download.ts';
+import { download } from '../../src/http/files/download.ts';
 import {
   type ClientOptions,
   connect,
   generatedFiles,
   type Http3Client,
   type ServeOptions,
-} from '../../src/http3/index.ts';
+} from '../../src/http/index.ts';
 import { serve } from '../../src/workers/serve.ts';
 import { startWorkers, type Workers } from '../../src/workers/start.ts';
 import { repeat } from './load.ts';

@@ -4,7 +4,7 @@ import { createRequire } from 'node:module';
 import type { AddressInfo } from 'node:net';
 import type { TLSSocket } from 'node:tls';
 import type express from 'express';
-import { generatedBytes } from '../../src/http3/index.ts';
+import { generatedBytes } from '../../src/http/index.ts';
 import { unavailable } from '../errors.ts';
 import { SMALL_BODY } from './load.ts';
 

@@ -1,7 +1,7 @@
 /** Clients that ask something other than one fast download of a server. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { download } from '../../src/http3/files/download.ts';
-import { type ClientOptions, connect, fetch, type Http3Client } from '../../src/http3/index.ts';
+import { download } from '../../src/http/files/download.ts';
+import { type ClientOptions, connect, fetch, type Http3Client } from '../../src/http/index.ts';
 import { GIB } from '../results/sizes.ts';
 
 const IN_FLIGHT = 32;

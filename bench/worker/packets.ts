@@ -2,7 +2,7 @@
 import nodeDgram from 'node:dgram';
 import { once } from 'node:events';
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import ownDgram from '../../src/socket/dgram/index.ts';
+import ownDgram from '../../src/dgram/index.ts';
 import { NO_SLOT, openSocket } from '../../src/socket/index.ts';
 import type { StackOptions } from '../experiments/configurations.ts';
 import { PlainPackets, SealedPackets } from './payloads.ts';

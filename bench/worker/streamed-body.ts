@@ -1,4 +1,4 @@
-import { generatedBytes } from '../../src/http3/index.ts';
+import { generatedBytes } from '../../src/http/index.ts';
 
 /** What a Node file stream yields at a time. */
 const CHUNK_LENGTH = 64 << 10;

@@ -1,11 +1,11 @@
 /** The generated download, the other way round. */
-import { download } from '../../src/http3/files/download.ts';
+import { download } from '../../src/http/files/download.ts';
 import {
   type ClientStream,
   generatedBytes,
   type Http3Client,
   type ServerStream,
-} from '../../src/http3/index.ts';
+} from '../../src/http/index.ts';
 
 /** About what the generated download writes at a time. */
 const CHUNK_LENGTH = 256 << 10;

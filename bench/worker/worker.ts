@@ -1,7 +1,7 @@
 /** One ringstack end of one run, in a process of its own. It does what the runner calls for. */
 import cluster from 'node:cluster';
-import { download } from '../../src/http3/files/download.ts';
-import { peakRssBytes } from '../../src/host/process.ts';
+import { download } from '../../src/http/files/download.ts';
+import { peakRssBytes } from '../../src/linux/process.ts';
 import {
   type ClientOptions,
   connect,
@@ -11,7 +11,7 @@ import {
   serve,
   type ServeOptions,
   staticFiles,
-} from '../../src/http3/index.ts';
+} from '../../src/http/index.ts';
 import { selectProvider } from '../../src/crypto/providers.ts';
 import type { ConnectionStats } from '../../src/quic/index.ts';
 import { type DatagramSocket, openSocket, type SocketStats } from '../../src/socket/index.ts';

@@ -1,5 +1,5 @@
 /** What `get --json` and `serve --stats` print. */
-import { peakRssBytes } from '../host/process.ts';
+import { peakRssBytes } from '../linux/process.ts';
 import type { CipherSuiteName, ConnectionStats, CryptoProviderName, EarlyDataStatus } from '../quic/index.ts';
 import type { Backend, SocketStats } from '../socket/index.ts';
 import type { WorkersStats } from '../workers/counting/stats.ts';

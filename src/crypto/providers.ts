@@ -1,6 +1,6 @@
 /** Chooses who protects packets. */
 import { getFips } from 'node:crypto';
-import { lazy } from '../../shim/ffi.ts';
+import { lazy } from '../common/runtime.ts';
 import { RingstackError, toError } from '../common/errors.ts';
 import { SHA256, SHA384 } from './hashes.ts';
 import { loadIpsecMbProvider } from './ipsec-mb.ts';

@@ -1,4 +1,5 @@
-import { koffi, lazy } from '../../shim/ffi.ts';
+import { koffi } from '../../shim/ffi.ts';
+import { lazy } from '../common/runtime.ts';
 import { RingstackError, toError } from '../common/errors.ts';
 import type { Backend, NativeSocket, UdpSocket } from './contract.ts';
 import { CopyingSocket } from './slots/copying.ts';
@@ -6,7 +7,7 @@ import { checkInteger, invalidArgument } from '../common/arguments.ts';
 import { checkAddress } from './errors.ts';
 import { openKernelSocket } from './kernel/socket.ts';
 import { MAX_BATCH, type NativeOptions, type NetworkOptions, type SocketOptions } from './options.ts';
-import { openPortableSocket } from './portable/socket.ts';
+import { openPortableSocket } from './node/socket.ts';
 
 const BACKENDS: readonly Backend[] = ['kernel', 'xdp', 'dgram'];
 const CHOICES = {

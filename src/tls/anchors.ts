@@ -1,7 +1,7 @@
 /** The certificates that a user trusts, in the form in which OpenSSL must be given them. */
 import type { X509Certificate } from 'node:crypto';
 import { createSecureContext } from 'node:tls';
-import { lazy } from '../../shim/ffi.ts';
+import { lazy } from '../common/runtime.ts';
 import { maySign } from './key-usage.ts';
 import type { CertificateEntry } from './pem.ts';
 import { MIN_RSA_BITS } from './signatures.ts';

@@ -2,7 +2,7 @@
 import { generateKeyPairSync, X509Certificate } from 'node:crypto';
 import { Duplex } from 'node:stream';
 import { type SecureContext, TLSSocket } from 'node:tls';
-import { lazy } from '../../shim/ffi.ts';
+import { lazy } from '../common/runtime.ts';
 import { concat } from '../common/bytes.ts';
 import { encode, SEQUENCE } from './der.ts';
 import { extension, SIGNATURE_ALGORITHMS, SUPPORTED_GROUPS } from './extensions.ts';

@@ -1,7 +1,8 @@
 /** ML-KEM-768 (FIPS 203): from node:crypto where it has it, and otherwise from @noble/post-quantum. */
 import crypto, { type KeyObject } from 'node:crypto';
 import { createRequire } from 'node:module';
-import { lazy, packageUrl } from '../../shim/ffi.ts';
+import { packageUrl } from '../../shim/ffi.ts';
+import { lazy } from '../common/runtime.ts';
 import { concat } from '../common/bytes.ts';
 
 export interface Kem {

@@ -1,6 +1,6 @@
 /** From one side's options to whom it trusts. Each set of roots is parsed once. */
 import tls from 'node:tls';
-import { lazy } from '../../shim/ffi.ts';
+import { lazy } from '../common/runtime.ts';
 import { PathValidator } from './path-validation.ts';
 import { type Pem, readCertificateEntries, readRevocationLists } from './pem.ts';
 import { invalidOption, type Role } from './session.ts';

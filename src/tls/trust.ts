@@ -1,7 +1,7 @@
 /** Decides whether a certificate chain proves that a peer is who it claims to be. */
 import { createHash, type KeyObject, X509Certificate } from 'node:crypto';
 import type { DetailedPeerCertificate } from 'node:tls';
-import { lazy } from '../../shim/ffi.ts';
+import { lazy } from '../common/runtime.ts';
 import { isForServers } from './anchors.ts';
 import { maySign } from './key-usage.ts';
 import { PathValidator } from './path-validation.ts';

@@ -1,5 +1,5 @@
 import type { ClientOptions } from '../http3/client.ts';
-import { toRecord } from '../http3/web/headers.ts';
+import { toRecord } from '../http3/wire/web-headers.ts';
 import type { WebTransportHash } from './certificates.ts';
 import { toBytes } from './session/buffer-source.ts';
 import { dial } from './session/dial.ts';

@@ -1,7 +1,7 @@
 import cluster from 'node:cluster';
 import { RingstackError } from '../common/errors.ts';
-import { type Http3Server, serve as serveAlone, type ServeOptions } from '../http3/server.ts';
-import { needsSelfSigned, selfSignedNames } from '../http3/serving/credentials.ts';
+import { type Http3Server, serve as serveAlone, type ServeOptions } from '../http/server/serve.ts';
+import { needsSelfSigned, selfSignedNames } from '../http/server/credentials.ts';
 import { resolve } from '../quic/endpoint/resolve.ts';
 import { SIBLINGS } from '../quic/endpoint/siblings.ts';
 import { LENT, type Lent } from '../socket/lending.ts';

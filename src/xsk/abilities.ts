@@ -1,8 +1,8 @@
 /** Whether an interface can have jumbo frames and checksum offload, as far as that can be told without attaching. */
 import { release } from 'node:os';
-import { driverOf } from '../host/ethtool.ts';
-import type { Interface } from '../host/interfaces.ts';
-import { type XdpFeatures, xdpFeatures } from '../host/xdp-features.ts';
+import { driverOf } from '../linux/ethtool.ts';
+import type { Interface } from '../linux/interfaces.ts';
+import { type XdpFeatures, xdpFeatures } from '../linux/xdp-features.ts';
 import { JUMBO_CHUNKS, JUMBO_MTU, SINGLE_BUFFER_MTU } from './layout.ts';
 
 export interface Abilities {

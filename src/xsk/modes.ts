@@ -1,5 +1,5 @@
 /** Which modes an interface has, as far as that can be told without attaching anything. */
-import type { Interface } from '../host/interfaces.ts';
+import type { Interface } from '../linux/interfaces.ts';
 import { type Abilities, mtuLimit, whyNoChecksumOffload } from './abilities.ts';
 
 /** Why native mode would attach, and then receive nothing. Undefined where it does not. */

@@ -3,7 +3,7 @@ import { fileURLToPath } from 'node:url';
 import { packageUrl } from '../../shim/ffi.ts';
 import { type BpfMap, BpfObject, type MapFds } from '../../shim/libbpf.ts';
 import { RingstackError } from '../common/errors.ts';
-import { familyOf, ipToBytes } from '../host/ip.ts';
+import { familyOf, ipToBytes } from '../linux/ip.ts';
 
 /** The program's verdicts. */
 export const XDP_DROP = 1;

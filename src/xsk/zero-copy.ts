@@ -2,11 +2,11 @@
  * In zero-copy mode the driver receives every frame into our fill ring, the host's too. A process that stops
  * refilling it cuts the host off, so `auto` takes that mode only on an interface that the host does not use.
  */
-import { listAddresses } from '../host/addresses.ts';
-import { watchChanges } from '../host/changes.ts';
-import { listInterfaces } from '../host/interfaces.ts';
-import { NetlinkConnection, request, type Request } from '../host/netlink.ts';
-import { stackedOn } from '../host/stacking.ts';
+import { listAddresses } from '../linux/addresses.ts';
+import { watchChanges } from '../linux/changes.ts';
+import { listInterfaces } from '../linux/interfaces.ts';
+import { NetlinkConnection, request, type Request } from '../linux/netlink.ts';
+import { stackedOn } from '../linux/stacking.ts';
 
 /** How the host depends on an interface, in words. Undefined if it does not. */
 export function hostUseOf(index: number, ask: Request = request): string | undefined {

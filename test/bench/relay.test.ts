@@ -4,7 +4,7 @@ import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { Bottleneck } from '../../bench/relay/bottleneck.ts';
 import { DelayLine } from '../../bench/relay/delay-line.ts';
 import { Relay } from '../../bench/relay/relay.ts';
-import { connect } from '../../src/http3/index.ts';
+import { connect } from '../../src/http/index.ts';
 import { ca, get, start } from '../http3/support.ts';
 
 /** With its headers it takes 1 ms at 10 Mbit/s. */

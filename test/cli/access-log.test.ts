@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
 import { accessLine } from '../../src/cli/serve/access-log.ts';
-import { fetch } from '../../src/http3/index.ts';
+import { fetch } from '../../src/http/index.ts';
 import { ringstack, scratchFolder, serve } from '../support/programs.ts';
 import '../support/seed.ts';
 

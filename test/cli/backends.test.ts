@@ -4,7 +4,7 @@ import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, it, onTestFinished } from 'vitest';
 import { Lab } from '../../bench/lab/lab.ts';
-import { generatedBytes } from '../../src/http3/index.ts';
+import { generatedBytes } from '../../src/http/index.ts';
 import {
   finalStats,
   kernelUdpCounters,

@@ -5,7 +5,7 @@ import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { passphraseIn } from '../../src/cli/flags/passphrase-file.ts';
 import { CertificateFiles } from '../../src/cli/serve/certificate-files.ts';
-import { connect } from '../../src/http3/index.ts';
+import { connect } from '../../src/http/index.ts';
 import { get } from '../http3/support.ts';
 import {
   makeCa,

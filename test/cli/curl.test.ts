@@ -1,7 +1,7 @@
 import { existsSync, mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, expect, it } from 'vitest';
-import { serve, staticFiles } from '../../src/http3/index.ts';
+import { serve, staticFiles } from '../../src/http/index.ts';
 import { makeServerCertificate, writeCertificate } from '../support/certificates.ts';
 import { RINGSTACK, scratchFolder, sha256, start, writeRandomFile } from '../support/programs.ts';
 import { describeWith } from '../support/requirements.ts';

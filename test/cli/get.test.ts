@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { mkdtempSync, readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeEach, describe, expect, it, onTestFinished, vi } from 'vitest';
-import { generatedBytes, generatedFiles, serve } from '../../src/http3/index.ts';
+import { generatedBytes, generatedFiles, serve } from '../../src/http/index.ts';
 import { makeServerCertificate, writeCertificate } from '../support/certificates.ts';
 import { ringstack, RINGSTACK, scratchFolder, sha256, sha256OfStream, start } from '../support/programs.ts';
 import { describeWith } from '../support/requirements.ts';

@@ -4,7 +4,7 @@ import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { connect as connectHttp2 } from 'node:http2';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
-import { fetch } from '../../src/http3/index.ts';
+import { fetch } from '../../src/http/index.ts';
 import {
   DAY,
   makeCa,

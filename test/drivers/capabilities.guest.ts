@@ -4,7 +4,7 @@ import { ownProcess } from '../../shim/ffi.ts';
 import { check } from '../../shim/libc.ts';
 import { checkMachine } from '../../src/cli/doctor/machine-checks.ts';
 import { surveyMachine } from '../../src/cli/doctor/survey.ts';
-import { capabilities } from '../../src/host/process.ts';
+import { capabilities } from '../../src/linux/process.ts';
 import { describeOnVeth } from '../socket/network.ts';
 import { expectEchoes } from './nics.ts';
 

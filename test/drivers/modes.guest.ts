@@ -2,7 +2,7 @@
 import { mkdtempSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, it, onTestFinished } from 'vitest';
-import { fetch, serve, staticFiles } from '../../src/http3/index.ts';
+import { fetch, serve, staticFiles } from '../../src/http/index.ts';
 import { openSocket } from '../../src/socket/index.ts';
 import { gtlsclient, gtlsserver } from '../interop/peers.ts';
 import { anywhere, forEach } from '../socket/contract.ts';

@@ -5,8 +5,8 @@ import { release } from 'node:os';
 import { afterAll, beforeAll, describe, it } from 'vitest';
 import { checkLink } from '../../src/cli/doctor/link-checks.ts';
 import { surveyLinks, surveyMachine } from '../../src/cli/doctor/survey.ts';
-import { getInterface } from '../../src/host/interfaces.ts';
-import { xdpFeatures } from '../../src/host/xdp-features.ts';
+import { getInterface } from '../../src/linux/interfaces.ts';
+import { xdpFeatures } from '../../src/linux/xdp-features.ts';
 import { describeOnLink, enter, expectDatagrams, pattern, put, until } from '../socket/network.ts';
 
 /** `pair` is the guest's name for it. `since` has the first Linux on which each mode must work. */

@@ -3,7 +3,7 @@ import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { Firewall } from '../../src/filter/index.ts';
-import dgram from '../../src/socket/dgram/index.ts';
+import dgram from '../../src/dgram/index.ts';
 import { openSocket } from '../../src/socket/index.ts';
 import { describeOnVeth, expectDatagrams, pattern, until } from '../socket/network.ts';
 

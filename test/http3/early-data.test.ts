@@ -1,7 +1,7 @@
 import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
-import { fetch } from '../../src/http3/index.ts';
+import { fetch } from '../../src/http/index.ts';
 import { ClientSession } from '../../src/http3/session/client-session.ts';
 import { ServerSession } from '../../src/http3/session/server-session.ts';
 import { returning, ROUND_TRIP } from '../quic/early/returning.ts';

@@ -4,7 +4,7 @@ import { ControlStreamReader } from '../../src/http3/session/control-stream.ts';
 import { BadMessage, H3Code, Violation } from '../../src/http3/errors.ts';
 import { parseRequest } from '../../src/http3/wire/fields.ts';
 import { FrameReader } from '../../src/http3/wire/frames.ts';
-import { fetchHandler, generatedFiles } from '../../src/http3/index.ts';
+import { fetchHandler, generatedFiles } from '../../src/http/index.ts';
 import { QpackDecoder } from '../../src/http3/qpack/decoder.ts';
 import { decoderStreamChecker } from '../../src/http3/qpack/encoder.ts';
 import { FUZZ_SCALE } from '../support/seed.ts';

@@ -1,7 +1,7 @@
 /** A client and its handlers act in any order. Every wait must end once, and success must mean all of it. */
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
-import { fetchHandler } from '../../src/http3/index.ts';
+import { fetchHandler } from '../../src/http/index.ts';
 import { ClientSession } from '../../src/http3/session/client-session.ts';
 import { ServerSession } from '../../src/http3/session/server-session.ts';
 import { patternAt } from '../quic/traffic.ts';

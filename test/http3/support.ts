@@ -1,5 +1,5 @@
 import { onTestFinished } from 'vitest';
-import { connect, fetch, serve } from '../../src/http3/index.ts';
+import { connect, fetch, serve } from '../../src/http/index.ts';
 import { makeServerCertificate } from '../support/certificates.ts';
 
 export const { cert, key, ca } = await makeServerCertificate();

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
 import { Lab } from '../../bench/lab/lab.ts';
 import manifest from '../../package.json' with { type: 'json' };
-import { generatedBytes } from '../../src/http3/index.ts';
+import { generatedBytes } from '../../src/http/index.ts';
 import { Program, ready, scratchFolder, sha256, sha256OfFile, start } from '../support/programs.ts';
 import { describeWith } from '../support/requirements.ts';
 import { copyCheckout, FRESH_ENV, lendPackages, pathWithoutCompilers, ROOT } from './checkout.ts';

@@ -34,10 +34,16 @@ const FORMS = Object.entries({
 });
 
 it.each(FORMS)('the linter refuses a circle that an import closes: %s', async (name, form) => {
-  const [a, b, c] = ['a', 'b', 'c'].map((file) => `src/${name}/${file}.ts`);
-  expect(await lint({ [a]: "import './b.ts';", [b]: "import './c.ts';", [c]: form('./a.ts') })).toBe(
+  const [a, b, c] = ['a', 'b', 'below/c'].map((file) => `src/${name}/${file}.ts`);
+  expect(await lint({ [a]: "import './b.ts';", [b]: "import './below/c.ts';", [c]: form('../a.ts') })).toBe(
     `Import circle: ${a} → ${b} → ${c} → ${a}`,
   );
+});
+
+it.each(FORMS)('inside one folder, only a type may close a circle: %s', async (name, form) => {
+  const [a, b] = ['a', 'b'].map((file) => `src/near-${name}/${file}.ts`);
+  const verdict = await lint({ [a]: "import './b.ts';", [b]: form('./a.ts') });
+  expect(verdict).toBe(/type/i.test(name) ? '' : `Import circle: ${a} → ${b} → ${a}`);
 });
 
 it('two ways to one file are no circle', async () => {

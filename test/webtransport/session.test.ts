@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, it } from 'vitest';
-import { fetch, serve } from '../../src/http3/index.ts';
+import { fetch, serve } from '../../src/http/index.ts';
 import {
   certificateHash,
   createCertificate,

@@ -1,5 +1,5 @@
 import { onTestFinished } from 'vitest';
-import { serve } from '../../src/http3/index.ts';
+import { serve } from '../../src/http/index.ts';
 import { certificateHash, WebTransport } from '../../src/webtransport/index.ts';
 
 const ignore = () => {};

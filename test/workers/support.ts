@@ -1,5 +1,5 @@
 import { onTestFinished } from 'vitest';
-import { connect } from '../../src/http3/index.ts';
+import { connect } from '../../src/http/index.ts';
 
 export async function client(server, options) {
   const made = await connect(server.url, { insecure: true, ...options });

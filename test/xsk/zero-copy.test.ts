@@ -5,7 +5,7 @@ import { Umem, XskSocket } from '../../shim/libxdp.ts';
 import { XskDevice } from '../../src/xsk/index.ts';
 import { describeOnVeth, until } from '../socket/network.ts';
 
-vi.mock('../../src/host/xdp-features.ts', async (original) => {
+vi.mock('../../src/linux/xdp-features.ts', async (original) => {
   const { xdpFeatures } = await original();
   return { xdpFeatures: (index) => ({ ...xdpFeatures(index), zeroCopy: true }) };
 });

@@ -1,5 +1,5 @@
 /** What the xdp back end needs of the machine and the process, whichever interface it uses. */
-import { listCapabilities, missingCapabilities, XDP_CAPABILITIES } from '../../host/process.ts';
+import { listCapabilities, missingCapabilities, XDP_CAPABILITIES } from '../../linux/process.ts';
 import { SOCKET_BUFFER } from '../../socket/options.ts';
 import { type Finding, type Findings, mebibytes, ok, problem, warning } from './findings.ts';
 import type { Machine } from './survey.ts';

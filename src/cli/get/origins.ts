@@ -1,7 +1,7 @@
 /** The connections of `get`: a pool for each origin, at the addresses that `--resolve` gives it. */
 import { RingstackError } from '../../common/errors.ts';
 import type { ClientOptions } from '../../http3/client.ts';
-import { type Job, Pool } from '../../http3/pool/pool.ts';
+import { type Job, Pool } from '../../http/pool/pool.ts';
 import { withoutBrackets } from '../../quic/endpoint/resolve.ts';
 import type { ResolveRule } from '../flags/curl.ts';
 

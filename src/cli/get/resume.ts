@@ -1,7 +1,7 @@
 /** What `-C` makes of the answer to its range (RFC 9110 §14). */
 import { RingstackError } from '../../common/errors.ts';
 import type { IncomingHeaders } from '../../http3/api.ts';
-import { statusError } from '../../http3/files/download.ts';
+import { statusError } from '../../http/files/download.ts';
 
 const PARTIAL_CONTENT = 206;
 const RANGE_NOT_SATISFIABLE = 416;

@@ -2,7 +2,7 @@ import { RingstackError, toError } from '../../common/errors.ts';
 import { fileError } from '../../common/messages.ts';
 import type { Http3Client } from '../../http3/api.ts';
 import type { ClientOptions } from '../../http3/client.ts';
-import { type Download, download, type DownloadOptions, statusError } from '../../http3/files/download.ts';
+import { type Download, download, type DownloadOptions, statusError } from '../../http/files/download.ts';
 import type { ResolveRule } from '../flags/curl.ts';
 import { cpuTimeSince, type Run } from '../report.ts';
 import { formatHead } from './head.ts';

@@ -1,8 +1,7 @@
 /** Clients refuse a certificate that is outside its dates, and its server would never hear why. */
+import { MAX_TIMER_MS } from '../../common/runtime.ts';
 import { warn } from '../../common/messages.ts';
 import { readCertificates } from '../../tls/pem.ts';
-
-const MAX_TIMER_MS = 2 ** 31 - 1;
 
 function at(time: number, action: () => void, signal: AbortSignal): void {
   const left = time - Date.now();

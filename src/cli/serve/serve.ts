@@ -1,5 +1,5 @@
 /** `ringstack serve` */
-import { type Http3Server, serve } from '../../http3/server.ts';
+import { type Http3Server, serve } from '../../http/server/serve.ts';
 import { processStats, servingStats, type WorkersStats } from '../../workers/counting/stats.ts';
 import { GRACE_MS } from '../../workers/protocol.ts';
 import { CertificateFiles } from './certificate-files.ts';

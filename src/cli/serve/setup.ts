@@ -1,9 +1,9 @@
 /** From the flags of `serve` to a server's options, and to the lines that announce it. */
 import { warn } from '../../common/messages.ts';
 import type { Firewall } from '../../filter/index.ts';
-import { generatedFiles } from '../../http3/files/generated.ts';
-import { staticFiles } from '../../http3/files/static-files.ts';
-import type { ServeOptions } from '../../http3/server.ts';
+import { generatedFiles } from '../../http/files/generated.ts';
+import { staticFiles } from '../../http/files/static-files.ts';
+import type { ServeOptions } from '../../http/server/serve.ts';
 import type { CertificateOptions } from '../../tls/certificates/store.ts';
 import { readCertificates } from '../../tls/pem.ts';
 import { selfSignedCertificate } from '../../tls/self-signed.ts';

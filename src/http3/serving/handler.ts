@@ -2,7 +2,7 @@
 import { STATUS_CODES } from 'node:http';
 import { toError } from '../../common/errors.ts';
 import type { AccessEntry, OutgoingHeaders, ServerStream, StreamHandler } from '../api.ts';
-import { ignore } from '../session/ignore.ts';
+import { ignore } from '../../common/runtime.ts';
 import { contentLength } from '../wire/fields.ts';
 import { bodyTooLarge, type Limits, type ServedRequest } from './request-limits.ts';
 import { expectsContinue } from './response-head.ts';

@@ -7,7 +7,7 @@ import { isSafe, type OutgoingFields, requestFields } from '../wire/fields.ts';
 import { dataFrameHeader } from '../wire/frames.ts';
 import { EarlyRequest } from './early-request.ts';
 import type { Extend } from './extension.ts';
-import { ignore } from './ignore.ts';
+import { ignore } from '../../common/runtime.ts';
 import { OutgoingRequest, rejected } from './outgoing-request.ts';
 import { Session } from './session.ts';
 

@@ -1,7 +1,7 @@
 /** A safe request made before the handshake is complete (RFC 8470 §4, §5.2). */
 import type { QuicConnection } from '../../quic/api.ts';
 import type { ClientStream, OutgoingHeaders } from '../api.ts';
-import { ignore } from './ignore.ts';
+import { ignore } from '../../common/runtime.ts';
 import type { OutgoingRequest } from './outgoing-request.ts';
 
 const TOO_EARLY = 425;

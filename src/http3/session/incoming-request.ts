@@ -28,7 +28,7 @@ import { responseHead, sendsBody } from '../serving/response-head.ts';
 import type { FieldLines } from '../qpack/decoder.ts';
 import { type RequestCarrier, RequestStream } from './request-stream.ts';
 import type { Extension } from './extension.ts';
-import { ignore } from './ignore.ts';
+import { ignore } from '../../common/runtime.ts';
 
 const NO_HEADERS: IncomingHeaders = {};
 

@@ -5,7 +5,7 @@ import { type BadMessage, H3Code, Http3Error, malformed, Violation } from '../er
 import type { FieldLines } from '../qpack/decoder.ts';
 import { contentLength, type OutgoingFields, parseResponse, responseHasBody } from '../wire/fields.ts';
 import { PUSH_PROMISE } from '../wire/frames.ts';
-import { ignore } from './ignore.ts';
+import { ignore } from '../../common/runtime.ts';
 import { RequestStream } from './request-stream.ts';
 import type { Session } from './session.ts';
 

@@ -25,7 +25,7 @@ import {
 } from '../wire/frames.ts';
 import type { DecoderLimits, FieldLines, QpackDecoder } from '../qpack/decoder.ts';
 import { sectionSize } from '../qpack/encoder.ts';
-import { ignore } from './ignore.ts';
+import { ignore } from '../../common/runtime.ts';
 
 /** What a request needs from the session that carries it. */
 export interface RequestCarrier {

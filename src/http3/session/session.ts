@@ -11,7 +11,7 @@ import { VarintReader } from '../wire/frames.ts';
 import { type DecoderEvents, type DecoderLimits, QpackDecoder } from '../qpack/decoder.ts';
 import { decoderStreamChecker } from '../qpack/encoder.ts';
 import type { Extend, Extension, ExtensionHost } from './extension.ts';
-import { ignore } from './ignore.ts';
+import { ignore } from '../../common/runtime.ts';
 import type { RequestCarrier, RequestStream } from './request-stream.ts';
 
 export const ALPN = 'h3';

@@ -1,4 +1,4 @@
-import { WIDE_ZERO } from '../../common/wide-zero.ts';
+import { WIDE_ZERO } from '../../common/runtime.ts';
 import { equalBytes } from '../../common/bytes.ts';
 import type { DatagramSocket, Peer, SocketAddress } from '../../socket/contract.ts';
 import { randomBytes } from '../../common/random.ts';

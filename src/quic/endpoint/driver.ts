@@ -1,10 +1,10 @@
 import { performance } from 'node:perf_hooks';
+import { MAX_TIMER_MS } from '../../common/runtime.ts';
 import type { DatagramSocket } from '../../socket/contract.ts';
 import type { Endpoint } from './endpoint.ts';
 
 /** How long one event-loop turn may spend sending, so that ACKs and the application's timers get theirs. */
 const TURN_BUDGET_MS = 0.4;
-const MAX_TIMER_MS = 2 ** 31 - 1;
 
 /** Runs an endpoint on the event loop. It is the only part of QUIC with a clock and a timer. */
 export class Driver {

@@ -1,4 +1,4 @@
-import { WIDE_ZERO } from '../../common/wide-zero.ts';
+import { WIDE_ZERO } from '../../common/runtime.ts';
 import { RangeSet } from '../../common/range-set.ts';
 
 interface Chunk {

@@ -1,4 +1,4 @@
-import { WIDE_ZERO } from '../../common/wide-zero.ts';
+import { WIDE_ZERO } from '../../common/runtime.ts';
 import type { ControlFrame, ControlQueue } from '../connection/control-queue.ts';
 import type { PacketDraft } from '../connection/packet-draft.ts';
 import type { SentStream } from '../recovery/sent-packets.ts';

@@ -1,3 +1,4 @@
+import { ignore } from '../../common/runtime.ts';
 import { checkInteger } from '../../common/arguments.ts';
 import { RingstackError, toError } from '../../common/errors.ts';
 import type { QuicStream } from '../api.ts';
@@ -29,8 +30,6 @@ export interface StreamWatcher {
 }
 
 const LEAST_URGENT = 7;
-
-const ignore = (): void => {};
 
 /** Joins two halves, or one, into what the application sees. */
 export class Stream implements QuicStream {

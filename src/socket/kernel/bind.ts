@@ -1,7 +1,7 @@
 import { errnoName, SystemError } from '../../../shim/errors.ts';
 import { errno } from '../../../shim/ffi.ts';
 import { check, descriptors, libc, SOCK_CLOEXEC, SOCK_DGRAM, SOCK_NONBLOCK } from '../../../shim/libc.ts';
-import { domainOf, familyOf } from '../../host/ip.ts';
+import { domainOf, familyOf } from '../../linux/ip.ts';
 import type { SocketAddress } from '../contract.ts';
 import { bindAdvice, formatAddress } from '../errors.ts';
 import type { NativeOptions } from '../options.ts';

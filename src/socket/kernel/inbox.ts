@@ -1,7 +1,8 @@
 /** Reading from kernel sockets. They all share one buffer, since a batch lives only while its handler runs. */
 import { errnoName } from '../../../shim/errors.ts';
-import { addressOf, lazy } from '../../../shim/ffi.ts';
+import { addressOf } from '../../../shim/ffi.ts';
 import { libc, MSG_ERRQUEUE } from '../../../shim/libc.ts';
+import { lazy } from '../../common/runtime.ts';
 import { ECN_BITS } from '../../common/ecn.ts';
 import { ReusableBatch } from '../slots/batch.ts';
 import type { DatagramBatch, DeliveryError } from '../contract.ts';

@@ -1,7 +1,7 @@
 /** Multicast on a kernel socket, which sends the IGMP and MLD reports and programs the device's filter. */
 import { check, libc } from '../../../shim/libc.ts';
 import { concat } from '../../common/bytes.ts';
-import { type Family, familyOf, ipToBytes } from '../../host/ip.ts';
+import { type Family, familyOf, ipToBytes } from '../../linux/ip.ts';
 import type { Membership, Multicast } from '../contract.ts';
 import * as C from './constants.ts';
 import { encodeSockaddr, scopeOf } from './sockaddr.ts';

@@ -1,7 +1,8 @@
 /** Sending on a kernel socket. */
 import { errnoName } from '../../../shim/errors.ts';
-import { addressOf, errno, lazy } from '../../../shim/ffi.ts';
+import { addressOf, errno } from '../../../shim/ffi.ts';
 import { libc } from '../../../shim/libc.ts';
+import { lazy } from '../../common/runtime.ts';
 import { ECN_BITS } from '../../common/ecn.ts';
 import type { DeliveryError } from '../contract.ts';
 import { deliveryError } from '../errors.ts';

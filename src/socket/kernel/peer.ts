@@ -1,5 +1,5 @@
 import { AF_INET } from '../../../shim/libc.ts';
-import { ipToText } from '../../host/ip.ts';
+import { ipToText } from '../../linux/ip.ts';
 import type { Peer } from '../contract.ts';
 import { IP_PKTINFO, IPV6_PKTINFO, SOL_IP, SOL_IPV6 } from './constants.ts';
 import { CMSG_DATA, type MessageTable } from './messages.ts';

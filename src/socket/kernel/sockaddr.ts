@@ -1,7 +1,7 @@
 /** sockaddr_in and sockaddr_in6. */
 import { AF_INET, AF_INET6, libc } from '../../../shim/libc.ts';
 import { RingstackError } from '../../common/errors.ts';
-import { familyOf, ipToBytes, ipToText } from '../../host/ip.ts';
+import { familyOf, ipToBytes, ipToText } from '../../linux/ip.ts';
 import type { SocketAddress } from '../contract.ts';
 
 /** The size of sockaddr_in6. The kernel takes this length for a sockaddr_in too. */

@@ -4,9 +4,9 @@ import { SystemError } from '../../../shim/errors.ts';
 import { errno } from '../../../shim/ffi.ts';
 import { descriptors } from '../../../shim/libc.ts';
 import { type FdWatcher, watchFd } from '../../../shim/poll.ts';
-import { getInterface } from '../../host/interfaces.ts';
-import { familyOf } from '../../host/ip.ts';
-import { routeTo } from '../../host/routes.ts';
+import { getInterface } from '../../linux/interfaces.ts';
+import { familyOf } from '../../linux/ip.ts';
+import { routeTo } from '../../linux/routes.ts';
 import type {
   DatagramBatch,
   Direction,

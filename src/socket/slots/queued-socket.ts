@@ -1,10 +1,9 @@
+import { ignore } from '../../common/runtime.ts';
 import { type DatagramBatch, type DeliveryError, NO_SLOT, type Peer } from '../contract.ts';
 import { checkInteger } from '../../common/arguments.ts';
 import { checkEcn, checkPayload, foreignPeerError, noSlotError } from '../errors.ts';
 import { LINGER_MS } from '../options.ts';
 import { SendQueue, SLOT_SIZE } from './send-queue.ts';
-
-const ignore = (): void => {};
 
 /** The sending half of a socket whose slots are in a SendQueue: back-pressure, error reports and closing. */
 export abstract class QueuedSocket {

@@ -1,5 +1,5 @@
 /** Addresses of either family, between text and the stack's form. */
-import type { Family } from '../../host/ip.ts';
+import type { Family } from '../../linux/ip.ts';
 import type { PrefixOf } from '../../ip/prefix-table.ts';
 import * as ipv4 from '../../ipv4/index.ts';
 import * as ipv6 from '../../ipv6/index.ts';

@@ -1,8 +1,8 @@
 import { RingstackError } from '../../common/errors.ts';
-import { listAddresses } from '../../host/addresses.ts';
-import { getInterface, type Interface, listInterfaces } from '../../host/interfaces.ts';
-import { familyOf } from '../../host/ip.ts';
-import { listRoutes, routeTo } from '../../host/routes.ts';
+import { listAddresses } from '../../linux/addresses.ts';
+import { getInterface, type Interface, listInterfaces } from '../../linux/interfaces.ts';
+import { familyOf } from '../../linux/ip.ts';
+import { listRoutes, routeTo } from '../../linux/routes.ts';
 import { bindAddress, type SocketOptions } from '../options.ts';
 import { formatAddress, isGroup, isLinkLocal, parseSocketAddress } from './addresses.ts';
 

@@ -4,7 +4,7 @@
  */
 import { copyOf } from '../../common/bytes.ts';
 import type { Firewall } from '../../filter/index.ts';
-import type { Interface } from '../../host/interfaces.ts';
+import type { Interface } from '../../linux/interfaces.ts';
 import * as ipv4 from '../../ipv4/index.ts';
 import * as ipv6 from '../../ipv6/index.ts';
 import type { Address } from '../../stack/network.ts';

@@ -1,8 +1,8 @@
 /** The host's interfaces and addresses, as they bear on one interface. */
-import { listAddresses } from '../../host/addresses.ts';
-import { type Interface, listInterfaces } from '../../host/interfaces.ts';
-import type { Request } from '../../host/netlink.ts';
-import { stackedOn } from '../../host/stacking.ts';
+import { listAddresses } from '../../linux/addresses.ts';
+import { type Interface, listInterfaces } from '../../linux/interfaces.ts';
+import type { Request } from '../../linux/netlink.ts';
+import { stackedOn } from '../../linux/stacking.ts';
 import type { Address } from '../../stack/network.ts';
 import { isLinkLocal, parseAddress, type Prefix } from './addresses.ts';
 

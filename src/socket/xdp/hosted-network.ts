@@ -2,9 +2,9 @@
 import { performance } from 'node:perf_hooks';
 import { SystemError } from '../../../shim/errors.ts';
 import { parseMac } from '../../eth/index.ts';
-import type { Family } from '../../host/ip.ts';
-import { findNeighbour, type Neighbour, resolveNeighbour } from '../../host/neighbours.ts';
-import type { Request } from '../../host/netlink.ts';
+import type { Family } from '../../linux/ip.ts';
+import { findNeighbour, type Neighbour, resolveNeighbour } from '../../linux/neighbours.ts';
+import type { Request } from '../../linux/netlink.ts';
 import type { NetworkOptions } from '../../stack/addressing.ts';
 import type { IpNetwork } from '../../stack/ip-network.ts';
 import { Ipv4Network } from '../../stack/ipv4/network.ts';

@@ -8,9 +8,9 @@
 import { randomInt } from 'node:crypto';
 import { SystemError } from '../../../shim/errors.ts';
 import { RingstackError } from '../../common/errors.ts';
-import { listAddresses } from '../../host/addresses.ts';
-import { routeTo } from '../../host/routes.ts';
-import { countUdpSockets } from '../../host/udp-sockets.ts';
+import { listAddresses } from '../../linux/addresses.ts';
+import { routeTo } from '../../linux/routes.ts';
+import { countUdpSockets } from '../../linux/udp-sockets.ts';
 import type { Address } from '../../stack/network.ts';
 import type { Port } from '../../stack/port.ts';
 import { programOf } from '../../xsk/device.ts';

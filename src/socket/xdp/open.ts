@@ -2,8 +2,8 @@
 import { readlinkSync } from 'node:fs';
 import { invalidArgument } from '../../common/arguments.ts';
 import { RingstackError } from '../../common/errors.ts';
-import { type HostAddress, listAddresses } from '../../host/addresses.ts';
-import type { Interface } from '../../host/interfaces.ts';
+import { type HostAddress, listAddresses } from '../../linux/addresses.ts';
+import type { Interface } from '../../linux/interfaces.ts';
 import { programOf, XskDevice } from '../../xsk/device.ts';
 import { SHARE } from '../../xsk/share.ts';
 import type { NativeSocket } from '../contract.ts';

@@ -2,10 +2,10 @@
  * Routes for the stack. It asks the kernel about each destination and keeps the answer, so rules, tables and
  * next-hop objects count as they do for any socket, and the size of the host's tables costs nothing.
  */
-import type { Family } from '../../host/ip.ts';
-import type { Request } from '../../host/netlink.ts';
-import { lookUpRoute, type RouteQuery } from '../../host/routes.ts';
-import { rulesSelectPorts } from '../../host/rules.ts';
+import type { Family } from '../../linux/ip.ts';
+import type { Request } from '../../linux/netlink.ts';
+import { lookUpRoute, type RouteQuery } from '../../linux/routes.ts';
+import { rulesSelectPorts } from '../../linux/rules.ts';
 import { PrefixTable } from '../../ip/prefix-table.ts';
 import * as ipv4 from '../../ipv4/index.ts';
 import type { Route as RouteOf, Router } from '../../stack/addressing.ts';

@@ -1,7 +1,8 @@
 import { isExiting } from '../../../shim/thread.ts';
+import { ignore } from '../../common/runtime.ts';
 import { checkInteger } from '../../common/arguments.ts';
 import { RingstackError } from '../../common/errors.ts';
-import { joinSolicitedNode } from '../../host/solicited-node.ts';
+import { joinSolicitedNode } from '../../linux/solicited-node.ts';
 import type { Address } from '../../stack/network.ts';
 import { StackPeer } from '../../stack/peer.ts';
 import type { Port, Refusal } from '../../stack/port.ts';
@@ -33,8 +34,6 @@ import { XdpMulticast } from './multicast.ts';
 
 /** Ethernet with two tags, IPv4 and UDP. */
 const LONGEST_HEADERS = 50;
-
-const ignore = (): void => {};
 
 /** One socket's handler must not cost the interface's other sockets their datagrams. */
 function throwLater(error: unknown): void {

@@ -1,6 +1,6 @@
 /** What the xdp back end tells the operator, because nothing else would show it. */
 import { type Firewall, OVERLOOKS_IPV6 } from '../../filter/firewall.ts';
-import type { Interface } from '../../host/interfaces.ts';
+import type { Interface } from '../../linux/interfaces.ts';
 import type { Address } from '../../stack/network.ts';
 import { formatAddress } from './addresses.ts';
 import type { HostView } from './host-view.ts';

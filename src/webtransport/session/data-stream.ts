@@ -1,5 +1,5 @@
 /** One of a session's streams, as web streams with WebTransport's errors. */
-import { ignore } from '../../http3/session/ignore.ts';
+import { ignore } from '../../common/runtime.ts';
 import type { QuicStream } from '../../quic/api.ts';
 import { SinkWriter } from '../../quic/streams/sink-writer.ts';
 import { SourceReader } from '../../quic/streams/source-reader.ts';

@@ -1,4 +1,4 @@
-import { ignore } from '../../http3/session/ignore.ts';
+import { ignore } from '../../common/runtime.ts';
 
 /** A promise that is settled from outside, and whose rejection nobody has to handle. */
 export class Deferred<T = void> {

@@ -1,5 +1,5 @@
 import { copyOf } from '../../common/bytes.ts';
-import { ignore } from '../../http3/session/ignore.ts';
+import { ignore } from '../../common/runtime.ts';
 import type { QuicStream } from '../../quic/api.ts';
 
 /** A stream of the peer's that has no reader yet. It is paused, so QUIC's limits bound these and their bytes. */

@@ -3,7 +3,7 @@ import { concat } from '../../common/bytes.ts';
 import type { HttpStream } from '../../http3/api.ts';
 import { H3Code, Violation } from '../../http3/errors.ts';
 import type { Extension, ExtensionHost } from '../../http3/session/extension.ts';
-import { ignore } from '../../http3/session/ignore.ts';
+import { ignore } from '../../common/runtime.ts';
 import type { QuicStream } from '../../quic/api.ts';
 import { ENABLE_CONNECT_PROTOCOL, ENABLE_WEBTRANSPORT, H3_DATAGRAM, SESSION_GONE } from '../wire/codes.ts';
 import { parseDatagram, StreamHeaderReader } from '../wire/prefixes.ts';

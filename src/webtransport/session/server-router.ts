@@ -2,8 +2,8 @@
 import type { ServerStream } from '../../http3/api.ts';
 import { refuse } from '../../http3/serving/handler.ts';
 import type { ExtensionHost } from '../../http3/session/extension.ts';
-import { sendResponse } from '../../http3/web/fetch-handler.ts';
-import { toHeaderList } from '../../http3/web/headers.ts';
+import { sendResponse } from '../../http/server/fetch-handler.ts';
+import { toHeaderList } from '../../http3/wire/web-headers.ts';
 import { escapeRawBytes } from '../../http3/wire/fields.ts';
 import { SinkWriter } from '../../quic/streams/sink-writer.ts';
 import type { Accept, WebTransportHandler, WebTransportSession } from '../api.ts';

@@ -1,7 +1,7 @@
 /** One session, in either role, from its CONNECT request to its end. */
 import { toError } from '../../common/errors.ts';
 import type { HttpStream } from '../../http3/api.ts';
-import { ignore } from '../../http3/session/ignore.ts';
+import { ignore } from '../../common/runtime.ts';
 import type { QuicConnection } from '../../quic/api.ts';
 import type { Stream } from '../../quic/streams/stream.ts';
 import type {

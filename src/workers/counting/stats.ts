@@ -1,7 +1,7 @@
 /** What a server's processes count, and their totals. */
 import type { Firewall, RuleCounters } from '../../filter/index.ts';
-import { peakRssBytes } from '../../host/process.ts';
-import type { Http3Server } from '../../http3/server.ts';
+import { peakRssBytes } from '../../linux/process.ts';
+import type { Http3Server } from '../../http/server/serve.ts';
 import type { CryptoProviderName, ServerStats } from '../../quic/index.ts';
 import type { Backend, SocketStats } from '../../socket/contract.ts';
 

@@ -6,7 +6,7 @@ import { errnoName, SystemError } from '../../../shim/errors.ts';
 import { errno } from '../../../shim/ffi.ts';
 import { check, libc, SOCK_CLOEXEC, SOCK_NONBLOCK } from '../../../shim/libc.ts';
 import { startListening } from '../../../shim/unix.ts';
-import { domainOf, familyOf } from '../../host/ip.ts';
+import { domainOf, familyOf } from '../../linux/ip.ts';
 import type { SocketAddress } from '../../socket/contract.ts';
 import { bindAdvice } from '../../socket/errors.ts';
 import { reservePort, setOption } from '../../socket/kernel/bind.ts';

@@ -1,7 +1,7 @@
 /** On xdp the primary attaches the one program and keeps it attached, and each worker binds its share of the queues. */
 import { libc } from '../../../shim/libc.ts';
 import { RingstackError } from '../../common/errors.ts';
-import { queueCounts } from '../../host/ethtool.ts';
+import { queueCounts } from '../../linux/ethtool.ts';
 import type { SocketOptions } from '../../socket/options.ts';
 import { chooseInterface } from '../../socket/xdp/choose-interface.ts';
 import { planLayout } from '../../xsk/layout.ts';

@@ -1,5 +1,6 @@
 /** Keeps a number of workers running, asks them for their counts, and stops them. */
 import cluster, { type Worker } from 'node:cluster';
+import { MAX_TIMER_MS } from '../../common/runtime.ts';
 import { RingstackError } from '../../common/errors.ts';
 import {
   continued,
@@ -17,7 +18,6 @@ const REPORT_TIMEOUT_MS = 2000;
 const REPORT_EVERY_MS = 5000;
 /** How long after its deadline a worker that has not ended is killed. */
 const KILL_AFTER_MS = 2000;
-const MAX_TIMER_MS = 2 ** 31 - 1;
 /** A worker that ends young is replaced after a pause, which doubles each time. */
 const RESTART = { youngMs: 5000, firstPauseMs: 100, longestPauseMs: 5000 };
 

@@ -1,7 +1,7 @@
 /** What a worker process does for its primary: it reports, and it stops when told. */
 import cluster from 'node:cluster';
 import type { Firewall } from '../../filter/index.ts';
-import type { Http3Server } from '../../http3/server.ts';
+import type { Http3Server } from '../../http/server/serve.ts';
 import { processStats, type ServingStats, servingStats, sum } from '../counting/stats.ts';
 import { failureOf, GRACE_MS, type Notice, type Order, SUPERVISED_VARIABLE } from '../protocol.ts';
 import type { Member } from './member.ts';

@@ -5,7 +5,7 @@
 import { closeSync, fstatSync, readSync, writeSync } from 'node:fs';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { toHex } from '../../common/bytes.ts';
-import { familyOf } from '../../host/ip.ts';
+import { familyOf } from '../../linux/ip.ts';
 import type { SharedEndpoint } from '../../quic/endpoint/siblings.ts';
 import type { SocketAddress } from '../../socket/contract.ts';
 

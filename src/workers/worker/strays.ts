@@ -2,9 +2,10 @@
  * Passes on packets that reach the wrong worker. On xdp, a client that moves may land on another's queue. On kernel,
  * datagrams that GSO or GRO has merged all go where the first does, even if they are of several connections.
  */
-import { addressOf, lazy } from '../../../shim/ffi.ts';
+import { addressOf } from '../../../shim/ffi.ts';
 import { libc } from '../../../shim/libc.ts';
 import { type FdWatcher, watchFd } from '../../../shim/poll.ts';
+import { lazy } from '../../common/runtime.ts';
 import { type DatagramBatch, type DatagramSocket, MAX_PAYLOAD, type Peer } from '../../socket/contract.ts';
 import { Settings } from '../../socket/kernel/settings.ts';
 import { SOCKET_BUFFER } from '../../socket/options.ts';

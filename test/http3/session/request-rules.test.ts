@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { H3Code } from '../../../src/http3/errors.ts';
-import { fetchHandler } from '../../../src/http3/index.ts';
+import { fetchHandler } from '../../../src/http/index.ts';
 import {
   bytes,
   CANCEL_PUSH,

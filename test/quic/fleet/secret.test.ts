@@ -4,7 +4,7 @@ import { connect } from 'node:tls';
 import { inspect } from 'node:util';
 import { afterEach, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { Keyring } from '../../../src/crypto/keyring.ts';
-import { serve } from '../../../src/http3/index.ts';
+import { serve } from '../../../src/http/index.ts';
 import { resetKeys } from '../../../src/quic/fleet/reset-keys.ts';
 import { Tickets } from '../../../src/tls/tickets.ts';
 import { Simulation, simulatedPair } from '../../support/simulation.ts';

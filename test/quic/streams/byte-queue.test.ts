@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
-import { generatedBytes } from '../../../src/http3/index.ts';
+import { generatedBytes } from '../../../src/http/index.ts';
 import { ByteQueue } from '../../../src/quic/streams/byte-queue.ts';
 
 const size = fc.oneof(fc.nat(2000), fc.nat(300_000), fc.constantFrom(1 << 16, 1 << 17, 1 << 18));

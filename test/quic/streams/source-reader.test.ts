@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { concat } from '../../../src/common/bytes.ts';
-import { generatedBytes } from '../../../src/http3/index.ts';
+import { generatedBytes } from '../../../src/http/index.ts';
 import { SourceReader } from '../../../src/quic/streams/source-reader.ts';
 
 const PACKET = 1400;

@@ -1,7 +1,7 @@
 import { mkdtempSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, it, onTestFinished, vi } from 'vitest';
-import { fetch, serve, staticFiles } from '../../../src/http3/index.ts';
+import { fetch, serve, staticFiles } from '../../../src/http/index.ts';
 import { gtlsclient, gtlsserver } from '../../interop/peers.ts';
 import { udpFrame } from '../../support/frames.ts';
 import {

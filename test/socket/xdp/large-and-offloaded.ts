@@ -1,6 +1,6 @@
 /** What jumbo frames and checksum offload must do on any link: veth here, and NICs in a guest. */
 import { expect } from 'vitest';
-import { ipToBytes } from '../../../src/host/ip.ts';
+import { ipToBytes } from '../../../src/linux/ip.ts';
 import { expectDatagrams, pattern, put } from '../network.ts';
 
 export const FAMILIES = [

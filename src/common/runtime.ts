@@ -1,0 +1,18 @@
+/** Small facts and tools of the JavaScript runtime, which many layers need. */
+
+/** Node fires a timer at once if its delay is longer than this. */
+export const MAX_TIMER_MS = 2 ** 31 - 1;
+
+/**
+ * Zero, for a field that counts a stream's bytes. V8 stores it as a double from the start. A plain 0 is stored as
+ * a small integer, and the first count beyond those throws away all the compiled code that has seen the field.
+ */
+export const WIDE_ZERO = -0;
+
+export const ignore = (): void => {};
+
+/** Runs `create` on the first call that succeeds, and remembers the result. */
+export function lazy<T>(create: () => T): () => T {
+  let value: T | undefined;
+  return () => (value ??= create());
+}

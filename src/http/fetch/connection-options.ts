@@ -1,0 +1,63 @@
+/** Which of a caller's keys are ours. The others must not keep requests from sharing a connection. */
+import type { Agent } from 'node:https';
+import { refuseUnsupported, type Unsupported, UNSUPPORTED_BY_CLIENTS } from '../../tls/node-options.ts';
+import type { ClientOptions } from '../../http3/client.ts';
+import { UNSUPPORTED_BY_HTTP_CLIENTS } from '../../http3/session/node-options.ts';
+import { ALPN } from '../../http3/session/session.ts';
+
+/** An object, so that the compiler keeps it complete. */
+// prettier-ignore
+const CONNECTION_OPTIONS: Record<keyof Omit<ClientOptions, 'signal'>, 0> = {
+  allowPartialTrustChain: 0, ca: 0, checkServerIdentity: 0, cipherSuites: 0, ciphers: 0, crl: 0, ecdhCurve: 0,
+  groups: 0, insecure: 0, keyLog: 0, maxVersion: 0, minVersion: 0, onSession: 0, rejectUnauthorized: 0,
+  servername: 0, session: 0, cert: 0, key: 0, passphrase: 0, pfx: 0,
+
+  congestion: 0, earlyData: 0,
+  connectionWindow: 0, crypto: 0, handshakeTimeoutMs: 0, idleTimeoutMs: 0, maxHeaderSize: 0, maxStreams: 0,
+  maxStreamWindow: 0, maxUnidirectionalStreams: 0, responseTimeoutMs: 0, streamWindow: 0,
+
+  arp: 0, backend: 0, batch: 0, checksum: 0, copy: 0, firewall: 0, firewallIn: 0, gateway: 0, iface: 0,
+  kernelMode: 0, neighbours: 0, ownAddress: 0, partialChecksums: 0, pcap: 0, qdisc: 0, ringScale: 0, socket: 0,
+  txRingScale: 0, xdpMode: 0,
+};
+
+/** Options of node:https that guard nothing. Node's `fetch` ignores them, and its wrappers pass them on. */
+// prettier-ignore
+const IGNORED = [
+  'auth', 'autoSelectFamily', 'certificateCompression', 'defaultPort', 'enableTrace', 'family', 'handshakeTimeout',
+  'hints', 'host', 'httpValidation', 'insecureHTTPParser', 'maxSockets', 'maxTotalSockets', 'path', 'protocol',
+  'setDefaultHeaders', 'setHost', 'timeout', 'uniqueHeaders',
+];
+// prettier-ignore
+const AGENT_TUNING = [
+  'keepAlive', 'keepAliveMsecs', 'maxFreeSockets', 'noDelay', 'scheduling', ...IGNORED,
+];
+
+const UNSUPPORTED: Unsupported = {
+  ...Object.fromEntries(
+    Object.entries({ ...UNSUPPORTED_BY_CLIENTS, ...UNSUPPORTED_BY_HTTP_CLIENTS }).filter(
+      ([name]) => !IGNORED.includes(name),
+    ),
+  ),
+  agent: [UNSUPPORTED_BY_HTTP_CLIENTS.agent[0], (agent) => !agent || onlyTunesSockets(agent)],
+};
+
+/** Any other agent may hold a proxy, or checks of the server. */
+function onlyTunesSockets(agent: object): boolean {
+  if (Object.getPrototypeOf(agent) !== process.getBuiltinModule('node:https').Agent.prototype) return false;
+  const isTuning = ([name, value]: [string, unknown]): boolean =>
+    value === undefined || AGENT_TUNING.includes(name);
+  return (
+    !Object.hasOwn(agent, 'createConnection') && Object.entries((agent as Agent).options).every(isTuning)
+  );
+}
+
+/** Those of `init` that shape a connection. Refusing comes first, as a shared connection is not checked again. */
+export function connectionOptionsIn(init: object): ClientOptions {
+  refuseUnsupported({ ...init, alpn: [ALPN] }, UNSUPPORTED);
+  const ours = Object.entries(init).filter(([name]) => Object.hasOwn(CONNECTION_OPTIONS, name));
+  // A pool outlives the call: a CA that is added to the caller's list later must not be trusted by it.
+  return Object.fromEntries(
+    ours.map(([name, value]) => [name, Array.isArray(value) ? value.slice() : value]),
+  );
+}

@@ -1,0 +1,149 @@
+import { isIPv6 } from 'node:net';
+import { MAX_TIMER_MS } from '../../common/runtime.ts';
+import { listen, type ListenOptions, type QuicServer } from '../../quic/index.ts';
+import type { DatagramSocket, SocketAddress } from '../../socket/contract.ts';
+import type { WebTransportServerOptions } from '../../webtransport/server.ts';
+import type { AccessEntry, HttpLimits, RequestLimits, StreamHandler } from '../../http3/api.ts';
+import { lentIn } from '../../socket/lending.ts';
+import { type Credentials, credentialsFor, spkiHashOf } from './credentials.ts';
+import { STORE } from '../../tls/certificates/store.ts';
+import { H3Code, invalidArgument } from '../../http3/errors.ts';
+import { ALPN, checkOptions } from '../../http3/session/session.ts';
+import { requestLimits } from '../../http3/serving/request-limits.ts';
+import { Sessions } from './sessions.ts';
+import type { TcpServer } from '../tcp/server.ts';
+import { type FetchHandler, fetchHandler } from './fetch-handler.ts';
+
+/** Address, network and transport options are those of `listen` in `ringstack/quic`. */
+export interface ServeOptions
+  extends Omit<ListenOptions, 'alpn' | 'onConnection'>, WebTransportServerOptions, RequestLimits, HttpLimits {
+  /** A standard handler. Give this or `onRequest`. */
+  fetch?: FetchHandler;
+  /** A handler on the stream interface, such as `staticFiles(root)`. */
+  onRequest?: StreamHandler;
+  /** Also answers HTTP/2 and HTTP/1.1 on the same TCP port, with an Alt-Svc header that leads to HTTP/3. */
+  http2?: boolean;
+  /** Told of the handler's faults, not of what clients do. Default: prints them to stderr. */
+  onError?: (error: Error) => void;
+  /** Called once for each request, when it is over, even if it never reached the handler. */
+  onAccess?: (entry: AccessEntry) => void;
+}
+
+export interface Http3Server {
+  readonly address: SocketAddress;
+  /** `https://IP:PORT` */
+  readonly url: string;
+  /** For its back end, mode and statistics. */
+  readonly socket: DatagramSocket;
+  readonly crypto: QuicServer['crypto'];
+  /** The server's chain in PEM. If it was made for want of `cert`, clients trust it as their `ca`. */
+  readonly cert: string;
+  /** For Chromium's `--ignore-certificate-errors-spki-list`. */
+  readonly spkiHash: string;
+  /** For new connections, over QUIC and TCP. What is not given stays, and if it throws, nothing has changed. */
+  setCertificates: QuicServer['setCertificates'];
+  stats(): ReturnType<QuicServer['stats']>;
+  /**
+   * Refuses new requests (GOAWAY), and resolves once clients have acknowledged the pending responses. Those
+   * left after `timeoutMs` (default 30,000) are cut off. A second call can bring the deadline forward.
+   */
+  close(options?: { timeoutMs?: number }): Promise<void>;
+}
+
+const DEFAULT_CLOSE_TIMEOUT_MS = 30_000;
+/** Tries at finding a port that is free for both UDP and TCP. */
+const PORT_ATTEMPTS = 10;
+
+const notFound: FetchHandler = () => new Response('404 Not Found\n', { status: 404 });
+
+/** Starts an HTTP/3 server. Without `cert` and `key` it makes a short-lived, self-signed certificate. */
+export async function serve(options: ServeOptions): Promise<Http3Server> {
+  const { onRequest, webTransport, onError = (error) => console.error(error), maxHeaderSize } = options;
+  const { fetch = webTransport && !onRequest ? notFound : undefined } = options;
+  if (typeof (fetch ?? onRequest) !== 'function' || (fetch && onRequest)) {
+    throw invalidArgument('serve needs one handler function: either fetch or onRequest');
+  }
+  checkOptions(options);
+  const sessionOptions = {
+    onRequest: onRequest ?? fetchHandler(fetch!),
+    onError,
+    maxHeaderSize,
+    date: httpDate,
+    requestLimits: requestLimits(options),
+    onAccess: options.onAccess,
+    extend: webTransport && (await import('../../webtransport/server.ts')).webTransportExtension(options),
+  };
+  const credentials = await credentialsFor(options);
+  credentials.certificates.onLookupError = onError;
+  const shared = { [STORE]: credentials.certificates };
+
+  for (let attempt = 1; ; attempt++) {
+    const sessions = new Sessions(sessionOptions);
+    const quic = await listen({ ...options, ...shared, alpn: [ALPN], onConnection: sessions.accept });
+    try {
+      const tcpModule = options.http2 ? await import('../tcp/server.ts') : undefined;
+      const tcp = await tcpModule?.listenTcp(
+        { ...quic.address, ipv6Only: options.ipv6Only, secret: options.secret, fd: lentIn(options)?.tcp },
+        credentials,
+        sessionOptions,
+      );
+      return describeServer(quic, tcp, sessions, credentials);
+    } catch (error) {
+      await quic.close(H3Code.H3_NO_ERROR);
+      const taken = (error as NodeJS.ErrnoException).code === 'EADDRINUSE';
+      if (!taken || quic.address.port === options.port || attempt === PORT_ATTEMPTS) throw error;
+    }
+  }
+}
+
+function describeServer(
+  quic: QuicServer,
+  tcp: TcpServer | undefined,
+  sessions: Sessions,
+  { certificates }: Credentials,
+): Http3Server {
+  const { address, socket, crypto } = quic;
+  let closing: Promise<void> | undefined;
+
+  const shutDown = async (): Promise<void> => {
+    quic.stopAccepting();
+    await Promise.all([sessions.close(), tcp?.close()]);
+    await quic.close(H3Code.H3_NO_ERROR);
+  };
+  const cutOff = (): void => {
+    sessions.destroy();
+    tcp?.destroy();
+  };
+
+  return {
+    address,
+    socket,
+    crypto,
+    url: `https://${isIPv6(address.address) ? `[${address.address}]` : address.address}:${address.port}`,
+    get cert() {
+      return certificates.default.chain.join('');
+    },
+    get spkiHash() {
+      return spkiHashOf(certificates.default);
+    },
+    setCertificates: (fresh) => certificates.replace(fresh),
+    stats: () => quic.stats(),
+    close({ timeoutMs = DEFAULT_CLOSE_TIMEOUT_MS } = {}) {
+      const deadline = setTimeout(cutOff, Math.min(timeoutMs, MAX_TIMER_MS));
+      closing ??= shutDown();
+      return closing.finally(() => clearTimeout(deadline));
+    },
+  };
+}
+
+let dateSecond = 0;
+let dateText = '';
+
+function httpDate(): string {
+  const second = Math.floor(Date.now() / 1000);
+  if (second !== dateSecond) {
+    dateSecond = second;
+    dateText = new Date(second * 1000).toUTCString();
+  }
+  return dateText;
+}

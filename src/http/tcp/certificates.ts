@@ -1,0 +1,99 @@
+/** Holds the TCP listener to the certificates that QUIC has, and to its verdict on a client's. */
+import { constants, X509Certificate } from 'node:crypto';
+import {
+  createSecureContext,
+  type DetailedPeerCertificate,
+  type SecureContext,
+  type SecureContextOptions,
+  type Server,
+  type TlsOptions,
+  type TLSSocket,
+} from 'node:tls';
+import { toError } from '../../common/errors.ts';
+import type { ClientAuth } from '../../tls/certificates/client-auth.ts';
+import type { Identity } from '../../tls/identity.ts';
+import type { PeerIdentity } from '../../http3/api.ts';
+import type { Credentials } from '../server/credentials.ts';
+import { displace } from './displace.ts';
+import { SESSION_ID_CONTEXT } from './ticket-keys.ts';
+
+/** Not a WeakMap's key, since HTTP/2 shows only a proxy of its socket. */
+const PEER = Symbol('peer');
+const ANONYMOUS: PeerIdentity = { peerCertificate: undefined, authorized: false };
+
+export function peerOf(socket: object | undefined): PeerIdentity {
+  return (socket as { [PEER]?: PeerIdentity } | undefined)?.[PEER] ?? ANONYMOUS;
+}
+
+function contextOptions({ policy, clientAuth }: Credentials, { chain, key }: Identity): SecureContextOptions {
+  const anchors = clientAuth?.trust.anchors ?? [];
+  return {
+    sessionIdContext: SESSION_ID_CONTEXT,
+    honorCipherOrder: true,
+    ...policy,
+    cert: chain.join(''),
+    key: key.export({ type: 'pkcs8', format: 'pem' }),
+    ca: anchors.length > 0 ? anchors.map(({ certificate }) => String(certificate)) : undefined,
+    // OpenSSL's tickets keep its verdict but not the chain, which could then not be judged again.
+    ...(clientAuth && { secureOptions: (policy.secureOptions ?? 0) | constants.SSL_OP_NO_TICKET }),
+  };
+}
+
+export function tlsOptions(credentials: Credentials): TlsOptions {
+  const { certificates, clientAuth } = credentials;
+  const contexts = new WeakMap<Identity, SecureContext>();
+  const contextFor = async (socket: TLSSocket, servername: string): Promise<SecureContext | undefined> => {
+    const preset = certificates.default;
+    const identity = await certificates.choose(servername);
+    if (identity === preset || socket.destroyed) return undefined;
+    if (identity.key.asymmetricKeyType !== preset.key.asymmetricKeyType) displace(socket, preset);
+    if (!contexts.has(identity))
+      contexts.set(identity, createSecureContext(contextOptions(credentials, identity)));
+    return contexts.get(identity);
+  };
+  return {
+    ...contextOptions(credentials, certificates.default),
+    requestCert: clientAuth !== undefined,
+    // The verdict is `admitClients`'s.
+    rejectUnauthorized: false,
+    SNICallback(this: TLSSocket, servername, done) {
+      contextFor(this, servername).then(
+        (context) => done(null, context),
+        (error) => done(toError(error)),
+      );
+    },
+  };
+}
+
+export function followCredentials(server: Server, credentials: Credentials): void {
+  credentials.certificates.onChange = (identity) =>
+    server.setSecureContext({ ...contextOptions(credentials, identity), ticketKeys: server.getTicketKeys() });
+  if (credentials.clientAuth) admitClients(server, credentials.clientAuth);
+}
+
+/** HTTP hears of a connection only once its client has passed. */
+function admitClients(server: Server, clientAuth: ClientAuth): void {
+  const listeners = server.listeners('secureConnection') as ((socket: TLSSocket) => void)[];
+  server.removeAllListeners('secureConnection').on('secureConnection', (socket: TLSSocket) => {
+    try {
+      const { chain, authorized } = clientAuth.judge(chainOf(socket));
+      const peerCertificate = chain.length > 0 ? new X509Certificate(chain[0]) : undefined;
+      Object.assign(socket, { [PEER]: { peerCertificate, authorized } }).disableRenegotiation();
+    } catch {
+      return void socket.destroy();
+    }
+    for (const listener of listeners) listener.call(server, socket);
+  });
+}
+
+/** A root is its own issuer. */
+function chainOf(socket: TLSSocket): Uint8Array[] {
+  const links = new Set<DetailedPeerCertificate>();
+  for (
+    let link = socket.getPeerCertificate(true);
+    link?.raw && !links.has(link);
+    link = link.issuerCertificate
+  )
+    links.add(link);
+  return [...links].map(({ raw }) => raw);
+}
