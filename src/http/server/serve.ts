@@ -12,7 +12,7 @@ import { ALPN, checkOptions } from '../../http3/session/session.ts';
 import { requestLimits } from '../../http3/serving/request-limits.ts';
 import { Sessions } from './sessions.ts';
 import type { TcpServer } from '../tcp/server.ts';
-import { type FetchHandler, fetchHandler } from './fetch-handler.ts';
+import { type FetchHandler, fetchHandler, sendResponse } from './fetch-handler.ts';
 
 /** Address, network and transport options are those of `listen` in `ringstack/quic`. */
 export interface ServeOptions
@@ -71,7 +71,9 @@ export async function serve(options: ServeOptions): Promise<Http3Server> {
     date: httpDate,
     requestLimits: requestLimits(options),
     onAccess: options.onAccess,
-    extend: webTransport && (await import('../../webtransport/server.ts')).webTransportExtension(options),
+    extend:
+      webTransport &&
+      (await import('../../webtransport/server.ts')).webTransportExtension(options, sendResponse),
   };
   const credentials = await credentialsFor(options);
   credentials.certificates.onLookupError = onError;

@@ -2,7 +2,6 @@
 import type { ServerStream } from '../../http3/api.ts';
 import { refuse } from '../../http3/serving/handler.ts';
 import type { ExtensionHost } from '../../http3/session/extension.ts';
-import { sendResponse } from '../../http/server/fetch-handler.ts';
 import { toHeaderList } from '../../http3/wire/web-headers.ts';
 import { escapeRawBytes } from '../../http3/wire/fields.ts';
 import { SinkWriter } from '../../quic/streams/sink-writer.ts';
@@ -14,14 +13,24 @@ import { SessionFacade } from './facade.ts';
 import { Router } from './router.ts';
 import { Session } from './session.ts';
 
+/** Sends the Response with which a handler refuses a session. */
+export type SendResponse = (stream: ServerStream, writer: SinkWriter, response: Response) => Promise<void>;
+
 export class ServerRouter extends Router {
   readonly #handler: WebTransportHandler;
   readonly #maxSessions: number;
+  readonly #sendResponse: SendResponse;
 
-  constructor(host: ExtensionHost, handler: WebTransportHandler, maxSessions: number) {
+  constructor(
+    host: ExtensionHost,
+    handler: WebTransportHandler,
+    maxSessions: number,
+    sendResponse: SendResponse,
+  ) {
     super(host, true);
     this.#handler = handler;
     this.#maxSessions = maxSessions;
+    this.#sendResponse = sendResponse;
   }
 
   async handleConnect(stream: ServerStream, id: number, protocol: string): Promise<void> {
@@ -87,7 +96,7 @@ export class ServerRouter extends Router {
     stream.stopReading();
     const writer = new SinkWriter(stream);
     stream.onClose = (error) => error && writer.fail(error);
-    await sendResponse(stream, writer, response);
+    await this.#sendResponse(stream, writer, response);
   }
 
   #acceptor(session: Session, stream: ServerStream): Accept {
