@@ -9,7 +9,13 @@ export class RingstackError extends Error {
   }
 }
 
-/** Anything can be thrown; callers want an Error. */
+/** Anything can be thrown, even a value that throws when it is looked at. This never throws. */
 export function toError(thrown: unknown): Error {
-  return thrown instanceof Error ? thrown : new Error(String(thrown));
+  try {
+    if (!(thrown instanceof Error)) return new Error(String(thrown), { cause: thrown });
+    if (typeof thrown.message === 'string') return thrown;
+  } catch {
+    // Such as an object with no prototype, or a revoked Proxy.
+  }
+  return new Error('a value was thrown that cannot be shown as text', { cause: thrown });
 }

@@ -3,11 +3,8 @@ import { isIP } from 'node:net';
 import { checkInteger, invalidArgument } from '../common/arguments.ts';
 import { ECN_BITS } from '../common/ecn.ts';
 import { RingstackError } from '../common/errors.ts';
+import { formatAddress } from '../common/runtime.ts';
 import { type DeliveryError, MAX_PAYLOAD, type SocketAddress } from './contract.ts';
-
-export function formatAddress(address: string, port: number): string {
-  return address.includes(':') ? `[${address}]:${port}` : `${address}:${port}`;
-}
 
 export function deliveryError(code: string, to: SocketAddress | undefined, unsent: boolean): DeliveryError {
   const peer = to && { address: to.address, port: to.port, family: to.family };

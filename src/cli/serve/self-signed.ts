@@ -2,7 +2,7 @@
 import { chmodSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { networkInterfaces, tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { formatAddress } from '../../socket/errors.ts';
+import { formatAddress } from '../../common/runtime.ts';
 import type { ServerFacts } from '../../workers/protocol.ts';
 
 const LOCAL_NAMES = ['localhost', '127.0.0.1', '::1'];

@@ -3,7 +3,8 @@ import { errno } from '../../../shim/ffi.ts';
 import { check, descriptors, libc, SOCK_CLOEXEC, SOCK_DGRAM, SOCK_NONBLOCK } from '../../../shim/libc.ts';
 import { domainOf, familyOf } from '../../linux/ip.ts';
 import type { SocketAddress } from '../contract.ts';
-import { bindAdvice, formatAddress } from '../errors.ts';
+import { bindAdvice } from '../errors.ts';
+import { formatAddress } from '../../common/runtime.ts';
 import type { NativeOptions } from '../options.ts';
 import {
   IPV6_V6ONLY,

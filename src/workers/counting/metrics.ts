@@ -4,7 +4,7 @@ import { createServer, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { Counter, Gauge, Registry } from 'prom-client';
 import { RingstackError, toError } from '../../common/errors.ts';
-import { formatAddress } from '../../socket/errors.ts';
+import { formatAddress } from '../../common/runtime.ts';
 import type { WorkersStats, WorkerStats } from './stats.ts';
 
 export interface MetricsSource {

@@ -6,7 +6,7 @@ import { randomBytes, randomInt } from 'node:crypto';
 import type { FdWatcher } from '../../../shim/poll.ts';
 import { advance, connectTo, listenAt, memoryFile } from '../../../shim/unix.ts';
 import { RingstackError } from '../../common/errors.ts';
-import { formatAddress } from '../../socket/errors.ts';
+import { formatAddress } from '../../common/runtime.ts';
 import { acceptChannels, Channel, closeAll } from '../channel.ts';
 import {
   HANDOVER_VERSION,
