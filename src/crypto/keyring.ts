@@ -2,7 +2,7 @@
 import { createSecretKey, hkdfSync, type KeyObject } from 'node:crypto';
 import { EMPTY } from '../common/bytes.ts';
 import { RingstackError } from '../common/errors.ts';
-import { randomBytes } from '../common/random.ts';
+import { SYSTEM } from '../common/platform.ts';
 
 /** 32 or more random bytes, or two such: the first makes tickets and tokens, and those of both are accepted. */
 export type Secret = Uint8Array | readonly Uint8Array[];
@@ -15,9 +15,9 @@ export class Keyring {
   readonly isShared: boolean;
   readonly #secrets: KeyObject[];
 
-  constructor(secret?: Secret) {
+  constructor(secret?: Secret, platform = SYSTEM) {
     this.isShared = secret !== undefined;
-    const secrets = this.isShared ? [secret].flat() : [randomBytes(MIN_SECRET_LENGTH)];
+    const secrets = this.isShared ? [secret].flat() : [platform.randomBytes(MIN_SECRET_LENGTH)];
     if (secrets.length === 0 || secrets.length > MAX_SECRETS)
       throw invalid(`must list one or two secrets, not ${secrets.length}`);
     this.#secrets = secrets.map(checked);

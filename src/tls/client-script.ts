@@ -60,7 +60,7 @@ export function* clientScript(settings: ClientSettings, transport: TlsTransport,
   for (let count = 0; ; count++) {
     const ticket = checkTicket(yield expect(APPLICATION, 'NewSessionTicket', 'CertificateRequest'));
     const { onSession } = settings;
-    const session = onSession && count < MAX_TICKETS && sessionFrom(settings.scope, resumable, ticket);
+    const session = onSession && count < MAX_TICKETS && sessionFrom(settings, resumable, ticket);
     if (!session) continue;
     const save = (): void =>
       onSession(encodeSession({ ...session, transportState: transport.remember?.() ?? EMPTY }));
@@ -210,12 +210,12 @@ function checkTicket(message: Uint8Array): Ticket {
 }
 
 function sessionFrom(
-  scope: string,
+  { scope, platform }: ClientSettings,
   { suite, alpn, secret, server }: Resumable,
   { lifetimeSeconds, ageAdd, nonce, ticket, allowsEarlyData }: Ticket,
 ): Omit<SavedSession, 'transportState'> | undefined {
   if (lifetimeSeconds === 0 || ticket.length > MAX_ECHO_LENGTH) return undefined;
-  const receivedAt = Date.now();
+  const receivedAt = platform.wallClock();
   const expiresAt = receivedAt + 1000 * Math.min(lifetimeSeconds, MAX_TICKET_LIFETIME_SECONDS);
   const psk = ticketPsk(suite.hash, secret, nonce);
   const earlySuite = allowsEarlyData ? suite.id : NO_EARLY_DATA;

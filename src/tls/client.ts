@@ -1,3 +1,4 @@
+import { SYSTEM } from '../common/platform.ts';
 import { clientScript } from './client-script.ts';
 import { Handshake } from './handshake.ts';
 import { canonicalHost } from './host.ts';
@@ -25,7 +26,7 @@ export interface ClientTlsOptions extends TlsOptions, TrustOptions, Omit<Identit
 const MAX_MESSAGE_LENGTH = 128 * 1024;
 
 /** Throws at once if the options cannot work. Cheap enough to call for each connection. */
-export function clientTls(options: ClientTlsOptions): TlsSessionFactory {
+export function clientTls(options: ClientTlsOptions, platform = SYSTEM): TlsSessionFactory {
   refuseUnsupported(options, UNSUPPORTED_BY_CLIENTS);
   const host = canonicalHost(options.servername, 'servername');
   const trust = trustFrom(options);
@@ -41,7 +42,7 @@ export function clientTls(options: ClientTlsOptions): TlsSessionFactory {
   const { checksName, ownCheck } = identityRules(checkServerIdentity, trust.verifies);
   const verify: ClientSettings['verify'] = (chain) => trust.check(chain, checksName ? host : undefined);
   const settings: ClientSettings = {
-    ...settingsFrom(options, 'client'),
+    ...settingsFrom(options, 'client', platform),
     host,
     identity,
     verifies: trust.verifies,

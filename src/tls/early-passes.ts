@@ -1,6 +1,6 @@
 /** A server's defence against replayed early data (RFC 8446 §8). */
-import { randomBytes } from 'node:crypto';
 import { concat, equalBytes } from '../common/bytes.ts';
+import { type Platform, SYSTEM } from '../common/platform.ts';
 import { parse, textOf, uint, utf8, vector } from './wire.ts';
 
 const INSTANCE_ID_LENGTH = 16;
@@ -21,13 +21,16 @@ export interface Terms {
  * It also means that the limits and settings which a client remembers are still this server's.
  */
 export class EarlyPasses {
-  readonly #instanceId = randomBytes(INSTANCE_ID_LENGTH);
+  readonly #platform: Platform;
+  readonly #instanceId: Uint8Array;
   /** A ring of bits, by serial number. */
   readonly #unspent: Uint8Array;
   readonly #capacity: number;
   #issued = 0;
 
-  constructor(capacity = REMEMBERED_PASSES) {
+  constructor(capacity = REMEMBERED_PASSES, platform = SYSTEM) {
+    this.#platform = platform;
+    this.#instanceId = platform.randomBytes(INSTANCE_ID_LENGTH);
     this.#capacity = capacity;
     this.#unspent = new Uint8Array(Math.ceil(capacity / 8));
   }
@@ -39,7 +42,7 @@ export class EarlyPasses {
     return concat([
       this.#instanceId,
       uint(6, serial),
-      uint(6, Date.now()),
+      uint(6, this.#platform.wallClock()),
       uint(4, ageAdd),
       uint(2, suite.id),
       vector(1, utf8(alpn)),
@@ -61,7 +64,7 @@ export class EarlyPasses {
       }),
     );
     const claimedAge = (obfuscatedAge - ageAdd) >>> 0;
-    const isFresh = Math.abs(Date.now() - issuedAt - claimedAge) <= AGE_TOLERANCE_MS;
+    const isFresh = Math.abs(this.#platform.wallClock() - issuedAt - claimedAge) <= AGE_TOLERANCE_MS;
     return this.#take(serial) && isFresh && suite === terms.suite.id && alpn === terms.alpn;
   }
 

@@ -1,5 +1,4 @@
 /** What a client offers in its ClientHello, and whether an answer is among those things. */
-import { randomBytes } from 'node:crypto';
 import { isIP } from 'node:net';
 import { equalBytes, readU16 } from '../common/bytes.ts';
 import type { CipherSuite } from '../crypto/suites.ts';
@@ -58,7 +57,7 @@ export interface ClientSettings extends Settings {
 export const MAX_ECHO_LENGTH = 24 * 1024;
 
 export class Offer {
-  readonly random: Uint8Array = randomBytes(RANDOM_LENGTH);
+  readonly random: Uint8Array;
   /** RFC 6066 §3: an address is never sent as a server name. */
   readonly serverName: string | undefined;
   /** The types of the extensions in the last ClientHello. */
@@ -73,13 +72,15 @@ export class Offer {
   #cookie: Uint8Array | undefined;
 
   constructor(settings: ClientSettings, transport: TlsTransport) {
+    const { session, platform } = settings;
     this.#settings = settings;
+    this.random = platform.randomBytes(RANDOM_LENGTH);
     this.#transportParameters = transport.localParameters();
     this.serverName = isIP(settings.host) ? undefined : settings.host;
     // A server that lacks the hybrid group is spared a round trip.
     const sent = settings.groups.slice(0, settings.groups[0].name === 'X25519MLKEM768' ? 2 : 1);
     this.#shares = sent.map((group) => ({ group, keyPair: group.generate() }));
-    this.#session = settings.session && isFresh(settings.session) ? settings.session : undefined;
+    this.#session = session && isFresh(session, platform.wallClock()) ? session : undefined;
     this.early = this.#session && EarlyOffer.of(settings, this.#session, transport);
   }
 
@@ -93,7 +94,7 @@ export class Offer {
       return this.#build(undefined, false);
     }
     // RFC 8446 §4.2.11.2: the binder ends the message, and covers what comes before it.
-    const obfuscatedAge = (Date.now() - session.receivedAt + session.ageAdd) >>> 0;
+    const obfuscatedAge = (this.#settings.platform.wallClock() - session.receivedAt + session.ageAdd) >>> 0;
     const binders = [new Uint8Array(session.psk.length)];
     const identities = [{ ticket: session.ticket, obfuscatedAge }];
     const hello = this.#build({ identities, binders }, this.early !== undefined && !retried);

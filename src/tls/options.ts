@@ -1,5 +1,6 @@
 /** The settings that both sides have. */
 import tls, { type SecureVersion } from 'node:tls';
+import { type Platform, SYSTEM } from '../common/platform.ts';
 import type { CipherSuite } from '../crypto/suites.ts';
 import { type AlgorithmOptions, chooseGroups, chooseSuites } from './algorithms.ts';
 import type { Group } from './key-exchange.ts';
@@ -24,9 +25,10 @@ export interface Settings {
   readonly groups: readonly Group[];
   readonly keyLog: KeyLog | undefined;
   readonly earlyData: boolean;
+  readonly platform: Platform;
 }
 
-export function settingsFrom(options: TlsOptions, role: Role): Settings {
+export function settingsFrom(options: TlsOptions, role: Role, platform = SYSTEM): Settings {
   const { alpn } = options;
   const fits = (name: unknown): boolean =>
     typeof name === 'string' && name !== '' && Buffer.byteLength(name) <= 255;
@@ -50,5 +52,6 @@ export function settingsFrom(options: TlsOptions, role: Role): Settings {
     groups: chooseGroups(options, role),
     keyLog: options.keyLog ?? keyLogFromEnvironment(),
     earlyData,
+    platform,
   };
 }

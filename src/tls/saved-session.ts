@@ -93,7 +93,6 @@ export function suits(session: SavedSession, suite: CipherSuite): boolean {
   return session.psk.length === suite.hash.length;
 }
 
-export function isFresh(session: SavedSession): boolean {
-  const now = Date.now();
+export function isFresh(session: SavedSession, now: number): boolean {
   return session.receivedAt <= now && now < Math.min(session.expiresAt, session.validUntil);
 }

@@ -1,7 +1,6 @@
 /** The server's side of a handshake (RFC 8446 §2). */
-import { randomInt } from 'node:crypto';
 import { concat, EMPTY, equalBytes } from '../common/bytes.ts';
-import { randomBytes } from '../common/random.ts';
+import { randomInt } from '../common/platform.ts';
 import { Alert, protocolError } from './alerts.ts';
 import type { Client, ClientAuth } from './certificates/client-auth.ts';
 import type { CertificateStore } from './certificates/store.ts';
@@ -97,7 +96,7 @@ function* handshake(settings: ServerSettings, transport: TlsTransport, outcome: 
   outcome.resumed = resumption !== undefined;
 
   const { publicKey, shared } = answerShare(group, peerKey);
-  const serverHello = buildServerHello(randomBytes(RANDOM_LENGTH), suite.id, [
+  const serverHello = buildServerHello(settings.platform.randomBytes(RANDOM_LENGTH), suite.id, [
     extension(SELECTED_VERSION, TLS_1_3),
     extension(SELECTED_SHARE, { group: group.id, publicKey }),
     extension(SELECTED_PSK, resumption?.index),
@@ -191,7 +190,7 @@ function canResume({ hello }: Choice, client: Client | undefined): boolean {
 
 /** RFC 8446 §4.2.11. A ticket that we cannot use means a full handshake, not an error. */
 function acceptTicket(
-  { tickets, passes, clientAuth }: ServerSettings,
+  { tickets, passes, clientAuth, platform }: ServerSettings,
   choice: Choice,
   keys: KeySchedule,
 ): { index: number; psk: Uint8Array; admitsEarlyData: boolean; client: Client | undefined } | undefined {
@@ -210,7 +209,7 @@ function acceptTicket(
       continue;
     const expected = keys.binder(state.psk, choice.message.subarray(0, -bindersLength(offer.binders)));
     if (equalSecrets(offer.binders[index], expected)) {
-      const client = clientAuth?.readmit(state.client);
+      const client = clientAuth?.readmit(state.client, platform.wallClock());
       if (clientAuth && !client) return undefined;
       const hasPass = passes?.spend(state.pass, choice, obfuscatedAge) ?? false;
       const admitsEarlyData = hasPass && index === 0 && extensions.get(EARLY_DATA_USED) !== undefined;
@@ -226,7 +225,7 @@ function acceptTicket(
 }
 
 function issueTicket(
-  { tickets, passes }: ServerSettings,
+  { tickets, passes, platform }: ServerSettings,
   choice: Choice,
   keys: KeySchedule,
   client: Client | undefined,
@@ -234,7 +233,7 @@ function issueTicket(
   const { suite, serverName = '' } = choice;
   // A connection gets one ticket, so an empty nonce is unique.
   const psk = ticketPsk(suite.hash, keys.resumptionSecret(), EMPTY);
-  const ageAdd = randomInt(2 ** 32);
+  const ageAdd = randomInt(platform, 2 ** 32);
   const ticket = tickets.seal({ psk, serverName, pass: passes?.issue(choice, ageAdd) ?? EMPTY, client });
   return buildNewSessionTicket(
     { lifetimeSeconds: tickets.lifetimeSeconds, ageAdd, nonce: EMPTY, ticket },

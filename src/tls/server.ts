@@ -1,3 +1,4 @@
+import { SYSTEM } from '../common/platform.ts';
 import type { Secret } from '../crypto/keyring.ts';
 import { ClientAuth, type ClientAuthOptions } from './certificates/client-auth.ts';
 import { type CertificateOptions, CertificateStore } from './certificates/store.ts';
@@ -23,14 +24,18 @@ export interface ServerTlsOptions extends TlsOptions, CertificateOptions, Client
 const MAX_MESSAGE_LENGTH = 32 * 1024;
 
 /** Throws at once if the options cannot work. Its sessions resume the tickets of all who share its secret. */
-export function serverTls(options: ServerTlsOptions, certificates?: CertificateStore): TlsSessionFactory {
+export function serverTls(
+  options: ServerTlsOptions,
+  certificates?: CertificateStore,
+  platform = SYSTEM,
+): TlsSessionFactory {
   refuseUnsupported(options, UNSUPPORTED_BY_SERVERS);
   const settings: ServerSettings = {
-    ...settingsFrom(options, 'server'),
+    ...settingsFrom(options, 'server', platform),
     certificates: certificates ?? new CertificateStore(options),
     clientAuth: ClientAuth.from(options),
-    tickets: new Tickets(options.sessionTimeout || undefined, options.secret),
-    passes: options.earlyData ? new EarlyPasses() : undefined,
+    tickets: new Tickets(options.sessionTimeout || undefined, options.secret, platform),
+    passes: options.earlyData ? new EarlyPasses(undefined, platform) : undefined,
   };
   return (transport) =>
     new Handshake((outcome) => serverScript(settings, transport, outcome), transport, MAX_MESSAGE_LENGTH);

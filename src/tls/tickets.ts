@@ -1,7 +1,7 @@
 /** Session tickets (RFC 8446 §4.6.1). A ticket is the sealed state itself, so the server keeps none. */
 import { createCipheriv, createDecipheriv } from 'node:crypto';
 import { concat, readU32 } from '../common/bytes.ts';
-import { randomBytes } from '../common/random.ts';
+import { type Platform, SYSTEM } from '../common/platform.ts';
 import { Keyring, type Secret } from '../crypto/keyring.ts';
 import { TAG_LENGTH } from '../crypto/provider.ts';
 import { IV_LENGTH } from '../crypto/suites.ts';
@@ -32,10 +32,11 @@ export interface TicketState {
 /** A ticket starts with the number of the period whose key sealed it. Without a secret, the keys die with the server. */
 export class Tickets {
   readonly lifetimeSeconds: number;
+  readonly #platform: Platform;
   readonly #keyring: Keyring;
   readonly #keysByPeriod = new Map<number, Uint8Array[]>();
 
-  constructor(lifetimeSeconds = DAY_SECONDS, secret?: Secret) {
+  constructor(lifetimeSeconds = DAY_SECONDS, secret?: Secret, platform = SYSTEM) {
     if (
       !Number.isInteger(lifetimeSeconds) ||
       lifetimeSeconds < 1 ||
@@ -45,13 +46,15 @@ export class Tickets {
         `sessionTimeout must be from 1 to ${MAX_TICKET_LIFETIME_SECONDS} whole seconds, not ${lifetimeSeconds}.`,
       );
     this.lifetimeSeconds = lifetimeSeconds;
-    this.#keyring = new Keyring(secret);
+    this.#platform = platform;
+    this.#keyring = new Keyring(secret, platform);
   }
 
   seal({ psk, serverName, pass, client }: TicketState): Uint8Array {
-    const expiry = Date.now() + this.lifetimeSeconds * 1000;
-    const nonce = randomBytes(IV_LENGTH);
-    const period = periodAt(Date.now());
+    const now = this.#platform.wallClock();
+    const expiry = now + this.lifetimeSeconds * 1000;
+    const nonce = this.#platform.randomBytes(IV_LENGTH);
+    const period = periodAt(now);
     const cipher = createCipheriv(CIPHER, this.#keysOf(period)[0], nonce);
     const proof = client
       ? [uint(6, client.validUntil), vector(3, ...client.chain.map((der) => vector(3, der)))]
@@ -84,12 +87,12 @@ export class Tickets {
         ? undefined
         : { validUntil: reader.uint(6), chain: reader.list(3, (chain) => chain.vector(3), 0) },
     }));
-    return Date.now() < expiry ? state : undefined;
+    return this.#platform.wallClock() < expiry ? state : undefined;
   }
 
   /** Another server's clock may be ahead. */
   #isLive(period: number): boolean {
-    const now = Date.now();
+    const now = this.#platform.wallClock();
     return period >= periodAt(now - this.lifetimeSeconds * 1000) && period <= periodAt(now) + 1;
   }
 

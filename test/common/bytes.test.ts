@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
 import { copyOf, equalBytes, toHex } from '../../src/common/bytes.ts';
-import { randomBytes } from '../../src/common/random.ts';
+import { randomBytes } from '../../src/common/platform.ts';
 
 const bytes = fc.uint8Array({ maxLength: 130, size: 'max' });
 

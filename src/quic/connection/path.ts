@@ -1,7 +1,7 @@
 import { WIDE_ZERO } from '../../common/runtime.ts';
 import { equalBytes } from '../../common/bytes.ts';
 import type { DatagramSocket, Peer, SocketAddress } from '../../socket/contract.ts';
-import { randomBytes } from '../../common/random.ts';
+import { randomBytes } from '../../common/platform.ts';
 import { PATH_DATA_LENGTH } from '../wire/frames.ts';
 import type { RemoteId } from './connection-ids.ts';
 

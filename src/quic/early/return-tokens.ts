@@ -1,6 +1,6 @@
 import { createHmac, timingSafeEqual } from 'node:crypto';
 import { concat, equalBytes, toHex } from '../../common/bytes.ts';
-import { randomBytes } from '../../common/random.ts';
+import { randomBytes } from '../../common/platform.ts';
 
 /** A token holds in the period that it was made in and the next, so it carries no time that could link it. */
 const PERIOD_MS = 12 * 60 * 60 * 1000;

@@ -11,7 +11,7 @@ import { formatAddress, isSameAddress } from '../connection/path.ts';
 import { MIN_SHORT_PACKET } from '../connection/receiver.ts';
 import { Drops } from '../trace/drops.ts';
 import { QuicError } from '../errors.ts';
-import { randomBytes } from '../../common/random.ts';
+import { randomBytes } from '../../common/platform.ts';
 import { MAX_MASK_BATCH } from '../wire/header-protection.ts';
 import { isLongHeader, LOCAL_ID_LENGTH, LongType, parseLongHeader } from '../wire/header.ts';
 import { Acceptor, type AcceptorHost, type ServerConfig } from './acceptor.ts';

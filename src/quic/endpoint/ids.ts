@@ -1,5 +1,5 @@
 /** Makes every connection ID that an endpoint issues. The last byte names the worker, in the clear. */
-import { randomBytes } from '../../common/random.ts';
+import { randomBytes } from '../../common/platform.ts';
 import type { IdStamp } from '../fleet/server-id.ts';
 import { LOCAL_ID_LENGTH } from '../wire/header.ts';
 

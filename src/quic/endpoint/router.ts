@@ -3,7 +3,7 @@ import { SHA256 } from '../../crypto/hashes.ts';
 import type { Peer } from '../../socket/contract.ts';
 import type { Connection } from '../connection/connection.ts';
 import type { IdRouter, IssuedId } from '../connection/connection-ids.ts';
-import { randomBytes } from '../../common/random.ts';
+import { randomBytes } from '../../common/platform.ts';
 import { LOCAL_ID_LENGTH, RESET_TOKEN_LENGTH } from '../wire/header.ts';
 import type { IdStamp } from '../fleet/server-id.ts';
 import { makeId } from './ids.ts';

@@ -4,7 +4,7 @@ import { PacketDraft } from '../connection/packet-draft.ts';
 import { PacketKeys } from '../connection/packet-keys.ts';
 import { retryIntegrityTag } from '../../crypto/keys.ts';
 import type { CryptoProvider } from '../../crypto/provider.ts';
-import { randomBytes } from '../../common/random.ts';
+import { randomBytes } from '../../common/platform.ts';
 import { TRANSPORT_CLOSE, writeClose } from '../wire/frames.ts';
 import { MaskBatch } from '../wire/header-protection.ts';
 import * as Header from '../wire/header.ts';

@@ -94,8 +94,8 @@ export class ClientAuth {
   }
 
   /** A ticket's client, judged afresh. Nothing if it must make a full handshake, as when it was never asked. */
-  readmit(proven: Authentication | undefined): Client | undefined {
-    if (!proven || Date.now() >= proven.validUntil) return undefined;
+  readmit(proven: Authentication | undefined, now: number): Client | undefined {
+    if (!proven || now >= proven.validUntil) return undefined;
     try {
       return { ...proven, authorized: this.judge(proven.chain).authorized };
     } catch (error) {
