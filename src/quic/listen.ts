@@ -1,7 +1,6 @@
 import { RingstackError } from '../common/errors.ts';
 import type { DatagramSocket, SocketAddress } from '../socket/contract.ts';
-import { lentIn } from '../socket/lending.ts';
-import { openSocket } from '../socket/open.ts';
+import { bindSocket } from '../socket/open.ts';
 import { type NetworkOptions, networkOptionsIn } from '../socket/options.ts';
 import type { QuicConnection } from './api.ts';
 import type { CryptoProviderName } from '../crypto/provider.ts';
@@ -18,11 +17,11 @@ import {
 } from './options.ts';
 import { resetKeys } from './fleet/reset-keys.ts';
 import { type ServerIdOptions, serverIdStamp } from './fleet/server-id.ts';
+import type { WorkerPort } from './fleet/worker-port.ts';
 import { qlogFromEnvironment } from './trace/qlog.ts';
 import { resolve } from './endpoint/resolve.ts';
-import { SIBLINGS, type Siblings } from './endpoint/siblings.ts';
 import { statelessReset } from './endpoint/stateless-packets.ts';
-import { type CertificateOptions, CertificateStore, STORE } from '../tls/certificates/store.ts';
+import { type CertificateOptions, CertificateStore } from '../tls/certificates/store.ts';
 import { serverTls, type ServerTlsOptions } from '../tls/server.ts';
 
 export interface ListenOptions
@@ -75,7 +74,15 @@ export async function listen(options: ListenOptions): Promise<QuicServer> {
   if (typeof options.onConnection !== 'function') {
     throw new RingstackError('ERR_INVALID_OPTION', 'onConnection must be a function');
   }
-  const certificates = (options as { [STORE]?: CertificateStore })[STORE] ?? new CertificateStore(options);
+  return startListener(options, new CertificateStore(options));
+}
+
+/** `listen` for the HTTP server, which shares its certificates with TCP and may be one of several workers. */
+export async function startListener(
+  options: ListenOptions,
+  certificates: CertificateStore,
+  worker?: WorkerPort,
+): Promise<QuicServer> {
   const config = {
     settings: transportSettings(options),
     admission: admissionSettings(options),
@@ -86,18 +93,22 @@ export async function listen(options: ListenOptions): Promise<QuicServer> {
     onConnection: options.onConnection,
     onHandshakeError: options.onHandshakeError,
   };
-  const siblings = (options as { [SIBLINGS]?: Siblings })[SIBLINGS];
-  const stamp = serverIdStamp(options, siblings?.nextNonce);
+  const stamp = serverIdStamp(options, worker?.nextNonce);
   const [address] = await resolve(options.hostname ?? '127.0.0.1', options);
   const { port, ipv6Only } = options;
-  const binding = { address, port, ipv6Only, adoptFd: lentIn(options)?.udp };
-  const socket = await openSocket({ ...networkOptionsIn(options), ...binding });
-  const endpoint = new Endpoint({ resetKeys: resetKeys(options, socket.local), stamp }, siblings);
+  const socket = await bindSocket({
+    ...networkOptionsIn(options),
+    address,
+    port,
+    ipv6Only,
+    ...worker?.socket,
+  });
+  const endpoint = new Endpoint({ resetKeys: resetKeys(options, socket.local), stamp }, worker);
   const acceptor = endpoint.listen(config);
   const driver = new Driver(endpoint);
   driver.attach(socket);
-  siblings?.onListening({
-    isShakingHands: () => [...acceptor.open].some(({ handshake }) => !handshake.isEstablished),
+  worker?.onListening({
+    hasHandshakes: () => [...acceptor.open].some(({ handshake }) => !handshake.isEstablished),
     reset(id, client) {
       const packet = statelessReset(endpoint.router.resetTokenFor(id), Infinity);
       acceptor.counters.statelessResets++;

@@ -90,7 +90,7 @@ export async function openXdp(options: NativeOptions): Promise<NativeSocket> {
   return openXdpSocket({ ...options, iface: options.iface ?? (process.env.RINGSTACK_IFACE || undefined) });
 }
 
-async function openBackend(backend: Backend, options: SocketOptions): Promise<UdpSocket> {
+async function openBackend(backend: Backend, options: NativeOptions): Promise<UdpSocket> {
   if (backend === 'dgram') return openPortableSocket(options);
   const socket = backend === 'kernel' ? openKernelSocket(options) : await openXdp(options);
   const { reuseAddress, remote, remotePort } = options;
@@ -113,6 +113,11 @@ async function openBackend(backend: Backend, options: SocketOptions): Promise<Ud
  * socket.onBatch = (batch) => console.log(batch.count, 'datagrams');
  */
 export async function openSocket(options: SocketOptions = {}): Promise<UdpSocket> {
+  return bindSocket(options);
+}
+
+/** `openSocket` for the layers above, which may pass options that are not public. */
+export async function bindSocket(options: NativeOptions): Promise<UdpSocket> {
   const backend = chooseBackend(options);
   checkOptions(options, backend);
   const socket = await openBackend(backend, options);

@@ -1,3 +1,4 @@
+import type { QueueShare } from '../xsk/device.ts';
 import type { Backend } from './contract.ts';
 import type { XdpOptions } from './xdp/options.ts';
 
@@ -44,12 +45,14 @@ export const LINGER_MS = 1000;
 /** How long one socket may keep the event loop from its timers. */
 export const TURN_BUDGET_MS = 0.5;
 
-/** What ringstack/dgram may ask for besides. */
+/** What ringstack/dgram and workers may ask for besides. */
 export interface NativeOptions extends SocketOptions {
   /** Share the port's senders out among the sockets that say the same (SO_REUSEPORT). */
   reusePort?: boolean;
   /** A UDP socket to take over, in place of `address` and `port`. */
   adoptFd?: number;
+  /** xdp: bind only a worker's share of the queues. */
+  queueShare?: QueueShare;
 }
 
 const UNBOUND: Record<Exclude<keyof NativeOptions, keyof NetworkOptions>, undefined> = {
@@ -61,6 +64,7 @@ const UNBOUND: Record<Exclude<keyof NativeOptions, keyof NetworkOptions>, undefi
   ipv6Only: undefined,
   reusePort: undefined,
   adoptFd: undefined,
+  queueShare: undefined,
 };
 
 /** A higher layer's options may have keys that mean nothing to it, but would to a socket. */

@@ -2,7 +2,7 @@
 import type { SocketAddress } from '../socket/contract.ts';
 import type { SocketOptions } from '../socket/options.ts';
 import type { SelfSignedCertificate } from '../tls/self-signed.ts';
-import type { Share } from '../xsk/share.ts';
+import type { QueueShare } from '../xsk/device.ts';
 import type { WorkerStats } from './counting/stats.ts';
 
 /** One byte names a seat, and two versions of a server may hold seats at once. */
@@ -47,7 +47,7 @@ export interface Seat {
   readonly index: number;
   readonly keys: Keys;
   readonly certificate?: SelfSignedCertificate;
-  readonly xdp?: Omit<Share, 'maps'> & { readonly mapNames: string[] };
+  readonly xdp?: Omit<QueueShare, 'maps'> & { readonly mapNames: string[] };
 }
 
 /** Descriptors, by what they are for. */

@@ -1,10 +1,8 @@
 import cluster from 'node:cluster';
 import { RingstackError } from '../common/errors.ts';
-import { type Http3Server, serve as serveAlone, type ServeOptions } from '../http/server/serve.ts';
+import { type Http3Server, type ServeOptions, startServer } from '../http/server/serve.ts';
 import { needsSelfSigned, selfSignedNames } from '../http/server/credentials.ts';
 import { resolve } from '../quic/endpoint/resolve.ts';
-import { SIBLINGS } from '../quic/endpoint/siblings.ts';
-import { LENT, type Lent } from '../socket/lending.ts';
 import { checkOptions, chooseBackend } from '../socket/open.ts';
 import { networkOptionsIn } from '../socket/options.ts';
 import type { SeatRequest } from './protocol.ts';
@@ -20,9 +18,9 @@ let serversOnAnyPort = 0;
  * the port. The primary process has to import this module too. In any other process it is that `serve` itself.
  */
 export async function serve(options: ServeOptions): Promise<Http3Server> {
-  if (!cluster.isWorker) return serveAlone(options);
+  if (!cluster.isWorker) return startServer(options);
   const member = await Member.join(await seatRequest(options));
-  const server = await serveAlone(seatedOptions(options, member)).catch((error: unknown) => {
+  const server = await startServer(seatedOptions(options, member), member).catch((error: unknown) => {
     member.close();
     throw error;
   });
@@ -80,19 +78,12 @@ async function seatRequest(options: ServeOptions): Promise<SeatRequest> {
 }
 
 function seatedOptions(options: ServeOptions, member: Member): ServeOptions {
-  const { index, keys, certificate, xdp } = member.seat;
-  const { udp, tcp, maps } = member.fds;
-  const lent: Lent = {
-    udp: udp![0],
-    tcp: tcp![0],
-    xdp: xdp && { ...xdp, maps: Object.fromEntries(xdp.mapNames.map((name, at) => [name, maps![at]])) },
-  };
-  const seated: ServeOptions = {
+  const { index, keys, certificate } = member.seat;
+  return {
     ...options,
     ...(certificate && { cert: certificate.cert, key: certificate.key }),
     // A balancer could not know this one.
     secret: options.secret ?? (options.encryptServerId ? undefined : Buffer.from(keys.secret, 'hex')),
     pcap: options.pcap && `${options.pcap}.${index}`,
   };
-  return Object.assign(seated, { [LENT]: lent, [SIBLINGS]: member });
 }

@@ -1,4 +1,5 @@
 /** The AF_XDP Device: the XDP program, the UMEM, and a socket on every receive queue. */
+import type { MapFds } from '../../shim/libbpf.ts';
 import { libc } from '../../shim/libc.ts';
 import { type BoundQueue, libxdp, type UmemLayout, type XdpStatistics } from '../../shim/libxdp.ts';
 import { type FdWatcher, watchFd } from '../../shim/poll.ts';
@@ -11,7 +12,6 @@ import { mayHaveZeroCopy } from './modes.ts';
 import { type Claims, XdpProgram } from './program.ts';
 import { RingDevice } from './ring-device.ts';
 import { attach, bindQueue, checkAbilities, checkUsable, registerUmem, type XdpMode } from './setup.ts';
-import { ownQueues, SHARE, type Share } from './share.ts';
 import { hostUseOf, watchHostUse } from './zero-copy.ts';
 
 const MODES: readonly XdpMode[] = ['auto', 'zc', 'native', 'skb'];
@@ -28,6 +28,22 @@ export interface DeviceOptions extends RingOptions {
   checksumOffload?: boolean;
 }
 
+/** A program that another process has attached, and this process's place among the `count` that share the queues. */
+export interface QueueShare {
+  readonly maps: MapFds;
+  readonly native: boolean;
+  readonly index: number;
+  readonly count: number;
+}
+
+/** `XskDevice.open` for the stack's own use: a worker binds only its share of the queues. */
+export let openDevice: (options: DeviceOptions, share?: QueueShare) => Promise<XskDevice>;
+
+function ownQueues(queues: number, share: QueueShare | undefined): number[] {
+  const all = Array.from({ length: queues }, (_, queue) => queue);
+  return share ? all.filter((queue) => queue % share.count === share.index) : all;
+}
+
 interface Parts {
   readonly iface: Interface;
   readonly layout: UmemLayout;
@@ -36,7 +52,7 @@ interface Parts {
   readonly hasMetadata: boolean;
   readonly queues: readonly BoundQueue[];
   readonly queueIds: readonly number[];
-  readonly share: Share | undefined;
+  readonly share: QueueShare | undefined;
   readonly native: boolean;
   readonly batch: number;
   readonly detach: () => void;
@@ -79,6 +95,14 @@ export class XskDevice extends RingDevice {
 
   /** Attaches the XDP program, which may reset the link. It is gone again on `close`, or when the process ends. */
   static async open(options: DeviceOptions): Promise<XskDevice> {
+    return openDevice(options);
+  }
+
+  static {
+    openDevice = XskDevice.#open;
+  }
+
+  static async #open(options: DeviceOptions, share?: QueueShare): Promise<XskDevice> {
     const { mode = 'auto', batch = 32, checksumOffload = false } = options;
     if (typeof options.iface !== 'string')
       throw invalidArgument('iface', "an interface's name", options.iface);
@@ -87,7 +111,6 @@ export class XskDevice extends RingDevice {
     if (typeof checksumOffload !== 'boolean')
       throw invalidArgument('checksumOffload', 'true or false', checksumOffload);
     const iface = getInterface(options.iface);
-    const share = (options as { [SHARE]?: Share })[SHARE];
     const listQueues = (): number[] => ownQueues(queueCounts(iface.name).rx, share);
     const plan = (zeroCopy: boolean): UmemLayout =>
       planLayout(iface.mtu, listQueues().length, options, zeroCopy);

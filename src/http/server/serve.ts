@@ -1,12 +1,11 @@
 import { isIPv6 } from 'node:net';
 import { MAX_TIMER_MS } from '../../common/runtime.ts';
-import { listen, type ListenOptions, type QuicServer } from '../../quic/index.ts';
+import type { WorkerPort } from '../../quic/fleet/worker-port.ts';
+import { type ListenOptions, type QuicServer, startListener } from '../../quic/listen.ts';
 import type { DatagramSocket, SocketAddress } from '../../socket/contract.ts';
 import type { WebTransportServerOptions } from '../../webtransport/server.ts';
 import type { AccessEntry, HttpLimits, RequestLimits, StreamHandler } from '../../http3/api.ts';
-import { lentIn } from '../../socket/lending.ts';
 import { type Credentials, credentialsFor, spkiHashOf } from './credentials.ts';
-import { STORE } from '../../tls/certificates/store.ts';
 import { H3Code, invalidArgument } from '../../http3/errors.ts';
 import { ALPN, checkOptions } from '../../http3/session/session.ts';
 import { requestLimits } from '../../http3/serving/request-limits.ts';
@@ -58,6 +57,11 @@ const notFound: FetchHandler = () => new Response('404 Not Found\n', { status: 4
 
 /** Starts an HTTP/3 server. Without `cert` and `key` it makes a short-lived, self-signed certificate. */
 export async function serve(options: ServeOptions): Promise<Http3Server> {
+  return startServer(options);
+}
+
+/** `serve` for src/workers, which has the server take its part of a shared port. */
+export async function startServer(options: ServeOptions, worker?: WorkerPort): Promise<Http3Server> {
   const { onRequest, webTransport, onError = (error) => console.error(error), maxHeaderSize } = options;
   const { fetch = webTransport && !onRequest ? notFound : undefined } = options;
   if (typeof (fetch ?? onRequest) !== 'function' || (fetch && onRequest)) {
@@ -77,15 +81,15 @@ export async function serve(options: ServeOptions): Promise<Http3Server> {
   };
   const credentials = await credentialsFor(options);
   credentials.certificates.onLookupError = onError;
-  const shared = { [STORE]: credentials.certificates };
 
   for (let attempt = 1; ; attempt++) {
     const sessions = new Sessions(sessionOptions);
-    const quic = await listen({ ...options, ...shared, alpn: [ALPN], onConnection: sessions.accept });
+    const quicOptions = { ...options, alpn: [ALPN], onConnection: sessions.accept };
+    const quic = await startListener(quicOptions, credentials.certificates, worker);
     try {
       const tcpModule = options.http2 ? await import('../tcp/server.ts') : undefined;
       const tcp = await tcpModule?.listenTcp(
-        { ...quic.address, ipv6Only: options.ipv6Only, secret: options.secret, fd: lentIn(options)?.tcp },
+        { ...quic.address, ipv6Only: options.ipv6Only, secret: options.secret, fd: worker?.tcpFd },
         credentials,
         sessionOptions,
       );

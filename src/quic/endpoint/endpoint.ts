@@ -18,7 +18,7 @@ import { Acceptor, type AcceptorHost, type ServerConfig } from './acceptor.ts';
 import { Outbox } from '../connection/outbox.ts';
 import { WORKER_AT } from './ids.ts';
 import { matches, type Route, Router, type RouterOptions } from './router.ts';
-import type { Siblings } from './siblings.ts';
+import type { WorkerPort } from '../fleet/worker-port.ts';
 import { TimerHeap } from './timer-heap.ts';
 
 /** RFC 9000 §10.3: the shortest Stateless Reset. Nothing else that can be for us is shorter. */
@@ -43,16 +43,16 @@ export class Endpoint implements AcceptorHost {
   onWake: () => void = () => {};
 
   #acceptor: Acceptor | undefined;
-  readonly #siblings: Siblings | undefined;
+  readonly #worker: WorkerPort | undefined;
   readonly #connections = new Set<Connection>();
   readonly #timers = new TimerHeap<Connection>();
   /** Connections that may have something to send, in turn, and those that found the socket full. */
   readonly #ready = new Set<Connection>();
   readonly #blocked = new Set<Connection>();
 
-  constructor(routing?: RouterOptions, siblings?: Siblings) {
-    this.router = new Router(routing, siblings?.worker);
-    this.#siblings = siblings;
+  constructor(routing?: RouterOptions, worker?: WorkerPort) {
+    this.router = new Router(routing, worker?.workerId);
+    this.#worker = worker;
   }
 
   get deadline(): number {
@@ -227,9 +227,8 @@ export class Endpoint implements AcceptorHost {
     const { destinationId } = header;
     const id = destinationId.length === LOCAL_ID_LENGTH ? this.router.find(destinationId, 0) : undefined;
     if (id) return this.deliver(id.connection, socket, batch, index, id, now);
-    const siblings = destinationId.length === LOCAL_ID_LENGTH ? this.#siblings : undefined;
-    if (siblings?.takeStray(destinationId[WORKER_AT], batch, index, header.type !== LongType.HANDSHAKE))
-      return;
+    const worker = destinationId.length === LOCAL_ID_LENGTH ? this.#worker : undefined;
+    if (worker?.forward(destinationId[WORKER_AT], batch, index, header.type !== LongType.HANDSHAKE)) return;
     if (this.#acceptor) this.#acceptor.handleLongPacket(socket, batch, index, header, now);
     else this.drops.count('unknownConnection');
   }
@@ -258,17 +257,17 @@ export class Endpoint implements AcceptorHost {
     } catch (error) {
       connection.closing.fail(error);
     }
-    if (this.#siblings && id.listedAt !== connection.paths.active.peer) this.#list(id, this.#siblings);
+    if (this.#worker && id.listedAt !== connection.paths.active.peer) this.#list(id, this.#worker);
     this.wake(connection);
     return to;
   }
 
   /** A NAT can move a client that keeps its ID, and a reset has to follow it. */
-  #list(route: Route, siblings: Siblings): void {
+  #list(route: Route, worker: WorkerPort): void {
     if (this.router.find(route.id, 0) !== route) return;
     route.onWithdrawn?.();
     route.listedAt = route.connection.paths.active.peer;
-    route.onWithdrawn = siblings.onIdUsed(route.id, route.listedAt);
+    route.onWithdrawn = worker.onIdUsed(route.id, route.listedAt);
   }
 
   #handleStray(socket: DatagramSocket, batch: DatagramBatch, index: number, now: number): void {
@@ -277,7 +276,7 @@ export class Endpoint implements AcceptorHost {
     if (wasReset) return wasReset.onStatelessReset();
     // A short packet for a live connection must never draw that connection's reset token.
     if (length < MIN_SHORT_PACKET) return this.drops.count('tooShort');
-    if (this.#siblings?.takeStray(batch.bytes[batch.offsets[index] + 1 + WORKER_AT], batch, index)) return;
+    if (this.#worker?.forward(batch.bytes[batch.offsets[index] + 1 + WORKER_AT], batch, index)) return;
     this.drops.count('unknownConnection');
     this.#acceptor?.handleStrayShortPacket(socket, batch, index, now);
   }

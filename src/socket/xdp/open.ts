@@ -4,11 +4,9 @@ import { invalidArgument } from '../../common/arguments.ts';
 import { RingstackError } from '../../common/errors.ts';
 import { type HostAddress, listAddresses } from '../../linux/addresses.ts';
 import type { Interface } from '../../linux/interfaces.ts';
-import { programOf, XskDevice } from '../../xsk/device.ts';
-import { SHARE } from '../../xsk/share.ts';
+import { type DeviceOptions, openDevice, programOf } from '../../xsk/device.ts';
 import type { NativeSocket } from '../contract.ts';
 import { openKernelSocket } from '../kernel/socket.ts';
-import { lentIn } from '../lending.ts';
 import { bindAddress, DEFAULT_BATCH, type NativeOptions, type SocketOptions } from '../options.ts';
 import {
   ANY_ADDRESS,
@@ -29,23 +27,23 @@ import { XdpSocket } from './socket.ts';
 /** By network namespace and index. */
 const interfaces = new Map<string, Promise<XdpInterface>>();
 
-async function openInterface(iface: Interface, options: SocketOptions): Promise<XdpInterface> {
+async function openInterface(iface: Interface, options: NativeOptions): Promise<XdpInterface> {
   const settings = settingsOf(iface.name, options);
-  const device = await XskDevice.open({
+  const deviceOptions: DeviceOptions = {
     ...settings,
     iface: iface.name,
     mode: settings.xdpMode,
     batch: options.batch,
     checksumOffload: settings.checksum === 'offload',
-    ...{ [SHARE]: lentIn(options)?.xdp },
-  });
+  };
+  const device = await openDevice(deviceOptions, options.queueShare);
   return new XdpInterface(iface, device, settings);
 }
 
 /** Calls `use` with the interface, which is opened first if no other socket has it. */
 async function withInterface<T>(
   iface: Interface,
-  options: SocketOptions,
+  options: NativeOptions,
   use: (shared: XdpInterface) => T,
 ): Promise<T> {
   const key = `${readlinkSync('/proc/thread-self/ns/net')} ${iface.index}`;

@@ -19,9 +19,6 @@ export interface CertificateOptions extends IdentityOptions {
   certificates?: readonly IdentityOptions[] | CertificateLookup;
 }
 
-/** The key under which `serve` gives `listen` the store that its TCP listener shares. */
-export const STORE = Symbol('certificate store');
-
 /** A client's text may end up in a lookup's file name or query. */
 const HOST_NAME = /^[\w-]+(\.[\w-]+)*$/;
 

@@ -45,7 +45,7 @@ function obey(): void {
 export function enlist(server: Http3Server, member: Member, firewall: Firewall | undefined): void {
   if (servers.size === 0) {
     cpuWhenReady = process.cpuUsage();
-    seat = member.worker;
+    seat = member.workerId;
     if (isSupervised) obey();
     else cluster.worker!.once('disconnect', () => void closeServers(GRACE_MS));
   }

@@ -3,7 +3,7 @@ import cluster from 'node:cluster';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { advance, connectTo, dieWithParent } from '../../../shim/unix.ts';
 import { RingstackError } from '../../common/errors.ts';
-import type { SharedEndpoint, Siblings } from '../../quic/endpoint/siblings.ts';
+import type { WorkerEndpoint, WorkerPort } from '../../quic/fleet/worker-port.ts';
 import type { DatagramBatch, SocketAddress } from '../../socket/contract.ts';
 import { Channel, closeAll } from '../channel.ts';
 import {
@@ -24,8 +24,10 @@ const QUIET_MS = 150;
 /** The longest that each step of leaving waits for handshakes. */
 const SETTLE_MS = { leaving: 1000, draining: 3000 };
 
-export class Member implements Siblings {
-  readonly worker: number;
+export class Member implements WorkerPort {
+  readonly workerId: number;
+  readonly socket: WorkerPort['socket'];
+  readonly tcpFd: number | undefined;
   readonly seat: Seat;
   readonly fds: Fds;
   readonly strays = new Strays();
@@ -35,14 +37,21 @@ export class Member implements Siblings {
 
   readonly #channel: Channel<ToWorker, ToPrimary>;
   readonly #roster: Roster;
-  #endpoint: SharedEndpoint | undefined;
+  #endpoint: WorkerEndpoint | undefined;
   #states: SeatStates = [];
   #onStates: () => void = () => {};
   #hasSuccessor = false;
   #isReplaced = false;
 
   private constructor(channel: Channel<ToWorker, ToPrimary>, seat: Seat, fds: Fds) {
-    this.worker = seat.index;
+    this.workerId = seat.index;
+    const { xdp } = seat;
+    const queueShare = xdp && {
+      ...xdp,
+      maps: Object.fromEntries(xdp.mapNames.map((name, at) => [name, fds.maps![at]])),
+    };
+    this.socket = { adoptFd: fds.udp![0], queueShare };
+    this.tcpFd = fds.tcp![0];
     this.seat = seat;
     this.fds = fds;
     this.#channel = channel;
@@ -68,11 +77,11 @@ export class Member implements Siblings {
     throw new RingstackError(code, message);
   }
 
-  onListening(endpoint: SharedEndpoint): void {
+  onListening(endpoint: WorkerEndpoint): void {
     this.#endpoint = endpoint;
   }
 
-  takeStray(owner: number, batch: DatagramBatch, index: number, mayBeNew = false): boolean {
+  forward(owner: number, batch: DatagramBatch, index: number, mayBeNew = false): boolean {
     const state = this.#states[owner];
     const takesInitials = state === 'accepting' || state === 'leaving';
     // On xdp a new client stays with the queue that it reached. On kernel this follows the filter.
@@ -80,7 +89,7 @@ export class Member implements Siblings {
     // RFC 9000 §21.11: no reset for what may be alive elsewhere. A worker answers before it is known to
     // accept, and a server never hears of its successor's workers.
     const mayBeAlive = state ? state !== 'empty' : this.#hasSuccessor;
-    if (owner === this.worker || !mayBeAlive) return false;
+    if (owner === this.workerId || !mayBeAlive) return false;
     this.strays.handOver(owner, batch, index);
     return true;
   }
@@ -95,7 +104,7 @@ export class Member implements Siblings {
     return new Promise((resolve) => {
       const patience = setTimeout(resolve, SETTLE_MS.draining);
       this.#onStates = () => {
-        if (this.#states[this.worker] !== state && !this.#channel.closed) return;
+        if (this.#states[this.workerId] !== state && !this.#channel.closed) return;
         clearTimeout(patience);
         resolve();
       };
@@ -110,7 +119,7 @@ export class Member implements Siblings {
       const deadline = performance.now() + SETTLE_MS[state];
       const isWorthIt = (): boolean =>
         (this.#isReplaced || this.#states.includes('accepting')) && performance.now() < deadline && mayWait();
-      for (let quiet = 0; quiet < 2 && isWorthIt(); quiet = this.#endpoint!.isShakingHands() ? 0 : quiet + 1)
+      for (let quiet = 0; quiet < 2 && isWorthIt(); quiet = this.#endpoint!.hasHandshakes() ? 0 : quiet + 1)
         await sleep(QUIET_MS);
     }
   }

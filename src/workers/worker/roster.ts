@@ -6,7 +6,7 @@ import { closeSync, fstatSync, readSync, writeSync } from 'node:fs';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { toHex } from '../../common/bytes.ts';
 import { familyOf } from '../../linux/ip.ts';
-import type { SharedEndpoint } from '../../quic/endpoint/siblings.ts';
+import type { WorkerEndpoint } from '../../quic/fleet/worker-port.ts';
 import type { SocketAddress } from '../../socket/contract.ts';
 
 /** Holds the longest ID in hex, an IPv6 address with its zone, and a port. */
@@ -36,7 +36,7 @@ export class Roster {
 }
 
 /** Closes `fd`. */
-export async function resetClients(fd: number, endpoint: SharedEndpoint): Promise<void> {
+export async function resetClients(fd: number, endpoint: WorkerEndpoint): Promise<void> {
   const file = Buffer.alloc(fstatSync(fd).size);
   readSync(fd, file, 0, file.length, 0);
   closeSync(fd);
