@@ -1,5 +1,6 @@
+import { AsyncResource } from 'node:async_hooks';
 import { isMainThread } from 'node:worker_threads';
-import { lazy } from '../src/common/runtime.ts';
+import { ignore, lazy } from '../src/common/runtime.ts';
 import { koffi } from './ffi.ts';
 import { atExit } from './thread.ts';
 import { type PollHandle, pollInWorker } from './worker-poll.ts';
@@ -26,22 +27,31 @@ const closeAllAtExit = lazy(() =>
   }),
 );
 
-/** Calls `onReady` when `fd` is readable, has a pending error or, if asked, is writable. */
+function queueTick(tick: () => void): void {
+  process.nextTick(tick);
+  // Node 26 opens no scope in a turn that has nothing else to do.
+  setImmediate(ignore);
+}
+
+/**
+ * Calls `onReady` when `fd` is readable, has a pending error or, if asked, is writable. Each call has an async
+ * context of its own, which starts as a copy of the caller's.
+ *
+ * koffi calls back outside any of Node's callback scopes, where microtasks can run in the middle of a function.
+ * So `onReady` runs as a tick, which Node runs in the next scope of this turn.
+ */
 export function watchFd(fd: number, onReady: () => void): FdWatcher {
+  const context = new AsyncResource('RingstackPoll');
   let writable = false;
   let paused = false;
+  const onTick = (): void => {
+    if (open.has(handle) && !paused) onReady();
+  };
   // koffi's typings leave out the status argument.
   const onEvent = (status: unknown): void => {
     // libuv stops a watcher that reports an error, such as a pending ICMP one.
     if (status !== 0) restart();
-    try {
-      onReady();
-    } catch (error) {
-      // An exception must not unwind through native frames, and must not be lost either.
-      process.nextTick(() => {
-        throw error;
-      });
-    }
+    context.runInAsyncScope(queueTick, undefined, onTick);
   };
   const restart = (): void => {
     if (!open.has(handle)) return;
