@@ -65,3 +65,8 @@ export function sum(bytes: Uint8Array, at = 0, length = bytes.length - at): numb
   // RFC 1071 §2(B): summing in the other byte order only swaps the result's bytes.
   return fold(swapBytes(fold(words)) + plainSum(bytes, tailAt, end - tailAt));
 }
+
+/** What two IPv4 addresses add to a pseudo-header's sum. It is not folded. */
+export function addressSum(source: number, destination: number): number {
+  return (source >>> 16) + (source & 0xffff) + (destination >>> 16) + (destination & 0xffff);
+}

@@ -1,10 +1,10 @@
 /** Records a device's frames in a pcap file, since tcpdump sees nothing that AF_XDP sends or takes. */
 import { closeSync, fstatSync, ftruncateSync, openSync, writeSync } from 'node:fs';
 import { resolve } from 'node:path';
-import { fileError, OWNER_ONLY } from '../pcap/formats/edge.ts';
-import { viewOf } from '../pcap/formats/format.ts';
-import { PcapWriter, RECORD_HEADER_LENGTH } from '../pcap/formats/pcap.ts';
+import { fileError } from '../common/messages.ts';
 import { LINK_ETHERNET } from '../pcap/links.ts';
+import { PcapWriter, RECORD_HEADER_LENGTH } from '../pcap/pcap.ts';
+import { OWNER_ONLY, viewOf } from '../pcap/record.ts';
 import type { ChecksumOffload } from './checksum-offload.ts';
 import type { Device } from './device.ts';
 
@@ -24,7 +24,7 @@ function openCapture(path: string): number {
     return fd;
   } catch (error) {
     if (fd !== undefined) closeSync(fd);
-    throw fileError('write', path, error);
+    throw fileError(`write the capture ${path}`, error);
   }
 }
 
@@ -71,7 +71,7 @@ class PcapFile {
     } catch (error) {
       this.framesMissed += this.#frames;
       this.#abandon(this.#fd, written);
-      const { message, code } = fileError('write', this.#path, error);
+      const { message, code } = fileError(`write the capture ${this.#path}`, error);
       process.emitWarning(`${message}. The capture ends here, and the socket carries on.`, { code });
     }
     this.#length = this.#frames = 0;

@@ -127,7 +127,10 @@ function buildTags(tags: NonNullable<EthernetFrameInit['tags']>): Uint8Array {
   return bytes;
 }
 
-/** A new frame, padded to `MIN_FRAME_LENGTH`. */
+/**
+ * A new frame, padded to `MIN_FRAME_LENGTH`. If `etherType` is that of a VLAN tag, `payload` must start with the
+ * rest of that tag, and `parse` gives it in `tags`.
+ */
 export function build({ destination, source, tags = [], etherType, payload }: EthernetFrameInit): Uint8Array {
   const tagBytes = buildTags(tags);
   const length = HEADER_LENGTH + tagBytes.length + checkBytes('payload', payload).length;
@@ -142,5 +145,7 @@ export function build({ destination, source, tags = [], etherType, payload }: Et
     type,
   );
   frame.set(payload, payloadAt);
+  if (!checkLength(frame, 0, length))
+    throw invalidArgument('etherType', "the payload's type (VLAN tags go in `tags`)", type);
   return frame;
 }

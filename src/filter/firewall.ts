@@ -1,5 +1,5 @@
 import { firstMatch, NO_MATCH, totalLength } from './match.ts';
-import { listRules, type Rules } from './rule-list.ts';
+import { listRules, type Rules } from './syntax.ts';
 import { type CompiledRule, overlooksIpv6 } from './rule.ts';
 
 /** What one rule has decided since the rules were last replaced. */

@@ -5,5 +5,5 @@
  * @module
  */
 export { Firewall, type RuleCounters } from './firewall.ts';
-export type { Rules } from './rule-list.ts';
+export type { Rules } from './syntax.ts';
 export type { Ports, Rule } from './rule.ts';

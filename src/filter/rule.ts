@@ -1,8 +1,12 @@
 /** A firewall rule as users write it, and as the numbers that packets are compared with. */
+import { isIP } from 'node:net';
+import { inspect } from 'node:util';
+import { equalBytes, readU32, writeU32 } from '../common/bytes.ts';
+import { RingstackError } from '../common/errors.ts';
+import * as ipv4 from '../ipv4/address.ts';
 import { PROTOCOL_ICMP, PROTOCOL_TCP, PROTOCOL_UDP } from '../ipv4/header.ts';
+import * as ipv6 from '../ipv6/address.ts';
 import { PROTOCOL_ICMP as PROTOCOL_ICMPV6 } from '../ipv6/header.ts';
-import { expected, invalidRule } from './errors.ts';
-import { ANY_VERSION, type CompiledPrefix, compilePrefix } from './prefix.ts';
 
 export const PROTOCOLS = {
   icmp: PROTOCOL_ICMP,
@@ -11,6 +15,7 @@ export const PROTOCOLS = {
   udp: PROTOCOL_UDP,
 } as const;
 export const ANY_PROTOCOL = -1;
+const ANY_VERSION = 0;
 const MAX_PORT = 65_535;
 
 /** One port, or the first and last of a range. */
@@ -29,6 +34,19 @@ export interface Rule {
   readonly to?: string;
   /** The destination port. */
   readonly toPort?: Ports;
+}
+
+/** 32 bits of a prefix, as packets are compared with them. Both are signed. */
+interface Word {
+  readonly address: number;
+  readonly mask: number;
+}
+
+/** Its own word is the first, which is all that IPv4 has. */
+interface CompiledPrefix extends Word {
+  readonly version: number;
+  /** IPv6's other three. */
+  readonly rest: readonly Word[];
 }
 
 /** One end of a packet. */
@@ -50,6 +68,15 @@ export interface CompiledRule {
 
 const FIELDS = ['action', 'protocol', 'from', 'fromPort', 'to', 'toPort'];
 
+export function invalidRule(message: string): RingstackError {
+  return new RingstackError('ERR_INVALID_RULE', message);
+}
+
+export function expected(what: string, found: unknown): RingstackError {
+  const shown = inspect(found, { maxStringLength: 60, breakLength: Infinity });
+  return invalidRule(`expected ${what}, not ${found === undefined ? 'nothing' : shown}.`);
+}
+
 export function hasPorts(protocol: number): boolean {
   return protocol === PROTOCOL_UDP || protocol === PROTOCOL_TCP;
 }
@@ -63,6 +90,39 @@ function compileProtocol(protocol: Rule['protocol']): number {
   if (isInteger(protocol, 255)) return protocol;
   if (typeof protocol === 'string' && Object.hasOwn(PROTOCOLS, protocol)) return PROTOCOLS[protocol];
   throw expected('udp, tcp, icmp, icmpv6 or a protocol number from 0 to 255', protocol);
+}
+
+function wordsOf(version: number, address: Uint8Array, prefixLength: number): CompiledPrefix {
+  const masks = ipv6.networkOf(new Uint8Array(ipv6.ADDRESS_LENGTH).fill(0xff), prefixLength);
+  const [first, ...rest] = [0, 4, 8, 12].map((at) => ({
+    address: readU32(address, at) | 0,
+    mask: readU32(masks, at) | 0,
+  }));
+  return { version, ...first, rest };
+}
+
+function compilePrefix(prefix: unknown): CompiledPrefix {
+  const address = new Uint8Array(ipv6.ADDRESS_LENGTH);
+  if (prefix === undefined) return wordsOf(ANY_VERSION, address, 0);
+  const match = typeof prefix === 'string' ? /^([\da-f:.]+)(?:\/(0|[1-9]\d{0,2}))?$/i.exec(prefix) : null;
+  const [whole, text = '', bits] = match ?? [];
+  const version = isIP(text);
+  const longest = version === 4 ? 32 : 128;
+  const prefixLength = Number(bits ?? longest);
+  if (version === 0 || prefixLength > longest)
+    throw expected('an IPv4 address or prefix, such as 10.0.0.0/8, or an IPv6 one', prefix);
+  if (version === 4) writeU32(address, 0, ipv4.parseAddress(text));
+  else address.set(ipv6.parseAddress(text));
+  if (ipv6.isMapped(address))
+    throw invalidRule(
+      `${whole} would match nothing, since such a peer's packets are IPv4. Write it as IPv4.`,
+    );
+
+  const network = ipv6.networkOf(address, prefixLength);
+  if (equalBytes(network, address)) return wordsOf(version, address, prefixLength);
+  // Masking it quietly could turn a rule for one host into a rule for its whole network.
+  const meant = version === 4 ? ipv4.formatAddress(readU32(network, 0)) : ipv6.formatAddress(network);
+  throw invalidRule(`${whole} has bits past its prefix. Write ${meant}/${bits}, or ${text} alone.`);
 }
 
 function compileSide(prefix: string | undefined, ports: Ports = [0, MAX_PORT]): Side {
@@ -79,8 +139,8 @@ function compileSide(prefix: string | undefined, ports: Ports = [0, MAX_PORT]): 
 /** Checks everything, because a condition that was misspelt and ignored would widen the rule. */
 export function compileRule(rule: Rule): CompiledRule {
   if (typeof rule !== 'object' || rule === null) throw expected('a rule, as text or an object', rule);
-  const stray = Object.keys(rule).find((field) => !FIELDS.includes(field));
-  if (stray !== undefined) throw expected(`one of the fields ${FIELDS.join(', ')}`, stray);
+  const unknown = Object.keys(rule).find((field) => !FIELDS.includes(field));
+  if (unknown !== undefined) throw expected(`one of the fields ${FIELDS.join(', ')}`, unknown);
   if (rule.action !== 'allow' && rule.action !== 'drop') throw expected('allow or drop', rule.action);
 
   const protocol = compileProtocol(rule.protocol);

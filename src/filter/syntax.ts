@@ -1,15 +1,28 @@
 /** Rules as text: `allow|drop [PROTOCOL] [from [PREFIX] [port PORTS]] [to [PREFIX] [port PORTS]]`. */
-import { expected, invalidRule } from './errors.ts';
-import { type Ports, PROTOCOLS, type Rule } from './rule.ts';
+import { toError } from '../common/errors.ts';
+import {
+  type CompiledRule,
+  compileRule,
+  expected,
+  invalidRule,
+  type Ports,
+  PROTOCOLS,
+  type Rule,
+} from './rule.ts';
 
-/** The text of one rule, and the line that it is on. */
-export interface Statement {
-  readonly line: number;
+/** As many as the XDP program tries. */
+export const MAX_RULES = 4096;
+
+/** Text with a rule on each line, or a list of rules as objects or text. */
+export type Rules = string | readonly (Rule | string)[];
+
+export interface ListedRule {
   readonly text: string;
+  readonly compiled: CompiledRule;
 }
 
 /** A line break or `;` ends a rule, and `#` starts a comment. */
-export function splitStatements(text: string): Statement[] {
+function splitStatements(text: string): { line: number; text: string }[] {
   return text.split(/\r\n|[\n\r\u0085\u2028\u2029]/).flatMap((line, index) =>
     line
       .split('#', 1)[0]
@@ -46,7 +59,7 @@ function takeSide(words: string[], keyword: 'from' | 'to'): [prefix?: string, po
 }
 
 /** Checks the grammar. `compileRule` checks the values. */
-export function parseRule(text: string): Rule {
+function parseRule(text: string): Rule {
   const words = text.toLowerCase().split(/\s+/);
   const action = words.shift();
   if (action !== 'allow' && action !== 'drop') throw expected('allow or drop', action);
@@ -69,7 +82,35 @@ function formatSide(keyword: string, prefix: string | undefined, ports: Ports | 
   return words.length > 0 ? [keyword, ...words] : [];
 }
 
-export function formatRule({ action, protocol, from, fromPort, to, toPort }: Rule): string {
+function formatRule({ action, protocol, from, fromPort, to, toPort }: Rule): string {
   const head = protocol === undefined ? [action] : [action, protocol];
   return [...head, ...formatSide('from', from, fromPort), ...formatSide('to', to, toPort)].join(' ');
+}
+
+function listed(place: string, read: () => Rule): ListedRule {
+  try {
+    const rule = read();
+    return { compiled: compileRule(rule), text: formatRule(rule) };
+  } catch (error) {
+    throw invalidRule(`${place}: ${toError(error).message}`);
+  }
+}
+
+function listText(source: string, place?: string): ListedRule[] {
+  return splitStatements(source).map(({ line, text }) =>
+    listed(place ?? `line ${line}`, () => parseRule(text)),
+  );
+}
+
+function listItem(item: Rule | string, index: number): ListedRule[] {
+  const place = `rule ${index + 1}`;
+  return typeof item === 'string' ? listText(item, place) : [listed(place, () => item)];
+}
+
+/** Turns whatever form the rules came in into a checked list, or says which rule is wrong. */
+export function listRules(rules: Rules): ListedRule[] {
+  if (typeof rules !== 'string' && !Array.isArray(rules)) throw expected('text or an array of rules', rules);
+  const list = typeof rules === 'string' ? listText(rules) : rules.flatMap(listItem);
+  if (list.length <= MAX_RULES) return list;
+  throw invalidRule(`a firewall holds ${MAX_RULES} rules at most, and these are ${list.length}.`);
 }

@@ -1,5 +1,6 @@
 /** An IPv4 address is an unsigned 32-bit number wherever speed matters, and dotted text at the edge. */
 import { invalidArgument } from '../common/arguments.ts';
+import { PrefixTable } from '../ip/prefix-table.ts';
 
 const OCTET = /^(0|[1-9]\d{0,2})$/;
 
@@ -53,4 +54,11 @@ export function contains(prefix: Prefix, address: number): boolean {
 export function isValidSource(address: number): boolean {
   const network = address >>> 24;
   return network !== 0 && network !== 127 && (network & 0xf0) !== 0xe0 && address !== BROADCAST_ADDRESS;
+}
+
+/** Longest-prefix match. Of two equal prefixes the first wins. */
+export class RouteTable<Route extends Prefix> extends PrefixTable<number, Route> {
+  constructor(routes: readonly Route[]) {
+    super(routes, (address, prefixLength) => address & maskOf(prefixLength));
+  }
 }

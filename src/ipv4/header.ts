@@ -1,7 +1,7 @@
 /** The IPv4 header (RFC 791). Accessors trust that `checkLength` has passed. */
 import { checksum, fold } from '../checksum/index.ts';
+import { addressSum } from '../checksum/sum.ts';
 import { readU16, readU32, writeU16, writeU32 } from '../common/bytes.ts';
-import { addressSum } from './address-sum.ts';
 
 /** Without options. */
 export const HEADER_LENGTH = 20;

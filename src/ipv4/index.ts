@@ -7,7 +7,5 @@
 export * from './address.ts';
 export * from './header.ts';
 export * as icmp from './icmp.ts';
-export * from './options.ts';
 export * from './packet.ts';
 export * from './reassembly.ts';
-export * from './routes.ts';

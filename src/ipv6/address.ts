@@ -1,7 +1,8 @@
 /** An IPv6 address (RFC 4291) is 16 bytes, read in place at `(bytes, at)`, and text at the edge. */
 import { isIPv6 } from 'node:net';
 import { invalidArgument } from '../common/arguments.ts';
-import { equalBytes, readU16, readU32, writeU16 } from '../common/bytes.ts';
+import { equalBytes, readU16, readU32, toHex, writeU16 } from '../common/bytes.ts';
+import { PrefixTable } from '../ip/prefix-table.ts';
 
 export const ADDRESS_LENGTH = 16;
 const GROUPS = 8;
@@ -113,4 +114,11 @@ export function solicitedNode(address: Uint8Array): Uint8Array {
 /** The MAC that Ethernet carries a group's packets to. */
 export function multicastMac(group: Uint8Array): Uint8Array {
   return Uint8Array.of(0x33, 0x33, ...group.subarray(12, ADDRESS_LENGTH));
+}
+
+/** Longest-prefix match. Of two equal prefixes the first wins. */
+export class RouteTable<Route extends Prefix> extends PrefixTable<Uint8Array, Route> {
+  constructor(routes: readonly Route[]) {
+    super(routes, (address, prefixLength) => toHex(networkOf(address, prefixLength)));
+  }
 }

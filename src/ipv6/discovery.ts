@@ -66,6 +66,8 @@ export function build(
   const rest = (router ? ROUTER : 0) + (solicited ? SOLICITED : 0) + (override ? OVERRIDE : 0);
   if (type === SOLICITATION && rest !== 0)
     throw invalidArgument('type', `${ADVERTISEMENT} in a message with flags`, type);
+  const address = parseAddress(target, 'target');
+  if (isMulticast(address)) throw invalidArgument('target', 'a unicast address', target);
   const option = mac === undefined ? EMPTY : Uint8Array.of(macOption(type), 1, ...parseMac(mac, 'mac'));
-  return icmp.build({ type, rest, payload: concat([parseAddress(target, 'target'), option]) }, addresses);
+  return icmp.build({ type, rest, payload: concat([address, option]) }, addresses);
 }

@@ -12,4 +12,3 @@ export * from './header.ts';
 export * as icmp from './icmp.ts';
 export * from './packet.ts';
 export * from './reassembly.ts';
-export * from './routes.ts';

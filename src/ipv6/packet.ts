@@ -76,7 +76,11 @@ function buildExtension(extension: Extension, next: number): Uint8Array {
   return bytes;
 }
 
-/** A new packet. Extension headers are padded with zeros to a multiple of eight bytes. */
+/**
+ * A new packet. Extension headers are padded with zeros to a multiple of eight bytes. If `protocol` is that of an
+ * extension header, `payload` must start with a whole one, and `parse` gives it in `extensions`. In a fragment
+ * other than the first, `parse` gives all that follows the Fragment header as `payload`.
+ */
 export function build(packet: Ipv6PacketInit): Uint8Array {
   const { hopLimit = header.DEFAULT_HOP_LIMIT, trafficClass = 0, flowLabel = 0, extensions = [] } = packet;
   if (!Array.isArray(extensions) || extensions.length > MAX_EXTENSIONS)
@@ -96,5 +100,12 @@ export function build(packet: Ipv6PacketInit): Uint8Array {
     flowLabel: checkInteger('flowLabel', flowLabel, 0, 0xfffff),
   });
   header.setPayloadLength(bytes, 0, bytes.length - header.HEADER_LENGTH);
-  return bytes;
+  if (new HeaderChain().read(bytes, 0)) return bytes;
+  if (extensions.filter(({ type }) => type === FRAGMENT).length > 1)
+    throw invalidArgument('extensions', 'a list with one Fragment header at most', extensions);
+  throw invalidArgument(
+    'protocol',
+    "the payload's protocol (extension headers go in `extensions`)",
+    protocol,
+  );
 }

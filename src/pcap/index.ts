@@ -4,7 +4,8 @@
  *
  * @module
  */
+export { parse, type ReadOptions } from './decode.ts';
+export { build, type WriteOptions } from './encode.ts';
+export { type CaptureSource, read, write } from './files.ts';
 export * from './links.ts';
-export { type CaptureSource, parse, read, type ReadOptions } from './read.ts';
 export { type CaptureRecord, type CaptureRecordInit, MAX_PACKET_LENGTH } from './record.ts';
-export { build, write, type WriteOptions } from './write.ts';

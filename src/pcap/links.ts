@@ -21,7 +21,6 @@ export const LINK_LINUX_SLL2 = 276;
 const SYSTEM_RAW = 12;
 const OPENBSD_RAW = 14;
 
-const TYPE_IPV6 = 0x86dd;
 const TAG_TYPES = [eth.TYPE_VLAN, eth.TYPE_SERVICE_VLAN, 0x9100];
 const FAMILY_LENGTH = 4;
 const AF_INET = 2;
@@ -43,7 +42,7 @@ function afterEtherType(data: Uint8Array, typeAt: number, at: number): IpPacket 
   let type = readU16(data, typeAt);
   for (; TAG_TYPES.includes(type); at += eth.TAG_LENGTH) type = readU16(data, at + 2);
   if (type === eth.TYPE_IPV4) return startingAt(data, at, 4);
-  return type === TYPE_IPV6 ? startingAt(data, at, 6) : undefined;
+  return type === eth.TYPE_IPV6 ? startingAt(data, at, 6) : undefined;
 }
 
 function afterFamily(data: Uint8Array): IpPacket | undefined {

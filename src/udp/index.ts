@@ -5,9 +5,9 @@
  * @module
  */
 import { sum } from '../checksum/index.ts';
+import { addressSum } from '../checksum/sum.ts';
 import { checkBytes, checkInteger, invalidArgument } from '../common/arguments.ts';
 import { parseAddress } from '../ipv4/address.ts';
-import { addressSum } from '../ipv4/address-sum.ts';
 import * as ipv6 from '../ipv6/address.ts';
 import {
   checkLength,

@@ -6,13 +6,13 @@ import { Firewall } from '../../src/filter/index.ts';
 import * as ipv6 from '../../src/ipv6/index.ts';
 import { installFirewall } from '../../src/xsk/firewall.ts';
 import { XDP_DROP, XdpProgram } from '../../src/xsk/program.ts';
-import { macs } from '../support/headers.ts';
+import { anyIpv6Packet, macs } from '../support/headers.ts';
 import { describeWith } from '../support/requirements.ts';
 import { anyPacketFields, anyRule, inFrame, packet as ipv4Packet } from './packets.ts';
 
 function packet({ fromPort = 50_000, toPort = 443, size = 8, ...fields } = {}) {
   const payload = Uint8Array.of(fromPort >> 8, fromPort, toPort >> 8, toPort, 0, 0, 0, 0).subarray(0, size);
-  return ipv6.build({ source: 'fd00::2', destination: 'fd00::1', protocol: 17, payload, ...fields });
+  return anyIpv6Packet({ source: 'fd00::2', destination: 'fd00::1', protocol: 17, payload, ...fields });
 }
 
 const OPTIONS = { type: 60, data: new Uint8Array(14) };

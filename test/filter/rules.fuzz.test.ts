@@ -10,6 +10,23 @@ const word = fc.oneof({ weight: 9, arbitrary: fc.constantFrom(...WORDS) }, fc.st
 const text = fc.array(word, { maxLength: 5 }).map((words) => ['drop', ...words].join(' '));
 const object = fc.dictionary(fc.constantFrom('protocol', 'from', 'to', 'fromPort', 'toPort'), fc.anything());
 
+it.each([
+  'allow udp from',
+  'allow udp to',
+  'allow udp to port',
+  'allow from to port 443',
+  'allow from 10.0.0.0/',
+  'allow to port 443-',
+  'udp to port 443',
+  { to: '10.0.0.1' },
+  { action: 'allow', from: null },
+  { action: 'allow', from: '' },
+  { action: 'allow', toPort: null },
+  { action: 'allow', toPort: [443] },
+])('%j lacks a field, and is refused rather than widened', (rule) => {
+  expect(() => new Firewall([rule])).toThrow(/^rule 1: expected /);
+});
+
 it('any rule is either refused by name, or means the same once printed', () => {
   const rule = fc.oneof(
     text,

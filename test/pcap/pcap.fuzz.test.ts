@@ -21,11 +21,9 @@ const spoilt = fc
   });
 
 it('what is written is read back, in every layout', () => {
-  const record = fc.record({
-    time: fc.bigInt(0n, 2n ** 32n * 10n ** 9n - 1n),
-    originalLength: fc.nat(),
-    data: fc.uint8Array({ maxLength: 40 }),
-  });
+  const record = fc
+    .tuple(fc.bigInt(0n, 2n ** 32n * 10n ** 9n - 1n), fc.uint8Array({ maxLength: 40 }), fc.nat())
+    .map(([time, data, missing]) => ({ time, data, originalLength: data.length + missing }));
   fc.assert(
     fc.property(
       fc.array(record),

@@ -23,6 +23,13 @@ describe('writing', () => {
     expect([...parse(build([{ time: new Date(1234), data }]))][0].time).toBe(1_234_000_000n);
   });
 
+  it('copies a record that another writer made longer than its original', () => {
+    const theirs = Buffer.from(build([{ data }]));
+    theirs.writeUInt32LE(49, 24 + 12);
+    const records = [...parse(theirs)].map((record) => ({ ...record, time: 1n }));
+    expect([...parse(build(records, { format: 'pcapng' }))]).toMatchObject([{ originalLength: 49 }]);
+  });
+
   it('keeps the packets before a fault of its source', async () => {
     const path = join(folder, 'rescued.pcap');
     await expect(write(path, read(build(many).subarray(0, -1)))).rejects.toThrow(/cut off/);
@@ -74,6 +81,7 @@ describe('writing', () => {
     [/time must/, [{ data, time: 1_700_000_000 }]],
     [/time must/, [{ data, time: new Date(NaN) }]],
     [/length of data/, [{ data: new Uint8Array(262_145) }]],
+    [/originalLength must be a whole number from 50 /, [{ data, originalLength: 49 }]],
     [/a record must/, [data]],
     [/pcapng can mix/, [{ data }, { data, linkType: 101 }]],
     [/format must/, [], { format: 'erf' }],

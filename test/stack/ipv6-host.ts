@@ -3,13 +3,20 @@ import * as eth from '../../src/eth/index.ts';
 import * as ipv6 from '../../src/ipv6/index.ts';
 import { Ipv6Network } from '../../src/stack/ipv6/network.ts';
 import { udpDatagram } from '../support/frames.ts';
+import { anyIpv6Packet } from '../support/headers.ts';
 import * as four from './host.ts';
 
 export const US = { ...four.US, address: 'fd07::1' };
 export const THEM = { ...four.THEM, address: 'fd07::2' };
 
 export function ipFrame(from, to, protocol, payload, { tags, ...fields } = {}) {
-  const packet = ipv6.build({ source: from.address, destination: to.address, protocol, payload, ...fields });
+  const packet = anyIpv6Packet({
+    source: from.address,
+    destination: to.address,
+    protocol,
+    payload,
+    ...fields,
+  });
   return eth.build({
     source: from.mac,
     destination: to.mac,

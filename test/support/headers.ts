@@ -2,6 +2,7 @@
 import fc from 'fast-check';
 import { expect } from 'vitest';
 import { formatMac } from '../../src/eth/index.ts';
+import * as ipv6 from '../../src/ipv6/index.ts';
 
 export const record = (fields) => fc.record(fields, { noNullPrototype: true });
 export const bytesOf = (length) => fc.uint8Array({ minLength: length, maxLength: length });
@@ -40,4 +41,33 @@ export function expectSafeParser(parse, valid) {
 export function expectRefusal(name, build) {
   expect(build).toThrow(expect.objectContaining({ code: 'ERR_INVALID_ARG_VALUE' }));
   expect(build).toThrow(`${name} must be`);
+}
+
+/** As `ipv6.build`, but also for the chains of headers that it refuses. */
+export function anyIpv6Packet({ extensions = [], protocol, payload, ...fields }) {
+  const build = (parts) => ipv6.build({ ...fields, protocol: ipv6.PROTOCOL_NONE, ...parts });
+  const chain = extensions.map((extension, index) => {
+    const alone = build({ extensions: [extension], payload: new Uint8Array(0) });
+    return alone.subarray(ipv6.HEADER_LENGTH).with(0, extensions[index + 1]?.type ?? protocol);
+  });
+  const packet = build({ payload: Buffer.concat([...chain, payload]) });
+  ipv6.setNextHeader(packet, 0, extensions[0]?.type ?? protocol);
+  return packet;
+}
+
+/** `write` refuses each value by name, or `check` holds of what it wrote. Both must happen. */
+export function expectRefusedOrReadBack(values, write, check) {
+  const outcomes = new Set();
+  const property = fc.property(values, (value) => {
+    let bytes;
+    try {
+      bytes = write(value);
+    } catch (error) {
+      return void outcomes.add(error.code);
+    }
+    outcomes.add('written');
+    check(bytes, value);
+  });
+  fc.assert(property, { numRuns: 300 });
+  expect(outcomes).toEqual(new Set(['written', 'ERR_INVALID_ARG_VALUE']));
 }

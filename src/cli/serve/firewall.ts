@@ -1,7 +1,7 @@
 /** The firewall of `serve`: its rules from flags and a file, and its counters as a table. */
 import { RingstackError, toError } from '../../common/errors.ts';
 import { Firewall, type RuleCounters } from '../../filter/index.ts';
-import { listRules } from '../../filter/rule-list.ts';
+import { listRules } from '../../filter/syntax.ts';
 import { warn } from '../../common/messages.ts';
 import { readFlagFile } from '../flags/files.ts';
 import type { NetworkFlags } from '../flags/network.ts';

@@ -9,7 +9,7 @@ import { getInterface, listInterfaces } from '../../linux/interfaces.ts';
 import { beneath } from '../../linux/stacking.ts';
 import { qdiscSettings } from '../../qdisc/index.ts';
 import type { Address } from '../../stack/network.ts';
-import { parseAddress } from './addresses.ts';
+import { isGroup, parseAddress } from './addresses.ts';
 import type { InterfaceOptions } from './options.ts';
 
 /** Their other end may be software, which leaves checksums to a NIC that is not there. */
@@ -41,7 +41,8 @@ export function staticNeighbours({
 export function settingsOf(iface: string, options: InterfaceOptions): Settings {
   const { neighbours, gateway, pcap, firewall, qdisc } = options;
   staticNeighbours(options);
-  if (gateway !== undefined) parseAddress(gateway, 'gateway');
+  if (gateway !== undefined && isGroup(parseAddress(gateway, 'gateway')))
+    throw invalidArgument('gateway', 'a unicast address', gateway);
   if (qdisc !== undefined) qdiscSettings(qdisc);
   if (firewall !== undefined && !(firewall instanceof Firewall))
     throw invalidArgument('firewall', 'a Firewall', firewall);

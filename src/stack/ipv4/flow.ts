@@ -3,7 +3,7 @@ import { EMPTY } from '../../common/bytes.ts';
 import { ECN_BITS } from '../../common/ecn.ts';
 import * as eth from '../../eth/index.ts';
 import * as ipv4 from '../../ipv4/index.ts';
-import { addressSum } from '../../ipv4/address-sum.ts';
+import { addressSum } from '../../checksum/sum.ts';
 import type { Link } from '../link.ts';
 import type { Flow } from '../network.ts';
 import { type Hop, type Neighbours, NextHop } from '../next-hop.ts';

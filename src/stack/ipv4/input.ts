@@ -1,6 +1,6 @@
 /** IPv4's way in: checks each packet, joins fragments, and hands it to its protocol. */
 import { ECN_BITS } from '../../common/ecn.ts';
-import { addressSum } from '../../ipv4/address-sum.ts';
+import { addressSum } from '../../checksum/sum.ts';
 import * as ipv4 from '../../ipv4/index.ts';
 import type { Link } from '../link.ts';
 import type { Transport } from '../network.ts';

@@ -1,15 +1,16 @@
 /** The pcap format: one header, then records of one link type. */
-import { invalidArgument } from '../../common/arguments.ts';
-import { type CaptureRecord, MAX_PACKET_LENGTH } from '../record.ts';
+import { invalidArgument } from '../common/arguments.ts';
+import type { Input } from './decode.ts';
 import {
+  type CaptureRecord,
   type FormatReader,
   type FormatWriter,
   type Layout,
+  MAX_PACKET_LENGTH,
   SECOND,
   type TimedRecord,
   viewOf,
-} from './format.ts';
-import type { Input } from './input.ts';
+} from './record.ts';
 
 const MAGIC_MICROSECONDS = 0xa1b2c3d4;
 const MAGIC_NANOSECONDS = 0xa1b23c4d;

@@ -1,25 +1,50 @@
-/** Reads pcapng: sections, each with its own byte order and interfaces. Blocks without a packet are passed over. */
-import type { CaptureRecord } from '../record.ts';
-import { type FormatReader, SECOND } from './format.ts';
-import type { Input } from './input.ts';
+/** The pcapng format. A block is its type, its length, a body, and its length again. Offsets count from the type. */
+import { checkInteger } from '../common/arguments.ts';
+import { concat } from '../common/bytes.ts';
+import type { Input } from './decode.ts';
 import {
-  BLOCK_LENGTH,
-  BYTE_ORDER_MAGIC,
-  EMPTY_BLOCK_LENGTH,
-  END_OF_OPTIONS,
-  IF_TSOFFSET,
-  IF_TSRESOL,
-  INTERFACE,
-  MAJOR_VERSION,
-  MAX_INTERFACES,
-  OBSOLETE_PACKET_TYPE,
-  OPTION_HEADER_LENGTH,
-  PACKET,
-  padded,
-  SECTION,
-  SIMPLE_PACKET,
-  TRAILER_LENGTH,
-} from './pcapng-blocks.ts';
+  type CaptureRecord,
+  type FormatReader,
+  type FormatWriter,
+  type Layout,
+  MAX_PACKET_LENGTH,
+  SECOND,
+  type TimedRecord,
+  viewOf,
+} from './record.ts';
+
+const BLOCK_LENGTH = 4;
+const TRAILER_LENGTH = 4;
+const EMPTY_BLOCK_LENGTH = 12;
+
+const BYTE_ORDER_MAGIC = 0x1a2b3c4d;
+const MAJOR_VERSION = 1;
+const UNKNOWN_LENGTH = -1n;
+
+/** `end` is where the fixed fields end, and data or options begin. */
+export const SECTION = { type: 0x0a0d0d0a, magic: 8, major: 12, minor: 14, length: 16, end: 24 } as const;
+const INTERFACE = { type: 1, linkType: 8, snapLength: 12, end: 16 } as const;
+const SIMPLE_PACKET = { type: 3, originalLength: 8, end: 12 } as const;
+const PACKET = {
+  type: 6,
+  interfaceId: 8,
+  timeHigh: 12,
+  timeLow: 16,
+  length: 20,
+  originalLength: 24,
+  end: 28,
+} as const;
+/** Laid out as `PACKET`, but with 16 bits for the interface. */
+const OBSOLETE_PACKET_TYPE = 2;
+
+const OPTION_HEADER_LENGTH = 4;
+const END_OF_OPTIONS = 0;
+const IF_TSRESOL = 9;
+const IF_TSOFFSET = 14;
+
+const MAX_INTERFACES = 65_536;
+
+const padded = (length: number): number => Math.ceil(length / 4) * 4;
 
 /** What a block may have beyond the longest packet. TLS keys and host names come in large ones. */
 const BLOCK_ALLOWANCE = 16 << 20;
@@ -37,6 +62,7 @@ interface Interface {
 const ticksPerSecond = (resolution: number): bigint =>
   (resolution & 0x80 ? 2n : 10n) ** BigInt(resolution & 0x7f);
 
+/** Reads pcapng: sections, each with its own byte order and interfaces. Blocks without a packet are passed over. */
 export class PcapngReader implements FormatReader {
   readonly #input: Input;
   #interfaces: Interface[] = [];
@@ -159,5 +185,77 @@ export class PcapngReader implements FormatReader {
 
   #checkFits(what: string, itsEnd: number, end: number): void {
     if (itsEnd > end) throw this.#input.damaged(`${what} runs ${itsEnd - end} bytes past its block`);
+  }
+}
+
+/** Writes pcapng as one section, and describes each interface before its first packet. */
+export class PcapngWriter implements FormatWriter {
+  readonly endOfTime: bigint = 2n ** 64n;
+  readonly #layout: Layout;
+  /** An interface's number in the file, by the link type and `interfaceId` of its records. */
+  readonly #interfaces = new Map<string, number>();
+
+  constructor(layout: Layout) {
+    this.#layout = layout;
+  }
+
+  /** With the first interface, since libpcap refuses a file that has none. */
+  header(linkType: number): Uint8Array {
+    const { littleEndian } = this.#layout;
+    const section = this.#block(SECTION.type, SECTION.end);
+    const view = viewOf(section);
+    view.setUint32(SECTION.magic, BYTE_ORDER_MAGIC, littleEndian);
+    view.setUint16(SECTION.major, MAJOR_VERSION, littleEndian);
+    view.setBigInt64(SECTION.length, UNKNOWN_LENGTH, littleEndian);
+    return concat([section, this.#description(linkType)]);
+  }
+
+  record(record: TimedRecord): Uint8Array {
+    const key = `${record.linkType} ${record.interfaceId}`;
+    if (this.#interfaces.size === 0) this.#interfaces.set(key, 0);
+    const known = this.#interfaces.get(key);
+    if (known !== undefined) return this.#packet(known, record);
+    const index = checkInteger('the number of interfaces', this.#interfaces.size + 1, 1, MAX_INTERFACES) - 1;
+    this.#interfaces.set(key, index);
+    return concat([this.#description(record.linkType), this.#packet(index, record)]);
+  }
+
+  #description(linkType: number): Uint8Array {
+    const { littleEndian, nanoseconds } = this.#layout;
+    const valueAt = INTERFACE.end + OPTION_HEADER_LENGTH;
+    // The last option header stays zero, which ends the list.
+    const block = this.#block(INTERFACE.type, valueAt + padded(1) + OPTION_HEADER_LENGTH);
+    const view = viewOf(block);
+    view.setUint16(INTERFACE.linkType, linkType, littleEndian);
+    view.setUint32(INTERFACE.snapLength, MAX_PACKET_LENGTH, littleEndian);
+    view.setUint16(INTERFACE.end, IF_TSRESOL, littleEndian);
+    view.setUint16(INTERFACE.end + 2, 1, littleEndian);
+    view.setUint8(valueAt, nanoseconds ? 9 : 6);
+    return block;
+  }
+
+  #packet(index: number, { time, originalLength, data }: TimedRecord): Uint8Array {
+    const { littleEndian, nanoseconds } = this.#layout;
+    const ticks = nanoseconds ? time : time / 1000n;
+    const block = this.#block(PACKET.type, PACKET.end + padded(data.length));
+    const view = viewOf(block);
+    view.setUint32(PACKET.interfaceId, index, littleEndian);
+    view.setUint32(PACKET.timeHigh, Number(ticks >> 32n), littleEndian);
+    view.setUint32(PACKET.timeLow, Number(ticks & 0xffffffffn), littleEndian);
+    view.setUint32(PACKET.length, data.length, littleEndian);
+    view.setUint32(PACKET.originalLength, originalLength, littleEndian);
+    block.set(data, PACKET.end);
+    return block;
+  }
+
+  /** A block whose body is zeros up to `end`. */
+  #block(type: number, end: number): Uint8Array {
+    const { littleEndian } = this.#layout;
+    const block = new Uint8Array(end + TRAILER_LENGTH);
+    const view = viewOf(block);
+    view.setUint32(0, type, littleEndian);
+    view.setUint32(BLOCK_LENGTH, block.length, littleEndian);
+    view.setUint32(end, block.length, littleEndian);
+    return block;
   }
 }
