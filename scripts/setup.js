@@ -55,10 +55,12 @@ function checkNode() {
   }
 }
 
-function installNpmPackages() {
+/** @param {boolean} withTools whether to add what tools/package.json lists */
+function installNpmPackages(withTools) {
   const { dependencies, devDependencies } = readJson('package.json');
+  const tools = withTools ? readJson('tools/package.json').devDependencies : {};
   const locked = readJson('package-lock.json').packages;
-  const missing = Object.keys({ ...dependencies, ...devDependencies }).filter(
+  const missing = Object.keys({ ...dependencies, ...devDependencies, ...tools }).filter(
     (name) =>
       readJson(`node_modules/${name}/package.json`)?.version !== locked[`node_modules/${name}`]?.version,
   );
@@ -71,6 +73,7 @@ function installNpmPackages() {
     '--prefer-offline',
     '--no-audit',
     '--no-fund',
+    ...(withTools ? ['--workspaces', '--include-workspace-root'] : []),
   ];
   if (!run('npm', 'install', ...flags)) fail('npm could not install the dependencies.');
 }
@@ -122,5 +125,5 @@ function installDebianPackages(wanted) {
 const packages = DEBIAN_PACKAGES[process.argv[2]];
 if (!packages) fail(`usage: node scripts/setup.js ${Object.keys(DEBIAN_PACKAGES).join('|')}`);
 checkNode();
-installNpmPackages();
+installNpmPackages(process.argv[2] !== 'demo');
 installDebianPackages(packages);

@@ -1,8 +1,8 @@
 /** Keeps the report of public names: npm run public-names -- [--check] */
 import { readFileSync, writeFileSync } from 'node:fs';
 import { basename, resolve } from 'node:path';
-import { pathToFileURL } from 'node:url';
 import { program } from 'commander';
+import { sourceOf } from '../build/entries.ts';
 import { commandLineNames } from './flags.ts';
 import { LibraryNames } from './types.ts';
 
@@ -23,16 +23,15 @@ const manifest = JSON.parse(readFileSync(resolve(root, 'package.json'), 'utf8'))
   bin: Record<string, string>;
   exports: Record<string, string | { default: string }>;
 };
-const bundling = (await import(pathToFileURL(resolve(root, 'tsup.config.ts')).href)) as {
-  default(overrides: object): { entry: Record<string, string> };
-};
-const sourceOf = (built: string): string => resolve(root, bundling.default({}).entry[basename(built, '.js')]);
+const sourceOfBuilt = (built: string): string => resolve(root, sourceOf(basename(built, '.js')));
 
 const entries = Object.entries(manifest.exports).flatMap(([subpath, files]) =>
-  typeof files === 'string' ? [] : [[manifest.name + subpath.slice(1), sourceOf(files.default)] as const],
+  typeof files === 'string'
+    ? []
+    : [[manifest.name + subpath.slice(1), sourceOfBuilt(files.default)] as const],
 );
 const library = new LibraryNames(resolve(root), Object.fromEntries(entries));
-const commandLine = await commandLineNames(sourceOf(manifest.bin[manifest.name]));
+const commandLine = await commandLineNames(sourceOfBuilt(manifest.bin[manifest.name]));
 
 const promised = readFileSync(report, 'utf8').match(/^[^#\n].*/gm) ?? [];
 const gone = promised.filter((name) => !commandLine.includes(name) && !library.has(name));

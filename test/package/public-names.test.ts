@@ -1,5 +1,5 @@
-import { readFileSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 import { expect, it } from 'vitest';
 import manifest from '../../package.json' with { type: 'json' };
 import { scratchFolder, start } from '../support/programs.ts';
@@ -25,14 +25,16 @@ function writePackage(library, flags) {
       exports: { './net': { default: './dist/net.js' } },
     }),
     'tsconfig.json': '{ "compilerOptions": { "strict": true, "lib": ["es5"], "types": [] } }',
-    'tsup.config.ts': "export default () => ({ entry: { net: 'net.ts', cli: 'cli.ts' } });",
-    'net.ts': library,
-    'cli.ts': `import { Command } from 'commander';
+    'src/net/index.ts': library,
+    'src/cli/main.ts': `import { Command } from 'commander';
       const program = new Command('toy');
       for (const flag of ${JSON.stringify(flags)}) program.option(flag);
       await program.parseAsync();`,
   };
-  for (const [name, text] of Object.entries(files)) writeFileSync(join(root, name), text);
+  for (const [name, text] of Object.entries(files)) {
+    mkdirSync(dirname(join(root, name)), { recursive: true });
+    writeFileSync(join(root, name), text);
+  }
 }
 
 it('a refresh names what has gone, and keeps the report; additions and private changes do not count', async () => {

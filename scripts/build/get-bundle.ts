@@ -2,9 +2,7 @@
  * `ringstack get` starts from one CommonJS file. As ES modules it is some fifty files to resolve and link, and
  * each import of a built-in module loads all that the module would have put off.
  */
-import { build, type Options } from 'tsup';
-
-type Plugin = NonNullable<Options['esbuildPlugins']>[number];
+import { build, type BuildOptions, type Plugin } from 'esbuild';
 
 export const BUNDLED_WITH_GET = ['commander'];
 
@@ -40,18 +38,15 @@ const deferLoading: Plugin = {
   },
 };
 
-export function buildGetBundle(outDir: string): Promise<void> {
-  return build({
-    config: false,
-    entry: { get: 'src/cli/get/main.ts' },
-    outDir,
+export async function buildGetBundle(options: BuildOptions & { external: string[] }): Promise<void> {
+  await build({
+    ...options,
+    entryPoints: { get: 'src/cli/get/main.ts' },
+    outExtension: { '.js': '.cjs' },
     format: 'cjs',
-    target: 'node20',
-    noExternal: [...BUNDLED_WITH_GET, ...Object.keys(DEFERRED)],
-    esbuildPlugins: [deferLoading],
+    external: options.external.filter((name) => !BUNDLED_WITH_GET.includes(name)),
+    plugins: [deferLoading],
     define: { 'import.meta.url': 'undefined' },
     minifyWhitespace: true,
-    removeNodeProtocol: false,
-    silent: true,
   });
 }
