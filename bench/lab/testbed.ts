@@ -1,7 +1,7 @@
 /** The two hosts of a benchmark: namespaces on a veth pair, loopback, or two machines. */
 import { type ChildProcess, spawn, type SpawnOptions } from 'node:child_process';
 import { toError } from '../../src/common/errors.ts';
-import { selfSignedCertificate } from '../../src/tls/self-signed.ts';
+import { selfSignedCertificate } from '../../src/tls/x509/self-signed.ts';
 import type { Agent } from '../agent/agent.ts';
 import { isInstalled, type Machine } from '../agent/machine.ts';
 import { invalidOption } from '../errors.ts';

@@ -21,7 +21,7 @@ import type { WorkerPort } from './fleet/worker-port.ts';
 import { qlogFromEnvironment } from './trace/qlog.ts';
 import { resolve } from './endpoint/resolve.ts';
 import { statelessReset } from './endpoint/stateless-packets.ts';
-import { type CertificateOptions, CertificateStore } from '../tls/certificates/store.ts';
+import { type CertificateOptions, CertificateStore } from '../tls/x509/store.ts';
 import { serverTls, type ServerTlsOptions } from '../tls/server.ts';
 
 export interface ListenOptions

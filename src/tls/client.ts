@@ -1,15 +1,60 @@
+import { EMPTY, equalBytes } from '../common/bytes.ts';
 import { SYSTEM } from '../common/platform.ts';
-import { clientScript } from './client-script.ts';
-import { Handshake } from './handshake.ts';
-import { canonicalHost } from './host.ts';
-import { hasIdentity, type IdentityOptions, recallIdentity } from './identity.ts';
+import type { CipherSuite } from '../crypto/suites.ts';
+import {
+  ALPN,
+  EARLY_DATA,
+  EARLY_DATA_USED,
+  SERVER_NAME,
+  SIGNATURE_ALGORITHMS,
+  SUPPORTED_GROUPS,
+  TRANSPORT_PARAMETERS,
+} from './extensions.ts';
+import { expect, Handshake, type Outcome, parsedOnDemand, type Script, type Steps } from './handshake.ts';
+import { logSecrets } from './key-log.ts';
+import { KeySchedule, ticketPsk, type TrafficSecrets } from './key-schedule.ts';
+import {
+  buildCertificate,
+  buildCertificateVerify,
+  MessageType,
+  type NewSessionTicket,
+  parseCertificate,
+  parseCertificateRequest,
+  parseCertificateVerify,
+  parseEncryptedExtensions,
+  parseNewSessionTicket,
+  parseServerHello,
+  RETRY_RANDOM,
+  type ServerHello,
+} from './messages.ts';
 import { refuseUnsupported, UNSUPPORTED_BY_CLIENTS } from './node-options.ts';
-import type { ClientSettings } from './offer.ts';
+import { type ClientSettings, MAX_ECHO_LENGTH, Offer } from './offer.ts';
 import { settingsFrom, type TlsOptions } from './options.ts';
-import { decodeSession, type SavedSession } from './saved-session.ts';
-import { type IdentityCheck, identityRules, runIdentityCheck } from './server-identity.ts';
-import { invalidOption, TlsError, type TlsSessionFactory } from './session.ts';
-import { trustFrom, type TrustOptions } from './trust-options.ts';
+import {
+  type Authentication,
+  decodeSession,
+  encodeSession,
+  NO_EARLY_DATA,
+  type SavedSession,
+} from './saved-session.ts';
+import {
+  APPLICATION,
+  HANDSHAKE,
+  INITIAL,
+  invalidOption,
+  type Level,
+  protocolError,
+  QUIC_EARLY_DATA_SIZE,
+  TlsError,
+  type TlsSessionFactory,
+  type TlsTransport,
+  TransportViolation,
+} from './session.ts';
+import { checkTranscriptSignature, signTranscript } from './signatures.ts';
+import { MAX_TICKET_LIFETIME_SECONDS } from './tickets.ts';
+import { hasIdentity, type IdentityOptions, recallIdentity } from './x509/identity.ts';
+import { canonicalHost, type IdentityCheck, identityRules, runIdentityCheck } from './x509/names.ts';
+import { trustFrom, type TrustOptions } from './x509/trust.ts';
 
 export interface ClientTlsOptions extends TlsOptions, TrustOptions, Omit<IdentityOptions, 'ca'> {
   /** The host name or IP address that the server's certificate must be for. */
@@ -68,4 +113,186 @@ function ifStillTrusted(
     if (error instanceof TlsError) return undefined;
     throw error;
   }
+}
+
+/** The client's side of a handshake (RFC 8446 §2). */
+
+/** A ticket of a few bytes costs a copy of the whole chain. Servers send two or so. */
+const MAX_TICKETS = 32;
+
+type Ticket = NewSessionTicket & { readonly allowsEarlyData: boolean };
+
+/** What turns a ticket into a session. */
+interface Resumable {
+  readonly suite: CipherSuite;
+  readonly alpn: string;
+  readonly secret: Uint8Array;
+  readonly server: Authentication;
+}
+
+export function* clientScript(settings: ClientSettings, transport: TlsTransport, outcome: Outcome): Script {
+  const resumable = yield* handshake(settings, transport, outcome);
+  for (let count = 0; ; count++) {
+    const ticket = checkTicket(yield expect(APPLICATION, 'NewSessionTicket', 'CertificateRequest'));
+    const { onSession } = settings;
+    const session = onSession && count < MAX_TICKETS && sessionFrom(settings, resumable, ticket);
+    if (!session) continue;
+    const save = (): void =>
+      onSession(encodeSession({ ...session, transportState: transport.remember?.() ?? EMPTY }));
+    if (settings.earlyData) outcome.saveAgain = save;
+    save();
+  }
+}
+
+function* handshake(settings: ClientSettings, transport: TlsTransport, outcome: Outcome): Steps<Resumable> {
+  const offer = new Offer(settings, transport);
+  outcome.serverName = offer.serverName;
+  const { early } = offer;
+  const firstHello = offer.clientHello();
+  transport.send(INITIAL, firstHello);
+  if (early) {
+    outcome.alpn = early.session.alpn;
+    outcome.cipherSuite = early.suite.name;
+    outcome.certificates = parsedOnDemand(early.session.chain);
+    early.begin(firstHello, offer.random, settings);
+  }
+  const { hello, suite, keys } = yield* exchangeHellos(offer, firstHello, transport);
+  const send = (message: Uint8Array): void => {
+    keys.add(message);
+    transport.send(HANDSHAKE, message);
+  };
+  const install = (level: Level, secrets: TrafficSecrets): void => {
+    logSecrets(settings.keyLog, level, offer.random, secrets);
+    transport.installSecrets(level, suite.name, secrets.server, secrets.client);
+  };
+
+  const { shared, group, session } = offer.accept(hello.extensions, suite);
+  outcome.cipherSuite = suite.name;
+  outcome.group = group;
+  outcome.resumed = session !== undefined;
+  const secrets = keys.handshakeSecrets(shared, session?.psk);
+  install(HANDSHAKE, secrets);
+
+  const encryptedExtensions = yield expect(HANDSHAKE, 'EncryptedExtensions');
+  keys.add(encryptedExtensions);
+  const answers = parseEncryptedExtensions(encryptedExtensions);
+  answers.allowOnly(
+    [SERVER_NAME, SUPPORTED_GROUPS, ALPN, TRANSPORT_PARAMETERS, EARLY_DATA_USED],
+    offer.extensionTypes,
+  );
+  // RFC 6066 §3
+  if (answers.get(SERVER_NAME) !== undefined)
+    throw protocolError('illegal_parameter', 'the server sent a server_name of its own');
+  const alpn = (outcome.alpn = offer.chosenProtocol(answers));
+  early?.settle(answers.get(EARLY_DATA_USED) ?? false, { resumed: outcome.resumed, suite, alpn });
+  transport.acceptPeerParameters(answers.require(TRANSPORT_PARAMETERS));
+
+  const { server, requestedSchemes } = session
+    ? { server: session, requestedSchemes: undefined }
+    : yield* authenticateServer(settings, offer, keys);
+  outcome.certificates = parsedOnDemand(server.chain);
+  outcome.authorized = settings.verifies;
+
+  const finished = yield expect(HANDSHAKE, 'Finished');
+  keys.checkFinished(finished, secrets.server);
+  keys.add(finished);
+  settings.approve?.(server.chain);
+  const applicationSecrets = keys.applicationSecrets();
+
+  if (requestedSchemes) proveIdentity(settings, requestedSchemes, keys, send);
+  send(keys.finished(secrets.client));
+  install(APPLICATION, applicationSecrets);
+  transport.complete();
+  return { suite, alpn, secret: keys.resumptionSecret(), server };
+}
+
+/** Takes the answer to the ClientHello that was `sent`, and sends a second if the server asks for one (RFC 8446 §4.1.4). */
+function* exchangeHellos(
+  offer: Offer,
+  sent: Uint8Array,
+  transport: TlsTransport,
+): Steps<{ hello: ServerHello; suite: CipherSuite; keys: KeySchedule }> {
+  let received = yield expect(INITIAL, 'ServerHello');
+  offer.early?.transport.discardKeys();
+  let hello = parseServerHello(received);
+  const suite = offer.chosenSuite(hello);
+  const keys = new KeySchedule(suite.hash);
+
+  if (equalBytes(hello.random, RETRY_RANDOM)) {
+    offer.amend(hello.extensions);
+    keys.addRetry(sent, received);
+    sent = offer.clientHello({ suite, keys });
+    transport.send(INITIAL, sent);
+    received = yield expect(INITIAL, 'ServerHello');
+    hello = parseServerHello(received);
+    if (equalBytes(hello.random, RETRY_RANDOM))
+      throw protocolError('unexpected_message', 'a second HelloRetryRequest came');
+    if (offer.chosenSuite(hello) !== suite)
+      throw protocolError('illegal_parameter', 'the server changed its cipher suite');
+  }
+  keys.add(sent);
+  keys.add(received);
+  return { hello, suite, keys };
+}
+
+function* authenticateServer(
+  { verify }: ClientSettings,
+  offer: Offer,
+  keys: KeySchedule,
+): Steps<{ server: Authentication; requestedSchemes: readonly number[] | undefined }> {
+  let message = yield expect(HANDSHAKE, 'Certificate', 'CertificateRequest');
+  let requestedSchemes: readonly number[] | undefined;
+  if (message[0] === MessageType.CertificateRequest) {
+    requestedSchemes = parseCertificateRequest(message).require(SIGNATURE_ALGORITHMS);
+    keys.add(message);
+    message = yield expect(HANDSHAKE, 'Certificate');
+  }
+  const entries = parseCertificate(message);
+  for (const { extensions } of entries) extensions.allowOnly([], offer.extensionTypes);
+  const { key, ...server } = verify(entries.map(({ der }) => der));
+  keys.add(message);
+
+  const proof = yield expect(HANDSHAKE, 'CertificateVerify');
+  checkTranscriptSignature(parseCertificateVerify(proof), key, keys.transcriptHash());
+  keys.add(proof);
+  return { server, requestedSchemes };
+}
+
+/** RFC 8446 §4.4.2: having no certificate that suits, we say so, and the server decides. */
+function proveIdentity(
+  { identity }: ClientSettings,
+  requested: readonly number[],
+  keys: KeySchedule,
+  send: (message: Uint8Array) => void,
+): void {
+  const scheme = identity?.schemes.find(({ id }) => requested.includes(id));
+  if (!identity || !scheme) return send(buildCertificate([]));
+  send(identity.certificateMessage);
+  send(buildCertificateVerify(signTranscript(scheme, identity.key, keys.transcriptHash(), 'client')));
+}
+
+function checkTicket(message: Uint8Array): Ticket {
+  // RFC 9001 §4.4
+  if (message[0] === MessageType.CertificateRequest) {
+    throw new TransportViolation('a CertificateRequest came after the handshake');
+  }
+  const { extensions, ...ticket } = parseNewSessionTicket(message);
+  const size = extensions.get(EARLY_DATA);
+  if (size !== undefined && size !== QUIC_EARLY_DATA_SIZE) {
+    throw new TransportViolation('a ticket limits the size of early data');
+  }
+  return { ...ticket, allowsEarlyData: size !== undefined };
+}
+
+function sessionFrom(
+  { scope, platform }: ClientSettings,
+  { suite, alpn, secret, server }: Resumable,
+  { lifetimeSeconds, ageAdd, nonce, ticket, allowsEarlyData }: Ticket,
+): Omit<SavedSession, 'transportState'> | undefined {
+  if (lifetimeSeconds === 0 || ticket.length > MAX_ECHO_LENGTH) return undefined;
+  const receivedAt = platform.wallClock();
+  const expiresAt = receivedAt + 1000 * Math.min(lifetimeSeconds, MAX_TICKET_LIFETIME_SECONDS);
+  const psk = ticketPsk(suite.hash, secret, nonce);
+  const earlySuite = allowsEarlyData ? suite.id : NO_EARLY_DATA;
+  return { ...server, scope, psk, ticket, ageAdd, receivedAt, expiresAt, earlySuite, alpn };
 }

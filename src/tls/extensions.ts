@@ -1,6 +1,6 @@
 /** The extensions that we speak (RFC 8446 §4.2), each with its encoding. */
 import { concat, EMPTY } from '../common/bytes.ts';
-import { protocolError } from './alerts.ts';
+import { protocolError } from './session.ts';
 import { parse, type Reader, textOf, uint, utf8, vector } from './wire.ts';
 
 export interface Extension<T> {

@@ -2,12 +2,12 @@
 import { X509Certificate } from 'node:crypto';
 import { EMPTY, readU32 } from '../common/bytes.ts';
 import type { CipherSuiteName } from '../crypto/provider.ts';
-import { protocolError } from './alerts.ts';
 import { HEADER_LENGTH, type MessageName, messageName, MessageType } from './messages.ts';
 import {
   type GroupName,
   INITIAL,
   type Level,
+  protocolError,
   type TlsSession,
   type TlsTransport,
   TransportViolation,

@@ -3,9 +3,8 @@ import { timingSafeEqual } from 'node:crypto';
 import { EMPTY } from '../common/bytes.ts';
 import type { Hash } from '../crypto/hashes.ts';
 import { expandLabel, extract } from '../crypto/suites.ts';
-import { Alert } from './alerts.ts';
 import { buildMessage } from './messages.ts';
-import { TlsError } from './session.ts';
+import { Alert, TlsError } from './session.ts';
 
 export interface TrafficSecrets {
   readonly client: Uint8Array;

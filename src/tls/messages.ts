@@ -1,8 +1,8 @@
 /** Handshake messages (RFC 8446 §4). A message here is always whole, with its four-byte header. */
 import { createHash } from 'node:crypto';
 import { concat, equalBytes } from '../common/bytes.ts';
-import { protocolError } from './alerts.ts';
 import { Extensions } from './extensions.ts';
+import { protocolError } from './session.ts';
 import { parse, Reader, uint, utf8, vector } from './wire.ts';
 
 export const MessageType = {

@@ -1,7 +1,6 @@
 /** What a server chooses from a ClientHello (RFC 8446 §4.1.1). */
 import { equalBytes } from '../common/bytes.ts';
 import type { CipherSuite } from '../crypto/suites.ts';
-import { Alert, protocolError } from './alerts.ts';
 import {
   ALPN,
   OFFERED_SHARES,
@@ -14,7 +13,7 @@ import {
 import type { Group } from './key-exchange.ts';
 import { type ClientHello, parseClientHello } from './messages.ts';
 import type { Settings } from './options.ts';
-import { TlsError, TransportViolation } from './session.ts';
+import { Alert, protocolError, TlsError, TransportViolation } from './session.ts';
 import type { SignatureScheme } from './signatures.ts';
 import { utf8 } from './wire.ts';
 

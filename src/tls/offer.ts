@@ -2,8 +2,6 @@
 import { isIP } from 'node:net';
 import { equalBytes, readU16 } from '../common/bytes.ts';
 import type { CipherSuite } from '../crypto/suites.ts';
-import { Alert, protocolError } from './alerts.ts';
-import { EarlyOffer } from './early-offer.ts';
 import {
   ALPN,
   bindersLength,
@@ -12,9 +10,9 @@ import {
   extension,
   type Extensions,
   OFFERED_PSKS,
-  type OfferedPsks,
   OFFERED_SHARES,
   OFFERED_VERSIONS,
+  type OfferedPsks,
   PSK_DHE_KE,
   PSK_MODES,
   REQUESTED_GROUP,
@@ -27,16 +25,24 @@ import {
   TLS_1_3,
   TRANSPORT_PARAMETERS,
 } from './extensions.ts';
-import type { Identity } from './identity.ts';
 import { type Group, type KeyPair, sharedSecret } from './key-exchange.ts';
-import { KeySchedule } from './key-schedule.ts';
+import { logEarlySecret } from './key-log.ts';
+import { earlySecret, KeySchedule } from './key-schedule.ts';
 import { buildClientHello, RANDOM_LENGTH, type ServerHello } from './messages.ts';
 import type { Settings } from './options.ts';
 import { isFresh, type SavedSession, suits } from './saved-session.ts';
-import { type GroupName, TlsError, type TlsTransport } from './session.ts';
+import {
+  Alert,
+  type EarlyTransport,
+  type GroupName,
+  protocolError,
+  TlsError,
+  type TlsTransport,
+} from './session.ts';
 import { OFFERED_SCHEMES } from './signatures.ts';
-import type { Verdict } from './trust.ts';
 import { utf8 } from './wire.ts';
+import type { Identity } from './x509/identity.ts';
+import type { Verdict } from './x509/trust.ts';
 
 export interface ClientSettings extends Settings {
   readonly host: string;
@@ -203,5 +209,51 @@ export class Offer {
       'ERR_TLS_NO_APPLICATION_PROTOCOL',
       `the server chose no application protocol of ours (${alpn.join(', ')}). Enable one on both sides.`,
     );
+  }
+}
+
+/** A client's offer of early data (RFC 8446 §4.2.10). */
+
+interface EarlySettings extends Settings {
+  readonly approve: ((chain: readonly Uint8Array[]) => void) | undefined;
+}
+
+export class EarlyOffer {
+  readonly session: SavedSession;
+  readonly suite: CipherSuite;
+  readonly transport: EarlyTransport;
+
+  constructor(session: SavedSession, suite: CipherSuite, transport: EarlyTransport) {
+    this.session = session;
+    this.suite = suite;
+    this.transport = transport;
+  }
+
+  /** Nothing, unless the user, the ticket and the transport all allow it. */
+  static of(settings: EarlySettings, session: SavedSession, transport: TlsTransport): EarlyOffer | undefined {
+    const early = settings.earlyData ? transport.useEarlyData?.() : undefined;
+    if (!early?.recall(session.transportState)) return undefined;
+    const suite = settings.suites.find(({ id }) => id === session.earlySuite);
+    if (!suite || !suits(session, suite) || !settings.alpn.includes(session.alpn)) return undefined;
+    try {
+      settings.approve?.(session.chain);
+    } catch {
+      // The handshake asks again, and reports the refusal.
+      return undefined;
+    }
+    return new EarlyOffer(session, suite, early);
+  }
+
+  begin(hello: Uint8Array, random: Uint8Array, { keyLog }: Settings): void {
+    const secret = earlySecret(this.suite.hash, this.session.psk, hello);
+    logEarlySecret(keyLog, random, secret);
+    this.transport.begin(this.suite.name, secret);
+  }
+
+  settle(isAccepted: boolean, chosen: { resumed: boolean; suite: CipherSuite; alpn: string }): void {
+    const isSameProtocol = chosen.alpn === this.session.alpn;
+    if (isAccepted && !(chosen.resumed && chosen.suite === this.suite && isSameProtocol))
+      throw protocolError('illegal_parameter', "the server took early data, but not on its ticket's terms");
+    this.transport.settle(isAccepted, isSameProtocol);
   }
 }

@@ -1,11 +1,13 @@
 /** The settings that both sides have. */
 import tls, { type SecureVersion } from 'node:tls';
+import tls from 'node:tls';
+import { toError } from '../common/errors.ts';
 import { type Platform, SYSTEM } from '../common/platform.ts';
-import type { CipherSuite } from '../crypto/suites.ts';
-import { type AlgorithmOptions, chooseGroups, chooseSuites } from './algorithms.ts';
-import type { Group } from './key-exchange.ts';
+import type { CipherSuiteName } from '../crypto/provider.ts';
+import { CIPHER_SUITES, type CipherSuite } from '../crypto/suites.ts';
+import { canLoadKem, type Group, GROUPS } from './key-exchange.ts';
 import { type KeyLog, keyLogFromEnvironment } from './key-log.ts';
-import { invalidOption, type Role } from './session.ts';
+import { type GroupName, invalidOption, type Role } from './session.ts';
 
 export interface TlsOptions extends AlgorithmOptions {
   /** Application protocols, most wanted first. */
@@ -54,4 +56,113 @@ export function settingsFrom(options: TlsOptions, role: Role, platform = SYSTEM)
     earlyData,
     platform,
   };
+}
+
+/** Which cipher suites and groups to use: by our options, by node:tls's, and by the process's defaults. */
+
+export interface AlgorithmOptions {
+  /** Most wanted first; the server's order decides. By default all three, AES-128-GCM first. */
+  cipherSuites?: readonly CipherSuiteName[];
+  /** Key exchange groups, most wanted first. By default X25519, P-256 and P-384, which a server puts after X25519MLKEM768. */
+  groups?: readonly GroupName[];
+  /** As in node:tls. Its TLS 1.3 suites, if it names any, narrow `cipherSuites`. */
+  ciphers?: string;
+  /** As in node:tls. It narrows `groups`. */
+  ecdhCurve?: string;
+}
+
+/** Path validation runs at this level of OpenSSL's, and our algorithms meet it. */
+export const SECURITY_LEVEL = 2;
+
+const GROUP_ALIASES: Readonly<Record<string, GroupName>> = {
+  x25519mlkem768: 'X25519MLKEM768',
+  x25519: 'X25519',
+  'p-256': 'P-256',
+  prime256v1: 'P-256',
+  secp256r1: 'P-256',
+  'p-384': 'P-384',
+  secp384r1: 'P-384',
+};
+
+/** What one of Node's lists says. With no `listed`, it leaves all that it does not exclude. */
+interface Restriction {
+  readonly source: string;
+  readonly listed: readonly string[];
+  readonly excluded: readonly string[];
+}
+
+/** Splits a list of OpenSSL's, once node:tls has agreed that it is one. */
+function entriesOf(option: 'ciphers' | 'ecdhCurve', list: string): string[] {
+  try {
+    tls.createSecureContext({ ca: [], [option]: list });
+  } catch (thrown) {
+    throw invalidOption(`${option} is not a list that node:tls takes: ${toError(thrown).message}`);
+  }
+  return list.split(/[:/]/);
+}
+
+function cipherRestriction(given: string | undefined): Restriction {
+  const list = given || tls.DEFAULT_CIPHERS;
+  const source = given ? 'ciphers' : 'tls.DEFAULT_CIPHERS (--tls-cipher-list)';
+  const entries = given ? entriesOf('ciphers', given) : list.split(':');
+  if ([...list.matchAll(/@SECLEVEL=(\d)/g)].some(([, level]) => Number(level) > SECURITY_LEVEL))
+    throw invalidOption(`${source} asks for a @SECLEVEL above ${SECURITY_LEVEL}, which is not supported.`);
+  const named = entries.filter((entry) => entry.startsWith('TLS_'));
+  // The process's list says which suites may be used, but its order would put a slower one first.
+  const rank = (name: string): number => (given ? 0 : Object.keys(CIPHER_SUITES).indexOf(name));
+  return {
+    source,
+    listed: named.sort((a, b) => rank(a) - rank(b)),
+    excluded: entries.filter((entry) => entry.startsWith('!')).map((entry) => entry.slice(1)),
+  };
+}
+
+function groupRestriction(given: string | undefined): Restriction | undefined {
+  const list = given ?? tls.DEFAULT_ECDH_CURVE;
+  if (list === 'auto') return undefined;
+  const entries = entriesOf('ecdhCurve', list).map((entry) => entry.toLowerCase().replace(/[*?]/g, ''));
+  const kept = entries.filter((entry) => !entry.startsWith('-'));
+  const ourName = (entry: string): string => GROUP_ALIASES[entry.replace(/^-/, '')] ?? entry;
+  return {
+    source: given ? 'ecdhCurve' : 'tls.DEFAULT_ECDH_CURVE',
+    listed: kept.includes('default') ? [] : kept.map(ourName),
+    excluded: entries.filter((entry) => entry.startsWith('-')).map(ourName),
+  };
+}
+
+function choose<T>(
+  option: string,
+  known: Readonly<Record<string, T>>,
+  names: readonly string[] | undefined,
+  restriction: Restriction | undefined,
+): T[] {
+  const all = Object.keys(known);
+  const isList = (value: unknown): boolean => Array.isArray(value) && value.length > 0;
+  if (names !== undefined && !(isList(names) && names.every((name) => all.includes(name))))
+    throw invalidOption(`${option} must list some of ${all.join(', ')}, but is ${JSON.stringify(names)}.`);
+  const { source, listed = [], excluded = [] } = restriction ?? {};
+  const allowed = (listed.length > 0 ? listed : all).filter(
+    (name) => all.includes(name) && !excluded.includes(name),
+  );
+  const chosen = (names ?? allowed).filter((name) => allowed.includes(name));
+  if (chosen.length === 0) throw invalidOption(`${source} allows none of ${(names ?? all).join(', ')}.`);
+  return [...new Set(chosen)].map((name) => known[name]);
+}
+
+export function chooseSuites({ cipherSuites, ciphers }: AlgorithmOptions): CipherSuite[] {
+  return choose('cipherSuites', CIPHER_SUITES, cipherSuites, cipherRestriction(ciphers));
+}
+
+export function chooseGroups({ groups, ecdhCurve }: AlgorithmOptions, role: Role): Group[] {
+  const restriction = groupRestriction(ecdhCurve);
+  const chosen = choose('groups', GROUPS, groups, restriction);
+  const hybrid = GROUPS.X25519MLKEM768;
+  const isNamed = groups !== undefined || restriction?.listed.includes(hybrid.name) || chosen.length === 1;
+  // docs/tls.md has the costs that these defaults follow.
+  if (!isNamed && !(role === 'server' && canLoadKem())) return chosen.filter((group) => group !== hybrid);
+  if (chosen.includes(hybrid) && !canLoadKem())
+    throw invalidOption(
+      'groups has X25519MLKEM768, which needs Node 24.7, or `npm install @noble/post-quantum`.',
+    );
+  return chosen;
 }

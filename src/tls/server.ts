@@ -1,14 +1,63 @@
-import { SYSTEM } from '../common/platform.ts';
+import { concat, EMPTY, equalBytes } from '../common/bytes.ts';
+import { randomInt, SYSTEM } from '../common/platform.ts';
 import type { Secret } from '../crypto/keyring.ts';
-import { ClientAuth, type ClientAuthOptions } from './certificates/client-auth.ts';
-import { type CertificateOptions, CertificateStore } from './certificates/store.ts';
-import { EarlyPasses } from './early-passes.ts';
-import { Handshake } from './handshake.ts';
+import { type Client, ClientAuth, type ClientAuthOptions } from './client-auth.ts';
+import {
+  ALPN,
+  bindersLength,
+  EARLY_DATA,
+  EARLY_DATA_USED,
+  extension,
+  OFFERED_PSKS,
+  OFFERED_SHARES,
+  PSK_DHE_KE,
+  PSK_MODES,
+  REQUESTED_GROUP,
+  SELECTED_PSK,
+  SELECTED_SHARE,
+  SELECTED_VERSION,
+  TLS_1_3,
+  TRANSPORT_PARAMETERS,
+} from './extensions.ts';
+import {
+  awaited,
+  expect,
+  Handshake,
+  type Outcome,
+  parsedOnDemand,
+  type Script,
+  type Steps,
+} from './handshake.ts';
+import { answerShare } from './key-exchange.ts';
+import { logEarlySecret, logSecrets } from './key-log.ts';
+import { earlySecret, equalSecrets, KeySchedule, ticketPsk, type TrafficSecrets } from './key-schedule.ts';
+import {
+  buildCertificateVerify,
+  buildEncryptedExtensions,
+  buildNewSessionTicket,
+  buildServerHello,
+  RANDOM_LENGTH,
+  RETRY_RANDOM,
+} from './messages.ts';
+import { type Choice, chooseScheme, negotiate } from './negotiation.ts';
 import { refuseUnsupported, UNSUPPORTED_BY_SERVERS } from './node-options.ts';
-import { settingsFrom, type TlsOptions } from './options.ts';
-import { serverScript, type ServerSettings } from './server-script.ts';
-import type { TlsSessionFactory } from './session.ts';
-import { Tickets } from './tickets.ts';
+import { type Settings, settingsFrom, type TlsOptions } from './options.ts';
+import {
+  Alert,
+  APPLICATION,
+  HANDSHAKE,
+  INITIAL,
+  type Level,
+  protocolError,
+  QUIC_EARLY_DATA_SIZE,
+  TlsError,
+  type TlsSessionFactory,
+  type TlsTransport,
+} from './session.ts';
+import { signTranscript } from './signatures.ts';
+import { EarlyPasses, Tickets } from './tickets.ts';
+import { utf8 } from './wire.ts';
+import { type CertificateOptions, CertificateStore } from './x509/store.ts';
 
 export interface ServerTlsOptions extends TlsOptions, CertificateOptions, ClientAuthOptions {
   /** Seconds for which a client may resume a session. Default 86,400. */
@@ -39,4 +88,198 @@ export function serverTls(
   };
   return (transport) =>
     new Handshake((outcome) => serverScript(settings, transport, outcome), transport, MAX_MESSAGE_LENGTH);
+}
+
+/** The server's side of a handshake (RFC 8446 §2). */
+
+export interface ServerSettings extends Settings {
+  readonly certificates: CertificateStore;
+  /** Absent unless clients are asked for certificates. */
+  readonly clientAuth: ClientAuth | undefined;
+  readonly tickets: Tickets;
+  /** Absent unless early data is wanted. */
+  readonly passes: EarlyPasses | undefined;
+}
+
+/** Each costs a decryption, and clients offer one. */
+const MAX_TICKETS_TRIED = 4;
+/** A ticket holds its client's chain, and must fit in a ClientHello. */
+const MAX_RESUMABLE_CHAIN_LENGTH = 16 * 1024;
+
+export function* serverScript(settings: ServerSettings, transport: TlsTransport, outcome: Outcome): Script {
+  yield* handshake(settings, transport, outcome);
+  // RFC 9001 §6: not even KeyUpdate may follow.
+  for (;;) yield expect(APPLICATION);
+}
+
+function* handshake(settings: ServerSettings, transport: TlsTransport, outcome: Outcome): Steps<void> {
+  const { choice, peerKey, keys } = yield* receiveClientHello(settings, transport);
+  const { hello, suite, group } = choice;
+  const send = (level: Level, message: Uint8Array): void => {
+    keys.add(message);
+    transport.send(level, message);
+  };
+  const install = (level: Level, secrets: TrafficSecrets): void => {
+    logSecrets(settings.keyLog, level, hello.random, secrets);
+    transport.installSecrets(level, suite.name, secrets.client, secrets.server);
+  };
+
+  // Also when resuming, since a lookup may refuse the name.
+  const chosen = settings.certificates.choose(choice.serverName);
+  const identity = chosen instanceof Promise ? yield* awaited(INITIAL, chosen) : chosen;
+  const resumption = acceptTicket(settings, choice, keys);
+  const early = resumption?.admitsEarlyData ? transport.useEarlyData?.() : undefined;
+  const scheme = resumption ? undefined : chooseScheme(identity.schemes, hello);
+  transport.acceptPeerParameters(hello.extensions.require(TRANSPORT_PARAMETERS));
+  keys.add(choice.message);
+  outcome.alpn = choice.alpn;
+  outcome.serverName = choice.serverName;
+  outcome.cipherSuite = suite.name;
+  outcome.group = group.name;
+  outcome.resumed = resumption !== undefined;
+
+  const { publicKey, shared } = answerShare(group, peerKey);
+  const serverHello = buildServerHello(settings.platform.randomBytes(RANDOM_LENGTH), suite.id, [
+    extension(SELECTED_VERSION, TLS_1_3),
+    extension(SELECTED_SHARE, { group: group.id, publicKey }),
+    extension(SELECTED_PSK, resumption?.index),
+  ]);
+  send(INITIAL, serverHello);
+  const secrets = keys.handshakeSecrets(shared, resumption?.psk);
+  install(HANDSHAKE, secrets);
+
+  const answers = [
+    extension(ALPN, [utf8(choice.alpn)]),
+    extension(TRANSPORT_PARAMETERS, transport.localParameters()),
+    extension(EARLY_DATA_USED, early && true),
+  ];
+  send(HANDSHAKE, buildEncryptedExtensions(answers));
+  if (scheme) {
+    const { certificateMessage, key } = identity;
+    if (settings.clientAuth) send(HANDSHAKE, settings.clientAuth.request);
+    send(HANDSHAKE, certificateMessage);
+    send(HANDSHAKE, buildCertificateVerify(signTranscript(scheme, key, keys.transcriptHash())));
+  }
+  send(HANDSHAKE, keys.finished(secrets.server));
+  install(APPLICATION, keys.applicationSecrets());
+
+  const client = resumption
+    ? resumption.client
+    : settings.clientAuth && (yield* settings.clientAuth.authenticate(keys));
+  if (client) {
+    outcome.certificates = parsedOnDemand(client.chain);
+    outcome.authorized = client.authorized;
+  }
+  const clientFinished = keys.finished(secrets.client);
+  keys.add(clientFinished);
+  if (early && resumption) {
+    const secret = earlySecret(suite.hash, resumption.psk, choice.message);
+    logEarlySecret(settings.keyLog, hello.random, secret);
+    early.begin(suite.name, secret);
+    // RFC 8446 §4.6.1: a client that has its answer from this flight may not stay for another.
+    transport.send(APPLICATION, issueTicket(settings, choice, keys, client));
+  }
+
+  KeySchedule.expectFinished(yield expect(HANDSHAKE, 'Finished'), clientFinished);
+  if (!early && canResume(choice, client))
+    transport.send(APPLICATION, issueTicket(settings, choice, keys, client));
+  transport.complete();
+}
+
+/** Asks for a second ClientHello if the first has no key share that we can use (RFC 8446 §4.1.4). */
+function* receiveClientHello(
+  settings: Settings,
+  transport: TlsTransport,
+): Steps<{ choice: Choice; peerKey: Uint8Array; keys: KeySchedule }> {
+  const first = negotiate(settings, yield expect(INITIAL, 'ClientHello'));
+  const keys = new KeySchedule(first.suite.hash);
+  if (first.peerKey) return { choice: first, peerKey: first.peerKey, keys };
+
+  const request = buildServerHello(RETRY_RANDOM, first.suite.id, [
+    extension(SELECTED_VERSION, TLS_1_3),
+    extension(REQUESTED_GROUP, first.group.id),
+  ]);
+  keys.addRetry(first.message, request);
+  transport.send(INITIAL, request);
+
+  const second = negotiate(settings, yield expect(INITIAL, 'ClientHello'));
+  if (
+    !second.peerKey ||
+    second.group !== first.group ||
+    second.hello.extensions.require(OFFERED_SHARES).length > 1
+  ) {
+    throw protocolError(
+      'illegal_parameter',
+      `the second ClientHello must have just the ${first.group.name} key share`,
+    );
+  }
+  // RFC 8446 §4.2.10
+  if (second.hello.extensions.types.includes(EARLY_DATA.type))
+    throw protocolError('illegal_parameter', 'the second ClientHello still offers early data');
+  const unchanged =
+    second.hello.suites.join() === first.hello.suites.join() &&
+    second.alpn === first.alpn &&
+    second.serverName === first.serverName &&
+    equalBytes(second.hello.random, first.hello.random);
+  if (!unchanged) throw protocolError('illegal_parameter', 'the second ClientHello differs from the first');
+  return { choice: second, peerKey: second.peerKey, keys };
+}
+
+/** We resume only with a fresh key exchange, which keeps forward secrecy (RFC 8446 §4.2.9). */
+function canResume({ hello }: Choice, client: Client | undefined): boolean {
+  if (client && concat(client.chain).length > MAX_RESUMABLE_CHAIN_LENGTH) return false;
+  return hello.extensions.get(PSK_MODES)?.includes(PSK_DHE_KE) ?? false;
+}
+
+/** RFC 8446 §4.2.11. A ticket that we cannot use means a full handshake, not an error. */
+function acceptTicket(
+  { tickets, passes, clientAuth, platform }: ServerSettings,
+  choice: Choice,
+  keys: KeySchedule,
+): { index: number; psk: Uint8Array; admitsEarlyData: boolean; client: Client | undefined } | undefined {
+  const { extensions } = choice.hello;
+  const offer = extensions.get(OFFERED_PSKS);
+  if (!offer) return undefined;
+  if (extensions.types.at(-1) !== OFFERED_PSKS.type || offer.binders.length !== offer.identities.length) {
+    throw protocolError('illegal_parameter', 'pre_shared_key must come last, with a binder for each ticket');
+  }
+  if (!extensions.require(PSK_MODES).includes(PSK_DHE_KE)) return undefined;
+
+  for (const [index, { ticket, obfuscatedAge }] of offer.identities.slice(0, MAX_TICKETS_TRIED).entries()) {
+    const state = tickets.open(ticket);
+    // A key's length tells its hash, which the suite must share.
+    if (state?.psk.length !== choice.suite.hash.length || state.serverName !== (choice.serverName ?? ''))
+      continue;
+    const expected = keys.binder(state.psk, choice.message.subarray(0, -bindersLength(offer.binders)));
+    if (equalSecrets(offer.binders[index], expected)) {
+      const client = clientAuth?.readmit(state.client, platform.wallClock());
+      if (clientAuth && !client) return undefined;
+      const hasPass = passes?.spend(state.pass, choice, obfuscatedAge) ?? false;
+      const admitsEarlyData = hasPass && index === 0 && extensions.get(EARLY_DATA_USED) !== undefined;
+      return { index, psk: state.psk, admitsEarlyData, client };
+    }
+    throw new TlsError(
+      Alert.decrypt_error,
+      'ERR_TLS_BAD_BINDER',
+      'the client offered a ticket whose key it does not hold.',
+    );
+  }
+  return undefined;
+}
+
+function issueTicket(
+  { tickets, passes, platform }: ServerSettings,
+  choice: Choice,
+  keys: KeySchedule,
+  client: Client | undefined,
+): Uint8Array {
+  const { suite, serverName = '' } = choice;
+  // A connection gets one ticket, so an empty nonce is unique.
+  const psk = ticketPsk(suite.hash, keys.resumptionSecret(), EMPTY);
+  const ageAdd = randomInt(platform, 2 ** 32);
+  const ticket = tickets.seal({ psk, serverName, pass: passes?.issue(choice, ageAdd) ?? EMPTY, client });
+  return buildNewSessionTicket(
+    { lifetimeSeconds: tickets.lifetimeSeconds, ageAdd, nonce: EMPTY, ticket },
+    extension(EARLY_DATA, passes && QUIC_EARLY_DATA_SIZE),
+  );
 }

@@ -1,9 +1,8 @@
 /** A peer's proof that it holds its certificate's key (RFC 8446 §4.2.3, §4.4.3). */
 import { constants, type KeyObject, sign, type SignKeyObjectInput, verify } from 'node:crypto';
 import { concat } from '../common/bytes.ts';
-import { Alert, protocolError } from './alerts.ts';
 import type { CertificateVerify } from './messages.ts';
-import { type Role, TlsError } from './session.ts';
+import { Alert, protocolError, type Role, TlsError } from './session.ts';
 import { utf8 } from './wire.ts';
 
 export interface SignatureScheme {

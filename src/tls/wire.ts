@@ -1,6 +1,6 @@
 /** TLS's presentation language (RFC 8446 §3): integers, and vectors that start with their length. */
 import { concat } from '../common/bytes.ts';
-import { protocolError } from './alerts.ts';
+import { protocolError } from './session.ts';
 
 /** Throws decode_error rather than read past the end. What it returns shares memory with its input. */
 export class Reader {

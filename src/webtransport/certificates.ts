@@ -1,6 +1,6 @@
 /** Certificates that a client trusts by their hash, with no CA. */
 import { createHash, X509Certificate } from 'node:crypto';
-import { selfSignedCertificate } from '../tls/self-signed.ts';
+import { selfSignedCertificate } from '../tls/x509/self-signed.ts';
 import type { BufferSource } from './api.ts';
 
 export interface WebTransportHash {

@@ -1,7 +1,7 @@
 /** What the processes of one server say to each other. */
 import type { SocketAddress } from '../socket/contract.ts';
 import type { SocketOptions } from '../socket/options.ts';
-import type { SelfSignedCertificate } from '../tls/self-signed.ts';
+import type { SelfSignedCertificate } from '../tls/x509/self-signed.ts';
 import type { QueueShare } from '../xsk/device.ts';
 import type { WorkerStats } from './counting/stats.ts';
 

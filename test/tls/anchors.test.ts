@@ -1,10 +1,9 @@
 import { afterEach, expect, it, vi } from 'vitest';
-import { hasPartialChains } from '../../src/tls/anchors.ts';
-import { PathValidator } from '../../src/tls/path-validation.ts';
-import { readCertificateEntries, readCertificates } from '../../src/tls/pem.ts';
+import { hasPartialChains, PathValidator } from '../../src/tls/x509/path-validation.ts';
+import { readCertificateEntries, readCertificates } from '../../src/tls/x509/pem.ts';
 import { cases } from './chains.ts';
 
-vi.mock('../../src/tls/anchors.ts', { spy: true });
+vi.mock('../../src/tls/x509/path-validation.ts', { spy: true });
 afterEach(() => hasPartialChains.mockReset());
 
 const comparable = cases.filter(([name]) => name !== 'an unknown critical extension');

@@ -2,9 +2,9 @@ import { createHash, X509Certificate } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { afterEach, describe, expect, it, vi } from 'vitest';
 import { concat } from '../../src/common/bytes.ts';
-import { EarlyPasses } from '../../src/tls/early-passes.ts';
+import { EarlyPasses } from '../../src/tls/tickets.ts';
 import { decodeSession } from '../../src/tls/saved-session.ts';
-import { trustFrom } from '../../src/tls/trust-options.ts';
+import { trustFrom } from '../../src/tls/x509/trust.ts';
 import { editExtensions, handshake, newClient, newServer } from './pair.ts';
 
 afterEach(() => vi.useRealTimers());

@@ -14,7 +14,7 @@ import {
   parseClientHello,
   RETRY_RANDOM,
 } from '../../src/tls/messages.ts';
-import { selfSignedCertificate } from '../../src/tls/self-signed.ts';
+import { selfSignedCertificate } from '../../src/tls/x509/self-signed.ts';
 import { APPLICATION, HANDSHAKE, INITIAL } from '../../src/tls/session.ts';
 import { vector } from '../../src/tls/wire.ts';
 import { DAY, makeCertificate, makeLargeChain, makeServerCertificate } from '../support/certificates.ts';

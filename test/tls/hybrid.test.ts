@@ -1,6 +1,5 @@
 import { describe, expect, it } from 'vitest';
-import { answerShare, GROUPS, sharedSecret } from '../../src/tls/key-exchange.ts';
-import { mlKem, nobleKem } from '../../src/tls/ml-kem.ts';
+import { answerShare, GROUPS, sharedSecret, mlKem, nobleKem } from '../../src/tls/key-exchange.ts';
 import { failure, handshake, newClient, newServer } from './pair.ts';
 
 const HYBRID = 'X25519MLKEM768';

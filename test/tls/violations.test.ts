@@ -1,11 +1,17 @@
 import { webcrypto } from 'node:crypto';
 import { describe, expect, it } from 'vitest';
 import { concat, toHex } from '../../src/common/bytes.ts';
-import { Alert, alertName } from '../../src/tls/alerts.ts';
+import {
+  Alert,
+  alertName,
+  APPLICATION,
+  HANDSHAKE,
+  INITIAL,
+  TransportViolation,
+} from '../../src/tls/session.ts';
 import * as ext from '../../src/tls/extensions.ts';
 import { GROUPS, sharedSecret } from '../../src/tls/key-exchange.ts';
 import { buildMessage, buildServerHello, MessageType, RETRY_RANDOM } from '../../src/tls/messages.ts';
-import { APPLICATION, HANDSHAKE, INITIAL, TransportViolation } from '../../src/tls/session.ts';
 import { uint, utf8, vector } from '../../src/tls/wire.ts';
 import { makeCertificate } from '../support/certificates.ts';
 import { editExtensions, failure, handshake, newClient, newServer, side } from './pair.ts';

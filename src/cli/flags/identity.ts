@@ -1,7 +1,7 @@
 /** The flags that name a certificate and its key, for `serve` and `get`. A secret is only ever in a file. */
 import { type Command, Option } from 'commander';
 import { RingstackError } from '../../common/errors.ts';
-import type { IdentityOptions } from '../../tls/identity.ts';
+import type { IdentityOptions } from '../../tls/x509/identity.ts';
 import { repeated } from './arguments.ts';
 import { readFlagFile } from './files.ts';
 import { passphraseIn } from './passphrase-file.ts';

@@ -2,8 +2,8 @@
 import { statSync } from 'node:fs';
 import { toError } from '../../common/errors.ts';
 import { warn } from '../../common/messages.ts';
-import type { CertificateOptions } from '../../tls/certificates/store.ts';
-import { loadIdentity } from '../../tls/identity.ts';
+import type { CertificateOptions } from '../../tls/x509/store.ts';
+import { loadIdentity } from '../../tls/x509/identity.ts';
 import { readFlagFile } from '../flags/files.ts';
 import { type IdentityFlags, readIdentities } from '../flags/identity.ts';
 import { warnOfDates } from './expiry.ts';

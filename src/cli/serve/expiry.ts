@@ -1,7 +1,7 @@
 /** Clients refuse a certificate that is outside its dates, and its server would never hear why. */
 import { MAX_TIMER_MS } from '../../common/runtime.ts';
 import { warn } from '../../common/messages.ts';
-import { readCertificates } from '../../tls/pem.ts';
+import { readCertificates } from '../../tls/x509/pem.ts';
 
 function at(time: number, action: () => void, signal: AbortSignal): void {
   const left = time - Date.now();

@@ -1,14 +1,14 @@
 /** The server's certificate, key and TLS settings, in forms that both our TLS and Node's take. */
 import { createHash } from 'node:crypto';
 import type { SecureContextOptions } from 'node:tls';
-import { ClientAuth } from '../../tls/certificates/client-auth.ts';
-import { CertificateStore } from '../../tls/certificates/store.ts';
-import { hasIdentity, type Identity } from '../../tls/identity.ts';
+import { ClientAuth } from '../../tls/client-auth.ts';
+import { CertificateStore } from '../../tls/x509/store.ts';
+import { hasIdentity, type Identity } from '../../tls/x509/identity.ts';
 import type { KeyLog } from '../../tls/key-log.ts';
-import { hasNativeKem } from '../../tls/ml-kem.ts';
+import { hasNativeKem } from '../../tls/key-exchange.ts';
 import { refuseUnsupported, UNSUPPORTED_BY_SERVERS } from '../../tls/node-options.ts';
 import { settingsFrom } from '../../tls/options.ts';
-import { selfSignedCertificate } from '../../tls/self-signed.ts';
+import { selfSignedCertificate } from '../../tls/x509/self-signed.ts';
 import type { ServerTlsOptions } from '../../tls/server.ts';
 import { invalidOption } from '../../tls/session.ts';
 import { invalidArgument } from '../../http3/errors.ts';

@@ -10,8 +10,8 @@ import {
   type TLSSocket,
 } from 'node:tls';
 import { toError } from '../../common/errors.ts';
-import type { ClientAuth } from '../../tls/certificates/client-auth.ts';
-import type { Identity } from '../../tls/identity.ts';
+import type { ClientAuth } from '../../tls/client-auth.ts';
+import type { Identity } from '../../tls/x509/identity.ts';
 import type { PeerIdentity } from '../../http3/api.ts';
 import type { Credentials } from '../server/credentials.ts';
 import { displace } from './displace.ts';

@@ -4,8 +4,8 @@
  */
 import { X509Certificate } from 'node:crypto';
 import { createSecureContext, type SecureContext, type TLSSocket } from 'node:tls';
-import type { Identity } from '../../tls/identity.ts';
-import { placeholderIdentity } from '../../tls/memory-server.ts';
+import type { Identity } from '../../tls/x509/identity.ts';
+import { placeholderIdentity } from '../../tls/x509/memory-server.ts';
 
 /** From the end of a public key to a byte of an RSA modulus, or of an Edwards point. */
 const KEY_BYTE_FROM_END = 16;

@@ -1,8 +1,7 @@
 import { EMPTY } from '../../common/bytes.ts';
 import { toError } from '../../common/errors.ts';
 import { CRYPTO_ERROR_BASE, QuicError, TransportCode, violation } from '../errors.ts';
-import { alertName } from '../../tls/alerts.ts';
-import { APPLICATION, type Level, TlsError, TransportViolation } from '../../tls/session.ts';
+import { alertName, APPLICATION, type Level, TlsError, TransportViolation } from '../../tls/session.ts';
 import { APPLICATION_CLOSE, TRANSPORT_CLOSE, writeClose } from '../wire/frames.ts';
 import type { PacketDraft } from './packet-draft.ts';
 

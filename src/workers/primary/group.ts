@@ -1,7 +1,7 @@
 /** The workers on one port: who has which seat, and what follows when one comes or goes. */
 import { datagramPair, memoryFile } from '../../../shim/unix.ts';
 import { RingstackError } from '../../common/errors.ts';
-import { selfSignedCertificate, type SelfSignedCertificate } from '../../tls/self-signed.ts';
+import { selfSignedCertificate, type SelfSignedCertificate } from '../../tls/x509/self-signed.ts';
 import { type Channel, closeAll } from '../channel.ts';
 import {
   isLiving,

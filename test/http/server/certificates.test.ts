@@ -7,7 +7,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, it } from 'vitest';
 import { nodeHandler } from '../../../src/http/index.ts';
 import { DAY, makeCa, makeCertificate, makeClientCertificate, x509 } from '../../support/certificates.ts';
-import { CertificateStore } from '../../../src/tls/certificates/store.ts';
+import { CertificateStore } from '../../../src/tls/x509/store.ts';
 import { ca, get, start } from '../../http3/support.ts';
 
 const root = await makeCa();

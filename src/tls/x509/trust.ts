@@ -1,17 +1,17 @@
 /** Decides whether a certificate chain proves that a peer is who it claims to be. */
 import { createHash, type KeyObject, X509Certificate } from 'node:crypto';
 import type { DetailedPeerCertificate } from 'node:tls';
-import { lazy } from '../common/runtime.ts';
-import { isForServers } from './anchors.ts';
-import { maySign } from './key-usage.ts';
-import { PathValidator } from './path-validation.ts';
-import type { CertificateEntry, Pem } from './pem.ts';
+import tls from 'node:tls';
+import { lazy } from '../../common/runtime.ts';
+import type { Authentication } from '../saved-session.ts';
+import { invalidOption, type Role, type TlsError } from '../session.ts';
+import { kindOfKey, schemesFor } from '../signatures.ts';
+import { uint } from '../wire.ts';
+import { maySign } from './der.ts';
+import { checkHost } from './names.ts';
+import { isForServers, PathValidator } from './path-validation.ts';
+import { type CertificateEntry, type Pem, readCertificateEntries, readRevocationLists } from './pem.ts';
 import { type Refusal, refuse } from './refusals.ts';
-import type { Authentication } from './saved-session.ts';
-import { checkHost } from './server-identity.ts';
-import type { TlsError } from './session.ts';
-import { kindOfKey, schemesFor } from './signatures.ts';
-import { uint } from './wire.ts';
 
 export interface Verdict extends Authentication {
   /** The leaf's key, which must now sign the handshake. */
@@ -177,4 +177,79 @@ export class Trust {
     const expiries = certificates.map(({ validTo }) => Date.parse(validTo)).filter((expiry) => expiry >= now);
     return { chain, key, validUntil: Math.min(now + PROOF_LIFETIME_MS, ...expiries) };
   }
+}
+
+/** From one side's options to whom it trusts. Each set of roots is parsed once. */
+
+export interface TrustOptions {
+  /** The certificates to trust, as PEM, in place of Node's roots. */
+  ca?: Pem | readonly Pem[];
+  /** Revocation lists. As in node:tls, every CA on the path must then have one. */
+  crl?: Pem | readonly Pem[];
+  /** Whether a trusted certificate need not be a root. Default: true for those of `ca`. */
+  allowPartialTrustChain?: boolean;
+  /** Accepts any certificate, which lets anyone on the path pose as the server. */
+  insecure?: boolean;
+  /** node:tls's name: `false` is `insecure`. */
+  rejectUnauthorized?: boolean;
+}
+
+/** From Node 22.19 and 24.5. */
+interface ChangeableRoots {
+  setDefaultCACertificates?: unknown;
+  getCACertificates(): readonly string[];
+}
+
+const MAX_TRUSTS = 16;
+const trusts = new Map<string, { trust: Trust; roots: unknown }>();
+
+export const trustInAnyone = new Trust('insecure');
+
+const warnOfEnvironment = lazy(() => {
+  process.emitWarning(
+    'ringstack verifies certificates in spite of NODE_TLS_REJECT_UNAUTHORIZED=0. Give `ca` or `insecure`.',
+  );
+  return true;
+});
+
+/** The same object until `tls.setDefaultCACertificates` is called. */
+function defaultRoots(): unknown {
+  const node = tls as unknown as ChangeableRoots;
+  return node.setDefaultCACertificates && node.getCACertificates();
+}
+
+function filesOf(option: string, value: Pem | readonly Pem[] | undefined): Pem[] {
+  const files = [value ?? []].flat();
+  if (files.every((file) => typeof file === 'string' || file instanceof Uint8Array)) return files;
+  throw invalidOption(`${option} must be the contents of one or more PEM files, as strings or bytes.`);
+}
+
+function isInsecure({ insecure, rejectUnauthorized }: TrustOptions): boolean {
+  if (typeof insecure === 'boolean' && insecure === rejectUnauthorized)
+    throw invalidOption(`insecure and rejectUnauthorized are both ${insecure}, and so disagree. Give one.`);
+  return insecure === true || rejectUnauthorized === false;
+}
+
+export function trustFrom(options: TrustOptions, holder: Role = 'server'): Trust {
+  if (isInsecure(options)) return trustInAnyone;
+  if (process.env.NODE_TLS_REJECT_UNAUTHORIZED === '0') warnOfEnvironment();
+  const [ca, crl] = [filesOf('ca', options.ca), filesOf('crl', options.crl)];
+  const hasCa = ca.length > 0;
+  if (options.ca && !hasCa)
+    throw invalidOption('ca must be the contents of one or more PEM files, but is empty.');
+  // As in curl, a certificate that the user names is trusted even if it is not a root.
+  const partial = Boolean(options.allowPartialTrustChain ?? hasCa);
+
+  const id = hasCa ? digestOf(ca) : `roots ${process.env.NODE_EXTRA_CA_CERTS ?? ''}`;
+  const key = `${holder} ${id} ${partial} ${digestOf(crl)}`;
+  const roots = hasCa ? undefined : defaultRoots();
+  const known = trusts.get(key);
+  if (known && known.roots === roots) return known.trust;
+  const validator = new PathValidator({
+    anchors: hasCa ? ca.flatMap((file) => readCertificateEntries(file, 'ca')) : undefined,
+    revocationLists: crl.flatMap(readRevocationLists),
+    partial,
+    holder,
+  });
+  return remember(trusts, MAX_TRUSTS, key, { trust: new Trust(id, validator), roots }).trust;
 }

@@ -1,7 +1,7 @@
 /** Certificates and keys as people have them. */
 import { createPrivateKey, type KeyObject, X509Certificate } from 'node:crypto';
 import { createSecureContext } from 'node:tls';
-import { RingstackError } from '../common/errors.ts';
+import { RingstackError } from '../../common/errors.ts';
 
 /** A file's contents: PEM, or one item of DER. */
 export type Pem = string | Uint8Array;

@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
-import { MessageType } from '../../../src/tls/messages.ts';
-import { DAY, makeCa, makeCertificate, makeClientCertificate } from '../../support/certificates.ts';
-import { failure, handshake, newClient, newServer } from '../pair.ts';
+import { MessageType } from '../../src/tls/messages.ts';
+import { DAY, makeCa, makeCertificate, makeClientCertificate } from '../support/certificates.ts';
+import { failure, handshake, newClient, newServer } from './pair.ts';
 
 const [root, otherRoot] = [await makeCa(), await makeCa()];
 const middle = await makeCa({ issuer: root });

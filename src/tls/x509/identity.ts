@@ -1,11 +1,11 @@
 /** One side's certificate chain and key, checked once. */
 import type { KeyObject, X509Certificate } from 'node:crypto';
-import { RingstackError } from '../common/errors.ts';
-import { readPkcs12 } from './certificates/pkcs12.ts';
-import { buildCertificate } from './messages.ts';
+import { RingstackError } from '../../common/errors.ts';
+import { buildCertificate } from '../messages.ts';
+import { invalidOption } from '../session.ts';
+import { kindOfKey, MIN_RSA_BITS, schemesFor, type SignatureScheme } from '../signatures.ts';
 import { type Pem, readCertificates, readPrivateKey } from './pem.ts';
-import { invalidOption } from './session.ts';
-import { kindOfKey, MIN_RSA_BITS, schemesFor, type SignatureScheme } from './signatures.ts';
+import { readPkcs12 } from './pkcs12.ts';
 import { digestOf, remember } from './trust.ts';
 
 /** node:tls takes a list of these, with one for each kind of key. We take a list of one. */

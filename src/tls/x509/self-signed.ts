@@ -1,8 +1,8 @@
 /** A certificate for a server that was given none. */
 import { createHash, KeyObject, webcrypto } from 'node:crypto';
 import { isIP } from 'node:net';
-import { canonicalHost } from './host.ts';
-import { invalidOption } from './session.ts';
+import { invalidOption } from '../session.ts';
+import { canonicalHost } from './names.ts';
 
 export interface SelfSignedCertificate {
   /** PEM. A client can trust it as `ca`; it cannot vouch for any other certificate. */

@@ -1,13 +1,13 @@
 /** A server's certificates: which one answers to a name, and replacing them while it runs. */
 import { toError } from '../../common/errors.ts';
+import { invalidOption } from '../session.ts';
 import {
   hasIdentity,
   type Identity,
   type IdentityOptions,
   loadIdentity,
   recallIdentity,
-} from '../identity.ts';
-import { invalidOption } from '../session.ts';
+} from './identity.ts';
 
 /** Is given a host name in lower case. Nothing means the default certificate, and throwing refuses the client. */
 export type CertificateLookup = (

@@ -1,16 +1,14 @@
 /** A server's demand for a client's certificate (RFC 8446 §4.3.2), and its verdict on the answer. */
-import { Alert } from '../alerts.ts';
-import { certificateFields, contentsOf, encode, SEQUENCE } from '../der.ts';
-import { CERTIFICATE_AUTHORITIES, extension, SIGNATURE_ALGORITHMS } from '../extensions.ts';
-import { expect, type Steps } from '../handshake.ts';
-import type { KeySchedule } from '../key-schedule.ts';
-import { buildCertificateRequest, parseCertificate, parseCertificateVerify } from '../messages.ts';
-import { aboutClient } from '../refusals.ts';
-import type { Authentication } from '../saved-session.ts';
-import { HANDSHAKE, invalidOption, TlsError } from '../session.ts';
-import { checkTranscriptSignature, OFFERED_SCHEMES } from '../signatures.ts';
-import { trustFrom, trustInAnyone, type TrustOptions } from '../trust-options.ts';
-import type { Trust, Verdict } from '../trust.ts';
+import { CERTIFICATE_AUTHORITIES, extension, SIGNATURE_ALGORITHMS } from './extensions.ts';
+import { expect, type Steps } from './handshake.ts';
+import type { KeySchedule } from './key-schedule.ts';
+import { buildCertificateRequest, parseCertificate, parseCertificateVerify } from './messages.ts';
+import type { Authentication } from './saved-session.ts';
+import { Alert, HANDSHAKE, invalidOption, TlsError } from './session.ts';
+import { checkTranscriptSignature, OFFERED_SCHEMES } from './signatures.ts';
+import { certificateFields, contentsOf, encode, SEQUENCE } from './x509/der.ts';
+import { aboutClient } from './x509/refusals.ts';
+import { type Trust, trustFrom, trustInAnyone, type TrustOptions, type Verdict } from './x509/trust.ts';
 
 export interface ClientAuthOptions extends Pick<TrustOptions, 'crl' | 'allowPartialTrustChain'> {
   /** Asks each client for a certificate that `ca` vouches for. */

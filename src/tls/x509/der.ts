@@ -1,7 +1,7 @@
 /** As much of ASN.1's encoding (X.690) as finds a field in what OpenSSL has already parsed. */
-import { concat } from '../common/bytes.ts';
+import { concat, equalBytes } from '../../common/bytes.ts';
+import { Reader, uint, vector } from '../wire.ts';
 import { refuse } from './refusals.ts';
-import { Reader, uint, vector } from './wire.ts';
 
 export const SEQUENCE = 0x30;
 const LONG_LENGTH = 0x80;
@@ -50,3 +50,22 @@ export const insideFirst = (bytes: Uint8Array): Uint8Array => contentsOf(element
 
 /** RFC 5280 §4.1: the fields of a TBSCertificate. */
 export const certificateFields = (der: Uint8Array): Element[] => elements(insideFirst(insideFirst(der)));
+
+/** Reads the one thing in a certificate that node:crypto does not show: its key usage (RFC 5280 §4.2.1.3). */
+
+const EXTENSIONS_TAG = 0xa3;
+const KEY_USAGE_OID = Uint8Array.of(0x55, 0x1d, 0x0f);
+const DIGITAL_SIGNATURE = 0x80;
+
+/** RFC 8446 §4.4.2.2: a key usage, if there is one, must include digitalSignature. Throws on bad DER. */
+export function maySign(certificate: Uint8Array): boolean {
+  const extensions = certificateFields(certificate).find(({ tag }) => tag === EXTENSIONS_TAG);
+  for (const { contents } of extensions ? elements(insideFirst(extensions.contents)) : []) {
+    const parts = elements(contents);
+    if (!equalBytes(contentsOf(parts.at(0)), KEY_USAGE_OID)) continue;
+    // A BIT STRING starts with its count of unused bits.
+    const [, usages] = insideFirst(contentsOf(parts.at(-1)));
+    return (usages & DIGITAL_SIGNATURE) !== 0;
+  }
+  return true;
+}

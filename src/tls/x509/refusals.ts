@@ -1,6 +1,5 @@
 /** Every reason to refuse a server's certificate: a stable code, an alert, and what to do about it. */
-import { Alert, type AlertName } from './alerts.ts';
-import { TlsError } from './session.ts';
+import { Alert, type AlertName, TlsError } from '../session.ts';
 
 const REISSUE = 'It must be issued again';
 

@@ -6,12 +6,12 @@ import { createPrivateKey, type KeyObject, X509Certificate } from 'node:crypto';
 import { createSecureContext, type SecureContext } from 'node:tls';
 import { concat, toHex } from '../../common/bytes.ts';
 import { RingstackError, toError } from '../../common/errors.ts';
-import { contentsOf, elements, encode, insideFirst, SEQUENCE } from '../der.ts';
-import { greetedServer, tls12At } from '../memory-server.ts';
 import { MessageType } from '../messages.ts';
-import { passphraseProblem } from '../pem.ts';
 import { invalidOption } from '../session.ts';
 import { Reader } from '../wire.ts';
+import { contentsOf, elements, encode, insideFirst, SEQUENCE } from './der.ts';
+import { greetedServer, tls12At } from './memory-server.ts';
+import { passphraseProblem } from './pem.ts';
 
 const DATA = '2a864886f70d010701';
 /** keyBag and pkcs8ShroudedKeyBag. */

@@ -2,13 +2,13 @@
 import { generateKeyPairSync, X509Certificate } from 'node:crypto';
 import { Duplex } from 'node:stream';
 import { type SecureContext, TLSSocket } from 'node:tls';
-import { lazy } from '../common/runtime.ts';
-import { concat } from '../common/bytes.ts';
+import { concat } from '../../common/bytes.ts';
+import { lazy } from '../../common/runtime.ts';
+import { extension, SIGNATURE_ALGORITHMS, SUPPORTED_GROUPS } from '../extensions.ts';
+import { buildClientHello, RANDOM_LENGTH } from '../messages.ts';
+import { OFFERED_SCHEMES } from '../signatures.ts';
+import { utf8, vector } from '../wire.ts';
 import { encode, SEQUENCE } from './der.ts';
-import { extension, SIGNATURE_ALGORITHMS, SUPPORTED_GROUPS } from './extensions.ts';
-import { buildClientHello, RANDOM_LENGTH } from './messages.ts';
-import { OFFERED_SCHEMES } from './signatures.ts';
-import { utf8, vector } from './wire.ts';
 
 const HANDSHAKE_RECORD = Uint8Array.of(22, 3, 3);
 const MAX_RECORD_LENGTH = 16384;

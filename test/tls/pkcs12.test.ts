@@ -1,10 +1,10 @@
 import { expect, it } from 'vitest';
-import { concat } from '../../../src/common/bytes.ts';
-import { elements, encode } from '../../../src/tls/der.ts';
-import { loadIdentity } from '../../../src/tls/identity.ts';
-import { makeCa, makeCertificate, makeLargeChain, makePkcs12 } from '../../support/certificates.ts';
-import { describeWith } from '../../support/requirements.ts';
-import { failure } from '../pair.ts';
+import { concat } from '../../src/common/bytes.ts';
+import { elements, encode } from '../../src/tls/x509/der.ts';
+import { loadIdentity } from '../../src/tls/x509/identity.ts';
+import { makeCa, makeCertificate, makeLargeChain, makePkcs12 } from '../support/certificates.ts';
+import { describeWith } from '../support/requirements.ts';
+import { failure } from './pair.ts';
 
 const issuer = await makeCa({ issuer: await makeCa() });
 const made = await makeCertificate({ issuer });
