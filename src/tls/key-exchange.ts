@@ -1,6 +1,11 @@
 /** Ephemeral key exchange (RFC 8446 §4.2.8). */
-import { createECDH, createPublicKey, diffieHellman, generateKeyPairSync, type KeyObject } from 'node:crypto';
-import crypto, { type KeyObject } from 'node:crypto';
+import crypto, {
+  createECDH,
+  createPublicKey,
+  diffieHellman,
+  generateKeyPairSync,
+  type KeyObject,
+} from 'node:crypto';
 import { createRequire } from 'node:module';
 import { packageUrl } from '../../shim/ffi.ts';
 import { concat } from '../common/bytes.ts';

@@ -1,6 +1,5 @@
 /** The settings that both sides have. */
 import tls, { type SecureVersion } from 'node:tls';
-import tls from 'node:tls';
 import { toError } from '../common/errors.ts';
 import { type Platform, SYSTEM } from '../common/platform.ts';
 import type { CipherSuiteName } from '../crypto/provider.ts';

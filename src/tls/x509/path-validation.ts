@@ -72,11 +72,13 @@ export class PathValidator {
   readonly #imitatesPartial: boolean;
   readonly #judgesClients: boolean;
 
-  constructor({ anchors, revocationLists = [], partial = false, holder }: Rules) {
+  constructor(
+    { anchors, revocationLists = [], partial = false, holder }: Rules,
+    isNative = hasPartialChains,
+  ) {
     this.#judgesClients = holder === 'client';
     // A path that is cut short by hand would escape revocation.
-    const imitatesPartial =
-      partial && !hasPartialChains() && revocationLists.length === 0 && !this.#judgesClients;
+    const imitatesPartial = partial && !isNative() && revocationLists.length === 0 && !this.#judgesClients;
     this.anchors = anchors ?? [];
     this.#imitatesPartial = imitatesPartial;
     this.#context = createSecureContext({
@@ -84,7 +86,7 @@ export class PathValidator {
         (one) => (imitatesPartial ? markedAsTrusted(one) : one.marked) ?? String(one.certificate),
       ),
       crl: revocationLists,
-      allowPartialTrustChain: partial && hasPartialChains(),
+      allowPartialTrustChain: partial && isNative(),
       // Level 2 refuses SHA-1 signatures and RSA below 2048 bits, and is the default from Node 24.
       ...tls12At(SECURITY_LEVEL),
       ...(this.#judgesClients && placeholderIdentity()),
