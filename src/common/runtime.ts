@@ -21,3 +21,21 @@ export function lazy<T>(create: () => T): () => T {
 export function formatAddress(host: string, port: number): string {
   return host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`;
 }
+
+/** Returns `promise`, whose rejection now ends no process if nobody is waiting for it. */
+export function handled<T>(promise: Promise<T>): Promise<T> {
+  promise.catch(ignore);
+  return promise;
+}
+
+/** A promise that is settled from outside, and whose rejection nobody has to handle. */
+export class Deferred<T = void> {
+  resolve!: (value: T) => void;
+  reject!: (error: unknown) => void;
+  readonly promise = handled(
+    new Promise<T>((resolve, reject) => {
+      this.resolve = resolve;
+      this.reject = reject;
+    }),
+  );
+}

@@ -29,9 +29,13 @@ export interface WebTransportDatagramDuplexStream {
   createWritable(): WritableStream<BufferSource>;
   /** A larger datagram is dropped. It grows as the path's MTU is discovered. */
   readonly maxDatagramSize: number;
-  /** Unread datagrams to keep; the oldest make way. Default 256. */
+  /** How many unread datagrams are kept. The oldest make way for new ones. Default 256. */
+  incomingMaxBufferedDatagrams: number;
+  /** A write waits when this many datagrams of its stream have not left yet. Default 1. */
+  outgoingMaxBufferedDatagrams: number;
+  /** The older name of `incomingMaxBufferedDatagrams`. */
   incomingHighWaterMark: number;
-  /** Unsent datagrams at which a writer's `ready` waits. Default 1. */
+  /** The older name of `outgoingMaxBufferedDatagrams`. */
   outgoingHighWaterMark: number;
   /** Milliseconds after which a waiting datagram is dropped. Default null: no limit. */
   incomingMaxAge: number | null;

@@ -1,6 +1,7 @@
 import { expect, it } from 'vitest';
 import { certificateHash, WebTransportError } from '../../src/webtransport/index.ts';
 import { describeWith } from '../support/requirements.ts';
+import { play, SCENARIOS, scenarioServer } from '../webtransport/scenarios.ts';
 import { echo, send, start } from '../webtransport/support.ts';
 import { launchChromium, openInFirefox } from './browsers.ts';
 
@@ -101,6 +102,25 @@ const NAME = 'loads a page over HTTP/3, and echoes streams and datagrams';
 
 describeWith({ programs: ['chromium'] }, 'WebTransport in Chromium', () => {
   it(NAME, () => check(async (server) => (await (await launchChromium(server)).newPage()).goto(server.url)));
+
+  it('gets from the scripts that follow the W3C what our client gets', async () => {
+    const { server } = await start(scenarioServer, { fetch: () => new Response('') });
+    const page = await (await launchChromium(server)).newPage();
+    await page.goto(server.url);
+    const hash = [...certificateHash(server.cert).value];
+    for (const [name, { run, path, result, chromium = result }] of Object.entries(SCENARIOS)) {
+      const script = `(${play})({ run: ${run}, path: '${path}' }, globalThis, location.origin, [${hash}])`;
+      expect
+        .soft(
+          await Promise.race([
+            page.evaluate(script).catch(String),
+            new Promise((r) => setTimeout(r, 8000, 'HANG')),
+          ]),
+          name,
+        )
+        .toEqual(chromium);
+    }
+  });
 });
 
 describeWith({ programs: ['firefox-esr'] }, 'WebTransport in Firefox', () => {

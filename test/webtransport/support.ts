@@ -34,10 +34,10 @@ export async function start(webTransport, options = {}) {
 }
 
 /** Both ends of one session. */
-export async function pair(options = {}) {
+export async function pair(options = {}, clientOptions = {}) {
   let accepted;
   const started = await start((_, accept) => void (accepted = accept()), options);
-  const client = started.dial();
+  const client = started.dial('/', clientOptions);
   await client.ready;
   return { ...started, client, session: await accepted };
 }

@@ -1,10 +1,17 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { BadMessage, Violation } from '../../src/http3/errors.ts';
-import { CapsuleReader, closeCapsule } from '../../src/webtransport/wire/capsules.ts';
-import { fromHttpCode, toHttpCode } from '../../src/webtransport/wire/codes.ts';
-import { emitDatagram, parseDatagram, StreamHeaderReader } from '../../src/webtransport/wire/prefixes.ts';
-import { emitProtocols, parseProtocols } from '../../src/webtransport/wire/protocols.ts';
+import {
+  CapsuleReader,
+  closeCapsule,
+  fromHttpCode,
+  toHttpCode,
+  emitDatagram,
+  parseDatagram,
+  StreamHeaderReader,
+  emitProtocols,
+  parseProtocols,
+} from '../../src/webtransport/wire.ts';
 import { bytes, frame, grease } from '../http3/peer.ts';
 import { FUZZ_SCALE } from '../support/seed.ts';
 

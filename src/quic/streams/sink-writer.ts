@@ -52,19 +52,20 @@ export class SinkWriter {
       start: (controller) => {
         this.#onFailure = (error) => controller.error(error);
         // `abort` itself would wait for a write that is waiting for the peer.
-        const { signal } = controller as typeof controller & { signal: AbortSignal };
+        const signal = signalOf(controller);
         signal.addEventListener('abort', () => {
           onAbort(signal.reason);
           this.#wake?.();
         });
       },
-      write: async (chunk) => {
+      write: async (chunk, controller) => {
         try {
           if (!this.#sink.write(Buffer.from(toBytes(chunk)))) await this.#drained();
         } catch (error) {
           onAbort(error);
           throw error;
         }
+        signalOf(controller).throwIfAborted();
         if (this.#error) throw this.#error;
       },
       close: () => {
@@ -77,6 +78,11 @@ export class SinkWriter {
   #drained(): Promise<void> | undefined {
     return this.#error ? undefined : new Promise((resolve) => (this.#wake = resolve));
   }
+}
+
+/** Node's types lack it. */
+function signalOf(controller: WritableStreamDefaultController): AbortSignal {
+  return (controller as typeof controller & { signal: AbortSignal }).signal;
 }
 
 function checked(chunk: unknown): Uint8Array {

@@ -1,33 +1,32 @@
 /** One session, in either role, from its CONNECT request to its end. */
-import { toError } from '../../common/errors.ts';
-import type { HttpStream } from '../../http3/api.ts';
-import { ignore } from '../../common/runtime.ts';
-import type { QuicConnection } from '../../quic/api.ts';
-import type { Stream } from '../../quic/streams/stream.ts';
+import { AsyncResource } from 'node:async_hooks';
+import { toError } from '../common/errors.ts';
+import { Deferred, handled, ignore } from '../common/runtime.ts';
+import type { HttpStream } from '../http3/api.ts';
+import type { QuicConnection } from '../quic/api.ts';
+import type { Stream } from '../quic/streams/stream.ts';
 import type {
+  BufferSource,
   WebTransportBidirectionalStream,
   WebTransportCloseInfo,
+  WebTransportConnectionStats,
+  WebTransportDatagramDuplexStream,
   WebTransportSendStreamOptions,
-} from '../api.ts';
-import { WebTransportError, type WebTransportErrorOptions } from '../errors.ts';
-import { CapsuleReader, closeCapsule, drainCapsule } from '../wire/capsules.ts';
-import { toHttpCode } from '../wire/codes.ts';
-import { datagramOverhead, emitDatagram, streamHeader } from '../wire/prefixes.ts';
-import { DataStream, type StreamOwner } from './data-stream.ts';
+  WebTransportSession,
+} from './api.ts';
 import { Datagrams } from './datagrams.ts';
-import { Deferred } from './deferred.ts';
-import { IncomingStreams } from './incoming-streams.ts';
-import { abandon, type ParkedStream } from './parked-stream.ts';
+import { WebTransportError, type WebTransportErrorOptions } from './errors.ts';
+import { abandon, DataStream, IncomingStreams, type PausedStream } from './streams.ts';
+import { CapsuleReader, closeCapsule, drainCapsule, streamHeader, toHttpCode } from './wire.ts';
 
 /** How long the peer has to end its half of the CONNECT stream, once ours has ended. */
 const CLOSE_PATIENCE_MS = 3000;
-/** What fits any path, for a session that has none yet. */
-const LEAST_DATAGRAM_SIZE = 1024;
 
 type CloseInfo = Required<WebTransportCloseInfo>;
 
-export class Session implements StreamOwner {
+export class Session {
   state: 'connecting' | 'open' | 'ended' = 'connecting';
+  reliability: WebTransportSession['reliability'] = 'pending';
   protocol = '';
   id = 0;
   connection: QuicConnection | undefined;
@@ -39,6 +38,8 @@ export class Session implements StreamOwner {
   readonly bidirectional = new IncomingStreams(this, ({ halves }) => halves);
   readonly unidirectional = new IncomingStreams(this, ({ halves }) => halves.readable);
   readonly datagrams: Datagrams;
+  /** Arrivals can run the application's code at once, through `pipeTo`. They do so in this async context. */
+  context = new AsyncResource('WebTransport');
   onEnd: () => void = ignore;
 
   readonly #errors = new WeakSet<object>();
@@ -46,13 +47,12 @@ export class Session implements StreamOwner {
   #closeTimer: NodeJS.Timeout | undefined;
 
   constructor(datagramsType?: 'bytes') {
-    const maxSize = (): number =>
-      this.connection
-        ? Math.max(0, this.connection.maxDatagramSize - datagramOverhead(this.id))
-        : LEAST_DATAGRAM_SIZE;
-    const send = (payload: Uint8Array): boolean =>
-      this.connection!.sendDatagram(emitDatagram(this.id, payload));
-    this.datagrams = new Datagrams({ settled: this.settled, maxSize, send }, datagramsType);
+    this.datagrams = new Datagrams(this, datagramsType);
+  }
+
+  /** A connection that has closed tells its sessions a moment later. */
+  get isOpen(): boolean {
+    return this.state === 'open' && !this.connection!.closed;
   }
 
   /** Takes over the handlers of the CONNECT stream. */
@@ -63,7 +63,7 @@ export class Session implements StreamOwner {
     const capsules = new CapsuleReader({
       onClose: (info) => this.#closeInOrder(info),
       onDrain: () => this.draining.resolve(),
-      onDatagram: (payload) => this.datagrams.receive(payload),
+      onDatagram: (payload) => this.addDatagram(payload),
     });
     request.onData = (bytes, start, end) => capsules.read(bytes, start, end);
     request.onEnd = () => {
@@ -79,7 +79,9 @@ export class Session implements StreamOwner {
   open(protocol: string): void {
     this.state = 'open';
     this.protocol = protocol;
+    this.reliability = 'supports-unreliable';
     this.ready.resolve();
+    this.datagrams.flush();
   }
 
   error(message: string, options: WebTransportErrorOptions): WebTransportError {
@@ -93,8 +95,13 @@ export class Session implements StreamOwner {
     return this.#errors.has(error as object);
   }
 
-  addStream(stream: ParkedStream): void {
-    (stream.quic.bidirectional ? this.bidirectional : this.unidirectional).add(stream);
+  addStream(stream: PausedStream): void {
+    const streams = stream.quic.bidirectional ? this.bidirectional : this.unidirectional;
+    this.context.runInAsyncScope(() => streams.add(stream));
+  }
+
+  addDatagram(payload: Uint8Array): void {
+    this.context.runInAsyncScope(() => this.datagrams.receive(payload));
   }
 
   async createStream(
@@ -116,6 +123,14 @@ export class Session implements StreamOwner {
     await acknowledged.promise;
     this.#checkOpen();
     return halves;
+  }
+
+  async getStats(): Promise<WebTransportConnectionStats> {
+    await this.settled;
+    if (this.reliability === 'pending') this.#checkOpen();
+    const { packetsSent, packetsReceived, packetsLost, smoothedRttMs } = this.connection!.stats();
+    const datagrams = { ...this.datagrams.stats };
+    return { packetsSent, packetsReceived, packetsLost, smoothedRtt: smoothedRttMs, datagrams };
   }
 
   /** Asks both applications to finish. */
@@ -149,7 +164,7 @@ export class Session implements StreamOwner {
   }
 
   #checkOpen(): void {
-    if (this.state === 'open' && !this.connection!.closed) return;
+    if (this.isOpen) return;
     const error = new DOMException('the session has ended', 'InvalidStateError');
     this.#errors.add(error);
     throw error;
@@ -174,5 +189,53 @@ export class Session implements StreamOwner {
     this.datagrams.end(error, info !== undefined);
     for (const stream of [...this.streams]) stream.fail(error);
     this.onEnd();
+  }
+}
+
+/** What an application sees of a session. */
+export class PublicSession implements WebTransportSession {
+  readonly ready: Promise<void>;
+  readonly closed: Promise<Required<WebTransportCloseInfo>>;
+  readonly draining: Promise<void>;
+  readonly congestionControl = 'default';
+  readonly datagrams: WebTransportDatagramDuplexStream;
+  readonly incomingBidirectionalStreams: ReadableStream<WebTransportBidirectionalStream>;
+  readonly incomingUnidirectionalStreams: ReadableStream<ReadableStream<Uint8Array>>;
+  readonly #session: Session;
+
+  constructor(session: Session) {
+    this.#session = session;
+    this.ready = session.ready.promise;
+    this.closed = session.closed.promise;
+    this.draining = session.draining.promise;
+    this.datagrams = session.datagrams;
+    this.incomingBidirectionalStreams = session.bidirectional.readable;
+    this.incomingUnidirectionalStreams = session.unidirectional.readable;
+  }
+
+  get protocol(): string {
+    return this.#session.protocol;
+  }
+
+  get reliability(): 'pending' | 'supports-unreliable' {
+    return this.#session.reliability;
+  }
+
+  createBidirectionalStream(
+    options?: WebTransportSendStreamOptions,
+  ): Promise<WebTransportBidirectionalStream> {
+    return handled(this.#session.createStream(true, options));
+  }
+
+  createUnidirectionalStream(options?: WebTransportSendStreamOptions): Promise<WritableStream<BufferSource>> {
+    return handled(this.#session.createStream(false, options).then(({ writable }) => writable));
+  }
+
+  getStats(): Promise<WebTransportConnectionStats> {
+    return handled(this.#session.getStats());
+  }
+
+  close(info?: WebTransportCloseInfo): void {
+    this.#session.close((info?.closeCode ?? 0) >>> 0, String(info?.reason ?? ''));
   }
 }

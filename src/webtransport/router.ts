@@ -1,20 +1,22 @@
 /** WebTransport's part in one HTTP/3 connection: it leads streams and datagrams to their sessions. */
-import { concat } from '../../common/bytes.ts';
-import type { HttpStream } from '../../http3/api.ts';
-import { H3Code, Violation } from '../../http3/errors.ts';
-import type { Extension, ExtensionHost } from '../../http3/session/extension.ts';
-import { ignore } from '../../common/runtime.ts';
-import type { QuicStream } from '../../quic/api.ts';
-import { ENABLE_CONNECT_PROTOCOL, ENABLE_WEBTRANSPORT, H3_DATAGRAM, SESSION_GONE } from '../wire/codes.ts';
-import { parseDatagram, StreamHeaderReader } from '../wire/prefixes.ts';
-import { Deferred } from './deferred.ts';
-import { EarlyArrivals, PATIENCE_MS } from './early-arrivals.ts';
-import { abandon, ParkedStream } from './parked-stream.ts';
+import { concat } from '../common/bytes.ts';
+import { Deferred, ignore } from '../common/runtime.ts';
+import type { HttpStream } from '../http3/api.ts';
+import { H3Code, Violation } from '../http3/errors.ts';
+import type { Extension, ExtensionHost } from '../http3/session/extension.ts';
+import type { QuicStream } from '../quic/api.ts';
 import type { Session } from './session.ts';
+import { abandon, PausedStream } from './streams.ts';
+import * as wire from './wire.ts';
 
-const SWITCHES = [ENABLE_CONNECT_PROTOCOL, H3_DATAGRAM, ENABLE_WEBTRANSPORT];
+const SWITCHES = [wire.ENABLE_CONNECT_PROTOCOL, wire.H3_DATAGRAM, wire.ENABLE_WEBTRANSPORT];
 /** Stragglers of the sessions before these are treated as early, and so refused later. */
 const REMEMBERED_SESSIONS = 64;
+/** What a connection keeps of the streams and datagrams that overtake their session (draft 02 §4.5). */
+const MAX_EARLY_STREAMS = 32;
+const MAX_EARLY_DATAGRAMS = 64;
+/** How long anything waits for what should have come with it. */
+export const PATIENCE_MS = 10_000;
 
 export class Router implements Extension {
   readonly settings = SWITCHES.flatMap((id) => [id, 1]);
@@ -24,7 +26,8 @@ export class Router implements Extension {
 
   readonly #host: ExtensionHost;
   readonly #isServer: boolean;
-  readonly #early = new EarlyArrivals();
+  readonly #earlyStreams = new Map<PausedStream, { sessionId: number; timer: NodeJS.Timeout }>();
+  #earlyDatagrams: { sessionId: number; payload: Uint8Array }[] = [];
   readonly #ended: number[] = [];
   #isDraining = false;
 
@@ -48,20 +51,22 @@ export class Router implements Extension {
 
   open(session: Session, protocol: string): void {
     session.open(protocol);
-    this.#early.release(session.id, session);
+    this.#releaseEarly(session.id, session);
     if (this.#isDraining) session.drain(this.#isServer);
   }
 
   /** There is no session with this ID, and will be none. */
   forget(id: number): void {
     if (this.#ended.push(id) > REMEMBERED_SESSIONS) this.#ended.shift();
-    this.#early.release(id);
+    this.#releaseEarly(id);
   }
 
   handleSettings(settings: ReadonlyMap<number, number>): void {
     const wrong = SWITCHES.find((id) => (settings.get(id) ?? 0) > 1);
     if (wrong) throw new Violation('H3_SETTINGS_ERROR', `setting ${wrong} must be 0 or 1`);
-    this.peerSupport.resolve(settings.get(ENABLE_WEBTRANSPORT) === 1 && settings.get(H3_DATAGRAM) === 1);
+    this.peerSupport.resolve(
+      settings.get(wire.ENABLE_WEBTRANSPORT) === 1 && settings.get(wire.H3_DATAGRAM) === 1,
+    );
   }
 
   handleGoaway(): void {
@@ -70,7 +75,7 @@ export class Router implements Extension {
   }
 
   handleStream(quic: QuicStream): void {
-    const header = new StreamHeaderReader(quic.bidirectional);
+    const header = new wire.StreamHeaderReader(quic.bidirectional);
     let stopCode: number | undefined;
     const giveUp = (): void => abandon(quic, H3Code.H3_REQUEST_INCOMPLETE);
     // A QPACK stream may stay silent for ever.
@@ -95,7 +100,7 @@ export class Router implements Extension {
         if (!header.outcome) return;
         clearTimeout(timer);
         if (header.outcome !== 'http') {
-          return this.#routeStream(header.outcome.sessionId, new ParkedStream(quic, bytes, at, end));
+          return this.#routeStream(header.outcome.sessionId, new PausedStream(quic, bytes, at, end));
         }
         passToHttp();
         const whole = concat([Uint8Array.from(header.typeBytes), bytes.subarray(at, end)]);
@@ -104,18 +109,38 @@ export class Router implements Extension {
       });
   }
 
-  #routeStream(id: number, stream: ParkedStream): void {
-    const session = this.sessions.get(id);
-    if (session?.state === 'open') session.addStream(stream);
-    else if (this.#ended.includes(id)) abandon(stream.quic, SESSION_GONE);
-    else this.#early.addStream(id, stream);
+  #routeStream(sessionId: number, stream: PausedStream): void {
+    const session = this.sessions.get(sessionId);
+    if (session?.state === 'open') return session.addStream(stream);
+    if (this.#ended.includes(sessionId)) return abandon(stream.quic, wire.SESSION_GONE);
+    const reject = (): void => {
+      this.#earlyStreams.delete(stream);
+      abandon(stream.quic, wire.BUFFERED_STREAM_REJECTED);
+    };
+    if (this.#earlyStreams.size >= MAX_EARLY_STREAMS) return reject();
+    this.#earlyStreams.set(stream, { sessionId, timer: setTimeout(reject, PATIENCE_MS).unref() });
   }
 
   #routeDatagram(bytes: Uint8Array): void {
-    const { sessionId, payload } = parseDatagram(bytes);
-    const session = this.sessions.get(sessionId);
-    if (session?.state === 'open') session.datagrams.receive(payload);
-    else if (!this.#ended.includes(sessionId)) this.#early.addDatagram(sessionId, payload);
+    const datagram = wire.parseDatagram(bytes);
+    const session = this.sessions.get(datagram.sessionId);
+    if (session?.state === 'open') return session.addDatagram(datagram.payload);
+    if (this.#ended.includes(datagram.sessionId)) return;
+    if (this.#earlyDatagrams.push(datagram) > MAX_EARLY_DATAGRAMS) this.#earlyDatagrams.shift();
+  }
+
+  /** Gives `session` what has waited for `id`. With no session, that is refused. */
+  #releaseEarly(id: number, session?: Session): void {
+    for (const [stream, { sessionId, timer }] of this.#earlyStreams) {
+      if (sessionId !== id) continue;
+      clearTimeout(timer);
+      this.#earlyStreams.delete(stream);
+      if (session) session.addStream(stream);
+      else abandon(stream.quic, wire.SESSION_GONE);
+    }
+    for (const { sessionId, payload } of this.#earlyDatagrams)
+      if (sessionId === id) session?.addDatagram(payload);
+    this.#earlyDatagrams = this.#earlyDatagrams.filter(({ sessionId }) => sessionId !== id);
   }
 
   #guard(step: () => void): void {

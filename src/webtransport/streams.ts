@@ -1,0 +1,189 @@
+/** A session's streams, as web streams with WebTransport's errors. */
+import { isAnyArrayBuffer } from 'node:util/types';
+import { copyOf } from '../common/bytes.ts';
+import { Deferred, handled, ignore } from '../common/runtime.ts';
+import type { QuicStream } from '../quic/api.ts';
+import { SinkWriter } from '../quic/streams/sink-writer.ts';
+import { SourceReader } from '../quic/streams/source-reader.ts';
+import type { Stream } from '../quic/streams/stream.ts';
+import type { BufferSource, WebTransportBidirectionalStream } from './api.ts';
+import { WebTransportError } from './errors.ts';
+import type { Session } from './session.ts';
+import { fromHttpCode, SESSION_GONE, toHttpCode } from './wire.ts';
+
+/** A stream that is reset while it waits lets the peer open another, so these need a limit of their own. */
+const MAX_RESET_STREAMS = 100;
+
+const isBufferSource = (value: unknown): boolean => ArrayBuffer.isView(value) || isAnyArrayBuffer(value);
+
+/** A view of the same memory. A buffer that was transferred away counts as empty. */
+export function toBytes(source: unknown): Uint8Array {
+  if (!isBufferSource(source))
+    throw new TypeError(`expected an ArrayBuffer or a view of one, not ${typeof source}`);
+  const view = ArrayBuffer.isView(source) ? source : undefined;
+  const buffer = view?.buffer ?? (source as ArrayBuffer);
+  return buffer.byteLength === 0
+    ? new Uint8Array()
+    : new Uint8Array(buffer, view?.byteOffset, view?.byteLength);
+}
+
+/** Web pages often do not await a write. In Node, that would let the peer end the process by ending the stream. */
+class Writer extends WritableStreamDefaultWriter<BufferSource> {
+  override write(chunk: BufferSource): Promise<void> {
+    return isBufferSource(chunk) ? handled(super.write(chunk)) : super.write(chunk);
+  }
+
+  override close(): Promise<void> {
+    return handled(super.close());
+  }
+}
+
+export function withOwnWriter(writable: WritableStream<BufferSource>): WritableStream<BufferSource> {
+  const getWriter = (): Writer => new Writer(writable);
+  return Object.defineProperty(writable, 'getWriter', {
+    value: getWriter,
+    writable: true,
+    configurable: true,
+  });
+}
+
+/** A stream of the peer's that has no reader yet. It is paused, so QUIC's limits bound these and their bytes. */
+export class PausedStream {
+  readonly quic: QuicStream;
+  /** What came with the header. */
+  readonly firstBytes: Uint8Array;
+  /** QUIC has finished with it, so it does not count towards those limits. */
+  isClosed = false;
+
+  constructor(quic: QuicStream, bytes: Uint8Array, start: number, end: number) {
+    this.quic = quic;
+    this.firstBytes = copyOf(bytes, start, end);
+    quic.pause();
+    quic.setUnread(end - start);
+    quic.onEnd = quic.onReset = quic.onStopSending = ignore;
+    quic.onClose = () => (this.isClosed = true);
+  }
+}
+
+export function abandon(quic: QuicStream, errorCode: number): void {
+  quic.reset(errorCode);
+  quic.stopSending(errorCode);
+  quic.setUnread(0);
+}
+
+function codeOf(reason: unknown): number {
+  return toHttpCode(reason instanceof WebTransportError ? (reason.streamErrorCode ?? 0) : 0);
+}
+
+export class DataStream {
+  /** Of a unidirectional stream, use the half that it has. */
+  readonly halves: WebTransportBidirectionalStream;
+  readonly #quic: QuicStream;
+  readonly #reader: SourceReader;
+  readonly #writer: SinkWriter;
+  readonly #delivered = new Deferred();
+
+  constructor(quic: QuicStream, session: Session, firstBytes?: Uint8Array) {
+    this.#quic = quic;
+    this.#reader = new SourceReader(quic, (reason) => quic.stopSending(codeOf(reason)));
+    this.#writer = new SinkWriter(quic);
+    const onAbort = (reason: unknown): void => {
+      this.#delivered.reject(reason);
+      quic.reset(codeOf(reason));
+    };
+    const writable = withOwnWriter(this.#writer.toWritable(onAbort, toBytes, this.#delivered.promise));
+    this.halves = { readable: this.#reader.stream, writable };
+
+    const abandoned = (what: string, code: number): WebTransportError =>
+      code === SESSION_GONE
+        ? session.error('the peer has ended the session', { source: 'session' })
+        : session.error(`the peer ${what} the stream`, { streamErrorCode: fromHttpCode(code) });
+    quic.onReset = (code) => this.#reader.fail(abandoned('reset', code));
+    quic.onStopSending = (code) => this.#failWriter(abandoned('stopped reading', code));
+    quic.onClose = (cause) => {
+      session.streams.delete(this);
+      if (cause) this.fail(session.error(cause.message, { source: 'session', cause }));
+    };
+    session.streams.add(this);
+    if (firstBytes?.length) quic.onData(firstBytes, 0, firstBytes.length);
+    (quic as Stream).watch({
+      onResetByUs: ignore,
+      onStoppedByUs: ignore,
+      onConnectionLost: () => this.#reader.takeRest(),
+      onSent: () => {
+        if (!(quic as Stream).sender!.wasReset) this.#delivered.resolve();
+      },
+    });
+    quic.resume();
+  }
+
+  /** The session has ended. A message that has arrived whole can still be read. */
+  fail(error: Error): void {
+    this.#reader.takeRest();
+    this.#reader.fail(error);
+    this.#failWriter(error);
+    this.#quic.reset(SESSION_GONE);
+    this.#quic.stopSending(SESSION_GONE);
+  }
+
+  #failWriter(error: Error): void {
+    this.#writer.fail(error);
+    this.#delivered.reject(error);
+  }
+}
+
+/** The streams of one kind that the peer opens. Each stays paused until the application takes it. */
+export class IncomingStreams<T> {
+  readonly readable: ReadableStream<T>;
+  readonly #session: Session;
+  readonly #present: (stream: DataStream) => T;
+  #controller!: ReadableStreamDefaultController<T>;
+  #waiting: PausedStream[] = [];
+  #isWanted = false;
+  #isOver = false;
+
+  constructor(session: Session, present: (stream: DataStream) => T) {
+    this.#session = session;
+    this.#present = present;
+    this.readable = new ReadableStream<T>(
+      {
+        start: (controller) => void (this.#controller = controller),
+        pull: () => {
+          this.#isWanted = true;
+          if (this.#waiting.length > 0) this.#handOver(this.#waiting.shift()!);
+        },
+        cancel: () => this.#refuseAll(),
+      },
+      { highWaterMark: 0 },
+    );
+  }
+
+  add(stream: PausedStream): void {
+    if (this.#isOver) return abandon(stream.quic, SESSION_GONE);
+    if (this.#isWanted) return this.#handOver(stream);
+    let resets = 0;
+    this.#waiting = this.#waiting.filter(({ isClosed }) => !isClosed || ++resets < MAX_RESET_STREAMS);
+    this.#waiting.push(stream);
+  }
+
+  /** After an orderly close, the streams that were waiting can still be taken. */
+  end(error?: Error): void {
+    if (this.#isOver) return;
+    if (error) this.#controller.error(error);
+    else {
+      for (const stream of this.#waiting.splice(0)) this.#handOver(stream);
+      this.#controller.close();
+    }
+    this.#refuseAll();
+  }
+
+  #handOver({ quic, firstBytes }: PausedStream): void {
+    this.#isWanted = false;
+    this.#controller.enqueue(this.#present(new DataStream(quic, this.#session, firstBytes)));
+  }
+
+  #refuseAll(): void {
+    this.#isOver = true;
+    for (const { quic } of this.#waiting.splice(0)) abandon(quic, SESSION_GONE);
+  }
+}

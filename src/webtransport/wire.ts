@@ -1,0 +1,205 @@
+/** What WebTransport puts on the wire: draft-ietf-webtrans-http3-02, with the error codes of later drafts. */
+import { readU32, writeU32 } from '../common/bytes.ts';
+import { malformed, Violation } from '../http3/errors.ts';
+import { VarintReader } from '../http3/wire/frames.ts';
+import { readVarint, varintLength, varintLengthAt, writeVarint } from '../quic/wire/varint.ts';
+import type { WebTransportCloseInfo } from './api.ts';
+
+export const PROTOCOL = 'webtransport';
+
+export const ENABLE_CONNECT_PROTOCOL = 0x08;
+export const H3_DATAGRAM = 0x33;
+export const ENABLE_WEBTRANSPORT = 0x2b603742;
+
+const BIDIRECTIONAL_STREAM = 0x41;
+const UNIDIRECTIONAL_STREAM = 0x54;
+
+export const BUFFERED_STREAM_REJECTED = 0x3994bd84;
+export const SESSION_GONE = 0x170d7b68;
+
+const FIRST_APPLICATION_CODE = 0x52e4a40fa8db;
+const LAST_APPLICATION_CODE = 0x52e5ac983162;
+/** HTTP/3 reserves one code in this many (RFC 9114 §8.1), and the mapping skips those. */
+const RESERVED_EVERY = 0x1f;
+
+export function toHttpCode(code: number): number {
+  return FIRST_APPLICATION_CODE + code + Math.floor(code / (RESERVED_EVERY - 1));
+}
+
+/** Null for a code that is not the application's. */
+export function fromHttpCode(code: number): number | null {
+  if (code < FIRST_APPLICATION_CODE || code > LAST_APPLICATION_CODE) return null;
+  const offset = code - FIRST_APPLICATION_CODE;
+  return offset % RESERVED_EVERY === RESERVED_EVERY - 1 ? null : offset - Math.floor(offset / RESERVED_EVERY);
+}
+
+// What names the session, at the start of a stream (draft 02 §4.1, §4.2) and of a datagram (RFC 9297 §2.1).
+const STREAM_ID_STEP = 4;
+/** The first byte of the integers from 2^60 up. */
+const ABOVE_QUARTER_IDS = 0xd0;
+
+const typeOf = (bidirectional: boolean): number =>
+  bidirectional ? BIDIRECTIONAL_STREAM : UNIDIRECTIONAL_STREAM;
+
+/** QUIC integers, and then a copy of `rest`. */
+export function prefixed(integers: readonly number[], rest: ArrayLike<number> = []): Uint8Array {
+  const bytes = new Uint8Array(integers.reduce((sum, value) => sum + varintLength(value), rest.length));
+  bytes.set(
+    rest,
+    integers.reduce((at, value) => writeVarint(bytes, at, value), 0),
+  );
+  return bytes;
+}
+
+export function streamHeader(bidirectional: boolean, sessionId: number): Uint8Array {
+  return prefixed([typeOf(bidirectional), sessionId]);
+}
+
+export class StreamHeaderReader {
+  /** `http` for a stream of any other type. */
+  outcome: 'http' | { sessionId: number } | undefined;
+  /** The bytes of the type, which HTTP needs back. */
+  readonly typeBytes: number[] = [];
+  readonly #type: number;
+  readonly #varint = new VarintReader();
+  #hasType = false;
+
+  constructor(bidirectional: boolean) {
+    this.#type = typeOf(bidirectional);
+  }
+
+  /** Reads until there is an outcome, and returns the offset reached. */
+  read(bytes: Uint8Array, at: number, end: number): number {
+    while (at < end && !this.outcome) {
+      const byte = bytes[at++];
+      if (!this.#hasType) this.typeBytes.push(byte);
+      if (!this.#varint.push(byte)) continue;
+      if (this.#hasType) {
+        // From the last byte, as the value may be rounded.
+        if (byte % STREAM_ID_STEP !== 0)
+          throw new Violation('H3_ID_ERROR', 'a session ID names no request stream');
+        this.outcome = { sessionId: this.#varint.value };
+      } else if (this.#varint.value === this.#type) this.#hasType = true;
+      else this.outcome = 'http';
+    }
+    return at;
+  }
+}
+
+export function datagramOverhead(sessionId: number): number {
+  return varintLength(sessionId / STREAM_ID_STEP);
+}
+
+export function emitDatagram(sessionId: number, payload: Uint8Array): Uint8Array {
+  return prefixed([sessionId / STREAM_ID_STEP], payload);
+}
+
+export function parseDatagram(bytes: Uint8Array): { sessionId: number; payload: Uint8Array } {
+  const length = varintLengthAt(bytes[0] ?? 0);
+  if (bytes.length < length || bytes[0] >= ABOVE_QUARTER_IDS) {
+    throw new Violation('H3_DATAGRAM_ERROR', 'a datagram names no stream');
+  }
+  return { sessionId: readVarint(bytes, 0) * STREAM_ID_STEP, payload: bytes.subarray(length) };
+}
+
+// Capsules (RFC 9297 §3.2) are the body of a session's CONNECT request and of its response.
+const DATAGRAM = 0x00;
+const CLOSE_SESSION = 0x2843;
+const DRAIN_SESSION = 0x78ae;
+
+const CODE_LENGTH = 4;
+const MAX_REASON_LENGTH = 1024;
+/** A longer one is skipped, as the network might have dropped it. */
+const MAX_DATAGRAM_LENGTH = 2048;
+
+export interface CapsuleHandler {
+  onClose(info: Required<WebTransportCloseInfo>): void;
+  onDrain(): void;
+  onDatagram(payload: Uint8Array): void;
+}
+
+export function closeCapsule(closeCode: number, reason: string): Uint8Array {
+  const value = new Uint8Array(CODE_LENGTH + MAX_REASON_LENGTH);
+  writeU32(value, 0, closeCode);
+  const length = CODE_LENGTH + new TextEncoder().encodeInto(reason, value.subarray(CODE_LENGTH)).written;
+  return prefixed([CLOSE_SESSION, length], value.subarray(0, length));
+}
+
+export function drainCapsule(): Uint8Array {
+  return prefixed([DRAIN_SESSION, 0]);
+}
+
+/** Takes a body cut anywhere, and throws `malformed`. Unknown capsules are skipped, and take no memory. */
+export class CapsuleReader {
+  readonly #handler: CapsuleHandler;
+  readonly #varint = new VarintReader();
+  #type: number | undefined;
+  #missing = 0;
+  #value: Uint8Array | undefined;
+  #isClosed = false;
+
+  constructor(handler: CapsuleHandler) {
+    this.#handler = handler;
+  }
+
+  read(bytes: Uint8Array, at: number, end: number): void {
+    while (at < end) {
+      if (this.#isClosed) throw malformed('data follows the capsule that closes the session');
+      if (this.#missing > 0) {
+        const count = Math.min(this.#missing, end - at);
+        this.#value?.set(bytes.subarray(at, at + count), this.#value.length - this.#missing);
+        at += count;
+        this.#missing -= count;
+        if (this.#missing === 0) this.#finish();
+      } else if (this.#varint.push(bytes[at++])) {
+        if (this.#type === undefined) this.#type = this.#varint.value;
+        else this.#begin(this.#varint.value);
+      }
+    }
+  }
+
+  /** RFC 9297 §3.3 */
+  end(): void {
+    if (this.#type !== undefined || this.#varint.partial) throw malformed('the last capsule is cut short');
+  }
+
+  #begin(length: number): void {
+    const isClose = this.#type === CLOSE_SESSION;
+    const isWrong = isClose
+      ? length < CODE_LENGTH || length > CODE_LENGTH + MAX_REASON_LENGTH
+      : this.#type === DRAIN_SESSION && length > 0;
+    if (isWrong) throw malformed(`a capsule of type ${this.#type} cannot have ${length} bytes`);
+    if (isClose || (this.#type === DATAGRAM && length <= MAX_DATAGRAM_LENGTH))
+      this.#value = new Uint8Array(length);
+    this.#missing = length;
+    if (length === 0) this.#finish();
+  }
+
+  #finish(): void {
+    const type = this.#type;
+    const value = this.#value;
+    this.#type = this.#value = undefined;
+    if (type === DRAIN_SESSION) this.#handler.onDrain();
+    if (!value) return;
+    if (type === DATAGRAM) return this.#handler.onDatagram(value);
+    this.#isClosed = true;
+    const reason = Buffer.from(value.subarray(CODE_LENGTH)).toString();
+    this.#handler.onClose({ closeCode: readU32(value, 0), reason });
+  }
+}
+
+// `wt-available-protocols` and `wt-protocol` are structured fields (RFC 9651) that hold strings.
+const STRING = String.raw`"((?:[ !#-[\]-~]|\\["\\])*)"`;
+const PARAMETER = String.raw`; *[a-z*][a-z0-9_.*-]*(?:=(?:${STRING}|[^\s",;]+))?`;
+const MEMBER = new RegExp(String.raw`${STRING}(?:${PARAMETER})*(?:[ \t]*,[ \t]*(?!$)|$)`, 'gy');
+
+export function emitProtocols(names: readonly string[]): string {
+  return names.map((name) => `"${name.replace(/["\\]/g, '\\$&')}"`).join(', ');
+}
+
+/** A field with anything else in it counts as absent. */
+export function parseProtocols(field: string | string[] = ''): string[] {
+  const members = [...String(field).matchAll(MEMBER)];
+  const isWhole = members.reduce((length, [text]) => length + text.length, 0) === field.length;
+  return isWhole ? members.map(([, name]) => name.replace(/\\(.)/g, '$1')) : [];
+}
