@@ -1,24 +1,27 @@
 import { getSystemErrorName } from 'node:util';
+import { type Code, RingstackError } from '../src/common/errors.ts';
 
 /** A failed native call. `code` is the errno's name, as in Node's own errors. */
-export class SystemError extends Error {
+export class SystemError extends RingstackError {
   override readonly name = 'SystemError';
-  readonly code: string;
+  /** Negative, as in Node's own errors. */
   readonly errno: number;
 
   /** `action` completes "cannot ..."; `advice` gives the likely cause and the remedy. */
   constructor(action: string, errno: number, advice?: string) {
     const code = errnoName(errno);
-    super(`cannot ${action}: ${code}${advice ? ` (${advice})` : ''}`);
-    this.code = code;
+    super(code as Code, `cannot ${action}: ${code}${advice ? ` (${advice})` : ''}`);
     this.errno = -Math.abs(errno);
   }
 }
 
 /** koffi, or a shared library, could not be loaded. */
-export class NativeUnavailableError extends Error {
+export class NativeUnavailableError extends RingstackError {
   override readonly name = 'NativeUnavailableError';
-  readonly code = 'ERR_NATIVE_UNAVAILABLE';
+
+  constructor(message: string, options?: ErrorOptions) {
+    super('ERR_NATIVE_UNAVAILABLE', message, options);
+  }
 }
 
 /** Takes either sign, since libbpf and libxdp return negated errnos. */

@@ -1,7 +1,7 @@
 /** Calls between the runner, its agents and their workers: a line of JSON each way, over standard streams. */
 import type { ChildProcess } from 'node:child_process';
 import { createInterface } from 'node:readline';
-import { RingstackError, toError } from '../../src/common/errors.ts';
+import { type Code, RingstackError, toError } from '../../src/common/errors.ts';
 
 /** An object in another process. */
 export type Remote<T> = {
@@ -51,7 +51,7 @@ export function callerOf(child: ChildProcess, ended: Promise<Error>): Call {
     new Promise((resolve, reject) => {
       const id = nextId++;
       waiting.set(id, ({ result, error }) =>
-        error ? reject(new RingstackError(error.code, error.message)) : resolve(result),
+        error ? reject(new RingstackError(error.code as Code, error.message)) : resolve(result),
       );
       void ended.then(reject);
       child.stdin!.write(`${JSON.stringify({ id, method, args } satisfies Request)}\n`);

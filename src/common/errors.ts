@@ -1,9 +1,16 @@
+import type { constants } from 'node:os';
+import type { ErrorCode } from './error-codes.ts';
+
+/** One of ours, or the system's name for an errno. */
+export type Code = ErrorCode | keyof typeof constants.errno;
+
 /** An error whose `code` is stable API. The message says what failed, why, and what to do. */
 export class RingstackError extends Error {
   override readonly name: string = 'RingstackError';
-  readonly code: string;
+  /** One of the codes in docs/errors.md, or the system's own, such as `EADDRINUSE`. */
+  readonly code: Code | (string & {});
 
-  constructor(code: string, message: string, options?: ErrorOptions) {
+  constructor(code: Code, message: string, options?: ErrorOptions) {
     super(message, options);
     this.code = code;
   }

@@ -14,6 +14,7 @@ export type {
   StreamHandler,
 } from '../http3/api.ts';
 export { type ClientOptions, connect } from '../http3/client.ts';
+export { RingstackError } from '../common/errors.ts';
 export { Http3Error, type Http3ErrorCode } from '../http3/errors.ts';
 export { generatedBytes, generatedFiles } from './files/generated.ts';
 export { staticFiles, type StaticFilesOptions } from './files/static-files.ts';

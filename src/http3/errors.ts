@@ -1,3 +1,4 @@
+import type { ErrorCode } from '../common/error-codes.ts';
 import { RingstackError } from '../common/errors.ts';
 
 /** Error codes on the wire (RFC 9114 §8.1, RFC 9204 §6, RFC 9297 §5.2). */
@@ -27,32 +28,7 @@ export const H3Code = {
 
 export type H3CodeName = keyof typeof H3Code;
 
-export type Http3ErrorCode =
-  /** The peer broke a rule that ends the connection. */
-  | 'ERR_HTTP3_PROTOCOL'
-  /** The peer's message is invalid or cut short. */
-  | 'ERR_HTTP3_MALFORMED'
-  /** A header or trailer section is above the receiver's limit. */
-  | 'ERR_HTTP3_HEADERS_TOO_LARGE'
-  /** A request's body is above the server's `maxBodySize`. */
-  | 'ERR_HTTP3_BODY_TOO_LARGE'
-  /** The server did not process the request, so it is safe to send again. */
-  | 'ERR_HTTP3_REJECTED'
-  /** The peer abandoned the request. */
-  | 'ERR_HTTP3_RESET'
-  /** This side abandoned the request. */
-  | 'ERR_HTTP3_ABORTED'
-  /** The connection closed before the request was complete. */
-  | 'ERR_HTTP3_CLOSED'
-  /** The body that was written differs from its content-length. */
-  | 'ERR_HTTP3_CONTENT_LENGTH'
-  /** The server kept a request waiting for `responseTimeoutMs`, or a client its body for `bodyTimeoutMs`. */
-  | 'ERR_HTTP3_TIMEOUT'
-  | 'ERR_HTTP3_INTEGRITY'
-  | 'ERR_HTTP3_PROXY_AUTHENTICATION'
-  | 'ERR_HTTP3_REDIRECT'
-  | 'ERR_HTTP3_CONTENT_ENCODING'
-  | 'ERR_HTTP3_INVALID_ARGUMENT';
+export type Http3ErrorCode = Exclude<Extract<ErrorCode, `ERR_HTTP3_${string}`>, 'ERR_HTTP3_TCP'>;
 
 /** A failed request or connection. Failures below HTTP arrive as `QuicError` or `TlsError`. */
 export class Http3Error extends RingstackError {

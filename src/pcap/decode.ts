@@ -1,7 +1,7 @@
 /** From the bytes of a capture to its records, in memory. */
 import { checkBytes, checkInteger } from '../common/arguments.ts';
 import { copyOf, toHex } from '../common/bytes.ts';
-import { RingstackError } from '../common/errors.ts';
+import { type Code, RingstackError } from '../common/errors.ts';
 import { MAGICS, PcapReader } from './pcap.ts';
 import { PcapngReader, SECTION } from './pcapng.ts';
 import {
@@ -155,7 +155,7 @@ export class Input {
     return new RingstackError('ERR_PCAP_FORMAT', `${this.#name} ${what}.`);
   }
 
-  #errorHere(code: string, what: string, why: string): RingstackError {
+  #errorHere(code: Code, what: string, why: string): RingstackError {
     const packets = `${this.packets} whole packet${this.packets === 1 ? '' : 's'}`;
     return new RingstackError(
       code,

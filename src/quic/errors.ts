@@ -1,3 +1,4 @@
+import type { ErrorCode } from '../common/error-codes.ts';
 import { RingstackError, toError } from '../common/errors.ts';
 
 /** Transport error codes (RFC 9000 §20.1). */
@@ -24,20 +25,7 @@ export const TransportCode = {
 /** A TLS alert travels as this plus its number (RFC 9001 §4.8). */
 export const CRYPTO_ERROR_BASE = 0x100;
 
-export type QuicErrorCode =
-  /** One side found that the other broke the protocol; `errorCode` is a `TransportCode`. */
-  | 'ERR_QUIC_TRANSPORT'
-  /** The peer's application closed the connection; `errorCode` is its own. */
-  | 'ERR_QUIC_APPLICATION'
-  | 'ERR_QUIC_HANDSHAKE_TIMEOUT'
-  | 'ERR_QUIC_IDLE_TIMEOUT'
-  | 'ERR_QUIC_STATELESS_RESET'
-  | 'ERR_QUIC_VERSION'
-  | 'ERR_QUIC_UNREACHABLE'
-  | 'ERR_QUIC_MIGRATION'
-  | 'ERR_QUIC_EARLY_DATA'
-  | 'ERR_QUIC_STREAM_RESET'
-  | 'ERR_QUIC_CLOSED';
+export type QuicErrorCode = Exclude<Extract<ErrorCode, `ERR_QUIC_${string}`>, 'ERR_QUIC_NO_DATAGRAMS'>;
 
 export class QuicError extends RingstackError {
   override readonly name = 'QuicError';

@@ -12,6 +12,7 @@ export type {
   QuicStream,
 } from './api.ts';
 export type { CongestionName } from './congestion/controllers.ts';
+export { RingstackError } from '../common/errors.ts';
 export { connect, type ConnectOptions } from './connect.ts';
 export type { CipherSuiteName, CryptoProviderName } from '../crypto/provider.ts';
 export { QuicError, type QuicErrorCode, TransportCode } from './errors.ts';

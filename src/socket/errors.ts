@@ -2,14 +2,17 @@ import type { Cluster } from 'node:cluster';
 import { isIP } from 'node:net';
 import { checkInteger, invalidArgument } from '../common/arguments.ts';
 import { ECN_BITS } from '../common/ecn.ts';
-import { RingstackError } from '../common/errors.ts';
+import { type Code, RingstackError } from '../common/errors.ts';
 import { formatAddress } from '../common/runtime.ts';
 import { type DeliveryError, MAX_PAYLOAD, type SocketAddress } from './contract.ts';
 
 export function deliveryError(code: string, to: SocketAddress | undefined, unsent: boolean): DeliveryError {
   const peer = to && { address: to.address, port: to.port, family: to.family };
   const where = peer ? ` to ${formatAddress(peer.address, peer.port)}` : '';
-  const error = new RingstackError(code, `cannot ${unsent ? 'send' : 'deliver'} a datagram${where}: ${code}`);
+  const error = new RingstackError(
+    code as Code,
+    `cannot ${unsent ? 'send' : 'deliver'} a datagram${where}: ${code}`,
+  );
   return Object.assign(error, { peer, unsent });
 }
 

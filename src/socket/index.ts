@@ -4,6 +4,8 @@
  *
  * @module
  */
+export { NativeUnavailableError, SystemError } from '../../shim/errors.ts';
+export { RingstackError } from '../common/errors.ts';
 export { CE, ECT_0, ECT_1, NOT_ECT } from '../common/ecn.ts';
 export { MAX_PAYLOAD, NO_SLOT } from './contract.ts';
 export type {

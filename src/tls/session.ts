@@ -1,6 +1,6 @@
 /** The seam between TLS 1.3 and QUIC (RFC 9001 §4.1). */
 import type { X509Certificate } from 'node:crypto';
-import { RingstackError } from '../common/errors.ts';
+import { type Code, RingstackError } from '../common/errors.ts';
 import type { CipherSuiteName } from '../crypto/provider.ts';
 
 /** Encryption levels, which are also the packet number spaces. */
@@ -19,7 +19,7 @@ export class TlsError extends RingstackError {
   readonly alert: number;
 
   constructor(alert: number, code: string, message: string, options?: ErrorOptions) {
-    super(code, message, options);
+    super(code as Code, message, options);
     this.alert = alert;
   }
 }

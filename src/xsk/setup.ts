@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { MetadataUmem } from '../../shim/af-xdp.ts';
 import { errnoName, SystemError } from '../../shim/errors.ts';
 import { type BoundQueue, Umem, type UmemLayout, type ZeroCopy } from '../../shim/libxdp.ts';
-import { RingstackError } from '../common/errors.ts';
+import { type Code, RingstackError } from '../common/errors.ts';
 import { METADATA_LENGTH } from '../device/checksum-offload.ts';
 import { driverOf } from '../linux/ethtool.ts';
 import type { Interface } from '../linux/interfaces.ts';
@@ -26,7 +26,7 @@ const mebibytes = (bytes: number): string => `${Math.round((bytes / 2 ** 20) * 1
 
 export function checkUsable(iface: Interface, mode: XdpMode): void {
   const { name, ethernet, up } = iface;
-  const refuse = (code: string, why: string): never => {
+  const refuse = (code: Code, why: string): never => {
     throw new RingstackError(code, `cannot use AF_XDP on ${name}: ${why}.`);
   };
   if (!ethernet)

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { createSecureServer } from 'node:http2';
 import type { Socket } from 'node:net';
-import { RingstackError } from '../../common/errors.ts';
+import { type Code, RingstackError } from '../../common/errors.ts';
 import type { Secret } from '../../crypto/keyring.ts';
 import type { SocketAddress } from '../../socket/contract.ts';
 import type { HttpLimits } from '../../http3/api.ts';
@@ -94,9 +94,13 @@ export async function listenTcp(
     await once(server, 'listening');
   } catch (cause) {
     const { code = 'ERR_HTTP3_TCP' } = cause as NodeJS.ErrnoException;
-    throw new RingstackError(code, `cannot listen on TCP port ${port} of ${address} for HTTP/2: ${code}`, {
-      cause,
-    });
+    throw new RingstackError(
+      code as Code,
+      `cannot listen on TCP port ${port} of ${address} for HTTP/2: ${code}`,
+      {
+        cause,
+      },
+    );
   }
   server.on('error', responder.onError);
 

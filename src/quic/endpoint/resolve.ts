@@ -1,6 +1,6 @@
 import { lookup } from 'node:dns/promises';
 import { isIP, SocketAddress } from 'node:net';
-import { RingstackError, toError } from '../../common/errors.ts';
+import { type Code, RingstackError, toError } from '../../common/errors.ts';
 import type { NetworkOptions } from '../../socket/options.ts';
 
 /** An IPv6 address may come in the brackets that URLs give it. */
@@ -20,6 +20,6 @@ export async function resolve(hostname: string, { backend }: NetworkOptions): Pr
     return [...new Set(found.sort((a, b) => a.family - b.family).map(({ address }) => address))];
   } catch (cause) {
     const code = (toError(cause) as NodeJS.ErrnoException).code ?? 'ENOTFOUND';
-    throw new RingstackError(code, `cannot resolve ${host}: ${code}`, { cause });
+    throw new RingstackError(code as Code, `cannot resolve ${host}: ${code}`, { cause });
   }
 }

@@ -6,7 +6,7 @@ import { BlockList, isIPv6, SocketAddress as NodeSocketAddress } from 'node:net'
 import { networkInterfaces } from 'node:os';
 import { createNodeSocket } from '../../../shim/node-dgram.ts';
 import { formatAddress, lazy } from '../../common/runtime.ts';
-import { RingstackError } from '../../common/errors.ts';
+import { type Code, RingstackError } from '../../common/errors.ts';
 import { ReusableBatch } from '../slots/batch.ts';
 import type { Direction, Peer, SocketAddress, SocketStats, UdpSocket } from '../contract.ts';
 import { checkInteger } from '../../common/arguments.ts';
@@ -245,7 +245,9 @@ export async function openPortableSocket(options: SocketOptions): Promise<UdpSoc
     socket.close();
     const code = codeOf(cause);
     const advice = action.startsWith('bind') && bindAdvice(code);
-    throw new RingstackError(code, `cannot ${action}: ${code}${advice ? ` (${advice})` : ''}`, { cause });
+    throw new RingstackError(code as Code, `cannot ${action}: ${code}${advice ? ` (${advice})` : ''}`, {
+      cause,
+    });
   }
   enlarge((bytes) => socket.setSendBufferSize(bytes), SOCKET_BUFFER.send);
   enlarge((bytes) => socket.setRecvBufferSize(bytes), SOCKET_BUFFER.receive);

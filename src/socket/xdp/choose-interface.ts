@@ -1,4 +1,4 @@
-import { RingstackError } from '../../common/errors.ts';
+import { type Code, RingstackError } from '../../common/errors.ts';
 import { listAddresses } from '../../linux/addresses.ts';
 import { getInterface, type Interface, listInterfaces } from '../../linux/interfaces.ts';
 import { familyOf } from '../../linux/ip.ts';
@@ -6,7 +6,7 @@ import { listRoutes, routeTo } from '../../linux/routes.ts';
 import { bindAddress, type SocketOptions } from '../options.ts';
 import { formatAddress, isGroup, isLinkLocal, parseSocketAddress } from './addresses.ts';
 
-function cannotChoose(why: string, code = 'ENODEV'): RingstackError {
+function cannotChoose(why: string, code: Code = 'ENODEV'): RingstackError {
   return new RingstackError(code, `cannot choose an interface for xdp: ${why}.`);
 }
 

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { createServer, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { Counter, Gauge, Registry } from 'prom-client';
-import { RingstackError, toError } from '../../common/errors.ts';
+import { type Code, RingstackError, toError } from '../../common/errors.ts';
 import { formatAddress } from '../../common/runtime.ts';
 import type { WorkersStats, WorkerStats } from './stats.ts';
 
@@ -114,7 +114,7 @@ export async function serveMetrics(
     await once(server.listen({ host, port, exclusive: true }).unref(), 'listening');
   } catch (cause) {
     const { code = 'ERR_METRICS' } = cause as NodeJS.ErrnoException;
-    throw new RingstackError(code, `cannot serve metrics on ${formatAddress(host, port)}: ${code}`, {
+    throw new RingstackError(code as Code, `cannot serve metrics on ${formatAddress(host, port)}: ${code}`, {
       cause,
     });
   }

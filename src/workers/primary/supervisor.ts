@@ -1,7 +1,7 @@
 /** Keeps a number of workers running, asks them for their counts, and stops them. */
 import cluster, { type Worker } from 'node:cluster';
 import { MAX_TIMER_MS } from '../../common/runtime.ts';
-import { RingstackError } from '../../common/errors.ts';
+import { type Code, RingstackError } from '../../common/errors.ts';
 import {
   continued,
   processStats,
@@ -150,7 +150,7 @@ export class Supervisor {
         const { code = 'ERR_WORKER', message } = child.failure ?? {};
         if (this.#phase === 'starting') {
           this.#settleStart.reject(
-            new RingstackError(code, message ?? `${ended} before the server was ready.`),
+            new RingstackError(code as Code, message ?? `${ended} before the server was ready.`),
           );
           return this.stop(0);
         }
@@ -159,7 +159,9 @@ export class Supervisor {
         child.stats = undefined;
         this.#restarts++;
         this.#replace(slot, performance.now() - child.startedAt < RESTART.youngMs ? pauseIfYoungMs : 0);
-        this.#onError(new RingstackError(code, `${ended}, and is being replaced. ${message ?? ''}`.trim()));
+        this.#onError(
+          new RingstackError(code as Code, `${ended}, and is being replaced. ${message ?? ''}`.trim()),
+        );
       },
     );
     this.#children[slot] = child;

@@ -2,7 +2,7 @@
 import cluster from 'node:cluster';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { advance, connectTo, dieWithParent } from '../../../shim/unix.ts';
-import { RingstackError } from '../../common/errors.ts';
+import { type Code, RingstackError } from '../../common/errors.ts';
 import type { WorkerEndpoint, WorkerPort } from '../../quic/fleet/worker-port.ts';
 import type { DatagramBatch, SocketAddress } from '../../socket/contract.ts';
 import { Channel, closeAll } from '../channel.ts';
@@ -74,7 +74,7 @@ export class Member implements WorkerPort {
     if (answer.type === 'seat') return new Member(channel, answer.seat, fds);
     channel.close();
     const { code, message } = answer as Extract<ToWorker, { type: 'refused' }>;
-    throw new RingstackError(code, message);
+    throw new RingstackError(code as Code, message);
   }
 
   onListening(endpoint: WorkerEndpoint): void {
