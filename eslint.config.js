@@ -76,7 +76,7 @@ const importDirection = [
 ];
 
 export default tseslint.config(
-  { ignores: ['dist', 'bench-results'] },
+  { ignores: ['dist', 'docs/api', 'bench-results'] },
   js.configs.recommended,
   tseslint.configs.recommended,
   {

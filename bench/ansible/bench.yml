@@ -1,6 +1,6 @@
 # Runs `ringstack bench` between the hosts `server` and `client`, and leaves the report on this machine:
 #   ansible-playbook -i inventory.yml bench.yml
-# The variables are in docs/benchmarks.md.
+# The variables are in docs/bench.md.
 - name: Benchmark ringstack between two hosts
   hosts: server:client
   gather_facts: false

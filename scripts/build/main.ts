@@ -5,12 +5,10 @@ import { join } from 'node:path';
 import { build } from 'esbuild';
 import manifest from '../../package.json' with { type: 'json' };
 import { writeBundledLicences } from './bundled-licences.ts';
-import { sourceOf } from './entries.ts';
+import { sourceOf, subpathsOf } from './entries.ts';
 import { buildGetBundle, useGetBundle } from './get-bundle.ts';
 
-const SUBPATHS = Object.keys(manifest.exports)
-  .filter((subpath) => subpath !== './package.json')
-  .map((subpath) => subpath.slice('./'.length));
+const SUBPATHS = subpathsOf(manifest);
 
 async function buildScripts(): Promise<void> {
   rmSync('dist', { recursive: true, force: true });
