@@ -6,6 +6,8 @@ import { lazy } from '../src/common/runtime.ts';
 import { NativeUnavailableError } from './errors.ts';
 
 export type Library = Koffi.LibraryHandle;
+/** A C function that returns a number. koffi checks the arguments against its prototype. */
+export type NativeCall = (...args: unknown[]) => number;
 
 /** Where this code runs from. A bundle in CommonJS has no `import.meta`. */
 const ownUrl = (): string => import.meta.url ?? pathToFileURL(__filename).href;

@@ -4,7 +4,6 @@ import { SystemError } from './errors.ts';
 import { errno, ownProcess } from './ffi.ts';
 import { threadOwned } from './thread.ts';
 
-export const AF_UNSPEC = 0;
 export const AF_INET = 2;
 export const AF_INET6 = 10;
 export const AF_NETLINK = 16;

@@ -1,7 +1,7 @@
 /** Page-aligned memory that JavaScript owns and the kernel can be pointed at. */
 import { lazy } from '../src/common/runtime.ts';
 import { SystemError } from './errors.ts';
-import { addressOf, errno, koffi, ownProcess } from './ffi.ts';
+import { addressOf, errno, koffi, type NativeCall, ownProcess } from './ffi.ts';
 
 const PROT_NONE = 0;
 const PROT_READ_WRITE = 3;
@@ -11,14 +11,12 @@ const MAP_FIXED = 0x10;
 const MREMAP_MAYMOVE_FIXED = 3;
 const FAILED = -1;
 
-type Call = (...args: number[]) => number;
-
 const libc = lazy(() => {
   const lib = ownProcess();
   return {
-    getpagesize: lib.func('int getpagesize()') as Call,
-    mmap: lib.func('intptr_t mmap(uintptr_t, size_t, int, int, int, long)') as Call,
-    mremap: lib.func('intptr_t mremap(uintptr_t, size_t, size_t, int, uintptr_t)') as Call,
+    getpagesize: lib.func('int getpagesize()') as NativeCall,
+    mmap: lib.func('intptr_t mmap(uintptr_t, size_t, int, int, int, long)') as NativeCall,
+    mremap: lib.func('intptr_t mremap(uintptr_t, size_t, size_t, int, uintptr_t)') as NativeCall,
   };
 });
 

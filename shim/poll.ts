@@ -1,9 +1,11 @@
+/** Waits for file descriptors on Node's event loop. */
 import { AsyncResource } from 'node:async_hooks';
 import { isMainThread } from 'node:worker_threads';
 import { ignore, lazy } from '../src/common/runtime.ts';
-import { koffi } from './ffi.ts';
+import { koffi, type NativeCall, ownProcess } from './ffi.ts';
+import { AF_INET, check, descriptors, libc, SOCK_CLOEXEC, SOCK_DGRAM } from './libc.ts';
+import { createNodeSocket } from './node-dgram.ts';
 import { atExit } from './thread.ts';
-import { type PollHandle, pollInWorker } from './worker-poll.ts';
 
 /** Readiness of one fd, on Node's event loop. Close it before the fd. */
 export interface FdWatcher {
@@ -78,5 +80,63 @@ export function watchFd(fd: number, onReady: () => void): FdWatcher {
     ref: () => void (open.has(handle) && handle.ref()),
     unref: () => void (open.has(handle) && handle.unref()),
     close: () => void (open.delete(handle) && handle.close()),
+  };
+}
+
+const EPOLL_CTL_ADD = 1;
+const EPOLL_CTL_DEL = 2;
+const EPOLLIN = 1;
+const EPOLLOUT = 4;
+const ACTION = 'watch a socket';
+
+const calls = lazy(() => ({
+  create: ownProcess().func('int epoll_create1(int)') as NativeCall,
+  control: ownProcess().func('int epoll_ctl(int, int, int, void *)') as NativeCall,
+  duplicate: ownProcess().func('int dup3(int, int, int)') as NativeCall,
+}));
+
+/** The part of koffi's poll handle that is used. */
+interface PollHandle {
+  start(events: { readable: true; writable: boolean }, onEvent: (status: unknown) => void): void;
+  stop(): void;
+  ref(): void;
+  unref(): void;
+  close(): void;
+}
+
+/**
+ * koffi's poll handle aborts the process if its worker thread is terminated, so there the handle is one of Node's:
+ * a node:dgram socket, whose fd is swapped for an epoll instance. When that is ready Node tries to read it, fails
+ * with ENOTSOCK, emits `error`, and goes on watching.
+ */
+function pollInWorker(fd: number, onEvent: (status: unknown) => void): PollHandle {
+  const { create, control, duplicate } = calls();
+  const carrier = createNodeSocket('udp4').on('error', () => onEvent(0));
+  const stop = (): void => void control(epoll, EPOLL_CTL_DEL, fd, 0);
+  const start = ({ writable }: { writable: boolean }): void => {
+    stop();
+    const event = Uint32Array.of(writable ? EPOLLIN | EPOLLOUT : EPOLLIN, 0, 0, 0);
+    check(control(epoll, EPOLL_CTL_ADD, fd, event), ACTION);
+  };
+
+  let epoll: number;
+  try {
+    epoll = check(libc().socket(AF_INET, SOCK_DGRAM | SOCK_CLOEXEC, 0), ACTION);
+    descriptors().disown(epoll);
+    carrier.bind({ fd: epoll, exclusive: true });
+    const instance = descriptors().own(check(create(SOCK_CLOEXEC), ACTION));
+    duplicate(instance, epoll, SOCK_CLOEXEC);
+    libc().close(instance);
+    start({ writable: false });
+  } catch (error) {
+    carrier.close();
+    throw error;
+  }
+  return {
+    start,
+    stop,
+    ref: () => carrier.ref(),
+    unref: () => carrier.unref(),
+    close: () => carrier.close(),
   };
 }

@@ -4,20 +4,13 @@
  */
 import { isMainThread } from 'node:worker_threads';
 import { lazy } from '../src/common/runtime.ts';
-import { type Library, ownProcess } from './ffi.ts';
+import { koffi, type Library, ownProcess } from './ffi.ts';
 
-type Hook = (isolate: number, release: unknown, handle: number) => void;
-
-/** node::AddEnvironmentCleanupHook and its opposite, from Node's interface for add-ons. */
-const hooks = lazy(() => {
-  const node = ownProcess();
-  const hook = (name: string): Hook => node.func(name, 'void', ['uintptr_t', 'void *', 'uintptr_t']) as Hook;
-  return {
-    isolate: node.func('uintptr_t _ZN2v87Isolate10GetCurrentEv()')() as number,
-    add: hook('_ZN4node25AddEnvironmentCleanupHookEPN2v87IsolateEPFvPvES3_'),
-    remove: hook('_ZN4node28RemoveEnvironmentCleanupHookEPN2v87IsolateEPFvPvES3_'),
-  };
-});
+/** Node-API's hooks, which take this thread's environment, a C function and its argument. */
+const hooks = lazy(() => ({
+  add: ownProcess().func('int napi_add_env_cleanup_hook(void *, void *, uintptr_t)'),
+  remove: ownProcess().func('int napi_remove_env_cleanup_hook(void *, void *, uintptr_t)'),
+}));
 
 /** Handles of one kind, which a worker gives back if it ends with them. The main thread's go with the process. */
 export interface ThreadOwned {
@@ -34,15 +27,16 @@ export function threadOwned(library: Library, name: string): ThreadOwned {
   const release = library.func(name, 'int', ['uintptr_t']) as (handle: number) => number;
   if (isMainThread) return { own: (handle) => handle, disown: () => {}, release };
 
-  const { isolate, add, remove } = hooks();
+  const { add, remove } = hooks();
+  const { env } = koffi().node;
   const address: unknown = library.symbol(name);
-  const disown = (handle: number): void => remove(isolate, address, handle);
+  const disown = (handle: number): void => void remove(env, address, handle);
   return {
     own(handle) {
       if (handle < 0) return handle;
       // Node aborts on a hook that it has already, as after an fd was closed behind our back.
       disown(handle);
-      add(isolate, address, handle);
+      add(env, address, handle);
       return handle;
     },
     disown,

@@ -1,7 +1,7 @@
 /** Unix sockets that carry descriptors between processes, which Node does only for its own kinds of handle. */
 import { constants } from 'node:os';
 import { lazy } from '../src/common/runtime.ts';
-import { addressOf, errno, ownProcess } from './ffi.ts';
+import { addressOf, errno, type NativeCall, ownProcess } from './ffi.ts';
 import { check, libc, SOCK_CLOEXEC, SOCK_DGRAM, SOCK_NONBLOCK } from './libc.ts';
 
 const AF_UNIX = 1;
@@ -29,7 +29,7 @@ const DATA = 2048;
 const MAX_DATA = 64 * 1024;
 
 const calls = lazy(() => {
-  const func = (prototype: string): ((...args: unknown[]) => number) => ownProcess().func(prototype);
+  const func = (prototype: string): NativeCall => ownProcess().func(prototype);
   return {
     listen: func('int listen(int, int)'),
     accept: func('int accept4(int, void *, void *, int)'),

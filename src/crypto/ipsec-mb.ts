@@ -1,8 +1,14 @@
 /** AES-GCM by libipsec-mb, in one call a packet. */
 import { GCM_CONTEXT_SIZE, type GcmCalls, ipsecMb } from '../../shim/ipsec-mb.ts';
 import { NativeCipher, nativeFailure, Scratch } from './native.ts';
-import { checkKey, checkPacket, Nonces } from './packet.ts';
-import { type CryptoProvider, type PayloadCipher, TAG_LENGTH } from './provider.ts';
+import {
+  checkKey,
+  checkPacket,
+  Nonces,
+  type CryptoProvider,
+  type PayloadCipher,
+  TAG_LENGTH,
+} from './provider.ts';
 import { CHACHA20 } from './suites.ts';
 
 /** The library, and the memory through which every key talks to it. */
@@ -28,7 +34,7 @@ class IpsecMbCipher extends NativeCipher implements PayloadCipher {
     this.#workspace = workspace;
     this.#gcm = key.length === 16 ? library.aes128 : library.aes256;
     this.#nonces = nonces;
-    workspace.key.lend(key, (at) => this.#gcm.expandKey(at, expanded));
+    workspace.key.withCopy(key, (at) => this.#gcm.expandKey(at, expanded));
   }
 
   seal(

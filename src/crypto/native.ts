@@ -2,7 +2,7 @@
 import { addressOf } from '../../shim/ffi.ts';
 import { EMPTY } from '../common/bytes.ts';
 import { RingstackError } from '../common/errors.ts';
-import { disposedError } from './packet.ts';
+import { disposedError } from './provider.ts';
 
 const addresses = new WeakMap<Uint8Array, number>();
 
@@ -13,7 +13,7 @@ function lookUp(bytes: Uint8Array): number {
 }
 
 /** Frees what a connection that was dropped without being closed has left. */
-const backstop = new FinalizationRegistry<() => void>((release) => release());
+const finalizers = new FinalizationRegistry<() => void>((release) => release());
 
 export function nativeFailure(action: string): RingstackError {
   return new RingstackError('ERR_CRYPTO_FAILED', `the crypto library could not ${action}`);
@@ -31,7 +31,7 @@ export class NativeCipher {
   constructor(state: number, free: (state: number) => void) {
     this.#state = state;
     this.#release = free.bind(undefined, state);
-    backstop.register(this, this.#release, this);
+    finalizers.register(this, this.#release, this);
   }
 
   protected get state(): number {
@@ -53,7 +53,7 @@ export class NativeCipher {
   dispose(): void {
     if (this.#state === 0) return;
     this.#state = 0;
-    backstop.unregister(this);
+    finalizers.unregister(this);
     this.#release();
   }
 }
@@ -68,8 +68,8 @@ export class Scratch {
     this.address = addressOf(this.bytes);
   }
 
-  /** Lends `use` a copy of `secret`, and wipes it afterwards. */
-  lend<T>(secret: Uint8Array, use: (address: number) => T): T {
+  /** Gives `use` the address of a copy of `secret`, and wipes the copy afterwards. */
+  withCopy<T>(secret: Uint8Array, use: (address: number) => T): T {
     this.bytes.set(secret);
     try {
       return use(this.address);

@@ -3,8 +3,13 @@ import { createCipheriv } from 'node:crypto';
 import { ecb, gcm } from '@noble/ciphers/aes.js';
 import { chacha20, chacha20poly1305 } from '@noble/ciphers/chacha.js';
 import { copyOf } from '../common/bytes.ts';
-import { checkKey, checkPacket, checkSamples, disposedError, MASK_LENGTH, Nonces } from './packet.ts';
 import {
+  checkKey,
+  checkPacket,
+  checkSamples,
+  disposedError,
+  MASK_LENGTH,
+  Nonces,
   type CipherSuiteName,
   type CryptoProvider,
   type HeaderCipher,

@@ -1,7 +1,7 @@
 /** Hashes by direct calls to Node's OpenSSL. node:crypto spends four fifths of a short HMAC on its objects. */
 import { hashCalls } from '../../shim/libcrypto.ts';
 import { equalBytes } from '../common/bytes.ts';
-import { type Hash, type HashFunctions, nodeHash } from './hashes.ts';
+import { type Hash, type HashFunctions, nodeHash } from './suites.ts';
 import { nativeFailure, Scratch } from './native.ts';
 
 /** Enough for the transcript of a usual handshake. Longer input is left to node:crypto. */
@@ -51,7 +51,7 @@ export function opensslHash({ name, length: hashLength }: Hash): HashFunctions {
   };
 
   const sample = Uint8Array.of(1, 2, 3);
-  const exercise = (way: HashFunctions): Uint8Array => way.hmac(way.digest([sample]), sample, hashLength);
+  const exercise = (hash: HashFunctions): Uint8Array => hash.hmac(hash.digest([sample]), sample, hashLength);
   if (!equalBytes(exercise(functions), exercise(node))) throw nativeFailure(`match Node's ${name}`);
   return functions;
 }

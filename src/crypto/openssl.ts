@@ -1,24 +1,238 @@
-/** Packet protection by Node's own OpenSSL. */
+/** Packet protection by Node's own OpenSSL, with one context for each key. */
 import { getFips } from 'node:crypto';
-import { directGcm } from '../../shim/libcrypto.ts';
-import { loadEvpProvider } from './openssl-evp.ts';
-import { directGcmCiphers } from './openssl-gcm.ts';
-import { checkKey } from './packet.ts';
-import type { CryptoProvider } from './provider.ts';
-import { bestOf } from './self-test.ts';
-import { CHACHA20 } from './suites.ts';
+import { cipherCalls, type DirectGcm, directGcm, tagParameter } from '../../shim/libcrypto.ts';
+import { NativeCipher, nativeFailure, Scratch } from './native.ts';
+import {
+  checkKey,
+  checkPacket,
+  checkSamples,
+  type CipherSuiteName,
+  type CryptoProvider,
+  type HeaderCipher,
+  MASK_LENGTH,
+  Nonces,
+  type PayloadCipher,
+  SAMPLE_LENGTH,
+  TAG_LENGTH,
+} from './provider.ts';
+import { CHACHA20, IV_LENGTH } from './suites.ts';
 
-/** AES-GCM goes round EVP where it can, but never in FIPS mode, where only EVP reaches the approved code. */
-export function loadOpensslProvider(gcm = getFips() ? undefined : directGcm()): CryptoProvider {
-  const evp = loadEvpProvider();
-  if (!gcm) return bestOf([evp]);
-  const gcmCipher = directGcmCiphers(gcm);
-  const direct: CryptoProvider = {
-    ...evp,
+const CIPHER_NAMES: Record<CipherSuiteName, { payload: string; header: string }> = {
+  TLS_AES_128_GCM_SHA256: { payload: 'AES-128-GCM', header: 'AES-128-ECB' },
+  TLS_AES_256_GCM_SHA384: { payload: 'AES-256-GCM', header: 'AES-256-ECB' },
+  TLS_CHACHA20_POLY1305_SHA256: { payload: 'ChaCha20-Poly1305', header: 'ChaCha20' },
+};
+
+const ENCRYPT = 1;
+const DECRYPT = 0;
+type Direction = typeof ENCRYPT | typeof DECRYPT;
+
+/** The library, and the memory through which every key talks to it. */
+class Workspace {
+  readonly calls = cipherCalls();
+  readonly nonce = new Scratch(16);
+  readonly tag = new Scratch(TAG_LENGTH);
+  readonly tagParameter = tagParameter(this.tag.address, TAG_LENGTH);
+  readonly written = new Scratch(8);
+  readonly zeros = new Scratch(MASK_LENGTH);
+  readonly key = new Scratch(32);
+  readonly #ciphers = new Map<string, number>();
+
+  newContext(name: string, key: Uint8Array): number {
+    const { fetchCipher, newContext, init, freeContext } = this.calls;
+    const cipher = this.#ciphers.get(name) ?? fetchCipher(0, name, 0);
+    if (cipher === 0) throw nativeFailure(`find ${name}`);
+    this.#ciphers.set(name, cipher);
+    const context = newContext();
+    if (context !== 0 && this.key.withCopy(key, (at) => init(context, cipher, at, 0, ENCRYPT, 0)) === 1)
+      return context;
+    freeContext(context);
+    throw nativeFailure(`set up ${name}`);
+  }
+}
+
+/** Checks a packet and writes its nonce. A subclass calls the library. */
+abstract class OpensslCipher extends NativeCipher implements PayloadCipher {
+  protected readonly workspace: Workspace;
+  readonly #nonces: Nonces;
+
+  constructor(workspace: Workspace, nonces: Nonces, context: number, free: (context: number) => void) {
+    super(context, free);
+    this.workspace = workspace;
+    this.#nonces = nonces;
+  }
+
+  seal(
+    bytes: Uint8Array,
+    start: number,
+    payloadStart: number,
+    payloadEnd: number,
+    packetNumber: number,
+    plain = bytes,
+    plainAt = payloadStart,
+  ): void {
+    checkPacket(bytes, start, payloadStart, payloadEnd, plain, plainAt);
+    this.#nonces.write(this.workspace.nonce.bytes, packetNumber);
+    const text = this.plainAddressOf(plain) + plainAt;
+    if (!this.run(ENCRYPT, bytes, start, payloadStart, payloadEnd, text))
+      throw nativeFailure('seal a packet');
+  }
+
+  open(
+    bytes: Uint8Array,
+    start: number,
+    payloadStart: number,
+    payloadEnd: number,
+    packetNumber: number,
+    plain = bytes,
+    plainAt = payloadStart,
+  ): boolean {
+    checkPacket(bytes, start, payloadStart, payloadEnd, plain, plainAt);
+    this.#nonces.write(this.workspace.nonce.bytes, packetNumber);
+    return this.run(DECRYPT, bytes, start, payloadStart, payloadEnd, this.plainAddressOf(plain) + plainAt);
+  }
+
+  /** `text` is the address of the plaintext. */
+  protected abstract run(
+    direction: Direction,
+    bytes: Uint8Array,
+    start: number,
+    payloadStart: number,
+    payloadEnd: number,
+    text: number,
+  ): boolean;
+}
+
+/** Any cipher, by the public EVP interface: up to five calls a packet. */
+class EvpPayloadCipher extends OpensslCipher {
+  protected run(
+    direction: Direction,
+    bytes: Uint8Array,
+    start: number,
+    payloadStart: number,
+    payloadEnd: number,
+    text: number,
+  ): boolean {
+    const { calls, nonce, written, tag, tagParameter } = this.workspace;
+    const context = this.state;
+    const base = this.addressOf(bytes);
+    const input = direction === ENCRYPT ? text : base + payloadStart;
+    const output = direction === ENCRYPT ? base + payloadStart : text;
+    // The expected tag rides along with the nonce, which saves a call.
+    if (direction === DECRYPT) for (let i = 0; i < TAG_LENGTH; i++) tag.bytes[i] = bytes[payloadEnd + i];
+    const isDone =
+      calls.init(context, 0, 0, nonce.address, direction, direction === DECRYPT ? tagParameter : 0) === 1 &&
+      calls.update(context, 0, written.address, base + start, payloadStart - start) === 1 &&
+      calls.update(context, output, written.address, input, payloadEnd - payloadStart) === 1 &&
+      calls.final(context, output, written.address) === 1;
+    if (!isDone || direction === DECRYPT) return isDone;
+    if (calls.getParameters(context, tagParameter) !== 1) return false;
+    bytes.set(tag.bytes, payloadEnd);
+    return true;
+  }
+}
+
+/** AES-GCM by OpenSSL's private functions: two calls a packet, or three after OpenSSL 3.0. */
+class DirectGcmCipher extends OpensslCipher {
+  readonly #gcm: DirectGcm;
+  /** What the context is set to. In QUIC it changes once at most. */
+  #direction: Direction = ENCRYPT;
+
+  constructor(workspace: Workspace, nonces: Nonces, gcm: DirectGcm, key: Uint8Array) {
+    const { create, free } = key.length === 16 ? gcm.aes128 : gcm.aes256;
+    const context = create(0);
+    if (context === 0) throw nativeFailure('set up a key');
+    super(workspace, nonces, context, free);
+    this.#gcm = gcm;
+    if (workspace.key.withCopy(key, (at) => gcm.initToSeal(context, at, key.length, 0, 0, 0)) !== 1)
+      throw nativeFailure('set up a key');
+  }
+
+  protected run(
+    direction: Direction,
+    bytes: Uint8Array,
+    start: number,
+    payloadStart: number,
+    payloadEnd: number,
+    text: number,
+  ): boolean {
+    const gcm = this.#gcm;
+    const context = this.state;
+    const base = this.addressOf(bytes);
+    const input = direction === ENCRYPT ? text : base + payloadStart;
+    const output = direction === ENCRYPT ? base + payloadStart : text;
+    let headerLength = payloadStart - start;
+    if (gcm.setNonce && direction === this.#direction) {
+      gcm.setNonce(context, this.workspace.nonce.address, IV_LENGTH);
+    } else {
+      this.#begin(direction, base + start, headerLength);
+      headerLength = 0;
+    }
+    const length = payloadEnd - payloadStart;
+    const tag = base + payloadEnd;
+    return gcm.finish(context, base + start, headerLength, input, length, output, tag, TAG_LENGTH) === 1;
+  }
+
+  /** Sets the direction and the nonce, and takes in the header. */
+  #begin(direction: Direction, header: number, length: number): void {
+    const { initToSeal, initToOpen, update } = this.#gcm;
+    const { nonce, written } = this.workspace;
+    const begun =
+      (direction === ENCRYPT ? initToSeal : initToOpen)(this.state, 0, 0, nonce.address, IV_LENGTH, 0) ===
+        1 && update(this.state, 0, written.address, length, header, length) === 1;
+    if (!begun) throw nativeFailure('take in a header');
+    this.#direction = direction;
+  }
+}
+
+class EvpHeaderCipher extends NativeCipher implements HeaderCipher {
+  readonly #workspace: Workspace;
+  readonly #isChacha: boolean;
+
+  constructor(workspace: Workspace, context: number, isChacha: boolean) {
+    super(context, workspace.calls.freeContext);
+    this.#workspace = workspace;
+    this.#isChacha = isChacha;
+  }
+
+  samplesToMasks(samples: Uint8Array, count: number): void {
+    checkSamples(samples, count);
+    const { calls, written, zeros } = this.#workspace;
+    const context = this.state;
+    const first = this.addressOf(samples);
+    const length = count * SAMPLE_LENGTH;
+    if (!this.#isChacha) {
+      if (calls.update(context, first, written.address, first, length) !== 1)
+        throw nativeFailure('mask a header');
+      return;
+    }
+    // RFC 9001 §5.4.4: a sample is a counter and a nonce, which together are OpenSSL's IV.
+    for (let sample = first; sample < first + length; sample += SAMPLE_LENGTH) {
+      const masked =
+        calls.init(context, 0, 0, sample, ENCRYPT, 0) === 1 &&
+        calls.update(context, sample, written.address, zeros.address, MASK_LENGTH) === 1;
+      if (!masked) throw nativeFailure('mask a header');
+    }
+  }
+}
+
+/** Fastest first. AES-GCM bypasses EVP where it can, but never in FIPS mode, where only EVP reaches the approved code. */
+export function opensslProviders(gcm = getFips() ? undefined : directGcm()): CryptoProvider[] {
+  const workspace = new Workspace();
+  const provider = (direct?: DirectGcm): CryptoProvider => ({
+    name: 'openssl',
     payloadCipher(suite, key, iv) {
       checkKey(suite, key);
-      return suite === CHACHA20 ? evp.payloadCipher(suite, key, iv) : gcmCipher(key, iv);
+      const nonces = new Nonces(iv);
+      if (direct && suite !== CHACHA20) return new DirectGcmCipher(workspace, nonces, direct, key);
+      const context = workspace.newContext(CIPHER_NAMES[suite].payload, key);
+      return new EvpPayloadCipher(workspace, nonces, context, workspace.calls.freeContext);
     },
-  };
-  return bestOf([direct, evp]);
+    headerCipher(suite, key) {
+      checkKey(suite, key);
+      const context = workspace.newContext(CIPHER_NAMES[suite].header, key);
+      return new EvpHeaderCipher(workspace, context, suite === CHACHA20);
+    },
+  });
+  return gcm ? [provider(gcm), provider()] : [provider()];
 }

@@ -1,8 +1,7 @@
 /** The transcript and the secrets that come from it (RFC 8446 §4.4.1, §7.1). */
 import { timingSafeEqual } from 'node:crypto';
 import { EMPTY } from '../common/bytes.ts';
-import type { Hash } from '../crypto/hashes.ts';
-import { expandLabel, extract } from '../crypto/suites.ts';
+import { type Hash, expandLabel, extract } from '../crypto/suites.ts';
 import { buildMessage } from './messages.ts';
 import { Alert, TlsError } from './session.ts';
 

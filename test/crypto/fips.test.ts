@@ -1,5 +1,5 @@
 import { expect, it, vi } from 'vitest';
-import { SHA256, SHA384 } from '../../src/crypto/hashes.ts';
+import { SHA256, SHA384 } from '../../src/crypto/suites.ts';
 import { availableProviders, selectProvider } from '../../src/crypto/providers.ts';
 import { describeWith, NEEDS_IPSEC_MB } from '../support/requirements.ts';
 

@@ -4,9 +4,8 @@ import { sha256, sha384 } from '@noble/hashes/sha2.js';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { concat } from '../../src/common/bytes.ts';
-import { Hash, nodeHash } from '../../src/crypto/hashes.ts';
+import { Hash, nodeHash, expandLabel, extract } from '../../src/crypto/suites.ts';
 import { opensslHash } from '../../src/crypto/openssl-hash.ts';
-import { expandLabel, extract } from '../../src/crypto/suites.ts';
 
 // Some are too long for the native functions' memory.
 const bytes = fc

@@ -2,13 +2,11 @@ import { createCipheriv } from 'node:crypto';
 import fc from 'fast-check';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { checkRelease, variantFor } from '../../shim/ipsec-mb.ts';
-import { directGcm } from '../../shim/libcrypto.ts';
+import { directGcm, TESTED_OPENSSL } from '../../shim/libcrypto.ts';
 import { toHex } from '../../src/common/bytes.ts';
 import { nobleProvider } from '../../src/crypto/noble.ts';
-import { loadEvpProvider } from '../../src/crypto/openssl-evp.ts';
-import { loadOpensslProvider } from '../../src/crypto/openssl.ts';
-import { availableProviders, selectProvider } from '../../src/crypto/providers.ts';
-import { bestOf, selfTested } from '../../src/crypto/self-test.ts';
+import { opensslProviders } from '../../src/crypto/openssl.ts';
+import { availableProviders, selectProvider, bestOf, selfTested } from '../../src/crypto/providers.ts';
 import { CHACHA20, CIPHER_SUITES } from '../../src/crypto/suites.ts';
 import { describeWith, NEEDS_IPSEC_MB } from '../support/requirements.ts';
 
@@ -29,7 +27,7 @@ const layout = fc.record({
 // `openssl` may go round EVP on this machine, where others would use it.
 const providers = [
   ...availableProviders().map((name) => [name, selectProvider(name)]),
-  ['EVP', loadEvpProvider()],
+  ['EVP', opensslProviders().at(-1)],
 ];
 
 describe.each(providers)('%s', (_, provider) => {
@@ -224,16 +222,19 @@ describe('choosing a provider', () => {
   });
 
   // On any other OpenSSL than the one that they are known for, calling them crashes.
-  it.runIf(directGcm())("keeps `openssl`, by EVP, when OpenSSL's inner functions give wrong answers", () => {
-    const provider = selfTested(loadOpensslProvider({ ...directGcm(), finish: () => 1 }));
-    const cipher = provider.payloadCipher('TLS_AES_128_GCM_SHA256', filled(16, 1), filled(12, 2));
-    expect([provider.name, cipher.constructor.name]).toEqual(['openssl', 'EvpPayloadCipher']);
-  });
+  it.runIf(directGcm())(
+    "keeps `openssl`, by EVP, when OpenSSL's private functions give wrong answers",
+    () => {
+      const provider = selfTested(bestOf(opensslProviders({ ...directGcm(), finish: () => 1 })));
+      const cipher = provider.payloadCipher('TLS_AES_128_GCM_SHA256', filled(16, 1), filled(12, 2));
+      expect([provider.name, cipher.constructor.name]).toEqual(['openssl', 'EvpPayloadCipher']);
+    },
+  );
 
   it('leaves only the suite that a library lacks to noble, and says so', () => {
     const warning = vi.spyOn(process, 'emitWarning').mockImplementation(() => {});
     onTestFinished(() => warning.mockRestore());
-    const evp = loadEvpProvider();
+    const evp = opensslProviders().at(-1);
     const lacking = (...lacked) => ({
       ...evp,
       payloadCipher(suite, ...rest) {
@@ -253,10 +254,22 @@ describe('choosing a provider', () => {
     expect(() => checkRelease(0x20000)).toThrow('release 2.0');
   });
 
-  it("calls OpenSSL's inner functions only in a release that it knows", () => {
-    expect(directGcm('3.0.19')).toBeDefined();
-    expect(directGcm('3.50.0')).toBeUndefined();
-    expect(directGcm('4.0.0')).toBeUndefined();
+  it.each(['3.0.1', '3.0.190', '3.5.99', '3.5.10-dev', '3.6.0', '4.0.0'])(
+    "leaves OpenSSL's private functions alone in %s, which is untested",
+    (version) => expect(directGcm(version)).toBeUndefined(),
+  );
+
+  // A shared OpenSSL hides them.
+  it("uses OpenSSL's private functions exactly where Node has a tested version built in", () => {
+    const isBuiltIn = !process.config.variables.node_shared_openssl;
+    const cipher = selectProvider('openssl').payloadCipher(
+      'TLS_AES_128_GCM_SHA256',
+      filled(16, 1),
+      filled(12, 2),
+    );
+    expect(cipher.constructor.name).toBe(
+      isBuiltIn && TESTED_OPENSSL.includes(process.versions.openssl) ? 'DirectGcmCipher' : 'EvpPayloadCipher',
+    );
   });
 
   it('takes the widest libipsec-mb code that the CPU can run', () => {

@@ -2,7 +2,7 @@
 import { X509Certificate } from 'node:crypto';
 import { describe, expect, it } from 'vitest';
 import { toHex } from '../../src/common/bytes.ts';
-import { SHA256 } from '../../src/crypto/hashes.ts';
+import { SHA256 } from '../../src/crypto/suites.ts';
 import {
   COOKIE,
   OFFERED_SHARES,

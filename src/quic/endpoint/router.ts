@@ -1,5 +1,5 @@
 import { copyOf, readU16, toHex } from '../../common/bytes.ts';
-import { SHA256 } from '../../crypto/hashes.ts';
+import { SHA256 } from '../../crypto/suites.ts';
 import type { Peer } from '../../socket/contract.ts';
 import type { Connection } from '../connection/connection.ts';
 import type { IdRouter, IssuedId } from '../connection/connection-ids.ts';
