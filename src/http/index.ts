@@ -20,5 +20,6 @@ export { generatedBytes, generatedFiles } from './files/generated.ts';
 export { staticFiles, type StaticFilesOptions } from './files/static-files.ts';
 export { nodeHandler, type NodeListener } from './node/node-handler.ts';
 export { type Http3Server, serve, type ServeOptions } from './server/serve.ts';
-export { fetch, type FetchInit } from './fetch/fetch.ts';
+export { fetch } from './fetch/fetch.ts';
+export type { FetchInit } from './fetch/request.ts';
 export { type FetchHandler, fetchHandler, type RequestContext } from './server/fetch-handler.ts';

@@ -1,6 +1,7 @@
 /** Undoes a response's content codings (RFC 9110 §8.4), as `fetch` does. */
 import type { Transform } from 'node:stream';
-import type { ZlibOptions } from 'node:zlib';
+import type { Zlib, ZlibOptions } from 'node:zlib';
+import { ignore } from '../../common/runtime.ts';
 import { Http3Error, networkError } from '../../http3/errors.ts';
 
 /** As Node's `fetch`, which also decodes zstd without asking for it. */
@@ -18,18 +19,27 @@ const MAX_CODINGS = 5;
 const CHUNK_SIZE = 64 << 10;
 const ZLIB_DEFLATE = 8;
 
+/** Servers add a line break or two after the compressed data. More than this is data, and must not be dropped. */
+const MAX_EXTRA_BYTES = 4;
+
 /**
- * Servers leave out the last block or the checksum, or add a stray byte, and zlib calls all that an unexpected
- * end, as it does a body that has lost data. Its complaint about these bytes, given after the body, tells which.
+ * Node cannot tell whether a body is whole: zlib calls a missing checksum an unexpected end, and zstd accepts any
+ * end. So the decoder is given these bytes after the body, and what it makes of them tells.
  */
-const END_PROBE = new Uint8Array(8).fill(0xff);
-const NOTHING_LOST = /^(?:incorrect (?:header|data|length) check|invalid block type)/;
+const DEFLATE_PROBE = Buffer.from('ffffffff', 'hex');
+/** A frame that holds the one byte "!" (RFC 8878 §3.1.1). */
+const ZSTD_PROBE = Buffer.from('28b52ffd200109000021', 'hex');
+/** Four bytes are too few to finish the data and then reach a checksum. So the data was finished before them. */
+const AFTER_DEFLATE_DATA = /^incorrect (?:header|data|length) check/;
+/** The end of a flush (RFC 1951 §3.2.4). Some servers stop there, and leave out the last block. */
+const FLUSH_MARKER = Buffer.from('0000ffff', 'hex');
 
 type Body = ReadableStream<Uint8Array>;
-type Zlib = Record<string, ((options: ZlibOptions) => Transform) | undefined>;
+type Chunks<Result> = AsyncGenerator<Uint8Array, Result>;
+type Factories = Record<string, ((options: ZlibOptions) => Transform & Zlib) | undefined>;
 
 /** Not imported, since most responses would pay for loading it. */
-const zlib = (): Zlib => process.getBuiltinModule('node:zlib') as unknown as Zlib;
+const zlib = (): Factories => process.getBuiltinModule('node:zlib') as unknown as Factories;
 
 /** A body with a coding that this Node does not know is left as it is. */
 export function decodeBody(body: Body, contentEncoding: string | undefined, signal: AbortSignal): Body {
@@ -61,74 +71,86 @@ function decode(body: Body, coding: string, signal: AbortSignal): Body {
   });
 }
 
-async function* decoded(
-  reader: ReadableStreamDefaultReader<Uint8Array>,
-  coding: string,
-): AsyncGenerator<Uint8Array, void> {
-  let { value: input } = await reader.read();
-  // Servers label an empty body too, though it is no valid encoding.
-  if (!input) return;
-  const decoder = new Decoder(coding, input[0]);
+async function* decoded(reader: ReadableStreamDefaultReader<Uint8Array>, coding: string): Chunks<void> {
+  let decoder: Decoder | undefined;
+  let extraBytes = 0;
+  const refuse = (why: string): never => {
+    throw networkError(failure(`it is not valid ${coding}: ${why}`));
+  };
   try {
-    for (; input; input = (await reader.read()).value) {
-      yield* decoder.feed(input);
-      if (decoder.isOver) break;
+    for (let input; (input = (await reader.read()).value);) {
+      // RFC 8878 §3.1: zstd may have several frames. Node reads only one, though it reads all of gzip's members.
+      while (input.length > 0 && (!decoder?.hasEnded || coding === 'zstd')) {
+        if (decoder?.hasEnded) decoder.engine.destroy();
+        if (!decoder || decoder.hasEnded) decoder = new Decoder(coding, input[0]);
+        input = yield* decoder.feed(input);
+        if (decoder.problem) refuse(decoder.problem);
+      }
+      if (input.some((byte) => byte !== 0 && ++extraBytes > MAX_EXTRA_BYTES)) refuse('data follows its end');
     }
-    if (!decoder.isOver) yield* decoder.finish();
-    const { problem } = decoder;
-    if (problem) throw networkError(failure(`it is not valid ${coding}: ${problem}`));
+    // Servers label an empty body too, though it is no valid encoding.
+    if (decoder && !decoder.hasEnded && !(await decoder.isWhole()))
+      refuse('it ends in the middle of its data');
   } finally {
-    decoder.destroy();
-    reader.cancel().catch(() => {});
+    decoder?.engine.destroy();
+    reader.cancel().catch(ignore);
   }
 }
 
 /** One of Node's decoders, given one chunk at a time. */
 class Decoder {
-  isOver = false;
+  readonly engine: Transform & Zlib;
+  hasEnded = false;
   problem: string | undefined;
-  readonly #engine: Transform;
-  readonly #isDeflate: boolean;
-  #wake = (): void => {};
+  readonly #coding: string;
+  #lastBytes = Buffer.alloc(0);
+  #wake = ignore;
 
   constructor(coding: string, firstByte: number) {
     // RFC 9110 §8.4.1.2: some servers leave out the zlib wrapper, whose first byte names the method.
     const isRaw = coding === 'deflate' && (firstByte & 0x0f) !== ZLIB_DEFLATE;
-    this.#isDeflate = coding !== 'br' && coding !== 'zstd';
-    this.#engine = zlib()[isRaw ? 'createInflateRaw' : DECODERS.get(coding)!]!({ chunkSize: CHUNK_SIZE });
+    this.#coding = coding;
+    this.engine = zlib()[isRaw ? 'createInflateRaw' : DECODERS.get(coding)!]!({ chunkSize: CHUNK_SIZE });
     const stop = (error?: Error): void => {
-      this.isOver = true;
+      this.hasEnded = true;
       this.problem = error?.message;
       this.#wake();
     };
-    this.#engine
-      .on('readable', () => this.#wake())
-      .on('end', stop)
-      .on('error', stop);
+    this.engine.on('end', stop).on('error', stop);
+    this.engine.on('readable', () => this.#wake());
   }
 
-  /** Gives all the output that `input` makes. With no input, that is the rest. */
-  async *feed(input?: Uint8Array): AsyncGenerator<Uint8Array, void> {
+  /** Yields all the output that `input` makes. Returns the part of it that lies past the end of the encoding. */
+  async *feed(input: Uint8Array): Chunks<Uint8Array> {
+    const usedBefore = this.engine.bytesWritten;
     let isTaken = false;
-    if (input) this.#engine.write(input, () => ((isTaken = true), this.#wake()));
-    else this.#engine.end();
-    while (!this.isOver) {
-      const output = this.#engine.read() as Uint8Array | null;
+    this.#lastBytes = Buffer.concat([this.#lastBytes, input.subarray(-4)]).subarray(-4);
+    this.engine.write(input, () => ((isTaken = true), this.#wake()));
+    while (!this.hasEnded) {
+      const output = this.engine.read() as Uint8Array | null;
       if (output) yield output;
-      else if (isTaken) return;
+      else if (isTaken) break;
       else await new Promise<void>((resolve) => (this.#wake = resolve));
     }
+    const unused = input.subarray(this.engine.bytesWritten - usedBefore);
+    this.hasEnded ||= unused.length > 0;
+    return unused;
   }
 
-  async *finish(): AsyncGenerator<Uint8Array, void> {
-    if (!this.#isDeflate) return yield* this.feed();
-    const wasCut = !(await this.feed(END_PROBE).next()).done || !(await this.feed().next()).done;
-    const isWhole = !wasCut && (this.problem === undefined || NOTHING_LOST.test(this.problem));
-    this.problem = isWhole ? undefined : 'it ends in the middle of its data';
-  }
-
-  destroy(): void {
-    this.#engine.destroy();
+  /** Whether the input so far holds all of the data. This spends the decoder. */
+  async isWhole(): Promise<boolean> {
+    const wasFlushed = this.#lastBytes.equals(FLUSH_MARKER);
+    const hadHeader = this.engine.bytesWritten > 1;
+    const isZstd = this.#coding === 'zstd';
+    const probe = isZstd ? ZSTD_PROBE : DEFLATE_PROBE;
+    const chunks = this.feed(probe);
+    const { done, value } = await chunks.next();
+    if (isZstd) return !done && Buffer.from(value).toString() === '!';
+    if (!done) return false;
+    if (this.problem === undefined) return value.length === probe.length;
+    return this.problem === 'invalid block type'
+      ? wasFlushed
+      : hadHeader && AFTER_DEFLATE_DATA.test(this.problem);
   }
 }
 

@@ -1,29 +1,39 @@
 /** The Fetch standard's `fetch`, over HTTP/3, as Node has it. */
 import { setMaxListeners } from 'node:events';
 import { toError } from '../../common/errors.ts';
+import { ignore } from '../../common/runtime.ts';
+import type { Http3Client } from '../../http3/api.ts';
 import type { ClientOptions } from '../../http3/client.ts';
 import { Http3Error, networkError } from '../../http3/errors.ts';
 import { responseHasBody } from '../../http3/wire/fields.ts';
+import { SinkWriter } from '../../quic/streams/sink-writer.ts';
+import { SourceReader } from '../../quic/streams/source-reader.ts';
+import { type Job, requestTarget } from '../pool/pool.ts';
 import { decodeBody } from './content-encoding.ts';
-import { verified } from './integrity.ts';
-import { nodeFetch } from './node-fetch.ts';
-import { isRedirect, redirect } from './redirect.ts';
-import { type FetchInit, type Outgoing, prepare, splitInit } from './request.ts';
-import { opaqueResponse, toResponse } from './response.ts';
-import { discard, type Incoming, roundTrip } from './round-trip.ts';
-
-export type { FetchInit };
+import { poolFor } from './pools.ts';
+import { type Fields, REDIRECT_STATUSES, redirected, redirectError } from './redirect.ts';
+import { type FetchInit, nextReferrer, type Outgoing, prepare, splitInit, wireHeaders } from './request.ts';
+import { type Incoming, opaqueResponse, toResponse, verified } from './response.ts';
+import { isRepeatable, nodeFetch, openUpload } from './upload.ts';
 
 const LOCAL_SCHEMES = /^(?:data|blob):/;
+const BODY_HEADERS = ['encoding', 'language', 'length', 'location', 'type'].map((name) => `content-${name}`);
+const SEE_OTHER = 303;
 const RESET_CONTENT = 205;
 const PROXY_AUTHENTICATION_REQUIRED = 407;
+const MISDIRECTED = 421;
 
 /** A Request's signal follows the caller's only while the Request is alive. */
 const keptAlive = new WeakMap<object, unknown>();
 
 /**
- * Fetches an https: URL over HTTP/3. It rejects with the signal's reason if aborted, and otherwise with a
- * TypeError whose `code` and `cause` say what failed. A body that is cut short fails in the same way.
+ * Fetches an https: URL over HTTP/3. There is no fallback to TCP. `data:` and `blob:` URLs go to Node's `fetch`.
+ *
+ * It rejects with the signal's reason if aborted, and otherwise with a TypeError whose `code` and `cause` say
+ * what failed. A body that is cut short fails in the same way.
+ *
+ * Read or cancel every body. An unread one holds its stream until the `Response` is garbage-collected. If you took
+ * `response.body`, it is released only once the connection has no other stream free.
  */
 export async function fetch(input: string | URL | Request, init: FetchInit = {}): Promise<Response> {
   const { standard, options } = splitInit(init);
@@ -40,7 +50,7 @@ export async function fetch(input: string | URL | Request, init: FetchInit = {})
     return await follow(request, outgoing, options);
   } catch (error) {
     const reason: unknown = signal.aborted ? signal.reason : asNetworkError(error);
-    if (upload instanceof ReadableStream && !upload.locked) upload.cancel(reason).catch(() => {});
+    if (upload instanceof ReadableStream && !upload.locked) upload.cancel(reason).catch(ignore);
     throw reason;
   }
 }
@@ -54,7 +64,7 @@ async function follow(request: Request, outgoing: Outgoing, options: ClientOptio
       if (!isRedirect(incoming, request.redirect)) {
         return await finish(request, outgoing, incoming, followed > 0, leftOrigin);
       }
-      redirect(outgoing, incoming, followed);
+      outgoing = nextRequest(outgoing, incoming, followed);
       // Each hop leaves a listener on this signal, which is the request's own.
       setMaxListeners(0, outgoing.signal);
       leftOrigin ||= outgoing.url.origin !== origin;
@@ -64,6 +74,24 @@ async function follow(request: Request, outgoing: Outgoing, options: ClientOptio
     }
     discard(incoming);
   }
+}
+
+function isRedirect({ status, headers }: Incoming, mode: Request['redirect']): boolean {
+  if (!REDIRECT_STATUSES.includes(status) || mode === 'manual') return false;
+  if (mode === 'error') throw redirectError("the redirect option is 'error'");
+  return headers.location !== undefined;
+}
+
+/** The Fetch standard refuses some redirects that HTTP allows. */
+function nextRequest(request: Outgoing, { status, headers }: Incoming, followed: number): Outgoing {
+  const next = redirected(request, { status, location: headers.location!, followed }, BODY_HEADERS);
+  if (next.url.username || next.url.password) throw redirectError('its location has credentials');
+  if (status !== SEE_OTHER && !isRepeatable(request.body))
+    throw redirectError('a streamed body is sent only once');
+  if (request.mode === 'same-origin' && next.url.origin !== request.url.origin) {
+    throw redirectError("it leaves the origin, and mode is 'same-origin'");
+  }
+  return { ...next, ...nextReferrer(request, headers['referrer-policy'] as string | undefined) };
 }
 
 async function finish(
@@ -89,6 +117,60 @@ async function finish(
     url: url.href.split('#')[0],
     redirected,
     type: leftOrigin ? 'cors' : 'basic',
+  });
+}
+
+async function roundTrip(request: Outgoing, options: ClientOptions): Promise<Incoming> {
+  const { url, method, body, signal } = request;
+  const headers = wireHeaders(request);
+  const repeatable = (): boolean => isRepeatable(body);
+  const job: Job<Incoming> = { method, signal, repeatable, send: (client) => send(client, request, headers) };
+  const incoming = await poolFor(url.origin, options).run(job);
+  if (incoming.status !== MISDIRECTED || !repeatable()) return incoming;
+  // RFC 9110 §15.5.20: another connection may reach the right server.
+  discard(incoming);
+  incoming.client.close();
+  return poolFor(url.origin, options).run(job);
+}
+
+function discard({ body }: Incoming): void {
+  body.cancel().catch(ignore);
+}
+
+function send(client: Http3Client, request: Outgoing, headers: Fields): Promise<Incoming> {
+  const { url, method, body, signal } = request;
+  const stream = client.request({ method, path: requestTarget(url), headers });
+  const writer = new SinkWriter(stream);
+  let reader: SourceReader | undefined;
+  // It stays after a whole response has come, since an abort also fails a body that is still unread.
+  const abort = (): void => {
+    reader?.abort(signal.reason);
+    stream.abort(toError(signal.reason));
+  };
+  signal.addEventListener('abort', abort, { once: true });
+
+  return new Promise((resolve, reject) => {
+    stream.onResponse = (status, headers) => {
+      reader = new SourceReader(stream, () => stream.abort());
+      resolve({ status, headers, body: reader.stream, client, stream });
+    };
+    stream.onStopSending = () =>
+      writer.fail(new Http3Error('ERR_HTTP3_RESET', 'the server stopped reading the body'));
+    stream.onClose = (error) => {
+      if (body) writer.fail(error ?? new Http3Error('ERR_HTTP3_CLOSED', 'the request is over'));
+      if (!error) return;
+      signal.removeEventListener('abort', abort);
+      reject(error);
+      reader?.fail(networkError(error));
+    };
+
+    const source = body && openUpload(body);
+    if (source instanceof ReadableStream) {
+      writer.pour(source).catch((error) => stream.abort(toError(error)));
+    } else {
+      if (source) stream.write(source);
+      stream.end();
+    }
   });
 }
 

@@ -1,13 +1,27 @@
 /** A `Response` as `fetch` makes one, which its constructor cannot. */
-import { releaseWhenDropped } from './dropped.ts';
+import { createHash } from 'node:crypto';
+import { Readable } from 'node:stream';
+import type { ClientStream, Http3Client, IncomingHeaders } from '../../http3/api.ts';
+import { Http3Error } from '../../http3/errors.ts';
 import { toHeaderList } from '../../http3/wire/web-headers.ts';
-import type { Incoming } from './round-trip.ts';
 
 type Body = ReadableStream<Uint8Array>;
+
+/** A response as it came, with its body still encoded. */
+export interface Incoming {
+  readonly status: number;
+  readonly headers: IncomingHeaders;
+  readonly body: Body;
+  readonly client: Http3Client;
+  readonly stream: ClientStream;
+}
+
 type Traits = Partial<Pick<Response, 'url' | 'redirected' | 'type' | 'status' | 'ok'>>;
 
 /** The constructor takes none above this. */
 const MAX_STATUS = 599;
+const RECHECK_MS = 1000;
+const STRONGEST_FIRST = ['sha512', 'sha384', 'sha256'];
 
 export function toResponse(incoming: Incoming, body: Body | null, traits: Traits): Response {
   const { status, headers } = incoming;
@@ -39,3 +53,67 @@ const refusal = {
   },
 };
 const IMMUTABLE = { append: refusal, delete: refusal, set: refusal };
+
+interface Watched extends Pick<Incoming, 'client' | 'stream'> {
+  readonly body: Body;
+  /** The caller may have kept the body without its Response, and we cannot see whether it still has it. */
+  bodyTaken: boolean;
+}
+
+/** A response that nobody can read any more would hold its stream for ever. */
+const registry = new FinalizationRegistry(release);
+
+function release(watched: Watched): void {
+  const { body, bodyTaken, client, stream } = watched;
+  if (stream.closed || client.connection.closed) return;
+  if (body.locked || Readable.isDisturbed(body as unknown as Readable)) return;
+  if (bodyTaken && client.connection.availableStreams > 0) {
+    setTimeout(release, RECHECK_MS, watched).unref();
+  } else {
+    stream.abort(new Http3Error('ERR_HTTP3_ABORTED', 'the Response was garbage-collected unread'));
+  }
+}
+
+function releaseWhenDropped(response: Response, body: Body, { client, stream }: Incoming): void {
+  const watched = { body, bodyTaken: false, client, stream };
+  registry.register(response, watched);
+  Object.defineProperty(response, 'body', {
+    configurable: true,
+    get(this: Response): unknown {
+      watched.bodyTaken = true;
+      return Reflect.get(Response.prototype, 'body', this);
+    },
+  });
+}
+
+/** Subresource Integrity. Reads all of `body`, so that no byte is given out unchecked. Unknown hashes are skipped. */
+export async function verified(body: Body | null, metadata: string): Promise<Body> {
+  if (!body) throw new Http3Error('ERR_HTTP3_INTEGRITY', 'the response has no body to check for integrity');
+  const entries = [...metadata.matchAll(/(?:^|\s)(sha\d+)-([^\s?]*)/gi)];
+  const digestsBy = (name: string): string[] =>
+    entries.filter((entry) => entry[1].toLowerCase() === name).map((entry) => entry[2]);
+  const algorithm = STRONGEST_FIRST.find((name) => digestsBy(name).length > 0);
+  if (!algorithm) return body;
+
+  const hash = createHash(algorithm);
+  const chunks: Uint8Array[] = [];
+  for await (const chunk of body) {
+    hash.update(chunk);
+    chunks.push(chunk);
+  }
+  const actual = hash.digest('base64');
+  if (!digestsBy(algorithm).map(urlSafe).includes(urlSafe(actual))) {
+    throw new Http3Error('ERR_HTTP3_INTEGRITY', `integrity mismatch: the body is ${algorithm}-${actual}`);
+  }
+  return new ReadableStream({
+    type: 'bytes',
+    start(controller) {
+      for (const chunk of chunks) controller.enqueue(chunk);
+      controller.close();
+    },
+  });
+}
+
+function urlSafe(base64: string): string {
+  return base64.replaceAll('+', '-').replaceAll('/', '_').replace(/==?$/, '');
+}

@@ -1,22 +1,26 @@
 /** A request's body, in a form that is read only as fast as it is sent. */
 import { randomUUID } from 'node:crypto';
-import { nodeFetch } from './node-fetch.ts';
 
 type Part = Uint8Array | Blob;
 
-/** Parts have a length and can be sent again. A stream has neither virtue. */
+/** Parts have a length and can be sent again. A stream has no length, and is sent once. */
 export type Upload = readonly Part[] | ReadableStream<unknown>;
 
 /** `Blob.stream()` would copy a part that is in memory all at once. */
 const SLICE_BYTES = 1 << 20;
 
+/** Node's own `fetch`, for what needs no network. A replacement might not leave the network alone. */
+export const nodeFetch: typeof fetch | undefined = String(globalThis.fetch).includes('internal/deps/undici')
+  ? globalThis.fetch
+  : undefined;
+
 export function isRepeatable(upload: Upload | undefined): boolean {
   return !(upload instanceof ReadableStream);
 }
 
-export function lengthOf(upload: Upload | undefined): number | undefined {
+export function lengthOf(upload: Upload): number | undefined {
   if (upload instanceof ReadableStream) return undefined;
-  return upload?.reduce((sum, part) => sum + (part instanceof Uint8Array ? part.length : part.size), 0);
+  return upload.reduce((sum, part) => sum + (part instanceof Uint8Array ? part.length : part.size), 0);
 }
 
 /** `given` is the `body` option that `request` was made with, if there was one. */
@@ -103,12 +107,10 @@ async function* chunksOf(parts: readonly Part[]): AsyncGenerator<unknown, void> 
   }
 }
 
-interface ChunkSource {
+function asBytes(source: {
   read(): Promise<{ done?: boolean; value?: unknown }>;
   cancel(reason: unknown): Promise<unknown>;
-}
-
-function asBytes(source: ChunkSource): ReadableStream<Uint8Array> {
+}): ReadableStream<Uint8Array> {
   return new ReadableStream<Uint8Array>(
     {
       async pull(controller) {

@@ -3,20 +3,23 @@ import { constants, type Stats, statSync } from 'node:fs';
 import { type FileHandle, open, realpath } from 'node:fs/promises';
 import { join, relative, resolve, sep } from 'node:path';
 import mime from 'mime';
+import { BufferPool } from '../../common/buffer-pool.ts';
+import { ignore } from '../../common/runtime.ts';
 import type { ServerStream, StreamHandler } from '../../http3/api.ts';
 import { invalidArgument } from '../../http3/errors.ts';
 import { escapeRawBytes } from '../../http3/wire/fields.ts';
 import { respondWithStatus } from '../../http3/serving/handler.ts';
-import { acceptMethod, beginResponse, type Representation } from './representation.ts';
-import { sendFile } from './send-file.ts';
-import { MAX_CACHED_SIZE, type SmallFile, SmallFileCache } from './small-file-cache.ts';
+import { acceptMethod, beginResponse, type ByteRange, type Representation } from './representation.ts';
 
+/** Options of `staticFiles`. */
 export interface StaticFilesOptions {
   /** Serve names that start with a dot, such as `.env` and `.git`. By default only `.well-known` is. */
   dotfiles?: boolean;
 }
 
 const INDEX = 'index.html';
+/** Kubernetes keeps a ConfigMap's files in a folder named for the time, and links to them by their plain names. */
+const KUBERNETES_DATA = /^\.\.\d{4}(?:_\d\d){5}\.\d+$/;
 /** Links have been resolved by then, so one that appears is a race. Opening a FIFO must not block. */
 const OPEN_FLAGS = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
 
@@ -32,7 +35,30 @@ const STATUS_BY_ERRNO: Record<string, number | undefined> = {
   ENFILE: 503,
 };
 
-/** A handler for the files under `root`. Throws at once if `root` is not a folder. */
+const MAX_CACHED_SIZE = 64 << 10;
+const MAX_ENTRIES = 256;
+/** Also bounds how stale an answer can be on a file system with coarse timestamps. */
+const LIFETIME_MS = 1000;
+/** A file changed this recently could change again within the same tick of the kernel's clock. */
+const SETTLING_MS = 20;
+
+/** Each read costs two thread switches, so a client that has taken much already gets large ones. */
+const smallBuffers = new BufferPool(128 << 10, 32);
+const largeBuffers = new BufferPool(1 << 20, 32);
+const LARGE_READS_AFTER = 4 << 20;
+
+interface SmallFile {
+  /** As requested, with links unresolved. */
+  readonly path: string;
+  readonly stats: Stats;
+  readonly representation: Representation;
+  readonly bytes: Uint8Array;
+}
+
+/**
+ * A handler for the files under `root`. It throws at once if `root` is not a folder. It follows symbolic links,
+ * but answers 404 if one leads out of `root` or to a hidden name.
+ */
 export function staticFiles(root: string, options: StaticFilesOptions = {}): StreamHandler {
   const folder = new Folder(root, options);
   return (stream) => folder.handle(stream);
@@ -80,14 +106,10 @@ class Folder {
     const path = join(this.#root, names.join(sep), wantsIndex ? INDEX : '');
     const readAt = Date.now();
     const [root, real] = await Promise.all([realpath(this.#root), realpath(path)]);
-    if (!join(real, sep).startsWith(join(root, sep))) return respondWithStatus(stream, 404);
-    // A link with a plain name may lead to a hidden one.
-    if (
-      !relative(root, real)
-        .split(sep)
-        .every((name) => this.#mayServe(name))
-    )
-      return respondWithStatus(stream, 404);
+    // A link with a plain name may lead to a hidden one, or out of the root.
+    const realNames = relative(root, real).split(sep);
+    const isPublic = realNames.every((name) => this.#mayServe(name) || KUBERNETES_DATA.test(name));
+    if (!isPublic || !join(real, sep).startsWith(join(root, sep))) return respondWithStatus(stream, 404);
     if (stream.closed) return;
 
     const file = await open(real, OPEN_FLAGS);
@@ -150,4 +172,57 @@ function sendSmallFile(stream: ServerStream, { representation, bytes }: SmallFil
   if (!range) return;
   stream.write(bytes.subarray(range.start, range.end));
   stream.end();
+}
+
+/** Writes the range and ends the stream, reading one buffer ahead of the peer. */
+async function sendFile(stream: ServerStream, file: FileHandle, { start, end }: ByteRange): Promise<void> {
+  let hasRoom = true;
+  let wake = ignore;
+  stream.onDrain = stream.onClose = () => {
+    hasRoom = true;
+    wake();
+  };
+
+  for (let at = start; at < end && !stream.closed;) {
+    const pool = at - start < LARGE_READS_AFTER ? smallBuffers : largeBuffers;
+    const buffer = pool.take();
+    const { bytesRead } = await file.read(buffer, 0, Math.min(buffer.length, end - at), at);
+    if (bytesRead === 0) throw new Error(`${stream.path} was cut to ${at} bytes while it was being sent`);
+    at += bytesRead;
+    if (!hasRoom && !stream.closed) await new Promise<void>((resolve) => (wake = resolve));
+    hasRoom = stream.write(buffer.subarray(0, bytesRead), () => pool.give(buffer));
+  }
+  stream.end();
+}
+
+/**
+ * Small files that were served in the last second. A hit is checked by one synchronous `stat`, whose answer
+ * the kernel has just cached, in place of five trips through the thread pool.
+ */
+class SmallFileCache {
+  readonly #entries = new Map<string, { file: SmallFile; expires: number }>();
+
+  get(key: string): SmallFile | undefined {
+    const entry = this.#entries.get(key);
+    if (!entry) return undefined;
+    if (performance.now() < entry.expires && isUnchanged(entry.file)) return entry.file;
+    this.#entries.delete(key);
+    return undefined;
+  }
+
+  /** `readAt` is the wall-clock time from before the file was examined. */
+  add(key: string, file: SmallFile, readAt: number): void {
+    if (readAt - file.stats.ctimeMs < SETTLING_MS) return;
+    this.#entries.set(key, { file, expires: performance.now() + LIFETIME_MS });
+    if (this.#entries.size > MAX_ENTRIES) this.#entries.delete(this.#entries.keys().next().value!);
+  }
+}
+
+function isUnchanged({ path, stats }: SmallFile): boolean {
+  try {
+    const now = statSync(path);
+    return (['ino', 'dev', 'ctimeMs', 'size'] as const).every((name) => now[name] === stats[name]);
+  } catch {
+    return false;
+  }
 }

@@ -1,11 +1,12 @@
 /** The connections to one origin: which of them takes a request, when another opens, and what is sent again. */
+import { AsyncLocalStorage, AsyncResource } from 'node:async_hooks';
 import { toError } from '../../common/errors.ts';
 import { QuicError } from '../../quic/errors.ts';
 import type { Http3Client } from '../../http3/api.ts';
 import { Http3Error } from '../../http3/errors.ts';
 import { type ClientSession, isIdempotent } from '../../http3/session/client-session.ts';
 import { type ClientOptions, openSession, responseTimeout } from '../../http3/session/open.ts';
-import { Member } from './member.ts';
+import { PooledConnection } from './pooled-connection.ts';
 
 export const MAX_CONNECTIONS = 8;
 const MAX_ATTEMPTS = 4;
@@ -13,20 +14,24 @@ const MAX_ATTEMPTS = 4;
 const RESPONSE_TIMEOUT_MS = 300_000;
 /** After a server has refused one more connection. */
 const GROWTH_PAUSE_MS = 5000;
+const MAX_SESSIONS = 256;
+
+/** A connection serves many callers, so its sockets, timers and callbacks must have the async context of none. */
+const outsideCallers = AsyncLocalStorage.snapshot();
 
 export interface Job<T> {
   readonly method: string;
   readonly signal?: AbortSignal;
   /** Whether `send` can be called again. */
   repeatable(): boolean;
-  /** Makes its one request before it returns. */
+  /** Makes its one request before it returns. It runs in the async context that called `run`. */
   send(client: Http3Client): Promise<T>;
 }
 
 interface Waiter {
   /** It could not be sent again if the connection turned out to be dead. */
-  readonly cautious: boolean;
-  start(member: Member): void;
+  readonly needsLiveServer: boolean;
+  start(pooled: PooledConnection): void;
   fail(error: Error): void;
 }
 
@@ -37,7 +42,7 @@ export class Pool {
   readonly #origin: string;
   readonly #options: () => ClientOptions;
   readonly #timeoutMs: number;
-  readonly #members = new Set<Member>();
+  readonly #connections = new Set<PooledConnection>();
   readonly #queue = new Set<Waiter>();
   #opening: AbortController | undefined;
   #mayGrowAt = 0;
@@ -55,10 +60,21 @@ export class Pool {
   async run<T>(job: Job<T>): Promise<T> {
     this.#running++;
     try {
-      return await this.#attempt(job);
+      for (let attempt = 1; ; attempt++) {
+        const askedAt = performance.now();
+        const { pooled, result } = await this.#start(job);
+        try {
+          const value = await result;
+          pooled.answeredAt = performance.now();
+          return value;
+        } catch (error) {
+          const mayRetry = attempt < MAX_ATTEMPTS && !this.#destroyed && job.repeatable();
+          if (!mayRetry || !isSafeToRetry(error, job.method, pooled, askedAt)) throw error;
+        }
+      }
     } finally {
       this.#running--;
-      if (this.#members.size === 0) this.#dispatchSoon();
+      if (this.#connections.size === 0) this.#dispatchSoon();
     }
   }
 
@@ -66,31 +82,13 @@ export class Pool {
     this.#destroyed = true;
     this.#failQueue(new Http3Error('ERR_HTTP3_ABORTED', 'the request was aborted'));
     this.#stopOpening();
-    for (const { client } of this.#members) client.destroy();
-  }
-
-  async #attempt<T>(job: Job<T>): Promise<T> {
-    for (let attempt = 1; ; attempt++) {
-      const askedAt = performance.now();
-      const { member, result } = await this.#start(job);
-      try {
-        const value = await result;
-        member.answeredAt = performance.now();
-        return value;
-      } catch (error) {
-        // RFC 9114 §4.1.1: anything else may have had its effect already.
-        const harmless =
-          (error instanceof Http3Error && error.code === 'ERR_HTTP3_REJECTED') ||
-          (!member.client.connection.handshakeComplete && wasUnreachable(error)) ||
-          (member.openedAt < askedAt && wasStale(error) && isIdempotent(job.method));
-        if (!harmless || !job.repeatable() || attempt === MAX_ATTEMPTS || this.#destroyed) throw error;
-      }
-    }
+    for (const { client } of this.#connections) client.destroy();
   }
 
   /** Waits for a free stream, and sends the request before another can take it. */
-  #start<T>(job: Job<T>): Promise<{ member: Member; result: Promise<T> }> {
+  #start<T>(job: Job<T>): Promise<{ pooled: PooledConnection; result: Promise<T> }> {
     const { signal } = job;
+    const caller = new AsyncResource('ringstack.request');
     return new Promise((resolve, reject) => {
       signal?.throwIfAborted();
       const leave = (): void => {
@@ -99,15 +97,16 @@ export class Pool {
         signal?.removeEventListener('abort', abort);
       };
       const waiter: Waiter = {
-        cautious: !isIdempotent(job.method) || !job.repeatable(),
-        start: (member) => {
+        needsLiveServer: !isIdempotent(job.method) || !job.repeatable(),
+        start: (pooled) => {
           leave();
-          resolve({ member, result: new Promise((settle) => settle(job.send(member.client))) });
+          const send = (): Promise<T> => caller.runInAsyncScope(() => job.send(pooled.client));
+          resolve({ pooled, result: new Promise((settle) => settle(send())) });
         },
         fail: (error) => {
           leave();
           reject(error);
-          if (this.#queue.size === 0 && !this.#needsWitness()) this.#stopOpening();
+          if (this.#queue.size === 0 && !this.#needsPathCheck()) this.#stopOpening();
           this.#dispatchSoon();
         },
       };
@@ -124,33 +123,33 @@ export class Pool {
     this.#dispatchDue = true;
     queueMicrotask(() => {
       this.#dispatchDue = false;
-      this.#dispatch();
-      if (this.#members.size + this.#running === 0 && !this.#opening) this.onEmpty();
+      outsideCallers(() => this.#dispatch());
+      if (this.#connections.size + this.#running === 0 && !this.#opening) this.onEmpty();
     });
   };
 
   #dispatch(): void {
-    if (this.#needsWitness()) this.#open();
+    if (this.#needsPathCheck()) this.#open();
     const usable = this.#usable();
     for (const waiter of this.#queue) {
-      const member = usable.find(({ client }) => client.connection.availableStreams > 0);
-      if (!member) {
+      const pooled = usable.find(({ client }) => client.connection.availableStreams > 0);
+      if (!pooled) {
         const mayGrow = usable.length < MAX_CONNECTIONS && performance.now() >= this.#mayGrowAt;
         if (mayGrow || usable.length === 0) this.#open();
         return;
       }
-      if (waiter.cautious && !member.answeredLately) return member.ping();
-      member.watch();
-      waiter.start(member);
+      if (waiter.needsLiveServer && !pooled.answeredLately) return pooled.ping();
+      pooled.watch();
+      waiter.start(pooled);
     }
   }
 
-  #usable(): Member[] {
-    return [...this.#members].filter(({ client, doubted }) => client.acceptsRequests && !doubted);
+  #usable(): PooledConnection[] {
+    return [...this.#connections].filter(({ client, suspect }) => client.acceptsRequests && !suspect);
   }
 
-  #needsWitness(): boolean {
-    return [...this.#members].some((member) => member.needsWitness);
+  #needsPathCheck(): boolean {
+    return [...this.#connections].some((pooled) => pooled.needsPathCheck);
   }
 
   #open(): void {
@@ -158,7 +157,7 @@ export class Pool {
     const { signal } = (this.#opening = new AbortController());
     const options = this.#options();
     // A further connection is opened to learn whether the server answers it, which an early one does not show.
-    const earlyData = this.#members.size === 0 ? options.earlyData : false;
+    const earlyData = this.#connections.size === 0 ? options.earlyData : false;
     openSession(this.#origin, { ...options, earlyData, responseTimeoutMs: this.#timeoutMs, signal }).then(
       (client) => (signal.aborted ? client.destroy() : this.#opened(client)),
       (error) => signal.aborted || this.#failedToOpen(toError(error)),
@@ -167,14 +166,14 @@ export class Pool {
 
   #opened(client: ClientSession): void {
     // A server that turns every connection away at once must not be called in a loop.
-    if (!client.acceptsRequests) return this.#failedToOpen(turnedAway());
-    const member = new Member(client, this.#dispatchSoon);
-    this.#members.add(member);
+    if (!client.acceptsRequests) return this.#failedToOpen(closedAtOnce());
+    const pooled = new PooledConnection(client, this.#dispatchSoon);
+    this.#connections.add(pooled);
     client.onGoaway = client.connection.onStreamsAvailable = this.#dispatchSoon;
     client.onClose = (error) => {
-      this.#members.delete(member);
+      this.#connections.delete(pooled);
       const wasUseless = !client.used && client.connection.availableStreams === 0;
-      if (wasUseless && this.#usable().length === 0) this.#failQueue(error ?? turnedAway());
+      if (wasUseless && this.#usable().length === 0) this.#failQueue(error ?? closedAtOnce());
       this.#dispatchSoon();
     };
     this.#finishOpening(true);
@@ -189,7 +188,7 @@ export class Pool {
 
   #finishOpening(itOpened: boolean): void {
     this.#opening = undefined;
-    for (const member of this.#members) member.witnessed(itOpened);
+    for (const pooled of this.#connections) pooled.pathChecked(itOpened);
     this.#dispatchSoon();
   }
 
@@ -203,18 +202,43 @@ export class Pool {
   }
 }
 
-/** How a connection fails when its server has gone or restarted. */
-function wasStale(error: unknown): boolean {
-  if (error instanceof Http3Error) return error.code === 'ERR_HTTP3_CLOSED';
-  return error instanceof QuicError && error.code !== 'ERR_QUIC_TRANSPORT';
+/** Options for each new connection, which resumes the session that the last one left under `key`. */
+export function resuming(
+  sessions: Map<string, Uint8Array>,
+  key: string,
+  options: ClientOptions,
+): () => ClientOptions {
+  const onSession: ClientOptions['onSession'] = (fresh) => {
+    sessions.set(key, fresh);
+    if (sessions.size > MAX_SESSIONS) sessions.delete(sessions.keys().next().value!);
+    options.onSession?.(fresh);
+  };
+  return () => {
+    // RFC 8446 §C.4: a ticket is used once.
+    const session = sessions.get(key) ?? options.session;
+    sessions.delete(key);
+    return { ...options, session, onSession };
+  };
 }
 
-/** Early data goes to one address only, and the name may have others. */
-function wasUnreachable(error: unknown): boolean {
-  return error instanceof QuicError && error.code === 'ERR_QUIC_UNREACHABLE';
+/** The path and query. `search` would leave out a question mark with nothing after it. */
+export function requestTarget({ pathname, search, href }: URL): string {
+  return pathname + (search || (href.split('#')[0].endsWith('?') ? '?' : ''));
 }
 
-function turnedAway(): Http3Error {
+/** RFC 9114 §4.1.1: after any other failure, the request may have had its effect already. */
+function isSafeToRetry(error: unknown, method: string, pooled: PooledConnection, askedAt: number): boolean {
+  if (!(error instanceof Http3Error || error instanceof QuicError)) return false;
+  const { code } = error;
+  if (code === 'ERR_HTTP3_REJECTED') return true;
+  // Early data goes to one address only, and the name may have others.
+  if (code === 'ERR_QUIC_UNREACHABLE' && !pooled.client.connection.handshakeComplete) return true;
+  const serverHasGone =
+    error instanceof QuicError ? code !== 'ERR_QUIC_TRANSPORT' : code === 'ERR_HTTP3_CLOSED';
+  return serverHasGone && pooled.openedAt < askedAt && isIdempotent(method);
+}
+
+function closedAtOnce(): Http3Error {
   return new Http3Error('ERR_HTTP3_CLOSED', 'the server closed the connection before it allowed a request');
 }
 

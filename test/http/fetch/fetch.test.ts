@@ -4,7 +4,7 @@ import { once } from 'node:events';
 import { brotliCompressSync, deflateRawSync, deflateSync, gzipSync } from 'node:zlib';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { fetch, generatedBytes, generatedFiles } from '../../../src/http/index.ts';
-import { poolFor } from '../../../src/http/fetch/origins.ts';
+import { poolFor } from '../../../src/http/fetch/pools.ts';
 import { selfSignedCertificate } from '../../../src/tls/x509/self-signed.ts';
 import { start as run, sha256, sha256OfStream } from '../../support/programs.ts';
 import { ca, deferred, endless, settled, start } from '../../http3/support.ts';

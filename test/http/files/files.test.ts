@@ -7,6 +7,7 @@ import {
   openSync,
   readdirSync,
   readlinkSync,
+  renameSync,
   rmSync,
   symlinkSync,
   truncateSync,
@@ -129,6 +130,30 @@ describe('static files', () => {
       expect([path, (await ask(path)).status]).toEqual([path, 404]);
     expect((await ask('/known')).status).toBe(200);
     expect(await (await (await serveRoot({ dotfiles: true })).fetch('/settings')).text()).toBe('.env');
+  });
+
+  it('serves a mounted ConfigMap through its updates, and nothing else by its links', async () => {
+    const link = (target, name) => symlinkSync(target, join(root, 'mount', name));
+    const publish = (folder, text) => {
+      for (const name of ['index.html', 'css/a.css', '.env']) put(`mount/${folder}/${name}`, text);
+      symlinkSync('../../../secret', join(root, 'mount', folder, 'out'));
+      link(folder, '..data_tmp');
+      renameSync(join(root, 'mount/..data_tmp'), join(root, 'mount/..data'));
+    };
+    const first = '..2026_01_02_03_04_05.678';
+    publish(first, 'one');
+    for (const name of ['index.html', 'css', '.env', 'out']) link(`..data/${name}`, name);
+    link('..data/.env', 'env');
+    put('mount/..backup/a', 'hidden');
+    link('..backup/a', 'backup');
+
+    const asRoot = await (await start({ onRequest: staticFiles(join(root, 'mount')) })).connect();
+    for (const path of ['/', '/index.html', '/css/a.css']) expect((await get(asRoot, path)).text).toBe('one');
+    expect((await ask('/mount/css/a.css')).text).toBe('one');
+    for (const path of ['/..data/index.html', `/${first}/index.html`, '/.env', '/env', '/out', '/backup'])
+      expect([path, (await get(asRoot, path)).status]).toEqual([path, 404]);
+    publish('..2026_01_02_03_05_00.9', 'two');
+    expect((await get(asRoot, '/index.html')).text).toBe('two');
   });
 
   it('hides dotfiles unless asked', async () => {

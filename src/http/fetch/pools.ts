@@ -1,11 +1,13 @@
-/** Which of a caller's keys are ours. The others must not keep requests from sharing a connection. */
+/** The pools that `fetch` shares: one for each origin and set of connection options. */
+import { createHash } from 'node:crypto';
 import type { Agent } from 'node:https';
-import { refuseUnsupported, type Unsupported, UNSUPPORTED_BY_CLIENTS } from '../../tls/node-options.ts';
 import type { ClientOptions } from '../../http3/client.ts';
 import { UNSUPPORTED_BY_HTTP_CLIENTS } from '../../http3/session/node-options.ts';
 import { ALPN } from '../../http3/session/session.ts';
+import { refuseUnsupported, type Unsupported, UNSUPPORTED_BY_CLIENTS } from '../../tls/node-options.ts';
+import { Pool, resuming } from '../pool/pool.ts';
 
-/** An object, so that the compiler keeps it complete. */
+/** Other keys must not keep requests from sharing a connection. An object, so that the compiler keeps it complete. */
 // prettier-ignore
 const CONNECTION_OPTIONS: Record<keyof Omit<ClientOptions, 'signal'>, 0> = {
   allowPartialTrustChain: 0, ca: 0, checkServerIdentity: 0, cipherSuites: 0, ciphers: 0, crl: 0, ecdhCurve: 0,
@@ -28,10 +30,7 @@ const IGNORED = [
   'hints', 'host', 'httpValidation', 'insecureHTTPParser', 'maxSockets', 'maxTotalSockets', 'path', 'protocol',
   'setDefaultHeaders', 'setHost', 'timeout', 'uniqueHeaders',
 ];
-// prettier-ignore
-const AGENT_TUNING = [
-  'keepAlive', 'keepAliveMsecs', 'maxFreeSockets', 'noDelay', 'scheduling', ...IGNORED,
-];
+const AGENT_TUNING = ['keepAlive', 'keepAliveMsecs', 'maxFreeSockets', 'noDelay', 'scheduling', ...IGNORED];
 
 const UNSUPPORTED: Unsupported = {
   ...Object.fromEntries(
@@ -41,6 +40,57 @@ const UNSUPPORTED: Unsupported = {
   ),
   agent: [UNSUPPORTED_BY_HTTP_CLIENTS.agent[0], (agent) => !agent || onlyTunesSockets(agent)],
 };
+
+/** No option of ours is nested deeper, and an object that is not ours may contain itself. */
+const MAX_DEPTH = 4;
+
+const pools = new Map<string, Pool>();
+/** Under the same keys, so that a session made without checking the server never vouches for one. */
+const sessions = new Map<string, Uint8Array>();
+
+export function poolFor(origin: string, given: ClientOptions): Pool {
+  const options = connectionOptionsIn(given);
+  const key = origin + describe(options);
+  return pools.get(key) ?? createPool(key, origin, options);
+}
+
+function createPool(key: string, origin: string, options: ClientOptions): Pool {
+  const pool = new Pool(origin, resuming(sessions, key, options), options.responseTimeoutMs);
+  pool.onEmpty = () => {
+    if (pools.get(key) === pool) pools.delete(key);
+    if (pools.size === 0) process.off('beforeExit', closeAll);
+  };
+  if (pools.size === 0) process.on('beforeExit', closeAll);
+  pools.set(key, pool);
+  return pool;
+}
+
+/** A script that ends tells its servers, which would otherwise keep its connections until they time out. */
+function closeAll(): void {
+  for (const pool of pools.values()) pool.destroy();
+  pools.clear();
+  process.off('beforeExit', closeAll);
+}
+
+const identities = new WeakMap<object, number>();
+let nextIdentity = 0;
+
+/** Equal for equal options: data by its contents, and functions and class instances by identity. */
+function describe(value: unknown, depth = 0): string {
+  if (typeof value !== 'function' && (typeof value !== 'object' || value === null)) {
+    return typeof value === 'string' ? JSON.stringify(value) : String(value);
+  }
+  if (value instanceof Uint8Array) return createHash('sha256').update(value).digest('base64');
+  if (depth < MAX_DEPTH && (Array.isArray(value) || Object.getPrototypeOf(value) === Object.prototype)) {
+    const given = Object.entries(value).filter(([, item]) => item !== undefined);
+    return `{${given
+      .map(([name, item]) => `${name}:${describe(item, depth + 1)}`)
+      .sort()
+      .join()}}`;
+  }
+  if (!identities.has(value)) identities.set(value, nextIdentity++);
+  return `#${identities.get(value)}`;
+}
 
 /** Any other agent may hold a proxy, or checks of the server. */
 function onlyTunesSockets(agent: object): boolean {
@@ -53,7 +103,7 @@ function onlyTunesSockets(agent: object): boolean {
 }
 
 /** Those of `init` that shape a connection. Refusing comes first, as a shared connection is not checked again. */
-export function connectionOptionsIn(init: object): ClientOptions {
+function connectionOptionsIn(init: object): ClientOptions {
   refuseUnsupported({ ...init, alpn: [ALPN] }, UNSUPPORTED);
   const ours = Object.entries(init).filter(([name]) => Object.hasOwn(CONNECTION_OPTIONS, name));
   // A pool outlives the call: a CA that is added to the caller's list later must not be trusted by it.

@@ -2,14 +2,14 @@
 import type { ClientSession } from '../../http3/session/client-session.ts';
 
 const TICK_MS = 250;
-const TICKS_TO_DOUBT = 4;
+const TICKS_TO_SUSPECT = 4;
 /** With all our packets acknowledged, only a new one can show that the server has gone. */
-const TICKS_TO_ASK = 8;
+const TICKS_TO_PING = 8;
 /** A check costs a round trip, so it is made only after a pause that is far longer than one. */
 const TRUSTED_ROUND_TRIPS = 20;
 const LEAST_TRUSTED_MS = 100;
 
-export class Member {
+export class PooledConnection {
   readonly client: ClientSession;
   readonly openedAt = performance.now();
   /** When the server last answered a request or a ping. */
@@ -33,13 +33,14 @@ export class Member {
     this.#onChange = onChange;
   }
 
-  get doubted(): boolean {
-    return this.#silence >= TICKS_TO_DOUBT;
+  /** It has left our packets unanswered for a second, and takes no more requests. */
+  get suspect(): boolean {
+    return this.#silence >= TICKS_TO_SUSPECT;
   }
 
   /** A busy server and a broken path are silent too. Only a new connection tells them from a restart. */
-  get needsWitness(): boolean {
-    return this.doubted && this.#giveUpAt === Infinity;
+  get needsPathCheck(): boolean {
+    return this.suspect && this.#giveUpAt === Infinity;
   }
 
   get answeredLately(): boolean {
@@ -50,8 +51,8 @@ export class Member {
   }
 
   /** Another connection was tried. QUIC's probes back off, so the next may take as long again as the silence. */
-  witnessed(itOpened: boolean): void {
-    if (!this.doubted) return;
+  pathChecked(itOpened: boolean): void {
+    if (!this.suspect) return;
     this.#giveUpAt = Math.min(this.#giveUpAt, 2 * this.#silence + 1);
     // The path works. What cannot be sent again is given one more probe than the rest.
     if (itOpened) this.#failAt = Math.min(this.#failAt, 4 * this.#silence + 2);
@@ -78,14 +79,14 @@ export class Member {
   #tick(): void {
     const { client } = this;
     const stats = client.connection.stats();
-    const wasDoubted = this.doubted;
+    const wasSuspect = this.suspect;
     if (stats.packetsReceived > this.#heard.packetsReceived) {
       this.#heard = stats;
       this.#silence = this.#quiet = 0;
       this.#giveUpAt = this.#failAt = Infinity;
     } else if (this.#pinging || stats.probeTimeouts > this.#heard.probeTimeouts) {
       this.#silence++;
-    } else if (client.waiting && ++this.#quiet === TICKS_TO_ASK) {
+    } else if (client.waiting && ++this.#quiet === TICKS_TO_PING) {
       client.nudge();
     }
 
@@ -95,6 +96,6 @@ export class Member {
       clearInterval(this.#timer);
       this.#timer = undefined;
     }
-    if (this.doubted !== wasDoubted) this.#onChange();
+    if (this.suspect !== wasSuspect) this.#onChange();
   }
 }
