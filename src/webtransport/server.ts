@@ -91,7 +91,8 @@ class ServerRouter extends Router {
     // A Request cannot have the method CONNECT.
     const request = new Request(url, { headers: toHeaderList(stream.headers), signal: aborter.signal });
     // It follows its signal only while it is itself alive, so this mention of it is needed.
-    const abort = (reason?: unknown): void => void (request.signal.aborted || aborter.abort(reason));
+    const abort = (reason?: unknown): void =>
+      session.context.runInAsyncScope(() => void (request.signal.aborted || aborter.abort(reason)));
     session.closed.promise.then(() => abort(), abort);
 
     const { remote, peerCertificate, authorized } = stream;

@@ -17,10 +17,12 @@ import type {
 import { Datagrams } from './datagrams.ts';
 import { WebTransportError, type WebTransportErrorOptions } from './errors.ts';
 import { abandon, DataStream, IncomingStreams, type PausedStream } from './streams.ts';
-import { CapsuleReader, closeCapsule, drainCapsule, streamHeader, toHttpCode } from './wire.ts';
+import { CapsuleReader, closeCapsule, drainCapsule, SESSION_GONE, streamHeader, toHttpCode } from './wire.ts';
 
 /** How long the peer has to end its half of the CONNECT stream, once ours has ended. */
 const CLOSE_PATIENCE_MS = 3000;
+/** Resets overtake a closing capsule that is sent with them, and Chromium then blames the streams. */
+const RESET_DELAY_MS = 50;
 
 type CloseInfo = Required<WebTransportCloseInfo>;
 
@@ -141,7 +143,7 @@ export class Session {
 
   close(closeCode: number, reason: string): void {
     if (this.state === 'open') this.#request!.write(closeCapsule(closeCode, reason));
-    this.#closeInOrder({ closeCode, reason });
+    this.#closeInOrder({ closeCode, reason }, true);
   }
 
   /** Ends the session abruptly, and resets its request. */
@@ -154,6 +156,7 @@ export class Session {
     });
     this.#end(error);
     this.#request?.abort(error);
+    this.#resetStreams();
   }
 
   /** Ends the session, and leaves its request to whoever will answer it. */
@@ -170,12 +173,14 @@ export class Session {
     throw error;
   }
 
-  #closeInOrder(info: CloseInfo): void {
+  #closeInOrder(info: CloseInfo, isOurs = false): void {
     if (this.state !== 'open') return this.fail(new Error('it was closed before it was ready'));
     const request = this.#request!;
     request.end();
     this.#closeTimer = setTimeout(() => request.abort(), CLOSE_PATIENCE_MS).unref();
     this.#end(this.error('the session is closed', { source: 'session' }), info);
+    if (isOurs) setTimeout(() => this.#resetStreams(), RESET_DELAY_MS).unref();
+    else this.#resetStreams();
   }
 
   #end(error: Error, info?: CloseInfo): void {
@@ -189,6 +194,10 @@ export class Session {
     this.datagrams.end(error, info !== undefined);
     for (const stream of [...this.streams]) stream.fail(error);
     this.onEnd();
+  }
+
+  #resetStreams(): void {
+    for (const { quic } of [...this.streams]) abandon(quic, SESSION_GONE);
   }
 }
 

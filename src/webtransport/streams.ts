@@ -78,13 +78,13 @@ function codeOf(reason: unknown): number {
 export class DataStream {
   /** Of a unidirectional stream, use the half that it has. */
   readonly halves: WebTransportBidirectionalStream;
-  readonly #quic: QuicStream;
+  readonly quic: QuicStream;
   readonly #reader: SourceReader;
   readonly #writer: SinkWriter;
   readonly #delivered = new Deferred();
 
   constructor(quic: QuicStream, session: Session, firstBytes?: Uint8Array) {
-    this.#quic = quic;
+    this.quic = quic;
     this.#reader = new SourceReader(quic, (reason) => quic.stopSending(codeOf(reason)));
     this.#writer = new SinkWriter(quic);
     const onAbort = (reason: unknown): void => {
@@ -122,8 +122,6 @@ export class DataStream {
     this.#reader.takeRest();
     this.#reader.fail(error);
     this.#failWriter(error);
-    this.#quic.reset(SESSION_GONE);
-    this.#quic.stopSending(SESSION_GONE);
   }
 
   #failWriter(error: Error): void {

@@ -110,15 +110,7 @@ describeWith({ programs: ['chromium'] }, 'WebTransport in Chromium', () => {
     const hash = [...certificateHash(server.cert).value];
     for (const [name, { run, path, result, chromium = result }] of Object.entries(SCENARIOS)) {
       const script = `(${play})({ run: ${run}, path: '${path}' }, globalThis, location.origin, [${hash}])`;
-      expect
-        .soft(
-          await Promise.race([
-            page.evaluate(script).catch(String),
-            new Promise((r) => setTimeout(r, 8000, 'HANG')),
-          ]),
-          name,
-        )
-        .toEqual(chromium);
+      expect.soft(await page.evaluate(script), name).toEqual(chromium);
     }
   });
 });

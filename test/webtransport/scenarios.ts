@@ -84,7 +84,7 @@ export async function play({ run, path }, { WebTransport, WebTransportError }, u
   }
 }
 
-/** `chromium` is its result, where that is not ours. */
+/** `chromium` is its result, where it departs from the W3C's text or lacks a member. */
 export const SCENARIOS = {
   'converts what the limits of datagrams are set to': {
     run: async ({ dial, outcome }) => {
@@ -330,6 +330,12 @@ export const SCENARIOS = {
           ...Array(3).fill(path === '/fail' ? closed : 'resolved'),
           'InvalidStateError',
         ],
+        chromium: [
+          closed,
+          ...Array(4).fill('session null'),
+          ...Array(2).fill(path === '/fail' ? closed : 'resolved'),
+          'InvalidStateError',
+        ],
       },
     ]),
   ),
@@ -341,6 +347,7 @@ export const SCENARIOS = {
       return [await outcome(session.ready), await outcome(session.closed), await stats, session.reliability];
     },
     result: ['session null', 'session null', 'InvalidStateError', 'pending'],
+    chromium: ['session null', 'session null', 'TypeError', undefined],
   },
 
   "shows the server's headers, and keeps the offer of protocols to its own option": {
@@ -353,5 +360,6 @@ export const SCENARIOS = {
       return [before, ...headers, session.protocol, offer];
     },
     result: [null, '7', null, 'chat', 'TypeError'],
+    chromium: [undefined, undefined, undefined, 'chat', 'resolved'],
   },
 };

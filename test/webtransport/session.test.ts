@@ -1,6 +1,7 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { randomBytes } from 'node:crypto';
-import { setTimeout as sleep } from 'node:timers/promises';
-import { describe, expect, it } from 'vitest';
+import { setTimeout as sleep, setImmediate as turn } from 'node:timers/promises';
+import { describe, expect, it, onTestFinished } from 'vitest';
 import { fetch, serve } from '../../src/http/index.ts';
 import {
   certificateHash,
@@ -122,7 +123,6 @@ describe('a session', () => {
     await send(await client.createUnidirectionalStream(), 'x'.repeat(200_000));
     client.close();
     await session.closed;
-    await sleep(50);
     expect(await text(await next(session.incomingUnidirectionalStreams))).toHaveLength(200_000);
   });
 
@@ -183,7 +183,8 @@ describe('a session', () => {
       name: 'QuotaExceededError',
     });
     const waiting = client.createUnidirectionalStream();
-    expect(await Promise.race([waiting, sleep(100, 'waits')])).toBe('waits');
+    await send((await client.createBidirectionalStream()).writable, 'a round trip');
+    expect(await Promise.race([waiting, turn('waits')])).toBe('waits');
     for (let n = 0; n < 5; n++)
       expect(await text(await next(session.incomingUnidirectionalStreams))).toBe(`${n}`);
     await waiting;
@@ -192,20 +193,17 @@ describe('a session', () => {
   it('holds back a writer whose stream is not read', async () => {
     const { client, session } = await pair({ streamWindow: 65_536 });
     const writer = (await client.createUnidirectionalStream()).getWriter();
-    await next(session.incomingUnidirectionalStreams);
+    const readable = await next(session.incomingUnidirectionalStreams);
     let written = 0;
-    while (
-      written < 8 << 20 &&
-      (await Promise.race([
-        writer.write(new Uint8Array(16_384)).then(
-          () => true,
-          () => false,
-        ),
-        sleep(200),
-      ]))
-    )
-      written += 16_384;
+    for (let count = 0; count < 64; count++)
+      writer.write(new Uint8Array(16_384)).then(() => (written += 16_384));
+    // Until three round trips bring no progress.
+    for (let before = -1; before !== written;) {
+      before = written;
+      for (let count = 0; count < 3; count++) await send(await client.createUnidirectionalStream(), 'x');
+    }
     expect(written).toBeLessThan(512 << 10);
+    expect((await Promise.all([text(readable), writer.close()]))[0]).toHaveLength(1 << 20);
   });
 
   it('keeps the newest unread datagrams, and counts what it drops', async () => {
@@ -225,6 +223,85 @@ describe('a session', () => {
     session.datagrams.incomingMaxAge = null;
     await writer.write(new Uint8Array(client.datagrams.maxDatagramSize));
     expect((await fresh).length).toBeGreaterThan(1000);
+  });
+});
+
+describe('a session among others', () => {
+  it.each(['kernel', 'dgram'])('has an async context of its own on %s', async (backend) => {
+    const user = new AsyncLocalStorage();
+    onTestFinished(() => user.disable());
+    const seen = [];
+    const handler = async (request, accept) => {
+      const name = request.url.at(-1);
+      const note = () => void seen.push(`${name} ${user.getStore()}`);
+      const sink = (then) => new WritableStream({ write: (chunk) => (note(), then?.(chunk)) });
+      seen.push(`new ${user.getStore()}`);
+      user.enterWith(name);
+      request.signal.onabort = note;
+      const session = await accept();
+      await Promise.all([
+        session.datagrams.readable.pipeTo(sink()),
+        session.incomingUnidirectionalStreams.pipeTo(sink((readable) => readable.pipeTo(sink()))),
+      ]);
+    };
+    const { dial } = await user.run('server', start, handler, { backend });
+    const clients = [];
+    for (const name of 'abc') await (clients[clients.length] = dial(`/${name}`)).ready;
+    const writers = await Promise.all(
+      clients.map(async (client) => (await client.createUnidirectionalStream()).getWriter()),
+    );
+    await expect.poll(() => seen.length).toBe(6);
+    // Sent together, these arrive in one batch.
+    for (const writer of writers) writer.write(Uint8Array.of(1));
+    for (const client of clients) send(client.datagrams.writable, 'x');
+    await expect.poll(() => seen.length).toBe(12);
+    for (const client of clients) client.close();
+    await expect.poll(() => seen.length).toBe(15);
+    const own = (name) => Array(4).fill(`${name} ${name}`);
+    expect(seen.sort()).toEqual([...own('a'), ...own('b'), ...own('c'), ...Array(3).fill('new server')]);
+  });
+
+  it('is all that is lost, whatever its handler throws or returns', async () => {
+    const { proxy: revoked, revoke } = Proxy.revocable({}, {});
+    revoke();
+    const values = [undefined, null, Symbol('odd'), Object.create(null), revoked, new Error('plain')];
+    const raise = (value) => {
+      throw value;
+    };
+    const handlers = values.flatMap((value) => [
+      () => raise(value),
+      (accept) => accept().then(() => raise(value)),
+      () => Object.defineProperty({}, 'status', { get: () => raise(value) }),
+    ]);
+    handlers.push(
+      () => ({ status: 404 }),
+      () => Response.error(),
+      (accept) => void accept({ protocol: 'not offered' }),
+      (accept) => void accept({ headers: { 'bad name': '' } }),
+    );
+    const { dial, faults } = await start((request, accept) => {
+      const index = new URL(request.url).search.slice(1);
+      return index ? handlers[index](accept) : echoing(request, accept);
+    });
+    const bystander = dial();
+    await Promise.all(handlers.map((_, index) => failure(dial(`/?${index}`).closed)));
+    expect(faults.map((fault) => fault instanceof Error)).toEqual(handlers.map(() => true));
+    expect(faults.map(String).join()).toMatch(/did not offer the protocol/);
+    await send(await bystander.createUnidirectionalStream(), 'still');
+    expect(await text(await next(bystander.incomingUnidirectionalStreams))).toBe('still');
+  });
+
+  // Vitest fails a run in which a rejection goes unhandled.
+  it('leaves no rejection unhandled when its peer goes', async () => {
+    const { client, session, server } = await pair({ maxStreams: 2 });
+    const stream = await client.createBidirectionalStream();
+    const writers = [stream.writable, client.datagrams.writable].map((writable) => writable.getWriter());
+    const unwatched = [writers[0].write(new Uint8Array(8 << 20)), client.createBidirectionalStream()];
+    await Promise.all([server.close({ timeoutMs: 0 }), failure(client.closed)]);
+    for (const writer of writers) unwatched.push(writer.write(Uint8Array.of(1)), writer.close());
+    unwatched.push(session.createUnidirectionalStream());
+    await turn();
+    await Promise.all(unwatched.map(failure));
   });
 });
 

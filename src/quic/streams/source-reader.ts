@@ -1,4 +1,5 @@
 /** A ReadableStream over the callback interface, with back-pressure. */
+import { AsyncResource } from 'node:async_hooks';
 import type { ByteSource } from '../api.ts';
 import { ByteQueue, CHUNK_SIZE } from './byte-queue.ts';
 
@@ -29,6 +30,8 @@ export class SourceReader {
   readonly #source: ByteSource;
   readonly #queue = new ByteQueue();
   #controller!: ReadableByteStreamController;
+  /** That of the first read. Through `pipeTo`, a chunk runs the reader's code at once. */
+  #context: AsyncResource | undefined = undefined;
   #limit = UNREAD_QUEUE_LIMIT;
   #readWaiting = false;
   #finished = false;
@@ -48,6 +51,7 @@ export class SourceReader {
       start: (controller) => void (this.#controller = controller),
       // With no high-water mark, this means that a read is waiting.
       pull: () => {
+        this.#context ??= new AsyncResource('RingstackReader');
         this.#readWaiting = true;
         if (this.#conclude) return this.#queue.length > 0 ? this.flush() : this.#conclude();
         this.#limit = QUEUE_LIMIT;
@@ -102,8 +106,14 @@ export class SourceReader {
     this.#neglect?.refresh();
     const request = this.#controller.byobRequest;
     if (request) request.respond(this.#queue.moveInto(request.view as Uint8Array));
-    else this.#controller.enqueue(this.#queue.takeChunk());
+    else this.#enqueue();
     this.#source.setUnread?.(this.#queue.length);
+  }
+
+  #enqueue(): void {
+    const enqueue = (): void => this.#controller.enqueue(this.#queue.takeChunk());
+    if (this.#context) this.#context.runInAsyncScope(enqueue);
+    else enqueue();
   }
 
   #gather(bytes: Uint8Array, start: number, end: number): void {
@@ -135,7 +145,7 @@ export class SourceReader {
     if (this.#finished) return;
     // A short message may never be read, and must not hold a chunk of the pool, or the peer's credit.
     if (this.#queue.length <= UNREAD_QUEUE_LIMIT) {
-      while (this.#queue.length > 0) this.#controller.enqueue(this.#queue.takeChunk());
+      while (this.#queue.length > 0) this.#enqueue();
     }
     this.#afterQueue(() => this.#close());
   }
