@@ -1,8 +1,18 @@
 import { defineConfig } from 'vitest/config';
 
+/** What `npm test` leaves to `npm run test:all`: browsers, peers, namespaces, packaging, benchmarks and long sweeps. */
+const SLOW = [
+  'test/{bench,interop,package,workers,linux,socket/xdp}/**/*.test.ts',
+  'test/cli/**/!(download|checks).test.ts',
+  'test/**/{veth,xdp,tshark,sweep}.test.ts',
+];
+
 export default defineConfig({
   test: {
-    include: ['test/**/*.test.ts'],
+    projects: [
+      { extends: true, test: { name: 'quick', include: ['test/**/*.test.ts'], exclude: SLOW } },
+      { extends: true, test: { name: 'slow', include: SLOW } },
+    ],
     setupFiles: ['test/support/seed.ts'],
     testTimeout: 120_000,
     hookTimeout: 120_000,

@@ -27,7 +27,7 @@ describeWith(
     /** What an installed package holds. */
     function copyPackage() {
       const folder = join(scratch, 'package');
-      for (const path of ['package.json', ...manifest.files]) {
+      for (const path of ['package.json', ...manifest.files.filter((entry) => !entry.startsWith('!'))]) {
         cpSync(path === 'dist' ? DIST : path, join(folder, path), { recursive: true });
       }
       symlinkSync(resolve('node_modules'), join(folder, 'node_modules'));

@@ -1,4 +1,4 @@
-import { cpSync, mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { cpSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
 import { Lab } from '../../bench/lab/lab.ts';
@@ -6,6 +6,7 @@ import manifest from '../../package.json' with { type: 'json' };
 import { generatedBytes } from '../../src/http/index.ts';
 import { Program, ready, scratchFolder, sha256, sha256OfFile, start } from '../support/programs.ts';
 import { describeWith } from '../support/requirements.ts';
+import { brokenLinks } from '../support/manual.ts';
 import { copyCheckout, FRESH_ENV, lendPackages, pathWithoutCompilers, ROOT } from './checkout.ts';
 
 const INSTALL_TIMEOUT_MS = 600_000;
@@ -24,20 +25,47 @@ describeWith({ programs: ['git', 'npm'] }, 'the package', () => {
   async function install(name) {
     mkdirSync(join(scratch, name));
     writeFileSync(join(scratch, name, 'package.json'), '{ "type": "module", "private": true }');
-    await new Program(['npm', 'install', sources[name]], inProject(name)).succeeds();
+    const { stderr } = await new Program(['npm', 'install', sources[name]], inProject(name)).succeeds();
+    expect(stderr).not.toContain('EBADENGINE');
   }
 
   beforeAll(async () => {
-    const clone = copyCheckout(join(scratch, 'clone'));
-    symlinkSync(join(ROOT, 'node_modules'), join(clone, 'node_modules'));
-    const pack = new Program(['npm', 'pack', '--pack-destination', scratch], inProject('clone'));
+    copyCheckout(join(scratch, 'clone'));
+    // dist/ is up to date, so this builds nothing.
+    const pack = new Program(['npm', 'pack', '--pack-destination', scratch], { cwd: ROOT, env });
     await Promise.all([pack.succeeds().then(() => install('tarball')), install('git')]);
   }, INSTALL_TIMEOUT_MS);
 
   it('satisfies publint', () => start([tool('publint'), 'run', '--strict', tarball]).succeeds());
 
-  it('has types that attw can resolve', () =>
-    start([tool('attw'), '--profile', 'esm-only', tarball]).succeeds());
+  it('has types that attw can resolve', () => start([tool('attw'), tarball]).succeeds());
+
+  it('ships every page and example that its manual links to', () => {
+    expect(brokenLinks(join(scratch, 'tarball/node_modules/ringstack'))).toEqual([]);
+  });
+
+  it.each([
+    { module: 'node16', moduleResolution: 'node16' },
+    { module: 'commonjs', moduleResolution: 'node10', esModuleInterop: true },
+  ])('gives types and code to a CommonJS project, with $moduleResolution resolution', async (resolution) => {
+    const project = join(scratch, 'git', resolution.module);
+    mkdirSync(project);
+    lendPackages(project, '@types/node');
+    const compilerOptions = { strict: true, target: 'es2023', skipLibCheck: true, ...resolution };
+    writeFileSync(join(project, 'package.json'), '{ "type": "commonjs" }');
+    writeFileSync(join(project, 'tsconfig.json'), JSON.stringify({ compilerOptions }));
+    writeFileSync(
+      join(project, 'main.ts'),
+      `import dgram from 'ringstack/dgram';
+      import { checksum } from 'ringstack/checksum';
+      // @ts-expect-error: it would pass if the import had no types
+      const text: string = checksum(Uint8Array.of(0, 1));
+      const socket: dgram.Socket = dgram.createSocket('udp4').close();
+      console.log(text, socket instanceof dgram.Socket);`,
+    );
+    await start([tool('tsc')], { cwd: project, env }).succeeds();
+    expect((await start(['node', 'main.js'], { cwd: project, env }).succeeds()).stdout).toBe('65534 true\n');
+  });
 
   describe.each(Object.keys(sources))('installed from %s', (name) => {
     const node = (code) => start(['node', '--input-type=module', '-e', code], inProject(name)).succeeds();
