@@ -1,5 +1,8 @@
 /** Network-order integers at `(bytes, at)`. No bounds checks: callers check a header's length once. */
 
+/** What `reserve` returns in place of an offset when there is no room. */
+export const NO_SLOT = -1;
+
 export function readU16(bytes: Uint8Array, at: number): number {
   return (bytes[at] << 8) | bytes[at + 1];
 }

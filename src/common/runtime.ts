@@ -39,3 +39,10 @@ export class Deferred<T = void> {
     }),
   );
 }
+
+/** Lets an exception from the application's code surface without breaking off the batch that it is part of. */
+export function throwLater(error: unknown): void {
+  process.nextTick(() => {
+    throw error;
+  });
+}

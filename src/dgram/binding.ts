@@ -1,7 +1,11 @@
+/** A bound socket: opening it, its settings, and its `message` events. */
 import type { AsyncResource } from 'node:async_hooks';
+import type { RemoteInfo } from 'node:dgram';
 import type { EventEmitter } from 'node:events';
-import { type AddressInfo, isIP } from 'node:net';
+import { type AddressInfo, type BlockList, isIP } from 'node:net';
+import { throwLater } from '../common/runtime.ts';
 import type {
+  DatagramBatch,
   DeliveryError,
   Direction,
   Multicast,
@@ -9,14 +13,14 @@ import type {
   Peer,
   UdpSocket,
 } from '../socket/contract.ts';
+import { CopyingSocket } from '../socket/copying.ts';
 import { isUdpSocket } from '../socket/kernel/bind.ts';
 import { openKernelSocket } from '../socket/kernel/socket.ts';
 import { checkOptions, openXdp } from '../socket/open.ts';
 import { networkOptionsIn } from '../socket/options.ts';
-import { CopyingSocket } from '../socket/slots/copying.ts';
+import { Fifo } from '../socket/queues.ts';
 import { FAMILIES, isListed, type SocketOptions } from './arguments.ts';
 import { blocked, coded, inNodeForm, systemError, wrongType } from './errors.ts';
-import { Receiver } from './receiver.ts';
 import { Sender } from './sender.ts';
 
 /** The kernel back end opens at once, as node:dgram does, and xdp in its own time. */
@@ -69,8 +73,8 @@ export class Binding {
     this.#family = FAMILIES[options.type];
     this.socket = options.copy ? new CopyingSocket(native) : native;
     this.sender = new Sender(this.socket);
-    const receiver = (this.#receiver = new Receiver(events, options.receiveBlockList));
-    this.socket.onBatch = (batch) => context.runInAsyncScope(receiver.handleBatch, undefined, batch);
+    this.#receiver = new Receiver(events, context, options.receiveBlockList);
+    this.socket.onBatch = this.#receiver.handleBatch;
     this.socket.onError = (error) => context.runInAsyncScope(() => this.#handleError(error));
   }
 
@@ -152,14 +156,77 @@ export class Binding {
   #handleError(error: DeliveryError): void {
     const { remote } = this;
     const { code, peer, unsent } = error;
-    if (unsent) this.sender.noteRefusal(error);
-    else if (
-      code === 'ECONNREFUSED' &&
-      remote &&
-      peer?.port === remote.port &&
-      peer.address === remote.address
-    ) {
-      this.#events.emit('error', systemError('recvmsg', code));
+    if (unsent) return this.sender.noteRefusal(error);
+    const isFromRemote = remote && peer?.port === remote.port && peer.address === remote.address;
+    if (code === 'ECONNREFUSED' && isFromRemote) this.#events.emit('error', systemError('recvmsg', code));
+  }
+}
+
+/** Up to here a loop copies faster than making a view to copy from. */
+const SHORT_COPY = 64;
+
+/** Each message has an ArrayBuffer to itself, as in node:dgram, so `message.buffer` is safe to use. */
+function copyOut(bytes: Uint8Array, offset: number, length: number): Buffer {
+  if (length > SHORT_COPY) {
+    const message = Buffer.allocUnsafeSlow(length);
+    message.set(bytes.subarray(offset, offset + length));
+    return message;
+  }
+  const message = Buffer.alloc(length);
+  for (let at = 0; at < length; at++) message[at] = bytes[offset + at];
+  return message;
+}
+
+/** Turns batches into `message` events. */
+class Receiver {
+  closed = false;
+
+  readonly #events: EventEmitter;
+  readonly #context: AsyncResource;
+  readonly #blockList: BlockList | undefined;
+  readonly #held = new Fifo<[Buffer, RemoteInfo]>();
+  #paused = false;
+  #listeners = 0;
+
+  constructor(events: EventEmitter, context: AsyncResource, blockList: BlockList | undefined) {
+    this.#context = context;
+    this.#blockList = blockList;
+    this.#events = events;
+  }
+
+  readonly handleBatch = ({ count, bytes, offsets, lengths, peers }: DatagramBatch): void => {
+    this.#listeners = this.#events.listenerCount('message');
+    for (let index = 0; index < count && !this.closed; index++) {
+      const peer = peers[index];
+      if (isListed(this.#blockList, peer.address)) continue;
+      const message = copyOut(bytes, offsets[index], lengths[index]);
+      const info = { address: peer.address, family: peer.family, port: peer.port, size: message.length };
+      if (this.#paused) this.#held.push([message, info]);
+      else this.#emit(message, info);
     }
+  };
+
+  #emit(message: Buffer, info: RemoteInfo): void {
+    try {
+      // One scope for each, or a store that a listener enters would reach the next sender's message.
+      this.#context.runInAsyncScope(this.#announce, undefined, message, info);
+      const before = this.#listeners;
+      if ((this.#listeners = this.#events.listenerCount('message')) >= before) return;
+    } catch (error) {
+      throwLater(error);
+    }
+    // An exception comes out before the next message. And a loop over `await once(socket, 'message')`
+    // listens again only after its promises have run.
+    this.#paused = true;
+    queueMicrotask(() => process.nextTick(() => this.#resume()));
+  }
+
+  readonly #announce = (message: Buffer, info: RemoteInfo): boolean =>
+    this.#events.emit('message', message, info);
+
+  #resume(): void {
+    this.#paused = false;
+    this.#listeners = this.#events.listenerCount('message');
+    while (this.#held.length > 0 && !this.#paused && !this.closed) this.#emit(...this.#held.shift());
   }
 }

@@ -49,10 +49,3 @@ export function inNodeForm(error: unknown, syscall: string, address?: string, po
   const isShared = code && (syscall === 'bind' ? SHARED_FAILURES.includes(code) : code in constants.errno);
   return isShared ? systemError(syscall, code, address, port, error) : error;
 }
-
-/** Lets an exception from the application's code surface without breaking off the batch that it is part of. */
-export function throwLater(error: unknown): void {
-  process.nextTick(() => {
-    throw error;
-  });
-}

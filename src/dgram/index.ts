@@ -8,11 +8,136 @@
  * @module
  */
 import type * as node from 'node:dgram';
-import type { SocketOptions } from './arguments.ts';
-import { type MessageListener, Socket } from './socket.ts';
+import { type SocketOptions, checkBlockLists } from './arguments.ts';
+import { NodeSocket } from '../../shim/node-dgram.ts';
+import type { SocketStats } from '../socket/contract.ts';
+import { checkOptions, chooseBackend } from '../socket/open.ts';
+import { Emulator } from './emulator.ts';
+import { changeMembership, MEMBERSHIP_METHODS, SENDING_METHODS } from './multicast.ts';
 
 export type { BindOptions, RemoteInfo, SocketType } from 'node:dgram';
-export { Socket, type SocketOptions };
+export type { SocketOptions };
+
+type MessageListener = (message: Buffer, remote: node.RemoteInfo) => void;
+
+declare class DgramSocket extends node.Socket {
+  constructor(typeOrOptions: node.SocketType | SocketOptions, onMessage?: MessageListener);
+  /** The back end's counters. Undefined until the socket is bound, and on the dgram back end. */
+  stats(): SocketStats | undefined;
+}
+
+const EMULATOR = Symbol('emulator');
+type Instance = node.Socket & { [EMULATOR]?: Emulator };
+type Method = (this: Instance, ...args: unknown[]) => unknown;
+
+const LIFE_CYCLE = [
+  'bind',
+  'bindSync',
+  'connect',
+  'connectSync',
+  'disconnect',
+  'remoteAddress',
+  'close',
+  'ref',
+  'unref',
+  'getSendQueueSize',
+  'getSendQueueCount',
+] as const;
+const ONCE_BOUND = [
+  'address',
+  'setBroadcast',
+  'setTTL',
+  'getRecvBufferSize',
+  'getSendBufferSize',
+  'setRecvBufferSize',
+  'setSendBufferSize',
+] as const;
+
+/** What `createSocket` returns. */
+export type Socket = DgramSocket;
+
+/**
+ * node:dgram's Socket, with one more method. Like Node's it is a function, so `Socket.call(this)` inherits too.
+ * On the dgram back end it adds nothing. On the others its methods are emulated, and Node's own handle stays
+ * unbound: that checks the options, follows the signal and emits `close`.
+ */
+export const Socket: typeof DgramSocket = function Socket(
+  this: Instance,
+  ...args: Parameters<typeof node.createSocket>
+): Instance {
+  const options = (typeof args[0] === 'object' ? (args[0] ?? {}) : { type: args[0] }) as SocketOptions;
+  const backend = chooseBackend(options);
+  // Whether the back end has the socket's family is left to `bind`: some packages make one of each as they load.
+  checkOptions(
+    { ...options, address: undefined, port: undefined, remote: undefined, remotePort: undefined },
+    backend,
+  );
+  if (backend !== 'dgram') checkBlockLists(options);
+
+  const socket = new.target ? (Reflect.construct(NodeSocket, args, new.target) as Instance) : this;
+  if (!new.target) Reflect.apply(NodeSocket, socket, args);
+  if (backend === 'dgram') return socket;
+  return Object.defineProperty(socket, EMULATOR, { value: new Emulator(socket, { ...options, backend }) });
+} as unknown as typeof DgramSocket;
+
+// A bundler may have renamed it.
+Object.defineProperty(Socket, 'name', { value: 'Socket' });
+Object.setPrototypeOf(Socket, NodeSocket);
+Object.setPrototypeOf(Socket.prototype, NodeSocket.prototype);
+
+const inherited = NodeSocket.prototype as unknown as Record<string, Method>;
+const methods = Socket.prototype as unknown as Record<string, Method>;
+
+function callMethod<T>(target: T, name: keyof T, args: unknown[]): unknown {
+  return (target[name] as (...args: unknown[]) => unknown)(...args);
+}
+
+/** Where this version of Node has the method, `call` stands in for it. */
+function override(
+  name: string,
+  call: (emulator: Emulator, args: unknown[], socket: Instance) => unknown,
+): void {
+  if (!(name in inherited)) return;
+  methods[name] = function (...args) {
+    const emulator = this[EMULATOR];
+    return emulator ? call(emulator, args, this) : inherited[name].apply(this, args);
+  };
+  Object.defineProperty(methods[name], 'length', { value: inherited[name].length });
+}
+
+for (const name of LIFE_CYCLE) override(name, (emulator, args) => callMethod(emulator, name, args));
+for (const name of ONCE_BOUND) {
+  override(name, (emulator, args, socket) => {
+    const binding = emulator.runningBinding();
+    // Node's unbound handle gives Node's own errors.
+    return binding ? callMethod(binding, name, args) : inherited[name].apply(socket, args);
+  });
+}
+for (const name of MEMBERSHIP_METHODS) {
+  override(name, (emulator, args) => {
+    emulator.runningBinding();
+    emulator.changeMembership(changeMembership(name, args));
+  });
+}
+for (const [name, prepare] of Object.entries(SENDING_METHODS)) {
+  override(name, (emulator, [value], socket) => {
+    const binding = emulator.runningBinding();
+    if (!binding) return inherited[name].call(socket, value);
+    prepare(value)(binding.multicast);
+    return name === 'setMulticastInterface' ? undefined : value;
+  });
+}
+
+// Written out, so that sending gathers no arguments into an array.
+methods.send = function (message, a, b, c, d, e) {
+  const emulator = this[EMULATOR];
+  if (emulator) emulator.send(message, a, b, c, d, e);
+  else inherited.send.call(this, message, a, b, c, d, e);
+};
+
+methods.stats = function () {
+  return this[EMULATOR]?.stats();
+};
 
 /**
  * As in node:dgram, with `backend`, `iface` and the other network options besides. Their defaults come from

@@ -1,15 +1,18 @@
+/** The sending half of a bound socket. */
 import { AsyncResource } from 'node:async_hooks';
 import { isIPv6 } from 'node:net';
 import { atExit, isExiting } from '../../shim/thread.ts';
+import { formatAddress, throwLater } from '../common/runtime.ts';
 import { type DeliveryError, MAX_PAYLOAD, type Peer, type UdpSocket } from '../socket/contract.ts';
-import { Fifo } from '../socket/slots/fifo.ts';
-import { sendOrFlush } from '../socket/slots/send.ts';
-import { systemError, throwLater } from './errors.ts';
+import { Fifo, sendOrFlush } from '../socket/queues.ts';
+import { systemError } from './errors.ts';
 
 export type SendCallback = (error: Error | null, bytes?: number) => void;
 
 const MAX_CACHED_PEERS = 4096;
 const EMPTY = new Uint8Array(0);
+
+const keyOf = ({ address, port }: Peer): string => formatAddress(address, port);
 
 /** A send's callback, which runs in the async context of that send. */
 class Receipt extends AsyncResource {
@@ -187,8 +190,4 @@ export class Sender {
     this.#receiptsOwed -= receipts.length;
     if (refusals.size > 0) refusals.clear();
   };
-}
-
-function keyOf({ address, port }: Peer): string {
-  return `${address} ${port}`;
 }

@@ -1,11 +1,13 @@
-export type Backend = 'xdp' | 'kernel' | 'dgram';
+/** What every back end offers. */
+export { NO_SLOT } from '../common/bytes.ts';
 
-/** What `reserve` returns when there is no room. */
-export const NO_SLOT = -1;
+/** AF_XDP, the kernel's batched system calls, or node:dgram. */
+export type Backend = 'xdp' | 'kernel' | 'dgram';
 
 /** The most that one UDP datagram carries over IPv4. */
 export const MAX_PAYLOAD = 65_507;
 
+/** A literal IP address and a port. */
 export interface SocketAddress {
   readonly address: string;
   readonly port: number;
@@ -40,6 +42,7 @@ export interface DeliveryError extends Error {
   readonly unsent?: boolean;
 }
 
+/** What a socket has counted since it was opened. */
 export interface SocketStats {
   readonly datagramsSent: number;
   readonly datagramsReceived: number;
@@ -54,7 +57,8 @@ export interface SocketStats {
  * Moves UDP payloads, in place. To send: `reserve` a slot, write into `sendBuffer`, `commit`, and `flush`
  * once a batch. Nothing leaves before `flush`, and committed bytes may be edited until then.
  *
- * Handlers are called from the event loop, never from inside one of these methods.
+ * Handlers are called from the event loop, never from inside one of these methods. They run in the async
+ * context that opened the socket.
  */
 export interface DatagramSocket {
   readonly backend: Backend;
@@ -98,6 +102,7 @@ export interface DatagramSocket {
   close(): void;
 }
 
+/** Which of a socket's two buffers. */
 export type Direction = 'send' | 'receive';
 
 /**

@@ -1,5 +1,7 @@
 /** sendmsg, recvmsg and their batched forms: copying, promise-based wrappers over any UdpSocket. */
+import { invalidArgument } from '../common/arguments.ts';
 import { toError } from '../common/errors.ts';
+import { ignore } from '../common/runtime.ts';
 import type {
   DatagramBatch,
   DeliveryError,
@@ -8,12 +10,10 @@ import type {
   SocketStats,
   UdpSocket,
 } from './contract.ts';
-import { invalidArgument } from '../common/arguments.ts';
 import { checkPayloadLength, closedError } from './errors.ts';
-import { Fifo } from './slots/fifo.ts';
 import { openSocket } from './open.ts';
 import type { SocketOptions } from './options.ts';
-import { sendOrFlush } from './slots/send.ts';
+import { Fifo, sendOrFlush } from './queues.ts';
 
 /** What may wait for `recvmsg`, with each datagram counted as its length and a fixed overhead. */
 const MAX_UNREAD_BYTES = 8 << 20;
@@ -28,6 +28,7 @@ export interface OutgoingMessage {
   readonly peer: Destination;
 }
 
+/** One datagram that was read. */
 export interface ReceivedMessage {
   /** How many bytes were written, across the buffers in order. */
   readonly length: number;
@@ -69,7 +70,7 @@ export class MessageSocket {
   /** The socket underneath, for its options and statistics. Its `onBatch` and `onDrain` are taken. */
   readonly socket: UdpSocket;
   /** Delivery errors, which may come long after the send that caused them. */
-  onError: (error: DeliveryError) => void = () => {};
+  onError: (error: DeliveryError) => void = ignore;
 
   readonly #senders: Sender[] = [];
   readonly #readers: Reader[] = [];

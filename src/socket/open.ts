@@ -2,12 +2,12 @@ import { koffi } from '../../shim/ffi.ts';
 import { lazy } from '../common/runtime.ts';
 import { RingstackError, toError } from '../common/errors.ts';
 import type { Backend, NativeSocket, UdpSocket } from './contract.ts';
-import { CopyingSocket } from './slots/copying.ts';
+import { CopyingSocket } from './copying.ts';
 import { checkInteger, invalidArgument } from '../common/arguments.ts';
 import { checkAddress } from './errors.ts';
 import { openKernelSocket } from './kernel/socket.ts';
 import { MAX_BATCH, type NativeOptions, type NetworkOptions, type SocketOptions } from './options.ts';
-import { openPortableSocket } from './node/socket.ts';
+import { openDgramSocket } from './node.ts';
 
 const BACKENDS: readonly Backend[] = ['kernel', 'xdp', 'dgram'];
 const CHOICES = {
@@ -91,7 +91,7 @@ export async function openXdp(options: NativeOptions): Promise<NativeSocket> {
 }
 
 async function openBackend(backend: Backend, options: NativeOptions): Promise<UdpSocket> {
-  if (backend === 'dgram') return openPortableSocket(options);
+  if (backend === 'dgram') return openDgramSocket(options);
   const socket = backend === 'kernel' ? openKernelSocket(options) : await openXdp(options);
   const { reuseAddress, remote, remotePort } = options;
   try {

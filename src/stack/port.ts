@@ -1,4 +1,5 @@
 /** A bound UDP port: queues datagrams in the device's frames, and finishes their headers when they are flushed. */
+import { NO_SLOT } from '../common/bytes.ts';
 import { NO_FRAME } from '../device/device.ts';
 import * as eth from '../eth/index.ts';
 import * as udp from '../udp/header.ts';
@@ -8,7 +9,6 @@ import type { Address, Flow, Network } from './network.ts';
 import { MAX_FRAGMENTS } from './next-hop.ts';
 import { type PeerOwner, StackPeer } from './peer.ts';
 
-export const NO_SLOT = -1;
 const DEFAULT_TTL = 64;
 
 export interface ReceivedDatagrams {

@@ -4,7 +4,7 @@ import { MemoryDevice } from '../../src/device/memory-link.ts';
 import * as eth from '../../src/eth/index.ts';
 import * as ipv4 from '../../src/ipv4/index.ts';
 import { Ipv4Network } from '../../src/stack/ipv4/network.ts';
-import { NO_SLOT } from '../../src/stack/port.ts';
+import { NO_SLOT } from '../../src/common/bytes.ts';
 import { Stack } from '../../src/stack/stack.ts';
 import { arpFrame, dissect, udpFrame } from '../support/frames.ts';
 

@@ -1,3 +1,4 @@
+/** Making and binding a kernel UDP socket. */
 import { errnoName, SystemError } from '../../../shim/errors.ts';
 import { errno } from '../../../shim/ffi.ts';
 import { check, descriptors, libc, SOCK_CLOEXEC, SOCK_DGRAM, SOCK_NONBLOCK } from '../../../shim/libc.ts';
@@ -6,15 +7,7 @@ import type { SocketAddress } from '../contract.ts';
 import { bindAdvice } from '../errors.ts';
 import { formatAddress } from '../../common/runtime.ts';
 import type { NativeOptions } from '../options.ts';
-import {
-  IPV6_V6ONLY,
-  SO_PROTOCOL,
-  SO_REUSEADDR,
-  SO_REUSEPORT,
-  SOL_IPV6,
-  SOL_SOCKET,
-  SOL_UDP,
-} from './constants.ts';
+import * as C from './constants.ts';
 import { decodeSockaddr, encodeSockaddr, SOCKADDR_LENGTH } from './sockaddr.ts';
 
 const FIONBIO = 0x5421;
@@ -64,9 +57,9 @@ export function reservePort(
   const family = familyOf(address);
   const fd = must(libc().socket(domainOf(family), SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
   try {
-    if (reuseAddress) check(setOption(fd, SOL_SOCKET, SO_REUSEADDR, 1), action);
-    if (reusePort) check(setOption(fd, SOL_SOCKET, SO_REUSEPORT, 1), action);
-    if (family === 'IPv6') check(setOption(fd, SOL_IPV6, IPV6_V6ONLY, Number(ipv6Only)), action);
+    if (reuseAddress) check(setOption(fd, C.SOL_SOCKET, C.SO_REUSEADDR, 1), action);
+    if (reusePort) check(setOption(fd, C.SOL_SOCKET, C.SO_REUSEPORT, 1), action);
+    if (family === 'IPv6') check(setOption(fd, C.SOL_IPV6, C.IPV6_V6ONLY, Number(ipv6Only)), action);
     prepare?.(fd);
     must(libc().bind(fd, name, SOCKADDR_LENGTH));
     return boundPort(fd);
@@ -77,7 +70,7 @@ export function reservePort(
 }
 
 export function isUdpSocket(fd: number): boolean {
-  return getOption(fd, SOL_SOCKET, SO_PROTOCOL)[0] === SOL_UDP;
+  return getOption(fd, C.SOL_SOCKET, C.SO_PROTOCOL)[0] === C.SOL_UDP;
 }
 
 /** Takes over a UDP socket, which gets a port if it has none. */

@@ -4,21 +4,10 @@ import { addressOf } from '../../../shim/ffi.ts';
 import { libc, MSG_ERRQUEUE } from '../../../shim/libc.ts';
 import { lazy } from '../../common/runtime.ts';
 import { ECN_BITS } from '../../common/ecn.ts';
-import { ReusableBatch } from '../slots/batch.ts';
+import { ReusableBatch } from '../base.ts';
 import type { DatagramBatch, DeliveryError } from '../contract.ts';
 import { deliveryError } from '../errors.ts';
-import {
-  IP_PKTINFO,
-  IP_RECVERR,
-  IP_TOS,
-  IPV6_PKTINFO,
-  IPV6_RECVERR,
-  IPV6_TCLASS,
-  SOL_IP,
-  SOL_IPV6,
-  SOL_UDP,
-  UDP_GRO,
-} from './constants.ts';
+import * as C from './constants.ts';
 import { CMSG_DATA, CMSG_LEVEL, CMSG_TYPE, MessageTable } from './messages.ts';
 import { senderOf } from './peer.ts';
 import { decodeSockaddr } from './sockaddr.ts';
@@ -72,17 +61,15 @@ class Inbox {
       let ipv6Info = 0;
       // GRO merges only datagrams that agree in it.
       let ecn = 0;
-      for (
-        let at = table.control(index), end = table.controlEnd(index);
-        at < end;
-        at = table.nextControl(at)
-      ) {
+      const controlEnd = table.controlEnd(index);
+      for (let at = table.control(index); at < controlEnd; at = table.nextControl(at)) {
         const level = words[at + CMSG_LEVEL];
         const type = words[at + CMSG_TYPE];
-        if (level === SOL_UDP && type === UDP_GRO) segment = words[at + CMSG_DATA] || length;
-        else if (level === SOL_IP && type === IP_PKTINFO) ipv4Info = at + CMSG_DATA;
-        else if (level === SOL_IPV6 && type === IPV6_PKTINFO) ipv6Info = at + CMSG_DATA;
-        else if (type === (level === SOL_IP ? IP_TOS : IPV6_TCLASS)) ecn = words[at + CMSG_DATA] & ECN_BITS;
+        if (level === C.SOL_UDP && type === C.UDP_GRO) segment = words[at + CMSG_DATA] || length;
+        else if (level === C.SOL_IP && type === C.IP_PKTINFO) ipv4Info = at + CMSG_DATA;
+        else if (level === C.SOL_IPV6 && type === C.IPV6_PKTINFO) ipv6Info = at + CMSG_DATA;
+        else if (type === (level === C.SOL_IP ? C.IP_TOS : C.IPV6_TCLASS))
+          ecn = words[at + CMSG_DATA] & ECN_BITS;
       }
 
       const peer = senderOf(words, table.name(index), ipv4Info, ipv6Info);
@@ -120,7 +107,7 @@ export function readErrors(fd: number): DeliveryError[] {
     if (libc().recvmsg(fd, table.address, MSG_ERRQUEUE) < 0) break;
     for (let at = table.control(0); at < table.controlEnd(0); at = table.nextControl(at)) {
       const level = words[at + CMSG_LEVEL];
-      if (words[at + CMSG_TYPE] !== (level === SOL_IP ? IP_RECVERR : IPV6_RECVERR)) continue;
+      if (words[at + CMSG_TYPE] !== (level === C.SOL_IP ? C.IP_RECVERR : C.IPV6_RECVERR)) continue;
       // struct sock_extended_err starts with the errno, then its origin.
       if ((words[at + CMSG_DATA + 1] & 0xff) === SO_EE_ORIGIN_LOCAL) continue;
       errors.push(

@@ -4,26 +4,20 @@ import { addressOf, errno } from '../../../shim/ffi.ts';
 import { libc } from '../../../shim/libc.ts';
 import { lazy } from '../../common/runtime.ts';
 import { ECN_BITS } from '../../common/ecn.ts';
-import type { DeliveryError } from '../contract.ts';
 import { deliveryError } from '../errors.ts';
 import { type KernelMode, MAX_BATCH } from '../options.ts';
-import type { Run, SendQueue } from '../slots/send-queue.ts';
+import type { Run, SendQueue } from '../queues.ts';
 import { IP_TOS, IPV6_TCLASS, SOL_IP, SOL_IPV6, SOL_UDP, UDP_SEGMENT } from './constants.ts';
 import { CMSG_DATA, MessageTable } from './messages.ts';
 import type { KernelPeer } from './peer.ts';
 import type { Settings } from './settings.ts';
+import type { KernelSocket } from './socket.ts';
 
 /** How often one datagram is tried while ICMP errors for others keep getting in its way. */
 const MAX_ATTEMPTS = 16;
 
 /** Headers are written and used within one call, so all sockets share them. */
 const sharedTable = lazy(() => new MessageTable(MAX_BATCH));
-
-export interface OutboxOwner {
-  /** Reports the socket's queued ICMP errors, and tells whether there were any. */
-  collectErrors(): boolean;
-  report(error: DeliveryError): void;
-}
 
 /** Hands a queue's runs to the kernel, and sorts out what the kernel refuses. */
 export class Outbox {
@@ -39,16 +33,16 @@ export class Outbox {
   readonly #queue: SendQueue;
   readonly #queueAddress: number;
   readonly #settings: Settings;
-  readonly #owner: OutboxOwner;
+  readonly #socket: KernelSocket;
   #mayFragment = true;
 
-  constructor(fd: number, mode: KernelMode, queue: SendQueue, settings: Settings, owner: OutboxOwner) {
+  constructor(fd: number, mode: KernelMode, queue: SendQueue, settings: Settings, socket: KernelSocket) {
     this.#fd = fd;
     this.mode = mode;
     this.#queue = queue;
     this.#queueAddress = addressOf(queue.bytes);
     this.#settings = settings;
-    this.#owner = owner;
+    this.#socket = socket;
     this.#allowFragments(false);
   }
 
@@ -61,7 +55,7 @@ export class Outbox {
       if (sent < 0 && !this.#recover(errnoName(errno()))) return false;
       for (let index = 0; index < sent; index++) this.datagramsSent += queue.shiftRun();
       // sendmmsg does not tell what stopped it, which may have been an ICMP error.
-      if (sent > 0 && sent < count) this.#owner.collectErrors();
+      if (sent > 0 && sent < count) this.#socket.collectErrors();
     }
     return true;
   }
@@ -147,9 +141,9 @@ export class Outbox {
         break;
       }
       // A send also fails, once, for an ICMP error that an earlier datagram caused.
-      if ((this.#owner.collectErrors() || attempt === 1) && attempt < MAX_ATTEMPTS) continue;
+      if ((this.#socket.collectErrors() || attempt === 1) && attempt < MAX_ATTEMPTS) continue;
       this.drops.sendRefused++;
-      this.#owner.report(deliveryError(code, run.peer, true));
+      this.#socket.report(deliveryError(code, run.peer, true));
       break;
     }
     this.#queue.shiftDatagram();

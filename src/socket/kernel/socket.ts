@@ -10,7 +10,6 @@ import { routeTo } from '../../linux/routes.ts';
 import type {
   DatagramBatch,
   Direction,
-  Multicast,
   NativeSocket,
   Peer,
   SocketAddress,
@@ -26,15 +25,13 @@ import {
   SOCKET_BUFFER,
   TURN_BUDGET_MS,
 } from '../options.ts';
-import { payloadLimits } from '../slots/payload-limits.ts';
-import { QueuedSocket } from '../slots/queued-socket.ts';
+import { payloadLimits, QueuedSocket } from '../base.ts';
 import { adoptPort, type BoundPort, reservePort, setOption } from './bind.ts';
 import { IP_FREEBIND, SOL_IP } from './constants.ts';
 import { inbox, MAX_MESSAGES, readErrors } from './inbox.ts';
-import { KernelMulticast } from './multicast.ts';
+import { KernelMulticast, Settings } from './settings.ts';
 import { Outbox } from './outbox.ts';
 import { KernelPeer } from './peer.ts';
-import { Settings } from './settings.ts';
 import { encodeSockaddr } from './sockaddr.ts';
 
 /** Two full GSO sends of Ethernet-sized datagrams. */
@@ -60,7 +57,7 @@ export class KernelSocket extends QueuedSocket implements NativeSocket {
   readonly backend = 'kernel';
   readonly carriesEcn = true;
   readonly local: SocketAddress;
-  readonly multicast: Multicast;
+  readonly multicast: KernelMulticast;
 
   readonly #port: BoundPort;
   readonly #settings: Settings;
@@ -80,10 +77,7 @@ export class KernelSocket extends QueuedSocket implements NativeSocket {
     this.multicast = new KernelMulticast(() => this.#openFd(), port.family);
     this.#port = port;
     this.#settings = new Settings(port.fd, port.family);
-    this.#outbox = new Outbox(port.fd, mode, this.queue, this.#settings, {
-      collectErrors: () => this.#collectErrors(),
-      report: (error) => this.report(error),
-    });
+    this.#outbox = new Outbox(port.fd, mode, this.queue, this.#settings, this);
     this.#messagesPerRead = this.#maxMessages = mode === 'single' ? 1 : Math.min(batchSize, MAX_MESSAGES);
     this.#watcher = watchFd(port.fd, () => {
       this.resume();
@@ -186,7 +180,7 @@ export class KernelSocket extends QueuedSocket implements NativeSocket {
       this.#reads++;
       if (messages < 0) {
         // Woken with nothing to read, the socket has an error queued.
-        if (first || errno() !== constants.errno.EAGAIN) this.#collectErrors();
+        if (first || errno() !== constants.errno.EAGAIN) this.collectErrors();
         return;
       }
 
@@ -199,13 +193,15 @@ export class KernelSocket extends QueuedSocket implements NativeSocket {
     }
   }
 
+  /** `watchFd` has given it the right async context already. */
   readonly #deliver = (batch: DatagramBatch): void => {
     if (this.closed) return;
     this.#datagramsReceived += batch.count;
     this.onBatch(batch);
   };
 
-  #collectErrors(): boolean {
+  /** Reports the queued ICMP errors, and tells whether there were any. */
+  collectErrors(): boolean {
     const errors = readErrors(this.#port.fd);
     this.#icmpErrors += errors.length;
     for (const error of errors) this.report(error);

@@ -13,7 +13,7 @@ import type { Port } from '../../stack/port.ts';
 import * as udp from '../../udp/index.ts';
 import type { DatagramBatch, Peer, UdpSocket } from '../contract.ts';
 import { checkDestination } from '../errors.ts';
-import { Fifo } from '../slots/fifo.ts';
+import { Fifo } from '../queues.ts';
 import { type KernelPeer, senderOf } from '../kernel/peer.ts';
 import { encodeSockaddr, SOCKADDR_LENGTH } from '../kernel/sockaddr.ts';
 import { formatAddress, isAny, parseSocketAddress } from './addresses.ts';

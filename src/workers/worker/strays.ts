@@ -9,7 +9,7 @@ import { lazy } from '../../common/runtime.ts';
 import { type DatagramBatch, type DatagramSocket, MAX_PAYLOAD, type Peer } from '../../socket/contract.ts';
 import { Settings } from '../../socket/kernel/settings.ts';
 import { SOCKET_BUFFER } from '../../socket/options.ts';
-import { ReusableBatch } from '../../socket/slots/batch.ts';
+import { ReusableBatch } from '../../socket/base.ts';
 import { closeAll } from '../channel.ts';
 import type { StrayStats } from '../counting/stats.ts';
 

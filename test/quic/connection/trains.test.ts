@@ -9,7 +9,7 @@ import { PacketKeys } from '../../../src/quic/connection/packet-keys.ts';
 import { SendHalf } from '../../../src/quic/streams/send-half.ts';
 import { SendScheduler } from '../../../src/quic/streams/send-scheduler.ts';
 import { MAX_OUTSTANDING_PACKETS } from '../../../src/quic/wire/limits.ts';
-import { ReusableBatch } from '../../../src/socket/slots/batch.ts';
+import { ReusableBatch } from '../../../src/socket/base.ts';
 import { APPLICATION } from '../../../src/tls/session.ts';
 import { simulatedPair } from '../../support/simulation.ts';
 import { STRANGER } from '../packets.ts';

@@ -1,4 +1,5 @@
-import { MAX_PAYLOAD, NO_SLOT, type Peer } from '../contract.ts';
+/** Where datagrams wait. */
+import { MAX_PAYLOAD, NO_SLOT, type Peer, type UdpSocket } from './contract.ts';
 
 /** What a slot holds: the payload of a 9,000-byte jumbo frame. */
 export const SLOT_SIZE = 8972;
@@ -128,4 +129,40 @@ export class SendQueue {
     run.ecn = ecn;
     return run;
   }
+}
+
+/** A queue whose `shift` stays cheap however long it grows, which an array's does not. */
+export class Fifo<T> {
+  #incoming: T[] = [];
+  /** In reverse. */
+  #outgoing: T[] = [];
+
+  get length(): number {
+    return this.#incoming.length + this.#outgoing.length;
+  }
+
+  push(item: T): void {
+    this.#incoming.push(item);
+  }
+
+  /** The queue must not be empty. */
+  peek(): T {
+    if (this.#outgoing.length === 0)
+      [this.#outgoing, this.#incoming] = [this.#incoming.reverse(), this.#outgoing];
+    return this.#outgoing[this.#outgoing.length - 1];
+  }
+
+  /** The queue must not be empty. */
+  shift(): T {
+    const item = this.peek();
+    this.#outgoing.pop();
+    return item;
+  }
+}
+
+/** Queues a copy of `datagram`, flushing to make room. False means: wait for `onDrain`. */
+export function sendOrFlush(socket: UdpSocket, peer: Peer, datagram: Uint8Array): boolean {
+  if (socket.send(peer, datagram, 0, datagram.length)) return true;
+  socket.flush();
+  return socket.send(peer, datagram, 0, datagram.length);
 }

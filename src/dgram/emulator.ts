@@ -4,6 +4,7 @@ import { lookup as dnsLookup } from 'node:dns';
 import { type AddressInfo, isIP } from 'node:net';
 import { NodeSocket } from '../../shim/node-dgram.ts';
 import { toError } from '../common/errors.ts';
+import { throwLater } from '../common/runtime.ts';
 import type { Multicast, NativeSocket, SocketStats } from '../socket/contract.ts';
 import {
   asFunction,
@@ -26,7 +27,6 @@ import {
   isConnected,
   notConnected,
   notRunning,
-  throwLater,
   unsupported,
   wrongType,
 } from './errors.ts';
@@ -35,8 +35,8 @@ import type { SendCallback } from './sender.ts';
 type Callback = (error?: Error) => void;
 
 /** The life of a node:dgram socket, from unbound to closed. Its methods are documented by Node. */
-export class Lookalike {
-  readonly #owner: Socket;
+export class Emulator {
+  readonly #socket: Socket;
   readonly #options: SocketOptions;
   readonly #family: (typeof FAMILIES)[SocketOptions['type']];
   /** What arrives is told in the async context that made the socket. */
@@ -50,8 +50,8 @@ export class Lookalike {
   #firstDestination: string | undefined = undefined;
   #referenced = true;
 
-  constructor(owner: Socket, options: SocketOptions) {
-    this.#owner = owner;
+  constructor(socket: Socket, options: SocketOptions) {
+    this.#socket = socket;
     this.#options = options;
     this.#family = FAMILIES[options.type];
     this.#state = options.signal?.aborted ? 'closed' : 'unbound';
@@ -59,12 +59,12 @@ export class Lookalike {
 
   bind(...args: unknown[]): Socket {
     this.#checkUnbound();
-    const owner = this.#owner;
+    const socket = this.#socket;
     const { port, host } = toBindOptions(args, this.#family.any);
     const fd = toFd(args[0]);
     const adopted = fd && adoptNative(this.#options, fd);
     const callback = asFunction<Callback>(args.at(-1));
-    if (callback) owner.once('listening', callback);
+    if (callback) socket.once('listening', callback);
     this.#state = 'binding';
 
     const failed = (error: Error): void => {
@@ -72,37 +72,37 @@ export class Lookalike {
       this.#state = 'unbound';
       this.#connecting = false;
       this.#deferred = [];
-      owner.off('listening', this.#runDeferred);
-      if (callback) owner.off('listening', callback);
-      owner.emit('error', error);
+      socket.off('listening', this.#runDeferred);
+      if (callback) socket.off('listening', callback);
+      socket.emit('error', error);
     };
-    const opened = (socket: NativeSocket): void => {
-      if (this.#state === 'closed') return socket.close();
-      this.#start(socket);
-      owner.emit('listening');
+    const opened = (native: NativeSocket): void => {
+      if (this.#state === 'closed') return native.close();
+      this.#start(native);
+      socket.emit('listening');
     };
-    const whenOpen = (socket: NativeSocket | Promise<NativeSocket>): void => {
-      if (!(socket instanceof Promise)) return opened(socket);
+    const whenOpen = (native: NativeSocket | Promise<NativeSocket>): void => {
+      if (!(native instanceof Promise)) return opened(native);
       // Listeners run outside the promise chain, so that their exceptions are not taken for rejections.
-      socket.then(
+      native.then(
         (late) => process.nextTick(opened, late),
         (error) => process.nextTick(failed, error),
       );
     };
     if (adopted) {
       whenOpen(adopted);
-      return owner;
+      return socket;
     }
     this.#lookUp(host, failed, (address) => {
-      let socket;
+      let native;
       try {
-        socket = openNative(this.#options, address, port, this.#firstDestination);
+        native = openNative(this.#options, address, port, this.#firstDestination);
       } catch (error) {
         return failed(toError(error));
       }
-      whenOpen(socket);
+      whenOpen(native);
     });
-    return owner;
+    return socket;
   }
 
   bindSync(options: unknown = {}): AddressInfo {
@@ -125,11 +125,11 @@ export class Lookalike {
 
     const failed = (error: Error): void => {
       this.#connecting = false;
-      if (done) this.#owner.off('connect', done);
-      process.nextTick(() => (done ? done(error) : this.#owner.emit('error', error)));
+      if (done) this.#socket.off('connect', done);
+      process.nextTick(() => (done ? done(error) : this.#socket.emit('error', error)));
     };
     this.#whenBound(host, (binding) => {
-      if (done) this.#owner.once('connect', done);
+      if (done) this.#socket.once('connect', done);
       this.#lookUp(host, failed, (ip) => {
         try {
           binding.connect(ip, remotePort, host);
@@ -191,34 +191,34 @@ export class Lookalike {
       try {
         change(multicast);
       } catch (error) {
-        this.#owner.emit('error', error);
+        this.#socket.emit('error', error);
       }
     });
   }
 
   close(callback?: unknown): Socket {
     const done = asFunction<Callback>(callback);
-    if (done) this.#owner.on('close', done);
+    if (done) this.#socket.on('close', done);
     if (this.#deferred.length > 0) {
       this.#deferred.push(() => this.close());
-      return this.#owner;
+      return this.#socket;
     }
     this.#checkRunning();
     this.#state = 'closed';
     this.#binding?.close();
-    return NodeSocket.prototype.close.call(this.#owner);
+    return NodeSocket.prototype.close.call(this.#socket);
   }
 
   ref(): Socket {
     this.#referenced = true;
     this.#binding?.socket.ref();
-    return NodeSocket.prototype.ref.call(this.#owner);
+    return NodeSocket.prototype.ref.call(this.#socket);
   }
 
   unref(): Socket {
     this.#referenced = false;
     this.#binding?.socket.unref();
-    return NodeSocket.prototype.unref.call(this.#owner);
+    return NodeSocket.prototype.unref.call(this.#socket);
   }
 
   getSendQueueSize(): number {
@@ -239,10 +239,10 @@ export class Lookalike {
     return this.#binding;
   }
 
-  #start(socket: NativeSocket): Binding {
+  #start(native: NativeSocket): Binding {
     this.#state = 'bound';
-    const binding = (this.#binding = new Binding(socket, this.#owner, this.#context, this.#options));
-    if (!this.#referenced) socket.unref();
+    const binding = (this.#binding = new Binding(native, this.#socket, this.#context, this.#options));
+    if (!this.#referenced) native.unref();
     const { recvBufferSize, sendBufferSize } = this.#options;
     if (recvBufferSize) binding.setRecvBufferSize(recvBufferSize);
     if (sendBufferSize) binding.setSendBufferSize(sendBufferSize);
@@ -261,12 +261,12 @@ export class Lookalike {
         ? undefined
         : sender?.knownPeer(host || this.#family.loopback, remotePort);
     if (peer) sender?.send(peer, datagram, done, host, remotePort);
-    else this.#sendToStranger(datagram, host, remotePort, done);
+    else this.#resolveAndSend(datagram, host, remotePort, done);
   }
 
-  #sendToStranger(datagram: Uint8Array, host: string | undefined, port: number, done?: SendCallback): void {
+  #resolveAndSend(datagram: Uint8Array, host: string | undefined, port: number, done?: SendCallback): void {
     const failed = (error: Error): void =>
-      process.nextTick(() => (done ? done(error) : this.#owner.emit('error', error)));
+      process.nextTick(() => (done ? done(error) : this.#socket.emit('error', error)));
     this.#whenBound(host, ({ sender }) => {
       const sendTo = (address: string): void => {
         if (!isListed(this.#options.sendBlockList, address))
@@ -282,12 +282,12 @@ export class Lookalike {
   #whenBound(destination: string | undefined, call: (binding: Binding) => void): void {
     if (this.#state === 'unbound') {
       this.#firstDestination = isIP(destination ?? '') === this.#family.family ? destination : undefined;
-      this.#owner.bind({ port: 0, exclusive: true });
+      this.#socket.bind({ port: 0, exclusive: true });
     }
     if (this.#state === 'bound') return call(this.#binding!);
     if (this.#state === 'closed') return;
     if (this.#deferred.push(() => call(this.#binding!)) === 1)
-      this.#owner.once('listening', this.#runDeferred);
+      this.#socket.once('listening', this.#runDeferred);
   }
 
   readonly #runDeferred = (): void => {
@@ -311,7 +311,7 @@ export class Lookalike {
   }
 
   #emitLater(event: 'listening' | 'connect'): void {
-    process.nextTick(() => this.#state === 'closed' || this.#owner.emit(event));
+    process.nextTick(() => this.#state === 'closed' || this.#socket.emit(event));
   }
 
   #checkRunning(): void {

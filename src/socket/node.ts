@@ -4,16 +4,14 @@ import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { BlockList, isIPv6, SocketAddress as NodeSocketAddress } from 'node:net';
 import { networkInterfaces } from 'node:os';
-import { createNodeSocket } from '../../../shim/node-dgram.ts';
-import { formatAddress, lazy } from '../../common/runtime.ts';
-import { type Code, RingstackError } from '../../common/errors.ts';
-import { ReusableBatch } from '../slots/batch.ts';
-import type { Direction, Peer, SocketAddress, SocketStats, UdpSocket } from '../contract.ts';
-import { checkInteger } from '../../common/arguments.ts';
-import { bindAdvice, checkDestination, closedError, deliveryError } from '../errors.ts';
-import { bindAddress, DEFAULT_BATCH, SOCKET_BUFFER, type SocketOptions } from '../options.ts';
-import { payloadLimits } from '../slots/payload-limits.ts';
-import { QueuedSocket } from '../slots/queued-socket.ts';
+import { createNodeSocket } from '../../shim/node-dgram.ts';
+import { formatAddress, lazy } from '../common/runtime.ts';
+import { type Code, RingstackError } from '../common/errors.ts';
+import { ReusableBatch, payloadLimits, QueuedSocket } from './base.ts';
+import type { Direction, Peer, SocketAddress, SocketStats, UdpSocket } from './contract.ts';
+import { checkInteger } from '../common/arguments.ts';
+import { bindAdvice, checkDestination, closedError, deliveryError } from './errors.ts';
+import { bindAddress, DEFAULT_BATCH, SOCKET_BUFFER, type SocketOptions } from './options.ts';
 
 /** What any IPv6 path carries, and nearly every IPv4 one. */
 const SAFE_MTU = 1280;
@@ -44,7 +42,7 @@ const maxPayloadTo = payloadLimits((address) => {
 
 const codeOf = (error: unknown): string => (error as NodeJS.ErrnoException).code ?? 'UNKNOWN';
 
-class PortableSocket extends QueuedSocket implements UdpSocket {
+class DgramSocket extends QueuedSocket implements UdpSocket {
   readonly backend = 'dgram';
   readonly mode = 'single';
   readonly carriesEcn = false;
@@ -164,7 +162,7 @@ class PortableSocket extends QueuedSocket implements UdpSocket {
   #refuse(code: string, peer: Peer): void {
     this.#sendRefused++;
     // A connected socket's send fails with ECONNREFUSED for an earlier datagram's ICMP error.
-    if (!this.closed) this.onError(deliveryError(code, peer, code !== 'ECONNREFUSED'));
+    this.emit(this.onError, deliveryError(code, peer, code !== 'ECONNREFUSED'));
   }
 
   /** libuv reads several datagrams a turn, which become one batch. */
@@ -188,7 +186,7 @@ class PortableSocket extends QueuedSocket implements UdpSocket {
         end += message.length;
       }
       this.#datagramsReceived += batch.count;
-      this.onBatch(batch);
+      this.emit(this.onBatch, batch);
     }
   }
 
@@ -217,7 +215,7 @@ function enlarge(setSize: (bytes: number) => void, wanted: number): void {
   }
 }
 
-export async function openPortableSocket(options: SocketOptions): Promise<UdpSocket> {
+export async function openDgramSocket(options: SocketOptions): Promise<UdpSocket> {
   const { port = 0, remote, remotePort } = options;
   const address = bindAddress(options);
   const ipv6 = isIPv6(address);
@@ -251,5 +249,5 @@ export async function openPortableSocket(options: SocketOptions): Promise<UdpSoc
   }
   enlarge((bytes) => socket.setSendBufferSize(bytes), SOCKET_BUFFER.send);
   enlarge((bytes) => socket.setRecvBufferSize(bytes), SOCKET_BUFFER.receive);
-  return new PortableSocket(socket, options);
+  return new DgramSocket(socket, options);
 }

@@ -1,15 +1,8 @@
-import {
-  type Backend,
-  type Direction,
-  NO_SLOT,
-  type Peer,
-  type SocketAddress,
-  type SocketStats,
-  type UdpSocket,
-} from '../contract.ts';
-import { deliveryError } from '../errors.ts';
-import { QueuedSocket } from './queued-socket.ts';
-import { type Run, SLOT_SIZE } from './send-queue.ts';
+import { NO_SLOT } from '../common/bytes.ts';
+import type { Backend, Direction, Peer, SocketAddress, SocketStats, UdpSocket } from './contract.ts';
+import { deliveryError } from './errors.ts';
+import { QueuedSocket } from './base.ts';
+import { type Run, SLOT_SIZE } from './queues.ts';
 
 /** Gives out slots of its own and copies them into another socket's, as an ordinary socket interface would. */
 export class CopyingSocket extends QueuedSocket implements UdpSocket {
