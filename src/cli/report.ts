@@ -2,7 +2,7 @@
 import { peakRssBytes } from '../linux/process.ts';
 import type { CipherSuiteName, ConnectionStats, CryptoProviderName, EarlyDataStatus } from '../quic/index.ts';
 import type { Backend, SocketStats } from '../socket/index.ts';
-import type { WorkersStats } from '../workers/counting/stats.ts';
+import type { WorkersStats } from '../workers/stats.ts';
 
 export const REPORT_VERSION = 1;
 

@@ -17,7 +17,7 @@ import {
 } from './options.ts';
 import { resetKeys } from './fleet/reset-keys.ts';
 import { type ServerIdOptions, serverIdStamp } from './fleet/server-id.ts';
-import type { WorkerPort } from './fleet/worker-port.ts';
+import type { WorkerEndpoint, WorkerPort } from './fleet/worker-port.ts';
 import { qlogFromEnvironment } from './trace/qlog.ts';
 import { resolve } from './endpoint/resolve.ts';
 import { statelessReset } from './endpoint/stateless-packets.ts';
@@ -107,14 +107,15 @@ export async function startListener(
   const acceptor = endpoint.listen(config);
   const driver = new Driver(endpoint);
   driver.attach(socket);
-  worker?.onListening({
+  const forWorker: WorkerEndpoint = {
     hasHandshakes: () => [...acceptor.open].some(({ handshake }) => !handshake.isEstablished),
     reset(id, client) {
       const packet = statelessReset(endpoint.router.resetTokenFor(id), Infinity);
       acceptor.counters.statelessResets++;
       endpoint.reply(socket, socket.peer(client.address, client.port), packet);
     },
-  });
+  };
+  if (worker) worker.endpoint = forWorker;
 
   return {
     address: socket.local,

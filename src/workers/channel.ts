@@ -13,7 +13,7 @@ export function closeAll(fds: readonly number[]): void {
   for (const fd of fds) libc().close(fd);
 }
 
-/** It does not keep the process alive, unless `ref` is called. */
+/** It does not keep the process alive, unless `ref` is called. Once closed, it sends nothing. */
 export class Channel<In, Out> {
   readonly peer: { pid: number; uid: number };
   /** The descriptors are the handler's to close. */
@@ -64,7 +64,7 @@ export class Channel<In, Out> {
   }
 
   ref(): void {
-    this.#watcher.ref();
+    if (!this.#closed) this.#watcher.ref();
   }
 
   close(): void {

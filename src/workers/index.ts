@@ -8,10 +8,10 @@
  *
  * @module
  */
-import { hostWorkers } from './primary/host.ts';
+import { sharePorts } from './primary/ports.ts';
 
-export type { ProcessStats, ServingStats, StrayStats, WorkersStats, WorkerStats } from './counting/stats.ts';
+export type { ProcessStats, ServingStats, StrayStats, WorkersStats, WorkerStats } from './stats.ts';
 export { serve } from './serve.ts';
 export { startWorkers, type Workers, type WorkersOptions } from './start.ts';
 
-hostWorkers();
+sharePorts();

@@ -1,16 +1,30 @@
+/** The worker's side: it serves its part of the port, reports to the primary, and stops when told. */
 import cluster from 'node:cluster';
 import { RingstackError } from '../common/errors.ts';
-import { type Http3Server, type ServeOptions, startServer } from '../http/server/serve.ts';
 import { needsSelfSigned, selfSignedNames } from '../http/server/credentials.ts';
+import { type Http3Server, type ServeOptions, startServer } from '../http/server/serve.ts';
 import { resolve } from '../quic/endpoint/resolve.ts';
 import { checkOptions, chooseBackend } from '../socket/open.ts';
 import { networkOptionsIn } from '../socket/options.ts';
-import type { SeatRequest } from './protocol.ts';
-import { enlist } from './worker/duties.ts';
+import { onInterfaceGone } from './address-watch.ts';
+import {
+  type Assignment,
+  failureOf,
+  GRACE_MS,
+  HEARTBEAT_MS,
+  type JoinRequest,
+  type Notice,
+  type Order,
+  SUPERVISED_VARIABLE,
+} from './protocol.ts';
+import { processStats, type ServingStats, servingStats, sum } from './stats.ts';
 import { Member } from './worker/member.ts';
 
 const DEFAULT_CLOSE_TIMEOUT_MS = 30_000;
 
+const isSupervised = SUPERVISED_VARIABLE in process.env;
+/** Each of this process's servers, and what reads its counts. */
+const servers = new Map<Http3Server, () => ServingStats>();
 let serversOnAnyPort = 0;
 
 /**
@@ -19,12 +33,15 @@ let serversOnAnyPort = 0;
  */
 export async function serve(options: ServeOptions): Promise<Http3Server> {
   if (!cluster.isWorker) return startServer(options);
-  const member = await Member.join(await seatRequest(options));
-  const server = await startServer(seatedOptions(options, member), member).catch((error: unknown) => {
-    member.close();
-    throw error;
-  });
-  member.strays.receive(member.fds.inbox![0], server.socket);
+  const member = await Member.join(await joinRequest(options));
+  const server = await startServer(workerOptions(options, member.assignment), member).catch(
+    (error: unknown) => {
+      member.close();
+      throw error;
+    },
+  );
+  member.forwarder.receive(server.socket);
+  if (options.ownAddress) onInterfaceGone(server.socket, () => void member.become('draining'));
 
   let deadline = Infinity;
   let left: Promise<void> | undefined;
@@ -45,11 +62,16 @@ export async function serve(options: ServeOptions): Promise<Http3Server> {
     },
   };
   await member.become('accepting');
-  enlist(shared, member, options.firewall);
+  if (servers.size === 0 && isSupervised) obeySupervisor(member.assignment.id);
+  else if (servers.size === 0) cluster.worker!.once('disconnect', () => void closeServers(GRACE_MS));
+  servers.set(shared, () => ({ ...servingStats(server, options.firewall), strays: member.forwarder.stats }));
+  const { address, url, cert, spkiHash } = server;
+  if (isSupervised) void tell({ ringstack: 'ready', server: { address, url, cert, spkiHash } });
+  else member.onReplaced = () => void shared.close();
   return shared;
 }
 
-async function seatRequest(options: ServeOptions): Promise<SeatRequest> {
+async function joinRequest(options: ServeOptions): Promise<JoinRequest> {
   const { hostname, port = 0, ipv6Only, ownAddress, xdpMode, arp = 'kernel' } = options;
   const backend = chooseBackend(options);
   const [address] = await resolve(hostname ?? '127.0.0.1', options);
@@ -73,17 +95,54 @@ async function seatRequest(options: ServeOptions): Promise<SeatRequest> {
     },
     nth: port === 0 ? serversOnAnyPort++ : 0,
     tcp: Boolean(options.http2),
+    masksId: Boolean(options.encryptServerId),
     names: needsSelfSigned(options) ? selfSignedNames(hostname) : undefined,
   };
 }
 
-function seatedOptions(options: ServeOptions, member: Member): ServeOptions {
-  const { index, keys, certificate } = member.seat;
+function workerOptions(options: ServeOptions, { id, secret, certificate }: Assignment): ServeOptions {
   return {
     ...options,
     ...(certificate && { cert: certificate.cert, key: certificate.key }),
     // A balancer could not know this one.
-    secret: options.secret ?? (options.encryptServerId ? undefined : Buffer.from(keys.secret, 'hex')),
-    pcap: options.pcap && `${options.pcap}.${index}`,
+    secret: options.secret ?? (options.encryptServerId ? undefined : Buffer.from(secret, 'hex')),
+    pcap: options.pcap && `${options.pcap}.${id}`,
   };
+}
+
+function tell(notice: Notice): Promise<unknown> {
+  // A primary that has gone takes this process with it.
+  return new Promise((resolve) => process.send!(notice, undefined, undefined, resolve));
+}
+
+async function closeServers(timeoutMs: number): Promise<void> {
+  await Promise.all([...servers.keys()].map((server) => server.close({ timeoutMs })));
+}
+
+function obeySupervisor(id: number): void {
+  const cpuWhenReady = process.cpuUsage();
+  const report = (): Promise<unknown> => {
+    const serving = sum([...servers.values()].map((read) => read()));
+    const stats = { id, pid: process.pid, ...serving, ...processStats(cpuWhenReady) };
+    return tell({ ringstack: 'stats', stats });
+  };
+  const stop = async (timeoutMs: number): Promise<void> => {
+    await closeServers(timeoutMs);
+    await report();
+    // The application may hold other things open, such as a database's connections.
+    process.exit();
+  };
+  process.on('message', (order: Order | null) => {
+    if (order?.ringstack === 'report') void report();
+    else if (order?.ringstack === 'stop') void stop(order.timeoutMs);
+  });
+  // A terminal and systemd signal every process, and only the primary counts how often.
+  for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => void stop(GRACE_MS));
+  setInterval(() => void tell({ ringstack: 'heartbeat' }), HEARTBEAT_MS).unref();
+}
+
+/** Ends a worker that cannot start. The primary says why, once for them all. */
+export async function giveUp(error: Error): Promise<never> {
+  await tell({ ringstack: 'failed', ...failureOf(error) });
+  process.exit(1);
 }

@@ -4,12 +4,15 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { checkInteger } from '../common/arguments.ts';
 import { RingstackError, toError } from '../common/errors.ts';
 import { warn } from '../common/messages.ts';
-import type { MetricsServer } from './counting/metrics.ts';
-import type { WorkersStats } from './counting/stats.ts';
-import { host, hostWorkers } from './primary/host.ts';
-import { Supervisor } from './primary/supervisor.ts';
+import { MAX_TIMER_MS } from '../common/runtime.ts';
+import { AddressWatch } from './address-watch.ts';
+import type { MetricsServer } from './metrics.ts';
+import type { WorkersStats } from './stats.ts';
+import { closePorts, openPorts, primary, sharePorts } from './primary/ports.ts';
+import { STUCK_MS, Supervisor } from './primary/supervisor.ts';
 import { GRACE_MS, MAX_WORKERS, type ServerFacts } from './protocol.ts';
 
+/** The options of `startWorkers`. */
 export interface WorkersOptions {
   /** From 1 to 128. Default `auto`: one for each core that this process may use. */
   count?: number | 'auto';
@@ -17,7 +20,12 @@ export interface WorkersOptions {
   metrics?: { hostname?: string; port: number };
   /** The first of these to arrive drains the workers, and a second cuts them off. Default SIGINT and SIGTERM. */
   signals?: readonly NodeJS.Signals[];
-  /** Told when a worker ends unasked. Default: prints a line to stderr. */
+  /**
+   * A worker whose event loop has been blocked this long is killed and replaced. Default 20,000, and at least 3,000.
+   * `Infinity` never kills one, which helps in a debugger. A worker gets no new clients from 3 seconds on.
+   */
+  stuckTimeoutMs?: number;
+  /** Told when a worker ends unasked or is stuck, and when the address goes or comes back. Default: prints a line to stderr. */
   onError?: (error: Error) => void;
   /** A new server has taken the port over, and the workers begin to drain. Default: prints a line to stderr. */
   onReplaced?: (successorPid: number) => void;
@@ -25,6 +33,7 @@ export interface WorkersOptions {
 
 /** The address and the certificate are those of the first server that the workers start. */
 export interface Workers extends ServerFacts {
+  /** Where /metrics is served, if `metrics` was given. */
   readonly metricsUrl: string | undefined;
   /** The primary process of the server that the port was taken over from. */
   readonly predecessorPid: number | undefined;
@@ -36,6 +45,7 @@ export interface Workers extends ServerFacts {
   close(options?: { timeoutMs?: number }): Promise<void>;
 }
 
+const STUCK_TIMEOUT_MS = 20_000;
 /** How long an earlier version gets to give up the address of its metrics. */
 const METRICS_RETRY = { attempts: 100, pauseMs: 50 };
 
@@ -53,19 +63,21 @@ export async function startWorkers(options: WorkersOptions = {}): Promise<Worker
   const { metrics, signals = ['SIGINT', 'SIGTERM'], onError = (error) => warn(error.message) } = options;
   const { onReplaced = (pid) => warn(`process ${pid} has taken the port over, so this server stops.`) } =
     options;
+  const { stuckTimeoutMs = STUCK_TIMEOUT_MS } = options;
   const count = workerCount(options.count);
+  if (stuckTimeoutMs !== Infinity) checkInteger('stuckTimeoutMs', stuckTimeoutMs, STUCK_MS, MAX_TIMER_MS);
   if (process.platform !== 'linux') throw new RingstackError('ERR_NOT_SUPPORTED', 'workers need Linux.');
-  if (!cluster.isPrimary || host.keepsPorts)
+  if (!cluster.isPrimary || primary.supervisor)
     throw new RingstackError('ERR_WORKER', 'startWorkers is called once, where cluster.isPrimary is true.');
 
-  let supervisor: Supervisor | undefined = undefined;
+  let address: AddressWatch | undefined;
   let metricsServer: MetricsServer | undefined;
   const openMetrics = async (): Promise<void> => {
     if (!metrics || metricsServer) return;
-    const { serveMetrics } = await import('./counting/metrics.ts');
+    const { serveMetrics } = await import('./metrics.ts');
     metricsServer = await serveMetrics(metrics.hostname ?? '127.0.0.1', metrics.port, {
-      isReady: () => supervisor?.isReady ?? false,
-      stats: async () => (await supervisor?.stats()) ?? { workers: [], restarts: 0 },
+      isReady: () => Boolean(primary.supervisor?.isReady) && !address?.isLost,
+      stats: async () => (await primary.supervisor?.stats()) ?? { workers: [], restarts: 0 },
     });
   };
   // It may be held by the server that this one is about to replace.
@@ -73,59 +85,46 @@ export async function startWorkers(options: WorkersOptions = {}): Promise<Worker
     if (error.code !== 'EADDRINUSE') throw error;
   });
 
-  hostWorkers();
-  host.keepsPorts = host.isOnTrial = true;
-  const running = (supervisor = new Supervisor(count, onError));
-  const closed = closeWhenAsked(running, signals, onReplaced, () => metricsServer?.close());
-  try {
-    const server = await running.started;
-    host.endTrial();
-    if (host.predecessorPid === undefined) await openMetrics();
-    else await retry(openMetrics).catch((error: unknown) => onError(toError(error)));
-    return {
-      ...server,
-      metricsUrl: metricsServer?.url,
-      predecessorPid: host.predecessorPid,
-      closed,
-      stats: () => running.stats(),
-      async close({ timeoutMs = GRACE_MS } = {}) {
-        running.stop(timeoutMs);
-        await closed;
-      },
-    };
-  } catch (error) {
-    running.stop(0);
-    await closed;
-    throw error;
-  }
-}
-
-async function closeWhenAsked(
-  supervisor: Supervisor,
-  signals: readonly NodeJS.Signals[],
-  onReplaced: (successorPid: number) => void,
-  closeMetrics: () => void,
-): Workers['closed'] {
+  sharePorts();
+  const supervisor = (primary.supervisor = new Supervisor(count, stuckTimeoutMs, onError));
   let reason: Awaited<Workers['closed']> = 'stopped';
-  let timeoutMs = GRACE_MS;
-  const onSignal = (): void => {
-    supervisor.stop(timeoutMs);
-    timeoutMs = 0;
-  };
-  host.onReplaced = (successorPid) => {
+  supervisor.onReplaced = (successorPid) => {
     if (reason === 'replaced') return;
     reason = 'replaced';
-    closeMetrics();
+    metricsServer?.close();
     supervisor.stop(GRACE_MS);
     onReplaced(successorPid);
   };
+  let signalCount = 0;
+  const onSignal = (): void => supervisor.stop(signalCount++ === 0 ? GRACE_MS : 0);
   for (const signal of signals) process.on(signal, onSignal);
-  await supervisor.stopped;
-  closeMetrics();
-  await host.closePorts();
-  host.keepsPorts = host.isOnTrial = false;
-  for (const signal of signals) process.off(signal, onSignal);
-  return reason;
+  const closed = supervisor.stopped.then(async () => {
+    metricsServer?.close();
+    address?.stop();
+    await closePorts();
+    primary.supervisor = undefined;
+    for (const signal of signals) process.off(signal, onSignal);
+    return reason;
+  });
+  const close = async ({ timeoutMs = GRACE_MS } = {}): Promise<void> => {
+    supervisor.stop(timeoutMs);
+    await closed;
+  };
+
+  try {
+    const server = await supervisor.started;
+    address = new AddressWatch(server.address.address, (message) =>
+      onError(new RingstackError('ERR_WORKER', message)),
+    );
+    const predecessorPid = [...openPorts].map(({ handover }) => handover.predecessorPid).find(Boolean);
+    if (predecessorPid === undefined) await openMetrics();
+    else await retry(openMetrics).catch((error: unknown) => onError(toError(error)));
+    const stats = (): Promise<WorkersStats> => supervisor.stats();
+    return { ...server, metricsUrl: metricsServer?.url, predecessorPid, closed, stats, close };
+  } catch (error) {
+    await close({ timeoutMs: 0 });
+    throw error;
+  }
 }
 
 async function retry(step: () => Promise<void>): Promise<void> {

@@ -35,14 +35,14 @@ function decrypt(id, cipher) {
     for (let at = 0; at < 3; at++) halves[pass % 2][at] ^= mask[at];
   }
   const plain = Buffer.concat(halves);
-  return { serverId: plain.readUInt16BE(0), nonce: plain.readUInt32BE(2), worker: id[7] };
+  return { serverId: plain.readUInt16BE(0), nonce: plain.readUInt32BE(2), lastByte: id[7] };
 }
 
 it("encrypts every worker's IDs under the user's secret, with nonces from one counter", async () => {
   const secret = randomBytes(32);
   writeFileSync(join(folder, 'secret'), secret);
   const fleet = ['--secret-file', join(folder, 'secret'), '--server-id', '7', '--encrypt-server-id'];
-  const server = await serve(['--workers', '2', '--retry', ...fleet]);
+  const server = await serve(['--workers', '2', '--retry', '--stats', ...fleet]);
   const cipher = aes(balancerKey(secret));
   const ids = [];
   const send = await probe(server, (retry) =>
@@ -54,7 +54,8 @@ it("encrypts every worker's IDs under the user's secret, with nonces from one co
     await send(initial);
     await until(() => ids.length > count);
   }
-  expect(new Set(ids.map(({ worker }) => worker)).size).toBe(2);
+  expect((await statsOf(server)).workers.map(({ quic }) => quic.retries > 0)).toEqual([true, true]);
+  expect(new Set(ids.map(({ lastByte }) => lastByte)).size).toBeGreaterThan(2);
   expect(ids.map(({ serverId, nonce }) => [serverId, (nonce - ids[0].nonce) >>> 0])).toEqual(
     ids.map((_, index) => [7, index]),
   );

@@ -1,6 +1,6 @@
 /** `ringstack serve` */
 import { type Http3Server, serve } from '../../http/server/serve.ts';
-import { processStats, servingStats, type WorkersStats } from '../../workers/counting/stats.ts';
+import { processStats, servingStats, type WorkersStats } from '../../workers/stats.ts';
 import { GRACE_MS } from '../../workers/protocol.ts';
 import { CertificateFiles } from './certificate-files.ts';
 import { loadFirewall, reloadFirewall } from './firewall.ts';
@@ -31,7 +31,7 @@ export async function runServe(folder: string | undefined, flags: ServeFlags): P
     return Promise.resolve({ ...own, restarts: 0, workers: [{ id: 0, pid: process.pid, ...own }] });
   };
   const { metrics } = flags;
-  const metricsModule = metrics && (await import('../../workers/counting/metrics.ts'));
+  const metricsModule = metrics && (await import('../../workers/metrics.ts'));
   const cpuWhenReady = process.cpuUsage();
   const metricsServer = await metricsModule
     ?.serveMetrics(metrics!.host, metrics!.port, { isReady: () => isReady, stats })

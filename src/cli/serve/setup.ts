@@ -7,7 +7,7 @@ import type { ServeOptions } from '../../http/server/serve.ts';
 import type { CertificateOptions } from '../../tls/x509/store.ts';
 import { readCertificates } from '../../tls/x509/pem.ts';
 import { selfSignedCertificate } from '../../tls/x509/self-signed.ts';
-import type { ServingStats, WorkersStats } from '../../workers/counting/stats.ts';
+import type { ServingStats, WorkersStats } from '../../workers/stats.ts';
 import type { ServerFacts } from '../../workers/protocol.ts';
 import type { ListenAddress } from '../flags/arguments.ts';
 import { readFlagFile } from '../flags/files.ts';

@@ -3,9 +3,8 @@ import cluster from 'node:cluster';
 import { toError } from '../../common/errors.ts';
 import { Firewall } from '../../filter/index.ts';
 import { SUPERVISED_VARIABLE } from '../../workers/protocol.ts';
-import { serve } from '../../workers/serve.ts';
+import { giveUp, serve } from '../../workers/serve.ts';
 import { startWorkers, workerCount } from '../../workers/start.ts';
-import { giveUp } from '../../workers/worker/duties.ts';
 import { CertificateFiles } from './certificate-files.ts';
 import { loadFirewall, reloadFirewall } from './firewall.ts';
 import {

@@ -16,7 +16,6 @@ import { MAX_MASK_BATCH } from '../wire/header-protection.ts';
 import { isLongHeader, LOCAL_ID_LENGTH, LongType, parseLongHeader } from '../wire/header.ts';
 import { Acceptor, type AcceptorHost, type ServerConfig } from './acceptor.ts';
 import { Outbox } from '../connection/outbox.ts';
-import { WORKER_AT } from './ids.ts';
 import { matches, type Route, Router, type RouterOptions } from './router.ts';
 import type { WorkerPort } from '../fleet/worker-port.ts';
 import { TimerHeap } from './timer-heap.ts';
@@ -51,7 +50,7 @@ export class Endpoint implements AcceptorHost {
   readonly #blocked = new Set<Connection>();
 
   constructor(routing?: RouterOptions, worker?: WorkerPort) {
-    this.router = new Router(routing, worker?.workerId);
+    this.router = new Router(routing, worker);
     this.#worker = worker;
   }
 
@@ -228,7 +227,7 @@ export class Endpoint implements AcceptorHost {
     const id = destinationId.length === LOCAL_ID_LENGTH ? this.router.find(destinationId, 0) : undefined;
     if (id) return this.deliver(id.connection, socket, batch, index, id, now);
     const worker = destinationId.length === LOCAL_ID_LENGTH ? this.#worker : undefined;
-    if (worker?.forward(destinationId[WORKER_AT], batch, index, header.type !== LongType.HANDSHAKE)) return;
+    if (worker?.forward(batch, index, header.type !== LongType.HANDSHAKE)) return;
     if (this.#acceptor) this.#acceptor.handleLongPacket(socket, batch, index, header, now);
     else this.drops.count('unknownConnection');
   }
@@ -276,7 +275,7 @@ export class Endpoint implements AcceptorHost {
     if (wasReset) return wasReset.onStatelessReset();
     // A short packet for a live connection must never draw that connection's reset token.
     if (length < MIN_SHORT_PACKET) return this.drops.count('tooShort');
-    if (this.#worker?.forward(batch.bytes[batch.offsets[index] + 1 + WORKER_AT], batch, index)) return;
+    if (this.#worker?.forward(batch, index)) return;
     this.drops.count('unknownConnection');
     this.#acceptor?.handleStrayShortPacket(socket, batch, index, now);
   }

@@ -6,7 +6,7 @@ import type { IdRouter, IssuedId } from '../connection/connection-ids.ts';
 import { randomBytes } from '../../common/platform.ts';
 import { LOCAL_ID_LENGTH, RESET_TOKEN_LENGTH } from '../wire/header.ts';
 import type { IdStamp } from '../fleet/server-id.ts';
-import { makeId } from './ids.ts';
+import type { WorkerPort } from '../fleet/worker-port.ts';
 
 export interface Route extends IssuedId {
   readonly connection: Connection;
@@ -43,16 +43,18 @@ export class Router implements IdRouter {
   readonly #byResetToken = new Map<string, Connection>();
   readonly #resetKeys: Uint8Array[];
   readonly #stamp: IdStamp | undefined;
-  readonly #worker: number | undefined;
+  readonly #worker: WorkerPort | undefined;
 
-  constructor({ resetKeys = [randomBytes(32)], stamp }: RouterOptions = {}, worker?: number) {
+  constructor({ resetKeys = [randomBytes(32)], stamp }: RouterOptions = {}, worker?: WorkerPort) {
     this.#resetKeys = resetKeys.map((key) => copyOf(key));
     this.#stamp = stamp;
     this.#worker = worker;
   }
 
   makeId(): Uint8Array {
-    return makeId(this.#worker, this.#stamp);
+    const id = randomBytes(LOCAL_ID_LENGTH);
+    this.#stamp?.(id);
+    return this.#worker?.markId(id) === false ? this.makeId() : id;
   }
 
   issue(connection: Connection): Route {

@@ -11,19 +11,21 @@ export interface WorkerEndpoint {
 
 /** One worker's part of a port that several processes share. */
 export interface WorkerPort {
-  readonly workerId: number;
   /** The UDP socket that the primary process has bound. The server closes it. */
   readonly socket: Pick<NativeOptions, 'adoptFd' | 'queueShare'>;
   /** The same for the listening TCP socket. */
   readonly tcpFd: number | undefined;
   /** Counts up, and gives no two of the processes the same number. */
   readonly nextNonce: () => number;
-  onListening(endpoint: WorkerEndpoint): void;
+  /** The server sets this once it listens. */
+  endpoint: WorkerEndpoint | undefined;
+  /** Names the worker in the last byte of a new connection ID. Returns false if that ID cannot be used. */
+  markId(id: Uint8Array): boolean;
   /**
-   * Is offered a datagram whose connection ID is unknown here and names `workerId`. Returns true if another
-   * worker has to answer it. With `mayBeNew`, the ID may be one that a client made up.
+   * Is offered a datagram whose connection ID is unknown here. Returns true if another worker has to answer it.
+   * With `mayBeNew`, the ID may be one that a client made up.
    */
-  forward(workerId: number, batch: DatagramBatch, index: number, mayBeNew?: boolean): boolean;
+  forward(batch: DatagramBatch, index: number, mayBeNew?: boolean): boolean;
   /** A client has begun to use this ID. Returns what to call when the ID is withdrawn. */
   onIdUsed(id: Uint8Array, client: SocketAddress): () => void;
 }

@@ -7,10 +7,10 @@ import { chooseInterface } from '../../socket/xdp/choose-interface.ts';
 import { planLayout } from '../../xsk/layout.ts';
 import { XdpProgram } from '../../xsk/program.ts';
 import { attach, checkUsable } from '../../xsk/setup.ts';
-import type { Fds, Seat } from '../protocol.ts';
+import type { Assignment } from '../protocol.ts';
 
 export interface SharedQueues {
-  lend(seat: number): { xdp: Seat['xdp']; fds: Fds };
+  shareOf(id: number): { xdp: Assignment['xdp']; maps: number[] };
   close(): void;
 }
 
@@ -34,14 +34,14 @@ export async function shareQueues(options: SocketOptions, workers: number): Prom
   const maps = program.object.mapFds();
 
   return {
-    lend(seat) {
-      if (seat >= workers) {
+    shareOf(id) {
+      if (id >= workers) {
         const why = `the queues of ${iface.name} are shared among ${workers} workers. Fork them all at once.`;
         throw new RingstackError('ERR_WORKER', why);
       }
       return {
-        xdp: { native: link.native, index: seat, count: workers, mapNames: Object.keys(maps) },
-        fds: { maps: Object.values(maps) },
+        xdp: { native: link.native, index: id, count: workers, mapNames: Object.keys(maps) },
+        maps: Object.values(maps),
       };
     },
     close() {

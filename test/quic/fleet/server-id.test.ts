@@ -68,7 +68,7 @@ describe.each([
   });
 
   it('leave the last byte to the worker, and spread over the look-up table', () => {
-    const router = new Router({ stamp: serverIdStamp(options) }, 9);
+    const router = new Router({ stamp: serverIdStamp(options) }, { markId: (id) => id.set([9], 7) });
     const makeId = vi.spyOn(router, 'makeId');
     const routes = Array.from({ length: 5000 }, () => router.issue({}));
     // A clash of keys costs another ID.

@@ -1,9 +1,9 @@
 /** What a server's processes count, and their totals. */
-import type { Firewall, RuleCounters } from '../../filter/index.ts';
-import { peakRssBytes } from '../../linux/process.ts';
-import type { Http3Server } from '../../http/server/serve.ts';
-import type { CryptoProviderName, ServerStats } from '../../quic/index.ts';
-import type { Backend, SocketStats } from '../../socket/contract.ts';
+import type { Firewall, RuleCounters } from '../filter/index.ts';
+import { peakRssBytes } from '../linux/process.ts';
+import type { Http3Server } from '../http/server/serve.ts';
+import type { CryptoProviderName, ServerStats } from '../quic/index.ts';
+import type { Backend, SocketStats } from '../socket/contract.ts';
 
 /** Packets that reached one worker, for a connection of another. */
 export interface StrayStats {
@@ -32,7 +32,7 @@ export interface ServingStats {
 }
 
 export interface WorkerStats extends ServingStats, ProcessStats {
-  /** The last byte of its connection IDs. Its replacement has the same, and goes on from its counts. */
+  /** From 0 to 255. The worker that replaces it has the same ID, and adds to its counts. */
   readonly id: number;
   readonly pid: number;
 }

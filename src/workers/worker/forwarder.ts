@@ -11,7 +11,7 @@ import { Settings } from '../../socket/kernel/settings.ts';
 import { SOCKET_BUFFER } from '../../socket/options.ts';
 import { ReusableBatch } from '../../socket/base.ts';
 import { closeAll } from '../channel.ts';
-import type { StrayStats } from '../counting/stats.ts';
+import type { StrayStats } from '../stats.ts';
 
 /** A message is the ECN field, the sender's port, its address as text with a length before it, and the datagram. */
 const ECN = 0;
@@ -27,11 +27,16 @@ const buffers = lazy(() => {
   return { batch, incoming, outgoing, incomingAt: addressOf(incoming), outgoingAt: addressOf(outgoing) };
 });
 
-export class Strays {
+export class Forwarder {
   readonly stats = { handedOver: 0, received: 0, dropped: 0 } satisfies StrayStats;
   readonly #outboxes = new Map<number, number>();
+  readonly #inbox: number;
   #watcher: FdWatcher | undefined;
   #lastPeer: Peer | undefined;
+
+  constructor(inbox: number) {
+    this.#inbox = inbox;
+  }
 
   addOutbox(owner: number, fd: number): void {
     this.#outboxes.set(owner, fd);
@@ -43,7 +48,7 @@ export class Strays {
     return this.#outboxes.has(owner);
   }
 
-  handOver(owner: number, { bytes, offsets, lengths, peers, ecn }: DatagramBatch, index: number): void {
+  send(owner: number, { bytes, offsets, lengths, peers, ecn }: DatagramBatch, index: number): void {
     if (!this.reaches(owner)) return void this.stats.dropped++;
     const { outgoing, outgoingAt } = buffers();
     outgoing[ECN] = ecn?.[index] ?? 0;
@@ -56,12 +61,12 @@ export class Strays {
     else this.stats.handedOver++;
   }
 
-  /** Delivers what the others hand over as if `socket` had received it. */
-  receive(inbox: number, socket: DatagramSocket): void {
+  /** Delivers what the others forward as if `socket` had received it. */
+  receive(socket: DatagramSocket): void {
     const { batch, incoming, incomingAt } = buffers();
-    this.#watcher = watchFd(inbox, () => {
+    this.#watcher = watchFd(this.#inbox, () => {
       for (let reads = 0; reads < READS_PER_TURN; reads++) {
-        const length = libc().recv(inbox, incomingAt, MAX_MESSAGE, 0);
+        const length = libc().recv(this.#inbox, incomingAt, MAX_MESSAGE, 0);
         if (length < 0) return;
         const start = ADDRESS + incoming[ADDRESS_LENGTH];
         const [address, port] = [incoming.toString('latin1', ADDRESS, start), incoming.readUInt16BE(PORT)];
@@ -79,6 +84,6 @@ export class Strays {
 
   close(): void {
     this.#watcher?.close();
-    closeAll([...this.#outboxes.values()]);
+    closeAll([this.#inbox, ...this.#outboxes.values()]);
   }
 }

@@ -1,5 +1,5 @@
 /**
- * The sockets of a shared port, one for each seat. A filter names a socket by its place in the kernel's group,
+ * The sockets of a shared port, one for each worker ID. A filter names a socket by its place in the kernel's group,
  * and closing one would move another into that place. So the primary holds them all, and none closes before the rest.
  */
 import { errnoName, SystemError } from '../../../shim/errors.ts';
@@ -13,14 +13,14 @@ import { reservePort, setOption } from '../../socket/kernel/bind.ts';
 import * as C from '../../socket/kernel/constants.ts';
 import { encodeSockaddr, SOCKADDR_LENGTH } from '../../socket/kernel/sockaddr.ts';
 import { closeAll } from '../channel.ts';
-import type { SeatRequest, SeatStates } from '../protocol.ts';
-import { attachProgram, tcpProgram, udpProgram } from './steering.ts';
+import type { JoinRequest, WorkerTable } from '../protocol.ts';
+import { attachProgram, maskKey, tcpProgram, udpProgram } from '../steering.ts';
 
 const SOCK_STREAM = 1;
 /** Tries at finding a port that is free for both UDP and TCP. */
 const PORT_ATTEMPTS = 10;
 
-type Options = SeatRequest['socket'];
+type Options = JoinRequest['socket'];
 
 function bindUdp(options: Options, shared: boolean): ReturnType<typeof reservePort> {
   return reservePort(
@@ -46,7 +46,7 @@ function bindTcp({ address, port, ipv6Only = false }: Options, shared: boolean):
   throw new SystemError(action, cause, bindAdvice(errnoName(cause)));
 }
 
-export class SharedPort {
+export class PortSockets {
   readonly local: SocketAddress;
   readonly udp: number[];
   /** Empty until a worker asks for TCP. */
@@ -60,32 +60,32 @@ export class SharedPort {
     this.tcp = tcp;
   }
 
-  /** Binding alone first shows that no stranger's sockets are in the group. */
-  static open({ socket: options, tcp }: SeatRequest): SharedPort {
+  /** Binding alone first shows that no other program's sockets are in the group. */
+  static open({ socket: options, tcp }: JoinRequest): PortSockets {
     for (let attempt = 1; ; attempt++) {
       const alone = bindUdp(options, false);
       alone.close();
       const { address, port, family } = alone;
       try {
         if (tcp) libc().close(bindTcp({ ...options, port }, false));
-        return new SharedPort(options, { address, port, family });
+        return new PortSockets(options, { address, port, family });
       } catch (error) {
         if (options.port !== 0 || attempt === PORT_ATTEMPTS) throw error;
       }
     }
   }
 
-  prepareSeat(seat: number, withTcp: boolean): void {
-    while (this.udp.length <= seat) this.udp.push(bindUdp(this.#options, true).fd);
+  prepare(id: number, withTcp: boolean): void {
+    while (this.udp.length <= id) this.udp.push(bindUdp(this.#options, true).fd);
     if (!withTcp) return;
     if (this.tcp.length === 0) libc().close(bindTcp(this.#options, false));
-    while (this.tcp.length <= seat) this.tcp.push(startListening(bindTcp(this.#options, true)));
+    while (this.tcp.length <= id) this.tcp.push(startListening(bindTcp(this.#options, true)));
   }
 
-  /** `tcpStates` leaves out the seats whose workers do not answer on TCP. */
-  steer(states: SeatStates, tcpStates: SeatStates): void {
-    if (this.udp.length > 0) attachProgram(this.udp[0], udpProgram(states));
-    if (this.tcp.length > 0) attachProgram(this.tcp[0], tcpProgram(tcpStates.slice(0, this.tcp.length)));
+  /** `onTcp` leaves out the workers that do not answer there. */
+  steer(table: WorkerTable, onTcp: WorkerTable, secret: string): void {
+    if (this.udp.length > 0) attachProgram(this.udp[0], udpProgram(table, maskKey(secret)));
+    if (this.tcp.length > 0) attachProgram(this.tcp[0], tcpProgram(onTcp.states.slice(0, this.tcp.length)));
   }
 
   closeTcp(): void {

@@ -3,8 +3,8 @@ import { once } from 'node:events';
 import { createServer, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { Counter, Gauge, Registry } from 'prom-client';
-import { type Code, RingstackError, toError } from '../../common/errors.ts';
-import { formatAddress } from '../../common/runtime.ts';
+import { type Code, RingstackError, toError } from '../common/errors.ts';
+import { formatAddress } from '../common/runtime.ts';
 import type { WorkersStats, WorkerStats } from './stats.ts';
 
 export interface MetricsSource {
