@@ -1,5 +1,4 @@
 /** A server of several workers, and a client that keeps them all busy. */
-import { download } from '../../src/http/files/download.ts';
 import {
   type ClientOptions,
   connect,
@@ -10,6 +9,7 @@ import {
 import { serve } from '../../src/workers/serve.ts';
 import { startWorkers, type Workers } from '../../src/workers/start.ts';
 import { repeat } from './load.ts';
+import { request } from './request.ts';
 
 export const BURNING_PATH = '/burn';
 const BURN_US = 1000;
@@ -69,11 +69,7 @@ export class Connections {
   request(path: string, count: number): Promise<void> {
     const url = new URL(path, this.#origin);
     return repeat(count, async (index) => {
-      await download(this.#clients[index % this.#clients.length], url, {
-        headers: {},
-        output: undefined,
-        onBody() {},
-      });
+      await request(this.#clients[index % this.#clients.length], { path: url.pathname });
     });
   }
 }

@@ -1,8 +1,8 @@
 /** Clients that ask something other than one fast download of a server. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { download } from '../../src/http/files/download.ts';
 import { type ClientOptions, connect, fetch, type Http3Client } from '../../src/http/index.ts';
 import { GIB } from '../results/sizes.ts';
+import { request } from './request.ts';
 
 const IN_FLIGHT = 32;
 export const SMALL_BODY = 1024;
@@ -42,7 +42,7 @@ export class Crowd {
     await repeat(count, async () => void this.#clients.push(await connect(this.#url, this.#options)));
     await repeat(count, async (index) => {
       const client = this.#clients[first + index];
-      const { bytes } = await download(client, this.#url, { headers: {}, output: undefined, onBody() {} });
+      const { bytes } = await request(client, { path: this.#url.pathname });
       if (bytes !== SMALL_BODY) throw new Error(`a response had ${bytes} bytes, not ${SMALL_BODY}`);
     });
     const lost = this.#clients.filter((client) => !client.acceptsRequests).length;

@@ -1,11 +1,11 @@
 /** The generated download, the other way round. */
-import { download } from '../../src/http/files/download.ts';
 import {
   type ClientStream,
   generatedBytes,
   type Http3Client,
   type ServerStream,
 } from '../../src/http/index.ts';
+import { request } from './request.ts';
 
 /** About what the generated download writes at a time. */
 const CHUNK_LENGTH = 256 << 10;
@@ -21,7 +21,7 @@ export function countUpload(stream: ServerStream): void {
 export async function upload(client: Http3Client, url: URL, size: number): Promise<number> {
   const chunk = generatedBytes(0, CHUNK_LENGTH);
   let left = size;
-  const send = (stream: ClientStream): (() => void) => {
+  const send = (stream: ClientStream): void => {
     stream.onDrain = () => {
       for (let hasRoom = true; hasRoom && left > 0; left -= CHUNK_LENGTH) {
         hasRoom = stream.write(left < CHUNK_LENGTH ? chunk.subarray(0, left) : chunk);
@@ -29,16 +29,7 @@ export async function upload(client: Http3Client, url: URL, size: number): Promi
       if (left <= 0) stream.end();
     };
     stream.onDrain();
-    return () => {};
   };
-  let counted = 0;
-  await download(client, url, {
-    method: 'PUT',
-    headers: { 'content-length': size },
-    body: { send },
-    onHead: (_, headers) => (counted = Number(headers[COUNT_FIELD])),
-    output: undefined,
-    onBody() {},
-  });
-  return counted;
+  const head = { method: 'PUT', path: url.pathname, headers: { 'content-length': size } };
+  return Number((await request(client, head, send)).headers[COUNT_FIELD]);
 }

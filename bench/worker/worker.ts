@@ -1,6 +1,5 @@
 /** One ringstack end of one run, in a process of its own. It does what the runner calls for. */
 import cluster from 'node:cluster';
-import { download } from '../../src/http/files/download.ts';
 import { peakRssBytes } from '../../src/linux/process.ts';
 import {
   type ClientOptions,
@@ -27,6 +26,7 @@ import { type Memory, settledMemory, watchTimer } from './probes.ts';
 import { echo, type Queueing, type QueueingPlan, sendBesideBulk } from './queueing.ts';
 import { streamedBody } from './streamed-body.ts';
 import { countUpload, upload } from './upload.ts';
+import { request } from './request.ts';
 
 export interface ServerAddress {
   readonly address: string;
@@ -242,11 +242,7 @@ export class Worker {
     const startedAt = performance.now();
     const client = await connect(url, this.#clientOptions);
     const connectMs = performance.now() - startedAt;
-    const { bytes, firstByteAt } = await download(client, url, {
-      headers: {},
-      output: undefined,
-      onBody() {},
-    });
+    const { bytes, firstByteAt } = await request(client, { path: url.pathname });
     const totalMs = performance.now() - startedAt;
     client.destroy();
     return { bytes, totalMs, connectMs, firstByteMs: firstByteAt - startedAt };

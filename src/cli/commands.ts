@@ -1,18 +1,48 @@
-/** The arguments and flags of `serve` and `get`. */
-import { type Command, Option } from 'commander';
-import { header, httpsUrl, integer, listenAddress, repeated, seconds, workers } from './flags/arguments.ts';
-import type { GetFlags } from './get/get.ts';
-import { addCurlFlags } from './flags/curl.ts';
-import { addFleetFlags } from './flags/fleet.ts';
+/** Every command, and the flags of `serve` and `bench`. Each one's code is loaded only when it runs. */
+import { type Command, InvalidArgumentError, Option } from 'commander';
+import { GIB, parseSize } from '../../bench/results/sizes.ts';
+import type { BenchFlags } from '../../bench/selection.ts';
+import { fileError, warn } from '../common/messages.ts';
+import { integer, listenAddress, workers } from './flags/arguments.ts';
+import { addBalancerKeyCommand, addFleetFlags } from './flags/fleet.ts';
 import { addRequestFlags } from './flags/requests.ts';
 import { addIdentityFlags } from './flags/identity.ts';
-import { addNetworkFlags } from './flags/network.ts';
+import { addNetworkFlags, choice } from './flags/network.ts';
 import { addPolicyFlags } from './flags/policy.ts';
+import { addGetCommand } from './get/flags.ts';
+import { runProgram } from './program.ts';
 import type { ServeFlags } from './serve/setup.ts';
 
 const DEFAULT_LISTEN = '127.0.0.1:4433';
+const SUITES = 'quick thesis peers targets scale links workers race';
 
-export function addServeCommand(program: Command): void {
+export const main = (): Promise<void> => runProgram(addCommands);
+
+function addCommands(program: Command): void {
+  addServeCommand(program);
+  addGetCommand(program);
+  addBalancerKeyCommand(program);
+  program
+    .command('doctor')
+    .description('check that this machine can run AF_XDP, without disturbing the link')
+    .argument('[iface]', 'the interface to check')
+    .action(async (iface?: string) => {
+      const { runDoctor } = await import('./doctor/index.ts');
+      process.exitCode = runDoctor(iface);
+    });
+  addBenchCommand(program);
+
+  // `console.log` ignores a failed write. What these commands print is their result.
+  program.hook('preAction', (_, command) => {
+    if (!['balancer-key', 'doctor', 'bench'].includes(command.name())) return;
+    process.stdout.once('error', (error) => {
+      warn(fileError('write standard output', error).message);
+      process.exitCode ||= 1;
+    });
+  });
+}
+
+function addServeCommand(program: Command): void {
   const command = program
     .command('serve')
     .description('serve a folder, or generated bodies, over HTTP/3')
@@ -53,26 +83,58 @@ export function addServeCommand(program: Command): void {
   addPolicyFlags(command);
 }
 
-export function addGetCommand(program: Command): void {
-  const command = program
-    .command('get')
-    .description('download over HTTP/3')
-    .argument('<url...>', 'fetched in order, and written one after another', repeated(httpsUrl))
-    .option('-o, --output <file>', 'replace this file once all has arrived (default: standard output)')
-    .addOption(new Option('--discard', 'count the bytes and keep none').conflicts('output'))
-    .option('--cacert <pem>', "trust these certificates, in place of Node's roots")
-    .addOption(new Option('-k, --insecure', 'accept any certificate').conflicts('cacert'))
-    .option('-H, --header <name: value>', 'add a request header; may be repeated', repeated(header))
-    .option('--repeat <n>', 'download this many times, on a new connection each', integer(1, 1_000_000), 1)
-    .option('--session <file>', 'keep TLS sessions in this file, and resume them')
-    .option('--early-data', 'send the request with the first flight (0-RTT); needs --session or --repeat')
-    .option('--json', 'print timings and statistics; without -o, the body is discarded')
-    .option('--connect-timeout <seconds>', 'how long the handshake may take (default: 10)', seconds)
-    .action(async (urls: URL[], flags: GetFlags) => {
-      const { runGet } = await import('./get/get.ts');
-      await runGet(urls, flags);
+function addBenchCommand(program: Command): void {
+  program
+    .command('bench')
+    .description('measure what each part of the network stack costs an HTTP/3 download')
+    .addOption(choice('--suite <name>', 'what to run (default: quick)', SUITES))
+    .addOption(
+      new Option('--experiment <names>', 'run only these; see --list').argParser(names).conflicts('config'),
+    )
+    .option('--config <server[:client],...>', 'download with these configurations only', names)
+    .option('--profile', 'with --config: also measure CPU by category, with perf')
+    .option('--size <size>', "of each download (default: the suite's)", size)
+    .option('--runs <n>', "of each configuration (default: the suite's)", integer(1, 1000))
+    .addOption(choice('--offloads <state>', "of the link (default: the suite's)", 'on off both'))
+    .option('--cores <server,client>', 'where to pin the two ends (default: the last two cores)', cores)
+    .option('--lsquic <folder>', "where lsquic's http_server and http_client are")
+    .option('--msquic <path>', "msquic's secnetperf, or the folder that it is in")
+    .option('--out <folder>', 'where to write (default: a new folder in bench-results)')
+    .option('--from <folder>', 'measure nothing, and draw the report of these results again')
+    .option('--list', 'name the suites and their experiments')
+    .optionsGroup('On two hosts:')
+    .option('--server-via <command>', 'runs ringstack there as root, such as "ssh root@one ringstack"')
+    .option('--server-iface <name>', 'its interface under test')
+    .option('--client-via <command>', 'the same for the client')
+    .option('--client-iface <name>', 'its interface under test')
+    .action(async (flags: BenchFlags) => {
+      const { runBench } = await import('../../bench/main.ts');
+      await runBench(flags);
     });
-  addIdentityFlags(command, 'a certificate and its chain, for a server that asks');
-  addCurlFlags(command);
-  addNetworkFlags(command);
+
+  // The processes that `bench` starts. They take their orders on standard input.
+  program.command('bench-agent', { hidden: true }).action(async () => {
+    const { runAgent } = await import('../../bench/agent/agent.ts');
+    runAgent();
+  });
+  program.command('bench-worker', { hidden: true }).action(async () => {
+    const { runWorker } = await import('../../bench/worker/worker.ts');
+    runWorker();
+  });
+}
+
+function size(text: string): number {
+  const bytes = parseSize(text);
+  if (bytes >= 1024 && bytes <= 1024 * GIB) return bytes;
+  throw new InvalidArgumentError('Expected a size from 1K to 1024G, such as 256M.');
+}
+
+function names(text: string, earlier: string[] = []): string[] {
+  return [...earlier, ...text.split(',')];
+}
+
+function cores(text: string): BenchFlags['cores'] {
+  const match = /^(\d+),(\d+)$/.exec(text);
+  if (match) return { server: Number(match[1]), client: Number(match[2]) };
+  throw new InvalidArgumentError("Expected the server's core and the client's, such as 2,3.");
 }

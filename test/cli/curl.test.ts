@@ -89,6 +89,11 @@ describeWith({ programs: ['curl'] }, 'ringstack get, beside curl', () => {
       true,
     ],
     [`"$@" --resolve a.test:${port6}:127.0.0.1,::1 https://a.test:${port6}/echo`, true],
+    ['"$@" -o $O $U/whole -o $O.2 $U/echo? $U/digits; cat $O.2', true],
+    ['"$@" -o $O -o $O.2 $U/whole; test ! -e $O.2', true],
+    ['"$@" -o $O -o $O.2 $U/whole $U/404 && cat $O.2', false, 'old'],
+    ['printf 01 >$O.2; "$@" -C - -o $O -o $O.2 $U/digits $U/digits; cat $O.2', true, '0123'],
+    [`"$@" -H 'authorization: Zoë 日本 à' -d 'name=Zoë 日本' -o $O.é $U/echo; cat $O.é`, true],
     [`"$@" --resolve c.test:${port}:127.0.0.1 https://c.test:${port}/echo`, false],
   ])('does the same for case %#', async (line, ok, held = undefined) => {
     const [ours, theirs] = await Promise.all([run(GET, line, held), run(CURL, line, held)]);
@@ -115,6 +120,19 @@ it.each([
   ['"$@" -i -o $O $U/404', 'old', 'old', /404/],
   ['"$@" -iC - -o $O $U/digits', '0123', '0123', /head inside the file/],
   ['mkfifo $O.in; exec 3<>$O.in; "$@" -m 0.5 -T - $U/echo <&3', undefined, undefined, /--max-time/],
+  ['"$@" --json $U/whole >/dev/full', undefined, undefined, /cannot write standard output: no space left/],
+  ['"$@" -I $U/whole >/dev/full', undefined, undefined, /cannot write standard output: no space left/],
+  ['QLOGDIR=/proc/self "$@" -o $O $U/whole', undefined, '0123456789', /cannot write qlog/],
+  ['SSLKEYLOGFILE=/dev/full "$@" -o $O $U/whole', undefined, '0123456789', /cannot write SSLKEYLOGFILE/],
+  [`"$@" -d $'caf\\xe9' -o $O $U/echo`, 'old', 'old', /"caf\ufffd" is not UTF-8/],
+  ['"$@" --session $O $U/whole', '{"version":1}', '{"version":1}', /no "sessions"/],
+  [
+    '"$@" --session $O $U/whole',
+    '{"version":1,"sessions":"a"}',
+    '{"version":1,"sessions":"a"}',
+    /no "sessions"/,
+  ],
+  ['"$@" --session $O $U/whole', '{"sessions":{}}', '{"sessions":{}}', /no "version"/],
   ['"$@" --resolve a.test:1:nowhere $U', undefined, undefined, /HOST:PORT:IP/],
 ])('fails with the cause, and spoils no file: %s', async (line, held, file, message) => {
   expect(await run(GET, line, held)).toEqual({

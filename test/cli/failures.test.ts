@@ -43,6 +43,21 @@ describe('the command line', () => {
     ['serve --cert one.pem --key two.key', /key does not match/],
   ])('refuses `%s` in one line', (line, pattern) => ringstack(line.split(' '), { cwd }).failsWith(pattern));
 
+  it.each([
+    ['get http:// -X PUT -X POST', '--request'],
+    ['serve absent --rules a --rules b', '--rules'],
+    ['serve absent --groups P-256,X25519 --groups P-256', '--groups'],
+    ['bench --list --size 1M --size 2M', '--size'],
+    ['serve absent --rule a --rule b --retry --retry --listen a:1 --listen a:1', undefined],
+    ['get http:// -d a --data-raw b -d c -H a:b -H a:c -o a -o b', undefined],
+  ])('warns if a repeated flag loses a value: `%s`', async (line, flag) => {
+    const { stderr } = await ringstack(line.split(' '), { cwd }).exited;
+    expect(stderr.match(/\S+(?= is given more than once)/g)).toEqual(flag ? [flag] : null);
+  });
+
+  it('fails if it cannot print its result', () =>
+    start(['sh', '-c', '"$@" bench --list >/dev/full', 'sh', ...RINGSTACK]).failsWith(/no space left/));
+
   it('keeps line breaks and terminal escapes out of that line', () =>
     ringstack(['serve', 'a\nb\x1b[2J']).failsWith('cannot serve a b\ufffd[2J:'));
 });

@@ -162,7 +162,8 @@ describe('a failed download says why in one line, and leaves the output file alo
     const other = await makeServerCertificate(['example.test']);
     const server = await startServer({ onRequest: generatedFiles(), ...other });
     const trust = ['--cacert', writeCertificate(scratch, other, 'other').ca];
-    await expectFailure([server.url, ...trust], /certificate is for another host/);
+    await ringstack(['get', server.url, ...trust, '-o', output]).failsWith(/certificate is for another host/);
+    expectUntouched();
   });
 
   it('when one of the files is missing', async () => {

@@ -17,7 +17,7 @@ beforeEach(() => {
 
 function open(target, text) {
   const output = openOutput(target);
-  output.writer.write(Buffer.from(text), 0, text.length);
+  output.write(Buffer.from(text), 0, text.length);
   return output;
 }
 
@@ -25,7 +25,7 @@ describe('an output file', () => {
   it('keeps its old content until the download is committed', async () => {
     fs.writeFileSync(path, 'old');
     const output = open(path, 'new');
-    await output.writer.flush();
+    await output.flush();
     expect(fs.readFileSync(path, 'utf8')).toBe('old');
     await output.commit();
     expect(fs.readFileSync(path, 'utf8')).toBe('new');
@@ -34,7 +34,7 @@ describe('an output file', () => {
 
   it('leaves nothing behind when abandoned', async () => {
     const output = open(path, 'new');
-    await output.writer.flush();
+    await output.flush();
     output.abandon();
     expect(fs.readdirSync(folder)).toEqual([]);
   });
@@ -70,6 +70,12 @@ describe('an output file', () => {
     fs.closeSync(fd);
   });
 
+  it('refuses more bytes once a write has failed, so that no later download waits for room', async () => {
+    const output = open('/dev/full', 'new');
+    await output.flush();
+    expect(() => output.write(Buffer.from('more'))).toThrow(/cannot write \/dev\/full: no space left/);
+  });
+
   it('is refused by name when it is a folder, in a missing folder, or a symlink loop', () => {
     fs.symlinkSync('out', path);
     expect(() => openOutput(folder)).toThrow(/it is a folder/);
@@ -91,12 +97,12 @@ describe('a FIFO as output', () => {
     const bytes = randomBytes(20 << 20);
     let at = 0;
     const writeUntilFull = () => {
-      while (at < bytes.length && output.writer.write(bytes, at, (at = Math.min(at + 1399, bytes.length))));
+      while (at < bytes.length && output.write(bytes, at, (at = Math.min(at + 1399, bytes.length))));
     };
     writeUntilFull();
     expect(at).toBeLessThan(4 << 20);
 
-    output.writer.onDrain = writeUntilFull;
+    output.onDrain = writeUntilFull;
     const received = buffer(fs.createReadStream(path));
     await vi.waitUntil(() => at === bytes.length, { timeout: 60_000 });
     await output.commit();

@@ -1,6 +1,8 @@
 /** Parsers for the values of flags. Commander puts the flag's name and value in front of their messages. */
+import { readFileSync } from 'node:fs';
 import { isIP } from 'node:net';
 import { InvalidArgumentError } from 'commander';
+import { fileError } from '../../common/messages.ts';
 import { MAX_WORKERS } from '../../workers/protocol.ts';
 
 export interface ListenAddress {
@@ -45,21 +47,6 @@ export function seconds(text: string): number {
   throw new InvalidArgumentError('Expected a number of seconds, such as 0.5 or 30.');
 }
 
-export function httpsUrl(text: string): URL {
-  const url = URL.canParse(text) ? new URL(text) : undefined;
-  if (url?.protocol !== 'https:') throw new InvalidArgumentError('Expected a URL that starts with https://.');
-  if (url.username || url.password) {
-    throw new InvalidArgumentError('Give credentials with --header "authorization: ...", not in the URL.');
-  }
-  return url;
-}
-
-export function header(text: string): [name: string, value: string] {
-  const [, name, value] = /^([^\s:]+):(.*)$/.exec(text) ?? [];
-  if (!name) throw new InvalidArgumentError('Expected "name: value".');
-  return [name.toLowerCase(), value.trim()];
-}
-
 export function neighbour(text: string): [address: string, mac: string] {
   const [, address, mac] = /^(.+)=(.+)$/.exec(text) ?? [];
   if (!address) throw new InvalidArgumentError('Expected IP=MAC, such as 192.0.2.1=02:00:00:00:00:01.');
@@ -69,4 +56,13 @@ export function neighbour(text: string): [address: string, mac: string] {
 /** For a flag that may be given several times. */
 export function repeated<T>(parse: (text: string) => T): (text: string, earlier?: T[]) => T[] {
   return (text, earlier = []) => [...earlier, parse(text)];
+}
+
+/** The content of the file that `flag` names, if it was given. */
+export function readFlagFile(flag: string, path: string | undefined): Buffer | undefined {
+  try {
+    return path === undefined ? undefined : readFileSync(path);
+  } catch (error) {
+    throw fileError(`read ${flag} ${path}`, error);
+  }
 }

@@ -2,8 +2,7 @@
 import { type Command, Option } from 'commander';
 import { RingstackError } from '../../common/errors.ts';
 import type { IdentityOptions } from '../../tls/x509/identity.ts';
-import { repeated } from './arguments.ts';
-import { readFlagFile } from './files.ts';
+import { repeated, readFlagFile } from './arguments.ts';
 import { passphraseIn } from './passphrase-file.ts';
 
 export interface IdentityFlags {

@@ -1,37 +1,29 @@
-/** `ringstack get` */
+/** `ringstack get`: its settings, its rounds, and the file that `--session` keeps TLS sessions in. */
+import { randomUUID } from 'node:crypto';
+import { existsSync, realpathSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { isatty } from 'node:tty';
 import { RingstackError } from '../../common/errors.ts';
+import { fileError, warn } from '../../common/messages.ts';
 import { selectProvider } from '../../crypto/providers.ts';
-import { type IdentityFlags, readClientIdentity } from '../flags/identity.ts';
-import { readFlagFile } from '../flags/files.ts';
-import { connectionOptions, type NetworkFlags } from '../flags/network.ts';
-import type { CurlFlags } from '../flags/curl.ts';
+import { readFlagFile } from '../flags/arguments.ts';
+import { readClientIdentity } from '../flags/identity.ts';
+import { connectionOptions } from '../flags/network.ts';
 import { type Run, summarise } from '../report.ts';
-import { bytesHeld, STANDARD_OUTPUT } from './output.ts';
+import type { GetFlags } from './flags.ts';
+import { openOutput, STANDARD_OUTPUT } from './output.ts';
 import { requestsFrom } from './request.ts';
 import { Round, type Settings } from './round.ts';
-import { SessionStore } from './session-store.ts';
-
-export interface GetFlags extends NetworkFlags, CurlFlags, IdentityFlags {
-  output?: string;
-  discard?: boolean;
-  cacert?: string;
-  insecure?: boolean;
-  header?: [name: string, value: string][];
-  repeat: number;
-  session?: string;
-  earlyData?: boolean;
-  json?: boolean;
-  /** In milliseconds. */
-  connectTimeout?: number;
-}
 
 const STDOUT = 1;
 const STDERR = 2;
+const SESSION_FILE_VERSION = 1;
 
 export async function runGet(urls: readonly URL[], flags: GetFlags): Promise<void> {
-  checkContinuation(urls, flags);
-  const settings = await settingsFrom(flags);
+  const paths = outputPaths(urls, flags);
+  checkFlags(flags, paths);
+  const settings = await settingsFrom(flags, paths);
+  // A file that cannot be written is better reported before the download.
+  saveSessions(settings);
   const requests = await requestsFrom(urls, flags);
   let round: Round | undefined;
   let interrupted = false;
@@ -43,17 +35,18 @@ export async function runGet(urls: readonly URL[], flags: GetFlags): Promise<voi
       setImmediate(() => process.kill(process.pid, signal));
     });
   }
+  // The library only warns when it cannot write a capture, a qlog or a key log. Here they are part of the result.
+  process.on('warning', ({ message }) => message.startsWith('cannot write') && (process.exitCode = 1));
 
   const runs: Run[] = [];
   for (let count = 0; count < flags.repeat; count++) {
     round = new Round(settings);
     try {
-      for (const request of requests) runs.push(await round.get(request));
-      await round.commit();
+      runs.push(...(await round.run(requests, paths)));
     } catch (error) {
       if (interrupted) return;
       await round.flush();
-      settings.sessions?.save();
+      saveSessions(settings);
       if (!flags.silent || flags.showError) throw error;
       process.exitCode = 1;
       return;
@@ -61,52 +54,93 @@ export async function runGet(urls: readonly URL[], flags: GetFlags): Promise<voi
       round.close();
     }
   }
-  settings.sessions?.save();
-  if (flags.json) console.log(JSON.stringify(summarise(runs), null, 2));
+  saveSessions(settings);
+  if (!flags.json) return;
+  const report = openOutput(STANDARD_OUTPUT);
+  report.write(Buffer.from(`${JSON.stringify(summarise(runs), null, 2)}\n`));
+  await report.commit();
 }
 
-function checkContinuation(urls: readonly URL[], flags: GetFlags): void {
+/** A single `-o` takes all the bodies. Several pair up with the URLs, as in curl. Undefined discards a body. */
+function outputPaths(urls: readonly URL[], { output = [], discard, json }: GetFlags): (string | undefined)[] {
+  if (output.length > urls.length)
+    warn(`no URL is left for -o ${output[urls.length]}, so it is not written.`);
+  const otherwise = discard || json ? undefined : STANDARD_OUTPUT;
+  return urls.map((_, at) => output[output.length === 1 ? 0 : at] ?? otherwise);
+}
+
+function refuse(message: string): never {
+  throw new RingstackError('ERR_INVALID_OPTION', message);
+}
+
+function checkFlags(flags: GetFlags, paths: readonly (string | undefined)[]): void {
+  if (flags.earlyData && flags.session === undefined && flags.repeat === 1) {
+    refuse('--early-data needs a session. Give --session or --repeat.');
+  }
+  if (flags.json && paths.includes(STANDARD_OUTPUT)) refuse('--json needs standard output. Give -o a file.');
   if (flags.continueAt === undefined) return;
-  const refuse = (what: string): never => {
-    throw new RingstackError('ERR_INVALID_OPTION', `--continue-at cannot be used with ${what}.`);
-  };
-  const toFile = (flags.output ?? STANDARD_OUTPUT) !== STANDARD_OUTPUT;
-  if (flags.header?.some(([name]) => name === 'range')) refuse('a range header');
-  if (toFile && (urls.length > 1 || flags.repeat > 1)) refuse('several downloads into one file');
-  if (toFile && (flags.include || flags.head)) refuse('-i or -I, which would put a head inside the file');
+
+  const conflict = (what: string): never => refuse(`--continue-at cannot be used with ${what}.`);
+  const files = paths.filter((path) => path !== undefined && path !== STANDARD_OUTPUT);
+  if (flags.header?.some(([name]) => name === 'range')) conflict('a range header');
+  if (files.length === 0) return;
+  if (new Set(files).size < files.length || flags.repeat > 1) conflict('several downloads into one file');
+  if (flags.include || flags.head) conflict('-i or -I, which would put a head inside the file');
 }
 
-async function settingsFrom(flags: GetFlags): Promise<Settings> {
-  const { output, discard, cacert, json, connectTimeout, session, ...network } = flags;
-  if (flags.earlyData && session === undefined && flags.repeat === 1) {
-    throw new RingstackError(
-      'ERR_INVALID_OPTION',
-      '--early-data needs a session. Give --session or --repeat.',
-    );
-  }
-  if (json && output === STANDARD_OUTPUT) {
-    throw new RingstackError('ERR_INVALID_OPTION', '--json needs standard output. Give -o a file.');
-  }
-  const outputPath = output ?? (discard || json ? undefined : STANDARD_OUTPUT);
-  const bodyOnScreen = outputPath === STANDARD_OUTPUT && isatty(STDOUT);
+async function settingsFrom(flags: GetFlags, paths: readonly (string | undefined)[]): Promise<Settings> {
+  const { cacert, connectTimeout, session, ...network } = flags;
+  const bodyOnScreen = paths.includes(STANDARD_OUTPUT) && isatty(STDOUT);
   const showsProgress = !flags.silent && !flags.head && !bodyOnScreen && isatty(STDERR);
   return {
+    flags,
     client: {
       ...connectionOptions(network),
       ...readClientIdentity(flags),
       ca: readFlagFile('--cacert', cacert),
       handshakeTimeoutMs: connectTimeout,
     },
-    sessions: session !== undefined || flags.earlyData ? new SessionStore(session) : undefined,
+    sessions: session !== undefined || flags.earlyData ? new Map(readSessions(session)) : undefined,
     // Loaded now, so that the first run's times leave it out.
     crypto: selectProvider(flags.crypto).name,
-    resolve: flags.resolve ?? [],
-    maxTimeMs: flags.maxTime || undefined,
-    writesHeads: Boolean(flags.include || flags.head),
-    writesErrors: Boolean(flags.include && !flags.fail),
-    offset: flags.continueAt === '-' ? bytesHeld(outputPath) : (flags.continueAt ?? 0),
-    appends: Boolean(flags.continueAt),
-    outputPath,
     showProgress: showsProgress ? (await import('./progress.ts')).showProgress : undefined,
   };
+}
+
+/** Any other kind of file is refused, since it would be replaced. */
+function readSessions(path: string | undefined): [string, Uint8Array][] {
+  if (path === undefined || !existsSync(path)) return [];
+  const notOurs = (why: string): never =>
+    refuse(`--session ${path} is not a session file: ${why}. Name a new file.`);
+  if (!statSync(path).isFile()) notOurs('it is not a regular file');
+  const text = new TextDecoder().decode(readFlagFile('--session', path));
+  if (text.trim() === '') return [];
+  let file: { version?: unknown; sessions?: object } | null = null;
+  try {
+    file = JSON.parse(text) as object;
+  } catch {
+    notOurs('it is not JSON in UTF-8');
+  }
+  if (file?.version !== SESSION_FILE_VERSION) return notOurs(`it has no "version": ${SESSION_FILE_VERSION}`);
+  if (file.sessions?.constructor !== Object) return notOurs('it has no "sessions" object');
+  return Object.entries(file.sessions).map(([origin, saved]) =>
+    typeof saved === 'string' ? [origin, Buffer.from(saved, 'base64')] : notOurs(`${origin} has no session`),
+  );
+}
+
+function saveSessions({ flags: { session: path }, sessions = new Map() }: Settings): void {
+  if (path === undefined) return;
+  const entries = [...sessions].map(
+    ([origin, saved]) => [origin, Buffer.from(saved).toString('base64')] as const,
+  );
+  const text = JSON.stringify({ version: SESSION_FILE_VERSION, sessions: Object.fromEntries(entries) });
+  const target = existsSync(path) ? realpathSync(path) : path;
+  const temporary = `${target}.${randomUUID()}`;
+  try {
+    writeFileSync(temporary, `${text}\n`, { mode: 0o600, flag: 'wx' });
+    renameSync(temporary, target);
+  } catch (error) {
+    if (existsSync(temporary)) rmSync(temporary);
+    throw fileError(`write --session ${path}`, error);
+  }
 }

@@ -1,80 +1,126 @@
-/** The requests that the flags ask for, and what a redirect makes of one. */
+/** The requests that the flags of `get` ask for, with the bodies of `-d` and `-T`. */
+import * as fs from 'node:fs';
+import { Socket } from 'node:net';
+import type { Readable } from 'node:stream';
 import { RingstackError } from '../../common/errors.ts';
-import type { OutgoingHeaders } from '../../http3/api.ts';
-import { escapeRawBytes } from '../../http3/wire/fields.ts';
-import type { CurlFlags } from '../flags/curl.ts';
-import type { Body } from './body.ts';
+import { fileError } from '../../common/messages.ts';
+import { ignore } from '../../common/runtime.ts';
+import type { Fields, Redirectable } from '../../http/fetch/redirect.ts';
+import type { ClientStream } from '../../http3/api.ts';
+import { readFlagFile } from '../flags/arguments.ts';
+import type { DataPart, GetFlags } from './flags.ts';
 
-export interface Request {
-  readonly url: URL;
-  /** The method that the flags imply. Redirects go by this one. */
-  readonly kind: 'GET' | 'HEAD' | 'POST' | 'PUT';
-  /** From `-X`: it is sent in place of `kind`, and changes nothing else. */
-  readonly method: string | undefined;
-  readonly headers: OutgoingHeaders;
+const READ_SIZE = 256 << 10;
+
+interface Body {
+  readonly length: number | undefined;
+  /** The name of the file, which completes a URL that ends in a slash. */
+  readonly fileName?: string;
+  /** False once a pipe has been read from. */
+  canSend(): boolean;
+  /** Writes it, and ends the request. Returns what stops that. */
+  send(stream: ClientStream): () => void;
+}
+
+/** Its `method` is the one that the flags imply. `-X` is sent in its place, and changes nothing else. */
+export interface Request extends Redirectable {
   readonly body?: Body;
 }
 
-const ORIGIN_BOUND_HEADERS = ['authorization', 'proxy-authorization', 'cookie', 'host'];
-const SEE_OTHER = 303;
-const TEMPORARY_REDIRECT = 307;
-
-export async function requestsFrom(
-  urls: readonly URL[],
-  flags: CurlFlags & { header?: [name: string, value: string][] },
-): Promise<Request[]> {
-  const { header = [], uploadFile = [], request: method } = flags;
-  const lists = new Map<string, string[]>();
-  for (const [name, value] of header) lists.set(name, [...(lists.get(name) ?? []), value]);
-  const headers = { 'user-agent': 'ringstack', ...Object.fromEntries(lists) };
-  const plain = urls.map((url): Request => ({ url, kind: flags.head ? 'HEAD' : 'GET', method, headers }));
-  const data = flags.data ?? flags.dataBinary ?? flags.dataRaw;
-  if (!data && uploadFile.length === 0) return plain;
-
-  const { formBody, uploadBody } = await import('./body.ts');
-  if (data) {
-    const body = await formBody(data);
-    return plain.map((request) => ({ ...request, kind: 'POST', body }));
-  }
+export async function requestsFrom(urls: readonly URL[], flags: GetFlags): Promise<Request[]> {
+  const { header = [], uploadFile = [] } = flags;
   if (uploadFile.length > urls.length || uploadFile.filter((path) => path === '-').length > 1) {
     const message = 'each --upload-file needs a URL of its own, and only one can be standard input.';
     throw new RingstackError('ERR_INVALID_OPTION', message);
   }
-  return plain.map((request, at) => {
-    if (at >= uploadFile.length) return request;
+  const lists = new Map<string, string[]>();
+  for (const [name, value] of header) lists.set(name, [...(lists.get(name) ?? []), value]);
+  const headers: Fields = { 'user-agent': 'ringstack', ...Object.fromEntries(lists) };
+  const data = flags.data ?? flags.dataBinary ?? flags.dataRaw;
+  const form = data && (await formBody(data));
+
+  return urls.map((url, at) => {
+    if (form) return { url, method: 'POST', headers, body: form };
+    if (at >= uploadFile.length) return { url, method: flags.head ? 'HEAD' : 'GET', headers };
     const body = uploadBody(uploadFile[at]);
-    return { ...request, url: withFileName(request.url, body.fileName), kind: 'PUT', body };
+    if (url.pathname.endsWith('/')) url.pathname += encodeURIComponent(body.fileName ?? '');
+    return { url, method: 'PUT', headers, body };
   });
 }
 
-/** With those that describe the body, unless the user gave them. */
-export function headersOf({ kind, body, headers }: Request): OutgoingHeaders {
-  const type = kind === 'POST' ? 'application/x-www-form-urlencoded' : undefined;
-  return { 'content-length': body?.length, 'content-type': type, ...headers };
+async function formBody(parts: readonly DataPart[]): Promise<Body> {
+  const pieces: Buffer[] = [];
+  for (const part of parts) pieces.push(Buffer.from(pieces.length > 0 ? '&' : ''), await bytesOf(part));
+  return bodyInMemory(Buffer.concat(pieces));
 }
 
-/** RFC 9110 §15.4: a 303 ends any upload, and a 301 or 302 only a POST. */
-export function redirected(request: Request, status: number, location: string): Request {
-  const url = redirectTarget(request.url, location);
-  const { kind, body } = request;
-  const headers = without(request.headers, url.origin === request.url.origin ? [] : ORIGIN_BOUND_HEADERS);
-  const dropsBody = body && (status === SEE_OTHER || (kind === 'POST' && status < TEMPORARY_REDIRECT));
-  if (!dropsBody) return { ...request, url, headers };
-  return { url, kind: 'GET', method: request.method, headers: without(headers, ['content-length']) };
+function uploadBody(path: string): Body {
+  if (path === '-' || path === '.') return pipedBody('standard input', () => process.stdin);
+  const name = `--upload-file ${path}`;
+  try {
+    const fd = fs.openSync(path, 'r');
+    const stats = fs.fstatSync(fd);
+    if (stats.isDirectory()) throw new RingstackError('EISDIR', 'it is a folder; give the name of a file');
+    return { ...fileBody(name, fd, stats), fileName: path.split('/').at(-1) };
+  } catch (error) {
+    throw fileError(`read ${name}`, error);
+  }
 }
 
-function withFileName(url: URL, name = ''): URL {
-  const named = new URL(url);
-  if (url.pathname.endsWith('/')) named.pathname += encodeURIComponent(name);
-  return named;
+async function bytesOf({ flag, text }: DataPart): Promise<Buffer> {
+  if (flag === '--data-raw' || !text.startsWith('@')) return Buffer.from(text);
+  const bytes =
+    text === '@-' ? Buffer.concat(await process.stdin.toArray()) : readFlagFile(flag, text.slice(1))!;
+  if (flag === '--data-binary') return bytes;
+  return Buffer.from(bytes.toString('latin1').replace(/[\r\n\0]/g, ''), 'latin1');
 }
 
-function redirectTarget(from: URL, location: string): URL {
-  const url = URL.canParse(location, from.href) ? new URL(escapeRawBytes(location), from) : undefined;
-  if (url?.protocol === 'https:') return url;
-  throw new RingstackError('ERR_HTTP3_REDIRECT', `redirected to ${location}, which is not an https: URL`);
+function fileBody(name: string, fd: number, stats: fs.Stats): Body {
+  // A read in the thread pool cannot be cancelled, and a silent pipe would hold the process.
+  if (stats.isFIFO()) return pipedBody(name, () => new Socket({ fd, writable: false }));
+  if (!stats.isFile()) return pipedBody(name, () => fs.createReadStream('', { fd }));
+  // The files of /proc have content, and no size.
+  if (stats.size === 0) return bodyInMemory(fs.readFileSync(fd));
+  const options = { fd, start: 0, end: stats.size - 1, highWaterMark: READ_SIZE };
+  // The descriptor stays open, for a redirect or a repetition.
+  const keepOpen = { read: fs.read, close: (_: number, done: () => void) => done() };
+  return {
+    length: stats.size,
+    canSend: () => true,
+    send: (stream) => pump(name, fs.createReadStream('', { ...options, fs: keepOpen }), stream),
+  };
 }
 
-function without(headers: OutgoingHeaders, names: readonly string[]): OutgoingHeaders {
-  return Object.fromEntries(Object.entries(headers).filter(([name]) => !names.includes(name)));
+function bodyInMemory(bytes: Buffer): Body {
+  return {
+    length: bytes.length,
+    canSend: () => true,
+    send(stream) {
+      stream.write(bytes);
+      stream.end();
+      return ignore;
+    },
+  };
+}
+
+function pipedBody(name: string, open: () => Readable): Body {
+  let isSpent = false;
+  return {
+    length: undefined,
+    canSend: () => !isSpent,
+    send(stream) {
+      isSpent = true;
+      return pump(name, open(), stream);
+    },
+  };
+}
+
+function pump(name: string, source: Readable, stream: ClientStream): () => void {
+  const stop = (): void => void source.destroy();
+  source.on('data', (chunk: Buffer) => stream.write(chunk) || source.pause());
+  source.on('end', () => stream.end());
+  source.on('error', (error) => stream.abort(fileError(`read ${name}`, error)));
+  stream.onDrain = () => source.resume();
+  stream.onStopSending = stop;
+  return stop;
 }

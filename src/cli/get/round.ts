@@ -1,61 +1,80 @@
+/** One pass of `get` over its URLs, with connections and outputs of its own. */
 import { RingstackError, toError } from '../../common/errors.ts';
-import { fileError } from '../../common/messages.ts';
+import { redirected } from '../../http/fetch/redirect.ts';
+import { Pool, resuming } from '../../http/pool/pool.ts';
 import type { Http3Client } from '../../http3/api.ts';
 import type { ClientOptions } from '../../http3/client.ts';
-import { type Download, download, type DownloadOptions, statusError } from '../../http/files/download.ts';
-import type { ResolveRule } from '../flags/curl.ts';
+import { withoutBrackets } from '../../quic/endpoint/resolve.ts';
 import { cpuTimeSince, type Run } from '../report.ts';
-import { formatHead } from './head.ts';
-import { Origins } from './origins.ts';
-import { openOutput, type Output } from './output.ts';
-import type { Progress } from './progress.ts';
-import { headersOf, redirected, type Request } from './request.ts';
-import { Resumption } from './resume.ts';
-import type { SessionStore } from './session-store.ts';
+import { Download } from './download.ts';
+import type { GetFlags } from './flags.ts';
+import { bytesHeld, openOutput, type Output } from './output.ts';
+import type { showProgress } from './progress.ts';
+import type { Request } from './request.ts';
+
+const HTTPS_PORT = 443;
+const NO_ANSWER = ['ERR_QUIC_UNREACHABLE', 'ERR_QUIC_HANDSHAKE_TIMEOUT'];
 
 export interface Settings {
+  readonly flags: GetFlags;
   readonly client: ClientOptions;
-  readonly sessions: SessionStore | undefined;
+  /** By origin. Without it, no session is resumed. */
+  readonly sessions: Map<string, Uint8Array> | undefined;
   readonly crypto: Run['crypto'];
-  readonly resolve: readonly ResolveRule[];
-  readonly maxTimeMs: number | undefined;
-  readonly writesHeads: boolean;
-  readonly writesErrors: boolean;
-  /** The first byte to ask for. */
-  readonly offset: number;
-  readonly appends: boolean;
-  readonly outputPath: string | undefined;
-  readonly showProgress: ((progress: Progress) => () => void) | undefined;
+  readonly showProgress: typeof showProgress | undefined;
 }
 
-const MAX_REDIRECTS = 20;
-
-/** One pass over the URLs: a connection for each origin, and one output. */
 export class Round {
   readonly #settings: Settings;
-  readonly #output: Output | undefined;
-  readonly #origins: Origins;
+  readonly #outputs = new Map<string | undefined, Output>();
+  /** For each origin, a pool for each of its addresses that has not failed. */
+  readonly #pools = new Map<string, Pool[]>();
   readonly #used = new WeakSet<Http3Client>();
   #hideProgress: (() => void) | undefined;
 
   constructor(settings: Settings) {
     this.#settings = settings;
-    const { outputPath, appends, client, sessions } = settings;
-    this.#output = outputPath === undefined ? undefined : openOutput(outputPath, appends);
-    const optionsFor = (origin: string): ClientOptions => ({ ...client, ...sessions?.optionsFor(origin) });
-    this.#origins = new Origins(settings.resolve, optionsFor, settings.maxTimeMs);
   }
 
-  async get(request: Request): Promise<Run> {
-    const { maxTimeMs } = this.#settings;
+  /** `paths` has each request's output. A file is committed once the last of its requests is done. */
+  async run(requests: readonly Request[], paths: readonly (string | undefined)[]): Promise<Run[]> {
+    const { continueAt = 0 } = this.#settings.flags;
+    const runs: Run[] = [];
+    for (const [at, request] of requests.entries()) {
+      const path = paths[at];
+      const offset = continueAt === '-' ? bytesHeld(path) : continueAt;
+      let output = this.#outputs.get(path);
+      if (path !== undefined && !output)
+        this.#outputs.set(path, (output = openOutput(path, continueAt !== 0)));
+      runs.push(await this.#get(request, output, offset));
+      if (paths.includes(path, at + 1)) continue;
+      await output?.commit();
+      this.#outputs.delete(path);
+    }
+    return runs;
+  }
+
+  /** After a failure: writes what had arrived by then. */
+  async flush(): Promise<void> {
+    for (const output of this.#outputs.values()) await output.flush();
+  }
+
+  close(): void {
+    this.#endProgress();
+    for (const output of this.#outputs.values()) output.abandon();
+    this.#disconnect();
+  }
+
+  async #get(request: Request, output: Output | undefined, offset: number): Promise<Run> {
+    const { maxTime } = this.#settings.flags;
     let timeout: Error | undefined;
     const giveUp = (): void => {
-      timeout = new RingstackError('ERR_HTTP3_TIMEOUT', `not finished after ${maxTimeMs} ms (--max-time)`);
-      this.#origins.destroy();
+      timeout = new Error(`not finished after ${maxTime} ms (--max-time)`);
+      this.#disconnect();
     };
-    const timer = maxTimeMs === undefined ? undefined : setTimeout(giveUp, maxTimeMs);
+    const timer = maxTime ? setTimeout(giveUp, maxTime) : undefined;
     try {
-      return await this.#follow(request);
+      return await this.#follow(request, output, offset);
     } catch (cause) {
       throw new Error(`${request.url.href}: ${toError(timeout ?? cause).message}`, { cause });
     } finally {
@@ -64,35 +83,27 @@ export class Round {
     }
   }
 
-  async commit(): Promise<void> {
-    try {
-      await this.#output?.commit();
-    } catch (error) {
-      throw fileError(`write ${this.#output?.name}`, error);
-    }
-  }
-
-  /** After a failure, which is the one to report: writes what had arrived by then. */
-  async flush(): Promise<void> {
-    await this.#output?.writer.flush().catch(() => {});
-  }
-
-  close(): void {
-    this.#endProgress();
-    this.#output?.abandon();
-    this.#origins.destroy();
-  }
-
-  async #follow(first: Request): Promise<Run> {
+  async #follow(request: Request, output: Output | undefined, offset: number): Promise<Run> {
+    const { flags, crypto, showProgress } = this.#settings;
     const cpuAtStart = process.cpuUsage();
     const startedAt = performance.now();
     let connectMs = 0;
 
-    for (let request = first, redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
-      const { client, waitedMs, status, location, bytes, firstByteAt } = await this.#download(request);
-      connectMs += waitedMs;
+    for (let followed = 0; ; followed++) {
+      if (request.body?.canSend() === false) {
+        const message = `cannot send a pipe's bytes again, to ${request.url.href}. Upload a file`;
+        throw new RingstackError('ERR_BODY_SPENT', message);
+      }
+      const askedAt = performance.now();
+      const download = new Download(request, flags, output, offset);
+      download.onBody = () => (this.#hideProgress = showProgress?.(download));
+      const client = await this.#send(request.url, download);
+      const { status, location, bytes, sentAt, firstByteAt } = download;
+      if (!this.#used.has(client)) connectMs += sentAt - askedAt;
+      this.#used.add(client);
       if (location !== undefined) {
-        request = redirected(request, status, location);
+        // As in curl, a content-type that the user gave stays.
+        request = redirected(request, { status, location, followed }, ['content-length']);
         continue;
       }
 
@@ -109,7 +120,7 @@ export class Round {
         ...cpuTimeSince(cpuAtStart),
         backend: connection.socket.backend,
         mode: connection.socket.mode,
-        crypto: this.#settings.crypto,
+        crypto,
         cipherSuite: connection.cipherSuite,
         resumed: connection.resumed,
         earlyData: connection.earlyData,
@@ -117,51 +128,45 @@ export class Round {
         quic: connection.stats(),
       };
     }
-    throw new RingstackError('ERR_HTTP3_REDIRECT', `more than ${MAX_REDIRECTS} redirects`);
   }
 
-  /** `waitedMs` is the time until a new connection was ready for it, and 0 on one that was there. */
-  async #download(request: Request): Promise<Download & { client: Http3Client; waitedMs: number }> {
-    const { offset, writesHeads, writesErrors, showProgress } = this.#settings;
-    const { url, body, kind, method = kind } = request;
-    if (body && !body.canSend()) {
-      throw new RingstackError(
-        'ERR_BODY_SPENT',
-        `cannot send a pipe's bytes again, to ${url.href}. Upload a file`,
-      );
+  /** Moves on to the next address of `--resolve` if one does not answer. */
+  async #send(url: URL, download: Download): Promise<Http3Client> {
+    const pools = this.#pools.get(url.origin) ?? this.#poolsFor(url);
+    this.#pools.set(url.origin, pools);
+    for (;;) {
+      try {
+        await pools[0].run(download);
+        return download.client!;
+      } catch (error) {
+        const wasConnected = download.client?.connection.handshakeComplete;
+        if (pools.length === 1 || wasConnected || !gotNoAnswer(error) || !download.repeatable()) throw error;
+        pools.shift()!.destroy();
+      }
     }
-    const resumption = offset > 0 ? new Resumption(offset) : undefined;
-    const askedAt = performance.now();
-    let hasBegun = false;
-    const options: DownloadOptions = {
-      method,
-      headers: { host: url.host, range: resumption && `bytes=${offset}-`, ...headersOf(request) },
-      body,
-      output: this.#output,
-      onHead: (status, headers) => {
-        hasBegun = true;
-        const head = writesHeads && formatHead(status, headers);
-        if (head) this.#output?.writer.write(head, 0, head.length);
-      },
-      wantsBody: resumption?.continues.bind(resumption) ?? (writesErrors ? () => true : undefined),
-      onBody: (progress) => (this.#hideProgress = showProgress?.(progress)),
-    };
-    const result = await this.#origins.run(url, {
-      method,
-      repeatable: () => !hasBegun && (body?.canSend() ?? true),
-      send: async (client) => {
-        const waitedMs = this.#used.has(client) ? 0 : performance.now() - askedAt;
-        this.#used.add(client);
-        return { ...(await download(client, url, options)), client, waitedMs };
-      },
-    });
-    if (resumption) resumption.checkWhole(method === 'HEAD' ? Infinity : result.bytes);
-    else if (result.status >= 300 && result.location === undefined) throw statusError(result.status);
-    return result;
+  }
+
+  #poolsFor({ origin, hostname, port: portText }: URL): Pool[] {
+    const { flags, client, sessions } = this.#settings;
+    const port = Number(portText || HTTPS_PORT);
+    const addressesOf = (name: string): readonly string[] | undefined =>
+      flags.resolve?.findLast((rule) => rule.hostname === name && rule.port === port)?.addresses;
+    const options = { ...client, servername: withoutBrackets(hostname) };
+    const nextOptions = sessions ? resuming(sessions, origin, options) : () => options;
+    const hosts = addressesOf(hostname) ?? addressesOf('*') ?? [hostname];
+    return hosts.map((host) => new Pool(`https://${host}:${port}`, nextOptions, flags.maxTime || undefined));
+  }
+
+  #disconnect(): void {
+    for (const pool of [...this.#pools.values()].flat()) pool.destroy();
   }
 
   #endProgress(): void {
     this.#hideProgress?.();
     this.#hideProgress = undefined;
   }
+}
+
+function gotNoAnswer(error: unknown): boolean {
+  return (error instanceof RingstackError && NO_ANSWER.includes(error.code)) || 'errno' in Object(error);
 }

@@ -4,7 +4,7 @@ import { toError } from '../../common/errors.ts';
 import { warn } from '../../common/messages.ts';
 import type { CertificateOptions } from '../../tls/x509/store.ts';
 import { loadIdentity } from '../../tls/x509/identity.ts';
-import { readFlagFile } from '../flags/files.ts';
+import { readFlagFile } from '../flags/arguments.ts';
 import { type IdentityFlags, readIdentities } from '../flags/identity.ts';
 import { warnOfDates } from './expiry.ts';
 

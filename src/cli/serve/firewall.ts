@@ -3,7 +3,7 @@ import { RingstackError, toError } from '../../common/errors.ts';
 import { Firewall, type RuleCounters } from '../../filter/index.ts';
 import { listRules } from '../../filter/syntax.ts';
 import { warn } from '../../common/messages.ts';
-import { readFlagFile } from '../flags/files.ts';
+import { readFlagFile } from '../flags/arguments.ts';
 import type { NetworkFlags } from '../flags/network.ts';
 import type { PolicyFlags } from '../flags/policy.ts';
 

@@ -1,14 +1,16 @@
-/** The flags that `get` shares with curl. */
+/** The arguments and flags of `get`. */
 import { isIP } from 'node:net';
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import { integer, repeated, seconds } from './arguments.ts';
+import { integer, repeated, seconds } from '../flags/arguments.ts';
+import { addIdentityFlags, type IdentityFlags } from '../flags/identity.ts';
+import { addNetworkFlags, type NetworkFlags } from '../flags/network.ts';
 
 export interface DataPart {
   readonly flag: '--data' | '--data-binary' | '--data-raw';
   readonly text: string;
 }
 
-export interface ResolveRule {
+interface ResolveRule {
   /** As a URL spells it, or `*`. */
   readonly hostname: string;
   readonly port: number;
@@ -16,7 +18,18 @@ export interface ResolveRule {
   readonly addresses: readonly string[];
 }
 
-export interface CurlFlags {
+export interface GetFlags extends NetworkFlags, IdentityFlags {
+  output?: string[];
+  discard?: boolean;
+  cacert?: string;
+  insecure?: boolean;
+  header?: [name: string, value: string][];
+  repeat: number;
+  session?: string;
+  earlyData?: boolean;
+  json?: boolean;
+  /** In milliseconds. */
+  connectTimeout?: number;
   request?: string;
   /** These three are one list, in the order of the command line. */
   data?: DataPart[];
@@ -36,7 +49,35 @@ export interface CurlFlags {
 
 const DATA = ['data', 'dataBinary', 'dataRaw'];
 
-export function addCurlFlags(command: Command): void {
+export function addGetCommand(program: Command): void {
+  const command = program
+    .command('get')
+    .description('download over HTTP/3')
+    .argument('<url...>', 'fetched in order, and written one after another', repeated(httpsUrl))
+    .option(
+      '-o, --output <file>',
+      'the file for all URLs, or one -o for each (default: stdout)',
+      repeated(String),
+    )
+    .addOption(new Option('--discard', 'count the bytes and keep none').conflicts('output'))
+    .option('--cacert <pem>', "trust these certificates, in place of Node's roots")
+    .addOption(new Option('-k, --insecure', 'accept any certificate').conflicts('cacert'))
+    .option('-H, --header <name: value>', 'add a request header; may be repeated', repeated(header))
+    .option('--repeat <n>', 'download this many times, on a new connection each', integer(1, 1_000_000), 1)
+    .option('--session <file>', 'keep TLS sessions in this file, and resume them')
+    .option('--early-data', 'send the request with the first flight (0-RTT); needs --session or --repeat')
+    .option('--json', 'print timings and statistics; without -o, the body is discarded')
+    .option('--connect-timeout <seconds>', 'how long the handshake may take (default: 10)', seconds)
+    .action(async (urls: URL[], flags: GetFlags) => {
+      const { runGet } = await import('./get.ts');
+      await runGet(urls, flags);
+    });
+  addIdentityFlags(command, 'a certificate and its chain, for a server that asks');
+  addCurlFlags(command);
+  addNetworkFlags(command);
+}
+
+function addCurlFlags(command: Command): void {
   const parts: DataPart[] = [];
   const part = (flag: DataPart['flag']) => (text: string) => (parts.push({ flag, text }), parts);
   command
@@ -69,6 +110,22 @@ export function addCurlFlags(command: Command): void {
     .option('-m, --max-time <seconds>', 'how long each URL may take in all', (text) =>
       /^0+(\.0*)?$/.test(text) ? 0 : seconds(text),
     );
+}
+
+function httpsUrl(text: string): URL {
+  const url = URL.canParse(text) ? new URL(text) : undefined;
+  if (url?.protocol !== 'https:') throw new InvalidArgumentError('Expected a URL that starts with https://.');
+  if (url.username || url.password) {
+    throw new InvalidArgumentError('Give credentials with --header "authorization: ...", not in the URL.');
+  }
+  return url;
+}
+
+/** The value becomes its UTF-8 bytes, one to a character, which is how a field is sent. */
+function header(text: string): [name: string, value: string] {
+  const [, name, value] = /^([^\s:]+):[ \t]*(.*?)[ \t]*$/.exec(Buffer.from(text).toString('latin1')) ?? [];
+  if (!name) throw new InvalidArgumentError('Expected "name: value".');
+  return [name.toLowerCase(), value];
 }
 
 function resolveRule(text: string): ResolveRule {
