@@ -94,12 +94,20 @@ export interface Http3Client {
   onClose: (error?: Error) => void;
 }
 
-/** What a server allows a request. `Infinity` lifts a limit. None of them hurries a handler or a response. */
+/** What a server allows a request. `Infinity` lifts a limit. None of them hurries a handler. */
 export interface RequestLimits {
   /** How long a request's header may take to arrive. Default 60,000. */
   headersTimeoutMs?: number;
   /** How long a handler may wait for more of a body, while it writes nothing either. Default 300,000. */
   bodyTimeoutMs?: number;
+  /**
+   * How long a client may leave a response unread. Past it the response is cut off, and the handler gets
+   * ERR_HTTP3_TIMEOUT. Default: no limit, because a paused video does just that.
+   *
+   * The server sees a client read only when its buffers make room, which can take megabytes. Over HTTP/2, the
+   * time does not count while the connection carries other responses.
+   */
+  sendTimeoutMs?: number;
   /** The largest body to accept, in bytes. Default: no limit. */
   maxBodySize?: number;
 }

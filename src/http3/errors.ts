@@ -70,6 +70,14 @@ export function wrongBodyLength(difference: 'longer' | 'shorter'): Http3Error {
   return new Http3Error('ERR_HTTP3_CONTENT_LENGTH', `the body is ${difference} than its content-length`);
 }
 
+export function aborted(): Http3Error {
+  return new Http3Error('ERR_HTTP3_ABORTED', 'the request was aborted');
+}
+
+export function notBytes(): Http3Error {
+  return invalidArgument('a body chunk must be a Uint8Array');
+}
+
 export function invalidArgument(message: string): Http3Error {
   return new Http3Error('ERR_HTTP3_INVALID_ARGUMENT', message);
 }

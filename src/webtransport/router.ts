@@ -43,10 +43,8 @@ export class Router implements Extension {
     this.sessions.set(id, session);
     session.onEnd = () => {
       this.sessions.delete(id);
-      if (this.#isServer) connection.keepAlive = this.sessions.size > 0;
       this.forget(id);
     };
-    connection.keepAlive = true;
   }
 
   open(session: Session, protocol: string): void {

@@ -3,8 +3,7 @@ import { AsyncResource } from 'node:async_hooks';
 import { checkInteger, invalidArgument } from '../common/arguments.ts';
 import { handled } from '../common/runtime.ts';
 import type { ServerStream } from '../http3/api.ts';
-import { refuse } from '../http3/serving/handler.ts';
-import type { Extend, ExtensionHost } from '../http3/session/extension.ts';
+import type { ConnectStream, Extend, ExtensionHost } from '../http3/session/extension.ts';
 import { escapeRawBytes } from '../http3/wire/fields.ts';
 import { toHeaderList } from '../http3/wire/web-headers.ts';
 import { SinkWriter } from '../quic/streams/sink-writer.ts';
@@ -49,13 +48,13 @@ class ServerRouter extends Router {
     this.#sendResponse = sendResponse;
   }
 
-  async handleConnect(stream: ServerStream, id: number, protocol: string): Promise<void> {
+  async handleConnect(stream: ConnectStream, id: number, protocol: string): Promise<void> {
     const url = `https://${stream.authority}${escapeRawBytes(stream.path)}`;
     const isFull = this.sessions.size >= this.#maxSessions;
     const refusal = protocol !== PROTOCOL ? 501 : !URL.canParse(url) ? 400 : isFull ? 429 : undefined;
     if (refusal) {
       this.forget(id);
-      return refuse(stream, refusal);
+      return stream.refuse(refusal);
     }
     const session = new Session();
     this.attach(session, stream, id);
@@ -63,7 +62,7 @@ class ServerRouter extends Router {
     if (session.state === 'ended') return;
     if (!isSupported) {
       session.detach();
-      return refuse(stream, 400);
+      return stream.refuse(400);
     }
     try {
       await this.#run(session, stream, url);

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { fetch } from '../../src/http/index.ts';
 import { ClientSession } from '../../src/http3/session/client-session.ts';
-import { ServerSession } from '../../src/http3/session/server-session.ts';
+import { serverSession } from './peer.ts';
 import { returning, ROUND_TRIP } from '../quic/early/returning.ts';
 import { ringstack, scratchFolder } from '../support/programs.ts';
 import { ca, get, record, start } from './support.ts';
@@ -25,7 +25,7 @@ describe('on the simulated pair', () => {
           stream.end();
         };
       };
-      sessions.push(new ServerSession(connection, { onRequest, onError: expect.unreachable }).start());
+      sessions.push(serverSession(connection, { onRequest, onError: expect.unreachable }).start());
     };
     const { simulation, comeBack } = returning({ server: { onConnection } });
     const client = new ClientSession(comeBack().connection, 'localhost').start();

@@ -3,7 +3,7 @@ import fc from 'fast-check';
 import { expect, it } from 'vitest';
 import { fetchHandler } from '../../src/http/index.ts';
 import { ClientSession } from '../../src/http3/session/client-session.ts';
-import { ServerSession } from '../../src/http3/session/server-session.ts';
+import { serverSession } from './peer.ts';
 import { patternAt } from '../quic/traffic.ts';
 import { checkModel, command, side, size, World } from '../support/model.ts';
 
@@ -174,7 +174,7 @@ class HttpWorld extends World {
     };
     this.sessions = {
       client: new ClientSession(this.client, 'localhost').start(),
-      server: new ServerSession(this.server, {
+      server: serverSession(this.server, {
         onRequest,
         onError: (error) => this.faults.push(error),
       }).start(),

@@ -1,10 +1,12 @@
 /** One real HTTP/3 session on the simulated pair, and opposite it a peer whose every byte the test writes. */
 import { ClientSession } from '../../src/http3/session/client-session.ts';
 import { H3Code } from '../../src/http3/errors.ts';
-import { sectionSize, writeSection } from '../../src/http3/qpack/encoder.ts';
+import { sectionSize } from '../../src/http3/wire/fields.ts';
+import { writeSection } from '../../src/http3/qpack/encoder.ts';
 import { writeInteger, writeString } from '../../src/http3/qpack/wire.ts';
 import { QpackDecoder } from '../../src/http3/qpack/decoder.ts';
-import { ServerSession } from '../../src/http3/session/server-session.ts';
+import { Http3Connection } from '../../src/http/server/http3-connections.ts';
+import { requestLimits } from '../../src/http/server/limits.ts';
 import { readVarint, varintLengthAt } from '../../src/quic/wire/varint.ts';
 import { simulatedPair } from '../support/simulation.ts';
 import { record } from './support.ts';
@@ -156,18 +158,43 @@ export function echo(stream) {
   };
 }
 
+/** The server's end of a simulated connection. */
+export function serverSession(connection, options) {
+  return new Http3Connection(connection, { ...options, limits: requestLimits(options) }, options);
+}
+
 /** A peer that plays the client. `handled` has the requests that reached the handler, `faults` its errors. */
-export function rawClient({ onRequest = echo, maxHeaderSize, extend, ...pairOptions } = {}) {
+export function rawClient({
+  onRequest = echo,
+  maxHeaderSize,
+  maxBodySize,
+  sendTimeoutMs,
+  onAccess,
+  extend,
+  ...pairOptions
+} = {}) {
   const { simulation, client, server } = simulatedPair(pairOptions);
   const handled = [];
   const faults = [];
-  const session = new ServerSession(server, {
+  const session = serverSession(server, {
     maxHeaderSize,
+    maxBodySize,
+    sendTimeoutMs,
+    onAccess,
     extend,
     onError: (error) => faults.push(error),
     onRequest: (stream) => (handled.push(stream), onRequest(stream)),
   });
   return Object.assign(new Peer(simulation, client, session), { handled, faults });
+}
+
+/** Runs the server's sweep once for each second. */
+export function pass(peer, seconds, eachSecond) {
+  for (let second = 0; second < seconds; second++) {
+    eachSecond?.(second);
+    peer.session.sweep(1000);
+  }
+  peer.settle();
 }
 
 /** A peer that plays the server. `ask` makes the real client send a request, and returns both ends of it. */
@@ -192,7 +219,7 @@ export function realPair(onRequest, pairOptions) {
   return {
     simulation,
     faults,
-    server: new ServerSession(server, { onRequest, onError: (error) => faults.push(error) }).start(),
+    server: serverSession(server, { onRequest, onError: (error) => faults.push(error) }).start(),
     client: new ClientSession(client, 'localhost').start(),
   };
 }

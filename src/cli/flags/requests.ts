@@ -7,6 +7,7 @@ export interface RequestFlags {
   /** In milliseconds. */
   headersTimeout?: number;
   bodyTimeout?: number;
+  sendTimeout?: number;
   maxBodySize?: number;
   /** A file's path, or true for standard output. */
   accessLog?: string | true;
@@ -34,6 +35,11 @@ export function addRequestFlags(command: Command): void {
       secondsOrNever,
     )
     .option(
+      '--send-timeout <seconds>',
+      'how long a client may leave a response unread; 0 is for ever (default: 0)',
+      secondsOrNever,
+    )
+    .option(
       '--max-body-size <bytes>',
       'answer 413 to a larger body, such as 10M (default: no limit)',
       byteCount,
@@ -44,12 +50,14 @@ export function addRequestFlags(command: Command): void {
 export function requestOptions({
   headersTimeout,
   bodyTimeout,
+  sendTimeout,
   maxBodySize,
 }: RequestFlags): RequestLimits & { headersTimeout: undefined } {
   // `serve` would take the flag's own name for node:http's option, and refuse it.
   return {
     headersTimeoutMs: headersTimeout,
     bodyTimeoutMs: bodyTimeout,
+    sendTimeoutMs: sendTimeout,
     maxBodySize,
     headersTimeout: undefined,
   };

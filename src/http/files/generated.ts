@@ -1,6 +1,6 @@
 /** Bodies of any size from memory, so that a measurement leaves the disk out. */
 import type { ServerStream, StreamHandler } from '../../http3/api.ts';
-import { respondWithStatus } from '../../http3/serving/handler.ts';
+import { respondWithStatus } from '../server/served-request.ts';
 import { acceptMethod, beginResponse, type ByteRange } from './representation.ts';
 
 /** A prime, so that data misplaced by a packet, a buffer or 2^32 bytes does not match by accident. */

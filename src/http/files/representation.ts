@@ -1,6 +1,6 @@
 /** Conditional and range requests (RFC 9110 §13, §14), for any body whose size is known. */
 import type { IncomingHeaders, ServerStream } from '../../http3/api.ts';
-import { respondWithStatus } from '../../http3/serving/handler.ts';
+import { respondWithStatus } from '../server/served-request.ts';
 
 export interface Representation {
   readonly size: number;

@@ -8,7 +8,7 @@ import { ignore } from '../../common/runtime.ts';
 import type { ServerStream, StreamHandler } from '../../http3/api.ts';
 import { invalidArgument } from '../../http3/errors.ts';
 import { escapeRawBytes } from '../../http3/wire/fields.ts';
-import { respondWithStatus } from '../../http3/serving/handler.ts';
+import { respondWithStatus } from '../server/served-request.ts';
 import { acceptMethod, beginResponse, type ByteRange, type Representation } from './representation.ts';
 
 /** Options of `staticFiles`. */

@@ -3,6 +3,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import type { ServerStream, StreamHandler } from '../../http3/api.ts';
 import { invalidArgument } from '../../http3/errors.ts';
+import { UPLOAD_PATIENCE_MS } from '../server/limits.ts';
 import { classesFor, type MessageClasses } from './classes.ts';
 import { type NodeRequest, RequestFeed } from './request.ts';
 import { connectResponse, type NodeResponse } from './response.ts';
@@ -13,8 +14,6 @@ export type NodeListener = (request: IncomingMessage, response: ServerResponse) 
 
 /** How long a request with no length has to show whether it has a body. Its client may be waiting for us. */
 const BODY_SIGN_MS = 100;
-/** After the response, an upload may stand still for as long as node:http keeps an idle connection. */
-const UPLOAD_PATIENCE_MS = 5000;
 
 /** Adapts a node:http request listener, to be given as `onRequest`. */
 export function nodeHandler(listener: NodeListener): StreamHandler {

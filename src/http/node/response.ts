@@ -12,8 +12,7 @@ import {
 import type { Socket } from 'node:net';
 import { toError } from '../../common/errors.ts';
 import type { ServerStream } from '../../http3/api.ts';
-import type { ServedRequest } from '../../http3/serving/request-limits.ts';
-import { sendsBody } from '../../http3/serving/response-head.ts';
+import { sendsBody, type ServedRequest } from '../server/served-request.ts';
 import type { RequestSocket } from './socket.ts';
 
 /** What `writeHead` takes: an object, a list of pairs, or names and values in turn. */

@@ -5,9 +5,10 @@ import type { SocketAddress } from '../../socket/contract.ts';
 import type { PeerIdentity, ServerStream, StreamHandler } from '../../http3/api.ts';
 import { Http3Error } from '../../http3/errors.ts';
 import { escapeRawBytes, responseHasBody } from '../../http3/wire/fields.ts';
-import { respondWithStatus } from '../../http3/serving/handler.ts';
 import { ignore } from '../../common/runtime.ts';
 import { toHeaderList, toRecord } from '../../http3/wire/web-headers.ts';
+import { UPLOAD_PATIENCE_MS } from './limits.ts';
+import { respondWithStatus } from './served-request.ts';
 
 /** What a `Request` has no place for. In Hono it is `c.env`. */
 export interface RequestContext extends PeerIdentity {
@@ -22,7 +23,6 @@ export type FetchHandler = (request: Request, context: RequestContext) => Respon
 /** A `Request` cannot have these. */
 const FORBIDDEN_METHODS = /^(?:CONNECT|TRACE|TRACK)$/i;
 const BODILESS_METHODS = /^(?:GET|HEAD)$/i;
-const UPLOAD_PATIENCE_MS = 5000;
 
 /** Adapts a `fetch` handler, so that an `onRequest` handler can pass some requests on to it. */
 export function fetchHandler(handler: FetchHandler): StreamHandler {

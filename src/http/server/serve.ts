@@ -1,5 +1,5 @@
-import { isIPv6 } from 'node:net';
-import { MAX_TIMER_MS } from '../../common/runtime.ts';
+import { toError } from '../../common/errors.ts';
+import { formatAddress, MAX_TIMER_MS } from '../../common/runtime.ts';
 import type { WorkerPort } from '../../quic/fleet/worker-port.ts';
 import { type ListenOptions, type QuicServer, startListener } from '../../quic/listen.ts';
 import type { DatagramSocket, SocketAddress } from '../../socket/contract.ts';
@@ -7,9 +7,9 @@ import type { WebTransportServerOptions } from '../../webtransport/server.ts';
 import type { AccessEntry, HttpLimits, RequestLimits, StreamHandler } from '../../http3/api.ts';
 import { type Credentials, credentialsFor, spkiHashOf } from './credentials.ts';
 import { H3Code, invalidArgument } from '../../http3/errors.ts';
-import { ALPN, checkOptions } from '../../http3/session/session.ts';
-import { requestLimits } from '../../http3/serving/request-limits.ts';
-import { Sessions } from './sessions.ts';
+import { ALPN, checkOptions, decoderLimits } from '../../http3/session/session.ts';
+import { requestLimits } from './limits.ts';
+import { Http3Connections } from './http3-connections.ts';
 import type { TcpServer } from '../tcp/server.ts';
 import { type FetchHandler, fetchHandler, sendResponse } from './fetch-handler.ts';
 
@@ -62,38 +62,36 @@ export async function serve(options: ServeOptions): Promise<Http3Server> {
 
 /** `serve` for src/workers, which has the server take its part of a shared port. */
 export async function startServer(options: ServeOptions, worker?: WorkerPort): Promise<Http3Server> {
-  const { onRequest, webTransport, onError = (error) => console.error(error), maxHeaderSize } = options;
+  const { onRequest, webTransport, maxHeaderSize } = options;
   const { fetch = webTransport && !onRequest ? notFound : undefined } = options;
   if (typeof (fetch ?? onRequest) !== 'function' || (fetch && onRequest)) {
     throw invalidArgument('serve needs one handler function: either fetch or onRequest');
   }
   checkOptions(options);
-  const sessionOptions = {
+  const service = {
     onRequest: onRequest ?? fetchHandler(fetch!),
-    onError,
-    maxHeaderSize,
-    date: httpDate,
-    requestLimits: requestLimits(options),
+    onError: neverThrowing(options.onError ?? ((error) => console.error(error))),
     onAccess: options.onAccess,
-    extend:
-      webTransport &&
-      (await import('../../webtransport/server.ts')).webTransportExtension(options, sendResponse),
+    limits: requestLimits(options),
+    date: httpDate,
   };
+  const extend =
+    webTransport &&
+    (await import('../../webtransport/server.ts')).webTransportExtension(options, sendResponse);
   const credentials = await credentialsFor(options);
-  credentials.certificates.onLookupError = onError;
+  credentials.certificates.onLookupError = service.onError;
 
   for (let attempt = 1; ; attempt++) {
-    const sessions = new Sessions(sessionOptions);
-    const quicOptions = { ...options, alpn: [ALPN], onConnection: sessions.accept };
+    const connections = new Http3Connections(service, { maxHeaderSize, extend });
+    const quicOptions = { ...options, alpn: [ALPN], onConnection: connections.accept };
     const quic = await startListener(quicOptions, credentials.certificates, worker);
     try {
+      const { maxSectionSize } = decoderLimits(options);
+      const { ipv6Only, secret } = options;
+      const tcpOptions = { ...quic.address, maxSectionSize, ipv6Only, secret, fd: worker?.tcpFd };
       const tcpModule = options.http2 ? await import('../tcp/server.ts') : undefined;
-      const tcp = await tcpModule?.listenTcp(
-        { ...quic.address, ipv6Only: options.ipv6Only, secret: options.secret, fd: worker?.tcpFd },
-        credentials,
-        sessionOptions,
-      );
-      return describeServer(quic, tcp, sessions, credentials);
+      const tcp = await tcpModule?.listenTcp(tcpOptions, credentials, service);
+      return describeServer(quic, tcp, connections, credentials);
     } catch (error) {
       await quic.close(H3Code.H3_NO_ERROR);
       const taken = (error as NodeJS.ErrnoException).code === 'EADDRINUSE';
@@ -102,10 +100,16 @@ export async function startServer(options: ServeOptions, worker?: WorkerPort): P
   }
 }
 
+/** A failure of `onError` has nowhere else to go, so it becomes a process warning. */
+function neverThrowing(onError: (error: Error) => unknown): (error: Error) => void {
+  const warn = (thrown: unknown): void => process.emitWarning(`onError failed: ${toError(thrown).message}`);
+  return (error) => void new Promise((resolve) => resolve(onError(error))).catch(warn);
+}
+
 function describeServer(
   quic: QuicServer,
   tcp: TcpServer | undefined,
-  sessions: Sessions,
+  connections: Http3Connections,
   { certificates }: Credentials,
 ): Http3Server {
   const { address, socket, crypto } = quic;
@@ -113,11 +117,11 @@ function describeServer(
 
   const shutDown = async (): Promise<void> => {
     quic.stopAccepting();
-    await Promise.all([sessions.close(), tcp?.close()]);
+    await Promise.all([connections.close(), tcp?.close()]);
     await quic.close(H3Code.H3_NO_ERROR);
   };
   const cutOff = (): void => {
-    sessions.destroy();
+    connections.destroy();
     tcp?.destroy();
   };
 
@@ -125,7 +129,7 @@ function describeServer(
     address,
     socket,
     crypto,
-    url: `https://${isIPv6(address.address) ? `[${address.address}]` : address.address}:${address.port}`,
+    url: `https://${formatAddress(address.address, address.port)}`,
     get cert() {
       return certificates.default.chain.join('');
     },

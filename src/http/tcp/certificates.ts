@@ -12,10 +12,9 @@ import {
 import { toError } from '../../common/errors.ts';
 import type { ClientAuth } from '../../tls/client-auth.ts';
 import type { Identity } from '../../tls/x509/identity.ts';
+import { placeholderIdentity } from '../../tls/x509/memory-server.ts';
 import type { PeerIdentity } from '../../http3/api.ts';
 import type { Credentials } from '../server/credentials.ts';
-import { displace } from './displace.ts';
-import { SESSION_ID_CONTEXT } from './ticket-keys.ts';
 
 /** Not a WeakMap's key, since HTTP/2 shows only a proxy of its socket. */
 const PEER = Symbol('peer');
@@ -28,7 +27,8 @@ export function peerOf(socket: object | undefined): PeerIdentity {
 function contextOptions({ policy, clientAuth }: Credentials, { chain, key }: Identity): SecureContextOptions {
   const anchors = clientAuth?.trust.anchors ?? [];
   return {
-    sessionIdContext: SESSION_ID_CONTEXT,
+    // Sessions resume only where this is the same, and Node's default is a hash of the command line.
+    sessionIdContext: 'ringstack',
     honorCipherOrder: true,
     ...policy,
     cert: chain.join(''),
@@ -46,7 +46,7 @@ export function tlsOptions(credentials: Credentials): TlsOptions {
     const preset = certificates.default;
     const identity = await certificates.choose(servername);
     if (identity === preset || socket.destroyed) return undefined;
-    if (identity.key.asymmetricKeyType !== preset.key.asymmetricKeyType) displace(socket, preset);
+    if (identity.key.asymmetricKeyType !== preset.key.asymmetricKeyType) disableDefault(socket, preset);
     if (!contexts.has(identity))
       contexts.set(identity, createSecureContext(contextOptions(credentials, identity)));
     return contexts.get(identity);
@@ -96,4 +96,31 @@ function chainOf(socket: TLSSocket): Uint8Array[] {
   )
     links.add(link);
   return [...links].map(({ raw }) => raw);
+}
+
+/** From the end of a public key to a byte of an RSA modulus, or of an Edwards point. */
+const KEY_BYTE_FROM_END = 16;
+const decoys = new WeakMap<Identity, SecureContext>();
+
+/** A certificate with another key of the same kind. It is never sent, so its signature does not matter. */
+function decoyFor({ chain: [leaf], key }: Identity): string {
+  if (key.asymmetricKeyType === 'ec') return placeholderIdentity().cert;
+  const der = Buffer.from(leaf.raw);
+  const keyEnd = leaf.publicKey.export({ type: 'spki', format: 'der' }).subarray(-KEY_BYTE_FROM_END);
+  der[der.indexOf(keyEnd)] ^= 1;
+  return String(new X509Certificate(der));
+}
+
+/**
+ * OpenSSL holds a certificate for each kind of key, and node:tls adds the one that a server name chose to the
+ * default. If their kinds differ, the client's favourite algorithm would decide. So this makes the default
+ * unusable on `socket`: OpenSSL drops a key when given a certificate that does not match it.
+ */
+function disableDefault(socket: TLSSocket, identity: Identity): void {
+  if (!decoys.has(identity)) decoys.set(identity, createSecureContext({ ca: [], cert: decoyFor(identity) }));
+  try {
+    socket.setKeyCert(decoys.get(identity)!);
+  } catch {
+    // Some versions of Node miss the decoy's private key, but only after OpenSSL has dropped the other.
+  }
 }

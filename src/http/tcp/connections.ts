@@ -2,20 +2,18 @@
 import { type IncomingMessage, ServerResponse } from 'node:http';
 import type { IncomingHttpHeaders, ServerHttp2Session, ServerHttp2Stream } from 'node:http2';
 import type { Socket } from 'node:net';
-import { Http3Error } from '../../http3/errors.ts';
-import type { FieldLines } from '../../http3/qpack/decoder.ts';
-import { MAX_ABANDONED_HANDLERS, type Responder } from '../../http3/serving/handler.ts';
-import { DEFAULT_LIMITS, type Limits, Stall, startSweeping } from '../../http3/serving/request-limits.ts';
 import { ignore } from '../../common/runtime.ts';
-import { hasUnknownCoding, http1Lines, Http1Request } from './http1-request.ts';
-import { Http2Request } from './http2-request.ts';
-import type { TcpHost, TcpRequest } from './request.ts';
+import { Http3Error } from '../../http3/errors.ts';
+import type { FieldLines } from '../../http3/wire/fields.ts';
+import { IDLE_CLIENT_GRACE_MS, MAX_ABANDONED_HANDLERS, Stall, startSweeping } from '../server/limits.ts';
+import type { Service } from '../server/served-request.ts';
+import { hasUnknownCoding, http1Lines, Http1Transport } from './http1-transport.ts';
+import { Http2Transport } from './http2-transport.ts';
+import type { TcpTransport } from './transport.ts';
 
 /** Requests at once on a connection: HTTP/2's streams, or HTTP/1.1's pipeline. */
 export const MAX_REQUESTS = 100;
 export const IDLE_TIMEOUT_MS = 60_000;
-/** How long a closing server leaves clients to hang up after the last response. */
-const HANG_UP_GRACE_MS = 500;
 
 /** node:http2 says nothing of a header until it is whole, but its state shows that a stream has begun. */
 interface Http2Heads {
@@ -25,36 +23,29 @@ interface Http2Heads {
   readonly stall: Stall;
 }
 
-export class TcpConnections implements TcpHost {
-  readonly onRequest: Responder['onRequest'];
-  readonly onError: Responder['onError'];
-  readonly date: Responder['date'];
-  readonly onAccess: Responder['onAccess'];
-  readonly requestLimits: Limits;
+export class TcpConnections {
+  readonly service: Service;
   readonly maxSectionSize: number;
   readonly altSvc: string;
   closing = false;
 
   readonly #sockets = new Set<Socket>();
+  readonly #secureSockets = new Map<Socket, Stall>();
   readonly #sessions = new Map<ServerHttp2Session, Http2Heads>();
-  readonly #pipelines = new Map<Socket, Set<TcpRequest>>();
+  readonly #pipelines = new Map<Socket, Set<TcpTransport>>();
   /** Each with its pipeline, if it came over HTTP/1.1. */
-  readonly #pending = new Map<TcpRequest, Set<TcpRequest> | undefined>();
+  readonly #pending = new Map<TcpTransport, Set<TcpTransport> | undefined>();
   #grace: NodeJS.Timeout | undefined;
   #sweeper: NodeJS.Timeout | undefined;
 
-  constructor(responder: Responder, maxSectionSize: number, altSvc: string) {
-    this.onRequest = responder.onRequest;
-    this.onError = responder.onError;
-    this.date = responder.date;
-    this.onAccess = responder.onAccess;
-    this.requestLimits = responder.requestLimits ?? DEFAULT_LIMITS;
+  constructor(service: Service, maxSectionSize: number, altSvc: string) {
+    this.service = service;
     this.maxSectionSize = maxSectionSize;
     this.altSvc = altSvc;
   }
 
   acceptSocket(socket: Socket): void {
-    if (this.#sockets.size === 0) this.#sweeper = startSweeping(this.requestLimits, (ms) => this.#sweep(ms));
+    if (this.#sockets.size === 0) this.#sweeper = startSweeping(this.service.limits, (ms) => this.#sweep(ms));
     this.#sockets.add(socket);
     socket.once('close', () => {
       this.#sockets.delete(socket);
@@ -62,12 +53,10 @@ export class TcpConnections implements TcpHost {
     });
   }
 
-  /** After its GOAWAY, node:http2 leaves it to the client to hang up. */
   acceptSecureSocket(socket: Socket): void {
-    socket.once('finish', () => {
-      const timer = setTimeout(() => socket.destroy(), IDLE_TIMEOUT_MS).unref();
-      socket.once('close', () => clearTimeout(timer));
-    });
+    this.#secureSockets.set(socket, new Stall());
+    // node:http2 takes its own listener off a socket that can still fail.
+    socket.on('error', ignore).once('close', () => this.#secureSockets.delete(socket));
   }
 
   acceptSession(session: ServerHttp2Session): void {
@@ -86,36 +75,40 @@ export class TcpConnections implements TcpHost {
         heads.lastWhole = stream.id ?? 0;
         heads.open++;
         stream.on('close', () => heads.open--);
-        const request = new Http2Request(this, fields[':method'] ?? '', stream);
-        this.#pending.set(request, undefined);
-        const running = request.start(lines)?.then(() => handlers--);
+        const transport = new Http2Transport(this, stream);
+        this.#pending.set(transport, undefined);
+        const running = transport.start(fields[':method'] ?? '', lines)?.then(() => handlers--);
         if (running && ++handlers >= MAX_REQUESTS + MAX_ABANDONED_HANDLERS) session.close();
       },
     );
   }
 
   acceptHttp1(message: IncomingMessage, response: ServerResponse): void {
-    const request = new Http1Request(this, message, response);
-    const pipeline = this.#pipelineOf(message.socket).add(request);
-    this.#pending.set(request, pipeline);
+    const transport = new Http1Transport(this, message, response);
+    const pipeline = this.#pipelineOf(message.socket).add(transport);
+    this.#pending.set(transport, pipeline);
     const refusal = pipeline.size > MAX_REQUESTS ? 503 : hasUnknownCoding(message) ? 501 : undefined;
-    void request.start(http1Lines(message), refusal);
+    void transport.start(message.method ?? '', http1Lines(message), refusal);
   }
 
   /** For CONNECT node:http gives up the socket, and makes no response. */
   acceptConnect(message: IncomingMessage): void {
     const { socket } = message;
-    socket.on('error', ignore);
-    if (this.#pipelines.get(socket)?.size) return void socket.destroy();
     const response = new ServerResponse(message);
     response.shouldKeepAlive = false;
-    response.on('finish', () => socket.destroySoon()).assignSocket(socket);
+    try {
+      response.on('finish', () => socket.destroySoon()).assignSocket(socket);
+    } catch {
+      // An earlier response still has the socket.
+      return void socket.destroy();
+    }
     this.acceptHttp1(message, response);
   }
 
-  forget(request: TcpRequest): void {
-    this.#pending.get(request)?.delete(request);
-    this.#pending.delete(request);
+  /** The request has no more use for its connection. */
+  forget(transport: TcpTransport): void {
+    this.#pending.get(transport)?.delete(transport);
+    this.#pending.delete(transport);
     this.#destroyIfFinished();
   }
 
@@ -131,31 +124,34 @@ export class TcpConnections implements TcpHost {
       'ERR_HTTP3_CLOSED',
       'the connection closed before the response was complete',
     );
-    for (const request of this.#pending.keys()) request.disconnected(error);
+    for (const transport of this.#pending.keys()) transport.disconnected(error);
     for (const socket of this.#sockets) socket.destroy();
   }
 
   #sweep(elapsedMs: number): void {
-    for (const request of this.#pending.keys()) request.sweep(elapsedMs);
+    for (const { request } of this.#pending.keys()) request.sweep(elapsedMs);
+    // After its GOAWAY, node:http2 leaves it to the client to take the last bytes and hang up.
+    for (const [socket, stall] of this.#secureSockets)
+      if (stall.measure(socket.writableEnded ? 0 : undefined, elapsedMs) >= IDLE_TIMEOUT_MS) socket.destroy();
     for (const [session, { lastWhole, open, stall }] of this.#sessions) {
       const begun = session.state.lastProcStreamID ?? 0;
       // In order, since a stream that node:http2 refused by itself looks the same.
-      if (stall.measure(begun > lastWhole, begun, elapsedMs) >= this.requestLimits.headersTimeoutMs)
-        session.close();
+      const stalledMs = stall.measure(begun > lastWhole ? begun : undefined, elapsedMs);
+      if (stalledMs >= this.service.limits.headersTimeoutMs) session.close();
       // It would wait for ever for the rest of that header.
       if (session.closed && open === 0 && begun > lastWhole) session.destroy();
     }
   }
 
   /** node:http tells only the first response of a pipeline that its socket has closed. */
-  #pipelineOf(socket: Socket): Set<TcpRequest> {
+  #pipelineOf(socket: Socket): Set<TcpTransport> {
     const known = this.#pipelines.get(socket);
     if (known) return known;
-    const pipeline = new Set<TcpRequest>();
+    const pipeline = new Set<TcpTransport>();
     this.#pipelines.set(socket, pipeline);
     socket.once('close', () => {
       this.#pipelines.delete(socket);
-      for (const request of pipeline) request.disconnected();
+      for (const transport of pipeline) transport.disconnected();
     });
     return pipeline;
   }
@@ -164,6 +160,6 @@ export class TcpConnections implements TcpHost {
   #destroyIfFinished(): void {
     if (!this.closing || this.#pending.size > 0) return;
     clearTimeout(this.#grace);
-    this.#grace = setTimeout(() => this.#pending.size === 0 && this.destroy(), HANG_UP_GRACE_MS).unref();
+    this.#grace = setTimeout(() => this.#pending.size === 0 && this.destroy(), IDLE_CLIENT_GRACE_MS).unref();
   }
 }

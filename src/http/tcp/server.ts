@@ -3,19 +3,25 @@ import { once } from 'node:events';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { createSecureServer } from 'node:http2';
 import type { Socket } from 'node:net';
-import { type Code, RingstackError } from '../../common/errors.ts';
-import type { Secret } from '../../crypto/keyring.ts';
-import type { SocketAddress } from '../../socket/contract.ts';
-import type { HttpLimits } from '../../http3/api.ts';
-import type { Credentials } from '../server/credentials.ts';
-import type { Responder } from '../../http3/serving/handler.ts';
-import { DEFAULT_LIMITS, sweepIntervalMs } from '../../http3/serving/request-limits.ts';
-import { FIELD_OVERHEAD } from '../../http3/qpack/dynamic-table.ts';
+import type { Server } from 'node:tls';
+import { type Code, RingstackError, toError } from '../../common/errors.ts';
 import { ignore } from '../../common/runtime.ts';
-import { decoderLimits } from '../../http3/session/session.ts';
+import { Keyring, type Secret } from '../../crypto/keyring.ts';
+import type { SocketAddress } from '../../socket/contract.ts';
+import { FIELD_OVERHEAD } from '../../http3/wire/fields.ts';
+import type { Credentials } from '../server/credentials.ts';
+import { sweepIntervalMs } from '../server/limits.ts';
+import type { Service } from '../server/served-request.ts';
 import { followCredentials, tlsOptions } from './certificates.ts';
 import { IDLE_TIMEOUT_MS, MAX_REQUESTS, TcpConnections } from './connections.ts';
-import { shareTicketKeys } from './ticket-keys.ts';
+
+export interface TcpOptions extends SocketAddress {
+  readonly maxSectionSize: number;
+  readonly ipv6Only?: boolean;
+  readonly secret?: Secret;
+  /** A socket that is listening already. */
+  readonly fd?: number;
+}
 
 export interface TcpServer {
   /** Resolves once the pending requests have been answered. */
@@ -32,19 +38,17 @@ const ALT_SVC_SECONDS = 86_400;
 const MAX_CONNECTIONS = 10_000;
 const HANDSHAKE_TIMEOUT_MS = 10_000;
 const NO_LIMIT = 2 ** 31 - 1;
+/** node:tls holds one ticket key at a time, so a new one ends every ticket. Hence the long period. */
+const TICKET_PERIOD_MS = 24 * 60 * 60 * 1000;
+const TICKET_KEYS_LENGTH = 48;
 
 export async function listenTcp(
-  {
-    address,
-    port,
-    ipv6Only,
-    secret,
-    fd,
-  }: SocketAddress & { ipv6Only?: boolean; secret?: Secret; fd?: number },
+  options: TcpOptions,
   credentials: Credentials,
-  responder: Responder & HttpLimits,
+  service: Service,
 ): Promise<TcpServer> {
-  const { maxSectionSize } = decoderLimits(responder);
+  const { address, port, maxSectionSize, ipv6Only, secret, fd } = options;
+  const { limits, onError } = service;
   // Node's parsers count in other ways, and cannot answer 431 over HTTP/2, so they are only a backstop.
   const parserLimit = Math.min(2 * maxSectionSize, NO_LIMIT);
   const server = createSecureServer({
@@ -61,8 +65,15 @@ export async function listenTcp(
   if (secret) shareTicketKeys(server, secret);
   followCredentials(server, credentials);
   const { keyLog } = credentials;
-  if (keyLog) server.on('keylog', (line: Buffer) => keyLog(String(line)));
-  const limits = responder.requestLimits ?? DEFAULT_LIMITS;
+  if (keyLog) {
+    server.on('keylog', (line: Buffer) => {
+      try {
+        keyLog(String(line));
+      } catch (error) {
+        onError(toError(error));
+      }
+    });
+  }
   // HTTP/1.1's settings, for which node:http2 has no options.
   Object.assign(server, {
     keepAliveTimeout: IDLE_TIMEOUT_MS,
@@ -74,9 +85,11 @@ export async function listenTcp(
     maxHeadersCount: 0,
     // On closing, it would take a response that has been ended, but is not sent yet, for an idle connection.
     closeIdleConnections: ignore,
+    // Some releases of Node call this for any request with `upgrade`, and forget to give node:http2 one.
+    shouldUpgradeCallback: () => server.listenerCount('upgrade') > 0,
   });
 
-  const connections = new TcpConnections(responder, maxSectionSize, `h3=":${port}"; ma=${ALT_SVC_SECONDS}`);
+  const connections = new TcpConnections(service, maxSectionSize, `h3=":${port}"; ma=${ALT_SVC_SECONDS}`);
   const onHttp1 = (request: unknown, response: unknown): void =>
     connections.acceptHttp1(request as IncomingMessage, response as ServerResponse);
   for (const event of ['request', 'checkContinue', 'checkExpectation']) server.on(event, onHttp1);
@@ -94,15 +107,10 @@ export async function listenTcp(
     await once(server, 'listening');
   } catch (cause) {
     const { code = 'ERR_HTTP3_TCP' } = cause as NodeJS.ErrnoException;
-    throw new RingstackError(
-      code as Code,
-      `cannot listen on TCP port ${port} of ${address} for HTTP/2: ${code}`,
-      {
-        cause,
-      },
-    );
+    const message = `cannot listen on TCP port ${port} of ${address} for HTTP/2: ${code}`;
+    throw new RingstackError(code as Code, message, { cause });
   }
-  server.on('error', responder.onError);
+  server.on('error', onError);
 
   return {
     destroy: () => connections.destroy(),
@@ -112,4 +120,16 @@ export async function listenTcp(
         connections.close();
       }),
   };
+}
+
+/** Lets the TCP listeners of servers that share a secret resume each other's sessions. */
+function shareTicketKeys(server: Server, secret: Secret): void {
+  const keyring = new Keyring(secret);
+  let current: number | undefined;
+  server.prependListener('connection', () => {
+    const period = Math.floor(Date.now() / TICKET_PERIOD_MS);
+    if (period === current) return;
+    current = period;
+    server.setTicketKeys(Buffer.from(keyring.derive(`TCP ticket ${period}`, TICKET_KEYS_LENGTH)[0]));
+  });
 }

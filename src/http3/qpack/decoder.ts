@@ -1,13 +1,11 @@
 /** The QPACK decoder (RFC 9204 §2.2), with the dynamic table and blocked streams. */
 import { concat, copyOf, EMPTY } from '../../common/bytes.ts';
 import { headersTooLarge } from '../errors.ts';
-import { DynamicTable, FIELD_OVERHEAD, fieldSize } from './dynamic-table.ts';
+import { FIELD_OVERHEAD, type FieldLines } from '../wire/fields.ts';
+import { DynamicTable, fieldSize } from './dynamic-table.ts';
 import { maxEncodedLength } from './huffman.ts';
 import { type Entry, STATIC_TABLE } from './static-table.ts';
 import { MAX_INTEGER_LENGTH, TRUNCATED, WireReader, writeInteger } from './wire.ts';
-
-/** Names and values in turn, as they are on the wire. */
-export type FieldLines = string[];
 
 export interface DecoderLimits {
   readonly maxTableCapacity: number;

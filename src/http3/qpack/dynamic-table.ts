@@ -1,9 +1,8 @@
 import { Violation } from '../errors.ts';
+import { FIELD_OVERHEAD } from '../wire/fields.ts';
 import type { Entry } from './static-table.ts';
 
-/** RFC 9204 §3.2.1, and the same in RFC 9114 §4.2.2. */
-export const FIELD_OVERHEAD = 32;
-
+/** RFC 9204 §3.2.1 */
 export function fieldSize(name: string, value: string): number {
   return name.length + value.length + FIELD_OVERHEAD;
 }

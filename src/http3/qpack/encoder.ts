@@ -1,7 +1,6 @@
 /** The QPACK encoder. It uses the static table only, so it has no state and never blocks the peer. */
 import { Violation } from '../errors.ts';
-import type { FieldLines } from './decoder.ts';
-import { FIELD_OVERHEAD } from './dynamic-table.ts';
+import type { FieldLines } from '../wire/fields.ts';
 import { STATIC_TABLE } from './static-table.ts';
 import { writeInteger, writeString } from './wire.ts';
 
@@ -19,13 +18,6 @@ STATIC_TABLE.forEach(([name, value], index) => {
   known.values.set(value, index);
   staticNames.set(name, known);
 });
-
-/** The size that counts against the peer's limit. The encoded lines are never longer. */
-export function sectionSize(lines: FieldLines): number {
-  let size = (lines.length / 2) * FIELD_OVERHEAD;
-  for (const text of lines) size += text.length;
-  return size;
-}
 
 /** Returns the offset after the section. */
 export function writeSection(bytes: Uint8Array, at: number, lines: FieldLines): number {

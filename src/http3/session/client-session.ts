@@ -30,7 +30,7 @@ export function isIdempotent(method: string): boolean {
   return IDEMPOTENT_METHODS.includes(method);
 }
 
-export class ClientSession extends Session implements Http3Client {
+export class ClientSession extends Session<OutgoingRequest> implements Http3Client {
   onGoaway: () => void = ignore;
   /** Whether it has carried a request. */
   used = false;
@@ -44,14 +44,10 @@ export class ClientSession extends Session implements Http3Client {
   #waiting = 0;
 
   constructor(connection: QuicConnection, authority: string, limits: ClientLimits = {}, extend?: Extend) {
-    super(connection, false, limits, extend);
+    super(connection, false, { maxHeaderSize: limits.maxHeaderSize, extend });
     this.#authority = authority;
     this.#timeoutMs = limits.responseTimeoutMs;
     connection.unref();
-  }
-
-  get idle(): boolean {
-    return this.requests.size === 0;
   }
 
   get waiting(): boolean {
@@ -85,9 +81,7 @@ export class ClientSession extends Session implements Http3Client {
   #send(method: string, fields: OutgoingFields): OutgoingRequest {
     const quic = this.connection.openStream();
     const request = new OutgoingRequest(this, quic, method);
-    this.requests.add(quic.id, request);
-    // RFC 9114 §5.1: a slow handler must not look like a dead connection.
-    if (this.requests.size === 1) this.connection.keepAlive = true;
+    this.add(request);
     if (this.#timeoutMs !== undefined) {
       this.#stallTimer ??= setInterval(
         () => this.#failStalled(),
@@ -121,7 +115,7 @@ export class ClientSession extends Session implements Http3Client {
   /** The server seems to have gone. This fails the requests that can safely go elsewhere, or all that wait for it. */
   abandon(which: 'repeatable' | 'all'): void {
     const error = new Http3Error('ERR_HTTP3_CLOSED', 'the server has stopped answering on this connection');
-    for (const request of this.#outgoing()) {
+    for (const request of this.requests.values()) {
       const isRepeatable = request.unanswered && isIdempotent(request.method);
       if (which === 'all' ? request.waiting : isRepeatable) request.fail(error);
     }
@@ -157,19 +151,14 @@ export class ClientSession extends Session implements Http3Client {
   }
 
   protected handleIdle(): void {
-    this.connection.keepAlive = false;
     clearInterval(this.#stallTimer);
     this.#stallTimer = undefined;
-  }
-
-  #outgoing(): OutgoingRequest[] {
-    return this.requests.values() as OutgoingRequest[];
   }
 
   #failStalled(): void {
     // What outlives a connection has all its bytes, and waits only for its reader.
     if (this.connection.closed) return this.handleIdle();
-    for (const request of this.#outgoing()) {
+    for (const request of this.requests.values()) {
       if (request.countStall() <= CHECKS_PER_TIMEOUT) continue;
       const message = `the server kept the request waiting for ${this.#timeoutMs} ms; raise responseTimeoutMs to wait longer`;
       request.fail(new Http3Error('ERR_HTTP3_TIMEOUT', message));

@@ -11,6 +11,12 @@ export interface ExtensionHost {
   acceptStream(stream: QuicStream): void;
 }
 
+/** An extended CONNECT (RFC 9220). */
+export interface ConnectStream extends ServerStream {
+  /** Answers with no more than a status, and stops reading. */
+  refuse(status: number): void;
+}
+
 export interface Extension {
   /** Identifiers and values, in turn, to add to our SETTINGS. */
   readonly settings: readonly number[];
@@ -21,7 +27,7 @@ export interface Extension {
   /** The server has begun to close the connection. */
   handleGoaway(): void;
   /** On a server, allows extended CONNECT (RFC 9220), and is its handler. */
-  handleConnect?(request: ServerStream, streamId: number, protocol: string): Promise<void>;
+  handleConnect?(request: ConnectStream, streamId: number, protocol: string): Promise<void>;
 }
 
 /** Called once for each connection. */

@@ -1,37 +1,52 @@
 /** A request that a client has sent, and its response. */
 import type { QuicStream } from '../../quic/api.ts';
 import type { ClientStream, IncomingHeaders, OutgoingHeaders } from '../api.ts';
-import { type BadMessage, H3Code, Http3Error, malformed, Violation } from '../errors.ts';
-import type { FieldLines } from '../qpack/decoder.ts';
-import { contentLength, type OutgoingFields, parseResponse, responseHasBody } from '../wire/fields.ts';
+import {
+  aborted,
+  type BadMessage,
+  H3Code,
+  Http3Error,
+  malformed,
+  notBytes,
+  Violation,
+  wrongBodyLength,
+} from '../errors.ts';
+import {
+  contentLength,
+  type FieldLines,
+  OutgoingFields,
+  parseResponse,
+  responseHasBody,
+  UNKNOWN_LENGTH,
+} from '../wire/fields.ts';
 import { PUSH_PROMISE } from '../wire/frames.ts';
 import { ignore } from '../../common/runtime.ts';
+import type { ClientSession } from './client-session.ts';
 import { RequestStream } from './request-stream.ts';
-import type { Session } from './session.ts';
 
 /** A large chunk is written in pieces, so that a slow upload shows its progress. */
 const PIECE_BYTES = 256 << 10;
 
-interface Owner extends Session {
-  countWaiting(change: 1 | -1): void;
-  closeIfFinished(): void;
-}
+export class OutgoingRequest extends RequestStream<ClientSession> implements ClientStream {
+  onResponse: ClientStream['onResponse'] = ignore;
+  onInformational: ClientStream['onInformational'] = ignore;
+  onData: ClientStream['onData'] = ignore;
+  onTrailers: ClientStream['onTrailers'] = ignore;
+  onEnd: ClientStream['onEnd'] = ignore;
+  onDrain: ClientStream['onDrain'] = ignore;
+  onStopSending: ClientStream['onStopSending'] = ignore;
+  onClose: ClientStream['onClose'] = ignore;
 
-export class OutgoingRequest extends RequestStream implements ClientStream {
-  onResponse: (status: number, headers: IncomingHeaders) => void = ignore;
-  onInformational: (status: number, headers: IncomingHeaders) => void = ignore;
-  onStopSending: () => void = ignore;
-
-  readonly #session: Owner;
   readonly method: string;
   #waiting = false;
+  /** What is left of our content-length. */
+  #toSend = UNKNOWN_LENGTH;
   /** Chunks of the body that the server has not acknowledged. */
   #unacknowledged = 0;
   #stalls = 0;
 
-  constructor(session: Owner, quic: QuicStream, method: string) {
+  constructor(session: ClientSession, quic: QuicStream, method: string) {
     super(session, quic);
-    this.#session = session;
     this.method = method;
     quic.sendsEarly = false;
   }
@@ -62,7 +77,8 @@ export class OutgoingRequest extends RequestStream implements ClientStream {
 
   send(fields: OutgoingFields): void {
     try {
-      this.sendFields(fields, fields.contentLength);
+      this.sendFields(fields.lines, fields.contentLength);
+      this.#toSend = fields.contentLength;
     } catch (error) {
       this.abort();
       throw error;
@@ -80,28 +96,40 @@ export class OutgoingRequest extends RequestStream implements ClientStream {
     this.#updateWaiting();
   }
 
-  override write(chunk: Uint8Array, onReleased?: () => void): boolean {
-    while (chunk instanceof Uint8Array && chunk.length > PIECE_BYTES) {
+  write(chunk: Uint8Array, onReleased?: () => void): boolean {
+    if (!(chunk instanceof Uint8Array)) throw notBytes();
+    for (; chunk.length > PIECE_BYTES; chunk = chunk.subarray(PIECE_BYTES))
       this.write(chunk.subarray(0, PIECE_BYTES));
-      chunk = chunk.subarray(PIECE_BYTES);
+    if (!this.sendingOver && this.#toSend !== UNKNOWN_LENGTH) {
+      if (chunk.length > this.#toSend) this.fail(wrongBodyLength('longer'));
+      else this.#toSend -= chunk.length;
     }
-    const hasRoom = super.write(chunk, () => {
+    if (this.sendingOver || chunk.length === 0) {
+      onReleased?.();
+      return !this.sendingOver;
+    }
+    this.#unacknowledged++;
+    return this.sendChunk(chunk, () => {
       this.#unacknowledged--;
       this.#stalls = 0;
       onReleased?.();
     });
-    this.#unacknowledged++;
-    return hasRoom;
   }
 
-  override handleData(bytes: Uint8Array, start: number, end: number): void {
+  end(trailers?: OutgoingHeaders): void {
+    if (this.sendingOver) return;
+    if (this.#toSend > 0) return this.fail(wrongBodyLength('shorter'));
+    this.sendEnd(trailers && new OutgoingFields([], trailers).lines);
+    this.#updateWaiting();
+  }
+
+  abort(reason?: Error): void {
+    if (!this.closed) this.fail(reason ?? aborted());
+  }
+
+  handleData(bytes: Uint8Array, start: number, end: number): void {
     this.#stalls = 0;
     this.onData(bytes, start, end);
-  }
-
-  override end(trailers?: OutgoingHeaders): void {
-    super.end(trailers);
-    this.#updateWaiting();
   }
 
   override checkFrame(type: number, length: number, known: boolean): void {
@@ -115,6 +143,18 @@ export class OutgoingRequest extends RequestStream implements ClientStream {
     if (status < 200) return this.onInformational(status, headers);
     this.expectBody(responseHasBody(this.method, status) ? contentLength(headers) : 0);
     this.onResponse(status, headers);
+  }
+
+  protected handleTrailers(trailers: IncomingHeaders): void {
+    this.onTrailers(trailers);
+  }
+
+  protected handleEnd(): void {
+    this.onEnd();
+  }
+
+  protected handleDrain(): void {
+    this.onDrain();
   }
 
   protected missingHead(): BadMessage {
@@ -133,25 +173,26 @@ export class OutgoingRequest extends RequestStream implements ClientStream {
     if (!this.closed) this.guard(() => this.onStopSending());
   }
 
-  protected handleUserError(error: Error): void {
-    if (this.closed) throw error;
-    this.fail(error);
+  /** After the close there is nobody to tell, and a timer of ours may be the caller. */
+  protected handleThrown(error: Error): void {
+    if (this.closed) process.emitWarning(error);
+    else this.fail(error);
   }
 
   protected succeeded(): boolean {
     return this.receivingOver;
   }
 
-  protected override handleClose(error: Error | undefined): void {
+  protected handleClose(error: Error | undefined): void {
     this.#updateWaiting();
-    super.handleClose(error);
-    this.#session.closeIfFinished();
+    this.guard(() => this.onClose(error));
+    this.session.closeIfFinished();
   }
 
   /** Like a paused socket, a response that nobody reads does not keep the process alive. */
   #updateWaiting(): void {
     const waiting = !this.closed && !(this.paused && this.sendingOver);
-    if (waiting !== this.#waiting) this.#session.countWaiting(waiting ? 1 : -1);
+    if (waiting !== this.#waiting) this.session.countWaiting(waiting ? 1 : -1);
     this.#waiting = waiting;
   }
 }

@@ -1,20 +1,18 @@
 /** One request and its response on a QUIC stream (RFC 9114 §4.1): the part that both ends share. */
 import { copyOf } from '../../common/bytes.ts';
 import { toError } from '../../common/errors.ts';
-import type { QuicConnection, QuicStream } from '../../quic/api.ts';
-import type { HttpStream, IncomingHeaders, OutgoingHeaders } from '../api.ts';
+import type { QuicStream } from '../../quic/api.ts';
+import type { IncomingHeaders } from '../api.ts';
 import {
   BadMessage,
   codeName,
   H3Code,
   headersTooLarge,
   Http3Error,
-  invalidArgument,
   malformed,
   Violation,
-  wrongBodyLength,
 } from '../errors.ts';
-import { OutgoingFields, parseTrailers, UNKNOWN_LENGTH } from '../wire/fields.ts';
+import { type FieldLines, parseTrailers, sectionSize, UNKNOWN_LENGTH } from '../wire/fields.ts';
 import {
   DATA,
   dataFrameHeader,
@@ -23,23 +21,8 @@ import {
   HEADERS,
   headersFrame,
 } from '../wire/frames.ts';
-import type { DecoderLimits, FieldLines, QpackDecoder } from '../qpack/decoder.ts';
-import { sectionSize } from '../qpack/encoder.ts';
-import { ignore } from '../../common/runtime.ts';
-
-/** What a request needs from the session that carries it. */
-export interface RequestCarrier {
-  readonly connection: Pick<QuicConnection, 'closed'>;
-  readonly limits: DecoderLimits;
-  readonly decoder: QpackDecoder;
-  readonly peerControl: { readonly maxSectionSize: number };
-  /** Closes the connection, because the peer broke a rule. */
-  fail(violation: Violation): void;
-  /** Why a request failed, given the error with which QUIC closed its stream. */
-  explain(error: Error | undefined): Error;
-  /** QUIC has finished with the stream. */
-  forget(streamId: number): void;
-}
+import type { Priority } from '../wire/priority.ts';
+import type { Session } from './session.ts';
 
 /** How far the peer's message has come. */
 const HEAD = 0;
@@ -47,32 +30,29 @@ const BODY = 1;
 const AFTER_TRAILERS = 2;
 const OVER = 3;
 
-export abstract class RequestStream implements HttpStream, FrameHandler {
-  onData: (bytes: Uint8Array, start: number, end: number) => void = ignore;
-  onTrailers: (trailers: IncomingHeaders) => void = ignore;
-  onEnd: () => void = ignore;
-  onDrain: () => void = ignore;
-  onClose: (error?: Error) => void = ignore;
+export abstract class RequestStream<S extends Session = Session> implements FrameHandler {
   closed = false;
 
+  protected readonly session: S;
   protected readonly quic: QuicStream;
   protected paused = false;
   protected sendingOver = false;
+  protected priority: Priority | undefined;
 
-  readonly #session: RequestCarrier;
   readonly #frames = new FrameReader(this);
   #phase = HEAD;
-  /** What is left of each side's content-length. */
+  /** What is left of the peer's content-length. */
   #toReceive = UNKNOWN_LENGTH;
-  #toSend = UNKNOWN_LENGTH;
+  /** Our body has no stated length, so each chunk is a DATA frame of its own. */
+  #framesEachChunk = true;
   /** How many things it waits for: QPACK entries, or the handshake. */
   #blocked = 0;
   #delivering = false;
   /** The rest of the piece that QUIC was lending when reading stopped. */
   #held: Uint8Array | undefined;
 
-  constructor(session: RequestCarrier, quic: QuicStream) {
-    this.#session = session;
+  constructor(session: S, quic: QuicStream) {
+    this.session = session;
     this.quic = quic;
     quic.onData = (bytes, start, end) => this.#receive(bytes, start, end);
     quic.onEnd = () => this.guard(this.#receiveEnd);
@@ -89,10 +69,16 @@ export abstract class RequestStream implements HttpStream, FrameHandler {
 
   /** A header section has come. Once it is the final one, call `expectBody`. */
   protected abstract handleHead(lines: FieldLines): void;
+  abstract handleData(bytes: Uint8Array, start: number, end: number): void;
+  protected abstract handleTrailers(trailers: IncomingHeaders): void;
+  protected abstract handleEnd(): void;
+  protected abstract handleDrain(): void;
+  protected abstract handleClose(error: Error | undefined): void;
   /** The stream ended with no final header section. */
   protected abstract missingHead(): BadMessage;
   protected abstract handleStopSending(errorCode: number): void;
-  protected abstract handleUserError(error: Error): void;
+  /** One of the other `handle` methods threw. */
+  protected abstract handleThrown(error: Error): void;
   /** Whether the exchange counts as complete, now that QUIC has closed the stream. */
   protected abstract succeeded(error: Error | undefined): boolean;
 
@@ -115,37 +101,25 @@ export abstract class RequestStream implements HttpStream, FrameHandler {
     this.quic.setUnread(count);
   }
 
-  write(chunk: Uint8Array, onReleased?: () => void): boolean {
-    if (!(chunk instanceof Uint8Array)) throw invalidArgument('a body chunk must be a Uint8Array');
-    if (!this.sendingOver && this.#toSend !== UNKNOWN_LENGTH && chunk.length > this.#toSend) {
-      this.handleUserError(wrongBodyLength('longer'));
-    }
-    if (this.sendingOver || chunk.length === 0) {
-      onReleased?.();
-      return !this.sendingOver;
-    }
-    if (this.#toSend === UNKNOWN_LENGTH) this.quic.write(dataFrameHeader(chunk.length));
-    else this.#toSend -= chunk.length;
+  prioritise(priority: Priority | undefined): void {
+    if (!priority) return;
+    this.priority = priority;
+    this.quic.setPriority(priority.urgency, priority.incremental);
+  }
+
+  sendChunk(chunk: Uint8Array, onReleased?: () => void): boolean {
+    if (this.#framesEachChunk) this.quic.write(dataFrameHeader(chunk.length));
     return this.quic.write(chunk, onReleased);
   }
 
-  end(trailers?: OutgoingHeaders): void {
-    if (this.sendingOver) return;
-    if (this.#toSend > 0) return this.handleUserError(wrongBodyLength('shorter'));
-    if (trailers) this.sendFields(new OutgoingFields([], trailers));
+  sendEnd(trailers?: FieldLines): void {
+    if (trailers) this.sendFields(trailers);
     this.sendingOver = true;
     this.quic.end();
   }
 
-  abort(reason?: Error): void {
-    if (!this.closed) this.fail(reason ?? new Http3Error('ERR_HTTP3_ABORTED', 'the request was aborted'));
-  }
-
   stopReading(errorCode: number = H3Code.H3_NO_ERROR): void {
-    if (this.#phase === OVER) return;
-    this.#phase = OVER;
-    this.#held = undefined;
-    this.#session.decoder.cancel(this.quic.id);
+    this.stopParsing();
     this.quic.stopSending(errorCode);
   }
 
@@ -159,12 +133,12 @@ export abstract class RequestStream implements HttpStream, FrameHandler {
 
   /** The entries that a field section was waiting for have come. */
   unblock(): void {
-    this.proceed(() => this.#handleSection(this.#session.decoder.decodeUnblocked(this.quic.id)));
+    this.proceed(() => this.#handleSection(this.session.decoder.decodeUnblocked(this.quic.id)));
   }
 
   /** QUIC keeps a paused stream whose bytes have all come. It must not wait for entries, or for room to send. */
   outliveConnection(error: Error | undefined): void {
-    if (this.#blocked) this.fail(this.#session.explain(error));
+    if (this.#blocked) this.fail(this.session.explain(error));
     else if (!this.sendingOver) this.handleStopSending(H3Code.H3_REQUEST_CANCELLED);
   }
 
@@ -174,28 +148,32 @@ export abstract class RequestStream implements HttpStream, FrameHandler {
       if (length > this.#toReceive) throw malformed('the body is longer than its header allows');
       this.#toReceive -= length;
     } else if (type === HEADERS && this.#phase !== AFTER_TRAILERS) {
-      const limit = this.#session.limits.maxSectionSize;
+      const limit = this.session.limits.maxSectionSize;
       if (length > limit) throw headersTooLarge(limit);
     } else if (known) {
       throw new Violation('H3_FRAME_UNEXPECTED', `frame type ${type} at this point of a request stream`);
     }
   }
 
-  handleData(bytes: Uint8Array, start: number, end: number): void {
-    this.onData(bytes, start, end);
-  }
-
   handleFrame(_type: number, bytes: Uint8Array, start: number, end: number): void {
-    const lines = this.#session.decoder.decode(this.quic.id, bytes, start, end);
+    const lines = this.session.decoder.decode(this.quic.id, bytes, start, end);
     if (lines) return this.#handleSection(lines);
     this.block();
+  }
+
+  /** Whatever else comes is ignored. */
+  protected stopParsing(): void {
+    if (this.#phase === OVER) return;
+    this.#phase = OVER;
+    this.#held = undefined;
+    this.session.decoder.cancel(this.quic.id);
   }
 
   /** Reads no further until `proceed`. */
   protected block(): void {
     this.#blocked++;
     this.quic.pause();
-    if (this.#session.connection.closed) this.outliveConnection(undefined);
+    if (this.session.connection.closed) this.outliveConnection(undefined);
   }
 
   protected proceed(firstStep: () => void): void {
@@ -218,15 +196,15 @@ export abstract class RequestStream implements HttpStream, FrameHandler {
   }
 
   /** A body of known length goes in one DATA frame, which opens here, so its chunks need no framing. */
-  protected sendFields({ lines }: OutgoingFields, bodyLength = UNKNOWN_LENGTH): void {
-    const limit = this.#session.peerControl.maxSectionSize;
+  protected sendFields(lines: FieldLines, bodyLength = UNKNOWN_LENGTH): void {
+    const limit = this.session.peerControl.maxSectionSize;
     if (sectionSize(lines) > limit) {
       throw new Http3Error(
         'ERR_HTTP3_HEADERS_TOO_LARGE',
         `the header section is above the peer's limit of ${limit} bytes`,
       );
     }
-    this.#toSend = bodyLength;
+    this.#framesEachChunk = bodyLength === UNKNOWN_LENGTH;
     this.quic.write(headersFrame(lines, Math.max(bodyLength, 0)));
   }
 
@@ -242,10 +220,6 @@ export abstract class RequestStream implements HttpStream, FrameHandler {
     this.fail(error, error.errorCode);
   }
 
-  protected handleClose(error: Error | undefined): void {
-    this.onClose(error);
-  }
-
   #receive(bytes: Uint8Array, at: number, end: number): void {
     this.#delivering = true;
     try {
@@ -257,8 +231,8 @@ export abstract class RequestStream implements HttpStream, FrameHandler {
         at = this.#frames.step(bytes, at, end);
       }
     } catch (error) {
-      this.#handleThrown(error);
-      this.stopReading();
+      this.#handleError(error);
+      this.stopParsing();
     }
     this.#delivering = false;
   }
@@ -278,7 +252,7 @@ export abstract class RequestStream implements HttpStream, FrameHandler {
   #handleSection(lines: FieldLines): void {
     if (this.#phase === HEAD) return this.handleHead(lines);
     this.#phase = AFTER_TRAILERS;
-    this.onTrailers(parseTrailers(lines));
+    this.handleTrailers(parseTrailers(lines));
   }
 
   #receiveEnd(): void {
@@ -288,35 +262,32 @@ export abstract class RequestStream implements HttpStream, FrameHandler {
     if (this.#toReceive > 0)
       throw malformed(`the body is ${this.#toReceive} bytes shorter than its content-length`);
     this.#phase = OVER;
-    this.onEnd();
+    this.handleEnd();
   }
 
   #drain(): void {
-    if (!this.sendingOver) this.onDrain();
+    if (!this.sendingOver) this.handleDrain();
   }
 
   #close(error: Error | undefined): void {
     this.closed = this.sendingOver = true;
     this.#phase = OVER;
-    try {
-      this.handleClose(error);
-    } catch (thrown) {
-      this.handleUserError(toError(thrown));
-    }
+    this.handleClose(error);
   }
 
   protected guard(step: (this: this) => void): void {
     try {
       step.call(this);
     } catch (error) {
-      this.#handleThrown(error);
+      this.#handleError(error);
     }
   }
 
-  #handleThrown(error: unknown): void {
+  #handleError(thrown: unknown): void {
+    const error = toError(thrown);
     if (error instanceof BadMessage) return this.handleBadMessage(error);
-    if (!(error instanceof Violation)) return this.handleUserError(toError(error));
-    this.#session.fail(error);
-    if (!this.closed) this.#close(this.#session.explain(undefined));
+    if (!(error instanceof Violation)) return this.handleThrown(error);
+    this.session.fail(error);
+    if (!this.closed) this.#close(this.session.explain(undefined));
   }
 }

@@ -12,7 +12,7 @@ import { type DecoderEvents, type DecoderLimits, QpackDecoder } from '../qpack/d
 import { decoderStreamChecker } from '../qpack/encoder.ts';
 import type { Extend, Extension, ExtensionHost } from './extension.ts';
 import { ignore } from '../../common/runtime.ts';
-import type { RequestCarrier, RequestStream } from './request-stream.ts';
+import type { RequestStream } from './request-stream.ts';
 
 export const ALPN = 'h3';
 
@@ -27,6 +27,10 @@ const CRITICAL_STREAMS = 3;
 const MAX_QUEUED_INSTRUCTION_BYTES = 1 << 19;
 
 type Reader = (bytes: Uint8Array, start: number, end: number) => void;
+
+export interface SessionOptions extends HttpLimits {
+  readonly extend?: Extend;
+}
 
 export function decoderLimits({ maxHeaderSize = 65_536 }: HttpLimits): DecoderLimits {
   if (!Number.isSafeInteger(maxHeaderSize) || maxHeaderSize <= 0) {
@@ -47,7 +51,9 @@ export function checkOptions(options: HttpLimits & TransportOptions): void {
   }
 }
 
-export abstract class Session implements DecoderEvents, RequestCarrier, ExtensionHost {
+export abstract class Session<R extends RequestStream = RequestStream>
+  implements DecoderEvents, ExtensionHost
+{
   onClose: (error?: Error) => void = ignore;
 
   readonly connection: QuicConnection;
@@ -56,7 +62,7 @@ export abstract class Session implements DecoderEvents, RequestCarrier, Extensio
   readonly peerControl: ControlStreamReader;
   readonly extension: Extension | undefined;
   /** By stream ID, until QUIC has finished with them. */
-  protected readonly requests = new StreamTable<RequestStream>();
+  protected readonly requests = new StreamTable<R>();
   protected readonly control: QuicStream;
 
   readonly #isServer: boolean;
@@ -66,12 +72,12 @@ export abstract class Session implements DecoderEvents, RequestCarrier, Extensio
   #instructionsInFlight = false;
   #error: Http3Error | undefined;
 
-  constructor(connection: QuicConnection, isServer: boolean, limits: HttpLimits, extend?: Extend) {
+  constructor(connection: QuicConnection, isServer: boolean, options: SessionOptions) {
     this.connection = connection;
     this.#isServer = isServer;
-    this.limits = decoderLimits(limits);
+    this.limits = decoderLimits(options);
     this.decoder = new QpackDecoder(this.limits, this);
-    this.extension = extend?.(this);
+    this.extension = options.extend?.(this);
     this.peerControl = new ControlStreamReader(isServer, (id) => this.handleGoaway(id), this.extension);
     const settings = settingsFrame(this.limits, this.extension?.settings);
     this.control = this.#openCritical(concat([Uint8Array.of(CONTROL_STREAM), settings]));
@@ -80,6 +86,10 @@ export abstract class Session implements DecoderEvents, RequestCarrier, Extensio
       for (const request of this.requests.values()) request.outliveConnection(error);
       this.onClose(this.#error ?? (isOrderly(error) ? undefined : error));
     };
+  }
+
+  get idle(): boolean {
+    return this.requests.size === 0;
   }
 
   /** Begins to take the peer's streams, some of which may be waiting already. */
@@ -100,12 +110,14 @@ export abstract class Session implements DecoderEvents, RequestCarrier, Extensio
     if (!this.connection.closed) this.connection.close(H3Code.H3_NO_ERROR);
   }
 
+  /** Closes the connection, because the peer broke a rule. */
   fail({ errorCode, message }: Violation): void {
     if (this.connection.closed) return;
     this.#error = new Http3Error('ERR_HTTP3_PROTOCOL', `the peer broke HTTP/3: ${message}`, errorCode);
     this.connection.close(errorCode, message);
   }
 
+  /** Why a request failed, given the error with which QUIC closed its stream. */
   explain(error: Error | undefined): Error {
     if (this.#error) return this.#error;
     const code = applicationCode(error);
@@ -118,9 +130,12 @@ export abstract class Session implements DecoderEvents, RequestCarrier, Extensio
     );
   }
 
+  /** QUIC has finished with the stream. */
   forget(streamId: number): void {
     this.requests.delete(streamId);
-    if (this.requests.size === 0) this.handleIdle();
+    if (!this.idle) return;
+    this.connection.keepAlive = false;
+    this.handleIdle();
   }
 
   unblocked(streamId: number): void {
@@ -134,6 +149,12 @@ export abstract class Session implements DecoderEvents, RequestCarrier, Extensio
     else if (this.#queuedInstructions.length > MAX_QUEUED_INSTRUCTION_BYTES) {
       this.fail(new Violation('H3_EXCESSIVE_LOAD', 'the QPACK decoder stream is not being read'));
     }
+  }
+
+  protected add(request: R): void {
+    // RFC 9114 §5.1: a slow handler or a quiet event stream must not look like a dead connection.
+    if (this.idle) this.connection.keepAlive = true;
+    this.requests.add(request.id, request);
   }
 
   protected abstract acceptBidirectional(stream: QuicStream): void;

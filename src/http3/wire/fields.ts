@@ -1,7 +1,9 @@
 /** What makes a field section valid (RFC 9114 §4.2, §4.3), in both directions. */
 import type { IncomingHeaders, OutgoingHeaders } from '../api.ts';
 import { invalidArgument, malformed } from '../errors.ts';
-import type { FieldLines } from '../qpack/decoder.ts';
+
+/** Names and values in turn, as they are on the wire. */
+export type FieldLines = string[];
 
 const TOKEN = /^[!#$%&'*+.^_`|~0-9a-zA-Z-]+$/;
 const LOWER_CASE_TOKEN = /^[!#$%&'*+.^_`|~0-9a-z-]+$/;
@@ -26,6 +28,8 @@ const EXTENDED_PSEUDO_FIELDS = [...REQUEST_PSEUDO_FIELDS, ':protocol'];
 const RESPONSE_PSEUDO_FIELDS = [':status'];
 
 export const UNKNOWN_LENGTH = -1;
+/** RFC 9114 §4.2.2, and the same in QPACK and HTTP/2. */
+export const FIELD_OVERHEAD = 32;
 
 export interface ReceivedRequest {
   readonly method: string;
@@ -35,6 +39,20 @@ export interface ReceivedRequest {
   /** Of an extended CONNECT (RFC 9220). */
   readonly protocol?: string;
   readonly headers: IncomingHeaders;
+  /** As they came, with the pseudo-header fields. */
+  readonly lines: FieldLines;
+}
+
+/** Stands for a request whose header was too large, too slow or invalid. */
+export function unreadRequest(method: string): ReceivedRequest {
+  return { method, authority: '', path: '', headers: {}, lines: [], protocol: undefined };
+}
+
+/** The size that counts against a limit. QPACK's encoding is never longer. */
+export function sectionSize(lines: FieldLines): number {
+  let size = (lines.length / 2) * FIELD_OVERHEAD;
+  for (const text of lines) size += text.length;
+  return size;
 }
 
 export function parseRequest(lines: FieldLines, allowsProtocol = false): ReceivedRequest {
@@ -52,11 +70,11 @@ export function parseRequest(lines: FieldLines, allowsProtocol = false): Receive
       throw malformed(':protocol is invalid, or not on CONNECT');
   } else if (method === 'CONNECT') {
     if (scheme !== undefined || path !== undefined) throw malformed('CONNECT has a :scheme or :path');
-    return { method, authority, path: '', headers };
+    return { method, authority, path: '', headers, lines };
   }
   if (scheme !== 'https' && !SCHEME.test(scheme ?? '')) throw malformed(':scheme is missing or invalid');
   if (path === undefined || !isTarget(method, path)) throw malformed(':path is missing or invalid');
-  return { method, authority, path, headers, protocol };
+  return { method, authority, path, headers, lines, protocol };
 }
 
 export function parseResponse(lines: FieldLines): { status: number; headers: IncomingHeaders } {

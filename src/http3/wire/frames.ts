@@ -1,8 +1,8 @@
 /** HTTP/3 frames (RFC 9114 §7): a reader that takes a stream cut anywhere, and writers. */
 import { EMPTY } from '../../common/bytes.ts';
 import { varintLength, varintLengthAt, writeVarint } from '../../quic/wire/varint.ts';
-import type { FieldLines } from '../qpack/decoder.ts';
-import { SECTION_PREFIX_LENGTH, sectionSize, writeSection } from '../qpack/encoder.ts';
+import { SECTION_PREFIX_LENGTH, writeSection } from '../qpack/encoder.ts';
+import { type FieldLines, sectionSize } from './fields.ts';
 
 export const DATA = 0x00;
 export const HEADERS = 0x01;

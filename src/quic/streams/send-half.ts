@@ -73,6 +73,16 @@ export class SendHalf implements Sender {
     return !this.#isAbandoned && !this.isFinished;
   }
 
+  get acknowledged(): number {
+    return this.#buffer.acknowledged;
+  }
+
+  /** Bytes wait for the peer's acknowledgment or credit, and not only for their turn. */
+  get waitsForPeer(): boolean {
+    if (this.#buffer.sent > this.#buffer.acknowledged || this.#blockedFrame) return true;
+    return this.#unsent() > 0 && !this.#scheduler.hasData;
+  }
+
   write(chunk: Uint8Array, onReleased?: () => void): boolean {
     if (this.#isAbandoned) {
       onReleased?.();

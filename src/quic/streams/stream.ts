@@ -39,6 +39,8 @@ export class Stream implements QuicStream {
   onReset: QuicStream['onReset'] = ignore;
   onStopSending: QuicStream['onStopSending'] = ignore;
   onClose: QuicStream['onClose'] = ignore;
+  /** For HTTP/3: the sending half is finished, whatever the other does. It may be called again. */
+  onSent: () => void = ignore;
 
   readonly id: number;
   readonly bidirectional: boolean;
@@ -190,7 +192,10 @@ export class Stream implements QuicStream {
   }
 
   closeIfFinished(): void {
-    if (this.sender?.isFinished && !this.#closeError) this.#watcher?.onSent?.();
+    if (this.sender?.isFinished && !this.#closeError) {
+      this.#watcher?.onSent?.();
+      this.onSent();
+    }
     if (this.#isClosed || !(this.isAnnounced || this.#closeError)) return;
     if (this.sender?.isFinished !== false && this.receiver?.isFinished !== false) this.#close();
   }

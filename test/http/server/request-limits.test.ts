@@ -4,7 +4,7 @@ import { connect } from 'node:tls';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { nodeHandler, serve } from '../../../src/http/index.ts';
 import { clientFor, PROTOCOLS } from '../clients.ts';
-import { DATA, echo, frame, GET, headers, POST, rawClient } from '../../http3/peer.ts';
+import { DATA, echo, frame, GET, headers, pass, POST, rawClient } from '../../http3/peer.ts';
 import { ca, deferred, start } from '../../http3/support.ts';
 
 const LIMIT_MS = 100;
@@ -131,14 +131,6 @@ describe('an unfinished header', () => {
 });
 
 describe('by default, on HTTP/3', () => {
-  function pass(peer, seconds, eachSecond) {
-    for (let second = 0; second < seconds; second++) {
-      eachSecond?.(second);
-      peer.session.sweep(1000);
-    }
-    peer.settle();
-  }
-
   it('a header has 60 s, however it drips', () => {
     const peer = rawClient();
     const head = headers(GET, ['slow', '~'.repeat(99)]);

@@ -19,6 +19,7 @@ import {
   insertion,
   MAX_PUSH_ID,
   OK,
+  pass,
   POST,
   PUSH_PROMISE,
   rawClient,
@@ -116,6 +117,7 @@ describe('the server', () => {
     const peer = rawClient();
     const stream = peer.open().send(data);
     peer.unidirectional(ENCODER, insertion('big', 'x'.repeat(4000)));
+    pass(peer, 6);
     expect(stream).toMatchObject({ status: 431, ended: true, stopped: 'H3_NO_ERROR' });
     expect([peer.handled, peer.closedWith]).toEqual([[], undefined]);
   });
@@ -145,10 +147,54 @@ describe('the server', () => {
     expect([feedback(peer), peer.handled]).toEqual([[0x40, 0x01], []]);
   });
 
-  it('stops a body that nobody reads once its answer is complete', () => {
-    const peer = rawClient({ onRequest: (stream) => stream.end() });
-    const stream = peer.open().send(headers(POST), frame(DATA, 'unwanted'));
-    expect(stream).toMatchObject({ status: 200, ended: true, stopped: 'H3_NO_ERROR' });
+  describe.each([
+    ['nobody reads it', 200, { onRequest: (stream) => stream.end() }],
+    [
+      'the handler refuses it',
+      200,
+      { onRequest: (stream) => (stream.pause(), stream.stopReading(), stream.end()) },
+    ],
+    ['the handler throws', 500, { onRequest: () => JSON.parse('{') }],
+    ['it is too large', 413, { maxBodySize: 3 }],
+    ['its header is too large', 431, { maxHeaderSize: 100 }],
+  ])('drops an upload when %s', (_, status, options) => {
+    function answered() {
+      const entries = [];
+      const peer = rawClient({ ...options, onAccess: (entry) => entries.push([entry.status, entry.error]) });
+      const stream = peer.open().send(headers(POST), frame(DATA, 'unwanted'));
+      expect(stream).toMatchObject({ status, ended: true, stopped: undefined });
+      expect(entries).toEqual([[status, undefined]]);
+      return { peer, stream, entries };
+    }
+
+    it('to its end', () => {
+      const { peer, stream, entries } = answered();
+      stream.end(frame(DATA, Buffer.alloc(300_000)));
+      expect([stream.stopped, peer.session.idle, entries.length]).toEqual([undefined, true, 1]);
+    });
+
+    it.each([
+      ['stands still for 5 s', 5, () => {}],
+      ['has dripped for 120 s', 119, (stream) => stream.send(frame(DATA, 'a'))],
+    ])('and stops one that %s', (_, seconds, eachSecond) => {
+      const { peer, stream } = answered();
+      pass(peer, seconds, () => eachSecond(stream));
+      expect(stream.stopped).toBeUndefined();
+      pass(peer, 1);
+      expect([stream.stopped, peer.session.idle]).toEqual(['H3_NO_ERROR', true]);
+    });
+  });
+
+  it('keeps a quiet request alive for a client that sends no PINGs, but not for one that has gone', () => {
+    const peer = rawClient({ onRequest() {} });
+    const [first, second] = [peer.open().end(headers(GET)), peer.open().end(headers(GET))];
+    peer.simulation.runFor(300_000);
+    peer.handled[0].end();
+    peer.simulation.runFor(300_000);
+    expect([first.status, second.status, peer.handled[1].closed]).toEqual([200, undefined, false]);
+    peer.simulation.setLinks({ loss: 1 });
+    peer.simulation.runFor(46_000);
+    expect(peer.handled[1].closed).toBe(true);
   });
 
   it('tells a handler that the client has gone, though its upload lies unread', async () => {

@@ -1,15 +1,17 @@
 /** A request on a stream of node:http2. */
 import { constants, type ServerHttp2Stream } from 'node:http2';
-import type { FieldLines } from '../../http3/qpack/decoder.ts';
-import type { OutgoingFields } from '../../http3/wire/fields.ts';
-import { type TcpHost, TcpRequest } from './request.ts';
+import { toError } from '../../common/errors.ts';
+import { MAX_TIMER_MS } from '../../common/runtime.ts';
+import type { FieldLines, OutgoingFields } from '../../http3/wire/fields.ts';
+import type { TcpConnections } from './connections.ts';
+import { PIECE_BYTES, TcpTransport } from './transport.ts';
 
 type NodeFields = Record<string, string | string[]>;
 
 /** Lets a refusal leave before the reset that follows it. */
 const REFUSAL_GRACE_MS = 500;
 
-export class Http2Request extends TcpRequest {
+export class Http2Transport extends TcpTransport {
   readonly protocol = 'h2';
   protected trailerLines: FieldLines | undefined;
 
@@ -19,41 +21,50 @@ export class Http2Request extends TcpRequest {
   /** Whether the response's last frame is on its way. */
   #framed = false;
 
-  constructor(host: TcpHost, method: string, stream: ServerHttp2Stream) {
-    super(host, method, stream, stream.session?.socket);
+  constructor(server: TcpConnections, stream: ServerHttp2Stream) {
+    super(server, stream, stream.session?.socket);
     this.#stream = stream;
     stream.on('trailers', (_fields: unknown, _flags: number, lines: FieldLines = []) => {
       this.#receivedTrailers = lines;
     });
-    stream.on('drain', () => this.drained());
+    stream.on('drain', () => this.request.handleDrain());
     stream.on('wantTrailers', () => this.#sendTrailers());
     stream.on('finish', () => this.#checkSent());
     this.#watchEnd();
   }
 
-  protected sendInformational(_status: number, { lines }: OutgoingFields): void {
+  /** node:http2 does not say whether a stream lacks credit or waits for its turn. */
+  protected get othersProgress(): number {
+    return Math.floor((this.#stream.session?.socket.bytesWritten ?? 0) / PIECE_BYTES);
+  }
+
+  protected get output(): ServerHttp2Stream {
+    return this.#stream;
+  }
+
+  protected writeInformational(_status: number, { lines }: OutgoingFields): void {
     this.#send(lines, (fields) => this.#stream.additionalHeaders(fields));
   }
 
-  protected sendHead(_status: number, { lines }: OutgoingFields, hasBody: boolean): void {
+  protected writeHead(_status: number, { lines }: OutgoingFields, hasBody: boolean): void {
     this.#send(lines, (fields) => {
       this.#stream.respond(fields, { endStream: !hasBody, waitForTrailers: hasBody });
       this.#framed = !hasBody;
     });
   }
 
-  protected sendChunk(chunk: Uint8Array, _isLast: boolean, onSent?: () => void): boolean {
+  protected writeChunk(chunk: Uint8Array, onSent: (() => void) | undefined): boolean {
     return !this.#stream.closed && this.#stream.write(chunk, onSent);
   }
 
-  protected sendEnd(trailers: FieldLines): void {
+  protected writeEnd(trailers: FieldLines): void {
     this.#trailersToSend = trailers;
     // A stream for HEAD has finished before it is answered.
     if (this.#stream.writableEnded) process.nextTick(() => this.#checkSent());
     else this.#stream.end();
   }
 
-  protected cut(): void {
+  protected destroy(): void {
     // Without an error, the reset would say NO_ERROR.
     this.#stream.destroy(new Error('the response was abandoned'));
   }
@@ -62,9 +73,9 @@ export class Http2Request extends TcpRequest {
   protected leaveBody(): void {
     const stream = this.#stream;
     if (stream.closed || stream.endAfterHeaders) return;
-    const { bodyTimeoutMs } = this.host.requestLimits;
+    const { bodyTimeoutMs } = this.server.service.limits;
     if (this.isOverLimit) setTimeout(() => stream.close(), REFUSAL_GRACE_MS).unref();
-    else if (bodyTimeoutMs < 2 ** 31) stream.setTimeout(bodyTimeoutMs, () => stream.close());
+    else if (bodyTimeoutMs <= MAX_TIMER_MS) stream.setTimeout(bodyTimeoutMs, () => stream.close());
   }
 
   /**
@@ -97,7 +108,11 @@ export class Http2Request extends TcpRequest {
   }
 
   #sendTrailers(): void {
-    this.#send(this.#trailersToSend, (fields) => this.#stream.sendTrailers(fields));
+    try {
+      this.#send(this.#trailersToSend, (fields) => this.#stream.sendTrailers(fields));
+    } catch (error) {
+      return this.request.fault(toError(error));
+    }
     this.#framed = true;
     this.#checkSent();
   }
