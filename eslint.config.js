@@ -29,7 +29,7 @@ const mayImport = {
   http3: ['quic', 'tls', 'crypto', 'socket'],
   workers: ['http', 'http3', 'quic', 'tls', 'socket', 'linux', 'xsk', 'filter', 'shim'],
   quic: ['tls', 'crypto', 'socket'],
-  tls: ['crypto', 'shim'],
+  tls: ['crypto', 'shim', 'ipv4', 'ipv6'],
   crypto: ['shim'],
   socket: ['linux', 'xsk', 'stack', 'filter', 'qdisc', 'device', 'shim', ...protocols],
   xsk: ['linux', 'filter', 'device', 'shim', ...protocols],

@@ -1,12 +1,12 @@
 /** A server's demand for a client's certificate (RFC 8446 §4.3.2), and its verdict on the answer. */
-import { CERTIFICATE_AUTHORITIES, extension, SIGNATURE_ALGORITHMS } from './extensions.ts';
+import * as ext from './extensions.ts';
 import { expect, type Steps } from './handshake.ts';
 import type { KeySchedule } from './key-schedule.ts';
 import { buildCertificateRequest, parseCertificate, parseCertificateVerify } from './messages.ts';
 import type { Authentication } from './saved-session.ts';
 import { Alert, HANDSHAKE, invalidOption, TlsError } from './session.ts';
 import { checkTranscriptSignature, OFFERED_SCHEMES } from './signatures.ts';
-import { certificateFields, contentsOf, encode, SEQUENCE } from './x509/der.ts';
+import { subjectOf } from './x509/der.ts';
 import { aboutClient } from './x509/refusals.ts';
 import { type Trust, trustFrom, trustInAnyone, type TrustOptions, type Verdict } from './x509/trust.ts';
 
@@ -25,11 +25,6 @@ export interface Client extends Authentication {
 /** The names of CAs only help a client to choose, and are not worth more round trips. */
 const MAX_AUTHORITIES_LENGTH = 4096;
 const ANONYMOUS: Client = { chain: [], validUntil: 2 ** 48 - 1, authorized: false };
-
-/** RFC 5280 §4.1: it is the fourth SEQUENCE, after the algorithm, the issuer and the dates. */
-function subjectOf(der: Uint8Array): Uint8Array {
-  return encode(SEQUENCE, contentsOf(certificateFields(der).filter(({ tag }) => tag === SEQUENCE)[3]));
-}
 
 export class ClientAuth {
   readonly request: Uint8Array;
@@ -56,8 +51,11 @@ export class ClientAuth {
     const names = trust.anchors.map(({ certificate }) => subjectOf(certificate.raw));
     const length = names.reduce((sum, name) => sum + name.length, 0);
     this.request = buildCertificateRequest([
-      extension(SIGNATURE_ALGORITHMS, OFFERED_SCHEMES),
-      extension(CERTIFICATE_AUTHORITIES, length > 0 && length <= MAX_AUTHORITIES_LENGTH ? names : undefined),
+      ext.encode(ext.SIGNATURE_ALGORITHMS, OFFERED_SCHEMES),
+      ext.encode(
+        ext.CERTIFICATE_AUTHORITIES,
+        length > 0 && length <= MAX_AUTHORITIES_LENGTH ? names : undefined,
+      ),
     ]);
   }
 

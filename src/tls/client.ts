@@ -1,16 +1,9 @@
+/** The client's side of a handshake (RFC 8446 §2). */
 import { EMPTY, equalBytes } from '../common/bytes.ts';
 import { SYSTEM } from '../common/platform.ts';
 import type { CipherSuite } from '../crypto/suites.ts';
-import {
-  ALPN,
-  EARLY_DATA,
-  EARLY_DATA_USED,
-  SERVER_NAME,
-  SIGNATURE_ALGORITHMS,
-  SUPPORTED_GROUPS,
-  TRANSPORT_PARAMETERS,
-} from './extensions.ts';
-import { expect, Handshake, type Outcome, parsedOnDemand, type Script, type Steps } from './handshake.ts';
+import * as ext from './extensions.ts';
+import { expect, Handshake, type Steps } from './handshake.ts';
 import { logSecrets } from './key-log.ts';
 import { KeySchedule, ticketPsk, type TrafficSecrets } from './key-schedule.ts';
 import {
@@ -40,6 +33,7 @@ import {
 import {
   APPLICATION,
   HANDSHAKE,
+  illegalParameter,
   INITIAL,
   invalidOption,
   type Level,
@@ -69,6 +63,18 @@ export interface ClientTlsOptions extends TlsOptions, TrustOptions, Omit<Identit
 
 /** Above OpenSSL's limit for a certificate chain, which is 100 KiB. */
 const MAX_MESSAGE_LENGTH = 128 * 1024;
+/** A ticket of a few bytes costs a copy of the whole chain. Servers send two or so. */
+const MAX_TICKETS = 32;
+
+type Ticket = NewSessionTicket & { readonly allowsEarlyData: boolean };
+
+/** What turns a ticket into a session. */
+interface Resumable {
+  readonly suite: CipherSuite;
+  readonly alpn: string;
+  readonly secret: Uint8Array;
+  readonly server: Authentication;
+}
 
 /** Throws at once if the options cannot work. Cheap enough to call for each connection. */
 export function clientTls(options: ClientTlsOptions, platform = SYSTEM): TlsSessionFactory {
@@ -98,7 +104,7 @@ export function clientTls(options: ClientTlsOptions, platform = SYSTEM): TlsSess
     onSession,
   };
   return (transport) =>
-    new Handshake((outcome) => clientScript(settings, transport, outcome), transport, MAX_MESSAGE_LENGTH);
+    new Handshake((outcome) => clientSteps(settings, transport, outcome), transport, MAX_MESSAGE_LENGTH);
 }
 
 /** The roots may have changed since: resuming must never admit a server that a full handshake would refuse. */
@@ -115,22 +121,7 @@ function ifStillTrusted(
   }
 }
 
-/** The client's side of a handshake (RFC 8446 §2). */
-
-/** A ticket of a few bytes costs a copy of the whole chain. Servers send two or so. */
-const MAX_TICKETS = 32;
-
-type Ticket = NewSessionTicket & { readonly allowsEarlyData: boolean };
-
-/** What turns a ticket into a session. */
-interface Resumable {
-  readonly suite: CipherSuite;
-  readonly alpn: string;
-  readonly secret: Uint8Array;
-  readonly server: Authentication;
-}
-
-export function* clientScript(settings: ClientSettings, transport: TlsTransport, outcome: Outcome): Script {
+function* clientSteps(settings: ClientSettings, transport: TlsTransport, outcome: Handshake): Steps<never> {
   const resumable = yield* handshake(settings, transport, outcome);
   for (let count = 0; ; count++) {
     const ticket = checkTicket(yield expect(APPLICATION, 'NewSessionTicket', 'CertificateRequest'));
@@ -144,7 +135,7 @@ export function* clientScript(settings: ClientSettings, transport: TlsTransport,
   }
 }
 
-function* handshake(settings: ClientSettings, transport: TlsTransport, outcome: Outcome): Steps<Resumable> {
+function* handshake(settings: ClientSettings, transport: TlsTransport, outcome: Handshake): Steps<Resumable> {
   const offer = new Offer(settings, transport);
   outcome.serverName = offer.serverName;
   const { early } = offer;
@@ -153,7 +144,7 @@ function* handshake(settings: ClientSettings, transport: TlsTransport, outcome: 
   if (early) {
     outcome.alpn = early.session.alpn;
     outcome.cipherSuite = early.suite.name;
-    outcome.certificates = parsedOnDemand(early.session.chain);
+    outcome.setPeerChain(early.session.chain);
     early.begin(firstHello, offer.random, settings);
   }
   const { hello, suite, keys } = yield* exchangeHellos(offer, firstHello, transport);
@@ -177,20 +168,20 @@ function* handshake(settings: ClientSettings, transport: TlsTransport, outcome: 
   keys.add(encryptedExtensions);
   const answers = parseEncryptedExtensions(encryptedExtensions);
   answers.allowOnly(
-    [SERVER_NAME, SUPPORTED_GROUPS, ALPN, TRANSPORT_PARAMETERS, EARLY_DATA_USED],
+    [ext.SERVER_NAME, ext.SUPPORTED_GROUPS, ext.ALPN, ext.TRANSPORT_PARAMETERS, ext.EARLY_DATA_USED],
     offer.extensionTypes,
   );
   // RFC 6066 §3
-  if (answers.get(SERVER_NAME) !== undefined)
-    throw protocolError('illegal_parameter', 'the server sent a server_name of its own');
+  if (answers.get(ext.SERVER_NAME) !== undefined)
+    throw illegalParameter('the server sent a server_name of its own');
   const alpn = (outcome.alpn = offer.chosenProtocol(answers));
-  early?.settle(answers.get(EARLY_DATA_USED) ?? false, { resumed: outcome.resumed, suite, alpn });
-  transport.acceptPeerParameters(answers.require(TRANSPORT_PARAMETERS));
+  early?.settle(answers.get(ext.EARLY_DATA_USED) ?? false, { resumed: outcome.resumed, suite, alpn });
+  transport.acceptPeerParameters(answers.require(ext.TRANSPORT_PARAMETERS));
 
   const { server, requestedSchemes } = session
     ? { server: session, requestedSchemes: undefined }
     : yield* authenticateServer(settings, offer, keys);
-  outcome.certificates = parsedOnDemand(server.chain);
+  outcome.setPeerChain(server.chain);
   outcome.authorized = settings.verifies;
 
   const finished = yield expect(HANDSHAKE, 'Finished');
@@ -227,8 +218,7 @@ function* exchangeHellos(
     hello = parseServerHello(received);
     if (equalBytes(hello.random, RETRY_RANDOM))
       throw protocolError('unexpected_message', 'a second HelloRetryRequest came');
-    if (offer.chosenSuite(hello) !== suite)
-      throw protocolError('illegal_parameter', 'the server changed its cipher suite');
+    if (offer.chosenSuite(hello) !== suite) throw illegalParameter('the server changed its cipher suite');
   }
   keys.add(sent);
   keys.add(received);
@@ -243,7 +233,7 @@ function* authenticateServer(
   let message = yield expect(HANDSHAKE, 'Certificate', 'CertificateRequest');
   let requestedSchemes: readonly number[] | undefined;
   if (message[0] === MessageType.CertificateRequest) {
-    requestedSchemes = parseCertificateRequest(message).require(SIGNATURE_ALGORITHMS);
+    requestedSchemes = parseCertificateRequest(message).require(ext.SIGNATURE_ALGORITHMS);
     keys.add(message);
     message = yield expect(HANDSHAKE, 'Certificate');
   }
@@ -273,14 +263,12 @@ function proveIdentity(
 
 function checkTicket(message: Uint8Array): Ticket {
   // RFC 9001 §4.4
-  if (message[0] === MessageType.CertificateRequest) {
+  if (message[0] === MessageType.CertificateRequest)
     throw new TransportViolation('a CertificateRequest came after the handshake');
-  }
   const { extensions, ...ticket } = parseNewSessionTicket(message);
-  const size = extensions.get(EARLY_DATA);
-  if (size !== undefined && size !== QUIC_EARLY_DATA_SIZE) {
+  const size = extensions.get(ext.EARLY_DATA);
+  if (size !== undefined && size !== QUIC_EARLY_DATA_SIZE)
     throw new TransportViolation('a ticket limits the size of early data');
-  }
   return { ...ticket, allowsEarlyData: size !== undefined };
 }
 

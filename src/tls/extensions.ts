@@ -1,16 +1,16 @@
 /** The extensions that we speak (RFC 8446 §4.2), each with its encoding. */
 import { concat, EMPTY } from '../common/bytes.ts';
-import { protocolError } from './session.ts';
+import { illegalParameter, protocolError } from './session.ts';
 import { parse, type Reader, textOf, uint, utf8, vector } from './wire.ts';
 
-export interface Extension<T> {
+interface Extension<T> {
   readonly type: number;
   readonly name: string;
   read(this: void, reader: Reader, length: number): T;
   write(this: void, value: T): Uint8Array;
 }
 
-export interface KeyShare {
+interface KeyShare {
   readonly group: number;
   readonly publicKey: Uint8Array;
 }
@@ -60,7 +60,7 @@ export const SERVER_NAME = define<string | undefined>(0, 'server_name', {
     const names = reader.list(2, (entry) => ({ type: entry.uint(1), text: textOf(entry.vector(2, 1)) }));
     const host = names.find(({ type }) => type === HOST_NAME)?.text;
     if (host === undefined || /^[!-~]{1,255}$/.test(host)) return host;
-    throw protocolError('illegal_parameter', 'server_name is not a host name');
+    throw illegalParameter('server_name is not a host name');
   },
   write: (host) => (host === undefined ? EMPTY : vector(2, uint(1, HOST_NAME), vector(2, utf8(host)))),
 });
@@ -99,7 +99,7 @@ export function bindersLength(binders: readonly Uint8Array[]): number {
 }
 
 /** One entry of an extension block; nothing if there is no `value`. */
-export function extension<T>({ type, write }: Extension<T>, value: T | undefined): Uint8Array {
+export function encode<T>({ type, write }: Extension<T>, value: T | undefined): Uint8Array {
   return value === undefined ? EMPTY : concat([uint(2, type), vector(2, write(value))]);
 }
 
@@ -112,8 +112,7 @@ export class Extensions {
     this.#message = message;
     const entries = reader.list(2, (entry) => ({ type: entry.uint(2), body: entry.vector(2) }), 0);
     for (const { type, body } of entries) {
-      if (this.#bodies.has(type))
-        throw protocolError('illegal_parameter', `${message} repeats extension ${type}`);
+      if (this.#bodies.has(type)) throw illegalParameter(`${message} repeats extension ${type}`);
       this.#bodies.set(type, body);
     }
   }
@@ -144,9 +143,8 @@ export class Extensions {
           `${this.#message} has extension ${type}, which was not offered`,
         );
       }
-      if (!allowed.some((known) => known.type === type)) {
-        throw protocolError('illegal_parameter', `extension ${type} does not belong in ${this.#message}`);
-      }
+      if (!allowed.some((known) => known.type === type))
+        throw illegalParameter(`extension ${type} does not belong in ${this.#message}`);
     }
   }
 }

@@ -1,10 +1,12 @@
-/** Cuts CRYPTO bytes into messages, and feeds them to one side's script of the handshake. */
+/** Cuts CRYPTO bytes into messages, and feeds them to one side's steps of the handshake. */
 import { X509Certificate } from 'node:crypto';
 import { EMPTY, readU32 } from '../common/bytes.ts';
+import { ignore } from '../common/runtime.ts';
 import type { CipherSuiteName } from '../crypto/provider.ts';
 import { HEADER_LENGTH, type MessageName, messageName, MessageType } from './messages.ts';
 import {
   type GroupName,
+  illegalParameter,
   INITIAL,
   type Level,
   protocolError,
@@ -15,7 +17,7 @@ import {
 
 const LEVEL_NAMES = ['Initial', 'Handshake', '1-RTT'];
 
-/** What a script waits for. */
+/** What a side waits for. */
 export interface Expectation {
   readonly level: Level;
   readonly names: readonly MessageName[];
@@ -33,7 +35,7 @@ export function expect(level: Level, ...names: MessageName[]): Expectation {
  */
 export type Steps<Result> = Generator<Expectation, Result, Uint8Array>;
 
-/** A script's `await`. No message may come meanwhile, and the connection's handshake timeout bounds it. */
+/** A step's `await`. No message may come meanwhile, and the connection's handshake timeout bounds it. */
 export function* awaited<T>(level: Level, promise: Promise<T>): Steps<T> {
   let result!: PromiseSettledResult<T>;
   yield { level, names: [], settled: Promise.allSettled([promise]).then(([first]) => (result = first)) };
@@ -41,57 +43,45 @@ export function* awaited<T>(level: Level, promise: Promise<T>): Steps<T> {
   return result.value;
 }
 
-/** A whole side. It ends by waiting for messages after the handshake, for as long as the connection lasts. */
-export type Script = Steps<never>;
-
-/** What a script finds out. */
-export interface Outcome {
-  alpn: string | undefined;
-  serverName: string | undefined;
-  cipherSuite: CipherSuiteName | undefined;
-  group: GroupName | undefined;
-  resumed: boolean;
-  authorized: boolean;
-  /** A function, since parsing certificates is slow and few callers look at them. */
-  certificates: () => readonly X509Certificate[];
-  saveAgain: () => void;
-}
-
-export function parsedOnDemand(chain: readonly Uint8Array[]): Outcome['certificates'] {
-  let certificates: X509Certificate[] | undefined;
-  return () => (certificates ??= chain.map((der) => new X509Certificate(der)));
-}
-
-const noCertificates = (): X509Certificate[] => [];
-const nothingToSave = (): void => {};
-
-export class Handshake implements TlsSession, Outcome {
+/** One side's steps fill in the fields as they learn them, and end by waiting for messages for ever. */
+export class Handshake implements TlsSession {
   alpn: string | undefined;
   serverName: string | undefined;
   cipherSuite: CipherSuiteName | undefined;
   group: GroupName | undefined;
   resumed = false;
   authorized = false;
-  certificates: Outcome['certificates'] = noCertificates;
-  saveAgain = nothingToSave;
+  saveAgain = ignore;
 
-  readonly #script: Script;
+  readonly #steps: Steps<never>;
   readonly #transport: TlsTransport;
   readonly #maxMessageLength: number;
+  #peerChain: readonly Uint8Array[] = [];
+  #peerCertificates: X509Certificate[] | undefined;
   #started = false;
   #expected = expect(INITIAL);
   /** The start of a message that has not all come. */
   #partial = EMPTY;
   #partialLength = 0;
 
-  constructor(script: (outcome: Outcome) => Script, transport: TlsTransport, maxMessageLength: number) {
+  constructor(
+    steps: (outcome: Handshake) => Steps<never>,
+    transport: TlsTransport,
+    maxMessageLength: number,
+  ) {
     this.#transport = transport;
-    this.#script = script(this);
+    this.#steps = steps(this);
     this.#maxMessageLength = maxMessageLength;
   }
 
+  /** Parsed on demand, since that is slow and few callers look. */
   get peerCertificates(): readonly X509Certificate[] {
-    return this.certificates();
+    return (this.#peerCertificates ??= this.#peerChain.map((der) => new X509Certificate(der)));
+  }
+
+  setPeerChain(chain: readonly Uint8Array[]): void {
+    this.#peerChain = chain;
+    this.#peerCertificates = undefined;
   }
 
   start(): void {
@@ -105,9 +95,8 @@ export class Handshake implements TlsSession, Outcome {
     let at = 0;
     while (at < data.length) {
       // RFC 9001 §4.1.3
-      if (level < this.#expected.level) {
+      if (level < this.#expected.level)
         throw new TransportViolation(`${LEVEL_NAMES[level]} data came after the keys had changed`);
-      }
       if (level > this.#expected.level) {
         throw protocolError(
           'unexpected_message',
@@ -153,19 +142,17 @@ export class Handshake implements TlsSession, Outcome {
       );
     }
     const length = HEADER_LENGTH + (readU32(this.#partial, 0) & 0xffffff);
-    if (length > this.#maxMessageLength) {
-      throw protocolError(
-        'illegal_parameter',
+    if (length > this.#maxMessageLength)
+      throw illegalParameter(
         `${messageName(type)} has ${length} bytes, and the limit is ${this.#maxMessageLength}`,
       );
-    }
     return length;
   }
 
   #step(message: Uint8Array): void {
-    // If the script throws it is over, and accepts nothing more.
+    // If a step throws, the handshake is over, and accepts nothing more.
     this.#expected = expect(this.#expected.level);
-    this.#expected = this.#script.next(message).value;
+    this.#expected = this.#steps.next(message).value;
     void this.#expected.settled?.then(() => this.#transport.resume(() => this.#step(EMPTY)));
   }
 }

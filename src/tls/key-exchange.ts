@@ -1,16 +1,10 @@
 /** Ephemeral key exchange (RFC 8446 §4.2.8). */
-import crypto, {
-  createECDH,
-  createPublicKey,
-  diffieHellman,
-  generateKeyPairSync,
-  type KeyObject,
-} from 'node:crypto';
+import crypto, { type KeyObject } from 'node:crypto';
 import { createRequire } from 'node:module';
 import { packageUrl } from '../../shim/ffi.ts';
 import { concat } from '../common/bytes.ts';
 import { lazy } from '../common/runtime.ts';
-import { type GroupName, protocolError } from './session.ts';
+import { type GroupName, illegalParameter } from './session.ts';
 
 export interface KeyPair {
   readonly publicKey: Uint8Array;
@@ -31,7 +25,7 @@ export interface Answer {
 }
 
 /** Node can encode one half of a new pair and leave the other, which its typings do not know. */
-const generateWithJwk = generateKeyPairSync as unknown as (
+const generateWithJwk = crypto.generateKeyPairSync as unknown as (
   type: 'x25519',
   options: { publicKeyEncoding: { format: 'jwk' } },
 ) => { publicKey: { x: string }; privateKey: KeyObject };
@@ -44,7 +38,7 @@ function generateX25519(): KeyPair {
     publicKey: Buffer.from(publicKey.x, 'base64url'),
     agree(peerKey) {
       const key = { kty: 'OKP', crv: 'X25519', x: Buffer.from(peerKey).toString('base64url') };
-      return diffieHellman({ privateKey, publicKey: createPublicKey({ key, format: 'jwk' }) });
+      return crypto.diffieHellman({ privateKey, publicKey: crypto.createPublicKey({ key, format: 'jwk' }) });
     },
   };
 }
@@ -52,7 +46,7 @@ function generateX25519(): KeyPair {
 const UNCOMPRESSED_POINT = 4;
 
 function generateOnCurve(curve: string): KeyPair {
-  const exchange = createECDH(curve);
+  const exchange = crypto.createECDH(curve);
   return {
     publicKey: exchange.generateKeys(),
     agree(peerKey) {
@@ -62,69 +56,8 @@ function generateOnCurve(curve: string): KeyPair {
   };
 }
 
-const X25519_LENGTH = 32;
-const KEM_KEY_LENGTH = 1184;
-const KEM_CIPHERTEXT_LENGTH = 1088;
-
-function splitHybrid(share: Uint8Array, kemLength: number): [kem: Uint8Array, curve: Uint8Array] {
-  if (share.length !== kemLength + X25519_LENGTH) throw new Error('the share has the wrong length');
-  return [share.subarray(0, kemLength), share.subarray(kemLength)];
-}
-
-/** draft-ietf-tls-ecdhe-mlkem §4: in both shares and in the secret, ML-KEM's part comes first. */
-const HYBRID: Group = {
-  name: 'X25519MLKEM768',
-  id: 0x11ec,
-  generate() {
-    const [kem, curve] = [mlKem().generate(), generateX25519()];
-    return {
-      publicKey: concat([kem.publicKey, curve.publicKey]),
-      agree(share) {
-        const [ciphertext, point] = splitHybrid(share, KEM_CIPHERTEXT_LENGTH);
-        return concat([kem.decapsulate(ciphertext), curve.agree(point)]);
-      },
-    };
-  },
-  answer(share) {
-    const [key, point] = splitHybrid(share, KEM_KEY_LENGTH);
-    const [{ ciphertext, sharedKey }, curve] = [mlKem().encapsulate(key), generateX25519()];
-    return {
-      publicKey: concat([ciphertext, curve.publicKey]),
-      shared: concat([sharedKey, curve.agree(point)]),
-    };
-  },
-};
-
-/** In order of preference. */
-export const GROUPS: Readonly<Record<GroupName, Group>> = {
-  X25519MLKEM768: HYBRID,
-  X25519: { name: 'X25519', id: 0x001d, generate: generateX25519 },
-  'P-256': { name: 'P-256', id: 0x0017, generate: () => generateOnCurve('prime256v1') },
-  'P-384': { name: 'P-384', id: 0x0018, generate: () => generateOnCurve('secp384r1') },
-};
-
-/** OpenSSL refuses points off the curve, and those that give zero (RFC 8446 §4.2.8.2, §7.4.2). */
-function checked<T>(exchange: () => T): T {
-  try {
-    return exchange();
-  } catch {
-    throw protocolError('illegal_parameter', 'its key share is not a valid public key');
-  }
-}
-
-export function sharedSecret(ours: KeyPair, peerKey: Uint8Array): Uint8Array {
-  return checked(() => ours.agree(peerKey));
-}
-
-export function answerShare(group: Group, peerKey: Uint8Array): Answer {
-  if (group.answer) return checked(() => group.answer!(peerKey));
-  const ours = group.generate();
-  return { publicKey: ours.publicKey, shared: sharedSecret(ours, peerKey) };
-}
-
 /** ML-KEM-768 (FIPS 203): from node:crypto where it has it, and otherwise from @noble/post-quantum. */
-
-export interface Kem {
+interface Kem {
   generate(): { publicKey: Uint8Array; decapsulate(ciphertext: Uint8Array): Uint8Array };
   /** Throws if the key fails the check of FIPS 203 §7.2. */
   encapsulate(publicKey: Uint8Array): { ciphertext: Uint8Array; sharedKey: Uint8Array };
@@ -189,3 +122,63 @@ export const canLoadKem = lazy((): boolean => {
 });
 
 export const mlKem = (): Kem => (hasNativeKem ? nodeKem : nobleKem());
+
+const X25519_LENGTH = 32;
+const KEM_KEY_LENGTH = 1184;
+const KEM_CIPHERTEXT_LENGTH = 1088;
+
+function splitHybrid(share: Uint8Array, kemLength: number): [kem: Uint8Array, curve: Uint8Array] {
+  if (share.length !== kemLength + X25519_LENGTH) throw new Error('the share has the wrong length');
+  return [share.subarray(0, kemLength), share.subarray(kemLength)];
+}
+
+/** draft-ietf-tls-ecdhe-mlkem §4: in both shares and in the secret, ML-KEM's part comes first. */
+const HYBRID: Group = {
+  name: 'X25519MLKEM768',
+  id: 0x11ec,
+  generate() {
+    const [kem, curve] = [mlKem().generate(), generateX25519()];
+    return {
+      publicKey: concat([kem.publicKey, curve.publicKey]),
+      agree(share) {
+        const [ciphertext, point] = splitHybrid(share, KEM_CIPHERTEXT_LENGTH);
+        return concat([kem.decapsulate(ciphertext), curve.agree(point)]);
+      },
+    };
+  },
+  answer(share) {
+    const [key, point] = splitHybrid(share, KEM_KEY_LENGTH);
+    const [{ ciphertext, sharedKey }, curve] = [mlKem().encapsulate(key), generateX25519()];
+    return {
+      publicKey: concat([ciphertext, curve.publicKey]),
+      shared: concat([sharedKey, curve.agree(point)]),
+    };
+  },
+};
+
+/** In order of preference. */
+export const GROUPS: Readonly<Record<GroupName, Group>> = {
+  X25519MLKEM768: HYBRID,
+  X25519: { name: 'X25519', id: 0x001d, generate: generateX25519 },
+  'P-256': { name: 'P-256', id: 0x0017, generate: () => generateOnCurve('prime256v1') },
+  'P-384': { name: 'P-384', id: 0x0018, generate: () => generateOnCurve('secp384r1') },
+};
+
+/** OpenSSL refuses points off the curve, and those that give zero (RFC 8446 §4.2.8.2, §7.4.2). */
+function checked<T>(exchange: () => T): T {
+  try {
+    return exchange();
+  } catch {
+    throw illegalParameter('its key share is not a valid public key');
+  }
+}
+
+export function sharedSecret(ours: KeyPair, peerKey: Uint8Array): Uint8Array {
+  return checked(() => ours.agree(peerKey));
+}
+
+export function answerShare(group: Group, peerKey: Uint8Array): Answer {
+  if (group.answer) return checked(() => group.answer!(peerKey));
+  const ours = group.generate();
+  return { publicKey: ours.publicKey, shared: sharedSecret(ours, peerKey) };
+}

@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto';
 import { concat, equalBytes } from '../common/bytes.ts';
 import { Extensions } from './extensions.ts';
-import { protocolError } from './session.ts';
+import { illegalParameter, protocolError } from './session.ts';
 import { parse, Reader, uint, utf8, vector } from './wire.ts';
 
 export const MessageType = {
@@ -82,9 +82,8 @@ export function parseClientHello(message: Uint8Array): ClientHello {
     const sessionId = reader.vector(1);
     const suites = reader.list(2, (ids) => ids.uint(2));
     const compression = reader.vector(1, 1);
-    if (compression.length !== 1 || compression[0] !== NO_COMPRESSION) {
-      throw protocolError('illegal_parameter', 'ClientHello offers compression');
-    }
+    if (compression.length !== 1 || compression[0] !== NO_COMPRESSION)
+      throw illegalParameter('ClientHello offers compression');
     return { random, sessionId, suites, extensions: helloExtensions(reader, 'ClientHello') };
   });
 }
@@ -117,11 +116,10 @@ export function parseServerHello(message: Uint8Array): ServerHello {
       throw protocolError('protocol_version', 'ServerHello is not of TLS 1.3');
     const random = reader.bytes(RANDOM_LENGTH);
     if (DOWNGRADE_MARKS.some((mark) => equalBytes(mark, random.subarray(-mark.length))))
-      throw protocolError('illegal_parameter', 'ServerHello says that it was made to give up TLS 1.3');
-    if (reader.vector(1).length > 0) throw protocolError('illegal_parameter', 'ServerHello has a session ID');
+      throw illegalParameter('ServerHello says that it was made to give up TLS 1.3');
+    if (reader.vector(1).length > 0) throw illegalParameter('ServerHello has a session ID');
     const suite = reader.uint(2);
-    if (reader.uint(1) !== NO_COMPRESSION)
-      throw protocolError('illegal_parameter', 'ServerHello chose compression');
+    if (reader.uint(1) !== NO_COMPRESSION) throw illegalParameter('ServerHello chose compression');
     return { random, suite, extensions: helloExtensions(reader, 'ServerHello') };
   });
 }
@@ -140,7 +138,7 @@ export function parseEncryptedExtensions(message: Uint8Array): Extensions {
 
 /** RFC 8446 §4.3.2, §4.4.2: only authentication after the handshake has a context, and QUIC forbids that. */
 function readEmptyContext(reader: Reader, name: MessageName): void {
-  if (reader.vector(1).length > 0) throw protocolError('illegal_parameter', `${name} has a request context`);
+  if (reader.vector(1).length > 0) throw illegalParameter(`${name} has a request context`);
 }
 
 export function buildCertificateRequest(extensions: readonly Uint8Array[]): Uint8Array {

@@ -2,29 +2,7 @@
 import { isIP } from 'node:net';
 import { equalBytes, readU16 } from '../common/bytes.ts';
 import type { CipherSuite } from '../crypto/suites.ts';
-import {
-  ALPN,
-  bindersLength,
-  COOKIE,
-  EARLY_DATA_USED,
-  extension,
-  type Extensions,
-  OFFERED_PSKS,
-  OFFERED_SHARES,
-  OFFERED_VERSIONS,
-  type OfferedPsks,
-  PSK_DHE_KE,
-  PSK_MODES,
-  REQUESTED_GROUP,
-  SELECTED_PSK,
-  SELECTED_SHARE,
-  SELECTED_VERSION,
-  SERVER_NAME,
-  SIGNATURE_ALGORITHMS,
-  SUPPORTED_GROUPS,
-  TLS_1_3,
-  TRANSPORT_PARAMETERS,
-} from './extensions.ts';
+import * as ext from './extensions.ts';
 import { type Group, type KeyPair, sharedSecret } from './key-exchange.ts';
 import { logEarlySecret } from './key-log.ts';
 import { earlySecret, KeySchedule } from './key-schedule.ts';
@@ -35,6 +13,7 @@ import {
   Alert,
   type EarlyTransport,
   type GroupName,
+  illegalParameter,
   protocolError,
   TlsError,
   type TlsTransport,
@@ -61,6 +40,8 @@ export interface ClientSettings extends Settings {
 
 /** The longest ticket or cookie that we send back. Both must fit in a ClientHello's 64 KiB of extensions. */
 export const MAX_ECHO_LENGTH = 24 * 1024;
+
+const idsOf = (items: readonly { id: number }[]): number[] => items.map(({ id }) => id);
 
 export class Offer {
   readonly random: Uint8Array;
@@ -106,101 +87,88 @@ export class Offer {
     const hello = this.#build({ identities, binders }, this.early !== undefined && !retried);
     const keys = retried?.keys ?? new KeySchedule(suite.hash);
     hello.set(
-      keys.binder(session.psk, hello.subarray(0, -bindersLength(binders))),
+      keys.binder(session.psk, hello.subarray(0, -ext.bindersLength(binders))),
       hello.length - session.psk.length,
     );
     return hello;
   }
 
-  #build(psks: OfferedPsks | undefined, offersEarlyData: boolean): Uint8Array {
+  #build(psks: ext.OfferedPsks | undefined, offersEarlyData: boolean): Uint8Array {
     const { suites, groups, alpn, onSession } = this.#settings;
+    const shares = this.#shares.map(({ group, keyPair }) => ({
+      group: group.id,
+      publicKey: keyPair.publicKey,
+    }));
     const extensions = [
-      extension(SERVER_NAME, this.serverName),
-      extension(OFFERED_VERSIONS, [TLS_1_3]),
-      extension(
-        SUPPORTED_GROUPS,
-        groups.map(({ id }) => id),
-      ),
-      extension(SIGNATURE_ALGORITHMS, OFFERED_SCHEMES),
-      extension(ALPN, alpn.map(utf8)),
-      extension(
-        OFFERED_SHARES,
-        this.#shares.map(({ group, keyPair }) => ({ group: group.id, publicKey: keyPair.publicKey })),
-      ),
-      extension(TRANSPORT_PARAMETERS, this.#transportParameters),
-      extension(COOKIE, this.#cookie),
-      extension(PSK_MODES, onSession || this.#settings.session ? [PSK_DHE_KE] : undefined),
-      extension(EARLY_DATA_USED, offersEarlyData || undefined),
-      extension(OFFERED_PSKS, psks),
+      ext.encode(ext.SERVER_NAME, this.serverName),
+      ext.encode(ext.OFFERED_VERSIONS, [ext.TLS_1_3]),
+      ext.encode(ext.SUPPORTED_GROUPS, idsOf(groups)),
+      ext.encode(ext.SIGNATURE_ALGORITHMS, OFFERED_SCHEMES),
+      ext.encode(ext.ALPN, alpn.map(utf8)),
+      ext.encode(ext.OFFERED_SHARES, shares),
+      ext.encode(ext.TRANSPORT_PARAMETERS, this.#transportParameters),
+      ext.encode(ext.COOKIE, this.#cookie),
+      ext.encode(ext.PSK_MODES, onSession || this.#settings.session ? [ext.PSK_DHE_KE] : undefined),
+      ext.encode(ext.EARLY_DATA_USED, offersEarlyData || undefined),
+      ext.encode(ext.OFFERED_PSKS, psks),
     ].filter((encoded) => encoded.length > 0);
     this.extensionTypes = extensions.map((encoded) => readU16(encoded, 0));
-    return buildClientHello(
-      this.random,
-      suites.map(({ id }) => id),
-      extensions,
-    );
+    return buildClientHello(this.random, idsOf(suites), extensions);
   }
 
   /** Checks what a ServerHello and a HelloRetryRequest have in common (RFC 8446 §4.1.3). */
   chosenSuite({ suite: chosen, extensions }: ServerHello): CipherSuite {
-    const version = extensions.get(SELECTED_VERSION);
-    if (version !== TLS_1_3) {
+    const version = extensions.get(ext.SELECTED_VERSION);
+    if (version !== ext.TLS_1_3) {
       throw protocolError(
         version === undefined ? 'protocol_version' : 'illegal_parameter',
         'the server did not choose TLS 1.3',
       );
     }
     const suite = this.#settings.suites.find(({ id }) => id === chosen);
-    if (!suite)
-      throw protocolError('illegal_parameter', 'the server chose a cipher suite that was not offered');
+    if (!suite) throw illegalParameter('the server chose a cipher suite that was not offered');
     return suite;
   }
 
   /** Changes the offer as a HelloRetryRequest asks (RFC 8446 §4.1.4). */
-  amend(request: Extensions): void {
-    request.allowOnly([SELECTED_VERSION, REQUESTED_GROUP, COOKIE], [...this.extensionTypes, COOKIE.type]);
-    this.#cookie = request.get(COOKIE);
-    if (this.#cookie && this.#cookie.length > MAX_ECHO_LENGTH) {
-      throw protocolError('illegal_parameter', `its cookie is over ${MAX_ECHO_LENGTH} bytes`);
-    }
-    const requested = request.get(REQUESTED_GROUP);
+  amend(request: ext.Extensions): void {
+    request.allowOnly(
+      [ext.SELECTED_VERSION, ext.REQUESTED_GROUP, ext.COOKIE],
+      [...this.extensionTypes, ext.COOKIE.type],
+    );
+    this.#cookie = request.get(ext.COOKIE);
+    if (this.#cookie && this.#cookie.length > MAX_ECHO_LENGTH)
+      throw illegalParameter(`its cookie is over ${MAX_ECHO_LENGTH} bytes`);
+    const requested = request.get(ext.REQUESTED_GROUP);
     if (requested === undefined) {
       if (this.#cookie) return;
-      throw protocolError('illegal_parameter', 'HelloRetryRequest asks for no change');
+      throw illegalParameter('HelloRetryRequest asks for no change');
     }
     const group = this.#settings.groups.find(({ id }) => id === requested);
-    if (!group || this.#shares.some((sent) => sent.group === group)) {
-      throw protocolError(
-        'illegal_parameter',
-        'HelloRetryRequest asks for a group that was not offered, or was sent',
-      );
-    }
+    if (!group || this.#shares.some((sent) => sent.group === group))
+      throw illegalParameter('HelloRetryRequest asks for a group that was not offered, or was sent');
     this.#shares = [{ group, keyPair: group.generate() }];
   }
 
   /** The shared secret of a ServerHello, and the session that it resumes, if any. */
   accept(
-    answers: Extensions,
+    answers: ext.Extensions,
     suite: CipherSuite,
   ): { shared: Uint8Array; group: GroupName; session: SavedSession | undefined } {
-    answers.allowOnly([SELECTED_VERSION, SELECTED_SHARE, SELECTED_PSK], this.extensionTypes);
-    const share = answers.require(SELECTED_SHARE);
+    answers.allowOnly([ext.SELECTED_VERSION, ext.SELECTED_SHARE, ext.SELECTED_PSK], this.extensionTypes);
+    const share = answers.require(ext.SELECTED_SHARE);
     const ours = this.#shares.find(({ group }) => group.id === share.group);
-    if (!ours) throw protocolError('illegal_parameter', 'its key share is of another group');
-    const index = answers.get(SELECTED_PSK);
+    if (!ours) throw illegalParameter('its key share is of another group');
+    const index = answers.get(ext.SELECTED_PSK);
     const session = index === 0 ? this.#session : undefined;
-    if (index !== undefined && !(session && suits(session, suite))) {
-      throw protocolError(
-        'illegal_parameter',
-        'the server resumed a session that was not offered with its suite',
-      );
-    }
+    if (index !== undefined && !(session && suits(session, suite)))
+      throw illegalParameter('the server resumed a session that was not offered with its suite');
     return { shared: sharedSecret(ours.keyPair, share.publicKey), group: ours.group.name, session };
   }
 
   /** RFC 9001 §8.1. */
-  chosenProtocol(answers: Extensions): string {
-    const chosen = answers.get(ALPN) ?? [];
+  chosenProtocol(answers: ext.Extensions): string {
+    const chosen = answers.get(ext.ALPN) ?? [];
     const { alpn } = this.#settings;
     const protocol = alpn.find((ours) => chosen.length === 1 && equalBytes(utf8(ours), chosen[0]));
     if (protocol !== undefined) return protocol;
@@ -213,12 +181,7 @@ export class Offer {
 }
 
 /** A client's offer of early data (RFC 8446 §4.2.10). */
-
-interface EarlySettings extends Settings {
-  readonly approve: ((chain: readonly Uint8Array[]) => void) | undefined;
-}
-
-export class EarlyOffer {
+class EarlyOffer {
   readonly session: SavedSession;
   readonly suite: CipherSuite;
   readonly transport: EarlyTransport;
@@ -230,7 +193,11 @@ export class EarlyOffer {
   }
 
   /** Nothing, unless the user, the ticket and the transport all allow it. */
-  static of(settings: EarlySettings, session: SavedSession, transport: TlsTransport): EarlyOffer | undefined {
+  static of(
+    settings: ClientSettings,
+    session: SavedSession,
+    transport: TlsTransport,
+  ): EarlyOffer | undefined {
     const early = settings.earlyData ? transport.useEarlyData?.() : undefined;
     if (!early?.recall(session.transportState)) return undefined;
     const suite = settings.suites.find(({ id }) => id === session.earlySuite);
@@ -253,7 +220,7 @@ export class EarlyOffer {
   settle(isAccepted: boolean, chosen: { resumed: boolean; suite: CipherSuite; alpn: string }): void {
     const isSameProtocol = chosen.alpn === this.session.alpn;
     if (isAccepted && !(chosen.resumed && chosen.suite === this.suite && isSameProtocol))
-      throw protocolError('illegal_parameter', "the server took early data, but not on its ticket's terms");
+      throw illegalParameter("the server took early data, but not on its ticket's terms");
     this.transport.settle(isAccepted, isSameProtocol);
   }
 }

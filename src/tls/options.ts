@@ -1,4 +1,4 @@
-/** The settings that both sides have. */
+/** The settings that both sides have: from our options, from node:tls's, and from the process's defaults. */
 import tls, { type SecureVersion } from 'node:tls';
 import { toError } from '../common/errors.ts';
 import { type Platform, SYSTEM } from '../common/platform.ts';
@@ -8,9 +8,17 @@ import { canLoadKem, type Group, GROUPS } from './key-exchange.ts';
 import { type KeyLog, keyLogFromEnvironment } from './key-log.ts';
 import { type GroupName, invalidOption, type Role } from './session.ts';
 
-export interface TlsOptions extends AlgorithmOptions {
+export interface TlsOptions {
   /** Application protocols, most wanted first. */
   alpn: readonly string[];
+  /** Most wanted first; the server's order decides. By default all three, AES-128-GCM first. */
+  cipherSuites?: readonly CipherSuiteName[];
+  /** Key exchange groups, most wanted first. By default X25519, P-256 and P-384, which a server puts after X25519MLKEM768. */
+  groups?: readonly GroupName[];
+  /** As in node:tls. Its TLS 1.3 suites, if it names any, narrow `cipherSuites`. */
+  ciphers?: string;
+  /** As in node:tls. It narrows `groups`. */
+  ecdhCurve?: string;
   /** Is given each secret as a key log line. By default they go to the file that SSLKEYLOGFILE names. */
   keyLog?: KeyLog;
   /** 0-RTT: a client that resumes a session sends data with its first flight, and a server takes it. Default false. */
@@ -28,6 +36,19 @@ export interface Settings {
   readonly earlyData: boolean;
   readonly platform: Platform;
 }
+
+/** Path validation runs at this level of OpenSSL's, and our algorithms meet it. */
+export const SECURITY_LEVEL = 2;
+
+const GROUP_ALIASES: Readonly<Record<string, GroupName>> = {
+  x25519mlkem768: 'X25519MLKEM768',
+  x25519: 'X25519',
+  'p-256': 'P-256',
+  prime256v1: 'P-256',
+  secp256r1: 'P-256',
+  'p-384': 'P-384',
+  secp384r1: 'P-384',
+};
 
 export function settingsFrom(options: TlsOptions, role: Role, platform = SYSTEM): Settings {
   const { alpn } = options;
@@ -56,32 +77,6 @@ export function settingsFrom(options: TlsOptions, role: Role, platform = SYSTEM)
     platform,
   };
 }
-
-/** Which cipher suites and groups to use: by our options, by node:tls's, and by the process's defaults. */
-
-export interface AlgorithmOptions {
-  /** Most wanted first; the server's order decides. By default all three, AES-128-GCM first. */
-  cipherSuites?: readonly CipherSuiteName[];
-  /** Key exchange groups, most wanted first. By default X25519, P-256 and P-384, which a server puts after X25519MLKEM768. */
-  groups?: readonly GroupName[];
-  /** As in node:tls. Its TLS 1.3 suites, if it names any, narrow `cipherSuites`. */
-  ciphers?: string;
-  /** As in node:tls. It narrows `groups`. */
-  ecdhCurve?: string;
-}
-
-/** Path validation runs at this level of OpenSSL's, and our algorithms meet it. */
-export const SECURITY_LEVEL = 2;
-
-const GROUP_ALIASES: Readonly<Record<string, GroupName>> = {
-  x25519mlkem768: 'X25519MLKEM768',
-  x25519: 'X25519',
-  'p-256': 'P-256',
-  prime256v1: 'P-256',
-  secp256r1: 'P-256',
-  'p-384': 'P-384',
-  secp384r1: 'P-384',
-};
 
 /** What one of Node's lists says. With no `listed`, it leaves all that it does not exclude. */
 interface Restriction {
@@ -148,11 +143,11 @@ function choose<T>(
   return [...new Set(chosen)].map((name) => known[name]);
 }
 
-export function chooseSuites({ cipherSuites, ciphers }: AlgorithmOptions): CipherSuite[] {
+function chooseSuites({ cipherSuites, ciphers }: TlsOptions): CipherSuite[] {
   return choose('cipherSuites', CIPHER_SUITES, cipherSuites, cipherRestriction(ciphers));
 }
 
-export function chooseGroups({ groups, ecdhCurve }: AlgorithmOptions, role: Role): Group[] {
+function chooseGroups({ groups, ecdhCurve }: TlsOptions, role: Role): Group[] {
   const restriction = groupRestriction(ecdhCurve);
   const chosen = choose('groups', GROUPS, groups, restriction);
   const hybrid = GROUPS.X25519MLKEM768;

@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto';
 import { concat, copyOf, EMPTY, equalBytes } from '../common/bytes.ts';
 import type { CipherSuite } from '../crypto/suites.ts';
-import { parse, textOf, uint, utf8, vector } from './wire.ts';
+import { parse, type Reader, textOf, uint, utf8, vector } from './wire.ts';
 
 /** Version 1 ends after the chain, and so allows no early data. */
 const FORMAT_VERSION = 2;
@@ -15,6 +15,14 @@ export interface Authentication {
   readonly chain: readonly Uint8Array[];
   /** When the proof stops being good, in milliseconds since 1970. */
   readonly validUntil: number;
+}
+
+export function encodeAuthentication({ validUntil, chain }: Authentication): Uint8Array {
+  return concat([uint(6, validUntil), vector(3, ...chain.map((der) => vector(3, der)))]);
+}
+
+export function readAuthentication(reader: Reader): Authentication {
+  return { validUntil: reader.uint(6), chain: reader.list(3, (chain) => chain.vector(3), 0) };
 }
 
 export interface SavedSession extends Authentication {
@@ -46,8 +54,7 @@ export function encodeSession(session: SavedSession): Uint8Array {
     uint(4, session.ageAdd),
     uint(6, session.receivedAt),
     uint(6, session.expiresAt),
-    uint(6, session.validUntil),
-    vector(3, ...session.chain.map((der) => vector(3, der))),
+    encodeAuthentication(session),
     uint(2, session.earlySuite),
     vector(1, utf8(session.alpn)),
     vector(2, session.transportState),
@@ -63,8 +70,7 @@ function parseSession(version: number, fields: Uint8Array): SavedSession {
     ageAdd: reader.uint(4),
     receivedAt: reader.uint(6),
     expiresAt: reader.uint(6),
-    validUntil: reader.uint(6),
-    chain: reader.list(3, (chain) => chain.vector(3)),
+    ...readAuthentication(reader),
     earlySuite: version > 1 ? reader.uint(2) : NO_EARLY_DATA,
     alpn: version > 1 ? textOf(reader.vector(1)) : '',
     transportState: version > 1 ? reader.vector(2) : EMPTY,

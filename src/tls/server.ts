@@ -1,33 +1,10 @@
+/** The server's side of a handshake (RFC 8446 §2). */
 import { concat, EMPTY, equalBytes } from '../common/bytes.ts';
 import { randomInt, SYSTEM } from '../common/platform.ts';
 import type { Secret } from '../crypto/keyring.ts';
 import { type Client, ClientAuth, type ClientAuthOptions } from './client-auth.ts';
-import {
-  ALPN,
-  bindersLength,
-  EARLY_DATA,
-  EARLY_DATA_USED,
-  extension,
-  OFFERED_PSKS,
-  OFFERED_SHARES,
-  PSK_DHE_KE,
-  PSK_MODES,
-  REQUESTED_GROUP,
-  SELECTED_PSK,
-  SELECTED_SHARE,
-  SELECTED_VERSION,
-  TLS_1_3,
-  TRANSPORT_PARAMETERS,
-} from './extensions.ts';
-import {
-  awaited,
-  expect,
-  Handshake,
-  type Outcome,
-  parsedOnDemand,
-  type Script,
-  type Steps,
-} from './handshake.ts';
+import * as ext from './extensions.ts';
+import { awaited, expect, Handshake, type Steps } from './handshake.ts';
 import { answerShare } from './key-exchange.ts';
 import { logEarlySecret, logSecrets } from './key-log.ts';
 import { earlySecret, equalSecrets, KeySchedule, ticketPsk, type TrafficSecrets } from './key-schedule.ts';
@@ -46,16 +23,16 @@ import {
   Alert,
   APPLICATION,
   HANDSHAKE,
+  illegalParameter,
   INITIAL,
   type Level,
-  protocolError,
   QUIC_EARLY_DATA_SIZE,
   TlsError,
   type TlsSessionFactory,
   type TlsTransport,
 } from './session.ts';
 import { signTranscript } from './signatures.ts';
-import { EarlyPasses, Tickets } from './tickets.ts';
+import { AntiReplay, Tickets } from './tickets.ts';
 import { utf8 } from './wire.ts';
 import { type CertificateOptions, CertificateStore } from './x509/store.ts';
 
@@ -69,8 +46,21 @@ export interface ServerTlsOptions extends TlsOptions, CertificateOptions, Client
   secret?: Secret;
 }
 
+interface ServerSettings extends Settings {
+  readonly certificates: CertificateStore;
+  /** Absent unless clients are asked for certificates. */
+  readonly clientAuth: ClientAuth | undefined;
+  readonly tickets: Tickets;
+  /** Absent unless early data is wanted. */
+  readonly antiReplay: AntiReplay | undefined;
+}
+
 /** Several times a ClientHello with post-quantum key shares and a ticket. */
 const MAX_MESSAGE_LENGTH = 32 * 1024;
+/** Each costs a decryption, and clients offer one. */
+const MAX_TICKETS_TRIED = 4;
+/** A ticket holds its client's chain, and must fit in a ClientHello. */
+const MAX_RESUMABLE_CHAIN_LENGTH = 16 * 1024;
 
 /** Throws at once if the options cannot work. Its sessions resume the tickets of all who share its secret. */
 export function serverTls(
@@ -84,35 +74,19 @@ export function serverTls(
     certificates: certificates ?? new CertificateStore(options),
     clientAuth: ClientAuth.from(options),
     tickets: new Tickets(options.sessionTimeout || undefined, options.secret, platform),
-    passes: options.earlyData ? new EarlyPasses(undefined, platform) : undefined,
+    antiReplay: options.earlyData ? new AntiReplay(undefined, platform) : undefined,
   };
   return (transport) =>
-    new Handshake((outcome) => serverScript(settings, transport, outcome), transport, MAX_MESSAGE_LENGTH);
+    new Handshake((outcome) => serverSteps(settings, transport, outcome), transport, MAX_MESSAGE_LENGTH);
 }
 
-/** The server's side of a handshake (RFC 8446 §2). */
-
-export interface ServerSettings extends Settings {
-  readonly certificates: CertificateStore;
-  /** Absent unless clients are asked for certificates. */
-  readonly clientAuth: ClientAuth | undefined;
-  readonly tickets: Tickets;
-  /** Absent unless early data is wanted. */
-  readonly passes: EarlyPasses | undefined;
-}
-
-/** Each costs a decryption, and clients offer one. */
-const MAX_TICKETS_TRIED = 4;
-/** A ticket holds its client's chain, and must fit in a ClientHello. */
-const MAX_RESUMABLE_CHAIN_LENGTH = 16 * 1024;
-
-export function* serverScript(settings: ServerSettings, transport: TlsTransport, outcome: Outcome): Script {
+function* serverSteps(settings: ServerSettings, transport: TlsTransport, outcome: Handshake): Steps<never> {
   yield* handshake(settings, transport, outcome);
   // RFC 9001 §6: not even KeyUpdate may follow.
   for (;;) yield expect(APPLICATION);
 }
 
-function* handshake(settings: ServerSettings, transport: TlsTransport, outcome: Outcome): Steps<void> {
+function* handshake(settings: ServerSettings, transport: TlsTransport, outcome: Handshake): Steps<void> {
   const { choice, peerKey, keys } = yield* receiveClientHello(settings, transport);
   const { hello, suite, group } = choice;
   const send = (level: Level, message: Uint8Array): void => {
@@ -130,7 +104,7 @@ function* handshake(settings: ServerSettings, transport: TlsTransport, outcome: 
   const resumption = acceptTicket(settings, choice, keys);
   const early = resumption?.admitsEarlyData ? transport.useEarlyData?.() : undefined;
   const scheme = resumption ? undefined : chooseScheme(identity.schemes, hello);
-  transport.acceptPeerParameters(hello.extensions.require(TRANSPORT_PARAMETERS));
+  transport.acceptPeerParameters(hello.extensions.require(ext.TRANSPORT_PARAMETERS));
   keys.add(choice.message);
   outcome.alpn = choice.alpn;
   outcome.serverName = choice.serverName;
@@ -140,18 +114,18 @@ function* handshake(settings: ServerSettings, transport: TlsTransport, outcome: 
 
   const { publicKey, shared } = answerShare(group, peerKey);
   const serverHello = buildServerHello(settings.platform.randomBytes(RANDOM_LENGTH), suite.id, [
-    extension(SELECTED_VERSION, TLS_1_3),
-    extension(SELECTED_SHARE, { group: group.id, publicKey }),
-    extension(SELECTED_PSK, resumption?.index),
+    ext.encode(ext.SELECTED_VERSION, ext.TLS_1_3),
+    ext.encode(ext.SELECTED_SHARE, { group: group.id, publicKey }),
+    ext.encode(ext.SELECTED_PSK, resumption?.index),
   ]);
   send(INITIAL, serverHello);
   const secrets = keys.handshakeSecrets(shared, resumption?.psk);
   install(HANDSHAKE, secrets);
 
   const answers = [
-    extension(ALPN, [utf8(choice.alpn)]),
-    extension(TRANSPORT_PARAMETERS, transport.localParameters()),
-    extension(EARLY_DATA_USED, early && true),
+    ext.encode(ext.ALPN, [utf8(choice.alpn)]),
+    ext.encode(ext.TRANSPORT_PARAMETERS, transport.localParameters()),
+    ext.encode(ext.EARLY_DATA_USED, early && true),
   ];
   send(HANDSHAKE, buildEncryptedExtensions(answers));
   if (scheme) {
@@ -167,7 +141,7 @@ function* handshake(settings: ServerSettings, transport: TlsTransport, outcome: 
     ? resumption.client
     : settings.clientAuth && (yield* settings.clientAuth.authenticate(keys));
   if (client) {
-    outcome.certificates = parsedOnDemand(client.chain);
+    outcome.setPeerChain(client.chain);
     outcome.authorized = client.authorized;
   }
   const clientFinished = keys.finished(secrets.client);
@@ -196,8 +170,8 @@ function* receiveClientHello(
   if (first.peerKey) return { choice: first, peerKey: first.peerKey, keys };
 
   const request = buildServerHello(RETRY_RANDOM, first.suite.id, [
-    extension(SELECTED_VERSION, TLS_1_3),
-    extension(REQUESTED_GROUP, first.group.id),
+    ext.encode(ext.SELECTED_VERSION, ext.TLS_1_3),
+    ext.encode(ext.REQUESTED_GROUP, first.group.id),
   ]);
   keys.addRetry(first.message, request);
   transport.send(INITIAL, request);
@@ -206,56 +180,52 @@ function* receiveClientHello(
   if (
     !second.peerKey ||
     second.group !== first.group ||
-    second.hello.extensions.require(OFFERED_SHARES).length > 1
+    second.hello.extensions.require(ext.OFFERED_SHARES).length > 1
   ) {
-    throw protocolError(
-      'illegal_parameter',
-      `the second ClientHello must have just the ${first.group.name} key share`,
-    );
+    throw illegalParameter(`the second ClientHello must have just the ${first.group.name} key share`);
   }
   // RFC 8446 §4.2.10
-  if (second.hello.extensions.types.includes(EARLY_DATA.type))
-    throw protocolError('illegal_parameter', 'the second ClientHello still offers early data');
+  if (second.hello.extensions.types.includes(ext.EARLY_DATA.type))
+    throw illegalParameter('the second ClientHello still offers early data');
   const unchanged =
     second.hello.suites.join() === first.hello.suites.join() &&
     second.alpn === first.alpn &&
     second.serverName === first.serverName &&
     equalBytes(second.hello.random, first.hello.random);
-  if (!unchanged) throw protocolError('illegal_parameter', 'the second ClientHello differs from the first');
+  if (!unchanged) throw illegalParameter('the second ClientHello differs from the first');
   return { choice: second, peerKey: second.peerKey, keys };
 }
 
 /** We resume only with a fresh key exchange, which keeps forward secrecy (RFC 8446 §4.2.9). */
 function canResume({ hello }: Choice, client: Client | undefined): boolean {
   if (client && concat(client.chain).length > MAX_RESUMABLE_CHAIN_LENGTH) return false;
-  return hello.extensions.get(PSK_MODES)?.includes(PSK_DHE_KE) ?? false;
+  return hello.extensions.get(ext.PSK_MODES)?.includes(ext.PSK_DHE_KE) ?? false;
 }
 
 /** RFC 8446 §4.2.11. A ticket that we cannot use means a full handshake, not an error. */
 function acceptTicket(
-  { tickets, passes, clientAuth, platform }: ServerSettings,
+  { tickets, antiReplay, clientAuth, platform }: ServerSettings,
   choice: Choice,
   keys: KeySchedule,
 ): { index: number; psk: Uint8Array; admitsEarlyData: boolean; client: Client | undefined } | undefined {
   const { extensions } = choice.hello;
-  const offer = extensions.get(OFFERED_PSKS);
+  const offer = extensions.get(ext.OFFERED_PSKS);
   if (!offer) return undefined;
-  if (extensions.types.at(-1) !== OFFERED_PSKS.type || offer.binders.length !== offer.identities.length) {
-    throw protocolError('illegal_parameter', 'pre_shared_key must come last, with a binder for each ticket');
-  }
-  if (!extensions.require(PSK_MODES).includes(PSK_DHE_KE)) return undefined;
+  if (extensions.types.at(-1) !== ext.OFFERED_PSKS.type || offer.binders.length !== offer.identities.length)
+    throw illegalParameter('pre_shared_key must come last, with a binder for each ticket');
+  if (!extensions.require(ext.PSK_MODES).includes(ext.PSK_DHE_KE)) return undefined;
 
   for (const [index, { ticket, obfuscatedAge }] of offer.identities.slice(0, MAX_TICKETS_TRIED).entries()) {
     const state = tickets.open(ticket);
     // A key's length tells its hash, which the suite must share.
     if (state?.psk.length !== choice.suite.hash.length || state.serverName !== (choice.serverName ?? ''))
       continue;
-    const expected = keys.binder(state.psk, choice.message.subarray(0, -bindersLength(offer.binders)));
+    const expected = keys.binder(state.psk, choice.message.subarray(0, -ext.bindersLength(offer.binders)));
     if (equalSecrets(offer.binders[index], expected)) {
       const client = clientAuth?.readmit(state.client, platform.wallClock());
       if (clientAuth && !client) return undefined;
-      const hasPass = passes?.spend(state.pass, choice, obfuscatedAge) ?? false;
-      const admitsEarlyData = hasPass && index === 0 && extensions.get(EARLY_DATA_USED) !== undefined;
+      const isFirstUse = antiReplay?.spend(state.stamp, choice, obfuscatedAge) ?? false;
+      const admitsEarlyData = isFirstUse && index === 0 && extensions.get(ext.EARLY_DATA_USED) !== undefined;
       return { index, psk: state.psk, admitsEarlyData, client };
     }
     throw new TlsError(
@@ -268,7 +238,7 @@ function acceptTicket(
 }
 
 function issueTicket(
-  { tickets, passes, platform }: ServerSettings,
+  { tickets, antiReplay, platform }: ServerSettings,
   choice: Choice,
   keys: KeySchedule,
   client: Client | undefined,
@@ -277,9 +247,9 @@ function issueTicket(
   // A connection gets one ticket, so an empty nonce is unique.
   const psk = ticketPsk(suite.hash, keys.resumptionSecret(), EMPTY);
   const ageAdd = randomInt(platform, 2 ** 32);
-  const ticket = tickets.seal({ psk, serverName, pass: passes?.issue(choice, ageAdd) ?? EMPTY, client });
+  const ticket = tickets.seal({ psk, serverName, stamp: antiReplay?.issue(choice, ageAdd) ?? EMPTY, client });
   return buildNewSessionTicket(
     { lifetimeSeconds: tickets.lifetimeSeconds, ageAdd, nonce: EMPTY, ticket },
-    extension(EARLY_DATA, passes && QUIC_EARLY_DATA_SIZE),
+    ext.encode(ext.EARLY_DATA, antiReplay && QUIC_EARLY_DATA_SIZE),
   );
 }

@@ -1,4 +1,4 @@
-/** The seam between TLS 1.3 and QUIC (RFC 9001 §4.1). */
+/** The seam between TLS 1.3 and QUIC (RFC 9001 §4.1), and the errors that cross it. */
 import type { X509Certificate } from 'node:crypto';
 import { type Code, RingstackError } from '../common/errors.ts';
 import type { CipherSuiteName } from '../crypto/provider.ts';
@@ -23,6 +23,52 @@ export class TlsError extends RingstackError {
     this.alert = alert;
   }
 }
+
+/** RFC 8446 §6. */
+export const Alert = {
+  close_notify: 0,
+  unexpected_message: 10,
+  bad_record_mac: 20,
+  record_overflow: 22,
+  handshake_failure: 40,
+  bad_certificate: 42,
+  unsupported_certificate: 43,
+  certificate_revoked: 44,
+  certificate_expired: 45,
+  certificate_unknown: 46,
+  illegal_parameter: 47,
+  unknown_ca: 48,
+  access_denied: 49,
+  decode_error: 50,
+  decrypt_error: 51,
+  protocol_version: 70,
+  insufficient_security: 71,
+  internal_error: 80,
+  inappropriate_fallback: 86,
+  user_canceled: 90,
+  missing_extension: 109,
+  unsupported_extension: 110,
+  unrecognized_name: 112,
+  bad_certificate_status_response: 113,
+  unknown_psk_identity: 115,
+  certificate_required: 116,
+  no_application_protocol: 120,
+} as const;
+
+export type AlertName = keyof typeof Alert;
+
+/** The peer broke a rule of TLS. */
+export function protocolError(alert: AlertName, detail: string): TlsError {
+  return new TlsError(Alert[alert], 'ERR_TLS_PROTOCOL', `the peer broke TLS (${alert}): ${detail}`);
+}
+
+/** The name of an alert that a peer sent, if it is one that we know. */
+export function alertName(alert: number): string | undefined {
+  return Object.entries(Alert).find(([, value]) => value === alert)?.[0];
+}
+
+/** The peer sent a field with a value that it may not have. */
+export const illegalParameter = (detail: string): TlsError => protocolError('illegal_parameter', detail);
 
 /** The peer did what TLS allows but QUIC forbids. No alert says that: the transport has its own code for it. */
 export class TransportViolation extends RingstackError {
@@ -88,46 +134,3 @@ export interface TlsSession {
 
 /** Holds one side's settings, checked once, and starts a session for each connection. */
 export type TlsSessionFactory = (transport: TlsTransport) => TlsSession;
-
-/** RFC 8446 §6. */
-export const Alert = {
-  close_notify: 0,
-  unexpected_message: 10,
-  bad_record_mac: 20,
-  record_overflow: 22,
-  handshake_failure: 40,
-  bad_certificate: 42,
-  unsupported_certificate: 43,
-  certificate_revoked: 44,
-  certificate_expired: 45,
-  certificate_unknown: 46,
-  illegal_parameter: 47,
-  unknown_ca: 48,
-  access_denied: 49,
-  decode_error: 50,
-  decrypt_error: 51,
-  protocol_version: 70,
-  insufficient_security: 71,
-  internal_error: 80,
-  inappropriate_fallback: 86,
-  user_canceled: 90,
-  missing_extension: 109,
-  unsupported_extension: 110,
-  unrecognized_name: 112,
-  bad_certificate_status_response: 113,
-  unknown_psk_identity: 115,
-  certificate_required: 116,
-  no_application_protocol: 120,
-} as const;
-
-export type AlertName = keyof typeof Alert;
-
-/** The peer broke a rule of TLS. */
-export function protocolError(alert: AlertName, detail: string): TlsError {
-  return new TlsError(Alert[alert], 'ERR_TLS_PROTOCOL', `the peer broke TLS (${alert}): ${detail}`);
-}
-
-/** The name of an alert that a peer sent, if it is one that we know. */
-export function alertName(alert: number): string | undefined {
-  return Object.entries(Alert).find(([, value]) => value === alert)?.[0];
-}

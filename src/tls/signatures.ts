@@ -2,7 +2,7 @@
 import { constants, type KeyObject, sign, type SignKeyObjectInput, verify } from 'node:crypto';
 import { concat } from '../common/bytes.ts';
 import type { CertificateVerify } from './messages.ts';
-import { Alert, protocolError, type Role, TlsError } from './session.ts';
+import { Alert, illegalParameter, type Role, TlsError } from './session.ts';
 import { utf8 } from './wire.ts';
 
 export interface SignatureScheme {
@@ -68,12 +68,8 @@ export function checkTranscriptSignature(
   signer: Role = 'server',
 ): void {
   const scheme = schemesFor(key).find(({ id }) => id === proof.scheme);
-  if (!scheme) {
-    throw protocolError(
-      'illegal_parameter',
-      `signature scheme 0x${proof.scheme.toString(16)} does not go with its key`,
-    );
-  }
+  if (!scheme)
+    throw illegalParameter(`signature scheme 0x${proof.scheme.toString(16)} does not go with its key`);
   let cause: unknown;
   try {
     if (verify(scheme.hash, signedBy(signer, transcriptHash), withPadding(scheme, key), proof.signature))

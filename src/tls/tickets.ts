@@ -1,11 +1,11 @@
 /** Session tickets (RFC 8446 §4.6.1). A ticket is the sealed state itself, so the server keeps none. */
 import { createCipheriv, createDecipheriv } from 'node:crypto';
-import { concat, equalBytes, readU32 } from '../common/bytes.ts';
+import { concat, EMPTY, equalBytes, readU32 } from '../common/bytes.ts';
 import { type Platform, SYSTEM } from '../common/platform.ts';
 import { Keyring, type Secret } from '../crypto/keyring.ts';
 import { TAG_LENGTH } from '../crypto/provider.ts';
 import { IV_LENGTH } from '../crypto/suites.ts';
-import type { Authentication } from './saved-session.ts';
+import { type Authentication, encodeAuthentication, readAuthentication } from './saved-session.ts';
 import { invalidOption } from './session.ts';
 import { parse, textOf, uint, utf8, vector } from './wire.ts';
 
@@ -17,14 +17,20 @@ const CIPHER = 'aes-256-gcm';
 const KEY_PERIOD_MS = 60 * 60 * 1000;
 const PERIOD_LENGTH = 4;
 
+const INSTANCE_ID_LENGTH = 16;
+/** How many of the newest stamps can be spent. Each takes a bit. */
+const REMEMBERED_STAMPS = 2 ** 23;
+/** RFC 8446 §8.3: how far a ticket's age may be from what its client says. */
+const AGE_TOLERANCE_MS = 10_000;
+
 const periodAt = (time: number): number => Math.floor(time / KEY_PERIOD_MS);
 
-export interface TicketState {
+interface TicketState {
   readonly psk: Uint8Array;
   /** Empty if the client named none. */
   readonly serverName: string;
-  /** From `EarlyPasses`; empty if it allows no early data. */
-  readonly pass: Uint8Array;
+  /** From `AntiReplay`; empty if it allows no early data. */
+  readonly stamp: Uint8Array;
   /** What the client proved, if it was asked for a certificate. */
   readonly client?: Authentication;
 }
@@ -50,21 +56,18 @@ export class Tickets {
     this.#keyring = new Keyring(secret, platform);
   }
 
-  seal({ psk, serverName, pass, client }: TicketState): Uint8Array {
+  seal({ psk, serverName, stamp, client }: TicketState): Uint8Array {
     const now = this.#platform.wallClock();
     const expiry = now + this.lifetimeSeconds * 1000;
     const nonce = this.#platform.randomBytes(IV_LENGTH);
     const period = periodAt(now);
     const cipher = createCipheriv(CIPHER, this.#keysOf(period)[0], nonce);
-    const proof = client
-      ? [uint(6, client.validUntil), vector(3, ...client.chain.map((der) => vector(3, der)))]
-      : [];
     const state = concat([
       uint(6, expiry),
       vector(1, psk),
       vector(1, utf8(serverName)),
-      vector(2, pass),
-      ...proof,
+      vector(2, stamp),
+      client ? encodeAuthentication(client) : EMPTY,
     ]);
     const sealed = cipher.update(state);
     return concat([uint(PERIOD_LENGTH, period), nonce, sealed, cipher.final(), cipher.getAuthTag()]);
@@ -82,10 +85,8 @@ export class Tickets {
       expiry: reader.uint(6),
       psk: reader.vector(1),
       serverName: textOf(reader.vector(1)),
-      pass: reader.vector(2),
-      client: reader.done
-        ? undefined
-        : { validUntil: reader.uint(6), chain: reader.list(3, (chain) => chain.vector(3), 0) },
+      stamp: reader.vector(2),
+      client: reader.done ? undefined : readAuthentication(reader),
     }));
     return this.#platform.wallClock() < expiry ? state : undefined;
   }
@@ -119,26 +120,19 @@ function decrypt(key: Uint8Array, sealed: Uint8Array): Uint8Array | undefined {
   }
 }
 
-/** A server's defence against replayed early data (RFC 8446 §8). */
-
-const INSTANCE_ID_LENGTH = 16;
-/** How many of the newest passes can be spent. Each takes a bit. */
-const REMEMBERED_PASSES = 2 ** 23;
-/** RFC 8446 §8.3: how far a ticket's age may be from what its client says. */
-const AGE_TOLERANCE_MS = 10_000;
-
 /** RFC 8446 §4.2.10: what must be as it was in the connection that gave the ticket. */
-export interface Terms {
+interface Terms {
   readonly suite: { readonly id: number };
   readonly alpn: string;
 }
 
 /**
- * A pass is sealed in a ticket, and admits early data once, at the instance that issued it. Another worker,
- * another machine and a restarted server all refuse it, whatever keys they share, so no record needs sharing.
+ * A server's defence against replayed early data (RFC 8446 §8). Each ticket holds a stamp with a serial number,
+ * which admits early data once, at the instance that issued it. Another worker, another machine and a restarted
+ * server all refuse it, whatever keys they share, so no record needs sharing.
  * It also means that the limits and settings which a client remembers are still this server's.
  */
-export class EarlyPasses {
+export class AntiReplay {
   readonly #platform: Platform;
   readonly #instanceId: Uint8Array;
   /** A ring of bits, by serial number. */
@@ -146,7 +140,7 @@ export class EarlyPasses {
   readonly #capacity: number;
   #issued = 0;
 
-  constructor(capacity = REMEMBERED_PASSES, platform = SYSTEM) {
+  constructor(capacity = REMEMBERED_STAMPS, platform = SYSTEM) {
     this.#platform = platform;
     this.#instanceId = platform.randomBytes(INSTANCE_ID_LENGTH);
     this.#capacity = capacity;
@@ -168,10 +162,10 @@ export class EarlyPasses {
   }
 
   /** Whether it admits early data. It is spent either way, since what is refused will be sent again. */
-  spend(pass: Uint8Array, terms: Terms, obfuscatedAge: number): boolean {
-    if (!equalBytes(pass.subarray(0, INSTANCE_ID_LENGTH), this.#instanceId)) return false;
+  spend(stamp: Uint8Array, terms: Terms, obfuscatedAge: number): boolean {
+    if (!equalBytes(stamp.subarray(0, INSTANCE_ID_LENGTH), this.#instanceId)) return false;
     const { serial, issuedAt, ageAdd, suite, alpn } = parse(
-      pass.subarray(INSTANCE_ID_LENGTH),
+      stamp.subarray(INSTANCE_ID_LENGTH),
       'a ticket',
       (reader) => ({
         serial: reader.uint(6),

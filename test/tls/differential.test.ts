@@ -7,6 +7,7 @@ import { promisify } from 'node:util';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { hasPartialChains } from '../../src/tls/x509/path-validation.ts';
 import { identityRules } from '../../src/tls/x509/names.ts';
+import { readCertificates, readRevocationLists } from '../../src/tls/x509/pem.ts';
 import { makeCa, makeCertificate, writeCertificate, x509 } from '../support/certificates.ts';
 import { scratchFolder } from '../support/programs.ts';
 import { describeWith } from '../support/requirements.ts';
@@ -183,6 +184,44 @@ describe('checkServerIdentity', () => {
   });
 });
 
+const block = (label) => `-----BEGIN ${label}-----\n${'AAAA'.repeat(16)}\n-----END ${label}-----\n`;
+const onEachLine = (prefix) => (pem) => pem.replace(/^(?=.)/gm, prefix);
+/** Each turns a block that would change the verdict into text that must not. */
+const NEIGHBOURS = [
+  ...['# ', '#', '  # ', '; ', '// ', '> ', 'REM '].map((prefix) => [
+    `"${prefix}" on each line`,
+    onEachLine(prefix),
+  ]),
+  ['its markers commented out', (pem) => pem.replace(/^-/gm, '#-')],
+  ['its BEGIN line commented out', (pem) => `#${pem}`],
+  ['a word before its BEGIN line', (pem) => `OLD ${pem}`],
+  ['a comment that holds it', (pem) => `# OLD=${JSON.stringify(pem)}\n`],
+  ['its markers in a sentence', (pem) => `Copy from ${pem.replace(/\n[^]*\n(?=-)/, ' to ')}`],
+  ['an END marker in a sentence', (pem) => `Stop at ${pem.slice(pem.indexOf('-----END'))}`],
+  ...[
+    'X9.42 DH PARAMETERS',
+    'OpenVPN Static key V1',
+    'ATTRIBUTE CERTIFICATE',
+    'CERTIFICATE REQUEST',
+    'OPENSSH PRIVATE KEY',
+  ].map((label) => [`a block of ${label}`, () => block(label)]),
+];
+
+describe.each(NEIGHBOURS)('like node:tls, a file skips %s', (_, disable) => {
+  const around = (pem, decoy) => disable(decoy) + pem + disable(decoy);
+
+  it('in cert, key and ca', async () => {
+    const files = { cert: around(cert, other.pem), key: around(key, other.key) };
+    expect(await verdicts(files, { ca: around(ca, other.pem) })).toEqual(both(true));
+    expect(readCertificates(files.cert, 'cert').join('')).toBe(cert);
+  });
+
+  it('and does not trust it', async () => {
+    expect(await verdicts({ cert, key }, { ca: around(other.pem, ca) })).toEqual(both(false));
+    expect(refusal({ ca: around(other.pem, ca) })).toBe('ERR_TLS_CERT_UNKNOWN_ISSUER');
+  });
+});
+
 describe('crl', async () => {
   const { keyCertSign, cRLSign } = x509.KeyUsageFlags;
   const extensions = [new x509.KeyUsagesExtension(keyCertSign | cRLSign, true)];
@@ -207,6 +246,12 @@ describe('crl', async () => {
   ])('%s', async (_, crl, reason) => {
     expect(await verdicts({ cert: made.cert, key: made.key }, { ca: top.pem, crl })).toEqual(both(!reason));
     if (reason) expect(refusal({ ca: top.pem, crl }, made)).toBe(`ERR_TLS_CERT_${reason}`);
+  });
+
+  it.each(NEIGHBOURS)('skips %s, like node:tls', async (_, disable) => {
+    const crl = [await list(top), disable(revoking[1]) + (await list(issuer))];
+    expect(readRevocationLists(crl[1])).toHaveLength(1);
+    expect(await verdicts({ cert: made.cert, key: made.key }, { ca: top.pem, crl })).toEqual(both(true));
   });
 
   it('is read from one file or from DER, and stops a session from before', () => {

@@ -2,22 +2,26 @@ import { createHash, X509Certificate } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { afterEach, describe, expect, it, vi } from 'vitest';
 import { concat } from '../../src/common/bytes.ts';
-import { EarlyPasses } from '../../src/tls/tickets.ts';
+import { AntiReplay } from '../../src/tls/tickets.ts';
 import { decodeSession } from '../../src/tls/saved-session.ts';
 import { trustFrom } from '../../src/tls/x509/trust.ts';
 import { editExtensions, handshake, newClient, newServer } from './pair.ts';
 
 afterEach(() => vi.useRealTimers());
 
-describe('a pass', () => {
+describe('an anti-replay stamp', () => {
   const terms = { suite: { id: 0x1301 }, alpn: 'h3' };
 
   it('admits early data once, and only at its own instance', () => {
-    const passes = new EarlyPasses(8);
-    const other = new EarlyPasses(8);
-    const pass = passes.issue(terms, 7);
+    const antiReplay = new AntiReplay(8);
+    const other = new AntiReplay(8);
+    const stamp = antiReplay.issue(terms, 7);
     other.issue(terms, 7);
-    expect([other, passes, passes].map((each) => each.spend(pass, terms, 7))).toEqual([false, true, false]);
+    expect([other, antiReplay, antiReplay].map((each) => each.spend(stamp, terms, 7))).toEqual([
+      false,
+      true,
+      false,
+    ]);
   });
 
   it.each([
@@ -25,26 +29,29 @@ describe('a pass', () => {
     ['another protocol', { ...terms, alpn: 'echo' }, 0],
     ['an age that is too high', terms, 60_000],
   ])('is refused, and spent, with %s', (_, given, age) => {
-    const passes = new EarlyPasses(8);
-    const pass = passes.issue(terms, 0);
-    expect([passes.spend(pass, given, age), passes.spend(pass, terms, 0)]).toEqual([false, false]);
+    const antiReplay = new AntiReplay(8);
+    const stamp = antiReplay.issue(terms, 0);
+    expect([antiReplay.spend(stamp, given, age), antiReplay.spend(stamp, terms, 0)]).toEqual([false, false]);
   });
 
   it('is refused in a flight that was held back', () => {
     vi.useFakeTimers({ toFake: ['Date'] });
-    const passes = new EarlyPasses(8);
-    const [held, prompt] = [0, 1].map(() => passes.issue(terms, 2 ** 32 - 1));
+    const antiReplay = new AntiReplay(8);
+    const [held, prompt] = [0, 1].map(() => antiReplay.issue(terms, 2 ** 32 - 1));
     vi.advanceTimersByTime(60_000);
-    expect([passes.spend(held, terms, 99), passes.spend(prompt, terms, 59_999)]).toEqual([false, true]);
+    expect([antiReplay.spend(held, terms, 99), antiReplay.spend(prompt, terms, 59_999)]).toEqual([
+      false,
+      true,
+    ]);
   });
 
   it('never comes back to life when its bit is reused', () => {
-    const passes = new EarlyPasses(8);
-    const first = passes.issue(terms, 0);
-    passes.spend(first, terms, 0);
-    const later = Array.from({ length: 8 }, () => passes.issue(terms, 0));
-    expect(passes.spend(first, terms, 0)).toBe(false);
-    expect(later.map((pass) => passes.spend(pass, terms, 0))).toEqual(Array(8).fill(true));
+    const antiReplay = new AntiReplay(8);
+    const first = antiReplay.issue(terms, 0);
+    antiReplay.spend(first, terms, 0);
+    const later = Array.from({ length: 8 }, () => antiReplay.issue(terms, 0));
+    expect(antiReplay.spend(first, terms, 0)).toBe(false);
+    expect(later.map((stamp) => antiReplay.spend(stamp, terms, 0))).toEqual(Array(8).fill(true));
   });
 });
 

@@ -129,7 +129,7 @@ describe('a handshake', () => {
     const request = buildMessage(
       'CertificateRequest',
       vector(1),
-      vector(2, ext.extension(ext.SIGNATURE_ALGORITHMS, [0x0403])),
+      vector(2, ext.encode(ext.SIGNATURE_ALGORITHMS, [0x0403])),
     );
     const [client, server] = [side(newClient()), side(newServer())];
     // Our server never asks, so the request is slipped into its transcript and its flight.
@@ -191,7 +191,7 @@ describe('HelloRetryRequest', () => {
   it('has its cookie echoed, in a ClientHello that is otherwise the same', () => {
     const client = side(newClient());
     const cookie = Uint8Array.of(7, 7, 7);
-    const extensions = [ext.extension(ext.SELECTED_VERSION, ext.TLS_1_3), ext.extension(ext.COOKIE, cookie)];
+    const extensions = [ext.encode(ext.SELECTED_VERSION, ext.TLS_1_3), ext.encode(ext.COOKIE, cookie)];
     client.session.handleData(INITIAL, buildServerHello(RETRY_RANDOM, 0x1301, extensions));
     const [first, second] = client.sent.map(parseClientHello);
     expect(second.extensions.get(ext.COOKIE)).toEqual(cookie);

@@ -48,6 +48,12 @@ describe('certificates, keys and CAs are read', () => {
     ['with spaces for line breaks', (text) => text.replaceAll('\n', ' ')],
     ['with no-break spaces, as from a web page', (text) => Buffer.from(text.replaceAll(' ', '\u00a0'))],
     ['from JSON that escapes its slashes', (text) => JSON.stringify(text).replaceAll('/', '\\/')],
+    [
+      'as a setting, under an older one',
+      (text) => `# PEM=${JSON.stringify(rsa.key + rsa.cert)}\nPEM="${text}"`,
+    ],
+    ['with no line break between blocks', (text) => text.replaceAll('-----\n-----', '----------')],
+    ['with a BOM before each block', (text) => Buffer.from(text.replaceAll('-----BEGIN', '\ufeff$&'))],
     ['with blank lines', (text) => text.replaceAll('\n', ' \n\n')],
   ])('%s', (_, save) => {
     expect(chainServed({ cert: save(ec.cert), key: save(ec.key) }, save(ec.ca))).toBe(ec.cert);
@@ -89,6 +95,13 @@ describe('a server does not start with', async () => {
       { cert: ec.pem + issuer.pem.replace(/.*\n/, '') },
       'INVALID_PEM',
       'BEGIN line',
+    ],
+    ['a chain cut in its BEGIN line', { cert: `${ec.pem}-----BEGIN CERTIF` }, 'INVALID_PEM', 'cut short'],
+    [
+      'a certificate that is commented out',
+      { cert: ec.pem.replace(/^/gm, '# ') },
+      'INVALID_PEM',
+      'in comments',
     ],
     ['a damaged intermediate', { cert: ec.pem + damage(issuer.pem) }, 'INVALID_PEM', 'certificate 2'],
     ['a damaged key', { key: damage(ec.key) }, 'INVALID_PEM', 'damaged'],

@@ -16,7 +16,7 @@ import { uint, utf8, vector } from '../../src/tls/wire.ts';
 import { makeCertificate } from '../support/certificates.ts';
 import { editExtensions, failure, handshake, newClient, newServer, side } from './pair.ts';
 
-const { extension } = ext;
+const extension = ext.encode;
 const [X25519, P256] = [GROUPS.X25519.id, GROUPS['P-256'].id];
 const unknown = { type: 0x5a5a, write: (bytes) => bytes };
 const NONE = new Uint8Array(0);

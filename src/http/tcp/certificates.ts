@@ -12,7 +12,7 @@ import {
 import { toError } from '../../common/errors.ts';
 import type { ClientAuth } from '../../tls/client-auth.ts';
 import type { Identity } from '../../tls/x509/identity.ts';
-import { placeholderIdentity } from '../../tls/x509/memory-server.ts';
+import { placeholderIdentity } from '../../tls/x509/self-signed.ts';
 import type { PeerIdentity } from '../../http3/api.ts';
 import type { Credentials } from '../server/credentials.ts';
 

@@ -1,14 +1,20 @@
-/** As much of ASN.1's encoding (X.690) as finds a field in what OpenSSL has already parsed. */
-import { concat, equalBytes } from '../../common/bytes.ts';
+/** As much of ASN.1's encoding (X.690) as writes a certificate, and finds the fields that node:crypto does not show. */
+import { concat, toHex } from '../../common/bytes.ts';
 import { Reader, uint, vector } from '../wire.ts';
 import { refuse } from './refusals.ts';
 
+export const OCTET_STRING = 0x04;
 export const SEQUENCE = 0x30;
+/** RFC 5280 §4.1, §4.2.1.3. */
+export const EXTENSIONS = 0xa3;
+export const KEY_USAGE = '551d0f';
+export const DIGITAL_SIGNATURE = 0x80;
+
 const LONG_LENGTH = 0x80;
 const END_OF_CONTENTS = 0;
 const MAX_DEPTH = 32;
 
-export interface Element {
+interface Element {
   readonly tag: number;
   readonly contents: Uint8Array;
 }
@@ -49,20 +55,19 @@ export function contentsOf(element: Element | undefined): Uint8Array {
 export const insideFirst = (bytes: Uint8Array): Uint8Array => contentsOf(elements(bytes).at(0));
 
 /** RFC 5280 §4.1: the fields of a TBSCertificate. */
-export const certificateFields = (der: Uint8Array): Element[] => elements(insideFirst(insideFirst(der)));
+const certificateFields = (der: Uint8Array): Element[] => elements(insideFirst(insideFirst(der)));
 
-/** Reads the one thing in a certificate that node:crypto does not show: its key usage (RFC 5280 §4.2.1.3). */
-
-const EXTENSIONS_TAG = 0xa3;
-const KEY_USAGE_OID = Uint8Array.of(0x55, 0x1d, 0x0f);
-const DIGITAL_SIGNATURE = 0x80;
+/** RFC 5280 §4.1: it is the fourth SEQUENCE, after the algorithm, the issuer and the dates. */
+export function subjectOf(der: Uint8Array): Uint8Array {
+  return encode(SEQUENCE, contentsOf(certificateFields(der).filter(({ tag }) => tag === SEQUENCE)[3]));
+}
 
 /** RFC 8446 §4.4.2.2: a key usage, if there is one, must include digitalSignature. Throws on bad DER. */
 export function maySign(certificate: Uint8Array): boolean {
-  const extensions = certificateFields(certificate).find(({ tag }) => tag === EXTENSIONS_TAG);
+  const extensions = certificateFields(certificate).find(({ tag }) => tag === EXTENSIONS);
   for (const { contents } of extensions ? elements(insideFirst(extensions.contents)) : []) {
     const parts = elements(contents);
-    if (!equalBytes(contentsOf(parts.at(0)), KEY_USAGE_OID)) continue;
+    if (toHex(contentsOf(parts.at(0))) !== KEY_USAGE) continue;
     // A BIT STRING starts with its count of unused bits.
     const [, usages] = insideFirst(contentsOf(parts.at(-1)));
     return (usages & DIGITAL_SIGNATURE) !== 0;

@@ -5,9 +5,7 @@
  * TLS 1.2 handshake, in which certificates travel in the clear. It judges them at once, and is thrown away.
  */
 import type { X509Certificate } from 'node:crypto';
-import { Duplex } from 'node:stream';
 import {
-  connect,
   createSecureContext,
   type DetailedPeerCertificate,
   type SecureContext,
@@ -16,31 +14,30 @@ import {
 import { concat } from '../../common/bytes.ts';
 import { RingstackError } from '../../common/errors.ts';
 import { lazy } from '../../common/runtime.ts';
-import { buildMessage, buildServerHello, RANDOM_LENGTH } from '../messages.ts';
 import { SECURITY_LEVEL } from '../options.ts';
 import type { Role } from '../session.ts';
 import { MIN_RSA_BITS } from '../signatures.ts';
-import { uint, vector } from '../wire.ts';
 import { maySign } from './der.ts';
-import {
-  ECDHE_ECDSA_AES_128_GCM,
-  ECDHE_RSA_AES_128_GCM,
-  greetedServer,
-  inRecords,
-  placeholderIdentity,
-  tls12At,
-} from './memory-server.ts';
-import type { CertificateEntry } from './pem.ts';
+import { MemoryTls, tls12At } from './memory-tls.ts';
+import { type CertificateEntry, toPem } from './pem.ts';
+import { placeholderIdentity } from './self-signed.ts';
 
-/** RFC 5746: OpenSSL will not talk to a server that lacks it. */
-const RENEGOTIATION_INFO = concat([uint(2, 0xff01), vector(2, vector(1))]);
+const SERVER_AUTH = '1.3.6.1.5.5.7.3.1';
+/** OpenSSL's trust mark for servers, which follows a certificate's DER: SEQUENCE { SEQUENCE { serverAuth } }. */
+const TRUSTED_FOR_SERVERS = Buffer.from('300c300a06082b06010505070301', 'hex');
+const NO_ANCHOR = /first certificate|local issuer|in certificate chain/;
+
+/** Node 21 and 22.0 to 22.8 ignore `allowPartialTrustChain`, and end a path only at a root or a trust mark. */
+export const hasPartialChains = lazy(
+  () => 'setAllowPartialTrustChain' in createSecureContext({ ca: [] }).context,
+);
 
 /** The handle that node:tls itself asks for the verdict. */
 interface Verifier {
   verifyError(): Error | null;
 }
 
-export interface Rules {
+interface Rules {
   /** Without them, Node's own roots: bundled or the system's, and NODE_EXTRA_CA_CERTS. */
   readonly anchors?: readonly CertificateEntry[];
   readonly revocationLists?: string[];
@@ -50,28 +47,13 @@ export interface Rules {
   readonly holder?: Role;
 }
 
-const certificateMessage = (chain: readonly X509Certificate[]): Uint8Array =>
-  buildMessage('Certificate', vector(3, ...chain.map(({ raw }) => vector(3, raw))));
-
-function serverFlight(chain: readonly X509Certificate[]): Buffer {
-  const isRsa = chain[0].publicKey.asymmetricKeyType?.startsWith('rsa');
-  const suite = isRsa ? ECDHE_RSA_AES_128_GCM : ECDHE_ECDSA_AES_128_GCM;
-  const hello = buildServerHello(new Uint8Array(RANDOM_LENGTH), suite, [RENEGOTIATION_INFO]);
-  return inRecords(hello, certificateMessage(chain));
-}
-
-function waitingClient(secureContext: SecureContext): { socket: TLSSocket; memory: Duplex } {
-  const memory = new Duplex({ read() {}, write: (_chunk, _encoding, done) => done() });
-  const socket = connect({ socket: memory, secureContext, rejectUnauthorized: true });
-  return { socket: socket.on('error', () => {}), memory };
-}
-
 export class PathValidator {
   readonly anchors: readonly CertificateEntry[];
   readonly #context: SecureContext;
   readonly #imitatesPartial: boolean;
   readonly #judgesClients: boolean;
 
+  /** `isNative` lets a test stand in for a Node without partial chains. */
   constructor(
     { anchors, revocationLists = [], partial = false, holder }: Rules,
     isNative = hasPartialChains,
@@ -115,16 +97,17 @@ export class PathValidator {
   }
 
   #show<T>(chain: readonly X509Certificate[], ask: (socket: TLSSocket, verifier: Verifier) => T): T {
-    const { socket, memory } = (this.#judgesClients ? greetedServer : waitingClient)(this.#context);
+    const memory = new MemoryTls(this.#context, this.#judgesClients);
+    const { socket } = memory;
     try {
       const verifier = (socket as { ssl?: Partial<Verifier> }).ssl;
       if (!verifier?.verifyError) {
         throw new RingstackError(
           'ERR_TLS_CANNOT_VERIFY',
-          `cannot verify certificates on Node ${process.version}. Use Node 20 to 24.`,
+          `cannot verify certificates on Node ${process.version}. Use Node 20 to 26.`,
         );
       }
-      memory.emit('data', this.#judgesClients ? inRecords(certificateMessage(chain)) : serverFlight(chain));
+      memory.show(chain);
       return ask(socket, verifier as Verifier);
     } finally {
       socket.destroy();
@@ -132,30 +115,15 @@ export class PathValidator {
   }
 }
 
-/** The certificates that a user trusts, in the form in which OpenSSL must be given them. */
-
-const SERVER_AUTH = '1.3.6.1.5.5.7.3.1';
-/** OpenSSL's trust mark for servers, which follows a certificate's DER: SEQUENCE { SEQUENCE { serverAuth } }. */
-const TRUSTED_FOR_SERVERS = Buffer.from('300c300a06082b06010505070301', 'hex');
-const NO_ANCHOR = /first certificate|local issuer|in certificate chain/;
-
-/** Node 21 and 22.0 to 22.8 ignore `allowPartialTrustChain`, and end a path only at a root or a trust mark. */
-export const hasPartialChains = lazy(
-  () => 'setAllowPartialTrustChain' in createSecureContext({ ca: [] }).context,
-);
-
 /** What Node calls `keyUsage` is the extended key usage. */
 export function isForServers(certificate: X509Certificate): boolean {
   return (certificate.keyUsage as string[] | undefined)?.includes(SERVER_AUTH) ?? true;
 }
 
 /** Makes a CA the end of a path. A mark also excuses a wrong purpose, so only a fit CA gets one. */
-export function markedAsTrusted({ certificate, marked }: CertificateEntry): string | undefined {
+function markedAsTrusted({ certificate, marked }: CertificateEntry): string | undefined {
   if (marked || !certificate.ca || !isForServers(certificate)) return marked;
-  const lines = Buffer.concat([certificate.raw, TRUSTED_FOR_SERVERS])
-    .toString('base64')
-    .match(/.{1,64}/g)!;
-  return `-----BEGIN TRUSTED CERTIFICATE-----\n${lines.join('\n')}\n-----END TRUSTED CERTIFICATE-----\n`;
+  return toPem('TRUSTED CERTIFICATE', concat([certificate.raw, TRUSTED_FOR_SERVERS]));
 }
 
 /** No mark makes a leaf the end of its own path. OpenSSL still checks its dates, and this checks the rest. */
@@ -178,7 +146,7 @@ function dateProblem({ validFrom, validTo }: X509Certificate): string | undefine
 }
 
 /** What OpenSSL would have said with partial chains, given the `problem` that it found without them. */
-export function asPartialChain(
+function asPartialChain(
   problem: string | undefined,
   chain: readonly X509Certificate[],
   anchors: readonly CertificateEntry[],

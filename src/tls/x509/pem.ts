@@ -2,8 +2,12 @@
 import { createPrivateKey, type KeyObject, X509Certificate } from 'node:crypto';
 import { createSecureContext } from 'node:tls';
 import { RingstackError } from '../../common/errors.ts';
+import { SEQUENCE } from './der.ts';
 
-/** A file's contents: PEM, or one item of DER. */
+/**
+ * A file's contents: PEM, or one item of DER. Comments, other text and blocks of other kinds are skipped, and so is a
+ * block that is commented out. CRLF, UTF-16, indentation and the `\n` escapes of JSON and .env files are accepted.
+ */
 export type Pem = string | Uint8Array;
 
 interface Block {
@@ -18,45 +22,71 @@ export interface CertificateEntry {
   readonly marked?: string;
 }
 
-const DER_SEQUENCE = 0x30;
-
 /** Bundles that are not read: the hex that follows the outer length, the PEM label, and how to convert them. */
 const BUNDLES = [
   { name: 'PKCS#12', start: '02010330', label: 'PKCS12', command: 'pkcs12 -in FILE -nodes' },
   { name: 'PKCS#7', start: '06092a864886f70d010702', label: 'PKCS7', command: 'pkcs7 -in FILE -print_certs' },
 ];
 
-/** Windows tools write UTF-16. Anything else is ASCII where it matters. */
-function decode(pem: Pem): string {
-  if (typeof pem === 'string') return pem.replaceAll('\0', '');
-  return decode(Buffer.from(pem).toString('latin1'));
+const MARKER = /-----(BEGIN|END) (.*?)(?:-----|$)/gm;
+const COMMENT = /^\s*(#|;|\/\/|--\s|rem\s)/i;
+/** Such as `# CERT="-----BEGIN`, whose escaped line breaks would seem to end the comment. */
+const COMMENTED_SETTING = /^[ \t]*(#|;|\/\/).*["'=]-----BEGIN .*/gm;
+/** What may stand before a block on its line: as in JSON, YAML, XML or a .env file, or the end of another block. */
+const OPENER = /(^|["'`=:>,[(|-])$/;
+const BODY_START = /^\s*([A-Za-z\d+/]{16}|[A-Za-z\d+/]*$|Proc-Type)/;
+/** Only a key encrypted in the old way has headers. */
+const HEADER = /(?:Proc-Type|DEK-Info): *\S+/g;
+/** Damage to a block of another kind does not matter. */
+const NEEDED = /CERTIFICATE|PRIVATE KEY|CRL/;
+
+function armour(label: string, base64: string, headers: readonly string[] = []): string {
+  const lines = base64.match(/.{1,64}/g) ?? [];
+  return [`-----BEGIN ${label}-----`, ...headers, ...lines, `-----END ${label}-----\n`].join('\n');
 }
 
-/** Finds blocks amid other text, however indented or wrapped, also escaped as in JSON or a .env file. */
+export const toPem = (label: string, der: Uint8Array): string =>
+  armour(label, Buffer.from(der).toString('base64'));
+
+/** All that matters is ASCII, also in the UTF-16 of Windows tools. Undoes the escapes of JSON and .env files. */
+function plainText(pem: Pem): string {
+  return (typeof pem === 'string' ? pem : Buffer.from(pem).toString('latin1'))
+    .replaceAll('\xa0', ' ')
+    .replace(/[^\t\n\r -~]/g, '')
+    .replace(COMMENTED_SETTING, '')
+    .replace(/\r|\\[rn]/g, '\n')
+    .replaceAll('\\/', '/');
+}
+
+/** False for a BEGIN marker that text only mentions, or that was switched off by writing something before it. */
+function opensBlock(before: string, after: string): boolean {
+  const endsLine = /^[ \t]*\n/.test(after);
+  if (before === '' && endsLine) return true;
+  return BODY_START.test(after) && (!endsLine || OPENER.test(before));
+}
+
+/** Finds the blocks (RFC 7468) amid other text, however they are indented or wrapped. */
 function blocksIn(pem: Pem, option: string): Block[] {
-  const text = decode(pem)
-    .replace(/\\[rn]/g, '\n')
-    .replaceAll('\\/', '/')
-    .replace(/\xc2?\xa0/g, ' ');
-  const starts = text.split('-----BEGIN ').slice(1);
-  if (text.split('-----END ').length - 1 > starts.length)
-    throw invalid(`${option} has a PEM block with no BEGIN line. Copy the whole of it.`);
-  return starts.map((rest) => {
-    const match = /^([A-Z0-9 #]+)-----([^]*?)-----END \1-----/.exec(rest);
-    if (!match) throw invalid(`${option} has a PEM block with no matching END line. Was it cut short?`);
-    const [, label, body] = match;
-    // Only a key encrypted in the old way has headers.
-    const header = /(?:Proc-Type|DEK-Info): *\S+/g;
-    const headers = body.match(header)?.concat('') ?? [];
-    const lines =
-      body
-        .replace(header, '')
-        .replace(/[^!-~]/g, '')
-        .match(/.{1,64}/g) ?? [];
-    return {
-      label,
-      text: [`-----BEGIN ${label}-----`, ...headers, ...lines, `-----END ${label}-----\n`].join('\n'),
-    };
+  const text = plainText(pem);
+  const markers = [...text.matchAll(MARKER)];
+  return markers.flatMap(({ 0: marker, 1: kind, 2: label, index: at }, index) => {
+    const [previous, next] = [markers[index - 1], markers.at(index + 1)];
+    const before = text.slice(text.lastIndexOf('\n', at) + 1, at).trimEnd();
+    if (COMMENT.test(before)) return [];
+    if (kind === 'END') {
+      const hasBody = /[A-Za-z\d+/]{64}/.test(text.slice(previous?.index, at));
+      if (previous?.[1] === 'BEGIN' || !hasBody || !NEEDED.test(label)) return [];
+      throw invalid(`${option} has a PEM block with no BEGIN line. Copy the whole of it.`);
+    }
+    const after = text.slice(at + marker.length);
+    if (!opensBlock(before, after)) return [];
+    if (next?.[0] !== `-----END ${label}-----`) {
+      if (next && !NEEDED.test(label)) return [];
+      throw invalid(`${option} has a PEM block with no matching END line. Was it cut short?`);
+    }
+    const body = text.slice(at + marker.length, next.index);
+    const base64 = body.replace(HEADER, '').replace(/\s/g, '');
+    return { label, text: armour(label, base64, body.match(HEADER)?.concat('')) };
   });
 }
 
@@ -81,7 +111,7 @@ function checkType(pem: unknown, option: string): void {
 
 /** A SEQUENCE whose length, in one of the forms that keys and certificates have, is that of the whole. */
 function isDer(pem: Pem): pem is Uint8Array {
-  if (typeof pem === 'string' || pem[0] !== DER_SEQUENCE) return false;
+  if (typeof pem === 'string' || pem[0] !== SEQUENCE) return false;
   const lengths = { 0x81: 3 + pem[2], 0x82: 4 + pem[2] * 256 + pem[3] }[pem[1]];
   return pem.length === (lengths ?? 2 + pem[1]);
 }
@@ -91,6 +121,8 @@ function notFound(option: string, wanted: string, pem: Pem, blocks: readonly Blo
     if (blocks.some(({ label }) => label === bundle.label)) refuseBundle(option, bundle);
   const labels = [...new Set(blocks.map(({ label }) => label))].join(' and ');
   if (labels) return invalid(`${option} has no ${wanted}, only ${labels}. Give a file that has one.`);
+  if (plainText(pem).includes('-----BEGIN '))
+    return invalid(`${option} has no ${wanted} but in comments. Remove what stands before its lines.`);
   const looksLikePath = typeof pem === 'string' && /^[^\n]{1,255}$/.test(pem);
   const remedy = looksLikePath ? "Give the file's contents, not its name." : 'Give a PEM file.';
   return invalid(`${option} has no ${wanted}. ${remedy}`);
@@ -106,7 +138,7 @@ export function readCertificateEntries(pem: Pem, option: string): CertificateEnt
   const blocks = isDer(pem) ? [] : blocksIn(pem, option);
   const sources = isDer(pem)
     ? [pem]
-    : blocks.filter(({ label }) => label.endsWith('CERTIFICATE')).map(({ text }) => text);
+    : blocks.filter(({ label }) => /^(X509 |TRUSTED )?CERTIFICATE$/.test(label)).map(({ text }) => text);
   if (sources.length === 0) throw notFound(option, 'certificate', pem, blocks);
   return sources.map((source, index) => {
     try {
@@ -124,9 +156,7 @@ export function readCertificateEntries(pem: Pem, option: string): CertificateEnt
 /** Every revocation list in `pem`, each as PEM of its own; at least one. */
 export function readRevocationLists(pem: Pem): string[] {
   checkType(pem, 'crl');
-  const text = isDer(pem)
-    ? `-----BEGIN X509 CRL-----${Buffer.from(pem).toString('base64')}-----END X509 CRL-----`
-    : pem;
+  const text = isDer(pem) ? toPem('X509 CRL', pem) : pem;
   const blocks = blocksIn(text, 'crl');
   const lists = blocks.filter(({ label }) => label === 'X509 CRL').map((block) => block.text);
   if (lists.length === 0) throw notFound('crl', 'revocation list', pem, blocks);
@@ -163,7 +193,7 @@ export function readPrivateKey(pem: Pem, option: string, passphrase?: string): K
   checkType(pem, option);
   if (isDer(pem)) return readDerKey(pem, option, passphrase);
   const blocks = blocksIn(pem, option);
-  const block = blocks.find(({ label }) => label.endsWith('PRIVATE KEY'));
+  const block = blocks.find(({ label }) => /^(RSA |RSA-PSS |EC |DSA |ENCRYPTED )?PRIVATE KEY$/.test(label));
   if (!block) throw notFound(option, 'private key', pem, blocks);
   try {
     return createPrivateKey({ key: block.text, passphrase: passphrase ?? '' });

@@ -9,14 +9,13 @@ import { RingstackError, toError } from '../../common/errors.ts';
 import { MessageType } from '../messages.ts';
 import { invalidOption } from '../session.ts';
 import { Reader } from '../wire.ts';
-import { contentsOf, elements, encode, insideFirst, SEQUENCE } from './der.ts';
-import { greetedServer, tls12At } from './memory-server.ts';
+import { contentsOf, elements, encode, insideFirst, OCTET_STRING, SEQUENCE } from './der.ts';
+import { MemoryTls, tls12At } from './memory-tls.ts';
 import { passphraseProblem } from './pem.ts';
 
 const DATA = '2a864886f70d010701';
 /** keyBag and pkcs8ShroudedKeyBag. */
 const KEY_BAGS = ['2a864886f70d010c0a0101', '2a864886f70d010c0a0102'];
-const OCTET_STRING = 0x04;
 const RECORD_TYPE_AND_VERSION = 3;
 
 function unreadable(problem: string, cause?: unknown): RingstackError {
@@ -63,10 +62,11 @@ function open(pfx: Uint8Array, passphrase: string | undefined): SecureContext {
 }
 
 function chainOf(context: SecureContext): X509Certificate[] {
-  const { socket, flight } = greetedServer(context);
+  const { socket, sent } = new MemoryTls(context, true);
+  const records = new Reader(concat(sent), 'a record');
   socket.destroy();
   const fragments: Uint8Array[] = [];
-  for (const records = new Reader(flight, 'a record'); !records.done;) {
+  while (!records.done) {
     records.bytes(RECORD_TYPE_AND_VERSION);
     fragments.push(records.vector(2));
   }

@@ -13,6 +13,19 @@ import { isForServers, PathValidator } from './path-validation.ts';
 import { type CertificateEntry, type Pem, readCertificateEntries, readRevocationLists } from './pem.ts';
 import { type Refusal, refuse } from './refusals.ts';
 
+export interface TrustOptions {
+  /** The certificates to trust, as PEM, in place of Node's roots. */
+  ca?: Pem | readonly Pem[];
+  /** Revocation lists. As in node:tls, every CA on the path must then have one. */
+  crl?: Pem | readonly Pem[];
+  /** Whether a trusted certificate need not be a root. Default: true for those of `ca`. */
+  allowPartialTrustChain?: boolean;
+  /** Accepts any certificate, which lets anyone on the path pose as the server. */
+  insecure?: boolean;
+  /** node:tls's name: `false` is `insecure`. */
+  rejectUnauthorized?: boolean;
+}
+
 export interface Verdict extends Authentication {
   /** The leaf's key, which must now sign the handshake. */
   readonly key: KeyObject;
@@ -179,21 +192,6 @@ export class Trust {
   }
 }
 
-/** From one side's options to whom it trusts. Each set of roots is parsed once. */
-
-export interface TrustOptions {
-  /** The certificates to trust, as PEM, in place of Node's roots. */
-  ca?: Pem | readonly Pem[];
-  /** Revocation lists. As in node:tls, every CA on the path must then have one. */
-  crl?: Pem | readonly Pem[];
-  /** Whether a trusted certificate need not be a root. Default: true for those of `ca`. */
-  allowPartialTrustChain?: boolean;
-  /** Accepts any certificate, which lets anyone on the path pose as the server. */
-  insecure?: boolean;
-  /** node:tls's name: `false` is `insecure`. */
-  rejectUnauthorized?: boolean;
-}
-
 /** From Node 22.19 and 24.5. */
 interface ChangeableRoots {
   setDefaultCACertificates?: unknown;
@@ -230,6 +228,7 @@ function isInsecure({ insecure, rejectUnauthorized }: TrustOptions): boolean {
   return insecure === true || rejectUnauthorized === false;
 }
 
+/** Whom one side trusts. Each set of roots is parsed once. */
 export function trustFrom(options: TrustOptions, holder: Role = 'server'): Trust {
   if (isInsecure(options)) return trustInAnyone;
   if (process.env.NODE_TLS_REJECT_UNAUTHORIZED === '0') warnOfEnvironment();
