@@ -1,9 +1,10 @@
 /** The UMEM and its AF_XDP sockets. libxdp sets them up; the rings are then driven from JavaScript. */
+import { constants } from 'node:os';
 import { lazy } from '../src/common/runtime.ts';
 import { SystemError } from './errors.ts';
 import { addressOf, errno, loadLibrary, ownProcess } from './ffi.ts';
 import { libbpf } from './libbpf.ts';
-import { libc, MSG_DONTWAIT } from './libc.ts';
+import { AF_XDP, check, libc, MSG_DONTWAIT, SOCK_CLOEXEC, SOCK_RAW, withSocket } from './libc.ts';
 import { mapPlaceholder, pageSize, roundUpToPages, SharedRegion } from './memory.ts';
 import { threadOwned } from './thread.ts';
 
@@ -15,16 +16,23 @@ const XDP_USE_SG = 1 << 4;
 const SOL_SOCKET = 1;
 const SO_SNDBUFFORCE = 32;
 const SO_BUSY_POLL = 46;
-export const SOL_XDP = 283;
+const SOL_XDP = 283;
+const XDP_UMEM_REG = 4;
 const XDP_STATISTICS = 7;
 const XDP_OPTIONS = 8;
 const XDP_OPTIONS_ZEROCOPY = 1;
 const XDP_MAX_TX_SKB_BUDGET = 9;
+const XDP_UMEM_TX_METADATA_LEN = 1 << 2;
+/** The fill and the completion ring: the option that sizes each, and its place in the socket, for mmap. */
+const UMEM_RINGS = [
+  { option: 5, mapAt: 0x100000000 },
+  { option: 6, mapAt: 0x180000000 },
+];
 const F_SETFD = 2;
 const FD_CLOEXEC = 1;
 
-export const ADDRESS_BYTES = 8;
-export const DESCRIPTOR_BYTES = 16;
+const ADDRESS_BYTES = 8;
+const DESCRIPTOR_BYTES = 16;
 
 type Call = (...args: (number | string | ArrayBufferView)[]) => number;
 
@@ -47,6 +55,7 @@ export const libxdp = lazy(() => {
 
 const moreLibc = lazy(() => ({
   recvfrom: ownProcess().func('int recvfrom(int, uintptr_t, size_t, int, uintptr_t, uintptr_t)') as Call,
+  dup3: ownProcess().func('int dup3(int, int, int)') as Call,
   fcntl: ownProcess().func('int fcntl(int, int, int)') as Call,
 }));
 
@@ -93,14 +102,14 @@ class RingStruct {
 }
 
 /** The kernel's `struct xdp_statistics`. */
-export interface XdpStatistics {
-  readonly rxDropped: number;
-  readonly rxInvalidDescriptors: number;
-  readonly txInvalidDescriptors: number;
-  readonly rxRingFull: number;
-  readonly rxFillRingEmpty: number;
-  readonly txRingEmpty: number;
-}
+const STATISTICS = [
+  'rxDropped',
+  'rxInvalidDescriptors',
+  'txInvalidDescriptors',
+  'rxRingFull',
+  'rxFillRingEmpty',
+  'txRingEmpty',
+];
 
 /** One bound AF_XDP socket. It lives as long as its UMEM. */
 export class XskSocket {
@@ -140,17 +149,9 @@ export class XskSocket {
     return (this.#get(XDP_OPTIONS, new Uint32Array(1))[0] & XDP_OPTIONS_ZEROCOPY) !== 0;
   }
 
-  statistics(): XdpStatistics {
-    const [rxDropped, rxInvalidDescriptors, txInvalidDescriptors, rxRingFull, rxFillRingEmpty, txRingEmpty] =
-      Array.from(this.#get(XDP_STATISTICS, new BigUint64Array(6)), Number);
-    return {
-      rxDropped,
-      rxInvalidDescriptors,
-      txInvalidDescriptors,
-      rxRingFull,
-      rxFillRingEmpty,
-      txRingEmpty,
-    };
+  statistics(): [name: string, count: number][] {
+    const counts = this.#get(XDP_STATISTICS, new BigUint64Array(STATISTICS.length));
+    return STATISTICS.map((name, index) => [name, Number(counts[index])]);
   }
 
   #set(level: number, option: number, value: number): boolean {
@@ -189,20 +190,7 @@ export interface BoundQueue {
 export type ZeroCopy = 'require' | 'prefer' | 'never';
 const BIND_FLAGS: Record<ZeroCopy, number> = { require: XDP_ZEROCOPY, prefer: 0, never: XDP_COPY };
 
-export function bindFlags({ chunksPerFrame }: UmemLayout, zeroCopy: ZeroCopy): number {
-  return BIND_FLAGS[zeroCopy] | XDP_USE_NEED_WAKEUP | (chunksPerFrame > 1 ? XDP_USE_SG : 0);
-}
-
 /** One SharedArrayBuffer with the frames first and every queue's four rings after them. */
-export function regionFor(layout: UmemLayout): { region: SharedRegion; frames: Uint8Array } {
-  const { queues, frameSize, frameCount, receiveRingSize, transmitRingSize } = layout;
-  const frameBytes = roundUpToPages(frameCount * frameSize);
-  const entryBytes = (receiveRingSize + transmitRingSize) * (ADDRESS_BYTES + DESCRIPTOR_BYTES);
-  const headerAndPaddingBytes = 4 * 2 * pageSize();
-  const region = new SharedRegion(frameBytes + queues * (entryBytes + headerAndPaddingBytes));
-  return { region, frames: region.bytes(0, frameBytes) };
-}
-
 export class Umem {
   readonly frames: Uint8Array;
   readonly #layout: UmemLayout;
@@ -210,22 +198,31 @@ export class Umem {
   readonly #umem: number;
   readonly #sockets: number[] = [];
   readonly #structs: RingStruct[] = [];
+  /** The fill and completion rings that are made with the UMEM. The first socket takes them over. */
+  readonly #firstRings: RingMemory[];
   #nextRingOffset: number;
 
-  constructor(layout: UmemLayout) {
+  /** `metadataLength` is room for TX metadata in front of each frame that is sent. Linux before 6.8 ignores it. */
+  constructor(layout: UmemLayout, metadataLength = 0) {
     const lib = libxdp();
-    const { frameSize, receiveRingSize, transmitRingSize } = layout;
+    const { queues, frameSize, frameCount, receiveRingSize, transmitRingSize } = layout;
+    const frameBytes = roundUpToPages(frameCount * frameSize);
+    const entryBytes = (receiveRingSize + transmitRingSize) * (ADDRESS_BYTES + DESCRIPTOR_BYTES);
+    const headerAndPaddingBytes = 4 * 2 * pageSize();
     this.#layout = layout;
-    ({ region: this.#region, frames: this.frames } = regionFor(layout));
-    this.#nextRingOffset = this.frames.length;
+    this.#region = new SharedRegion(frameBytes + queues * (entryBytes + headerAndPaddingBytes));
+    this.frames = this.#region.bytes(0, frameBytes);
+    this.#nextRingOffset = frameBytes;
 
     const handle = new BigUint64Array(1);
     const config = Uint32Array.of(receiveRingSize, transmitRingSize, frameSize, 0, 0);
     const [fill, completion] = this.#newStructs(2);
+    // A UMEM that is about to be replaced should not lock all the frames a second time.
+    const size = metadataLength > 0 ? pageSize() : frameBytes;
     const result = lib.createUmem(
       handle,
       this.#region.address,
-      this.frames.length,
+      size,
       fill.address,
       completion.address,
       config,
@@ -236,29 +233,34 @@ export class Umem {
     }
     this.#umem = lib.umems.own(Number(handle[0]));
     closeOnExec(lib.umemFd(this.#umem));
+    try {
+      this.#firstRings = [fill, completion].map((struct) => this.#place(struct, ADDRESS_BYTES));
+      if (metadataLength > 0) withSocket(AF_XDP, SOCK_RAW, 0, (fd) => this.#addMetadata(fd, metadataLength));
+    } catch (error) {
+      this.close();
+      throw error;
+    }
   }
 
   bind(iface: string, queue: number, zeroCopy: ZeroCopy): BoundQueue {
     const lib = libxdp();
-    const { receiveRingSize, transmitRingSize } = this.#layout;
-    const flags = bindFlags(this.#layout, zeroCopy);
+    const { receiveRingSize, transmitRingSize, chunksPerFrame } = this.#layout;
+    const flags = BIND_FLAGS[zeroCopy] | XDP_USE_NEED_WAKEUP | (chunksPerFrame > 1 ? XDP_USE_SG : 0);
     const config = Uint32Array.of(receiveRingSize, transmitRingSize, INHIBIT_PROG_LOAD, 0, flags);
     const handle = new BigUint64Array(1);
-    // The first socket takes over the fill and completion rings that were made with the UMEM.
-    const [fill, completion] = this.#sockets.length === 0 ? this.#structs : this.#newStructs(2);
-    const [rx, tx] = this.#newStructs(2);
-    const addresses = [rx, tx, fill, completion].map((struct) => struct.address);
+    const isFirst = this.#sockets.length === 0;
+    const umemStructs = isFirst ? this.#structs.slice(0, 2) : this.#newStructs(2);
+    const socketStructs = this.#newStructs(2);
+    const addresses = [...socketStructs, ...umemStructs].map((struct) => struct.address);
     const result = lib.createSocket(handle, iface, queue, this.#umem, ...addresses, config);
     if (result < 0) throw new SystemError(`bind queue ${queue} of ${iface}`, result);
 
     this.#sockets.push(lib.sockets.own(Number(handle[0])));
-    return {
-      socket: new XskSocket(closeOnExec(lib.socketFd(Number(handle[0])))),
-      rx: this.#place(rx, DESCRIPTOR_BYTES),
-      tx: this.#place(tx, DESCRIPTOR_BYTES),
-      fill: this.#place(fill, ADDRESS_BYTES),
-      completion: this.#place(completion, ADDRESS_BYTES),
-    };
+    const [rx, tx] = socketStructs.map((struct) => this.#place(struct, DESCRIPTOR_BYTES));
+    const [fill, completion] = isFirst
+      ? this.#firstRings
+      : umemStructs.map((struct) => this.#place(struct, ADDRESS_BYTES));
+    return { socket: new XskSocket(closeOnExec(lib.socketFd(Number(handle[0])))), rx, tx, fill, completion };
   }
 
   /** Call it once. `frames` and the rings stay safe to touch, and read as zeros. */
@@ -266,6 +268,32 @@ export class Umem {
     for (const socket of this.#sockets.toReversed()) libxdp().sockets.release(socket);
     libxdp().umems.release(this.#umem);
     this.#region.release();
+  }
+
+  /**
+   * libxdp 1.3 cannot ask for TX metadata. So this registers the UMEM on the new socket `fd`, and puts that socket
+   * and its two rings in the place of libxdp's. libxdp still does all the rest.
+   */
+  #addMetadata(fd: number, metadataLength: number): void {
+    const action = 'register the UMEM';
+    const set = (option: number, value: ArrayBufferView): number =>
+      libc().setsockopt(fd, SOL_XDP, option, value, value.byteLength);
+    const register = (flags: number): number => {
+      const struct = BigUint64Array.of(BigInt(this.#region.address), BigInt(this.frames.length), 0n, 0n);
+      new Uint32Array(struct.buffer).set([this.#layout.frameSize, 0, flags, metadataLength], 4);
+      return set(XDP_UMEM_REG, struct);
+    };
+    // Linux 6.8 to 6.10 take the length without the flag, and refuse the flag.
+    const result = register(XDP_UMEM_TX_METADATA_LEN);
+    check(result < 0 && errno() === constants.errno.EINVAL ? register(0) : result, action);
+
+    let offset = this.frames.length;
+    for (const [index, { size, words }] of this.#firstRings.entries()) {
+      check(set(UMEM_RINGS[index].option, Uint32Array.of(size)), action);
+      this.#region.mapFile(fd, UMEM_RINGS[index].mapAt, words.byteLength, offset);
+      offset += words.byteLength;
+    }
+    check(moreLibc().dup3(fd, libxdp().umemFd(this.#umem), SOCK_CLOEXEC), action);
   }
 
   #newStructs(count: number): RingStruct[] {

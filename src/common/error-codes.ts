@@ -137,9 +137,12 @@ export const ERRORS = {
 export const WARNINGS = {
   RINGSTACK_UNKNOWN_OPTION: 'An option has a name that the function does not know, so it has no effect.',
   RINGSTACK_BACKEND_FALLBACK: 'koffi could not load, so the slower `dgram` back end is in use.',
-  RINGSTACK_ADDRESS_CONFLICT: 'Another machine on the link uses the same address.',
+  RINGSTACK_ADDRESS_CONFLICT: 'The host was given an address that an `xdp` socket owns.',
   RINGSTACK_CLAIMS_FULL: 'The XDP program can hold no more addresses or ports.',
   RINGSTACK_FIREWALL_IPV6: 'The firewall drops IPv4 addresses, but has no rule for IPv6.',
+  RINGSTACK_HOST_IPSEC: 'The host has IPsec policies, which `xdp` sockets bypass.',
+  RINGSTACK_HOST_NAT: 'The host has NAT rules, which `xdp` sockets bypass.',
+  RINGSTACK_INTERFACE_GONE: 'The interface of an `xdp` socket was removed.',
   RINGSTACK_INVALID_CHECKSUMS: 'The `checksum` option makes packets that other stacks will drop.',
   RINGSTACK_MERGED_FRAMES: 'Packets may be merged into frames that are too large for AF_XDP.',
   RINGSTACK_MTU_RAISED: "The interface's MTU grew beyond the size of the socket's frames.",

@@ -1,3 +1,4 @@
+import { invalidArgument } from '../common/arguments.ts';
 import type { ChecksumOffload } from './checksum-offload.ts';
 
 /** What `reserve` returns while every transmit frame is in use. */
@@ -5,8 +6,11 @@ export const NO_FRAME = -1;
 
 /** Received frames in `Device.memory`. The frames and these arrays are valid until the handler returns. */
 export interface FrameBatch {
+  /** How many entries of the two arrays are in use. */
   readonly count: number;
+  /** Where each frame starts in `memory`. */
   readonly offsets: Int32Array;
+  /** The length of each frame, in bytes. */
   readonly lengths: Int32Array;
 }
 
@@ -33,7 +37,37 @@ export interface Device {
   /** Hands at most one batch to `handler`, and returns its number of frames. */
   receive(handler: (batch: FrameBatch) => void): number;
 
+  /** The device's counters, by name. */
   stats(): Record<string, number>;
   /** Safe to call twice, and from inside a handler. */
   close(): void;
+}
+
+/** No two frames of a device start within 2 KiB of each other. */
+const FRAME_BITS = 11;
+
+/** The frames that a device's user holds. One that came back twice would later be handed to two writers. */
+export class ReservedFrames {
+  readonly #offsets: Int32Array;
+
+  /** The frames lie in the first `bytes` of the device's memory. */
+  constructor(bytes: number) {
+    this.#offsets = new Int32Array(bytes >> FRAME_BITS).fill(NO_FRAME);
+  }
+
+  /** Takes what `reserve` is about to return, and returns it. */
+  add(offset: number): number {
+    if (offset !== NO_FRAME) this.#offsets[offset >> FRAME_BITS] = offset;
+    return offset;
+  }
+
+  check(offset: number): void {
+    if (typeof offset !== 'number' || this.#offsets[offset >> FRAME_BITS] !== offset)
+      throw invalidArgument('offset', 'a frame from reserve() that is not yet committed or released', offset);
+  }
+
+  remove(offset: number): void {
+    this.check(offset);
+    this.#offsets[offset >> FRAME_BITS] = NO_FRAME;
+  }
 }

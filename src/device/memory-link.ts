@@ -1,6 +1,6 @@
 /** Devices in plain memory, for running a stack with no kernel. */
 import { copyOf } from '../common/bytes.ts';
-import { type Device, type FrameBatch, NO_FRAME } from './device.ts';
+import { type Device, type FrameBatch, NO_FRAME, ReservedFrames } from './device.ts';
 
 const FRAME_SIZE = 2048;
 const BATCH = 32;
@@ -16,12 +16,14 @@ export class MemoryDevice implements Device {
   stalled = false;
 
   readonly #free: number[];
+  readonly #reserved: ReservedFrames;
   readonly #committed: [offset: number, length: number][] = [];
   readonly #arrived: Uint8Array[] = [];
   readonly #batch: FrameBatch & { count: number };
 
   constructor(transmitFrames = 256) {
     this.memory = new Uint8Array((BATCH + transmitFrames) * FRAME_SIZE).fill(STALE);
+    this.#reserved = new ReservedFrames(this.memory.length);
     this.#free = Array.from({ length: transmitFrames }, (_, index) => (BATCH + index) * FRAME_SIZE);
     const offsets = Int32Array.from({ length: BATCH }, (_, index) => index * FRAME_SIZE);
     this.#batch = { count: 0, offsets, lengths: new Int32Array(BATCH) };
@@ -33,14 +35,16 @@ export class MemoryDevice implements Device {
   }
 
   reserve(): number {
-    return this.#free.pop() ?? NO_FRAME;
+    return this.#reserved.add(this.#free.pop() ?? NO_FRAME);
   }
 
   commit(offset: number, length: number): void {
+    this.#reserved.remove(offset);
     this.#committed.push([offset, length]);
   }
 
   release(offset: number): void {
+    this.#reserved.remove(offset);
     this.#free.push(offset);
   }
 
@@ -48,7 +52,7 @@ export class MemoryDevice implements Device {
     if (this.stalled) return this.#committed.length === 0;
     for (const [offset, length] of this.#committed.splice(0)) {
       this.onFrame(copyOf(this.memory, offset, offset + length));
-      this.release(offset);
+      this.#free.push(offset);
     }
     return true;
   }

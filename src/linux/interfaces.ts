@@ -1,7 +1,8 @@
-/** The network interfaces of the caller's namespace. */
+/** The network interfaces of the caller's namespace, their addresses, and how they are stacked. */
 import { SystemError } from '../../shim/errors.ts';
 import { AF_INET6, libc } from '../../shim/libc.ts';
 import { RingstackError } from '../common/errors.ts';
+import { domainOf, type Family } from './ip.ts';
 import { Attributes, NLM_F_DUMP, request, type Request } from './netlink.ts';
 
 const RTM_GETLINK = 18;
@@ -36,6 +37,14 @@ const XDP_PROGRAM_ATTRIBUTES = [
 ] as const;
 /** What these are linked to is their other end. */
 const PAIRED_KINDS = ['veth', 'netkit'];
+
+const RTM_GETADDR = 22;
+const IFADDRMSG_LENGTH = 8;
+const IFA_ADDRESS = 1;
+const IFA_LOCAL = 2;
+const IFA_BROADCAST = 4;
+const IFA_F_OPTIMISTIC = 0x04;
+const IFA_F_TENTATIVE = 0x40;
 
 export interface AttachedProgram {
   readonly id: number;
@@ -137,4 +146,53 @@ export function getInterface(nameOrIndex: string | number): Interface {
     'ENODEV',
     `there is no interface ${JSON.stringify(nameOrIndex)}. This host has: ${names}.`,
   );
+}
+
+export interface HostAddress {
+  readonly interfaceIndex: number;
+  readonly address: string;
+  readonly prefixLength: number;
+  readonly broadcast: string | undefined;
+  /** Set while it cannot be used. */
+  readonly tentative?: true;
+}
+
+/** An IPv6 address is not the host's until no neighbour has objected to it. */
+const isTentative = (body: Buffer): boolean =>
+  (body[2] & (IFA_F_TENTATIVE | IFA_F_OPTIMISTIC)) === IFA_F_TENTATIVE;
+
+/** In the kernel's order, which puts an interface's primary addresses first. */
+export function listAddresses(family: Family = 'IPv4', ask: Request = request): HostAddress[] {
+  const query = Buffer.alloc(IFADDRMSG_LENGTH);
+  query[0] = domainOf(family);
+  // A kernel without the family answers with all the others.
+  const bodies = ask('list the addresses', RTM_GETADDR, NLM_F_DUMP, query).filter(
+    (body) => body[0] === query[0],
+  );
+  return bodies.map((body) => {
+    const attributes = new Attributes(body, IFADDRMSG_LENGTH);
+    return {
+      interfaceIndex: body.readUInt32LE(4),
+      // On a point-to-point link IFA_ADDRESS is the far end.
+      address: attributes.ip(IFA_LOCAL) ?? attributes.ip(IFA_ADDRESS) ?? '',
+      prefixLength: body[1],
+      broadcast: attributes.ip(IFA_BROADCAST),
+      ...(isTentative(body) && { tentative: true }),
+    };
+  });
+}
+
+/** Those of `all` that get their frames through the interface `index`: VLANs, macvlans, bridges and bonds. */
+export function stackedOn(index: number, all: readonly Interface[]): Interface[] {
+  const found = new Set(all.filter((iface) => iface.index === index));
+  for (const below of found) {
+    for (const iface of all)
+      if (iface.lower === below.index || iface.index === below.master) found.add(iface);
+  }
+  return [...found].slice(1);
+}
+
+/** Those of `all` that the interface `index` is stacked on, at any depth. */
+export function beneath(index: number, all: readonly Interface[]): Interface[] {
+  return all.filter((below) => stackedOn(below.index, all).some((iface) => iface.index === index));
 }

@@ -1,15 +1,9 @@
 /** The kernel's neighbour tables. */
 import { SystemError } from '../../shim/errors.ts';
+import { AF_INET6, check, libc, SOCK_CLOEXEC, SOCK_DGRAM } from '../../shim/libc.ts';
+import { solicitedNode } from '../ipv6/address.ts';
 import { domainOf, type Family, familyOf, ipToBytes } from './ip.ts';
-import {
-  attribute,
-  Attributes,
-  NLM_F_ACK,
-  NLM_F_CREATE,
-  NLM_F_DUMP,
-  request,
-  type Request,
-} from './netlink.ts';
+import { attribute, Attributes, NLM_F_ACK, NLM_F_CREATE, request, type Request } from './netlink.ts';
 
 export const RTM_NEWNEIGH = 28;
 export const RTM_DELNEIGH = 29;
@@ -18,6 +12,9 @@ const NDMSG_LENGTH = 12;
 const NDA_DST = 1;
 const NDA_LLADDR = 2;
 const NTF_USE = 0x1;
+
+const SOL_IPV6 = 41;
+const IPV6_JOIN_GROUP = 20;
 
 /** In the order of the kernel's NUD_* bits. */
 const STATES = [
@@ -49,17 +46,12 @@ export function parseNeighbour(body: Buffer): Neighbour {
   };
 }
 
-function header(family: Family, interfaceIndex = 0, flags = 0): Buffer {
+function header(family: Family, interfaceIndex: number, flags = 0): Buffer {
   const bytes = Buffer.alloc(NDMSG_LENGTH);
   bytes[0] = domainOf(family);
   bytes.writeInt32LE(interfaceIndex, 4);
   bytes[10] = flags;
   return bytes;
-}
-
-export function listNeighbours(interfaceIndex: number, family: Family = 'IPv4'): Neighbour[] {
-  const all = request('list the neighbours', RTM_GETNEIGH, NLM_F_DUMP, header(family)).map(parseNeighbour);
-  return all.filter((neighbour) => neighbour.interfaceIndex === interfaceIndex);
 }
 
 export function findNeighbour(
@@ -85,4 +77,24 @@ export function resolveNeighbour(interfaceIndex: number, address: string, ask: R
   if (findNeighbour(interfaceIndex, address, ask)?.state === 'permanent') return;
   const entry = [header(familyOf(address), interfaceIndex, NTF_USE), attribute(NDA_DST, ipToBytes(address))];
   ask(`resolve the neighbour ${address}`, RTM_NEWNEIGH, NLM_F_CREATE | NLM_F_ACK, ...entry);
+}
+
+/**
+ * Has the kernel join the group where neighbours ask for `address`, so that the NIC lets those frames in and
+ * switches are told. Returns the way to leave it.
+ */
+export function joinSolicitedNode(interfaceIndex: number, address: string): () => void {
+  const action = `join the solicited-node group of ${address}`;
+  const request = Buffer.alloc(20);
+  request.set(solicitedNode(ipToBytes(address)));
+  request.writeInt32LE(interfaceIndex, 16);
+  const fd = check(libc().socket(AF_INET6, SOCK_DGRAM | SOCK_CLOEXEC, 0), action);
+  const leave = (): void => void libc().close(fd);
+  try {
+    check(libc().setsockopt(fd, SOL_IPV6, IPV6_JOIN_GROUP, request, request.length), action);
+    return leave;
+  } catch (error) {
+    leave();
+    throw error;
+  }
 }

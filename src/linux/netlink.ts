@@ -15,8 +15,6 @@ const NLMSG_ERROR = 2;
 const NLMSG_DONE = 3;
 
 const NETLINK_ROUTE = 0;
-const NETLINK_GENERIC = 16;
-const GENERIC_VERSION = 1;
 
 const MESSAGE_HEADER = 16;
 const ATTRIBUTE_HEADER = 4;
@@ -110,11 +108,15 @@ function readAnswer(fd: number, action: string): Message[] {
 }
 
 /** Sends one message and returns the bodies of the answer. `action` completes "cannot ...". */
-export function request(action: string, type: number, flags: number, ...body: Uint8Array[]): Buffer[] {
-  return withSocket(AF_NETLINK, SOCK_RAW, NETLINK_ROUTE, (fd) => exchange(fd, action, type, flags, body));
+export type Request = (action: string, type: number, flags: number, ...body: Uint8Array[]) => Buffer[];
+
+/** Each request opens a socket of that netlink protocol. */
+export function requestBy(protocol: number): Request {
+  return (action, type, flags, ...body) =>
+    withSocket(AF_NETLINK, SOCK_RAW, protocol, (fd) => exchange(fd, action, type, flags, body));
 }
 
-export type Request = typeof request;
+export const request = requestBy(NETLINK_ROUTE);
 
 /** For many requests. They need no further fd, and go to the namespace where it was opened. */
 export class NetlinkConnection {
@@ -130,20 +132,6 @@ export class NetlinkConnection {
     if (this.isOpen) libc().close(this.#fd);
     this.#fd = -1;
   }
-}
-
-/** The same on generic netlink, where `family` is the message's type. Returns the answer's attributes. */
-export function genericRequest(
-  action: string,
-  family: number,
-  command: number,
-  ...attributes: Buffer[]
-): Attributes {
-  const header = Uint8Array.of(command, GENERIC_VERSION, 0, 0);
-  const [answer] = withSocket(AF_NETLINK, SOCK_RAW, NETLINK_GENERIC, (fd) =>
-    exchange(fd, action, family, 0, [header, ...attributes]),
-  );
-  return new Attributes(answer, header.length);
 }
 
 function exchange(fd: number, action: string, type: number, flags: number, body: Uint8Array[]): Buffer[] {

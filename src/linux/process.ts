@@ -1,5 +1,5 @@
-/** What this process is allowed, and what it uses. */
-import { readFileSync } from 'node:fs';
+/** What /proc tells of this process and its network namespace. */
+import { readFileSync, readlinkSync } from 'node:fs';
 
 const CAPABILITY_BITS = { net_admin: 12, net_raw: 13, ipc_lock: 14, sys_admin: 21, bpf: 39 };
 export type Capability = keyof typeof CAPABILITY_BITS;
@@ -38,4 +38,16 @@ export function memlockLimit(): number {
 export function peakRssBytes(): number {
   // Linux's getrusage would count the memory of the process that spawned this one too.
   return 1024 * Number(readProc('self/status', /VmHWM:\s*(\d+)/) ?? process.resourceUsage().maxRSS);
+}
+
+/** Names the network namespace that this thread is in. */
+export function networkNamespace(): string {
+  return readlinkSync('/proc/thread-self/ns/net');
+}
+
+/** How many of the kernel's UDP sockets, of either family, are bound to `port`. Zero if the host does not tell. */
+export function countUdpSockets(port: number): number {
+  const bound = new RegExp(`^ *\\d+: [\\dA-F]+:${port.toString(16).toUpperCase().padStart(4, '0')} `, 'gm');
+  const [ipv4, ipv6 = ''] = ['udp', 'udp6'].map((table) => readProc(`thread-self/net/${table}`, /(.*)/s));
+  return ipv4 === undefined ? 0 : ((ipv4 + ipv6).match(bound)?.length ?? 0);
 }

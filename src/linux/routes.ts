@@ -1,9 +1,10 @@
-/** The kernel's routes. */
-import { ECN_BITS } from '../common/ecn.ts';
+/** The kernel's routes, its policy rules, and the sysctls that shape what a socket sends. */
 import { SystemError } from '../../shim/errors.ts';
 import { AF_INET } from '../../shim/libc.ts';
+import { ECN_BITS } from '../common/ecn.ts';
 import { domainOf, type Family, familyOf, ipToBytes } from './ip.ts';
 import { attribute, Attributes, NLM_F_DUMP, request, type Request } from './netlink.ts';
+import { readProc } from './process.ts';
 
 const RTM_GETROUTE = 26;
 const RTMSG_LENGTH = 12;
@@ -18,14 +19,23 @@ const RTA_PRIORITY = 6;
 const RTA_PREFSRC = 7;
 const RTA_METRICS = 8;
 const RTA_MULTIPATH = 9;
+const RTA_CACHEINFO = 12;
 const RTA_VIA = 18;
 const RTA_ENCAP = 22;
 const RTA_IP_PROTO = 27;
 const RTA_SPORT = 28;
 const RTA_DPORT = 29;
 const RTAX_MTU = 2;
+const RTAX_HOPLIMIT = 10;
+/** In `struct rta_cacheinfo`, as a count of clock ticks. */
+const EXPIRES = { at: 8, tickMs: 10 };
 const RTM_F_FIB_MATCH = 0x2000;
 const IPPROTO_UDP = 17;
+
+const RTM_GETRULE = 34;
+const RULE_HEADER_LENGTH = 12;
+const FRA_SPORT_RANGE = 23;
+const FRA_DPORT_RANGE = 24;
 
 /** `local` is one of the host's own addresses; `unreachable` covers blackhole and prohibit too. */
 export type RouteType = 'unicast' | 'local' | 'broadcast' | 'multicast' | 'unreachable';
@@ -49,14 +59,19 @@ export interface Route {
   /** The address to send from. */
   readonly source: string | undefined;
   readonly metric: number;
-  /** Set when the route has an MTU of its own. */
+  /** These two are set when the route has its own. */
   readonly mtu: number | undefined;
+  readonly hopLimit: number | undefined;
+  /** Set when it lapses with no notice, as a path MTU or an advertised route does. */
+  readonly expiresInMs: number | undefined;
   /** Set when it takes more than `gateway` to follow the route. */
   readonly indirect: 'next hop of another family' | 'encapsulation' | undefined;
 }
 
 function parseRoute(body: Buffer): Route {
   const attributes = new Attributes(body, RTMSG_LENGTH);
+  const metrics = attributes.nested(RTA_METRICS);
+  const ticksLeft = attributes.bytes(RTA_CACHEINFO)?.readInt32LE(EXPIRES.at);
   // Of several next hops, the first serves.
   const hops = attributes.bytes(RTA_MULTIPATH);
   const hop = hops ? new Attributes(hops.subarray(0, hops.readUInt16LE()), RTNEXTHOP_LENGTH) : attributes;
@@ -68,7 +83,9 @@ function parseRoute(body: Buffer): Route {
     gateway: hop.ip(RTA_GATEWAY),
     source: attributes.ip(RTA_PREFSRC),
     metric: attributes.u32(RTA_PRIORITY) ?? 0,
-    mtu: attributes.nested(RTA_METRICS).u32(RTAX_MTU),
+    mtu: metrics.u32(RTAX_MTU),
+    hopLimit: metrics.u32(RTAX_HOPLIMIT),
+    expiresInMs: ticksLeft ? ticksLeft * EXPIRES.tickMs : undefined,
     indirect: hop.bytes(RTA_ENCAP) ? 'encapsulation' : hop.bytes(RTA_VIA) && 'next hop of another family',
   };
 }
@@ -119,4 +136,45 @@ export function lookUpRoute(address: string, query: RouteQuery = {}, ask: Reques
 export function routeTo(address: string): Route | undefined {
   const route = lookUpRoute(address);
   return typeof route === 'string' ? undefined : route;
+}
+
+/** Whether a datagram's ports can decide its route. */
+export function rulesSelectPorts(ask: Request = request, family: Family = 'IPv4'): boolean {
+  const query = Buffer.alloc(RULE_HEADER_LENGTH);
+  query[0] = domainOf(family);
+  return ask('list the routing rules', RTM_GETRULE, NLM_F_DUMP, query).some((body) => {
+    const attributes = new Attributes(body, RULE_HEADER_LENGTH);
+    return body[0] === query[0] && (attributes.bytes(FRA_SPORT_RANGE) ?? attributes.bytes(FRA_DPORT_RANGE));
+  });
+}
+
+/** Each is undefined where /proc/sys does not tell. The kernel gives no notice when one changes. */
+export interface IpSysctls {
+  readonly ttl?: number;
+  readonly mtu?: number;
+  readonly pathMtuMs?: number;
+  readonly flowLabels?: boolean;
+  /** A datagram's ports choose among a route's next hops. */
+  readonly hashesPorts?: boolean;
+}
+
+export function sysctl(name: string): number | undefined {
+  const value = readProc(`sys/net/${name}`, /(\d+)/);
+  return value === undefined ? undefined : Number(value);
+}
+
+/** IPv6's include what router advertisements have set on the interface. */
+export function readIpSysctls(iface: string): Record<Family, IpSysctls> {
+  const expiry = sysctl('ipv6/route/mtu_expires');
+  return {
+    IPv4: { ttl: sysctl('ipv4/ip_default_ttl'), hashesPorts: !!sysctl('ipv4/fib_multipath_hash_policy') },
+    IPv6: {
+      ttl: sysctl(`ipv6/conf/${iface}/hop_limit`),
+      mtu: sysctl(`ipv6/conf/${iface}/mtu`),
+      pathMtuMs: expiry && expiry * 1000,
+      // 1 and 3 label every socket's packets. 2 is for sockets that ask.
+      flowLabels: [1, 3].includes(sysctl('ipv6/auto_flowlabels') ?? 0),
+      hashesPorts: !!sysctl('ipv6/fib_multipath_hash_policy'),
+    },
+  };
 }

@@ -1,7 +1,9 @@
 /** What a driver says it can do with XDP. Kernels from 6.3 tell, without anything being attached. */
 import { SystemError } from '../../shim/errors.ts';
-import { attribute, genericRequest } from './netlink.ts';
+import { attribute, Attributes, requestBy } from './netlink.ts';
 
+const NETLINK_GENERIC = 16;
+const GENERIC_VERSION = 1;
 const GENL_ID_CTRL = 16;
 const CTRL_CMD_GETFAMILY = 3;
 const CTRL_ATTR_FAMILY_ID = 1;
@@ -29,19 +31,21 @@ export interface XdpFeatures {
   readonly zeroCopyChecksum: boolean;
 }
 
+/** On generic netlink, a message's type is its `family`. */
+function ask(family: number, command: number, argument: Buffer): Attributes {
+  const header = Uint8Array.of(command, GENERIC_VERSION, 0, 0);
+  const [answer] = requestBy(NETLINK_GENERIC)("read the driver's XDP features", family, 0, header, argument);
+  return new Attributes(answer, header.length);
+}
+
 /** Undefined on a kernel that does not tell. */
 export function xdpFeatures(interfaceIndex: number): XdpFeatures | undefined {
-  const action = "read the driver's XDP features";
   try {
     const name = attribute(CTRL_ATTR_FAMILY_NAME, Buffer.from('netdev\0'));
-    const family = genericRequest(action, GENL_ID_CTRL, CTRL_CMD_GETFAMILY, name).bytes(CTRL_ATTR_FAMILY_ID);
+    const family = ask(GENL_ID_CTRL, CTRL_CMD_GETFAMILY, name).bytes(CTRL_ATTR_FAMILY_ID);
     if (!family) return undefined;
-    const device = genericRequest(
-      action,
-      family.readUInt16LE(),
-      NETDEV_CMD_DEV_GET,
-      attribute(NETDEV_A_DEV_IFINDEX, interfaceIndex),
-    );
+    const index = attribute(NETDEV_A_DEV_IFINDEX, interfaceIndex);
+    const device = ask(family.readUInt16LE(), NETDEV_CMD_DEV_GET, index);
     const features = device.u32(NETDEV_A_DEV_XDP_FEATURES) ?? 0;
     const xskFeatures = device.u32(NETDEV_A_DEV_XSK_FEATURES);
     return {

@@ -1,5 +1,5 @@
 import { invalidArgument } from '../common/arguments.ts';
-import { FULL_FRAME } from './codel.ts';
+import { FULL_FRAME } from './fq-codel.ts';
 
 /** How the frames that an interface sends are queued. */
 export interface QdiscOptions {

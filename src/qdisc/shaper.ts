@@ -1,10 +1,32 @@
+/** Traffic control for what an interface sends: fifo or fq_codel, behind a rate limit. */
+import { randomInt } from 'node:crypto';
 import { type Device, type FrameBatch, NO_FRAME } from '../device/device.ts';
-import { type Discipline, Fifo, QueuedFrame } from './discipline.ts';
+import { type Discipline, Fifo, List, QueuedFrame } from './discipline.ts';
 import { FqCodel } from './fq-codel.ts';
 import { Classifier, markCongestion } from './headers.ts';
-import { List } from './list.ts';
-import type { QdiscOptions } from './options.ts';
-import { TokenBucket } from './token-bucket.ts';
+import { type QdiscOptions, qdiscSettings } from './options.ts';
+
+/** Unused time counts for this long, so that a timer that fires a little late costs no throughput. */
+const BURST_MS = 4;
+
+/** A rate limit. A frame may overdraw it, so it works for any frame at any rate. */
+class TokenBucket {
+  readonly #msPerByte: number;
+  /** When all that was sent so far would have finished leaving, at exactly the rate. */
+  #paidUntil = -Infinity;
+
+  constructor(bitsPerSecond: number) {
+    this.#msPerByte = 8000 / bitsPerSecond;
+  }
+
+  allows(now: number): boolean {
+    return this.#paidUntil <= now;
+  }
+
+  spend(bytes: number, now: number): void {
+    this.#paidUntil = Math.max(this.#paidUntil, now - BURST_MS) + bytes * this.#msPerByte;
+  }
+}
 
 /** RFC 8290 §5.6: a queue below this one is beyond its control, so the device gets little at a time. */
 const DEVICE_BURST = 64;
@@ -157,4 +179,17 @@ export class Shaper implements Device {
     this.#backlog--;
     this.#spare.push(frame);
   }
+}
+
+/**
+ * Puts a queue in front of an idle `device`. While `flush` returns false, call it again about every
+ * millisecond of `clock`. `salt` keeps peers from choosing ports that share another flow's queue.
+ */
+export function shape(
+  device: Device,
+  options: QdiscOptions,
+  clock: () => number,
+  salt = randomInt(2 ** 30),
+): Shaper {
+  return new Shaper(device, qdiscSettings(options), clock, salt);
 }

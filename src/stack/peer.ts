@@ -1,14 +1,7 @@
+import type { Flow } from './flow.ts';
 import { VlanPath } from './link.ts';
-import type { Address, Flow, Network } from './network.ts';
-
-/** What a peer needs of the port that it belongs to. */
-export interface PeerOwner {
-  readonly number: number;
-  readonly mapsIpv4: boolean;
-  /** Changes whenever its peers' flows are out of date. */
-  readonly epoch: number;
-  route(peer: StackPeer): Flow | undefined;
-}
+import type { Address, Network } from './network.ts';
+import type { Port } from './port.ts';
 
 /** The other end of one port's datagrams, with the flow that reaches it. */
 export class StackPeer {
@@ -17,11 +10,11 @@ export class StackPeer {
   readonly family: Network['family'];
   readonly path: Path;
 
-  readonly #owner: PeerOwner;
+  readonly #owner: Port;
   #flow: Flow | undefined = undefined;
   #epoch = -1;
 
-  constructor(owner: PeerOwner, port: number, path: Path) {
+  constructor(owner: Port, port: number, path: Path) {
     const { network, remote } = path;
     const isMapped = owner.mapsIpv4 && network.family === 'IPv4';
     this.address = isMapped ? `::ffff:${network.format(remote)}` : network.format(remote);
@@ -31,7 +24,7 @@ export class StackPeer {
     this.path = path;
   }
 
-  static belongsTo(peer: unknown, owner: PeerOwner): peer is StackPeer {
+  static belongsTo(peer: unknown, owner: Port): peer is StackPeer {
     return peer instanceof StackPeer && peer.#owner === owner;
   }
 
@@ -44,7 +37,7 @@ export class StackPeer {
     return this.#flow;
   }
 
-  matches(owner: PeerOwner, remote: Address, port: number, local: Address): boolean {
+  matches(owner: Port, remote: Address, port: number, local: Address): boolean {
     const path = this.path;
     return path.remote === remote && this.port === port && path.local === local && this.#owner === owner;
   }
@@ -66,14 +59,13 @@ export class PeerCache {
   readonly #network: Network;
   readonly #memory: Uint8Array;
 
-  /** `memory` holds the frames. */
-  constructor(network: Network, memory: Uint8Array) {
+  constructor(network: Network) {
     this.#network = network;
-    this.#memory = memory;
+    this.#memory = network.link.memory;
   }
 
   senderOf(
-    owner: PeerOwner,
+    owner: Port,
     remote: Address,
     port: number,
     local: Address,

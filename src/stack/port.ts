@@ -1,15 +1,23 @@
 /** A bound UDP port: queues datagrams in the device's frames, and finishes their headers when they are flushed. */
+import { NEIGHBOUR_LIMITS } from '../arp/index.ts';
 import { NO_SLOT } from '../common/bytes.ts';
 import { NO_FRAME } from '../device/device.ts';
 import * as eth from '../eth/index.ts';
 import * as udp from '../udp/header.ts';
-import { type ChecksumMode, usesUdpChecksum } from './config.ts';
+import type { Flow } from './flow.ts';
 import type { Link } from './link.ts';
-import type { Address, Flow, Network } from './network.ts';
-import { MAX_FRAGMENTS } from './next-hop.ts';
-import { type PeerOwner, StackPeer } from './peer.ts';
+import type { Address, Network } from './network.ts';
+import { StackPeer } from './peer.ts';
 
-const DEFAULT_TTL = 64;
+/** All the fragments of a datagram must be able to wait for a neighbour together. */
+const MAX_FRAGMENTS = NEIGHBOUR_LIMITS.waitingPerNeighbour;
+
+interface PortSettings {
+  /** Until it is set, the route chooses. */
+  readonly ttl?: number;
+  readonly tos: number;
+  readonly broadcast: boolean;
+}
 
 export interface ReceivedDatagrams {
   readonly count: number;
@@ -64,8 +72,9 @@ class Outgoing {
 const udpOffset = (peer: StackPeer, flow: Flow | undefined): number =>
   flow?.payloadAt ?? eth.HEADER_LENGTH + peer.path.network.headerLength;
 
-export class Port implements PeerOwner {
+export class Port {
   readonly number: number;
+  readonly addresses: readonly Address[];
   readonly mapsIpv4: boolean;
   readonly listener: PortListener;
   datagramsSent = 0;
@@ -78,8 +87,6 @@ export class Port implements PeerOwner {
 
   readonly #link: Link;
   readonly #networks: readonly Network[];
-  readonly #addresses: readonly Address[];
-  readonly #checksum: ChecksumMode;
   readonly #capacity: number;
   readonly #queue: Outgoing[] = [];
   #head = 0;
@@ -92,20 +99,20 @@ export class Port implements PeerOwner {
   #slotFlow: Flow | undefined = undefined;
   /** How many frames a sender is waiting for. */
   #framesWanted = 0;
-  #settings = { ttl: DEFAULT_TTL, tos: 0, broadcast: false };
+  #settings: PortSettings = { ttl: undefined, tos: 0, broadcast: false };
   #settingsChanges = 0;
 
-  constructor(link: Link, networks: readonly Network[], checksum: ChecksumMode, options: PortOptions) {
+  constructor(link: Link, networks: readonly Network[], options: PortOptions) {
     this.number = options.number;
     this.mapsIpv4 = options.mapsIpv4 ?? false;
     this.listener = options.listener;
     this.#link = link;
     this.#networks = networks;
-    this.#addresses = options.addresses;
-    this.#checksum = checksum;
+    this.addresses = options.addresses;
     this.#capacity = options.batchSize;
   }
 
+  /** Changes whenever its peers' flows are out of date. */
   get epoch(): number {
     return this.#link.epoch + this.#settingsChanges;
   }
@@ -119,7 +126,7 @@ export class Port implements PeerOwner {
     return this.#framesWanted > 0;
   }
 
-  set(settings: { ttl?: number; tos?: number; broadcast?: boolean }): void {
+  set(settings: Partial<PortSettings>): void {
     this.#settings = { ...this.#settings, ...settings };
     this.#settingsChanges++;
   }
@@ -131,7 +138,7 @@ export class Port implements PeerOwner {
 
   /** Undefined if the port does not serve that family. */
   addressIn(network: Network): Address | undefined {
-    return this.#addresses.find((address) => network.isOfFamily(address));
+    return this.addresses.find((address) => network.isOfFamily(address));
   }
 
   /** One of a family that the port does not serve has no flow. */
@@ -291,9 +298,9 @@ export class Port implements PeerOwner {
     if (offload && !copy && flow.payloadAt + udp.HEADER_LENGTH + length >= eth.MIN_FRAME_LENGTH) {
       udp.sealPartly(bytes, at, flow.addressSum);
       offload.request(frame, flow.payloadAt, udp.CHECKSUM);
-    } else if (usesUdpChecksum(this.#checksum) || peer.path.network.requiresChecksum)
+    } else if (this.#link.usesUdpChecksum || peer.path.network.requiresChecksum)
       udp.seal(bytes, at, flow.addressSum);
-    else if (this.#checksum === 'kernlike') udp.sealPartly(bytes, at, flow.addressSum);
+    else if (this.#link.options.checksum === 'kernlike') udp.sealPartly(bytes, at, flow.addressSum);
 
     if (copy) flow.sendCopy(copy.frames, bytes, ecn);
     else flow.send(frame, udp.HEADER_LENGTH + length, mayFragment, ecn);

@@ -1,31 +1,30 @@
 import type { Device, FrameBatch } from '../device/device.ts';
 import * as eth from '../eth/index.ts';
-import type { LinkConfig, StackOptions } from './config.ts';
-import { Link } from './link.ts';
-import type { Network, Stats, Transport } from './network.ts';
+import { Ipv4Network } from './ipv4/network.ts';
+import { Ipv6Network } from './ipv6/network.ts';
+import { Link, type LinkConfig, type StackOptions } from './link.ts';
+import type { Address, Network, Stats } from './network.ts';
 import { Port, type PortOptions } from './port.ts';
-import type { PortTable } from './ports.ts';
-import { Run, UdpInput } from './udp-input.ts';
+import { Batcher } from './udp-input.ts';
 
-const holdsNothing = ({ waiting }: Network): boolean => waiting === 0;
-const earliest = (time: number, { nextTimeout }: Network): number => Math.min(time, nextTimeout);
-
-/** Ethernet and UDP over one Device, with its networks between them. It does no I/O of its own and reads no clock. */
+/** Ethernet, both versions of IP, and UDP over one Device. It does no I/O of its own and reads no clock. */
 export class Stack {
+  readonly ipv4: Ipv4Network;
+  readonly ipv6: Ipv6Network;
+  readonly networks: readonly Network[];
+
   readonly #link: Link;
-  readonly #networks: Network[] = [];
-  readonly #portTables: PortTable[] = [];
   readonly #ports = new Set<Port>();
-  readonly #run: Run;
-  readonly #options: StackOptions;
+  readonly #batcher = new Batcher();
   /** Ports that are blocked, or owe a drain. */
   readonly #waiting = new Set<Port>();
   #deviceIsBehind = false;
 
   constructor(device: Device, config: LinkConfig, options: StackOptions = {}) {
-    this.#link = new Link(device);
-    this.#options = options;
-    this.#run = new Run(device.memory);
+    this.#link = new Link(device, options);
+    this.ipv4 = new Ipv4Network('IPv4', this.#link, this.#batcher);
+    this.ipv6 = new Ipv6Network('IPv6', this.#link, this.#batcher);
+    this.networks = [this.ipv4, this.ipv6];
     this.configure(config);
   }
 
@@ -36,38 +35,38 @@ export class Stack {
 
   /** Whether everything that was flushed has left. */
   get isIdle(): boolean {
-    return !this.needsPolling && this.#networks.every(holdsNothing);
+    return !this.needsPolling && this.ipv4.neighbours.waiting + this.ipv6.neighbours.waiting === 0;
   }
 
   /** When to call `poll` at the latest, or Infinity. */
   get nextTimeout(): number {
-    return this.#networks.reduce(earliest, Infinity);
+    return Math.min(this.ipv4.nextTimeout, this.ipv6.nextTimeout);
   }
 
-  /** Adds a family. Call it before `bind`. */
-  add<N extends Network>(makeNetwork: (link: Link, transport: Transport) => N): N {
-    const link = this.#link;
-    const { network, ports } = new UdpInput(link, this.#run, this.#options, (udp) => makeNetwork(link, udp));
-    this.#networks.push(network);
-    this.#portTables.push(ports);
-    return network;
+  networkOf(address: Address): Network {
+    return typeof address === 'number' ? this.ipv4 : this.ipv6;
   }
 
   configure(config: LinkConfig): void {
     this.#link.configure(config);
   }
 
+  /** Has every peer ask its router again, since some route has changed. */
+  forgetFlows(): void {
+    this.#link.epoch++;
+  }
+
   bind(options: PortOptions): Port {
-    const port = new Port(this.#link, this.#networks, this.#options.checksum ?? 'full', options);
+    const port = new Port(this.#link, this.networks, options);
     this.#ports.add(port);
-    for (const table of this.#portTables) table.add(port);
+    for (const { udp } of this.networks) udp.ports.add(port);
     return port;
   }
 
   /** What the port has flushed still leaves. */
   unbind(port: Port): void {
     this.#ports.delete(port);
-    for (const table of this.#portTables) table.remove(port);
+    for (const { udp } of this.networks) udp.ports.remove(port);
     port.close();
     if (!port.isBlocked) this.#waiting.delete(port);
   }
@@ -94,7 +93,7 @@ export class Stack {
   /** Does whatever is due, and sends whatever can leave by now. */
   poll(now: number): void {
     this.#link.now = now;
-    if (this.nextTimeout <= now) for (const network of this.#networks) network.handleTimeout(now);
+    if (this.nextTimeout <= now) for (const network of this.networks) network.handleTimeout(now);
     if (this.#waiting.size > 0) this.#resumePorts();
     this.#flushDevice();
   }
@@ -102,7 +101,7 @@ export class Stack {
   stats(): Stats {
     const { drops, events } = this.#link.counters;
     const total: Stats = { drops: { ...drops }, counters: { ...events } };
-    for (const stats of this.#networks.map((network) => network.stats())) {
+    for (const stats of this.networks.map((network) => network.stats())) {
       for (const kind of ['drops', 'counters'] as const)
         for (const [name, count] of Object.entries(stats[kind]))
           total[kind][name] = (total[kind][name] ?? 0) + count;
@@ -112,7 +111,7 @@ export class Stack {
 
   readonly #handleBatch = ({ count, offsets, lengths }: FrameBatch): void => {
     for (let index = 0; index < count; index++) this.#handleFrame(offsets[index], lengths[index]);
-    this.#run.deliver();
+    this.#batcher.deliver();
   };
 
   #handleFrame(frame: number, length: number): void {
@@ -123,10 +122,11 @@ export class Stack {
       return void counters.drops.otherHost++;
     const headerLength = eth.headerLength(memory, frame);
     const type = eth.etherType(memory, frame);
-    for (let index = 0; index < this.#networks.length; index++) {
-      if (this.#networks[index].handleFrame(type, frame, frame + headerLength, length - headerLength)) return;
-    }
-    counters.drops.unknownEtherType++;
+    const at = frame + headerLength;
+    if (type === eth.TYPE_IPV4) this.ipv4.handleFrame(frame, at, length - headerLength);
+    else if (type === eth.TYPE_IPV6) this.ipv6.handleFrame(frame, at, length - headerLength);
+    else if (type === eth.TYPE_ARP) this.ipv4.resolver.handleMessage(frame, at, length - headerLength);
+    else counters.drops.unknownEtherType++;
   }
 
   #resumePorts(): void {

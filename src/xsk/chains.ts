@@ -5,10 +5,8 @@
 import { RingstackError } from '../common/errors.ts';
 import { type ChecksumOffload, METADATA_LENGTH } from '../device/checksum-offload.ts';
 import { type FrameBatch, NO_FRAME } from '../device/device.ts';
-import { FramePool } from './frames.ts';
 import { type Chunks, JOINED_FRAMES, transmitFrames } from './layout.ts';
-import { Receiver, type ReceiveRings } from './receive.ts';
-import { Transmitter, type TransmitRings } from './transmit.ts';
+import { FramePool, Receiver, type ReceiveRings, type TransmitRings, Transmitter } from './queue.ts';
 
 /** A descriptor's options. */
 export const CONTINUES = 1;

@@ -1,24 +1,25 @@
 /** The AF_XDP Device: the XDP program, the UMEM, and a socket on every receive queue. */
 import type { MapFds } from '../../shim/libbpf.ts';
 import { libc } from '../../shim/libc.ts';
-import { type BoundQueue, libxdp, type UmemLayout, type XdpStatistics } from '../../shim/libxdp.ts';
+import { type BoundQueue, libxdp, type UmemLayout } from '../../shim/libxdp.ts';
 import { type FdWatcher, watchFd } from '../../shim/poll.ts';
 import { checkInteger, invalidArgument } from '../common/arguments.ts';
+import { ReservedFrames } from '../device/device.ts';
 import { queueCounts } from '../linux/ethtool.ts';
 import { getInterface, type Interface } from '../linux/interfaces.ts';
-import { abilitiesOf } from './abilities.ts';
 import { longestFrame, planLayout, type RingOptions } from './layout.ts';
-import { mayHaveZeroCopy } from './modes.ts';
 import { type Claims, XdpProgram } from './program.ts';
-import { RingDevice } from './ring-device.ts';
-import { attach, bindQueue, checkAbilities, checkUsable, registerUmem, type XdpMode } from './setup.ts';
-import { hostUseOf, watchHostUse } from './zero-copy.ts';
+import { RingDevice, type RingDeviceParts } from './ring-device.ts';
+import { attach, bindQueue, checkSupport, checkUsable, registerUmem, type XdpMode } from './setup.ts';
+import { hostUseOf, mayHaveZeroCopy, watchHostUse, xdpSupportOf } from './support.ts';
 
 const MODES: readonly XdpMode[] = ['auto', 'zc', 'native', 'skb'];
 /** What the kernel charges a socket for one frame in flight, with room to spare. */
 const BYTES_PER_SKB = 4096;
 
+/** The options of `XskDevice.open`. */
 export interface DeviceOptions extends RingOptions {
+  /** The name of an Ethernet interface that is up. */
   iface: string;
   /** Default `auto`. */
   mode?: XdpMode;
@@ -36,40 +37,33 @@ export interface QueueShare {
   readonly count: number;
 }
 
-/** `XskDevice.open` for the stack's own use: a worker binds only its share of the queues. */
-export let openDevice: (options: DeviceOptions, share?: QueueShare) => Promise<XskDevice>;
-
 function ownQueues(queues: number, share: QueueShare | undefined): number[] {
   const all = Array.from({ length: queues }, (_, queue) => queue);
   return share ? all.filter((queue) => queue % share.count === share.index) : all;
 }
 
-interface Parts {
+interface Parts extends RingDeviceParts {
   readonly iface: Interface;
-  readonly layout: UmemLayout;
   readonly program: XdpProgram;
-  readonly memory: Uint8Array;
-  readonly hasMetadata: boolean;
   readonly queues: readonly BoundQueue[];
   readonly queueIds: readonly number[];
   readonly share: QueueShare | undefined;
   readonly native: boolean;
-  readonly batch: number;
   readonly detach: () => void;
-  /** Undoes the set-up, last step first. */
-  readonly cleanUps: (() => void)[];
 }
 
+/** Undoes the set-up, last step first. */
 function runCleanUps(cleanUps: (() => void)[]): void {
   while (cleanUps.length > 0) cleanUps.pop()!();
 }
 
-/** Raw Ethernet frames of one interface. It receives only what is claimed, and the kernel keeps the rest. */
-export class XskDevice extends RingDevice {
+/** The device as the stack uses it: it trusts the offsets that it is given. */
+export class UncheckedXskDevice extends RingDevice {
   /** The mode that it really runs in. */
   readonly mode: Exclude<XdpMode, 'auto'>;
   /** The interface's MAC when the device was opened. */
   readonly mac: string;
+  /** Chooses the frames that it receives. */
   readonly claims: Claims;
   /** Called from the event loop for as long as `receive` has frames to give. */
   onReadable: () => void = () => void this.receive(() => {});
@@ -78,96 +72,23 @@ export class XskDevice extends RingDevice {
   readonly #watchers: FdWatcher[];
   #kernelStats: Record<string, number> = {};
 
-  private constructor(parts: Parts) {
-    const { iface, layout, program, memory, hasMetadata, queues, native, batch, cleanUps } = parts;
-    const dispose = (): void => runCleanUps(cleanUps);
-    super({ ...layout, memory, hasMetadata, batchSize: batch, queues, dispose });
+  constructor(parts: Parts) {
+    const { iface, program, queues, native } = parts;
+    super(parts);
     this.#parts = parts;
     this.mode = queues[0].socket.isZeroCopy() ? 'zc' : native ? 'native' : 'skb';
     this.mac = iface.mac!;
     this.claims = program;
     this.setMtu(iface.mtu);
-    queues[0].socket.setTransmitBudget(layout.transmitRingSize);
-    queues[0].socket.setSendBuffer(layout.transmitRingSize * BYTES_PER_SKB);
+    queues[0].socket.setTransmitBudget(queues[0].tx.size);
+    queues[0].socket.setSendBuffer(queues[0].tx.size * BYTES_PER_SKB);
     queues.forEach(({ socket }, index) => program.setSocket(parts.queueIds[index], socket.fd));
     this.#watchers = queues.map(({ socket }) => watchFd(socket.fd, () => this.onReadable()));
   }
 
-  /** Attaches the XDP program, which may reset the link. It is gone again on `close`, or when the process ends. */
-  static async open(options: DeviceOptions): Promise<XskDevice> {
-    return openDevice(options);
-  }
-
-  static {
-    openDevice = XskDevice.#open;
-  }
-
-  static async #open(options: DeviceOptions, share?: QueueShare): Promise<XskDevice> {
-    const { mode = 'auto', batch = 32, checksumOffload = false } = options;
-    if (typeof options.iface !== 'string')
-      throw invalidArgument('iface', "an interface's name", options.iface);
-    if (!MODES.includes(mode)) throw invalidArgument('mode', `one of ${MODES.join(', ')}`, mode);
-    checkInteger('batch', batch, 1, 1024);
-    if (typeof checksumOffload !== 'boolean')
-      throw invalidArgument('checksumOffload', 'true or false', checksumOffload);
-    const iface = getInterface(options.iface);
-    const listQueues = (): number[] => ownQueues(queueCounts(iface.name).rx, share);
-    const plan = (zeroCopy: boolean): UmemLayout =>
-      planLayout(iface.mtu, listQueues().length, options, zeroCopy);
-    checkUsable(iface, mode);
-    libxdp();
-    // What can be refused without touching the link is refused first.
-    const abilities = abilitiesOf(iface);
-    checkAbilities(iface, abilities, mode, checksumOffload);
-    const isJumbo = plan(mode === 'zc').chunksPerFrame > 1;
-
-    const cleanUps: (() => void)[] = [];
-    try {
-      const program = new XdpProgram(isJumbo, share?.maps);
-      cleanUps.push(() => program.close());
-      // Before attaching too, since a link that is reset may lose addresses for a while.
-      const wasUsed = hostUseOf(iface.index) !== undefined;
-      const { fd, native } = share ? { ...share, fd: undefined } : await attach(program, iface, mode);
-      const attachment = fd === undefined ? [] : [(): void => void libc().close(fd)];
-      const detach = (): void => runCleanUps(attachment);
-      cleanUps.push(detach);
-      const mayPrefer =
-        mode === 'auto' &&
-        native &&
-        !wasUsed &&
-        !hostUseOf(iface.index) &&
-        mayHaveZeroCopy(abilities, iface.mtu, checksumOffload);
-      const zeroCopy = mode === 'zc' ? 'require' : mayPrefer ? 'prefer' : 'never';
-      // Some drivers add queues when a program attaches.
-      const layout = plan(zeroCopy !== 'never');
-      const umem = await registerUmem(iface, layout, checksumOffload);
-      cleanUps.push(() => umem.close());
-      const queues: BoundQueue[] = [];
-      const queueIds = listQueues().slice(0, layout.queues);
-      for (const queue of queueIds) queues.push(await bindQueue(umem, iface, queue, zeroCopy));
-      if (queues[0].socket.isZeroCopy()) attachment.push(watchHostUse(iface.index, iface.name, wasUsed));
-      return new XskDevice({
-        iface,
-        layout,
-        program,
-        memory: umem.frames,
-        hasMetadata: checksumOffload,
-        queues,
-        queueIds,
-        share,
-        native,
-        batch,
-        detach,
-        cleanUps,
-      });
-    } catch (error) {
-      runCleanUps(cleanUps);
-      throw error;
-    }
-  }
-
   /** Follows a change of the interface's MTU, up to `largestMtu`. Frames that exceed it are dropped, and counted as `oversized`. */
   setMtu(mtu: number): void {
+    checkInteger('mtu', mtu, 0, 2 ** 31);
     if (!this.closed) this.#parts.program.setLongestFrame(longestFrame(Math.min(mtu, this.largestMtu)));
   }
 
@@ -187,6 +108,7 @@ export class XskDevice extends RingDevice {
     for (const watcher of this.#watchers) watcher.ref();
   }
 
+  /** Lets the process end while the device is open. */
   unref(): void {
     for (const watcher of this.#watchers) watcher.unref();
   }
@@ -195,17 +117,14 @@ export class XskDevice extends RingDevice {
   override stats(): Record<string, number> {
     if (!this.closed) {
       const totals = this.#programCounters();
-      for (const { socket } of this.#parts.queues) {
-        const statistics = socket.statistics();
-        for (const name of Object.keys(statistics) as (keyof XdpStatistics)[]) {
-          totals[name] = (totals[name] ?? 0) + statistics[name];
-        }
-      }
+      for (const [name, count] of this.#parts.queues.flatMap(({ socket }) => socket.statistics()))
+        totals[name] = (totals[name] ?? 0) + count;
       this.#kernelStats = totals;
     }
     return { ...super.stats(), ...this.#kernelStats };
   }
 
+  /** Detaches the XDP program and frees the rings. Safe to call twice, and from inside a handler. */
   override close(): void {
     this.stats();
     for (const watcher of this.#watchers) watcher.close();
@@ -222,7 +141,104 @@ export class XskDevice extends RingDevice {
   }
 }
 
-/** For the stack's own use: the program's maps are no part of the public interface. */
-export function programOf(device: XskDevice): XdpProgram {
+/** Raw Ethernet frames of one interface. It receives only what is claimed, and the kernel keeps the rest. */
+export class XskDevice extends UncheckedXskDevice {
+  readonly #reserved = new ReservedFrames(this.bufferSizes.send);
+
+  private constructor(parts: Parts) {
+    super(parts);
+  }
+
+  /** Attaches the XDP program, which may reset the link. It is gone again on `close`, or when the process ends. */
+  static async open(options: DeviceOptions): Promise<XskDevice> {
+    return open(options, undefined, (parts) => new XskDevice(parts));
+  }
+
+  /** The offset in `memory` of a frame to write into, or `NO_FRAME`. Give it to `commit` or `release`, once. */
+  override reserve(): number {
+    return this.#reserved.add(super.reserve());
+  }
+
+  /**
+   * Queues a frame for the next `flush`. It throws `ERR_INVALID_ARG_VALUE`, and changes nothing, if `offset` is not
+   * a reserved frame or `length` does not fit it. To send a received frame on, copy it into a reserved one.
+   */
+  override commit(offset: number, length: number): void {
+    this.#reserved.check(offset);
+    checkInteger('length', length, 1, this.frameCapacity);
+    super.commit(offset, length);
+    this.#reserved.remove(offset);
+  }
+
+  /** Gives a reserved frame back unsent. Any other offset throws `ERR_INVALID_ARG_VALUE`. */
+  override release(offset: number): void {
+    this.#reserved.remove(offset);
+    super.release(offset);
+  }
+}
+
+async function open<D>(
+  options: DeviceOptions,
+  share: QueueShare | undefined,
+  make: (parts: Parts) => D,
+): Promise<D> {
+  const { mode = 'auto', batch = 32, checksumOffload = false } = options;
+  if (typeof options.iface !== 'string') throw invalidArgument('iface', "an interface's name", options.iface);
+  if (!MODES.includes(mode)) throw invalidArgument('mode', `one of ${MODES.join(', ')}`, mode);
+  checkInteger('batch', batch, 1, 1024);
+  if (typeof checksumOffload !== 'boolean')
+    throw invalidArgument('checksumOffload', 'true or false', checksumOffload);
+  const iface = getInterface(options.iface);
+  const listQueues = (): number[] => ownQueues(queueCounts(iface.name).rx, share);
+  const plan = (zeroCopy: boolean): UmemLayout =>
+    planLayout(iface.mtu, listQueues().length, options, zeroCopy);
+  checkUsable(iface, mode);
+  libxdp();
+  // What can be refused without touching the link is refused first.
+  const support = xdpSupportOf(iface);
+  checkSupport(iface, support, mode, checksumOffload);
+  const isJumbo = plan(mode === 'zc').chunksPerFrame > 1;
+
+  const cleanUps: (() => void)[] = [];
+  try {
+    const program = new XdpProgram(isJumbo, share?.maps);
+    cleanUps.push(() => program.close());
+    // Before attaching too, since a link that is reset may lose addresses for a while.
+    const wasUsed = hostUseOf(iface.index) !== undefined;
+    const { fd, native } = share ? { ...share, fd: undefined } : await attach(program, iface, mode);
+    const attachment = fd === undefined ? [] : [(): void => void libc().close(fd)];
+    const detach = (): void => runCleanUps(attachment);
+    cleanUps.push(detach);
+    const mayPrefer =
+      mode === 'auto' &&
+      native &&
+      !wasUsed &&
+      !hostUseOf(iface.index) &&
+      mayHaveZeroCopy(support, iface.mtu, checksumOffload);
+    const zeroCopy = mode === 'zc' ? 'require' : mayPrefer ? 'prefer' : 'never';
+    // Some drivers add queues when a program attaches.
+    const layout = plan(zeroCopy !== 'never');
+    const umem = await registerUmem(iface, layout, checksumOffload);
+    cleanUps.push(() => umem.close());
+    const queues: BoundQueue[] = [];
+    const queueIds = listQueues().slice(0, layout.queues);
+    for (const queue of queueIds) queues.push(await bindQueue(umem, iface, queue, zeroCopy));
+    if (queues[0].socket.isZeroCopy()) attachment.push(watchHostUse(iface.index, iface.name, wasUsed));
+    const dispose = (): void => runCleanUps(cleanUps);
+    const rings = { ...layout, memory: umem.frames, hasMetadata: checksumOffload, batchSize: batch, dispose };
+    return make({ ...rings, queues, queueIds, iface, program, share, native, detach });
+  } catch (error) {
+    runCleanUps(cleanUps);
+    throw error;
+  }
+}
+
+/** For the stack. With `share`, a worker binds only its own queues. */
+export function openDevice(options: DeviceOptions, share?: QueueShare): Promise<UncheckedXskDevice> {
+  return open(options, share, (parts) => new UncheckedXskDevice(parts));
+}
+
+/** The program's maps are no part of the public interface. */
+export function programOf(device: UncheckedXskDevice): XdpProgram {
   return device.claims as XdpProgram;
 }

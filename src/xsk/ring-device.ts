@@ -3,8 +3,7 @@ import { ChecksumOffload, METADATA_LENGTH } from '../device/checksum-offload.ts'
 import { type Device, type FrameBatch, NO_FRAME } from '../device/device.ts';
 import { ChainReceiver, ChainTransmitter } from './chains.ts';
 import { type Chunks, largestMtu, longestFrame, transmitFrames } from './layout.ts';
-import { Receiver, type ReceiveRings } from './receive.ts';
-import { Transmitter, type TransmitRings } from './transmit.ts';
+import { Receiver, type ReceiveRings, type TransmitRings, Transmitter } from './queue.ts';
 
 export interface RingDeviceParts extends Chunks {
   /** The transmit frames, then each queue's receive frames, then room to join chains. */
@@ -27,6 +26,7 @@ export class RingDevice implements Device {
   readonly checksumOffload: ChecksumOffload | undefined;
   /** The most frames that one `receive` hands over, all from one of the `queues`. */
   readonly batchSize: number;
+  /** How many receive queues it reads. */
   readonly queues: number;
   /** How many bytes of `memory` each direction has. */
   readonly bufferSizes: { readonly send: number; readonly receive: number };
@@ -67,6 +67,7 @@ export class RingDevice implements Device {
     this.#dispose = dispose;
   }
 
+  /** Whether `close` has been called. */
   get closed(): boolean {
     return this.#closed;
   }

@@ -1,6 +1,5 @@
 /** The steps of opening an AF_XDP device. Each that fails says why, and what to do. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { MetadataUmem } from '../../shim/af-xdp.ts';
 import { errnoName, SystemError } from '../../shim/errors.ts';
 import { type BoundQueue, Umem, type UmemLayout, type ZeroCopy } from '../../shim/libxdp.ts';
 import { type Code, RingstackError } from '../common/errors.ts';
@@ -8,9 +7,8 @@ import { METADATA_LENGTH } from '../device/checksum-offload.ts';
 import { driverOf } from '../linux/ethtool.ts';
 import type { Interface } from '../linux/interfaces.ts';
 import { capabilities, listCapabilities, memlockLimit, missingCapabilities } from '../linux/process.ts';
-import { type Abilities, mtuLimit, whyNoChecksumOffload } from './abilities.ts';
-import { whyNativeIsDeaf } from './modes.ts';
 import type { XdpProgram } from './program.ts';
+import { mtuLimit, whyNoChecksumOffload, whyNoNativeMode, type XdpSupport } from './support.ts';
 
 /** `auto` takes the fastest mode that works, but zero-copy only where the host has no address. Any other mode fails if the device refuses it. */
 export type XdpMode = 'auto' | 'zc' | 'native' | 'skb';
@@ -32,8 +30,8 @@ export function checkUsable(iface: Interface, mode: XdpMode): void {
   if (!ethernet)
     refuse('ERR_NOT_SUPPORTED', 'it is not Ethernet. Choose another interface, or use the kernel back end');
   if (!up) refuse('ENETDOWN', `it is down. Bring it up with \`ip link set ${name} up\``);
-  const deaf = (mode === 'native' || mode === 'zc') && whyNativeIsDeaf(iface);
-  if (deaf) refuse('EOPNOTSUPP', `${deaf}; use the auto or skb mode`);
+  const cause = (mode === 'native' || mode === 'zc') && whyNoNativeMode(iface);
+  if (cause) refuse('EOPNOTSUPP', `${cause}; use the auto or skb mode`);
   const missing = missingCapabilities(capabilities());
   if (missing.length > 0) {
     refuse(
@@ -43,24 +41,24 @@ export function checkUsable(iface: Interface, mode: XdpMode): void {
   }
 }
 
-export function checkAbilities(
+export function checkSupport(
   { name, mtu }: Interface,
-  abilities: Abilities,
+  support: XdpSupport,
   mode: XdpMode,
   checksumOffload: boolean,
 ): void {
-  const limit = mtuLimit(abilities, mode === 'zc');
+  const limit = mtuLimit(support, mode === 'zc');
   if (mtu > limit.mtu) {
-    const other = mtu <= mtuLimit(abilities, false).mtu ? 'auto mode' : 'kernel back end';
+    const other = mtu <= mtuLimit(support, false).mtu ? 'auto mode' : 'kernel back end';
     throw new RingstackError(
       'ERR_XDP_MTU',
       `cannot use AF_XDP on ${name}: its MTU is ${mtu}, and the limit is ${limit.mtu}, since ${limit.cause}. ` +
         `Lower it with \`ip link set ${name} mtu ${ETHERNET_MTU}\`, or use the ${other}.`,
     );
   }
-  const cause = checksumOffload && whyNoChecksumOffload(abilities, mode === 'zc');
+  const cause = checksumOffload && whyNoChecksumOffload(support, mode === 'zc');
   if (!cause) return;
-  const other = whyNoChecksumOffload(abilities, false) ? '' : ', or use the auto mode';
+  const other = whyNoChecksumOffload(support, false) ? '' : ', or use the auto mode';
   throw new RingstackError(
     'ERR_NOT_SUPPORTED',
     `cannot have checksum offload on ${name}: ${cause}. Leave it out${other}.`,
@@ -92,7 +90,7 @@ export function attach(
   mode: XdpMode,
 ): Promise<{ fd: number; native: boolean }> {
   const tryAttach = (): { fd: number; native: boolean } => {
-    let native = mode !== 'skb' && !whyNativeIsDeaf(iface);
+    let native = mode !== 'skb' && !whyNoNativeMode(iface);
     let fd = program.object.attach(iface.index, native ? ATTACH_FLAGS.native : ATTACH_FLAGS.skb);
     if (fd < 0 && native && mode === 'auto' && !ALREADY_ATTACHED.includes(errnoName(fd))) {
       native = false;
@@ -113,16 +111,12 @@ export function attach(
   });
 }
 
-export function registerUmem(
-  { name }: Interface,
-  layout: UmemLayout,
-  withMetadata: boolean,
-): Promise<Umem | MetadataUmem> {
+export function registerUmem({ name }: Interface, layout: UmemLayout, withMetadata: boolean): Promise<Umem> {
   const bytes = layout.frameCount * layout.frameSize;
   const mayFitSoon = bytes <= memlockLimit();
   return whileReleasing(
     mayFitSoon ? ['ENOBUFS'] : [],
-    () => (withMetadata ? new MetadataUmem(layout, METADATA_LENGTH) : new Umem(layout)),
+    () => new Umem(layout, withMetadata ? METADATA_LENGTH : 0),
     (error) => {
       const advice =
         `the locked-memory limit is ${mebibytes(memlockLimit())}; ` +
@@ -134,7 +128,7 @@ export function registerUmem(
 }
 
 export function bindQueue(
-  umem: Umem | MetadataUmem,
+  umem: Umem,
   { name }: Interface,
   queue: number,
   zeroCopy: ZeroCopy,

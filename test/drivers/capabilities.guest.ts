@@ -2,8 +2,7 @@
 import { expect, it, onTestFinished } from 'vitest';
 import { ownProcess } from '../../shim/ffi.ts';
 import { check } from '../../shim/libc.ts';
-import { checkMachine } from '../../src/cli/doctor/machine-checks.ts';
-import { surveyMachine } from '../../src/cli/doctor/survey.ts';
+import { checkMachine, surveyMachine } from '../../src/cli/doctor/machine.ts';
 import { capabilities } from '../../src/linux/process.ts';
 import { describeOnVeth } from '../socket/network.ts';
 import { expectEchoes } from './nics.ts';

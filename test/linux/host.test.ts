@@ -1,12 +1,11 @@
 /** What src/linux reads, against what `ip` and `ethtool` show of the same namespace. */
 import { readdirSync } from 'node:fs';
 import { beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
-import { listAddresses } from '../../src/linux/addresses.ts';
+import { listAddresses, getInterface, listInterfaces } from '../../src/linux/interfaces.ts';
 import { watchChanges } from '../../src/linux/changes.ts';
 import { activeOffloads, driverOf, queueCounts } from '../../src/linux/ethtool.ts';
-import { getInterface, listInterfaces } from '../../src/linux/interfaces.ts';
 import { ipToBytes, ipToText } from '../../src/linux/ip.ts';
-import { findNeighbour, listNeighbours, resolveNeighbour } from '../../src/linux/neighbours.ts';
+import { findNeighbour, resolveNeighbour } from '../../src/linux/neighbours.ts';
 import { listRoutes, routeTo } from '../../src/linux/routes.ts';
 import { xdpFeatures } from '../../src/linux/xdp-features.ts';
 import { describeOnVeth, until } from '../socket/network.ts';
@@ -162,7 +161,7 @@ function suite(network) {
     },
   );
 
-  it('lists the neighbours as `ip neighbour` does', () => {
+  it('finds the neighbours that `ip neighbour` lists', () => {
     onTestFinished(() => network.run(`ip neighbour flush dev ${iface} nud all`));
     for (const [n, state] of ['permanent', 'reachable', 'stale'].entries()) {
       network.run(`ip neighbour add 10.77.0.2${n} lladdr 02:00:00:00:00:0${n} nud ${state} dev ${iface}`);
@@ -176,7 +175,6 @@ function suite(network) {
       state: state[0].toLowerCase(),
     }));
     expect(expected.length).toBeGreaterThanOrEqual(3);
-    expect(listNeighbours(interfaceIndex)).toEqual(expected);
     for (const entry of expected) expect(findNeighbour(interfaceIndex, entry.address)).toEqual(entry);
     expect(findNeighbour(interfaceIndex, '10.77.0.30')).toBeUndefined();
   });

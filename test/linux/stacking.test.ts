@@ -1,5 +1,5 @@
 import { expect, it } from 'vitest';
-import { stackedOn } from '../../src/linux/stacking.ts';
+import { stackedOn } from '../../src/linux/interfaces.ts';
 
 it('finds a bridge over a VLAN on a bond, and not the ports beside them', () => {
   const all = [

@@ -1,7 +1,7 @@
 /** A shaped device on a virtual clock. Each flow is a UDP source port. */
 import * as eth from '../../src/eth/index.ts';
 import * as ipv4 from '../../src/ipv4/index.ts';
-import { shape } from '../../src/qdisc/index.ts';
+import { shape } from '../../src/qdisc/shaper.ts';
 import { put, Recorder } from '../device/recorder.ts';
 import { inFrame, packet } from '../filter/packets.ts';
 

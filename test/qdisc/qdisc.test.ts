@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { shape } from '../../src/qdisc/index.ts';
+import { shape } from '../../src/qdisc/shaper.ts';
 import { put, Recorder } from '../device/recorder.ts';
 import { bytesOf, percentile, ShapedLink } from './link.ts';
 

@@ -3,7 +3,6 @@ import * as arp from '../../src/arp/index.ts';
 import { MemoryDevice } from '../../src/device/memory-link.ts';
 import * as eth from '../../src/eth/index.ts';
 import * as ipv4 from '../../src/ipv4/index.ts';
-import { Ipv4Network } from '../../src/stack/ipv4/network.ts';
 import { NO_SLOT } from '../../src/common/bytes.ts';
 import { Stack } from '../../src/stack/stack.ts';
 import { arpFrame, dissect, udpFrame } from '../support/frames.ts';
@@ -44,7 +43,7 @@ export class Host {
       forward(frame);
     };
     this.stack = new Stack(device, this.config, options);
-    this.ipv4 = this.stack.add((link, transport) => new Ipv4Network(link, transport, options));
+    this.ipv4 = this.stack.ipv4;
     this.ipv4.configure({
       router: { find: (destination) => routes.find(destination), sourceFor: () => source },
       sharedAddresses: owned ? [] : [source],

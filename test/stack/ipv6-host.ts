@@ -1,7 +1,6 @@
 /** The Host with IPv6 beside its IPv4, and frames for it. */
 import * as eth from '../../src/eth/index.ts';
 import * as ipv6 from '../../src/ipv6/index.ts';
-import { Ipv6Network } from '../../src/stack/ipv6/network.ts';
 import { udpDatagram } from '../support/frames.ts';
 import { anyIpv6Packet } from '../support/headers.ts';
 import * as four from './host.ts';
@@ -38,7 +37,7 @@ export const fragment = (offset, more) => ({ type: ipv6.FRAGMENT, identification
 export class Host extends four.Host {
   constructor({ owned = true, ...options } = {}) {
     super(options);
-    this.ipv6 = this.stack.add((link, transport) => new Ipv6Network(link, transport, options));
+    this.ipv6 = this.stack.ipv6;
     this.ipv6.configure({
       router: { find: () => ({ kind: 'link', source: US.address }), sourceFor: () => US.address },
       sharedAddresses: owned ? [] : [US.address],

@@ -4,7 +4,7 @@ import { REQUEST } from '../../src/arp/index.ts';
 import { MemoryDevice, memoryLink } from '../../src/device/memory-link.ts';
 import * as eth from '../../src/eth/index.ts';
 import { icmp, PROTOCOL_ICMP, PROTOCOL_UDP } from '../../src/ipv4/index.ts';
-import { ICMP_LIMITS } from '../../src/stack/icmp-limits.ts';
+import { ICMP_LIMITS } from '../../src/stack/network.ts';
 import { pattern } from '../support/bytes.ts';
 import { arpFrame, fragmentFrames, icmpFrame, ipFrame, udpDatagram, udpFrame } from '../support/frames.ts';
 import { Host, ip, THEM, US } from './host.ts';
@@ -32,7 +32,7 @@ describe('receiving', () => {
     ['badEthernet', good.subarray(0, 13)],
     ['badEthernet', edited(good, { 6: 1 })],
     ['otherHost', edited(good, { 5: 9 })],
-    ['unknownEtherType', edited(good, { 12: 0x86, 13: 0xdd })],
+    ['unknownEtherType', edited(good, { 12: 0x88, 13: 0xb5 })],
     ['badArp', edited(arpFrame(REQUEST, THEM, US), { 18: 8 })],
     ['badIpHeader', edited(good, { 14: 0x65 })],
     ['badIpHeader', edited(good, { 14: 0x44 })],

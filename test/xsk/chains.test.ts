@@ -4,7 +4,7 @@ import { METADATA_LENGTH } from '../../src/device/checksum-offload.ts';
 import { NO_FRAME } from '../../src/device/device.ts';
 import { CONTINUES, HAS_METADATA } from '../../src/xsk/chains.ts';
 import { planLayout } from '../../src/xsk/layout.ts';
-import { checkAbilities } from '../../src/xsk/setup.ts';
+import { checkSupport } from '../../src/xsk/setup.ts';
 import { HEADROOM, plainDevice } from './plain-rings.ts';
 
 const CHUNK = 4096;
@@ -118,7 +118,7 @@ describe('what a kernel or driver lacks is refused by name', () => {
     [{}, 1500, 'zc', true, /checksum offload on eth0: igb does not offer it in zero-copy.*auto mode/],
     [{ driver: 'virtio_net' }, 1500, 'skb', true, /checksum offload on eth0.*virtio_net/],
   ])('%o, with MTU %i in %s mode', (facts, mtu, mode, offload, message) => {
-    const abilities = { driver: 'igb', xdp: XDP, hasMultiBuffer: true, ...facts };
-    expect(() => checkAbilities({ name: 'eth0', mtu }, abilities, mode, offload)).toThrow(message);
+    const support = { driver: 'igb', xdp: XDP, hasMultiBuffer: true, ...facts };
+    expect(() => checkSupport({ name: 'eth0', mtu }, support, mode, offload)).toThrow(message);
   });
 });

@@ -1,6 +1,5 @@
 /** veth has no zero-copy, so these look at what the device asks of the kernel, and pretend that it was granted. */
 import { expect, it, onTestFinished, vi } from 'vitest';
-import { MetadataUmem } from '../../shim/af-xdp.ts';
 import { Umem, XskSocket } from '../../shim/libxdp.ts';
 import { XskDevice } from '../../src/xsk/index.ts';
 import { describeOnVeth, until } from '../socket/network.ts';
@@ -45,7 +44,7 @@ describeOnVeth('zero-copy', (network) => {
   ])('is passed over by auto where it lacks %s', async (_, mtu, options) => {
     bareLink();
     ip(`link set bare0 mtu ${mtu}`);
-    const bind = vi.spyOn((options.checksumOffload ? MetadataUmem : Umem).prototype, 'bind');
+    const bind = vi.spyOn(Umem.prototype, 'bind');
     (await XskDevice.open({ iface: 'bare0', ...options })).close();
     expect(bind.mock.calls[0][2]).toBe('never');
   });

@@ -1,11 +1,13 @@
 /** `ringstack doctor`: whether the xdp back end can run here, and what to do where it cannot. */
-import { chooseBackend } from '../../socket/open.ts';
 import { oneLine } from '../../common/messages.ts';
+import { chooseBackend } from '../../socket/open.ts';
 import { formatSection, hasProblem, problem } from './findings.ts';
-import { checkLink } from './link-checks.ts';
-import { checkMachine } from './machine-checks.ts';
-import { surveyLinks, surveyMachine } from './survey.ts';
+import { checkLink, surveyLinks } from './link.ts';
+import { checkMachine, surveyMachine } from './machine.ts';
 
+const NOT_FOLLOWED = `The xdp back end follows the host's addresses, routes, hop limits, MTUs and neighbours.
+It never applies connection tracking, rp_filter, cgroup BPF programs or ip_no_pmtu_disc, and it has
+its own limits in place of the sysctls for buffers, fragments, neighbours and ICMP. See docs/xdp.md.`;
 const NO_LINK = problem('there is no Ethernet interface', 'add one, or use the kernel back end');
 
 /**
@@ -28,6 +30,8 @@ export function runDoctor(iface?: string): number {
       : 'The xdp back end cannot run until the problems above are put right.';
 
   const sections = checked.map(({ name, findings }) => formatSection(name, findings));
-  console.log([formatSection('This machine', general), ...sections, oneLine(verdict)].join('\n\n'));
+  console.log(
+    [formatSection('This machine', general), ...sections, NOT_FOLLOWED, oneLine(verdict)].join('\n\n'),
+  );
   return usable.length > 0 ? 0 : 1;
 }

@@ -1,8 +1,8 @@
 /** Addresses of either family, between text and the stack's form. */
-import type { Family } from '../../linux/ip.ts';
 import type { PrefixOf } from '../../ip/prefix-table.ts';
 import * as ipv4 from '../../ipv4/index.ts';
 import * as ipv6 from '../../ipv6/index.ts';
+import type { Family } from '../../linux/ip.ts';
 import { isOnThisLinkOnly } from '../../stack/ipv6/network.ts';
 import type { Address } from '../../stack/network.ts';
 
@@ -38,6 +38,9 @@ export function parseSocketAddress(text: string, iface?: string): Address {
   const isScoped = ipv6.isLinkLocal(bytes) || ipv6.isMulticast(bytes);
   return isScoped && zone !== iface ? `${address}%${zone}` : address;
 }
+
+/** As the kernel's tables have it. */
+export const withoutZone = (text: string): Address => parseSocketAddress(text.split('%')[0]);
 
 /** With `zone`, a link-local address is given it. */
 export function formatAddress(address: Address, zone?: string | number): string {

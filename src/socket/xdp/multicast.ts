@@ -8,9 +8,9 @@
 import { randomInt } from 'node:crypto';
 import { SystemError } from '../../../shim/errors.ts';
 import { RingstackError } from '../../common/errors.ts';
-import { listAddresses } from '../../linux/addresses.ts';
+import { listAddresses } from '../../linux/interfaces.ts';
+import { countUdpSockets } from '../../linux/process.ts';
 import { routeTo } from '../../linux/routes.ts';
-import { countUdpSockets } from '../../linux/udp-sockets.ts';
 import type { Address } from '../../stack/network.ts';
 import type { Port } from '../../stack/port.ts';
 import { programOf } from '../../xsk/device.ts';
@@ -18,14 +18,12 @@ import type { Unclaim } from '../../xsk/index.ts';
 import type { Membership, Multicast } from '../contract.ts';
 import { scopeOf } from '../kernel/sockaddr.ts';
 import type { KernelSocket } from '../kernel/socket.ts';
-import { ANY_ADDRESS, familyOf, formatAddress, parseSocketAddress } from './addresses.ts';
+import { ANY_ADDRESS, familyOf, formatAddress, withoutZone } from './addresses.ts';
 import type { XdpInterface } from './interface.ts';
 
 const COUNT_INTERVAL_MS = 1000;
 /** `CLAIM_SOLE_MEMBER` of bpf/ringstack.bpf.c: in place of a priority, where nobody else can have the port. */
 const SOLE_MEMBER = 2;
-
-const bare = (address: string): Address => parseSocketAddress(address.split('%')[0]);
 
 /** RFC 4291 §2.7: nothing from a link belongs to a group of scope 0 or 1. */
 const staysInHost = (group: Address): boolean => typeof group === 'string' && /^ff.[01]:/.test(group);
@@ -40,7 +38,6 @@ export class XdpMulticast implements Multicast {
   readonly #interface: XdpInterface;
   readonly #kernel: KernelSocket;
   readonly #port: Port;
-  readonly #bound: readonly Address[];
   readonly #ownsAddress: boolean;
   readonly #claims = new Map<Address, Unclaim>();
   /** How the XDP program knows our kernel socket. Queues go by the low half of a priority, which stays zero. */
@@ -48,17 +45,10 @@ export class XdpMulticast implements Multicast {
   #isAlone = false;
   #timer: NodeJS.Timeout | undefined = undefined;
 
-  constructor(
-    shared: XdpInterface,
-    kernel: KernelSocket,
-    port: Port,
-    bound: readonly Address[],
-    ownsAddress: boolean,
-  ) {
+  constructor(shared: XdpInterface, kernel: KernelSocket, port: Port, ownsAddress: boolean) {
     this.#interface = shared;
     this.#kernel = kernel;
     this.#port = port;
-    this.#bound = bound;
     this.#ownsAddress = ownsAddress;
   }
 
@@ -68,9 +58,9 @@ export class XdpMulticast implements Multicast {
       throw new RingstackError('ERR_NOT_SUPPORTED', `a socket with ownAddress cannot join a group: ${why}.`);
     }
     this.#kernel.multicast.setMembership(membership, isMember);
-    const group = bare(membership.group);
+    const group = withoutZone(membership.group);
     // Bound to another address or family, a socket hears nothing of the group.
-    const hears = this.#bound.includes(group) || this.#bound.includes(ANY_ADDRESS[familyOf(group)]);
+    const hears = [group, ANY_ADDRESS[familyOf(group)]].some((own) => this.#port.addresses.includes(own));
     if (!hears || staysInHost(group)) return;
     const named = namedInterface(membership);
     const isHere = (named || routeTo(membership.group)?.interfaceIndex) === this.#interface.iface.index;
@@ -79,7 +69,7 @@ export class XdpMulticast implements Multicast {
 
     const { groups } = this.#port;
     const senders = new Set(groups.get(group));
-    if (membership.source) senders[isMember ? 'add' : 'delete'](bare(membership.source));
+    if (membership.source) senders[isMember ? 'add' : 'delete'](withoutZone(membership.source));
     if (isMember || (isHere && membership.source && senders.size > 0)) groups.set(group, senders);
     else groups.delete(group);
     if (!this.#timer) this.#watchPort();

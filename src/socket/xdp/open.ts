@@ -1,10 +1,9 @@
 /** The xdp back end: our own stack over AF_XDP. */
-import { readlinkSync } from 'node:fs';
 import { invalidArgument } from '../../common/arguments.ts';
 import { RingstackError } from '../../common/errors.ts';
-import { type HostAddress, listAddresses } from '../../linux/addresses.ts';
-import type { Interface } from '../../linux/interfaces.ts';
-import { type DeviceOptions, openDevice, programOf } from '../../xsk/device.ts';
+import { type HostAddress, type Interface, listAddresses } from '../../linux/interfaces.ts';
+import { networkNamespace } from '../../linux/process.ts';
+import { openDevice, programOf } from '../../xsk/device.ts';
 import type { NativeSocket } from '../contract.ts';
 import { openKernelSocket } from '../kernel/socket.ts';
 import { bindAddress, DEFAULT_BATCH, type NativeOptions, type SocketOptions } from '../options.ts';
@@ -19,9 +18,9 @@ import {
   parseSocketAddress,
   type Prefix,
 } from './addresses.ts';
-import { chooseInterface } from './choose-interface.ts';
+import { chooseInterface } from './host.ts';
 import { XdpInterface } from './interface.ts';
-import { checkAgreement, settingsOf } from './settings.ts';
+import { checkAgreement, settingsOf } from './options.ts';
 import { XdpSocket } from './socket.ts';
 
 /** By network namespace and index. */
@@ -29,14 +28,9 @@ const interfaces = new Map<string, Promise<XdpInterface>>();
 
 async function openInterface(iface: Interface, options: NativeOptions): Promise<XdpInterface> {
   const settings = settingsOf(iface.name, options);
-  const deviceOptions: DeviceOptions = {
-    ...settings,
-    iface: iface.name,
-    mode: settings.xdpMode,
-    batch: options.batch,
-    checksumOffload: settings.checksum === 'offload',
-  };
-  const device = await openDevice(deviceOptions, options.queueShare);
+  const { xdpMode: mode, ringScale, txRingScale, checksum } = settings;
+  const rings = { ringScale, txRingScale, batch: options.batch, checksumOffload: checksum === 'offload' };
+  const device = await openDevice({ iface: iface.name, mode, ...rings }, options.queueShare);
   return new XdpInterface(iface, device, settings);
 }
 
@@ -46,7 +40,7 @@ async function withInterface<T>(
   options: NativeOptions,
   use: (shared: XdpInterface) => T,
 ): Promise<T> {
-  const key = `${readlinkSync('/proc/thread-self/ns/net')} ${iface.index}`;
+  const key = `${networkNamespace()} ${iface.index}`;
   for (let pending; (pending = interfaces.get(key));) {
     const shared = await pending.catch(() => undefined);
     // So that a socket starts from what the host has by now.

@@ -2,14 +2,13 @@
  * Routes for the stack. It asks the kernel about each destination and keeps the answer, so rules, tables and
  * next-hop objects count as they do for any socket, and the size of the host's tables costs nothing.
  */
-import type { Family } from '../../linux/ip.ts';
-import type { Request } from '../../linux/netlink.ts';
-import { lookUpRoute, type RouteQuery } from '../../linux/routes.ts';
-import { rulesSelectPorts } from '../../linux/rules.ts';
+import { isDeepStrictEqual } from 'node:util';
 import { PrefixTable } from '../../ip/prefix-table.ts';
 import * as ipv4 from '../../ipv4/index.ts';
-import type { Route as RouteOf, Router } from '../../stack/addressing.ts';
-import type { Address } from '../../stack/network.ts';
+import type { Family } from '../../linux/ip.ts';
+import type { Request } from '../../linux/netlink.ts';
+import { lookUpRoute, type RouteQuery, rulesSelectPorts } from '../../linux/routes.ts';
+import type { Address, Route as RouteOf, Router } from '../../stack/network.ts';
 import {
   ANY_ADDRESS,
   familyOf,
@@ -21,14 +20,32 @@ import {
   parseAddress,
   type Prefix,
 } from './addresses.ts';
-import type { HostView } from './host-view.ts';
+import type { HostView } from './host.ts';
 
 const MAX_CACHED_ROUTES = 65_536;
+/** How many answers one `refresh` checks, beside those that have expired. */
+const REFRESH_BATCH = 32;
 /** RFC 3021: longer prefixes have no broadcast address. */
 const LONGEST_WITH_BROADCAST = 30;
 
 type Route = RouteOf<Address>;
 type OwnRoute = Prefix & Omit<Route, 'source'> & { readonly source?: Address };
+
+interface RouterOptions {
+  readonly owned: readonly Prefix[];
+  readonly gateway: Address | undefined;
+  readonly hashesPorts: boolean | undefined;
+}
+
+/** A question to the kernel, and what it last said. */
+interface Answer {
+  readonly destination: Address;
+  readonly source: Address;
+  readonly query: RouteQuery;
+  /** Undefined where this link does not lead. */
+  route?: Route;
+  expiresAt: number;
+}
 
 function broadcastRoutes({ address, prefixLength }: Prefix): OwnRoute[] {
   if (typeof address !== 'number') return [];
@@ -50,18 +67,14 @@ export class HostRouter implements Router<Address> {
   readonly #networks: readonly Prefix[];
   /** What the kernel does not know of: owned networks, and the `gateway` option. */
   readonly #ownRoutes: PrefixTable<Address, OwnRoute>;
-  #portsMatter: boolean | undefined = undefined;
-  /** By all else that decides, and then by destination. Null where this link does not lead. */
-  readonly #cache = new Map<number | string, Map<Address, Route | null>>();
-  #cached = 0;
+  #portsMatter: boolean | undefined;
+  /** By all else that decides, and then by destination. */
+  readonly #cache = new Map<number | string, Map<Address, Answer>>();
+  /** The same answers, least recently checked first. */
+  readonly #answers: Answer[] = [];
 
-  constructor(
-    family: Family,
-    ask: Request,
-    host: HostView,
-    owned: readonly Prefix[],
-    gateway: Address | undefined,
-  ) {
+  constructor(family: Family, ask: Request, host: HostView, { owned, gateway, hashesPorts }: RouterOptions) {
+    this.#portsMatter = hashesPorts || undefined;
     this.#family = family;
     this.#ask = ask;
     this.#host = host;
@@ -92,16 +105,36 @@ export class HostRouter implements Router<Address> {
       : typeof source === 'number'
         ? source + tos * 2 ** 32
         : `${source} ${tos}`;
-    let route = this.#cache.get(key)?.get(destination);
-    if (route === undefined) {
-      route = this.#route(destination, source, { tos, udpPorts: [sourcePort, destinationPort] }) ?? null;
-      if (this.#cached++ % MAX_CACHED_ROUTES === 0) this.#cache.clear();
-      this.#cache.set(
-        key,
-        (this.#cache.get(key) ?? new Map<Address, Route | null>()).set(destination, route),
-      );
+    const known = this.#cache.get(key)?.get(destination);
+    if (known) return known.route;
+
+    const query: RouteQuery = { tos, udpPorts: [sourcePort, destinationPort] };
+    const answer: Answer = { destination, source, query, expiresAt: Infinity };
+    answer.route = this.#route(answer);
+    if (this.#answers.length === MAX_CACHED_ROUTES) {
+      this.#answers.length = 0;
+      this.#cache.clear();
     }
-    return route ?? undefined;
+    this.#answers.push(answer);
+    this.#cache.set(key, (this.#cache.get(key) ?? new Map<Address, Answer>()).set(destination, answer));
+    return answer.route;
+  }
+
+  /**
+   * The kernel gives no notice when it learns or forgets a path MTU or a redirect. So this asks again for the
+   * answers that have expired, and for a few others in turn. Returns whether any has changed.
+   */
+  refresh(now: number): boolean {
+    const oldest = this.#answers.splice(0, REFRESH_BATCH);
+    const due = [...oldest, ...this.#answers.filter(({ expiresAt }) => expiresAt <= now)];
+    this.#answers.push(...oldest);
+    let hasChanged = false;
+    for (const answer of due) {
+      const route = this.#route(answer);
+      hasChanged ||= !isDeepStrictEqual(route, answer.route);
+      answer.route = route;
+    }
+    return hasChanged;
   }
 
   sourceFor(neighbour: Address): Address | undefined {
@@ -111,7 +144,9 @@ export class HostRouter implements Router<Address> {
     return (this.#networks.find(isBeside) ?? this.#networks.find(isOfScope) ?? this.#networks.at(0))?.address;
   }
 
-  #route(destination: Address, source: Address, query: RouteQuery): Route | undefined {
+  #route(answer: Answer): Route | undefined {
+    const { destination, source } = answer;
+    answer.expiresAt = Infinity;
     if (!this.#canSendFrom(source) || this.#owned.has(destination) || this.#host.addresses.has(destination))
       return undefined;
     const own = this.#ownRoutes.find(destination);
@@ -121,7 +156,10 @@ export class HostRouter implements Router<Address> {
 
     const to = formatAddress(destination);
     // The kernel refuses to route from an address that it does not have.
-    if (this.#host.addresses.has(source)) query = { ...query, source: formatAddress(source) };
+    const query = {
+      ...answer.query,
+      source: this.#host.addresses.has(source) ? formatAddress(source) : undefined,
+    };
     if (own) {
       const entry = lookUpRoute(to, { ...query, tableEntry: true }, this.#ask);
       const isCloser =
@@ -132,12 +170,19 @@ export class HostRouter implements Router<Address> {
     }
     const route = lookUpRoute(to, query, this.#ask);
     if (typeof route === 'string' || route.type !== 'unicast' || route.indirect) return undefined;
+    answer.expiresAt = performance.now() + (route.expiresInMs ?? Infinity);
     if (route.interfaceIndex !== this.#host.iface.index) return undefined;
     const [gateway, preferred] = [route.gateway, route.source].map((text) =>
       text ? parseAddress(text) : undefined,
     );
     return this.#withSource(
-      { kind: 'link', gateway, source: isAny(source) ? preferred : source, mtu: route.mtu },
+      {
+        kind: 'link',
+        gateway,
+        source: isAny(source) ? preferred : source,
+        mtu: route.mtu,
+        ttl: route.hopLimit,
+      },
       destination,
     );
   }
@@ -150,10 +195,15 @@ export class HostRouter implements Router<Address> {
   }
 
   #withSource(route: Omit<OwnRoute, keyof Prefix>, destination: Address): Route | undefined {
-    const { kind, gateway, mtu = this.#family === 'IPv6' ? this.#host.iface.ipv6Mtu : undefined } = route;
+    const {
+      kind,
+      gateway,
+      ttl,
+      mtu = this.#family === 'IPv6' ? this.#host.iface.ipv6Mtu : undefined,
+    } = route;
     // A router's link-local address says nothing of which address can be answered from beyond it.
     const source =
       route.source ?? this.sourceFor(gateway === undefined || isLinkLocal(gateway) ? destination : gateway);
-    return source === undefined ? undefined : { kind, gateway, source, mtu };
+    return source === undefined ? undefined : { kind, gateway, source, mtu, ttl };
   }
 }

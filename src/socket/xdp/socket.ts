@@ -1,9 +1,9 @@
+import { AsyncResource } from 'node:async_hooks';
 import { isExiting } from '../../../shim/thread.ts';
-import { ignore } from '../../common/runtime.ts';
 import { checkInteger } from '../../common/arguments.ts';
 import { RingstackError } from '../../common/errors.ts';
-import { joinSolicitedNode } from '../../linux/solicited-node.ts';
-import type { Address } from '../../stack/network.ts';
+import { ignore } from '../../common/runtime.ts';
+import { joinSolicitedNode } from '../../linux/neighbours.ts';
 import { StackPeer } from '../../stack/peer.ts';
 import type { Port, Refusal } from '../../stack/port.ts';
 import type { Unclaim } from '../../xsk/index.ts';
@@ -26,20 +26,18 @@ import {
   noSlotError,
 } from '../errors.ts';
 import type { KernelSocket } from '../kernel/socket.ts';
-import { ANY_ADDRESS, familyOf, formatAddress, isAny, parseSocketAddress, type Prefix } from './addresses.ts';
-import { Detour } from './detour.ts';
-import type { HostView } from './host-view.ts';
+import { ANY_ADDRESS, familyOf, formatAddress, isAny, type Prefix } from './addresses.ts';
+import type { HostView } from './host.ts';
 import type { InterfaceUser, XdpInterface } from './interface.ts';
+import { KernelPath } from './kernel-path.ts';
 import { XdpMulticast } from './multicast.ts';
 
 /** Ethernet with two tags, IPv4 and UDP. */
 const LONGEST_HEADERS = 50;
 
-/** One socket's handler must not cost the interface's other sockets their datagrams. */
-function throwLater(error: unknown): void {
-  process.nextTick(() => {
-    throw error;
-  });
+/** A new scope, so that what one handler gives to `AsyncLocalStorage.enterWith` is not seen by the next. */
+function callInNewScope(handler: () => void): void {
+  new AsyncResource('RingstackEvent').runInAsyncScope(handler);
 }
 
 interface Binding {
@@ -64,10 +62,10 @@ export class XdpSocket implements NativeSocket {
   readonly #user: InterfaceUser;
   readonly #kernel: NativeSocket;
   readonly #port: Port;
-  readonly #detour: Detour;
+  readonly #kernelPath: KernelPath;
   readonly #slotSize: number;
-  /** One address for each family that it serves. */
-  readonly #bound: readonly Address[];
+  /** The async context that opened the socket. */
+  readonly #context = new AsyncResource('RingstackSocket');
   readonly #claims: Unclaim[] = [];
   #leaveGroup = ignore;
   #datagramsReceived = 0;
@@ -83,10 +81,9 @@ export class XdpSocket implements NativeSocket {
     this.#interface = shared;
     this.#kernel = kernel;
     this.#slotSize = shared.xsk.frameCapacity - LONGEST_HEADERS;
-    const bound = this.#parse(this.local.address);
-    this.#bound = bound === ANY_ADDRESS.IPv6 && !ipv6Only ? [bound, ANY_ADDRESS.IPv4] : [bound];
+    const bound = this.#interface.parse(this.local.address);
     this.#port = shared.stack.bind({
-      addresses: this.#bound,
+      addresses: bound === ANY_ADDRESS.IPv6 && !ipv6Only ? [bound, ANY_ADDRESS.IPv4] : [bound],
       mapsIpv4: this.local.family === 'IPv6',
       number: this.local.port,
       batchSize,
@@ -98,18 +95,19 @@ export class XdpSocket implements NativeSocket {
       },
     });
     this.#port.sharesSenders = kernel.settings.sharing === 'port';
-    this.multicast = new XdpMulticast(shared, kernel, this.#port, this.#bound, ownAddress !== undefined);
+    this.multicast = new XdpMulticast(shared, kernel, this.#port, ownAddress !== undefined);
 
-    this.#detour = new Detour(kernel, this.#port, shared);
-    kernel.onBatch = (batch) => this.#deliver(this.#detour.adopt(batch));
-    kernel.onError = (error) => void (this.#closed || this.onError(error));
+    this.#kernelPath = new KernelPath(kernel, this.#port, shared);
+    kernel.onBatch = (batch) => this.#deliver(this.#kernelPath.adopt(batch));
+    kernel.onError = (error) => void (this.#closed || this.#call(() => this.onError(error)));
     kernel.onDrain = () => {
-      this.#detour.resume();
-      if (!this.#detour.isBlocked) this.#drain();
+      this.#kernelPath.resume();
+      if (!this.#kernelPath.isBlocked) this.#drain();
     };
 
     this.#user = {
       ownAddress,
+      servesIpv6: typeof bound === 'string',
       onAddresses: (host) => this.#claim(host),
       onRemoved: () =>
         this.#report(
@@ -118,9 +116,8 @@ export class XdpSocket implements NativeSocket {
     };
     try {
       shared.join(this.#user);
-      if (typeof bound !== 'string') return;
-      if (ownAddress) this.#leaveGroup = joinSolicitedNode(shared.iface.index, bound);
-      shared.warner.checkIpv6Firewall(shared.iface.name, shared.settings.firewall);
+      if (ownAddress && typeof bound === 'string')
+        this.#leaveGroup = joinSolicitedNode(shared.iface.index, bound);
     } catch (error) {
       this.close();
       throw error;
@@ -130,8 +127,8 @@ export class XdpSocket implements NativeSocket {
   peer(address: string, port: number): Peer {
     const checked = checkDestination(this.local.family, address, port);
     // The kernel knows which link a zone names.
-    if (checked.includes('%')) return this.#detour.toStackPeer(this.#kernel.peer(checked, port));
-    return this.#port.peer(this.#parse(checked), port);
+    if (checked.includes('%')) return this.#kernelPath.toStackPeer(this.#kernel.peer(checked, port));
+    return this.#port.peer(this.#interface.parse(checked), port);
   }
 
   maxPayload(peer: Peer): number {
@@ -139,7 +136,7 @@ export class XdpSocket implements NativeSocket {
   }
 
   reserve(peer: Peer): number {
-    if (this.#closed || this.#detour.isBlocked) return NO_SLOT;
+    if (this.#closed || this.#kernelPath.isBlocked) return NO_SLOT;
     const slot = this.#port.reserve(this.#checkPeer(peer));
     if (slot === NO_SLOT) this.#interface.driver.noteWaiting(this.#port);
     return slot;
@@ -154,7 +151,7 @@ export class XdpSocket implements NativeSocket {
   send(peer: Peer, bytes: Uint8Array, offset: number, length: number, ecn = 0): boolean {
     checkEcn(ecn);
     const payload = checkPayload(bytes, offset, length);
-    if (this.#closed || this.#detour.isBlocked) return false;
+    if (this.#closed || this.#kernelPath.isBlocked) return false;
     if (this.#port.send(this.#checkPeer(peer), payload, ecn)) return true;
     this.#interface.driver.noteWaiting(this.#port);
     return false;
@@ -163,13 +160,13 @@ export class XdpSocket implements NativeSocket {
   flush(): void {
     if (this.#closed) return;
     this.#interface.driver.flush(this.#port);
-    this.#detour.flush();
+    this.#kernelPath.flush();
   }
 
   connect(peer: Peer): string {
     // The kernel has no route from an address that is ours alone.
     const source = this.#user.ownAddress ? this.local.address : this.#kernel.connect(peer);
-    this.#port.remote = { address: this.#parse(peer.address), port: peer.port };
+    this.#port.remote = { address: this.#interface.parse(peer.address), port: peer.port };
     return source;
   }
 
@@ -212,7 +209,7 @@ export class XdpSocket implements NativeSocket {
       drops: {
         ...drops,
         ...kernel.drops,
-        filtered: drops.filtered + this.#detour.filtered,
+        filtered: drops.filtered + this.#kernelPath.filtered,
         sendRefused: kernel.drops.sendRefused + this.#sendRefused,
       },
       counters: {
@@ -242,20 +239,16 @@ export class XdpSocket implements NativeSocket {
     this.#interface.leave(this.#user);
   }
 
-  #parse(address: string): Address {
-    return parseSocketAddress(address, this.#interface.iface.name);
-  }
-
   #checkPeer(peer: Peer): StackPeer {
     if (StackPeer.belongsTo(peer, this.#port)) return peer;
     throw foreignPeerError(peer);
   }
 
   /** The new claims come before the old ones go, so that no datagram slips to the kernel between. */
-  #claim({ iface, networks, addresses }: HostView): void {
+  #claim({ networks, addresses }: HostView): void {
     const { claims } = this.#interface.xsk;
     const old = this.#claims.length;
-    const held = this.#bound.flatMap((bound) => {
+    const held = this.#port.addresses.flatMap((bound) => {
       if (isAny(bound))
         return networks
           .map(({ address }) => address)
@@ -268,7 +261,7 @@ export class XdpSocket implements NativeSocket {
     } catch (error) {
       // The program's maps are full. The kernel delivers the rest, unless the address is ours alone.
       if (this.#user.ownAddress || (error as NodeJS.ErrnoException).code !== 'E2BIG') throw error;
-      this.#interface.warner.claimsAreFull(iface.name);
+      this.#interface.warner.claimsAreFull();
     }
     if (this.#user.ownAddress)
       this.#claims.push(claims.address(formatAddress(this.#user.ownAddress.address)));
@@ -278,25 +271,28 @@ export class XdpSocket implements NativeSocket {
   #deliver(batch: DatagramBatch): void {
     if (this.#closed || batch.count === 0 || isExiting()) return;
     this.#datagramsReceived += batch.count;
-    try {
-      this.onBatch(batch);
-    } catch (error) {
-      throwLater(error);
-    }
+    this.#call(() => this.onBatch(batch));
   }
 
   #drain(): void {
+    if (!this.#closed && !isExiting()) this.#call(() => this.onDrain());
+  }
+
+  /** The interface's sockets share one loop, and a handler must pass neither its context nor its error to another. */
+  #call(handler: () => void): void {
     try {
-      if (!this.#closed && !isExiting()) this.onDrain();
+      this.#context.runInAsyncScope(callInNewScope, undefined, handler);
     } catch (error) {
-      throwLater(error);
+      process.nextTick(() => {
+        throw error;
+      });
     }
   }
 
   #handleUnsent(code: Refusal, peer: StackPeer, payload: Uint8Array, ecn: number): void {
     // The kernel cannot send from an address that it does not have, and nobody can send to port 0.
     if (code === 'ENETUNREACH' && !this.#user.ownAddress && peer.port !== 0 && !this.#closed) {
-      return this.#detour.send(peer, payload, ecn);
+      return this.#kernelPath.send(peer, payload, ecn);
     }
     this.#sendRefused++;
     this.#report(deliveryError(code, peer, true));
@@ -304,7 +300,7 @@ export class XdpSocket implements NativeSocket {
 
   #report(error: DeliveryError): void {
     process.nextTick(() => {
-      if (!this.#closed) this.onError(error);
+      if (!this.#closed) this.#call(() => this.onError(error));
     });
   }
 }

@@ -3,56 +3,54 @@ import * as arp from '../../arp/index.ts';
 import { EMPTY } from '../../common/bytes.ts';
 import { NO_FRAME } from '../../device/device.ts';
 import * as eth from '../../eth/index.ts';
-import { ANY_ADDRESS, isValidSource } from '../../ipv4/index.ts';
+import { isValidSource } from '../../ipv4/index.ts';
 import { VlanPath } from '../link.ts';
-import { Resolver } from '../resolver.ts';
+import { EVERYONE, type Network, type Resolver } from '../network.ts';
 
-export const EVERYONE = eth.parseMac(eth.BROADCAST_MAC);
 const NOBODY = new Uint8Array(eth.MAC_LENGTH);
 
-export class Arp extends Resolver<number> {
-  protected readonly anyAddress: number = ANY_ADDRESS;
+export class Arp implements Resolver<number> {
+  readonly #network: Network<number>;
 
-  /** RFC 5227 §2.3: corrects the caches that know an earlier holder of `address`. */
+  constructor(network: Network<number>) {
+    this.#network = network;
+  }
+
+  /** RFC 5227 §2.3. */
   announce(address: number): void {
     this.request(address, address);
   }
 
   /** RFC 826, "Packet Reception". The MAC comes from the message: under VRRP the frame's source is another. */
   handleMessage(frame: number, at: number, length: number): void {
-    const { memory, counters, now } = this.link;
-    const { owned } = this.addressing;
+    const network = this.#network;
+    const { memory, mac, counters, now } = network.link;
     const macAt = at + arp.SENDER_MAC;
     if (!arp.checkLength(memory, at, length) || eth.isGroupMac(memory, macAt))
       return void counters.drops.badArp++;
     const sender = arp.senderAddress(memory, at);
     const target = arp.targetAddress(memory, at);
-    const isAskingUs = owned.has(target) && arp.operation(memory, at) === arp.REQUEST;
+    const isAskingUs = network.owns(target) && arp.operation(memory, at) === arp.REQUEST;
     const vlan = VlanPath.of(memory, frame);
 
-    if (owned.has(sender)) {
-      if (!eth.isMac(memory, macAt, this.link.mac)) counters.events.addressConflicts++;
+    if (network.owns(sender)) {
+      if (!eth.isMac(memory, macAt, mac)) counters.events.addressConflicts++;
       return;
     }
-    if (!vlan && isValidSource(sender)) this.table.confirm(sender, memory, macAt, now, isAskingUs);
+    if (!vlan && isValidSource(sender)) network.neighbours.confirm(sender, memory, macAt, now, isAskingUs);
     if (!isAskingUs) return;
     const asker = { mac: memory.subarray(macAt, macAt + eth.MAC_LENGTH), address: sender };
     if (this.#send(arp.REPLY, target, asker, vlan?.tags)) counters.events.arpRepliesSent++;
     else counters.drops.replyUnsent++;
   }
 
-  /** ARP can ask from no address at all. */
-  protected override sourceFor(target: number): number {
-    return super.sourceFor(target) ?? ANY_ADDRESS;
-  }
-
-  protected request(source: number, address: number): void {
+  request(source: number, address: number): void {
     if (this.#send(arp.REQUEST, source, { mac: NOBODY, address }))
-      this.link.counters.events.arpRequestsSent++;
+      this.#network.link.counters.events.arpRequestsSent++;
   }
 
   #send(operation: number, source: number, target: arp.Station, tags = EMPTY): boolean {
-    const { device, memory, mac } = this.link;
+    const { device, memory, mac } = this.#network.link;
     const frame = device.reserve();
     if (frame === NO_FRAME) return false;
     const destination = operation === arp.REQUEST ? EVERYONE : target.mac;

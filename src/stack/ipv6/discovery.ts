@@ -4,9 +4,8 @@ import { NO_FRAME } from '../../device/device.ts';
 import * as eth from '../../eth/index.ts';
 import * as ipv6 from '../../ipv6/index.ts';
 import { discovery } from '../../ipv6/index.ts';
-import { VlanPath } from '../link.ts';
-import { Resolver } from '../resolver.ts';
-import { ANY_ADDRESS } from './output.ts';
+import { type Link, VlanPath } from '../link.ts';
+import type { Network, Resolver } from '../network.ts';
 
 interface Station {
   readonly address: string;
@@ -20,17 +19,23 @@ const group = (address: Uint8Array): Station => ({
 const ALL_NODES = group(ipv6.parseAddress('ff02::1'));
 const SOLICITED_NODES = ipv6.parsePrefix('ff02::1:ff00:0/104');
 
-export class Discovery extends Resolver<string> {
-  protected readonly anyAddress: string = ANY_ADDRESS;
+export class Discovery implements Resolver<string> {
+  readonly #network: Network<string>;
+  readonly #link: Link;
+
+  constructor(network: Network<string>) {
+    this.#network = network;
+    this.#link = network.link;
+  }
 
   /** §7.2.6. */
   announce(address: string): void {
-    if (this.#advertise(address, ALL_NODES)) this.link.counters.events.advertisementsSent++;
+    if (this.#advertise(address, ALL_NODES)) this.#link.counters.events.advertisementsSent++;
   }
 
   /** `bytes` is the ICMPv6 message of the packet at `at`, in the frame at `frame`. */
   handleMessage(frame: number, at: number, bytes: Uint8Array): void {
-    const { memory, counters } = this.link;
+    const { memory, counters } = this.#link;
     const source = ipv6.formatAddress(memory, at + ipv6.SOURCE);
     const message = discovery.parse(bytes, {
       source,
@@ -40,14 +45,14 @@ export class Discovery extends Resolver<string> {
     if (message?.checksum !== 'good' || !this.#isValid(message, at) || (mac && eth.isGroupMac(mac, 0)))
       return void counters.drops.badDiscovery++;
     if (message.type === discovery.SOLICITATION) this.#handleSolicitation(frame, source, message.target, mac);
-    else if (!this.addressing.owned.has(message.target)) this.#handleAdvertisement(frame, message, mac);
-    else if (!eth.isMac(mac ?? memory.subarray(frame + eth.SOURCE), 0, this.link.mac))
+    else if (!this.#network.owns(message.target)) this.#handleAdvertisement(frame, message, mac);
+    else if (!eth.isMac(mac ?? memory.subarray(frame + eth.SOURCE), 0, this.#link.mac))
       counters.events.addressConflicts++;
   }
 
   /** What §7.1 asks of the IP header. */
   #isValid({ type, mac, solicited }: discovery.DiscoveryMessage, at: number): boolean {
-    const { memory } = this.link;
+    const { memory } = this.#link;
     if (ipv6.hopLimit(memory, at) !== discovery.HOP_LIMIT) return false;
     if (ipv6.isValidSource(memory, at + ipv6.SOURCE))
       return !solicited || !ipv6.isMulticast(memory, at + ipv6.DESTINATION);
@@ -58,14 +63,13 @@ export class Discovery extends Resolver<string> {
 
   /** §7.2.3, §7.2.4. */
   #handleSolicitation(frame: number, source: string, target: string, mac: Uint8Array | undefined): void {
-    const { memory, counters, now } = this.link;
-    const { owned } = this.addressing;
-    if (!owned.has(target)) return void counters.drops.otherAddress++;
-    if (owned.has(source)) return void counters.drops.badSource++;
+    const { memory, counters, now } = this.#link;
+    if (!this.#network.owns(target)) return void counters.drops.otherAddress++;
+    if (this.#network.owns(source)) return void counters.drops.badSource++;
     const vlan = VlanPath.of(memory, frame);
-    if (mac && !vlan) this.table.confirm(source, mac, 0, now, true);
+    if (mac && !vlan) this.#network.neighbours.confirm(source, mac, 0, now, true);
     const sender = memory.subarray(frame + eth.SOURCE, frame + eth.SOURCE + eth.MAC_LENGTH);
-    const asker = source === ANY_ADDRESS ? ALL_NODES : { address: source, mac: mac ?? sender };
+    const asker = source === '::' ? ALL_NODES : { address: source, mac: mac ?? sender };
     if (this.#advertise(target, asker, vlan?.tags)) counters.events.advertisementsSent++;
     else counters.drops.replyUnsent++;
   }
@@ -76,33 +80,29 @@ export class Discovery extends Resolver<string> {
     message: discovery.DiscoveryMessage,
     given: Uint8Array | undefined,
   ): void {
-    const { memory, now } = this.link;
-    const known = this.table.lastKnown(message.target);
+    const { memory, now } = this.#link;
+    const known = this.#network.neighbours.lastKnown(message.target);
     const mac = given ?? known;
     if (!mac || VlanPath.of(memory, frame)) return;
     // Only an answer shows that a known MAC still works, and only an override changes it.
     if (!known || (equalBytes(mac, known) ? message.solicited : message.override))
-      this.table.confirm(message.target, mac, 0, now);
+      this.#network.neighbours.confirm(message.target, mac, 0, now);
   }
 
   /** §7.2.2. */
-  protected request(source: string, target: string): void {
+  request(source: string, target: string): void {
     const to = group(ipv6.solicitedNode(ipv6.parseAddress(target)));
     if (this.#send({ type: discovery.SOLICITATION, target }, source, to))
-      this.link.counters.events.solicitationsSent++;
+      this.#link.counters.events.solicitationsSent++;
   }
 
   #advertise(target: string, to: Station, tags?: Uint8Array): boolean {
-    return this.#send(
-      { type: discovery.ADVERTISEMENT, target, solicited: to !== ALL_NODES, override: true },
-      target,
-      to,
-      tags,
-    );
+    const solicited = to !== ALL_NODES;
+    return this.#send({ type: discovery.ADVERTISEMENT, target, solicited, override: true }, target, to, tags);
   }
 
   #send(message: Parameters<typeof discovery.build>[0], source: string, to: Station, tags = EMPTY): boolean {
-    const { device, memory, mac } = this.link;
+    const { device, memory, mac } = this.#link;
     const frame = device.reserve();
     if (frame === NO_FRAME) return false;
     const ends = { source, destination: to.address };

@@ -1,66 +1,77 @@
 import { randomInt } from 'node:crypto';
-import { EMPTY } from '../../common/bytes.ts';
 import { ECN_BITS } from '../../common/ecn.ts';
 import * as eth from '../../eth/index.ts';
 import * as ipv6 from '../../ipv6/index.ts';
-import type { Link } from '../link.ts';
-import type { Flow } from '../network.ts';
-import { type Hop, type Neighbours, NextHop } from '../next-hop.ts';
-import type { PathMtus } from './path-mtus.ts';
+import { Flow, type FlowPlan } from '../flow.ts';
+import type { Ipv6Network } from './network.ts';
 
-/** What flows have in common. */
-export interface FlowContext {
-  readonly link: Link;
-  readonly neighbours: Neighbours<string>;
-  readonly pathMtus: PathMtus;
+const PATH_MTU_LIMITS = { destinations: 1024, lifetimeMs: 600_000 };
+
+/** What routers have said of paths. None of them fragments IPv6, so the sender has to remember. */
+export class PathMtus {
+  /** Oldest first. */
+  readonly #paths = new Map<string, { mtu: number; expiresAt: number }>();
+
+  get size(): number {
+    return this.#paths.size;
+  }
+
+  /** Infinity if nothing is known. */
+  to(destination: string, now: number): number {
+    if (this.#paths.size === 0) return Infinity;
+    const path = this.#paths.get(destination);
+    if (path && path.expiresAt <= now) this.#paths.delete(destination);
+    return path && path.expiresAt > now ? path.mtu : Infinity;
+  }
+
+  /** A report can only lower it, and never below what every link carries. */
+  lower(destination: string, mtu: number, now: number, lifetimeMs = PATH_MTU_LIMITS.lifetimeMs): void {
+    if (mtu < ipv6.MIN_MTU || mtu >= this.to(destination, now)) return;
+    this.#paths.delete(destination);
+    if (this.#paths.size === PATH_MTU_LIMITS.destinations)
+      this.#paths.delete(this.#paths.keys().next().value!);
+    this.#paths.set(destination, { mtu, expiresAt: now + lifetimeMs });
+  }
+}
+
+/** RFC 6437 §3: a hash of the addresses and ports, never 0. Routers spread flows over their links by it. */
+function flowLabel(key: number, parts: readonly number[]): number {
+  let hash = key;
+  for (const part of parts) hash = Math.imul(hash ^ (hash >>> 15) ^ part, 0x9e3779b1);
+  return hash >>> 12 || 1;
 }
 
 /** Writes IPv6's headers and fragments. A path's MTU sizes fragments only: slots are for probing it. */
-export class Ipv6Flow implements Flow {
-  readonly payloadAt: number;
-  readonly maxPayload: number;
-  readonly isBroadcast = false;
+export class Ipv6Flow extends Flow<string> {
   readonly addressSum: number;
-
-  readonly #context: FlowContext;
-  readonly #destination: string;
+  readonly #pathMtus: PathMtus;
   readonly #protocol: number;
   readonly #trafficClass: number;
-  readonly #nextHop: NextHop<string>;
-  /** Both headers, written once and copied in front of each packet. */
-  readonly #template: Uint8Array;
-  readonly #ipAt: number;
 
-  constructor(
-    context: FlowContext,
-    fields: ipv6.FlowFields,
-    hop: Hop<string>,
-    tags: Uint8Array,
-    mtu = Infinity,
-  ) {
-    const { link, neighbours } = context;
-    this.#context = context;
-    this.#destination = ipv6.formatAddress(fields.destination);
-    this.#protocol = fields.nextHeader;
-    this.#trafficClass = fields.trafficClass;
-    this.#template = new Uint8Array(eth.HEADER_LENGTH + tags.length + ipv6.HEADER_LENGTH);
-    this.#ipAt = eth.emit(this.#template, 0, EMPTY, link.mac, tags, eth.TYPE_IPV6);
-    ipv6.emit(this.#template, this.#ipAt, fields);
-    this.#nextHop = new NextHop(link, neighbours, hop, this.#template);
-
-    this.payloadAt = this.#template.length;
-    this.maxPayload = Math.min(link.mtu, Math.max(mtu, ipv6.MIN_MTU)) - ipv6.HEADER_LENGTH;
-    this.addressSum = ipv6.addressSum(this.#template, this.#ipAt);
+  /** With no `labelKey`, its packets have no flow label. */
+  constructor(network: Ipv6Network, plan: FlowPlan<string>, labelKey: number | undefined) {
+    super(network, plan, eth.TYPE_IPV6);
+    const { sourcePort, destinationPort, tos } = plan.request;
+    const source = ipv6.parseAddress(plan.source);
+    const destination = ipv6.parseAddress(plan.request.destination);
+    ipv6.emit(this.template, this.ipAt, {
+      source,
+      destination,
+      nextHeader: plan.protocol,
+      hopLimit: plan.ttl,
+      trafficClass: tos,
+      flowLabel: labelKey ? flowLabel(labelKey, [...source, ...destination, sourcePort, destinationPort]) : 0,
+    });
+    this.addressSum = ipv6.addressSum(this.template, this.ipAt);
+    this.#pathMtus = network.pathMtus;
+    this.#protocol = plan.protocol;
+    this.#trafficClass = tos;
   }
 
   framesFor(payloadLength: number): number {
-    const { pathMtus, link } = this.#context;
-    const room = Math.min(this.maxPayload, pathMtus.to(this.#destination, link.now) - ipv6.HEADER_LENGTH);
+    const pathMtu = this.#pathMtus.to(this.plan.request.destination, this.link.now);
+    const room = Math.min(this.maxPayload, pathMtu - ipv6.HEADER_LENGTH);
     return payloadLength <= room ? 1 : Math.ceil(payloadLength / ((room - ipv6.fragment.HEADER_LENGTH) & ~7));
-  }
-
-  mustWait(frames: number): boolean {
-    return this.#nextHop.mustWait(frames);
   }
 
   send(frame: number, payloadLength: number, _mayFragment: boolean, ecn: number): void {
@@ -68,7 +79,7 @@ export class Ipv6Flow implements Flow {
   }
 
   sendCopy(frames: readonly number[], payload: Uint8Array, ecn: number): void {
-    const { memory, counters } = this.#context.link;
+    const { memory, counters } = this.link;
     if (frames.length === 1) {
       memory.set(payload, frames[0] + this.payloadAt);
       return this.#transmit(frames[0], payload.length, this.#protocol, ecn);
@@ -80,11 +91,8 @@ export class Ipv6Flow implements Flow {
       const offset = index * step;
       const part = payload.subarray(offset, offset + step);
       const at = frame + this.payloadAt;
-      ipv6.fragment.emit(memory, at, this.#protocol, {
-        identification,
-        offset,
-        more: index < frames.length - 1,
-      });
+      const more = index < frames.length - 1;
+      ipv6.fragment.emit(memory, at, this.#protocol, { identification, offset, more });
       memory.set(part, at + ipv6.fragment.HEADER_LENGTH);
       this.#transmit(frame, ipv6.fragment.HEADER_LENGTH + part.length, ipv6.FRAGMENT, ecn);
     });
@@ -92,16 +100,16 @@ export class Ipv6Flow implements Flow {
   }
 
   #transmit(frame: number, payloadLength: number, nextHeader: number, ecn: number): void {
-    const { memory, device } = this.#context.link;
-    const isResolved = this.#nextHop.resolve();
-    const ipAt = frame + this.#ipAt;
-    memory.set(this.#template, frame);
+    const { memory, device } = this.link;
+    const isResolved = this.resolve();
+    const ipAt = frame + this.ipAt;
+    memory.set(this.template, frame);
     ipv6.setPayloadLength(memory, ipAt, payloadLength);
     ipv6.setNextHeader(memory, ipAt, nextHeader);
     if (ecn !== 0) ipv6.setTrafficClass(memory, ipAt, (this.#trafficClass & ~ECN_BITS) | ecn);
 
     const length = eth.pad(memory, frame, this.payloadAt + payloadLength);
     if (isResolved) device.commit(frame, length);
-    else this.#nextHop.hold(frame, length);
+    else this.hold(frame, length);
   }
 }

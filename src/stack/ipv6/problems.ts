@@ -1,7 +1,7 @@
 /** What RFC 8200 §4 has a host refuse in extension headers. */
 import * as ipv6 from '../../ipv6/index.ts';
 import { icmp } from '../../ipv6/index.ts';
-import type { Counters } from '../config.ts';
+import type { Counters } from '../link.ts';
 
 export interface Problem {
   readonly reason: keyof Counters['drops'];

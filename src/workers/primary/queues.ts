@@ -3,7 +3,7 @@ import { libc } from '../../../shim/libc.ts';
 import { RingstackError } from '../../common/errors.ts';
 import { queueCounts } from '../../linux/ethtool.ts';
 import type { SocketOptions } from '../../socket/options.ts';
-import { chooseInterface } from '../../socket/xdp/choose-interface.ts';
+import { chooseInterface } from '../../socket/xdp/host.ts';
 import { planLayout } from '../../xsk/layout.ts';
 import { XdpProgram } from '../../xsk/program.ts';
 import { attach, checkUsable } from '../../xsk/setup.ts';

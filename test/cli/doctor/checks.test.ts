@@ -1,8 +1,8 @@
 /** The verdicts on machines and devices that a veth pair cannot stand in for. */
 import { describe, expect, it } from 'vitest';
 import { formatSection, warning } from '../../../src/cli/doctor/findings.ts';
-import { checkLink } from '../../../src/cli/doctor/link-checks.ts';
-import { checkMachine } from '../../../src/cli/doctor/machine-checks.ts';
+import { checkLink } from '../../../src/cli/doctor/link.ts';
+import { checkMachine } from '../../../src/cli/doctor/machine.ts';
 
 const MACHINE = {
   kernelRelease: '6.1.0-18-amd64',

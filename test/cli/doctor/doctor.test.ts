@@ -30,11 +30,13 @@ function setUp(options) {
 const commandsIn = ({ remedy }) => [...remedy.matchAll(/`(.*?)`/g)].map((match) => match[1]);
 
 describeWith(
-  { root: true, programs: ['ip', 'ethtool', 'setpriv', 'prlimit', 'unshare', 'strace'] },
+  { root: true, programs: ['ip', 'ethtool', 'setpriv', 'prlimit', 'unshare', 'strace', 'nft', 'tc'] },
   'ringstack doctor',
   () => {
     it('passes a healthy link, and reports what it found', async () => {
-      const { doctor } = setUp({ queues: 4, mtu: 1400 });
+      const { shell, doctor } = setUp({ queues: 4, mtu: 1400 });
+      // A new namespace inherits the machine's.
+      shell('sysctl -w net.ipv4.conf.all.rp_filter=2');
       const { code, stdout, stderr, report, problems } = await doctor();
       expect({ code, stderr, problems }).toEqual({ code: 0, stderr: '', problems: [] });
       expect(stdout).toMatch(/can run on veth-server\.\n$/);
@@ -45,6 +47,27 @@ describeWith(
       expect(report.driver.text).toBe('veth, with native mode but no zero-copy');
       expect(report.queues.text).toMatch(/^4 /);
       expect(report.mtu.text).toBe('1400; jumbo frames up to 9216 in native and skb mode');
+    });
+
+    it("names each of the host's rules that xdp would bypass", async () => {
+      const { shell, doctor } = setUp();
+      shell(`nft 'add table inet t
+        add chain inet t out { type nat hook postrouting priority 100; }
+        add rule inet t out masquerade
+        add chain inet t passing { type filter hook forward priority 0; policy drop; }
+        add chain inet t in { type filter hook input priority 0; policy drop; }'`);
+      shell('ip xfrm policy add src 10.77.0.2 dir in tmpl proto esp mode transport');
+      shell('tc qdisc add dev veth-server root tbf rate 1mbit burst 10k limit 10k');
+      shell('sysctl -w net.ipv4.conf.all.rp_filter=1 net.ipv4.conf.veth-server.rp_filter=0');
+      const { code, report } = await doctor();
+      expect(code).toBe(0);
+      expect(report).toMatchObject({
+        firewall: { level: 'warning', text: expect.stringContaining('chain t/in') },
+        nat: { level: 'warning', text: expect.stringContaining('chain t/out') },
+        ipsec: { level: 'warning' },
+        tc: { level: 'warning', text: expect.stringContaining('(tbf)') },
+        rp_filter: { level: 'warning' },
+      });
     });
 
     it('loads the XDP program, but attaches it nowhere and binds no queue', async () => {

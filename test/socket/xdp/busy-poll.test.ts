@@ -1,5 +1,5 @@
 import { describe, expect, it } from 'vitest';
-import { BusyPoll } from '../../../src/socket/xdp/busy-poll.ts';
+import { BusyPoll } from '../../../src/socket/xdp/driver.ts';
 
 /** Wakes a poller once, and resolves when it has turned wake-ups back on. */
 function spin(framesAtLook) {

@@ -1,9 +1,21 @@
-/** What the xdp back end needs of an interface. */
-import { mtuLimit, whyNoChecksumOffload } from '../../xsk/abilities.ts';
+/** What the xdp back end needs of an interface. Nothing here binds a queue, attaches a program or sends. */
+import { isLinkLocal, parseAddress } from '../../ipv6/index.ts';
+import { activeOffloads, queueCounts } from '../../linux/ethtool.ts';
+import { getInterface, type Interface, listAddresses, listInterfaces } from '../../linux/interfaces.ts';
+import { addedQdiscs } from '../../linux/policies.ts';
+import { sysctl } from '../../linux/routes.ts';
 import { planLayout, SINGLE_BUFFER_MTU } from '../../xsk/layout.ts';
-import { mayHaveZeroCopy, whyNativeIsDeaf } from '../../xsk/modes.ts';
+import {
+  hostUseOf,
+  mayHaveZeroCopy,
+  mtuLimit,
+  whyNoChecksumOffload,
+  whyNoNativeMode,
+  type XdpSupport,
+  xdpSupportOf,
+} from '../../xsk/support.ts';
 import { type Finding, type Findings, mebibytes, ok, problem, shellWord, warning } from './findings.ts';
-import type { Link, Machine } from './survey.ts';
+import type { Machine } from './machine.ts';
 
 const ETHERNET_MTU = 1500;
 /** Beyond this, each further queue locks more memory, and one thread reads them all. */
@@ -12,6 +24,55 @@ const USEFUL_QUEUES = 16;
 const STACKED_KINDS = ['bond', 'bridge', 'vlan', 'macvlan', 'ipvlan'];
 /** Offloads that merge packets before XDP sees them, by the kernel's name and ethtool's. */
 const MERGING_OFFLOADS = { 'rx-lro': 'lro', 'rx-gro-hw': 'rx-gro-hw' };
+
+export interface Link extends Interface, XdpSupport {
+  /** Each with its prefix length. Link-local IPv6 ones, which every link has, are left out. */
+  readonly addresses: readonly string[];
+  readonly masterName: string | undefined;
+  /** The device under a macvlan, if it answers ARP for the macvlan's addresses too. */
+  readonly arpRival: string | undefined;
+  /** Why `auto` would not take zero-copy, where the driver has it. */
+  readonly hostUse: string | undefined;
+  readonly receiveQueues: number;
+  readonly offloads: ReadonlySet<string>;
+  readonly hostHasVlans: boolean;
+  readonly qdiscs?: readonly string[];
+  /** 1 is strict. The kernel takes the larger of the interface's value and that of `all`. */
+  readonly rpFilter?: number;
+}
+
+function arpRivalOf({ kind, lower }: Interface, all: readonly Interface[]): string | undefined {
+  const below = kind === 'macvlan' ? all.find(({ index }) => index === lower) : undefined;
+  const ignores = (name: string): boolean => sysctl(`ipv4/conf/${name}/arp_ignore`) !== 0;
+  return below?.usesArp && !['all', below.name].some(ignores) ? below.name : undefined;
+}
+
+/** The interface of that name, or else every Ethernet one. */
+export function surveyLinks(name?: string): Link[] {
+  const all = listInterfaces();
+  const addresses = [
+    ...listAddresses(),
+    ...listAddresses('IPv6').filter(
+      ({ address, tentative }) => !tentative && !isLinkLocal(parseAddress(address)),
+    ),
+  ];
+  const chosen = name === undefined ? all.filter(({ ethernet }) => ethernet) : [getInterface(name)];
+  return chosen.map((iface) => ({
+    ...iface,
+    addresses: addresses
+      .filter(({ interfaceIndex }) => interfaceIndex === iface.index)
+      .map(({ address, prefixLength }) => `${address}/${prefixLength}`),
+    masterName: all.find(({ index }) => index === iface.master)?.name,
+    arpRival: arpRivalOf(iface, all),
+    ...xdpSupportOf(iface),
+    hostUse: hostUseOf(iface.index),
+    receiveQueues: queueCounts(iface.name).rx,
+    offloads: activeOffloads(iface.name),
+    hostHasVlans: all.some(({ kind }) => kind === 'vlan'),
+    qdiscs: addedQdiscs(iface.index),
+    rpFilter: Math.max(...['all', iface.name].map((each) => sysctl(`ipv4/conf/${each}/rp_filter`) ?? 0)),
+  }));
+}
 
 function checkState({ up, carrier, mac, addresses, masterName, arpRival }: Link, dev: string): Finding {
   if (!up) return problem('it is down', `\`ip link set ${dev} up\``);
@@ -39,7 +100,7 @@ function checkDriver(link: Link): Finding {
   const { driver = 'its driver', kind = '', xdp, hostUse } = link;
   if (STACKED_KINDS.includes(kind)) {
     return warning(
-      `${whyNativeIsDeaf(link) ?? `a ${kind} device has no native XDP`}, which leaves the slower skb mode`,
+      `${whyNoNativeMode(link) ?? `a ${kind} device has no native XDP`}, which leaves the slower skb mode`,
       'use the kernel back end here, or give ringstack a NIC of its own',
     );
   }
@@ -132,6 +193,13 @@ function checkPrograms({ xdpPrograms }: Link, dev: string): Finding {
   );
 }
 
+/** What a kernel socket's packets would pass on this interface. */
+function checkPolicies({ qdiscs = [], rpFilter }: Link): Findings {
+  const tc = warning(`xdp bypasses its tc qdiscs (${qdiscs.join(', ')})`, 'limit the rate with --rate');
+  const strict = warning('xdp does not apply strict rp_filter', 'drop forged sources with --rules');
+  return { ...(qdiscs.length > 0 && { tc }), ...(rpFilter === 1 && { rp_filter: strict }) };
+}
+
 export function checkLink(link: Link, machine: Machine): Findings {
   if (!link.ethernet) {
     return { link: problem('it is not Ethernet', 'choose another interface, or use the kernel back end') };
@@ -146,5 +214,6 @@ export function checkLink(link: Link, machine: Machine): Findings {
     memlock: checkMemlock(link, machine),
     offloads: checkOffloads(link, dev),
     programs: checkPrograms(link, dev),
+    ...checkPolicies(link),
   };
 }

@@ -1,9 +1,34 @@
+/** The two directions of one AF_XDP socket, for frames that each fit one chunk of the UMEM. */
 import { constants } from 'node:os';
 import type { RingMemory } from '../../shim/libxdp.ts';
-import { FramePool } from './frames.ts';
-import { ADDRESS_WORDS, Consumer, Producer } from './ring.ts';
+import { type FrameBatch, NO_FRAME } from '../device/device.ts';
+import { ADDRESS_WORDS, Consumer, DESCRIPTOR_WORDS, Producer } from './ring.ts';
 
 const { EBUSY, ENETDOWN, ENXIO } = constants.errno;
+
+/** Free transmit frames. The last one in is the first one out, since it is still in the CPU's cache. */
+export class FramePool {
+  readonly #free: Int32Array;
+  #count: number;
+
+  /** Owns `count` frames from the start of the UMEM. */
+  constructor(count: number, frameSize: number) {
+    this.#free = Int32Array.from({ length: count }, (_, index) => (count - 1 - index) * frameSize);
+    this.#count = count;
+  }
+
+  get count(): number {
+    return this.#count;
+  }
+
+  take(): number {
+    return this.#count === 0 ? NO_FRAME : this.#free[--this.#count];
+  }
+
+  give(frame: number): void {
+    this.#free[this.#count++] = frame;
+  }
+}
 
 export interface TransmitRings {
   readonly tx: RingMemory;
@@ -102,5 +127,55 @@ export class Transmitter {
     for (let index = 0; index < count; index++) this.complete(this.completion.address(index));
     this.completion.release(count);
     return count;
+  }
+}
+
+export interface ReceiveRings {
+  readonly rx: RingMemory;
+  readonly fill: RingMemory;
+  readonly socket: { wakeReceive(): void };
+}
+
+/** One queue's RX and fill rings, with a frame for every entry of the fill ring. */
+export class Receiver {
+  framesReceived = 0;
+  systemCalls = 0;
+
+  readonly rx: Consumer;
+  readonly fill: Producer;
+  readonly #socket: ReceiveRings['socket'];
+  readonly #frameMask: number;
+
+  constructor({ rx, fill, socket }: ReceiveRings, firstFrame: number, frameSize: number) {
+    this.rx = new Consumer(rx, DESCRIPTOR_WORDS);
+    this.fill = new Producer(fill);
+    this.#socket = socket;
+    this.#frameMask = -frameSize;
+    for (let index = 0; index < fill.size; index++) this.fill.pushAddress(firstFrame + index * frameSize);
+    this.fill.publish();
+    // The ring was empty when the queue was bound, and a driver that found it so may not have asked to be woken.
+    socket.wakeReceive();
+  }
+
+  /** Describes the oldest frames in `batch`, and returns how many. They stay ours until `recycle`. */
+  peek({ offsets, lengths }: FrameBatch): number {
+    const count = Math.min(this.rx.available(), offsets.length);
+    for (let index = 0; index < count; index++) {
+      offsets[index] = this.rx.address(index);
+      lengths[index] = this.rx.length(index);
+    }
+    return count;
+  }
+
+  recycle(count: number, descriptors = count): void {
+    // A received address points past the frame's headroom.
+    for (let index = 0; index < descriptors; index++)
+      this.fill.pushAddress(this.rx.address(index) & this.#frameMask);
+    this.rx.release(descriptors);
+    this.framesReceived += count;
+    this.fill.publish();
+    if (!this.fill.needsWakeup()) return;
+    this.systemCalls++;
+    this.#socket.wakeReceive();
   }
 }

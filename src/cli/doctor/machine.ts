@@ -1,12 +1,74 @@
 /** What the xdp back end needs of the machine and the process, whichever interface it uses. */
-import { listCapabilities, missingCapabilities, XDP_CAPABILITIES } from '../../linux/process.ts';
+import { release } from 'node:os';
+import { getFips } from 'node:crypto';
+import { koffi } from '../../../shim/ffi.ts';
+import { libbpf } from '../../../shim/libbpf.ts';
+import { AF_XDP, SOCK_RAW, withSocket } from '../../../shim/libc.ts';
+import { libxdp } from '../../../shim/libxdp.ts';
+import { toError } from '../../common/errors.ts';
+import { selectProvider } from '../../crypto/providers.ts';
+import { hasIpsecPolicies, netfilterRules } from '../../linux/policies.ts';
+import * as proc from '../../linux/process.ts';
+import { sysctl } from '../../linux/routes.ts';
 import { SOCKET_BUFFER } from '../../socket/options.ts';
+import { XdpProgram } from '../../xsk/program.ts';
 import { type Finding, type Findings, mebibytes, ok, problem, warning } from './findings.ts';
-import type { Machine } from './survey.ts';
 
 /** The first to have every BPF helper that the XDP program calls. */
 const OLDEST_KERNEL = { major: 5, minor: 18 };
 const PACKAGES = { libbpf: 'libbpf1', libxdp: 'libxdp1' };
+
+/** What a trial threw, if it failed. */
+type Failure = NodeJS.ErrnoException | undefined;
+
+export interface Machine {
+  readonly kernelRelease: string;
+  readonly arch: string;
+  readonly missingLibraries: readonly ('koffi' | 'libbpf' | 'libxdp')[];
+  readonly cryptoProvider: string;
+  readonly fips: boolean;
+  readonly capabilities: ReadonlySet<proc.Capability>;
+  /** In bytes, or Infinity. */
+  readonly memlockLimit: number;
+  /** net.core.rmem_max, which older kernels show to the first namespace only. */
+  readonly receiveBufferLimit: number | undefined;
+  readonly socketFailure: Failure;
+  readonly programFailure: Failure;
+  readonly netfilter?: ReturnType<typeof netfilterRules>;
+  readonly hasIpsec?: boolean;
+}
+
+function failureOf(trial: () => unknown): Failure {
+  try {
+    trial();
+    return undefined;
+  } catch (thrown) {
+    return toError(thrown);
+  }
+}
+
+function missingLibraries(): Machine['missingLibraries'] {
+  if (failureOf(koffi)) return ['koffi'];
+  // Debian's libxdp depends on libbpf, so without the one there is not the other.
+  if (failureOf(libbpf)) return ['libbpf', 'libxdp'];
+  return failureOf(libxdp) ? ['libxdp'] : [];
+}
+
+export function surveyMachine(): Machine {
+  return {
+    kernelRelease: release(),
+    arch: process.arch,
+    missingLibraries: missingLibraries(),
+    cryptoProvider: selectProvider().name,
+    fips: getFips() === 1,
+    capabilities: proc.capabilities(),
+    memlockLimit: proc.memlockLimit(),
+    receiveBufferLimit: sysctl('core/rmem_max'),
+    socketFailure: failureOf(() => withSocket(AF_XDP, SOCK_RAW, 0, () => {})),
+    programFailure: failureOf(() => new XdpProgram().close()),
+    ...(!failureOf(koffi) && { netfilter: netfilterRules(), hasIpsec: hasIpsecPolicies() }),
+  };
+}
 
 function checkKernel({ kernelRelease, socketFailure, programFailure }: Machine): Finding {
   const linux = `Linux ${kernelRelease}`;
@@ -41,10 +103,10 @@ function checkLibraries({ missingLibraries }: Machine): Finding {
 }
 
 function checkCapabilities(machine: Machine): Finding {
-  const missing = missingCapabilities(machine.capabilities);
-  if (missing.length === 0) return ok(listCapabilities(XDP_CAPABILITIES));
+  const missing = proc.missingCapabilities(machine.capabilities);
+  if (missing.length === 0) return ok(proc.listCapabilities(proc.XDP_CAPABILITIES));
   return problem(
-    `this process lacks ${listCapabilities(missing)}`,
+    `this process lacks ${proc.listCapabilities(missing)}`,
     `run as root, or grant ${missing.length > 1 ? 'them' : 'it'} by systemd's AmbientCapabilities or setpriv's --ambient-caps`,
   );
 }
@@ -88,6 +150,22 @@ function checkBuffers({ capabilities, receiveBufferLimit }: Machine): Finding {
   );
 }
 
+/** What a kernel socket's packets would pass here. */
+function checkPolicies({ netfilter, hasIpsec }: Machine): Findings {
+  const [firewall, nat] = [netfilter?.firewall[0], netfilter?.nat[0]];
+  const useKernel = 'use the kernel back end for the traffic that they cover';
+  return {
+    ...(firewall && {
+      firewall: warning(
+        `xdp bypasses the host's firewall (${firewall})`,
+        'give ringstack the same rules with --rules',
+      ),
+    }),
+    ...(nat && { nat: warning(`xdp bypasses the host's NAT rules (${nat})`, useKernel) }),
+    ...(hasIpsec && { ipsec: warning("xdp bypasses the host's IPsec policies", useKernel) }),
+  };
+}
+
 export function checkMachine(machine: Machine): Findings {
   const basics = {
     kernel: checkKernel(machine),
@@ -101,5 +179,6 @@ export function checkMachine(machine: Machine): Findings {
     ...(!explained && { trial: checkTrial(machine) }),
     crypto: checkCrypto(machine),
     buffers: checkBuffers(machine),
+    ...checkPolicies(machine),
   };
 }

@@ -3,8 +3,6 @@
  * other interfaces, broadcasts, and datagrams whose fragments went to the kernel.
  */
 import { copyOf } from '../../common/bytes.ts';
-import type { Firewall } from '../../filter/index.ts';
-import type { Interface } from '../../linux/interfaces.ts';
 import * as ipv4 from '../../ipv4/index.ts';
 import * as ipv6 from '../../ipv6/index.ts';
 import type { Address } from '../../stack/network.ts';
@@ -13,19 +11,15 @@ import type { Port } from '../../stack/port.ts';
 import * as udp from '../../udp/index.ts';
 import type { DatagramBatch, Peer, UdpSocket } from '../contract.ts';
 import { checkDestination } from '../errors.ts';
-import { Fifo } from '../queues.ts';
 import { type KernelPeer, senderOf } from '../kernel/peer.ts';
 import { encodeSockaddr, SOCKADDR_LENGTH } from '../kernel/sockaddr.ts';
+import { Fifo } from '../queues.ts';
 import { formatAddress, isAny, parseSocketAddress } from './addresses.ts';
+import type { XdpInterface } from './interface.ts';
 
 /** `struct in6_pktinfo`, which is laid out as the end of a sockaddr_in6. IPv4's is shorter. */
 const PKTINFO_LENGTH = 20;
 const IPV4_PKTINFO_SOURCE = 4;
-
-interface Surroundings {
-  readonly iface: Interface;
-  readonly settings: { readonly firewall?: Firewall };
-}
 
 interface Outgoing {
   readonly peer: Peer;
@@ -33,12 +27,12 @@ interface Outgoing {
   readonly ecn: number;
 }
 
-export class Detour {
+export class KernelPath {
   filtered = 0;
 
   readonly #kernel: UdpSocket;
   readonly #port: Port;
-  readonly #surroundings: Surroundings;
+  readonly #interface: XdpInterface;
   readonly #bound: Address;
   readonly #kernelPeers = new WeakMap<StackPeer, Peer>();
   readonly #stackPeers = new WeakMap<Peer, StackPeer>();
@@ -46,11 +40,11 @@ export class Detour {
   readonly #backlog = new Fifo<Outgoing>();
   #hasUnflushed = false;
 
-  constructor(kernel: UdpSocket, port: Port, surroundings: Surroundings) {
+  constructor(kernel: UdpSocket, port: Port, shared: XdpInterface) {
     this.#kernel = kernel;
     this.#port = port;
-    this.#surroundings = surroundings;
-    this.#bound = this.#parse(kernel.local.address);
+    this.#interface = shared;
+    this.#bound = this.#interface.parse(kernel.local.address);
   }
 
   get isBlocked(): boolean {
@@ -99,8 +93,8 @@ export class Detour {
     const known = this.#stackPeers.get(peer);
     if (known) return known;
     const { localAddress } = peer as KernelPeer;
-    const local = localAddress === undefined ? undefined : this.#parse(localAddress);
-    const made = this.#port.peer(this.#parse(peer.address), peer.port, local);
+    const local = localAddress === undefined ? undefined : this.#interface.parse(localAddress);
+    const made = this.#port.peer(this.#interface.parse(peer.address), peer.port, local);
     this.#stackPeers.set(peer, made);
     this.#kernelPeers.set(made, peer);
     return made;
@@ -115,7 +109,7 @@ export class Detour {
   /** An answer leaves from the address that was asked, whichever the kernel's route would choose. */
   #toKernelPeer({ port, path: { remote, local } }: StackPeer): Peer {
     // By its index, since the interface may have been renamed or removed.
-    const zone = this.#surroundings.iface.index;
+    const zone = this.#interface.iface.index;
     const address = checkDestination(this.#kernel.local.family, formatAddress(remote, zone), port);
     if (isAny(local) || !isAny(this.#bound)) return this.#kernel.peer(address, port);
     const words = new Int32Array((SOCKADDR_LENGTH + PKTINFO_LENGTH) / 4);
@@ -130,16 +124,12 @@ export class Detour {
     return senderOf(words, 0, 0, info);
   }
 
-  #parse(address: string): Address {
-    return parseSocketAddress(address, this.#surroundings.iface.name);
-  }
-
   #allows(peer: KernelPeer, length: number): boolean {
-    const { firewall } = this.#surroundings.settings;
+    const { firewall } = this.#interface.settings;
     if (!firewall) return true;
     const { remote, local } = this.toStackPeer(peer).path;
     const { group } = peer;
-    const destination = group === undefined ? local : this.#parse(group);
+    const destination = group === undefined ? local : this.#interface.parse(group);
     return firewall.allows(headersOf(remote, peer.port, destination, this.#port.number, length), 0);
   }
 }
@@ -156,12 +146,8 @@ function headersOf(
   const payload = new Uint8Array(udp.HEADER_LENGTH);
   udp.emit(payload, 0, sourcePort, destinationPort, udp.HEADER_LENGTH + length);
   const isIpv4 = typeof source === 'number';
-  const headers = (isIpv4 ? ipv4 : ipv6).build({
-    source: from,
-    destination: to,
-    protocol: ipv4.PROTOCOL_UDP,
-    payload,
-  });
+  const packet = { source: from, destination: to, protocol: ipv4.PROTOCOL_UDP, payload };
+  const headers = (isIpv4 ? ipv4 : ipv6).build(packet);
   if (isIpv4) ipv4.setTotalLength(headers, 0, headers.length + length);
   else ipv6.setPayloadLength(headers, 0, payload.length + length);
   return headers;

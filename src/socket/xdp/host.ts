@@ -1,10 +1,62 @@
+/** The host's interfaces and addresses, as they bear on one interface, and the choice of that interface. */
 import { type Code, RingstackError } from '../../common/errors.ts';
-import { listAddresses } from '../../linux/addresses.ts';
-import { getInterface, type Interface, listInterfaces } from '../../linux/interfaces.ts';
+import {
+  getInterface,
+  type Interface,
+  listAddresses,
+  listInterfaces,
+  stackedOn,
+} from '../../linux/interfaces.ts';
 import { familyOf } from '../../linux/ip.ts';
+import type { Request } from '../../linux/netlink.ts';
 import { listRoutes, routeTo } from '../../linux/routes.ts';
+import type { Address } from '../../stack/network.ts';
 import { bindAddress, type SocketOptions } from '../options.ts';
-import { formatAddress, isGroup, isLinkLocal, parseSocketAddress } from './addresses.ts';
+import {
+  formatAddress,
+  isGroup,
+  isLinkLocal,
+  parseAddress,
+  parseSocketAddress,
+  type Prefix,
+  withoutZone,
+} from './addresses.ts';
+
+export interface HostView {
+  readonly iface: Interface;
+  /** The interface's own addresses. */
+  readonly networks: readonly Prefix[];
+  /**
+   * Those of every interface, but for the link-local ones of others, and for a device stacked on this one whose
+   * frames come to another MAC.
+   */
+  readonly addresses: ReadonlySet<Address>;
+}
+
+/** Undefined if the interface is not there. */
+export function readHostView(index: number, ask: Request): HostView | undefined {
+  const all = listInterfaces(ask);
+  const iface = all.find((each) => each.index === index);
+  if (!iface) return undefined;
+  const apart = new Set(
+    stackedOn(index, all).flatMap((above) => (above.mac === iface.mac ? [] : above.index)),
+  );
+  const held = [...listAddresses('IPv4', ask), ...listAddresses('IPv6', ask)]
+    .map((each) => ({ ...each, address: parseAddress(each.address) }))
+    .filter((each) => !each.tentative && (each.interfaceIndex === index || !isLinkLocal(each.address)));
+  return {
+    iface,
+    networks: held.filter(({ interfaceIndex }) => interfaceIndex === index),
+    addresses: new Set(
+      held.flatMap(({ interfaceIndex, address }) => (apart.has(interfaceIndex) ? [] : address)),
+    ),
+  };
+}
+
+/** What is left of a view once its interface has gone. */
+export function withoutInterface({ iface }: HostView): HostView {
+  return { iface: { ...iface, up: false, carrier: false }, networks: [], addresses: new Set() };
+}
 
 function cannotChoose(why: string, code: Code = 'ENODEV'): RingstackError {
   return new RingstackError(code, `cannot choose an interface for xdp: ${why}.`);
@@ -24,8 +76,7 @@ function zoneOf(address: string | undefined): Interface | undefined {
   return zone === undefined ? undefined : getInterface(/^\d+$/.test(zone) ? Number(zone) : zone);
 }
 
-/** As the kernel's tables have it: with no zone, and IPv4 not mapped. */
-const plain = (address: string): string => formatAddress(parseSocketAddress(address.split('%')[0]));
+const plain = (address: string): string => formatAddress(withoutZone(address));
 
 function towards(address: string): Interface {
   const route = routeTo(plain(address));
