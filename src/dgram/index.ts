@@ -58,8 +58,20 @@ export type Socket = DgramSocket;
 
 /**
  * node:dgram's Socket, with one more method. Like Node's it is a function, so `Socket.call(this)` inherits too.
- * On the dgram back end it adds nothing. On the others its methods are emulated, and Node's own handle stays
- * unbound: that checks the options, follows the signal and emits `close`.
+ *
+ * On the kernel and xdp back ends:
+ * - Sends that find no room wait in order. `getSendQueueSize()` says how much is waiting.
+ * - The messages of a batch are emitted in one tick, unless a listener throws or is removed.
+ * - `reusePort` and the block lists work on Node 20 too. On xdp, `reusePort` shares the senders among the sockets
+ *   of this thread, and the sockets of other processes get none.
+ * - `bind({ fd })` takes a UDP socket over, and closes it at the end. `bind` refuses one of Node's handles.
+ * - `bind` refuses a port above 65,535, which node:dgram wraps round.
+ * - `disconnect` keeps the port. On Linux, node:dgram gives up a port that the kernel chose.
+ * - An unbound socket binds when it joins a group. While a socket is binding, a join waits for that, and its
+ *   failure is an `error` event.
+ * - A failure that node:dgram does not have, such as a missing interface, is an `error` event with its own message.
+ * - On xdp, `bindSync` throws `ERR_NOT_SUPPORTED`, and so does `connectSync` on an unbound socket. Both exist only
+ *   where Node has them.
  */
 export const Socket: typeof DgramSocket = function Socket(
   this: Instance,
@@ -74,6 +86,7 @@ export const Socket: typeof DgramSocket = function Socket(
   );
   if (backend !== 'dgram') checkBlockLists(options);
 
+  // Under an Emulator, Node's own handle stays unbound. It checks the options, follows the signal and emits `close`.
   const socket = new.target ? (Reflect.construct(NodeSocket, args, new.target) as Instance) : this;
   if (!new.target) Reflect.apply(NodeSocket, socket, args);
   if (backend === 'dgram') return socket;

@@ -89,7 +89,7 @@ export interface DatagramSocket {
   reserve(peer: Peer): number;
   /**
    * Queues the first `length` bytes of the slot that was reserved last. With `carriesEcn`, an `ecn` from 1 to 3 is
-   * this datagram's ECN field.
+   * this datagram's ECN field. Without one, the low bits of `setTos` apply.
    */
   commit(length: number, ecn?: number): void;
   /** Sends what is queued. What cannot leave at once follows by itself, in order. */

@@ -102,7 +102,10 @@ export class MessageSocket {
     return totalLength(message.buffers);
   }
 
-  /** Sends all the datagrams, in as few system calls as the back end allows, and resolves to their number. */
+  /**
+   * Sends all the datagrams, in as few system calls as the back end allows, and resolves to their number.
+   * If one of them is invalid, none is sent.
+   */
   sendmmsg(messages: readonly OutgoingMessage[]): Promise<number> {
     return new Promise((resolve, reject) => {
       if (this.#closed) throw closedError();

@@ -3,6 +3,7 @@ import type { Backend } from './contract.ts';
 import type { XdpOptions } from './xdp/options.ts';
 
 export type { ArpMode, ChecksumMode, XdpMode } from './xdp/options.ts';
+/** The system calls that the kernel back end uses. */
 export type KernelMode = 'gso' | 'mmsg' | 'single';
 
 /** How datagrams reach the network. Every layer above the socket passes these through. */
@@ -19,6 +20,7 @@ export interface NetworkOptions extends XdpOptions {
   copy?: boolean;
 }
 
+/** The options of `openSocket` and `MessageSocket.open`. */
 export interface SocketOptions extends NetworkOptions {
   /** A literal IP address to bind. Default: any, in the family of `remote` or else IPv4. */
   address?: string;
@@ -28,7 +30,7 @@ export interface SocketOptions extends NetworkOptions {
   remote?: string;
   /** With `remote`: the socket talks to nobody else. The dgram back end needs it to see ICMP errors. */
   remotePort?: number;
-  /** Share the port with other sockets that say the same (SO_REUSEADDR). */
+  /** Share the port with other sockets that say the same (SO_REUSEADDR). With `remotePort`, other peers go to those. */
   reuseAddress?: boolean;
   /** Bound to `::`, leave IPv4 alone. By default IPv4 peers are served too, as `::ffff:a.b.c.d`. */
   ipv6Only?: boolean;

@@ -1,8 +1,10 @@
 /** The W3C's WebTransport interface, which both ends of a session have. */
 import type { PeerIdentity } from '../http3/api.ts';
 
+/** What a writer takes. */
 export type BufferSource = ArrayBuffer | ArrayBufferView;
 
+/** Why a session was closed. */
 export interface WebTransportCloseInfo {
   /** From 0 to 2^32 - 1. */
   closeCode?: number;
@@ -10,19 +12,22 @@ export interface WebTransportCloseInfo {
   reason?: string;
 }
 
+/** The two halves of a stream. */
 export interface WebTransportBidirectionalStream {
   readonly readable: ReadableStream<Uint8Array>;
   /** Closing it resolves once the peer has everything. */
   readonly writable: WritableStream<BufferSource>;
 }
 
+/** The options for a new stream. */
 export interface WebTransportSendStreamOptions {
   /** A hint that has no effect: streams share the connection equally. */
   sendOrder?: number;
-  /** If false, reaching the peer's stream limit rejects with a QuotaExceededError. */
+  /** Default true. If false, reaching the peer's stream limit rejects with a QuotaExceededError. */
   waitUntilAvailable?: boolean;
 }
 
+/** A session's datagrams. */
 export interface WebTransportDatagramDuplexStream {
   readonly readable: ReadableStream<Uint8Array>;
   readonly writable: WritableStream<BufferSource>;
@@ -42,6 +47,7 @@ export interface WebTransportDatagramDuplexStream {
   outgoingMaxAge: number | null;
 }
 
+/** The datagrams that this side has dropped, by cause. */
 export interface WebTransportDatagramStats {
   droppedIncoming: number;
   expiredIncoming: number;
@@ -50,6 +56,7 @@ export interface WebTransportDatagramStats {
   expiredOutgoing: number;
 }
 
+/** What `getStats` gives. The packets are those of the whole connection. */
 export interface WebTransportConnectionStats {
   readonly packetsSent: number;
   readonly packetsReceived: number;
@@ -58,6 +65,7 @@ export interface WebTransportConnectionStats {
   readonly datagrams: WebTransportDatagramStats;
 }
 
+/** A session, as the server or the client sees it. */
 export interface WebTransportSession {
   readonly ready: Promise<void>;
   /** Resolves if either side closed the session in order. Otherwise it rejects with a `WebTransportError`. */
@@ -81,6 +89,7 @@ export interface WebTransportSession {
   close(info?: WebTransportCloseInfo): void;
 }
 
+/** Accepts a session, and says who asks for it. */
 export interface Accept extends PeerIdentity {
   /** Answers 200. It rejects if the client has gone. */
   (options?: { protocol?: string; headers?: Record<string, string> }): Promise<WebTransportSession>;
@@ -89,7 +98,10 @@ export interface Accept extends PeerIdentity {
   readonly remote: { readonly address: string; readonly port: number };
 }
 
-/** Calls `accept`, or refuses the session by returning a Response. The session outlives the handler. */
+/**
+ * Calls `accept`, or refuses the session by returning a Response. The session outlives the handler.
+ * `request.method` is `GET`, because a Request cannot be a CONNECT. `request.signal` aborts when the session ends.
+ */
 export type WebTransportHandler = (
   request: Request,
   accept: Accept,

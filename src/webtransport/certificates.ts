@@ -3,12 +3,14 @@ import { createHash, X509Certificate } from 'node:crypto';
 import { selfSignedCertificate } from '../tls/x509/self-signed.ts';
 import type { BufferSource } from './api.ts';
 
+/** An entry of `serverCertificateHashes`. */
 export interface WebTransportHash {
   /** Only `sha-256` can match. */
   algorithm: string;
   value: BufferSource;
 }
 
+/** What `createCertificate` gives. */
 export interface PinnedCertificate {
   /** PEM, for `serve`. */
   readonly cert: string;

@@ -19,7 +19,7 @@ export interface WebTransportOptions extends Omit<ClientOptions, 'earlyData'> {
   protocols?: readonly string[];
   /** For the request. `origin` defaults to the URL's. */
   headers?: ConstructorParameters<typeof Headers>[0];
-  /** `bytes` allows a BYOB reader of datagrams. */
+  /** `bytes` allows a BYOB reader of datagrams. Empty datagrams are then dropped. */
   datagramsReadableType?: 'bytes';
   /** A permission that is not used: each session has its own connection. */
   allowPooling?: boolean;

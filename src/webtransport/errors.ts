@@ -1,3 +1,4 @@
+/** `source` says whether one stream or the whole session has failed. */
 export interface WebTransportErrorOptions {
   source?: 'stream' | 'session';
   streamErrorCode?: number | null;

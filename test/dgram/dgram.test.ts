@@ -373,6 +373,34 @@ function asAnObject(network, { create, bound, Socket, options, family, any }) {
     expect(seen).toEqual(['bind', 'a', 'b', 'connect', 'made', 'made', 'close']);
   });
 
+  it('shows a store that a callback enters to just those callbacks that node:dgram shows it to', async () => {
+    const far = await network.farSocket();
+    const trace = async (create) => {
+      const storage = new AsyncLocalStorage();
+      const seen = {};
+      const note = (name) => () => {
+        seen[name] = storage.getStore();
+        storage.enterWith(`entered by ${name}`);
+      };
+      const socket = storage.run('made', create);
+      const to = [far.port, network.far];
+      socket.on('message', (message) => note(`message ${message}`)());
+      const sendEach = (...names) => {
+        for (const name of names) storage.run(name, () => socket.send('x', ...to, note(name)));
+        return until(() => names.every((name) => name in seen));
+      };
+      await sendEach('binds', 'waits for that');
+      await sendEach('first of a tick', 'second of a tick');
+      storage.run('too long', () => socket.send(Buffer.alloc(70_000), ...to, note('too long')));
+      for (const text of 'abc') far.send(text, socket.address().port, near);
+      await until(() => 'message c' in seen);
+      await once(storage.run('close', () => socket.close(note('close'))), 'close');
+      storage.disable();
+      return seen;
+    };
+    expect(await trace(create)).toEqual(await trace(toolsFor(network).create));
+  });
+
   it('calls back in the order of its sends, failed or not, and before it is closed', async () => {
     const far = await network.farSocket();
     const socket = create();

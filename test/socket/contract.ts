@@ -1,4 +1,5 @@
 /** What every socket must do, as suites to run on any network. */
+import { AsyncLocalStorage } from 'node:async_hooks';
 import fc from 'fast-check';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { MAX_PAYLOAD, NO_SLOT } from '../../src/socket/index.ts';
@@ -57,6 +58,34 @@ export function anywhere(network, options, setUp) {
     await put(socket, peer, pattern(9));
     socket.flush();
     await expectDatagrams(far, [pattern(9)]);
+  });
+
+  it('calls its handlers in the async context that opened it, beside another socket', async () => {
+    const storage = new AsyncLocalStorage();
+    onTestFinished(() => storage.disable());
+    const seen = [];
+    const closedPort = await network.closedPort();
+    const open = async (name, more) => {
+      const opened = await storage.run(name, setUp, more);
+      opened.socket.onBatch = opened.socket.onError = () => {
+        seen.push(`${name} ${storage.getStore()}`);
+        storage.enterWith('left behind');
+      };
+      return opened.socket;
+    };
+    const sockets = [await open('a'), await open('b')];
+    const refused = await open('c', { remote: network.far, remotePort: closedPort });
+    const far = await network.farSocket();
+    for (const count of [2, 4]) {
+      for (const { local } of sockets) far.send('x', local.port, network.near);
+      await until(() => seen.length === count);
+    }
+    storage.run('sender', () => {
+      refused.send(refused.peer(network.far, closedPort), pattern(1), 0, 1);
+      refused.flush();
+    });
+    await until(() => seen.length === 5);
+    expect(seen.sort()).toEqual(['a a', 'a a', 'b b', 'b b', 'c c']);
   });
 
   it('carries the ECN field of each datagram both ways, or says that it does not', async () => {
