@@ -1,4 +1,3 @@
-import { AsyncResource } from 'node:async_hooks';
 import { isExiting } from '../../../shim/thread.ts';
 import { checkInteger } from '../../common/arguments.ts';
 import { RingstackError } from '../../common/errors.ts';
@@ -7,9 +6,9 @@ import { joinSolicitedNode } from '../../linux/neighbours.ts';
 import { StackPeer } from '../../stack/peer.ts';
 import type { Port, Refusal } from '../../stack/port.ts';
 import type { Unclaim } from '../../xsk/index.ts';
+import { BaseSocket } from '../base.ts';
 import {
   type DatagramBatch,
-  type DeliveryError,
   type Direction,
   type NativeSocket,
   NO_SLOT,
@@ -35,18 +34,13 @@ import { XdpMulticast } from './multicast.ts';
 /** Ethernet with two tags, IPv4 and UDP. */
 const LONGEST_HEADERS = 50;
 
-/** A new scope, so that what one handler gives to `AsyncLocalStorage.enterWith` is not seen by the next. */
-function callInNewScope(handler: () => void): void {
-  new AsyncResource('RingstackEvent').runInAsyncScope(handler);
-}
-
 interface Binding {
   readonly ownAddress: Prefix | undefined;
   readonly batchSize: number;
   readonly ipv6Only: boolean;
 }
 
-export class XdpSocket implements NativeSocket {
+export class XdpSocket extends BaseSocket implements NativeSocket {
   readonly backend = 'xdp';
   readonly carriesEcn = true;
   readonly mode: string;
@@ -54,9 +48,6 @@ export class XdpSocket implements NativeSocket {
   readonly sendBuffer: Uint8Array;
   readonly batchSize: number;
   readonly multicast: XdpMulticast;
-  onBatch: (batch: DatagramBatch) => void = ignore;
-  onDrain: () => void = ignore;
-  onError: (error: DeliveryError) => void = ignore;
 
   readonly #interface: XdpInterface;
   readonly #user: InterfaceUser;
@@ -64,16 +55,14 @@ export class XdpSocket implements NativeSocket {
   readonly #port: Port;
   readonly #kernelPath: KernelPath;
   readonly #slotSize: number;
-  /** The async context that opened the socket. */
-  readonly #context = new AsyncResource('RingstackSocket');
   readonly #claims: Unclaim[] = [];
   #leaveGroup = ignore;
   #datagramsReceived = 0;
   #sendRefused = 0;
-  #closed = false;
 
   /** `kernel` holds the port, and is closed with this socket. */
   constructor(shared: XdpInterface, kernel: KernelSocket, { ownAddress, batchSize, ipv6Only }: Binding) {
+    super();
     this.mode = shared.xsk.mode;
     this.local = kernel.local;
     this.sendBuffer = shared.xsk.memory;
@@ -90,7 +79,7 @@ export class XdpSocket implements NativeSocket {
       listener: {
         onBatch: (batch) => this.#deliver(batch),
         onDrain: () => this.#drain(),
-        onUndelivered: (code, peer) => this.#report(deliveryError(code, peer, false)),
+        onUndelivered: (code, peer) => this.report(deliveryError(code, peer, false)),
         onUnsent: (code, peer, payload, ecn) => this.#handleUnsent(code, peer, payload, ecn),
       },
     });
@@ -99,7 +88,7 @@ export class XdpSocket implements NativeSocket {
 
     this.#kernelPath = new KernelPath(kernel, this.#port, shared);
     kernel.onBatch = (batch) => this.#deliver(this.#kernelPath.adopt(batch));
-    kernel.onError = (error) => void (this.#closed || this.#call(() => this.onError(error)));
+    kernel.onError = (error) => this.emit(this.onError, error);
     kernel.onDrain = () => {
       this.#kernelPath.resume();
       if (!this.#kernelPath.isBlocked) this.#drain();
@@ -110,7 +99,7 @@ export class XdpSocket implements NativeSocket {
       servesIpv6: typeof bound === 'string',
       onAddresses: (host) => this.#claim(host),
       onRemoved: () =>
-        this.#report(
+        this.report(
           new RingstackError('ENODEV', 'the interface has been removed, or moved to another namespace.'),
         ),
     };
@@ -136,7 +125,7 @@ export class XdpSocket implements NativeSocket {
   }
 
   reserve(peer: Peer): number {
-    if (this.#closed || this.#kernelPath.isBlocked) return NO_SLOT;
+    if (this.closed || this.#kernelPath.isBlocked) return NO_SLOT;
     const slot = this.#port.reserve(this.#checkPeer(peer));
     if (slot === NO_SLOT) this.#interface.driver.noteWaiting(this.#port);
     return slot;
@@ -145,20 +134,20 @@ export class XdpSocket implements NativeSocket {
   commit(length: number, ecn = 0): void {
     if (length >>> 0 !== length || length > this.#slotSize) checkInteger('length', length, 0, this.#slotSize);
     checkEcn(ecn);
-    if (!this.#port.commit(length, ecn) && !this.#closed) throw noSlotError();
+    if (!this.#port.commit(length, ecn) && !this.closed) throw noSlotError();
   }
 
   send(peer: Peer, bytes: Uint8Array, offset: number, length: number, ecn = 0): boolean {
     checkEcn(ecn);
     const payload = checkPayload(bytes, offset, length);
-    if (this.#closed || this.#kernelPath.isBlocked) return false;
+    if (this.closed || this.#kernelPath.isBlocked) return false;
     if (this.#port.send(this.#checkPeer(peer), payload, ecn)) return true;
     this.#interface.driver.noteWaiting(this.#port);
     return false;
   }
 
   flush(): void {
-    if (this.#closed) return;
+    if (this.closed) return;
     this.#interface.driver.flush(this.#port);
     this.#kernelPath.flush();
   }
@@ -229,8 +218,8 @@ export class XdpSocket implements NativeSocket {
   }
 
   close(): void {
-    if (this.#closed) return;
-    this.#closed = true;
+    if (this.closed) return;
+    this.closed = true;
     for (const unclaim of this.#claims) unclaim();
     this.#leaveGroup();
     this.multicast.close();
@@ -269,38 +258,21 @@ export class XdpSocket implements NativeSocket {
   }
 
   #deliver(batch: DatagramBatch): void {
-    if (this.#closed || batch.count === 0 || isExiting()) return;
+    if (this.closed || batch.count === 0 || isExiting()) return;
     this.#datagramsReceived += batch.count;
-    this.#call(() => this.onBatch(batch));
+    this.emit(this.onBatch, batch);
   }
 
   #drain(): void {
-    if (!this.#closed && !isExiting()) this.#call(() => this.onDrain());
-  }
-
-  /** The interface's sockets share one loop, and a handler must pass neither its context nor its error to another. */
-  #call(handler: () => void): void {
-    try {
-      this.#context.runInAsyncScope(callInNewScope, undefined, handler);
-    } catch (error) {
-      process.nextTick(() => {
-        throw error;
-      });
-    }
+    if (!isExiting()) this.emit(this.onDrain, undefined);
   }
 
   #handleUnsent(code: Refusal, peer: StackPeer, payload: Uint8Array, ecn: number): void {
     // The kernel cannot send from an address that it does not have, and nobody can send to port 0.
-    if (code === 'ENETUNREACH' && !this.#user.ownAddress && peer.port !== 0 && !this.#closed) {
+    if (code === 'ENETUNREACH' && !this.#user.ownAddress && peer.port !== 0 && !this.closed) {
       return this.#kernelPath.send(peer, payload, ecn);
     }
     this.#sendRefused++;
-    this.#report(deliveryError(code, peer, true));
-  }
-
-  #report(error: DeliveryError): void {
-    process.nextTick(() => {
-      if (!this.#closed) this.#call(() => this.onError(error));
-    });
+    this.report(deliveryError(code, peer, true));
   }
 }
