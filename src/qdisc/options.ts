@@ -3,15 +3,15 @@ import { FULL_FRAME } from './fq-codel.ts';
 
 /** How the frames that an interface sends are queued. */
 export interface QdiscOptions {
-  /** Default `fq_codel`. */
+  /** `fq_codel`, the default, shares the rate between flows and keeps delays short. `fifo` never drops. */
   type?: 'fq_codel' | 'fifo';
-  /** Bits a second, counting whole Ethernet frames. Default: as fast as the device takes them. */
+  /** Bits a second, counting Ethernet frames without preamble or FCS. Default: as fast as the device takes them. */
   rate?: number;
-  /** Frames that may wait. Default 1,024, and never more than half of the TX ring. */
+  /** Frames that may wait. Default 1,024, and never more than half of the TX ring, which `txRingScale` enlarges. */
   limit?: number;
   /** fq_codel: how many queues the flows are hashed into. Default 1,024. */
   flows?: number;
-  /** fq_codel: the standing delay to accept. Default 5, or one and a half frames' time at `rate`. */
+  /** fq_codel: the standing delay to accept. Default 5, or below 3.6 Mbit/s the time of 1.5 full frames. */
   targetMs?: number;
   /** fq_codel: how long the delay may exceed the target; about the longest round trip. Default 100. */
   intervalMs?: number;

@@ -10,7 +10,10 @@ import { capabilities, listCapabilities, memlockLimit, missingCapabilities } fro
 import type { XdpProgram } from './program.ts';
 import { mtuLimit, whyNoChecksumOffload, whyNoNativeMode, type XdpSupport } from './support.ts';
 
-/** `auto` takes the fastest mode that works, but zero-copy only where the host has no address. Any other mode fails if the device refuses it. */
+/**
+ * `auto` takes the fastest mode that works, but zero-copy only where the host has no address. Any other mode fails if
+ * the device refuses it.
+ */
 export type XdpMode = 'auto' | 'zc' | 'native' | 'skb';
 
 const ATTACH_FLAGS = { skb: 1 << 1, native: 1 << 2 };

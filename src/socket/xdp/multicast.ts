@@ -3,7 +3,7 @@
  *
  * XDP cannot copy a frame, so it takes a group only while no other socket of the host has the port. The XDP program
  * sees a newer socket from its first moment, by asking the kernel whose the datagram would be. An older one hides
- * behind ours in that answer, and is counted here.
+ * behind ours in that answer, as does a newer IPv6 one with `reusePort`, so the port's sockets are counted here too.
  */
 import { randomInt } from 'node:crypto';
 import { SystemError } from '../../../shim/errors.ts';

@@ -17,21 +17,39 @@ export type { ArpMode, ChecksumMode, XdpMode };
 export interface InterfaceOptions {
   /** xdp: `auto` takes zero-copy only where the host has no address; any other mode fails if the device refuses it. */
   xdpMode?: XdpMode;
-  /** xdp: which checksums are computed and verified. Default `full`. */
+  /**
+   * xdp: which checksums are computed and verified. Default `full`. With `offload` the stack still computes those of
+   * IPv4 headers, of ICMP, and of datagrams that are fragmented or padded. A capture has the finished checksums.
+   */
   checksum?: ChecksumMode;
-  /** xdp: accept UDP checksums that a virtual peer left unfinished. Default: on virtual devices only. */
+  /**
+   * xdp: accept UDP checksums that a virtual peer left for a NIC to finish. It is on by default for veth, virtio, tap,
+   * bridges, macvlan and ipvlan, and for a bond or VLAN over one of them.
+   */
   partialChecksums?: boolean;
-  /** xdp: multiplies the size of every ring; a power of two. */
+  /**
+   * xdp: multiplies the size of every ring; a power of two. At 1 the TX ring has 2,048 entries. Each RX ring has 4,096,
+   * or down to 1,024 with more than four queues. An entry locks 2 KiB, or 4 KiB in zero-copy mode or above an MTU of 1,770.
+   */
   ringScale?: number;
   /** xdp: multiplies the size of the TX ring alone; a power of two. */
   txRingScale?: number;
-  /** xdp: where MACs come from, by ARP or neighbour discovery. Default `kernel`. */
+  /**
+   * xdp: where MACs come from, by ARP or neighbour discovery. Default `kernel`. With `own`, a reply that ringstack is
+   * waiting for does not reach the host, which has to ask again if it asked at the same moment.
+   *
+   * While a neighbour is unknown, a full queue holds the sender back for 100 ms. After that the excess is dropped, so
+   * that a dead neighbour does not hold up the others.
+   */
   arp?: ArpMode;
   /** xdp: static entries, such as `{ '192.0.2.1': '02:00:00:00:00:01' }`. */
   neighbours?: Readonly<Record<string, string>>;
   /** xdp: a default route of the stack's own, in place of the host's for that family. */
   gateway?: string;
-  /** xdp: write every frame sent and received to this pcap file. */
+  /**
+   * xdp: write every frame sent and received to this pcap file. A new file has mode 0600. The first socket of the
+   * process replaces the file's contents, and later ones add to them.
+   */
   pcap?: string;
   /** xdp: rules for what arrives, since the host's firewall does not see it. */
   firewall?: Firewall;
@@ -42,7 +60,14 @@ export interface InterfaceOptions {
 }
 
 export interface XdpOptions extends InterfaceOptions {
-  /** xdp: an address for the stack to own, which the kernel does not have, such as `192.0.2.9/24` or `2001:db8::9/64`. */
+  /**
+   * xdp: an address for the stack to own, which the kernel does not have, such as `192.0.2.9/24` or `2001:db8::9/64`.
+   * It is announced twice, 2 seconds apart: at the start, when the carrier returns and when the MAC changes. If the host
+   * is given the address later, the stack keeps it and warns.
+   *
+   * For IPv6 the kernel joins the address's solicited-node group. With `disable_ipv6` it tells no switch of that, so a
+   * switch that snoops MLD must be set to flood to this port.
+   */
   ownAddress?: string;
 }
 
