@@ -1,8 +1,100 @@
 /**
- * ARP: its messages, and a table of neighbours. Accessors take `(message, at)` and trust that `checkLength`
- * has passed; `parse` and `build` are the friendly forms.
+ * ARP for IPv4 over Ethernet (RFC 826): its messages, and a table of neighbours. Accessors take `(message, at)` and
+ * trust that `checkLength` has passed; `parse` and `build` are the friendly forms.
  *
  * @module
  */
-export * from './message.ts';
+import { checkInteger } from '../common/arguments.ts';
+import { readU16, readU32, writeU16, writeU32 } from '../common/bytes.ts';
+import { formatMac, parseMac } from '../eth/mac.ts';
+import { formatAddress, parseAddress } from '../ipv4/address.ts';
+
 export * from './table.ts';
+
+export const MESSAGE_LENGTH = 28;
+export const REQUEST = 1;
+export const REPLY = 2;
+
+/** Ethernet, IPv4, and the length of an address in each. */
+const PREAMBLE = Uint8Array.of(0, 1, 0x08, 0x00, 6, 4);
+const OPERATION = 6;
+/** Where the sender's MAC starts in a message. */
+export const SENDER_MAC = 8;
+const SENDER_ADDRESS = 14;
+/** Where the target's MAC starts in a message. */
+export const TARGET_MAC = 18;
+const TARGET_ADDRESS = 24;
+
+/** Whether `length` bytes hold a message about Ethernet and IPv4. */
+export function checkLength(message: Uint8Array, at: number, length: number): boolean {
+  return length >= MESSAGE_LENGTH && PREAMBLE.every((byte, index) => message[at + index] === byte);
+}
+
+export function operation(message: Uint8Array, at: number): number {
+  return readU16(message, at + OPERATION);
+}
+
+export function senderAddress(message: Uint8Array, at: number): number {
+  return readU32(message, at + SENDER_ADDRESS);
+}
+
+export function targetAddress(message: Uint8Array, at: number): number {
+  return readU32(message, at + TARGET_ADDRESS);
+}
+
+/** One end of an exchange. */
+export interface Station {
+  readonly mac: Uint8Array;
+  readonly address: number;
+}
+
+/** Writes `MESSAGE_LENGTH` bytes. */
+export function emit(
+  message: Uint8Array,
+  at: number,
+  operation: number,
+  sender: Station,
+  target: Station,
+): void {
+  message.set(PREAMBLE, at);
+  writeU16(message, at + OPERATION, operation);
+  message.set(sender.mac, at + SENDER_MAC);
+  writeU32(message, at + SENDER_ADDRESS, sender.address);
+  message.set(target.mac, at + TARGET_MAC);
+  writeU32(message, at + TARGET_ADDRESS, target.address);
+}
+
+/** What `parse` gives and `build` takes. */
+export interface ArpMessage {
+  /** `REQUEST` or `REPLY`. */
+  operation: number;
+  senderMac: string;
+  senderAddress: string;
+  targetMac: string;
+  targetAddress: string;
+}
+
+/** Undefined unless `bytes` holds a message about Ethernet and IPv4. */
+export function parse(bytes: Uint8Array): ArpMessage | undefined {
+  if (!checkLength(bytes, 0, bytes.length)) return undefined;
+  return {
+    operation: operation(bytes, 0),
+    senderMac: formatMac(bytes, SENDER_MAC),
+    senderAddress: formatAddress(senderAddress(bytes, 0)),
+    targetMac: formatMac(bytes, TARGET_MAC),
+    targetAddress: formatAddress(targetAddress(bytes, 0)),
+  };
+}
+
+/** A new message. A request needs no `targetMac`. */
+export function build(message: Omit<ArpMessage, 'targetMac'> & Partial<ArpMessage>): Uint8Array {
+  const station = (role: string, mac: string, address: string): Station => ({
+    mac: parseMac(mac, `${role}Mac`),
+    address: parseAddress(address, `${role}Address`),
+  });
+  const sender = station('sender', message.senderMac, message.senderAddress);
+  const target = station('target', message.targetMac ?? '00:00:00:00:00:00', message.targetAddress);
+  const bytes = new Uint8Array(MESSAGE_LENGTH);
+  emit(bytes, 0, checkInteger('operation', message.operation, 0, 0xffff), sender, target);
+  return bytes;
+}

@@ -2,6 +2,7 @@
 import { copyOf } from '../common/bytes.ts';
 import { isMac, MAC_LENGTH } from '../eth/mac.ts';
 
+/** The sizes and times that one `NeighbourTable` keeps to. */
 export const NEIGHBOUR_LIMITS = {
   /** Beside the static ones. */
   entries: 1024,
@@ -17,6 +18,7 @@ export const NEIGHBOUR_LIMITS = {
   attempts: 3,
 } as const;
 
+/** How a `NeighbourTable` asks for addresses and hands back packets. */
 export interface NeighbourHooks<Packet, Address = number> {
   /** Find out the MAC of `address`, and call `confirm`: at once or later. */
   ask(address: Address): void;

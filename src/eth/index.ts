@@ -74,6 +74,7 @@ export function pad(frame: Uint8Array, at: number, length: number): number {
   return length;
 }
 
+/** One VLAN tag (IEEE 802.1Q). */
 export interface VlanTag {
   /** `TYPE_VLAN` or `TYPE_SERVICE_VLAN`. */
   type: number;
@@ -82,6 +83,7 @@ export interface VlanTag {
   id: number;
 }
 
+/** What `parse` gives. */
 export interface EthernetFrame {
   destination: string;
   source: string;
@@ -92,6 +94,7 @@ export interface EthernetFrame {
   payload: Uint8Array;
 }
 
+/** What `build` takes. Fields that are left out get their usual values. */
 export interface EthernetFrameInit extends Omit<EthernetFrame, 'tags'> {
   tags?: (Partial<VlanTag> & Pick<VlanTag, 'id'>)[];
 }

@@ -2,6 +2,7 @@
 import { concat } from '../common/bytes.ts';
 import { CE, NOT_ECT } from '../common/ecn.ts';
 
+/** What one `Reassembler` holds at most, and for how long. */
 export const REASSEMBLY_LIMITS = {
   datagrams: 256,
   bytes: 4 << 20,

@@ -26,6 +26,7 @@ export function formatAddress(address: number): string {
   return `${address >>> 24}.${(address >>> 16) & 0xff}.${(address >>> 8) & 0xff}.${address & 0xff}`;
 }
 
+/** An address, and how many of its first bits name the network. */
 export interface Prefix {
   readonly address: number;
   readonly prefixLength: number;

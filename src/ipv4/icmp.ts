@@ -54,6 +54,7 @@ export function errnoOf(type: number, code: number): string | undefined {
   return type === PARAMETER_PROBLEM ? 'EPROTO' : undefined;
 }
 
+/** What `parse` gives and `build` takes. */
 export interface IcmpMessage {
   type: number;
   code: number;

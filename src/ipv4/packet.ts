@@ -10,6 +10,7 @@ const NO_OPERATION = 1;
 const LOOSE_SOURCE_ROUTE = 131;
 const STRICT_SOURCE_ROUTE = 137;
 
+/** What `parse` gives. */
 export interface Ipv4Packet {
   source: string;
   destination: string;
@@ -27,6 +28,7 @@ export interface Ipv4Packet {
   payload: Uint8Array;
 }
 
+/** What `build` takes. Fields that are left out get their usual values. */
 export type Ipv4PacketInit = Pick<Ipv4Packet, 'source' | 'destination' | 'protocol' | 'payload'> &
   Partial<Ipv4Packet>;
 

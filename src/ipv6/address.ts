@@ -49,6 +49,7 @@ export function formatAddress(bytes: Uint8Array, at = 0): string {
   return [groups.slice(0, end - longest).join(':'), groups.slice(end).join(':')].join('::');
 }
 
+/** An address, and how many of its first bits name the network. */
 export interface Prefix {
   readonly address: Uint8Array;
   readonly prefixLength: number;

@@ -16,6 +16,7 @@ const OVERRIDE = 0x20000000;
 const OPTION_UNIT = 8;
 const OPTION_DATA = 2;
 
+/** What `parse` gives and `build` takes. */
 export interface DiscoveryMessage {
   type: typeof SOLICITATION | typeof ADVERTISEMENT;
   /** The address that is asked for, or answered for. */

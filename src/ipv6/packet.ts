@@ -10,10 +10,12 @@ import * as header from './header.ts';
 const DATA = 2;
 const MAX_EXTENSION_LENGTH = 2048;
 
+/** An extension header: hop-by-hop options, routing, fragment or destination options. */
 export type Extension =
   /** `data` is what follows the first two bytes. `parseOptions` takes options apart. */
   { type: number; data: Uint8Array } | ({ type: typeof FRAGMENT } & fragment.Fields);
 
+/** What `parse` gives. */
 export interface Ipv6Packet {
   source: string;
   destination: string;
@@ -27,6 +29,7 @@ export interface Ipv6Packet {
   payload: Uint8Array;
 }
 
+/** What `build` takes. Fields that are left out get their usual values. */
 export type Ipv6PacketInit = Pick<Ipv6Packet, 'source' | 'destination' | 'protocol' | 'payload'> &
   Partial<Ipv6Packet>;
 

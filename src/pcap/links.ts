@@ -27,6 +27,7 @@ const AF_INET = 2;
 /** On NetBSD and OpenBSD, FreeBSD, and macOS. */
 const AF_INET6 = [24, 28, 30];
 
+/** What `ipPacket` finds. */
 export interface IpPacket {
   version: 4 | 6;
   /** A view of the record from the IP header on, with any padding of the link. */
@@ -53,7 +54,7 @@ function afterFamily(data: Uint8Array): IpPacket | undefined {
   return AF_INET6.includes(family) ? startingAt(data, FAMILY_LENGTH, 6) : undefined;
 }
 
-/** The IP packet in a record, under any VLAN tags. Undefined for other protocols and other links. */
+/** The IP packet in a record, under any VLAN tags. Undefined for other protocols, and for links with no `LINK_` name. */
 export function ipPacket({ linkType, data }: Pick<CaptureRecord, 'linkType' | 'data'>): IpPacket | undefined {
   checkBytes('data', data);
   switch (linkType) {

@@ -20,6 +20,7 @@ export interface CaptureRecord {
 
 /** A packet to write. Only `data` is required. */
 export interface CaptureRecordInit extends Partial<Omit<CaptureRecord, 'time'>> {
+  /** At most `MAX_PACKET_LENGTH` bytes, and no more than `originalLength`, which defaults to its length. */
   data: Uint8Array;
   /** Nanoseconds since 1970, or a Date. Without one, 0 is written. */
   time?: bigint | Date;

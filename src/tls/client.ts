@@ -3,23 +3,10 @@ import { EMPTY, equalBytes } from '../common/bytes.ts';
 import { SYSTEM } from '../common/platform.ts';
 import type { CipherSuite } from '../crypto/suites.ts';
 import * as ext from './extensions.ts';
-import { expect, Handshake, type Steps } from './handshake.ts';
-import { logSecrets } from './key-log.ts';
-import { KeySchedule, ticketPsk, type TrafficSecrets } from './key-schedule.ts';
-import {
-  buildCertificate,
-  buildCertificateVerify,
-  MessageType,
-  type NewSessionTicket,
-  parseCertificate,
-  parseCertificateRequest,
-  parseCertificateVerify,
-  parseEncryptedExtensions,
-  parseNewSessionTicket,
-  parseServerHello,
-  RETRY_RANDOM,
-  type ServerHello,
-} from './messages.ts';
+import { expect, type Steps, TlsSession, type TlsSessionFactory } from './handshake.ts';
+import { logEarlySecret, logSecrets } from './key-log.ts';
+import { checkFinished, earlySecret, KeySchedule, ticketPsk, type TrafficSecrets } from './key-schedule.ts';
+import * as messages from './messages.ts';
 import { refuseUnsupported, UNSUPPORTED_BY_CLIENTS } from './node-options.ts';
 import { type ClientSettings, MAX_ECHO_LENGTH, Offer } from './offer.ts';
 import { settingsFrom, type TlsOptions } from './options.ts';
@@ -40,7 +27,6 @@ import {
   protocolError,
   QUIC_EARLY_DATA_SIZE,
   TlsError,
-  type TlsSessionFactory,
   type TlsTransport,
   TransportViolation,
 } from './session.ts';
@@ -66,7 +52,7 @@ const MAX_MESSAGE_LENGTH = 128 * 1024;
 /** A ticket of a few bytes costs a copy of the whole chain. Servers send two or so. */
 const MAX_TICKETS = 32;
 
-type Ticket = NewSessionTicket & { readonly allowsEarlyData: boolean };
+type Ticket = messages.NewSessionTicket & { readonly allowsEarlyData: boolean };
 
 /** What turns a ticket into a session. */
 interface Resumable {
@@ -104,7 +90,7 @@ export function clientTls(options: ClientTlsOptions, platform = SYSTEM): TlsSess
     onSession,
   };
   return (transport) =>
-    new Handshake((outcome) => clientSteps(settings, transport, outcome), transport, MAX_MESSAGE_LENGTH);
+    new TlsSession((outcome) => clientSteps(settings, transport, outcome), transport, MAX_MESSAGE_LENGTH);
 }
 
 /** The roots may have changed since: resuming must never admit a server that a full handshake would refuse. */
@@ -121,7 +107,7 @@ function ifStillTrusted(
   }
 }
 
-function* clientSteps(settings: ClientSettings, transport: TlsTransport, outcome: Handshake): Steps<never> {
+function* clientSteps(settings: ClientSettings, transport: TlsTransport, outcome: TlsSession): Steps<never> {
   const resumable = yield* handshake(settings, transport, outcome);
   for (let count = 0; ; count++) {
     const ticket = checkTicket(yield expect(APPLICATION, 'NewSessionTicket', 'CertificateRequest'));
@@ -135,7 +121,11 @@ function* clientSteps(settings: ClientSettings, transport: TlsTransport, outcome
   }
 }
 
-function* handshake(settings: ClientSettings, transport: TlsTransport, outcome: Handshake): Steps<Resumable> {
+function* handshake(
+  settings: ClientSettings,
+  transport: TlsTransport,
+  outcome: TlsSession,
+): Steps<Resumable> {
   const offer = new Offer(settings, transport);
   outcome.serverName = offer.serverName;
   const { early } = offer;
@@ -145,7 +135,9 @@ function* handshake(settings: ClientSettings, transport: TlsTransport, outcome: 
     outcome.alpn = early.session.alpn;
     outcome.cipherSuite = early.suite.name;
     outcome.setPeerChain(early.session.chain);
-    early.begin(firstHello, offer.random, settings);
+    const secret = earlySecret(early.suite.hash, early.session.psk, firstHello);
+    logEarlySecret(settings.keyLog, offer.random, secret);
+    early.transport.begin(early.suite.name, secret);
   }
   const { hello, suite, keys } = yield* exchangeHellos(offer, firstHello, transport);
   const send = (message: Uint8Array): void => {
@@ -166,7 +158,7 @@ function* handshake(settings: ClientSettings, transport: TlsTransport, outcome: 
 
   const encryptedExtensions = yield expect(HANDSHAKE, 'EncryptedExtensions');
   keys.add(encryptedExtensions);
-  const answers = parseEncryptedExtensions(encryptedExtensions);
+  const answers = messages.parseEncryptedExtensions(encryptedExtensions);
   answers.allowOnly(
     [ext.SERVER_NAME, ext.SUPPORTED_GROUPS, ext.ALPN, ext.TRANSPORT_PARAMETERS, ext.EARLY_DATA_USED],
     offer.extensionTypes,
@@ -175,7 +167,13 @@ function* handshake(settings: ClientSettings, transport: TlsTransport, outcome: 
   if (answers.get(ext.SERVER_NAME) !== undefined)
     throw illegalParameter('the server sent a server_name of its own');
   const alpn = (outcome.alpn = offer.chosenProtocol(answers));
-  early?.settle(answers.get(ext.EARLY_DATA_USED) ?? false, { resumed: outcome.resumed, suite, alpn });
+  if (early) {
+    const isAccepted = answers.get(ext.EARLY_DATA_USED) ?? false;
+    const isSameProtocol = alpn === early.session.alpn;
+    if (isAccepted && !(session && suite === early.suite && isSameProtocol))
+      throw illegalParameter("the server took early data, but not on its ticket's terms");
+    early.transport.settle(isAccepted, isSameProtocol);
+  }
   transport.acceptPeerParameters(answers.require(ext.TRANSPORT_PARAMETERS));
 
   const { server, requestedSchemes } = session
@@ -185,7 +183,7 @@ function* handshake(settings: ClientSettings, transport: TlsTransport, outcome: 
   outcome.authorized = settings.verifies;
 
   const finished = yield expect(HANDSHAKE, 'Finished');
-  keys.checkFinished(finished, secrets.server);
+  checkFinished(finished, keys.finished(secrets.server));
   keys.add(finished);
   settings.approve?.(server.chain);
   const applicationSecrets = keys.applicationSecrets();
@@ -202,21 +200,21 @@ function* exchangeHellos(
   offer: Offer,
   sent: Uint8Array,
   transport: TlsTransport,
-): Steps<{ hello: ServerHello; suite: CipherSuite; keys: KeySchedule }> {
+): Steps<{ hello: messages.ServerHello; suite: CipherSuite; keys: KeySchedule }> {
   let received = yield expect(INITIAL, 'ServerHello');
   offer.early?.transport.discardKeys();
-  let hello = parseServerHello(received);
+  let hello = messages.parseServerHello(received);
   const suite = offer.chosenSuite(hello);
   const keys = new KeySchedule(suite.hash);
 
-  if (equalBytes(hello.random, RETRY_RANDOM)) {
+  if (equalBytes(hello.random, messages.RETRY_RANDOM)) {
     offer.amend(hello.extensions);
     keys.addRetry(sent, received);
     sent = offer.clientHello({ suite, keys });
     transport.send(INITIAL, sent);
     received = yield expect(INITIAL, 'ServerHello');
-    hello = parseServerHello(received);
-    if (equalBytes(hello.random, RETRY_RANDOM))
+    hello = messages.parseServerHello(received);
+    if (equalBytes(hello.random, messages.RETRY_RANDOM))
       throw protocolError('unexpected_message', 'a second HelloRetryRequest came');
     if (offer.chosenSuite(hello) !== suite) throw illegalParameter('the server changed its cipher suite');
   }
@@ -232,18 +230,18 @@ function* authenticateServer(
 ): Steps<{ server: Authentication; requestedSchemes: readonly number[] | undefined }> {
   let message = yield expect(HANDSHAKE, 'Certificate', 'CertificateRequest');
   let requestedSchemes: readonly number[] | undefined;
-  if (message[0] === MessageType.CertificateRequest) {
-    requestedSchemes = parseCertificateRequest(message).require(ext.SIGNATURE_ALGORITHMS);
+  if (message[0] === messages.MessageType.CertificateRequest) {
+    requestedSchemes = messages.parseCertificateRequest(message).require(ext.SIGNATURE_ALGORITHMS);
     keys.add(message);
     message = yield expect(HANDSHAKE, 'Certificate');
   }
-  const entries = parseCertificate(message);
+  const entries = messages.parseCertificate(message);
   for (const { extensions } of entries) extensions.allowOnly([], offer.extensionTypes);
   const { key, ...server } = verify(entries.map(({ der }) => der));
   keys.add(message);
 
   const proof = yield expect(HANDSHAKE, 'CertificateVerify');
-  checkTranscriptSignature(parseCertificateVerify(proof), key, keys.transcriptHash());
+  checkTranscriptSignature(messages.parseCertificateVerify(proof), key, keys.transcriptHash());
   keys.add(proof);
   return { server, requestedSchemes };
 }
@@ -256,16 +254,18 @@ function proveIdentity(
   send: (message: Uint8Array) => void,
 ): void {
   const scheme = identity?.schemes.find(({ id }) => requested.includes(id));
-  if (!identity || !scheme) return send(buildCertificate([]));
+  if (!identity || !scheme) return send(messages.buildCertificate([]));
   send(identity.certificateMessage);
-  send(buildCertificateVerify(signTranscript(scheme, identity.key, keys.transcriptHash(), 'client')));
+  send(
+    messages.buildCertificateVerify(signTranscript(scheme, identity.key, keys.transcriptHash(), 'client')),
+  );
 }
 
 function checkTicket(message: Uint8Array): Ticket {
   // RFC 9001 §4.4
-  if (message[0] === MessageType.CertificateRequest)
+  if (message[0] === messages.MessageType.CertificateRequest)
     throw new TransportViolation('a CertificateRequest came after the handshake');
-  const { extensions, ...ticket } = parseNewSessionTicket(message);
+  const { extensions, ...ticket } = messages.parseNewSessionTicket(message);
   const size = extensions.get(ext.EARLY_DATA);
   if (size !== undefined && size !== QUIC_EARLY_DATA_SIZE)
     throw new TransportViolation('a ticket limits the size of early data');

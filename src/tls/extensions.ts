@@ -108,11 +108,11 @@ export class Extensions {
   readonly #bodies = new Map<number, Uint8Array>();
   readonly #message: string;
 
-  constructor(reader: Reader, message: string) {
-    this.#message = message;
+  constructor(reader: Reader) {
+    this.#message = reader.what;
     const entries = reader.list(2, (entry) => ({ type: entry.uint(2), body: entry.vector(2) }), 0);
     for (const { type, body } of entries) {
-      if (this.#bodies.has(type)) throw illegalParameter(`${message} repeats extension ${type}`);
+      if (this.#bodies.has(type)) throw illegalParameter(`${reader.what} repeats extension ${type}`);
       this.#bodies.set(type, body);
     }
   }

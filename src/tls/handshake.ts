@@ -10,7 +10,6 @@ import {
   INITIAL,
   type Level,
   protocolError,
-  type TlsSession,
   type TlsTransport,
   TransportViolation,
 } from './session.ts';
@@ -43,14 +42,18 @@ export function* awaited<T>(level: Level, promise: Promise<T>): Steps<T> {
   return result.value;
 }
 
-/** One side's steps fill in the fields as they learn them, and end by waiting for messages for ever. */
-export class Handshake implements TlsSession {
+/** Holds one side's settings, checked once, and starts a session for each connection. */
+export type TlsSessionFactory = (transport: TlsTransport) => TlsSession;
+
+/** One side of a handshake, whose steps fill in its fields. Its methods throw `TlsError` or `TransportViolation`. */
+export class TlsSession {
   alpn: string | undefined;
   serverName: string | undefined;
   cipherSuite: CipherSuiteName | undefined;
   group: GroupName | undefined;
   resumed = false;
   authorized = false;
+  /** Gives out the newest session again, if there is one, since what `remember` returns has changed. */
   saveAgain = ignore;
 
   readonly #steps: Steps<never>;
@@ -65,7 +68,7 @@ export class Handshake implements TlsSession {
   #partialLength = 0;
 
   constructor(
-    steps: (outcome: Handshake) => Steps<never>,
+    steps: (outcome: TlsSession) => Steps<never>,
     transport: TlsTransport,
     maxMessageLength: number,
   ) {
@@ -84,12 +87,14 @@ export class Handshake implements TlsSession {
     this.#peerCertificates = undefined;
   }
 
+  /** A client sends its ClientHello; a server does nothing. */
   start(): void {
     if (this.#started) return;
     this.#started = true;
     this.#step(EMPTY);
   }
 
+  /** The next in-order CRYPTO bytes of `level`, cut anywhere. Valid only during the call. */
   handleData(level: Level, data: Uint8Array): void {
     this.start();
     let at = 0;

@@ -84,19 +84,6 @@ export class KeySchedule {
     return buildMessage('Finished', this.#authenticate(trafficSecret, this.transcriptHash()));
   }
 
-  checkFinished(message: Uint8Array, trafficSecret: Uint8Array): void {
-    KeySchedule.expectFinished(message, this.finished(trafficSecret));
-  }
-
-  static expectFinished(message: Uint8Array, expected: Uint8Array): void {
-    if (equalSecrets(message, expected)) return;
-    throw new TlsError(
-      Alert.decrypt_error,
-      'ERR_TLS_BAD_FINISHED',
-      "the peer's Finished message does not match the handshake. Something on the path changed it, or the peer is faulty.",
-    );
-  }
-
   /** After the server's Finished. */
   applicationSecrets(): TrafficSecrets {
     this.#secret = extract(this.#hash, this.#constants.zeros, this.#saltAfter(this.#secret));
@@ -133,4 +120,13 @@ export function earlySecret(hash: Hash, psk: Uint8Array, clientHello: Uint8Array
 /** The key that one ticket stands for (RFC 8446 §4.6.1). */
 export function ticketPsk(hash: Hash, resumptionSecret: Uint8Array, nonce: Uint8Array): Uint8Array {
   return expandLabel(hash, resumptionSecret, 'resumption', nonce);
+}
+
+export function checkFinished(message: Uint8Array, expected: Uint8Array): void {
+  if (equalSecrets(message, expected)) return;
+  throw new TlsError(
+    Alert.decrypt_error,
+    'ERR_TLS_BAD_FINISHED',
+    "the peer's Finished message does not match the handshake. Something on the path changed it, or the peer is faulty.",
+  );
 }

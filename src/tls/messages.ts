@@ -45,8 +45,8 @@ function parseMessage<T>(message: Uint8Array, name: MessageName, read: (reader: 
 }
 
 /** Hellos from before TLS 1.3 may end without an extension block. */
-function helloExtensions(reader: Reader, name: MessageName): Extensions {
-  return new Extensions(reader.done ? new Reader(vector(2), name) : reader, name);
+function helloExtensions(reader: Reader): Extensions {
+  return new Extensions(reader.done ? new Reader(vector(2), reader.what) : reader);
 }
 
 export interface ClientHello {
@@ -56,22 +56,13 @@ export interface ClientHello {
   readonly extensions: Extensions;
 }
 
-export function buildClientHello(
-  random: Uint8Array,
-  suites: readonly number[],
-  extensions: readonly Uint8Array[],
-): Uint8Array {
+/** How both hellos start: with no session ID, which QUIC forbids. */
+const helloStart = (random: Uint8Array): Uint8Array => concat([uint(2, LEGACY_VERSION), random, vector(1)]);
+
+export function buildClientHello(random: Uint8Array, suites: number[], extensions: Uint8Array[]): Uint8Array {
   const suiteList = vector(2, ...suites.map((id) => uint(2, id)));
   const compression = vector(1, uint(1, NO_COMPRESSION));
-  return buildMessage(
-    'ClientHello',
-    uint(2, LEGACY_VERSION),
-    random,
-    vector(1),
-    suiteList,
-    compression,
-    vector(2, ...extensions),
-  );
+  return buildMessage('ClientHello', helloStart(random), suiteList, compression, vector(2, ...extensions));
 }
 
 export function parseClientHello(message: Uint8Array): ClientHello {
@@ -84,7 +75,7 @@ export function parseClientHello(message: Uint8Array): ClientHello {
     const compression = reader.vector(1, 1);
     if (compression.length !== 1 || compression[0] !== NO_COMPRESSION)
       throw illegalParameter('ClientHello offers compression');
-    return { random, sessionId, suites, extensions: helloExtensions(reader, 'ClientHello') };
+    return { random, sessionId, suites, extensions: helloExtensions(reader) };
   });
 }
 
@@ -94,20 +85,9 @@ export interface ServerHello {
   readonly extensions: Extensions;
 }
 
-export function buildServerHello(
-  random: Uint8Array,
-  suite: number,
-  extensions: readonly Uint8Array[],
-): Uint8Array {
-  return buildMessage(
-    'ServerHello',
-    uint(2, LEGACY_VERSION),
-    random,
-    vector(1),
-    uint(2, suite),
-    uint(1, NO_COMPRESSION),
-    vector(2, ...extensions),
-  );
+export function buildServerHello(random: Uint8Array, suite: number, extensions: Uint8Array[]): Uint8Array {
+  const choices = [uint(2, suite), uint(1, NO_COMPRESSION)];
+  return buildMessage('ServerHello', helloStart(random), ...choices, vector(2, ...extensions));
 }
 
 export function parseServerHello(message: Uint8Array): ServerHello {
@@ -120,7 +100,7 @@ export function parseServerHello(message: Uint8Array): ServerHello {
     if (reader.vector(1).length > 0) throw illegalParameter('ServerHello has a session ID');
     const suite = reader.uint(2);
     if (reader.uint(1) !== NO_COMPRESSION) throw illegalParameter('ServerHello chose compression');
-    return { random, suite, extensions: helloExtensions(reader, 'ServerHello') };
+    return { random, suite, extensions: helloExtensions(reader) };
   });
 }
 
@@ -129,16 +109,12 @@ export function buildEncryptedExtensions(extensions: readonly Uint8Array[]): Uin
 }
 
 export function parseEncryptedExtensions(message: Uint8Array): Extensions {
-  return parseMessage(
-    message,
-    'EncryptedExtensions',
-    (reader) => new Extensions(reader, 'EncryptedExtensions'),
-  );
+  return parseMessage(message, 'EncryptedExtensions', (reader) => new Extensions(reader));
 }
 
 /** RFC 8446 §4.3.2, §4.4.2: only authentication after the handshake has a context, and QUIC forbids that. */
-function readEmptyContext(reader: Reader, name: MessageName): void {
-  if (reader.vector(1).length > 0) throw illegalParameter(`${name} has a request context`);
+function readEmptyContext(reader: Reader): void {
+  if (reader.vector(1).length > 0) throw illegalParameter(`${reader.what} has a request context`);
 }
 
 export function buildCertificateRequest(extensions: readonly Uint8Array[]): Uint8Array {
@@ -147,8 +123,8 @@ export function buildCertificateRequest(extensions: readonly Uint8Array[]): Uint
 
 export function parseCertificateRequest(message: Uint8Array): Extensions {
   return parseMessage(message, 'CertificateRequest', (reader) => {
-    readEmptyContext(reader, 'CertificateRequest');
-    return new Extensions(reader, 'CertificateRequest');
+    readEmptyContext(reader);
+    return new Extensions(reader);
   });
 }
 
@@ -167,13 +143,10 @@ export function parseCertificate(
   minimum = 1,
 ): { der: Uint8Array; extensions: Extensions }[] {
   return parseMessage(message, 'Certificate', (reader) => {
-    readEmptyContext(reader, 'Certificate');
+    readEmptyContext(reader);
     return reader.list(
       3,
-      (entry) => ({
-        der: entry.vector(3, 1),
-        extensions: new Extensions(entry, 'Certificate'),
-      }),
+      (entry) => ({ der: entry.vector(3, 1), extensions: new Extensions(entry) }),
       minimum,
     );
   });
@@ -222,6 +195,6 @@ export function parseNewSessionTicket(message: Uint8Array): NewSessionTicket & {
     ageAdd: reader.uint(4),
     nonce: reader.vector(1),
     ticket: reader.vector(2, 1),
-    extensions: new Extensions(reader, 'NewSessionTicket'),
+    extensions: new Extensions(reader),
   }));
 }

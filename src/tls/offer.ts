@@ -4,8 +4,7 @@ import { equalBytes, readU16 } from '../common/bytes.ts';
 import type { CipherSuite } from '../crypto/suites.ts';
 import * as ext from './extensions.ts';
 import { type Group, type KeyPair, sharedSecret } from './key-exchange.ts';
-import { logEarlySecret } from './key-log.ts';
-import { earlySecret, KeySchedule } from './key-schedule.ts';
+import { KeySchedule } from './key-schedule.ts';
 import { buildClientHello, RANDOM_LENGTH, type ServerHello } from './messages.ts';
 import type { Settings } from './options.ts';
 import { isFresh, type SavedSession, suits } from './saved-session.ts';
@@ -38,10 +37,35 @@ export interface ClientSettings extends Settings {
   readonly onSession: ((session: Uint8Array) => void) | undefined;
 }
 
+interface EarlyOffer {
+  readonly session: SavedSession;
+  readonly suite: CipherSuite;
+  readonly transport: EarlyTransport;
+}
+
 /** The longest ticket or cookie that we send back. Both must fit in a ClientHello's 64 KiB of extensions. */
 export const MAX_ECHO_LENGTH = 24 * 1024;
 
 const idsOf = (items: readonly { id: number }[]): number[] => items.map(({ id }) => id);
+
+/** Nothing, unless the user, the ticket and the transport all allow it. */
+function earlyOffer(
+  settings: ClientSettings,
+  session: SavedSession,
+  carrier: TlsTransport,
+): EarlyOffer | undefined {
+  const transport = settings.earlyData ? carrier.useEarlyData?.() : undefined;
+  if (!transport?.recall(session.transportState)) return undefined;
+  const suite = settings.suites.find(({ id }) => id === session.earlySuite);
+  if (!suite || !suits(session, suite) || !settings.alpn.includes(session.alpn)) return undefined;
+  try {
+    settings.approve?.(session.chain);
+    return { session, suite, transport };
+  } catch {
+    // The handshake asks again, and reports the refusal.
+    return undefined;
+  }
+}
 
 export class Offer {
   readonly random: Uint8Array;
@@ -49,7 +73,7 @@ export class Offer {
   readonly serverName: string | undefined;
   /** The types of the extensions in the last ClientHello. */
   extensionTypes: number[] = [];
-  /** Made in the first ClientHello only. */
+  /** The offer of early data (RFC 8446 §4.2.10), which only the first ClientHello makes. */
   readonly early: EarlyOffer | undefined;
 
   readonly #settings: ClientSettings;
@@ -68,7 +92,7 @@ export class Offer {
     const sent = settings.groups.slice(0, settings.groups[0].name === 'X25519MLKEM768' ? 2 : 1);
     this.#shares = sent.map((group) => ({ group, keyPair: group.generate() }));
     this.#session = session && isFresh(session, platform.wallClock()) ? session : undefined;
-    this.early = this.#session && EarlyOffer.of(settings, this.#session, transport);
+    this.early = this.#session && earlyOffer(settings, this.#session, transport);
   }
 
   /** After a HelloRetryRequest, `retried` has the suite that it chose and the transcript so far. */
@@ -177,50 +201,5 @@ export class Offer {
       'ERR_TLS_NO_APPLICATION_PROTOCOL',
       `the server chose no application protocol of ours (${alpn.join(', ')}). Enable one on both sides.`,
     );
-  }
-}
-
-/** A client's offer of early data (RFC 8446 §4.2.10). */
-class EarlyOffer {
-  readonly session: SavedSession;
-  readonly suite: CipherSuite;
-  readonly transport: EarlyTransport;
-
-  constructor(session: SavedSession, suite: CipherSuite, transport: EarlyTransport) {
-    this.session = session;
-    this.suite = suite;
-    this.transport = transport;
-  }
-
-  /** Nothing, unless the user, the ticket and the transport all allow it. */
-  static of(
-    settings: ClientSettings,
-    session: SavedSession,
-    transport: TlsTransport,
-  ): EarlyOffer | undefined {
-    const early = settings.earlyData ? transport.useEarlyData?.() : undefined;
-    if (!early?.recall(session.transportState)) return undefined;
-    const suite = settings.suites.find(({ id }) => id === session.earlySuite);
-    if (!suite || !suits(session, suite) || !settings.alpn.includes(session.alpn)) return undefined;
-    try {
-      settings.approve?.(session.chain);
-    } catch {
-      // The handshake asks again, and reports the refusal.
-      return undefined;
-    }
-    return new EarlyOffer(session, suite, early);
-  }
-
-  begin(hello: Uint8Array, random: Uint8Array, { keyLog }: Settings): void {
-    const secret = earlySecret(this.suite.hash, this.session.psk, hello);
-    logEarlySecret(keyLog, random, secret);
-    this.transport.begin(this.suite.name, secret);
-  }
-
-  settle(isAccepted: boolean, chosen: { resumed: boolean; suite: CipherSuite; alpn: string }): void {
-    const isSameProtocol = chosen.alpn === this.session.alpn;
-    if (isAccepted && !(chosen.resumed && chosen.suite === this.suite && isSameProtocol))
-      throw illegalParameter("the server took early data, but not on its ticket's terms");
-    this.transport.settle(isAccepted, isSameProtocol);
   }
 }

@@ -13,7 +13,10 @@ export interface TlsOptions {
   alpn: readonly string[];
   /** Most wanted first; the server's order decides. By default all three, AES-128-GCM first. */
   cipherSuites?: readonly CipherSuiteName[];
-  /** Key exchange groups, most wanted first. By default X25519, P-256 and P-384, which a server puts after X25519MLKEM768. */
+  /**
+   * Key exchange groups, most wanted first. By default X25519, P-256 and P-384, which a server puts after
+   * X25519MLKEM768. A client sends a share of the first, and of the second too if the first is X25519MLKEM768.
+   */
   groups?: readonly GroupName[];
   /** As in node:tls. Its TLS 1.3 suites, if it names any, narrow `cipherSuites`. */
   ciphers?: string;

@@ -81,11 +81,8 @@ function parseSession(version: number, fields: Uint8Array): SavedSession {
 export function decodeSession(bytes: Uint8Array, scope: string): SavedSession | undefined {
   const body = copyOf(bytes, 0, -CHECKSUM_LENGTH);
   const [version] = body;
-  if (
-    !(version >= 1 && version <= FORMAT_VERSION) ||
-    !equalBytes(checksum(body), bytes.subarray(-CHECKSUM_LENGTH))
-  )
-    return undefined;
+  if (!(version >= 1 && version <= FORMAT_VERSION)) return undefined;
+  if (!equalBytes(checksum(body), bytes.subarray(-CHECKSUM_LENGTH))) return undefined;
   try {
     const session = parseSession(version, body.subarray(1));
     return session.scope === scope ? session : undefined;

@@ -2,21 +2,21 @@
 import { concat, EMPTY, equalBytes } from '../common/bytes.ts';
 import { randomInt, SYSTEM } from '../common/platform.ts';
 import type { Secret } from '../crypto/keyring.ts';
+import type { CipherSuite } from '../crypto/suites.ts';
 import { type Client, ClientAuth, type ClientAuthOptions } from './client-auth.ts';
 import * as ext from './extensions.ts';
-import { awaited, expect, Handshake, type Steps } from './handshake.ts';
-import { answerShare } from './key-exchange.ts';
+import { awaited, expect, type Steps, TlsSession, type TlsSessionFactory } from './handshake.ts';
+import { answerShare, type Group } from './key-exchange.ts';
 import { logEarlySecret, logSecrets } from './key-log.ts';
-import { earlySecret, equalSecrets, KeySchedule, ticketPsk, type TrafficSecrets } from './key-schedule.ts';
 import {
-  buildCertificateVerify,
-  buildEncryptedExtensions,
-  buildNewSessionTicket,
-  buildServerHello,
-  RANDOM_LENGTH,
-  RETRY_RANDOM,
-} from './messages.ts';
-import { type Choice, chooseScheme, negotiate } from './negotiation.ts';
+  checkFinished,
+  earlySecret,
+  equalSecrets,
+  KeySchedule,
+  ticketPsk,
+  type TrafficSecrets,
+} from './key-schedule.ts';
+import * as messages from './messages.ts';
 import { refuseUnsupported, UNSUPPORTED_BY_SERVERS } from './node-options.ts';
 import { type Settings, settingsFrom, type TlsOptions } from './options.ts';
 import {
@@ -26,12 +26,13 @@ import {
   illegalParameter,
   INITIAL,
   type Level,
+  protocolError,
   QUIC_EARLY_DATA_SIZE,
   TlsError,
-  type TlsSessionFactory,
   type TlsTransport,
+  TransportViolation,
 } from './session.ts';
-import { signTranscript } from './signatures.ts';
+import { type SignatureScheme, signTranscript } from './signatures.ts';
 import { AntiReplay, Tickets } from './tickets.ts';
 import { utf8 } from './wire.ts';
 import { type CertificateOptions, CertificateStore } from './x509/store.ts';
@@ -53,6 +54,18 @@ interface ServerSettings extends Settings {
   readonly tickets: Tickets;
   /** Absent unless early data is wanted. */
   readonly antiReplay: AntiReplay | undefined;
+}
+
+/** What a server chooses from a ClientHello (RFC 8446 §4.1.1). */
+interface Choice {
+  readonly message: Uint8Array;
+  readonly hello: messages.ClientHello;
+  readonly suite: CipherSuite;
+  readonly group: Group;
+  /** Absent if the client knows the group but sent no share of it. */
+  readonly peerKey: Uint8Array | undefined;
+  readonly alpn: string;
+  readonly serverName: string | undefined;
 }
 
 /** Several times a ClientHello with post-quantum key shares and a ticket. */
@@ -77,16 +90,16 @@ export function serverTls(
     antiReplay: options.earlyData ? new AntiReplay(undefined, platform) : undefined,
   };
   return (transport) =>
-    new Handshake((outcome) => serverSteps(settings, transport, outcome), transport, MAX_MESSAGE_LENGTH);
+    new TlsSession((outcome) => serverSteps(settings, transport, outcome), transport, MAX_MESSAGE_LENGTH);
 }
 
-function* serverSteps(settings: ServerSettings, transport: TlsTransport, outcome: Handshake): Steps<never> {
+function* serverSteps(settings: ServerSettings, transport: TlsTransport, outcome: TlsSession): Steps<never> {
   yield* handshake(settings, transport, outcome);
   // RFC 9001 §6: not even KeyUpdate may follow.
   for (;;) yield expect(APPLICATION);
 }
 
-function* handshake(settings: ServerSettings, transport: TlsTransport, outcome: Handshake): Steps<void> {
+function* handshake(settings: ServerSettings, transport: TlsTransport, outcome: TlsSession): Steps<void> {
   const { choice, peerKey, keys } = yield* receiveClientHello(settings, transport);
   const { hello, suite, group } = choice;
   const send = (level: Level, message: Uint8Array): void => {
@@ -113,7 +126,8 @@ function* handshake(settings: ServerSettings, transport: TlsTransport, outcome: 
   outcome.resumed = resumption !== undefined;
 
   const { publicKey, shared } = answerShare(group, peerKey);
-  const serverHello = buildServerHello(settings.platform.randomBytes(RANDOM_LENGTH), suite.id, [
+  const random = settings.platform.randomBytes(messages.RANDOM_LENGTH);
+  const serverHello = messages.buildServerHello(random, suite.id, [
     ext.encode(ext.SELECTED_VERSION, ext.TLS_1_3),
     ext.encode(ext.SELECTED_SHARE, { group: group.id, publicKey }),
     ext.encode(ext.SELECTED_PSK, resumption?.index),
@@ -127,12 +141,12 @@ function* handshake(settings: ServerSettings, transport: TlsTransport, outcome: 
     ext.encode(ext.TRANSPORT_PARAMETERS, transport.localParameters()),
     ext.encode(ext.EARLY_DATA_USED, early && true),
   ];
-  send(HANDSHAKE, buildEncryptedExtensions(answers));
+  send(HANDSHAKE, messages.buildEncryptedExtensions(answers));
   if (scheme) {
     const { certificateMessage, key } = identity;
     if (settings.clientAuth) send(HANDSHAKE, settings.clientAuth.request);
     send(HANDSHAKE, certificateMessage);
-    send(HANDSHAKE, buildCertificateVerify(signTranscript(scheme, key, keys.transcriptHash())));
+    send(HANDSHAKE, messages.buildCertificateVerify(signTranscript(scheme, key, keys.transcriptHash())));
   }
   send(HANDSHAKE, keys.finished(secrets.server));
   install(APPLICATION, keys.applicationSecrets());
@@ -154,7 +168,7 @@ function* handshake(settings: ServerSettings, transport: TlsTransport, outcome: 
     transport.send(APPLICATION, issueTicket(settings, choice, keys, client));
   }
 
-  KeySchedule.expectFinished(yield expect(HANDSHAKE, 'Finished'), clientFinished);
+  checkFinished(yield expect(HANDSHAKE, 'Finished'), clientFinished);
   if (!early && canResume(choice, client))
     transport.send(APPLICATION, issueTicket(settings, choice, keys, client));
   transport.complete();
@@ -169,7 +183,7 @@ function* receiveClientHello(
   const keys = new KeySchedule(first.suite.hash);
   if (first.peerKey) return { choice: first, peerKey: first.peerKey, keys };
 
-  const request = buildServerHello(RETRY_RANDOM, first.suite.id, [
+  const request = messages.buildServerHello(messages.RETRY_RANDOM, first.suite.id, [
     ext.encode(ext.SELECTED_VERSION, ext.TLS_1_3),
     ext.encode(ext.REQUESTED_GROUP, first.group.id),
   ]);
@@ -194,6 +208,54 @@ function* receiveClientHello(
     equalBytes(second.hello.random, first.hello.random);
   if (!unchanged) throw illegalParameter('the second ClientHello differs from the first');
   return { choice: second, peerKey: second.peerKey, keys };
+}
+
+function nothingInCommon(code: string, what: string, ours: readonly (CipherSuite | Group)[]): TlsError {
+  const names = ours.map(({ name }) => name).join(', ');
+  const message = `the client offers no ${what} of ours (${names}). Enable one on both sides.`;
+  return new TlsError(Alert.handshake_failure, code, message);
+}
+
+function negotiate({ suites, groups, alpn: protocols }: Settings, message: Uint8Array): Choice {
+  const hello = messages.parseClientHello(message);
+  const { extensions } = hello;
+  if (!extensions.get(ext.OFFERED_VERSIONS)?.includes(ext.TLS_1_3)) {
+    throw protocolError('protocol_version', 'ClientHello does not offer TLS 1.3');
+  }
+  // RFC 9001 §8.4
+  if (hello.sessionId.length > 0) throw new TransportViolation('ClientHello has a legacy session ID');
+
+  const suite = suites.find(({ id }) => hello.suites.includes(id));
+  if (!suite) throw nothingInCommon('ERR_TLS_NO_SHARED_CIPHER', 'cipher suite', suites);
+
+  const supported = extensions.require(ext.SUPPORTED_GROUPS);
+  const shares = extensions.require(ext.OFFERED_SHARES);
+  const keyOf = ({ id }: Group): Uint8Array | undefined =>
+    shares.find((share) => share.group === id)?.publicKey;
+  const common = groups.filter(({ id }) => supported.includes(id));
+  // A group that we like less is still better than another round trip.
+  const group = common.find(keyOf) ?? common.at(0);
+  if (!group) throw nothingInCommon('ERR_TLS_NO_SHARED_GROUP', 'key exchange group', groups);
+
+  const offered = extensions.get(ext.ALPN) ?? [];
+  const alpn = protocols.find((ours) => offered.some(equalBytes.bind(undefined, utf8(ours))));
+  if (alpn === undefined) {
+    const problem = `the client offers no application protocol of ours (${protocols.join(', ')}). Enable one on both sides.`;
+    throw new TlsError(Alert.no_application_protocol, 'ERR_TLS_NO_APPLICATION_PROTOCOL', problem);
+  }
+  const serverName = extensions.get(ext.SERVER_NAME);
+  return { message, hello, suite, group, peerKey: keyOf(group), alpn, serverName };
+}
+
+function chooseScheme(ours: readonly SignatureScheme[], hello: messages.ClientHello): SignatureScheme {
+  const offered = hello.extensions.require(ext.SIGNATURE_ALGORITHMS);
+  const scheme = ours.find(({ id }) => offered.includes(id));
+  if (scheme) return scheme;
+  throw new TlsError(
+    Alert.handshake_failure,
+    'ERR_TLS_NO_SHARED_SIGNATURE',
+    `the client cannot check the signature of a ${ours[0].key} key. A P-256 or RSA certificate suits every client.`,
+  );
 }
 
 /** We resume only with a fresh key exchange, which keeps forward secrecy (RFC 8446 §4.2.9). */
@@ -248,7 +310,7 @@ function issueTicket(
   const psk = ticketPsk(suite.hash, keys.resumptionSecret(), EMPTY);
   const ageAdd = randomInt(platform, 2 ** 32);
   const ticket = tickets.seal({ psk, serverName, stamp: antiReplay?.issue(choice, ageAdd) ?? EMPTY, client });
-  return buildNewSessionTicket(
+  return messages.buildNewSessionTicket(
     { lifetimeSeconds: tickets.lifetimeSeconds, ageAdd, nonce: EMPTY, ticket },
     ext.encode(ext.EARLY_DATA, antiReplay && QUIC_EARLY_DATA_SIZE),
   );

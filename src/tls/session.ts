@@ -1,5 +1,4 @@
 /** The seam between TLS 1.3 and QUIC (RFC 9001 §4.1), and the errors that cross it. */
-import type { X509Certificate } from 'node:crypto';
 import { type Code, RingstackError } from '../common/errors.ts';
 import type { CipherSuiteName } from '../crypto/provider.ts';
 
@@ -113,24 +112,3 @@ export interface TlsTransport {
   /** What a client's transport wants saved with a session. */
   remember?(): Uint8Array;
 }
-
-/** One side of a handshake. Its methods throw `TlsError` or `TransportViolation`. */
-export interface TlsSession {
-  /** A client sends its ClientHello; a server does nothing. */
-  start(): void;
-  /** The next in-order CRYPTO bytes of `level`, cut anywhere. Valid only during the call. */
-  handleData(level: Level, data: Uint8Array): void;
-  /** Gives out the newest session again, if there is one, since what `remember` returns has changed. */
-  saveAgain(): void;
-
-  readonly alpn: string | undefined;
-  readonly serverName: string | undefined;
-  readonly cipherSuite: CipherSuiteName | undefined;
-  readonly resumed: boolean;
-  readonly peerCertificates: readonly X509Certificate[];
-  readonly authorized: boolean;
-  readonly group: GroupName | undefined;
-}
-
-/** Holds one side's settings, checked once, and starts a session for each connection. */
-export type TlsSessionFactory = (transport: TlsTransport) => TlsSession;

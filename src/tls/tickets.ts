@@ -7,7 +7,7 @@ import { TAG_LENGTH } from '../crypto/provider.ts';
 import { IV_LENGTH } from '../crypto/suites.ts';
 import { type Authentication, encodeAuthentication, readAuthentication } from './saved-session.ts';
 import { invalidOption } from './session.ts';
-import { parse, textOf, uint, utf8, vector } from './wire.ts';
+import { parse, Reader, textOf, uint, utf8, vector } from './wire.ts';
 
 const DAY_SECONDS = 24 * 60 * 60;
 /** RFC 8446 §4.6.1. */
@@ -164,17 +164,9 @@ export class AntiReplay {
   /** Whether it admits early data. It is spent either way, since what is refused will be sent again. */
   spend(stamp: Uint8Array, terms: Terms, obfuscatedAge: number): boolean {
     if (!equalBytes(stamp.subarray(0, INSTANCE_ID_LENGTH), this.#instanceId)) return false;
-    const { serial, issuedAt, ageAdd, suite, alpn } = parse(
-      stamp.subarray(INSTANCE_ID_LENGTH),
-      'a ticket',
-      (reader) => ({
-        serial: reader.uint(6),
-        issuedAt: reader.uint(6),
-        ageAdd: reader.uint(4),
-        suite: reader.uint(2),
-        alpn: textOf(reader.vector(1)),
-      }),
-    );
+    const reader = new Reader(stamp.subarray(INSTANCE_ID_LENGTH), 'a ticket');
+    const [serial, issuedAt, ageAdd] = [reader.uint(6), reader.uint(6), reader.uint(4)];
+    const [suite, alpn] = [reader.uint(2), textOf(reader.vector(1))];
     const claimedAge = (obfuscatedAge - ageAdd) >>> 0;
     const isFresh = Math.abs(this.#platform.wallClock() - issuedAt - claimedAge) <= AGE_TOLERANCE_MS;
     return this.#take(serial) && isFresh && suite === terms.suite.id && alpn === terms.alpn;

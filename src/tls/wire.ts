@@ -4,13 +4,14 @@ import { protocolError } from './session.ts';
 
 /** Throws decode_error rather than read past the end. What it returns shares memory with its input. */
 export class Reader {
+  /** Names the bytes in errors. */
+  readonly what: string;
   readonly #bytes: Uint8Array;
-  readonly #what: string;
   #at = 0;
 
   constructor(bytes: Uint8Array, what: string) {
     this.#bytes = bytes;
-    this.#what = what;
+    this.what = what;
   }
 
   get done(): boolean {
@@ -29,13 +30,13 @@ export class Reader {
 
   vector(lengthWidth: number, minimum = 0): Uint8Array {
     const length = this.uint(lengthWidth);
-    if (length < minimum) throw protocolError('decode_error', `a field of ${this.#what} is too short`);
+    if (length < minimum) throw protocolError('decode_error', `a field of ${this.what} is too short`);
     return this.bytes(length);
   }
 
   /** A vector of items, of at least `minimum` bytes in all. */
   list<T>(lengthWidth: number, readItem: (reader: Reader) => T, minimum = 1): T[] {
-    const reader = new Reader(this.vector(lengthWidth, minimum), this.#what);
+    const reader = new Reader(this.vector(lengthWidth, minimum), this.what);
     const items: T[] = [];
     while (!reader.done) items.push(readItem(reader));
     return items;
@@ -43,13 +44,13 @@ export class Reader {
 
   #advance(length: number): number {
     const from = this.#at;
-    if (length > this.#bytes.length - from) throw protocolError('decode_error', `${this.#what} is cut short`);
+    if (length > this.#bytes.length - from) throw protocolError('decode_error', `${this.what} is cut short`);
     this.#at += length;
     return from;
   }
 }
 
-/** Reads the whole of `bytes`. `what` names it in errors. */
+/** Reads the whole of `bytes`. */
 export function parse<T>(bytes: Uint8Array, what: string, read: (reader: Reader) => T): T {
   const reader = new Reader(bytes, what);
   const value = read(reader);

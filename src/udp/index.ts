@@ -78,6 +78,7 @@ export function setChecksum(
   seal(datagram, at, sumOf(source, destination));
 }
 
+/** What `parse` gives and `build` takes. */
 export interface UdpDatagram {
   sourcePort: number;
   destinationPort: number;

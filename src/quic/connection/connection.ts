@@ -8,13 +8,8 @@ import type { TransportSettings } from '../options.ts';
 import { AckRequests } from '../recovery/ack-requests.ts';
 import { Recovery } from '../recovery/recovery.ts';
 import { Streams } from '../streams/streams.ts';
-import {
-  APPLICATION,
-  type GroupName,
-  HANDSHAKE,
-  INITIAL,
-  type TlsSessionFactory,
-} from '../../tls/session.ts';
+import type { TlsSessionFactory } from '../../tls/handshake.ts';
+import { APPLICATION, type GroupName, HANDSHAKE, INITIAL } from '../../tls/session.ts';
 import type { Tracer, TracerFactory } from '../trace/tracer.ts';
 import { Closing } from './closing.ts';
 import { type IdRouter, LocalIds, RemoteIds } from './connection-ids.ts';

@@ -5,15 +5,8 @@ import { type EarlyContext, EarlyData } from '../early/early-data.ts';
 import { encodeRemembered } from '../early/remembered.ts';
 import { QuicError, violation } from '../errors.ts';
 import { ACTIVE_CONNECTION_IDS, MAX_TOKEN_LENGTH } from '../wire/limits.ts';
-import {
-  APPLICATION,
-  HANDSHAKE,
-  INITIAL,
-  type Level,
-  type TlsSession,
-  type TlsSessionFactory,
-  type TlsTransport,
-} from '../../tls/session.ts';
+import type { TlsSession, TlsSessionFactory } from '../../tls/handshake.ts';
+import { APPLICATION, HANDSHAKE, INITIAL, type Level, type TlsTransport } from '../../tls/session.ts';
 import { HANDSHAKE_DONE, writeFrame } from '../wire/frames.ts';
 import { type LongHeader, VERSION_1 } from '../wire/header.ts';
 import {

@@ -12,11 +12,11 @@ import { digestOf, remember } from './trust.ts';
 type One<T> = T | readonly T[];
 
 export interface IdentityOptions {
-  /** The certificate and its chain, as PEM. */
+  /** The certificate and its chain, as PEM, in any order. */
   cert?: One<Pem>;
-  /** The private key, as PEM. Not needed when `cert` holds it too. */
+  /** The private key, as PKCS#8, SEC1 or PKCS#1. Not needed when `cert` holds it too. */
   key?: One<Pem | { pem: Pem; passphrase?: string }>;
-  /** A PKCS#12 file, in place of `cert` and `key`. */
+  /** A PKCS#12 file, in place of `cert` and `key`. Its CAs form the chain and, unlike in node:tls, are not trusted. */
   pfx?: One<Uint8Array | { buf: Uint8Array; passphrase?: string }>;
   /** For an encrypted key, or `pfx`. */
   passphrase?: string;

@@ -9,11 +9,15 @@ import {
   recallIdentity,
 } from './identity.ts';
 
-/** Is given a host name in lower case. Nothing means the default certificate, and throwing refuses the client. */
+/**
+ * Is given a host name in lower case. Nothing means the default certificate. Throwing refuses the client, and `serve`
+ * tells `onError`. It is asked in every QUIC handshake and every full one over TCP, within the handshake's time limit.
+ */
 export type CertificateLookup = (
   servername: string,
 ) => IdentityOptions | undefined | Promise<IdentityOptions | undefined>;
 
+/** A server's certificates and keys. */
 export interface CertificateOptions extends IdentityOptions {
   /** More certificates, chosen by the name that a client asks for. `cert`, or else the first, is the default. */
   certificates?: readonly IdentityOptions[] | CertificateLookup;

@@ -14,11 +14,14 @@ import { type CertificateEntry, type Pem, readCertificateEntries, readRevocation
 import { type Refusal, refuse } from './refusals.ts';
 
 export interface TrustOptions {
-  /** The certificates to trust, as PEM, in place of Node's roots. */
+  /** The certificates to trust, as PEM, in place of Node's roots. The marks of a TRUSTED CERTIFICATE are obeyed. */
   ca?: Pem | readonly Pem[];
   /** Revocation lists. As in node:tls, every CA on the path must then have one. */
   crl?: Pem | readonly Pem[];
-  /** Whether a trusted certificate need not be a root. Default: true for those of `ca`. */
+  /**
+   * Whether a trusted certificate need not be a root. Default: true for those of `ca`. Node 21 to 22.8 lacks this, so
+   * there it is imitated: not with `crl`, and without checking a lone trusted leaf for unknown critical extensions.
+   */
   allowPartialTrustChain?: boolean;
   /** Accepts any certificate, which lets anyone on the path pose as the server. */
   insecure?: boolean;
