@@ -8,6 +8,7 @@
  * @module
  */
 import type * as node from 'node:dgram';
+import { DGRAM_OPTIONS, warnOfUnknownOptions } from '../common/known-options.ts';
 import { type SocketOptions, checkBlockLists } from './arguments.ts';
 import { NodeSocket } from '../../shim/node-dgram.ts';
 import type { SocketStats } from '../socket/contract.ts';
@@ -78,6 +79,7 @@ export const Socket: typeof DgramSocket = function Socket(
   ...args: Parameters<typeof node.createSocket>
 ): Instance {
   const options = (typeof args[0] === 'object' ? (args[0] ?? {}) : { type: args[0] }) as SocketOptions;
+  warnOfUnknownOptions('createSocket', options, DGRAM_OPTIONS);
   const backend = chooseBackend(options);
   // Whether the back end has the socket's family is left to `bind`: some packages make one of each as they load.
   checkOptions(

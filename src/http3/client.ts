@@ -1,3 +1,6 @@
+import { HTTP_CLIENT_OPTIONS, warnOfUnknownOptions } from '../common/known-options.ts';
+import { UNSUPPORTED_BY_HTTP_CLIENTS } from './session/node-options.ts';
+import { UNSUPPORTED_BY_CLIENTS } from '../tls/node-options.ts';
 import type { Http3Client } from './api.ts';
 import { type ClientOptions, openSession } from './session/open.ts';
 
@@ -5,5 +8,12 @@ export type { ClientOptions };
 
 /** Opens a connection to the origin of `url`, for requests on the stream interface. */
 export function connect(url: string | URL, options: ClientOptions = {}): Promise<Http3Client> {
+  warnOfUnknownOptions(
+    'connect',
+    options,
+    HTTP_CLIENT_OPTIONS,
+    UNSUPPORTED_BY_CLIENTS,
+    UNSUPPORTED_BY_HTTP_CLIENTS,
+  );
   return openSession(url, options);
 }

@@ -1,6 +1,8 @@
 import { RingstackError, toError } from '../common/errors.ts';
+import { CONNECT_OPTIONS, warnOfUnknownOptions } from '../common/known-options.ts';
+import { UNSUPPORTED_BY_CLIENTS } from '../tls/node-options.ts';
 import type { DatagramSocket } from '../socket/contract.ts';
-import { openSocket } from '../socket/open.ts';
+import { bindSocket } from '../socket/open.ts';
 import { type NetworkOptions, networkOptionsIn } from '../socket/options.ts';
 import type { QuicConnection } from './api.ts';
 import type { Connection, ConnectionConfig, ConnectionObserver } from './connection/connection.ts';
@@ -33,6 +35,12 @@ export interface ConnectOptions
  * With `earlyData` and a `session` that allows it, it resolves at once, and a failure goes to `onClose`.
  */
 export async function connect(options: ConnectOptions): Promise<QuicConnection> {
+  warnOfUnknownOptions('connect', options, CONNECT_OPTIONS, UNSUPPORTED_BY_CLIENTS);
+  return dial(options);
+}
+
+/** `connect` for HTTP/3, which has options of its own among these. */
+export async function dial(options: ConnectOptions): Promise<QuicConnection> {
   const { hostname, port, signal } = options;
   if (typeof hostname !== 'string' || hostname === '') {
     throw new RingstackError('ERR_INVALID_OPTION', 'hostname must be a name or an IP address');
@@ -161,7 +169,7 @@ class Attempt {
 
   #openSocket({ address, port }: { address?: string; port?: number }): Promise<DatagramSocket> {
     const peer = { remote: this.#address, remotePort: this.#options.port };
-    return openSocket({ ...networkOptionsIn(this.#options), address, port, ...peer });
+    return bindSocket({ ...networkOptionsIn(this.#options), address, port, ...peer });
   }
 
   #setReferenced(isReferenced: boolean): void {

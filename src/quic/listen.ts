@@ -1,4 +1,6 @@
 import { RingstackError } from '../common/errors.ts';
+import { LISTEN_OPTIONS, warnOfUnknownOptions, CERTIFICATE_OPTIONS } from '../common/known-options.ts';
+import { UNSUPPORTED_BY_SERVERS } from '../tls/node-options.ts';
 import type { DatagramSocket, SocketAddress } from '../socket/contract.ts';
 import { bindSocket } from '../socket/open.ts';
 import { type NetworkOptions, networkOptionsIn } from '../socket/options.ts';
@@ -71,6 +73,7 @@ export interface QuicServer {
 
 /** Starts a QUIC server. */
 export async function listen(options: ListenOptions): Promise<QuicServer> {
+  warnOfUnknownOptions('listen', options, LISTEN_OPTIONS, UNSUPPORTED_BY_SERVERS);
   if (typeof options.onConnection !== 'function') {
     throw new RingstackError('ERR_INVALID_OPTION', 'onConnection must be a function');
   }
@@ -131,7 +134,10 @@ export async function startListener(
         drops: { ...endpoint.drops.counts },
       };
     },
-    setCertificates: (fresh) => certificates.replace(fresh),
+    setCertificates(fresh) {
+      warnOfUnknownOptions('setCertificates', fresh, CERTIFICATE_OPTIONS);
+      certificates.replace(fresh);
+    },
     stopAccepting: () => acceptor.stopAccepting(),
     async close(errorCode) {
       acceptor.stopAccepting();

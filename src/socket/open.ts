@@ -4,6 +4,7 @@ import { RingstackError, toError } from '../common/errors.ts';
 import type { Backend, NativeSocket, UdpSocket } from './contract.ts';
 import { CopyingSocket } from './copying.ts';
 import { checkInteger, invalidArgument } from '../common/arguments.ts';
+import { SOCKET_OPTIONS, warnOfUnknownOptions } from '../common/known-options.ts';
 import { checkAddress } from './errors.ts';
 import { openKernelSocket } from './kernel/socket.ts';
 import { MAX_BATCH, type NativeOptions, type NetworkOptions, type SocketOptions } from './options.ts';
@@ -113,6 +114,7 @@ async function openBackend(backend: Backend, options: NativeOptions): Promise<Ud
  * socket.onBatch = (batch) => console.log(batch.count, 'datagrams');
  */
 export async function openSocket(options: SocketOptions = {}): Promise<UdpSocket> {
+  warnOfUnknownOptions('openSocket', options, SOCKET_OPTIONS);
   return bindSocket(options);
 }
 

@@ -1,5 +1,7 @@
 /** The client's end: from a URL to an open session, on a connection of its own. */
 import { X509Certificate } from 'node:crypto';
+import { WEBTRANSPORT_OPTIONS, warnOfUnknownOptions } from '../common/known-options.ts';
+import { UNSUPPORTED_BY_CLIENTS } from '../tls/node-options.ts';
 import type { OutgoingHeaders } from '../http3/api.ts';
 import type { ClientSession } from '../http3/session/client-session.ts';
 import { type ClientOptions, openSession, responseTimeout } from '../http3/session/open.ts';
@@ -48,6 +50,7 @@ export class WebTransport extends PublicSession {
   responseHeaders: Headers | null = null;
 
   constructor(url: string | URL, options: WebTransportOptions = {}) {
+    warnOfUnknownOptions('WebTransport', options, WEBTRANSPORT_OPTIONS, UNSUPPORTED_BY_CLIENTS);
     const { serverCertificateHashes = [], protocols = [], headers, datagramsReadableType, ...rest } = options;
     const parsed = URL.canParse(String(url)) ? new URL(url) : undefined;
     if (parsed?.protocol !== 'https:' || parsed.href.includes('#')) {

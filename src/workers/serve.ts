@@ -1,6 +1,7 @@
 /** The worker's side: it serves its part of the port, reports to the primary, and stops when told. */
 import cluster from 'node:cluster';
 import { RingstackError } from '../common/errors.ts';
+import { warnOfUnknownOptions } from '../common/known-options.ts';
 import { needsSelfSigned, selfSignedNames } from '../http/server/credentials.ts';
 import { type Http3Server, type ServeOptions, startServer } from '../http/server/serve.ts';
 import { resolve } from '../quic/endpoint/resolve.ts';
@@ -54,7 +55,9 @@ export async function serve(options: ServeOptions): Promise<Http3Server> {
     get spkiHash() {
       return server.spkiHash;
     },
-    async close({ timeoutMs = DEFAULT_CLOSE_TIMEOUT_MS } = {}) {
+    async close(options = {}) {
+      warnOfUnknownOptions('close', options, { timeoutMs: true });
+      const { timeoutMs = DEFAULT_CLOSE_TIMEOUT_MS } = options;
       deadline = Math.min(deadline, performance.now() + timeoutMs);
       await (left ??= member.leave(() => performance.now() < deadline));
       const closing = server.close({ timeoutMs: Math.max(0, deadline - performance.now()) });

@@ -5,6 +5,7 @@ import { checkInteger } from '../common/arguments.ts';
 import { RingstackError, toError } from '../common/errors.ts';
 import { warn } from '../common/messages.ts';
 import { MAX_TIMER_MS } from '../common/runtime.ts';
+import { WORKERS_OPTIONS, warnOfUnknownOptions } from '../common/known-options.ts';
 import { AddressWatch } from './address-watch.ts';
 import type { MetricsServer } from './metrics.ts';
 import type { WorkersStats } from './stats.ts';
@@ -60,6 +61,7 @@ export function workerCount(count: WorkersOptions['count'] = 'auto'): number {
  * those that die. Call it once, in the primary process.
  */
 export async function startWorkers(options: WorkersOptions = {}): Promise<Workers> {
+  warnOfUnknownOptions('startWorkers', options, WORKERS_OPTIONS);
   const { metrics, signals = ['SIGINT', 'SIGTERM'], onError = (error) => warn(error.message) } = options;
   const { onReplaced = (pid) => warn(`process ${pid} has taken the port over, so this server stops.`) } =
     options;
@@ -106,7 +108,9 @@ export async function startWorkers(options: WorkersOptions = {}): Promise<Worker
     for (const signal of signals) process.off(signal, onSignal);
     return reason;
   });
-  const close = async ({ timeoutMs = GRACE_MS } = {}): Promise<void> => {
+  const close = async (options: { timeoutMs?: number } = {}): Promise<void> => {
+    warnOfUnknownOptions('close', options, { timeoutMs: true });
+    const { timeoutMs = GRACE_MS } = options;
     supervisor.stop(timeoutMs);
     await closed;
   };

@@ -4,6 +4,7 @@ import { libc } from '../../shim/libc.ts';
 import { type BoundQueue, libxdp, type UmemLayout } from '../../shim/libxdp.ts';
 import { type FdWatcher, watchFd } from '../../shim/poll.ts';
 import { checkInteger, invalidArgument } from '../common/arguments.ts';
+import { DEVICE_OPTIONS, warnOfUnknownOptions } from '../common/known-options.ts';
 import { ReservedFrames } from '../device/device.ts';
 import { queueCounts } from '../linux/ethtool.ts';
 import { getInterface, type Interface } from '../linux/interfaces.ts';
@@ -151,6 +152,7 @@ export class XskDevice extends UncheckedXskDevice {
 
   /** Attaches the XDP program, which may reset the link. It is gone again on `close`, or when the process ends. */
   static async open(options: DeviceOptions): Promise<XskDevice> {
+    warnOfUnknownOptions('XskDevice.open', options, DEVICE_OPTIONS);
     return open(options, undefined, (parts) => new XskDevice(parts));
   }
 

@@ -2,6 +2,9 @@
 import { setMaxListeners } from 'node:events';
 import { toError } from '../../common/errors.ts';
 import { ignore } from '../../common/runtime.ts';
+import { FETCH_OPTIONS, warnOfUnknownOptions } from '../../common/known-options.ts';
+import { UNSUPPORTED_BY_HTTP_CLIENTS } from '../../http3/session/node-options.ts';
+import { UNSUPPORTED_BY_CLIENTS } from '../../tls/node-options.ts';
 import type { Http3Client } from '../../http3/api.ts';
 import type { ClientOptions } from '../../http3/client.ts';
 import { Http3Error, networkError } from '../../http3/errors.ts';
@@ -37,6 +40,7 @@ const keptAlive = new WeakMap<object, unknown>();
  */
 export async function fetch(input: string | URL | Request, init: FetchInit = {}): Promise<Response> {
   const { standard, options } = splitInit(init);
+  warnOfUnknownOptions('fetch', options, FETCH_OPTIONS, UNSUPPORTED_BY_CLIENTS, UNSUPPORTED_BY_HTTP_CLIENTS);
   const request = new Request(input, standard);
   if (nodeFetch && LOCAL_SCHEMES.test(request.url)) return nodeFetch(request);
   const { signal } = request;

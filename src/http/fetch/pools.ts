@@ -1,27 +1,12 @@
 /** The pools that `fetch` shares: one for each origin and set of connection options. */
 import { createHash } from 'node:crypto';
 import type { Agent } from 'node:https';
+import { HTTP_CLIENT_OPTIONS } from '../../common/known-options.ts';
 import type { ClientOptions } from '../../http3/client.ts';
 import { UNSUPPORTED_BY_HTTP_CLIENTS } from '../../http3/session/node-options.ts';
 import { ALPN } from '../../http3/session/session.ts';
 import { refuseUnsupported, type Unsupported, UNSUPPORTED_BY_CLIENTS } from '../../tls/node-options.ts';
 import { Pool, resuming } from '../pool/pool.ts';
-
-/** Other keys must not keep requests from sharing a connection. An object, so that the compiler keeps it complete. */
-// prettier-ignore
-const CONNECTION_OPTIONS: Record<keyof Omit<ClientOptions, 'signal'>, 0> = {
-  allowPartialTrustChain: 0, ca: 0, checkServerIdentity: 0, cipherSuites: 0, ciphers: 0, crl: 0, ecdhCurve: 0,
-  groups: 0, insecure: 0, keyLog: 0, maxVersion: 0, minVersion: 0, onSession: 0, rejectUnauthorized: 0,
-  servername: 0, session: 0, cert: 0, key: 0, passphrase: 0, pfx: 0,
-
-  congestion: 0, earlyData: 0,
-  connectionWindow: 0, crypto: 0, handshakeTimeoutMs: 0, idleTimeoutMs: 0, maxHeaderSize: 0, maxStreams: 0,
-  maxStreamWindow: 0, maxUnidirectionalStreams: 0, responseTimeoutMs: 0, streamWindow: 0,
-
-  arp: 0, backend: 0, batch: 0, checksum: 0, copy: 0, firewall: 0, firewallIn: 0, gateway: 0, iface: 0,
-  kernelMode: 0, neighbours: 0, ownAddress: 0, partialChecksums: 0, pcap: 0, qdisc: 0, ringScale: 0, socket: 0,
-  txRingScale: 0, xdpMode: 0,
-};
 
 /** Options of node:https that guard nothing. Node's `fetch` ignores them, and its wrappers pass them on. */
 // prettier-ignore
@@ -105,7 +90,7 @@ function onlyTunesSockets(agent: object): boolean {
 /** Those of `init` that shape a connection. Refusing comes first, as a shared connection is not checked again. */
 function connectionOptionsIn(init: object): ClientOptions {
   refuseUnsupported({ ...init, alpn: [ALPN] }, UNSUPPORTED);
-  const ours = Object.entries(init).filter(([name]) => Object.hasOwn(CONNECTION_OPTIONS, name));
+  const ours = Object.entries(init).filter(([name]) => Object.hasOwn(HTTP_CLIENT_OPTIONS, name));
   // A pool outlives the call: a CA that is added to the caller's list later must not be trusted by it.
   return Object.fromEntries(
     ours.map(([name, value]) => [name, Array.isArray(value) ? value.slice() : value]),

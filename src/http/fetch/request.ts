@@ -1,4 +1,5 @@
 /** From the arguments of `fetch` to what it sends. */
+import { REQUEST_OPTIONS } from '../../common/known-options.ts';
 import type { ClientOptions } from '../../http3/client.ts';
 import { invalidArgument } from '../../http3/errors.ts';
 import { toRecord } from '../../http3/wire/web-headers.ts';
@@ -19,10 +20,7 @@ export interface Outgoing extends Redirectable, Pick<Request, 'mode' | 'cache' |
   readonly referrerPolicy: string;
 }
 
-const STANDARD_OPTIONS =
-  'body cache credentials duplex headers integrity keepalive method mode priority redirect referrer referrerPolicy signal window'.split(
-    ' ',
-  );
+const STANDARD_OPTIONS = Object.keys(REQUEST_OPTIONS);
 const REFUSED = ['expect', 'keep-alive', 'transfer-encoding', 'upgrade'];
 const CONDITIONS = ['if-match', 'if-modified-since', 'if-none-match', 'if-range', 'if-unmodified-since'];
 const METHODS_WITH_CONTENT = ['POST', 'PUT', 'PATCH', 'QUERY', 'PROPFIND', 'PROPPATCH'];

@@ -5,6 +5,7 @@ import { join, relative, resolve, sep } from 'node:path';
 import mime from 'mime';
 import { BufferPool } from '../../common/buffer-pool.ts';
 import { ignore } from '../../common/runtime.ts';
+import { warnOfUnknownOptions } from '../../common/known-options.ts';
 import type { ServerStream, StreamHandler } from '../../http3/api.ts';
 import { invalidArgument } from '../../http3/errors.ts';
 import { escapeRawBytes } from '../../http3/wire/fields.ts';
@@ -60,6 +61,7 @@ interface SmallFile {
  * but answers 404 if one leads out of `root` or to a hidden name.
  */
 export function staticFiles(root: string, options: StaticFilesOptions = {}): StreamHandler {
+  warnOfUnknownOptions('staticFiles', options, { dotfiles: true });
   const folder = new Folder(root, options);
   return (stream) => folder.handle(stream);
 }

@@ -1,5 +1,8 @@
 import { toError } from '../../common/errors.ts';
 import { formatAddress, MAX_TIMER_MS } from '../../common/runtime.ts';
+import { SERVE_OPTIONS, warnOfUnknownOptions } from '../../common/known-options.ts';
+import { UNSUPPORTED_BY_HTTP_SERVERS } from '../../http3/session/node-options.ts';
+import { UNSUPPORTED_BY_SERVERS } from '../../tls/node-options.ts';
 import type { WorkerPort } from '../../quic/fleet/worker-port.ts';
 import { type ListenOptions, type QuicServer, startListener } from '../../quic/listen.ts';
 import type { DatagramSocket, SocketAddress } from '../../socket/contract.ts';
@@ -62,6 +65,7 @@ export async function serve(options: ServeOptions): Promise<Http3Server> {
 
 /** `serve` for src/workers, which has the server take its part of a shared port. */
 export async function startServer(options: ServeOptions, worker?: WorkerPort): Promise<Http3Server> {
+  warnOfUnknownOptions('serve', options, SERVE_OPTIONS, UNSUPPORTED_BY_SERVERS, UNSUPPORTED_BY_HTTP_SERVERS);
   const { onRequest, webTransport, maxHeaderSize } = options;
   const { fetch = webTransport && !onRequest ? notFound : undefined } = options;
   if (typeof (fetch ?? onRequest) !== 'function' || (fetch && onRequest)) {
@@ -136,9 +140,11 @@ function describeServer(
     get spkiHash() {
       return spkiHashOf(certificates.default);
     },
-    setCertificates: (fresh) => certificates.replace(fresh),
+    setCertificates: (fresh) => quic.setCertificates(fresh),
     stats: () => quic.stats(),
-    close({ timeoutMs = DEFAULT_CLOSE_TIMEOUT_MS } = {}) {
+    close(options = {}) {
+      warnOfUnknownOptions('close', options, { timeoutMs: true });
+      const { timeoutMs = DEFAULT_CLOSE_TIMEOUT_MS } = options;
       const deadline = setTimeout(cutOff, Math.min(timeoutMs, MAX_TIMER_MS));
       closing ??= shutDown();
       return closing.finally(() => clearTimeout(deadline));

@@ -1,5 +1,5 @@
 /** From a URL to the client's end of a connection. */
-import { connect, type ConnectOptions } from '../../quic/index.ts';
+import { type ConnectOptions, dial } from '../../quic/connect.ts';
 import { refuseUnsupported } from '../../tls/node-options.ts';
 import { invalidArgument } from '../errors.ts';
 import { type ClientLimits, ClientSession } from './client-session.ts';
@@ -25,7 +25,7 @@ export async function openSession(
   refuseUnsupported(options, UNSUPPORTED_BY_HTTP_CLIENTS);
   const { responseTimeoutMs } = options;
   const timeout = responseTimeoutMs === undefined ? undefined : responseTimeout(responseTimeoutMs);
-  const connection = await connect({
+  const connection = await dial({
     ...options,
     hostname,
     port: port === '' ? HTTPS_PORT : Number(port),

@@ -1,4 +1,5 @@
 import type { X509Certificate } from 'node:crypto';
+import { warnOfUnknownOptions } from '../../common/known-options.ts';
 import type { DatagramSocket, Peer, SocketAddress } from '../../socket/contract.ts';
 import type { ConnectionStats, EarlyDataStatus, QuicConnection, QuicStream } from '../api.ts';
 import type { CipherSuiteName, CryptoProvider } from '../../crypto/provider.ts';
@@ -241,6 +242,7 @@ export class Connection implements QuicConnection {
   }
 
   openStream(options?: { unidirectional?: boolean }): QuicStream {
+    warnOfUnknownOptions('openStream', options, { unidirectional: true });
     this.#expectOpen('open a stream');
     return this.streams.open(!options?.unidirectional);
   }
@@ -256,6 +258,7 @@ export class Connection implements QuicConnection {
   }
 
   migrate(local: { address?: string; port?: number } = {}): Promise<void> {
+    warnOfUnknownOptions('migrate', local, { address: true, port: true });
     const refusal = 'cannot migrate: only a client with a socket of its own can';
     return (
       this.observer.migrate?.(this, local) ?? Promise.reject(new QuicError('ERR_QUIC_MIGRATION', refusal))

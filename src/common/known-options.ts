@@ -1,0 +1,104 @@
+/** The names of the options of each public function, and the warning for any other name. */
+
+type Words<Line extends string> = Line extends `${infer Word} ${infer Rest}` ? Word | Words<Rest> : Line;
+
+function names<Line extends string>(...lines: Line[]): Record<Words<Line>, true> {
+  const words = lines.flatMap((line) => line.split(' '));
+  return Object.fromEntries(words.map((name) => [name, true])) as Record<Words<Line>, true>;
+}
+
+const NETWORK = names(
+  'arp backend batch checksum copy firewall firewallIn gateway iface kernelMode neighbours ownAddress',
+  'partialChecksums pcap qdisc ringScale txRingScale xdpMode',
+);
+const TRANSPORT = names(
+  'congestion connectionWindow crypto earlyData handshakeTimeoutMs idleTimeoutMs maxStreams maxStreamWindow',
+  'maxUnidirectionalStreams streamWindow',
+);
+const TLS = names(
+  'allowPartialTrustChain ca cert cipherSuites ciphers crl ecdhCurve groups key keyLog maxVersion minVersion',
+  'passphrase pfx rejectUnauthorized',
+);
+const SERVER = names(
+  'certificates encryptServerId hostname ipv6Only maxConnections maxHandshakes onHandshakeError port',
+  'requestCert retry secret serverId serverIdConfig sessionTimeout statelessResetKey',
+);
+const CLIENT = names('checkServerIdentity insecure onSession servername session signal socket');
+const QUIC = { ...NETWORK, ...TRANSPORT, ...TLS };
+
+export const SOCKET_OPTIONS = {
+  ...NETWORK,
+  ...names('address ipv6Only port remote remotePort reuseAddress'),
+};
+export const DGRAM_OPTIONS = {
+  ...NETWORK,
+  ...names('type ipv6Only lookup receiveBlockList recvBufferSize reuseAddr reusePort'),
+  ...names('sendBlockList sendBufferSize signal'),
+};
+export const DEVICE_OPTIONS = names('batch checksumOffload iface mode ringScale txRingScale');
+export const LISTEN_OPTIONS = { ...QUIC, ...SERVER, ...names('alpn onConnection') };
+export const CONNECT_OPTIONS = { ...QUIC, ...CLIENT, ...names('alpn hostname port') };
+export const CERTIFICATE_OPTIONS = names('ca cert certificates key passphrase pfx');
+export const SERVE_OPTIONS = {
+  ...QUIC,
+  ...SERVER,
+  ...names('bodyTimeoutMs fetch headersTimeoutMs http2 maxBodySize maxHeaderSize maxWebTransportSessions'),
+  ...names('onAccess onError onRequest sendTimeoutMs webTransport'),
+};
+export const HTTP_CLIENT_OPTIONS = { ...QUIC, ...CLIENT, ...names('maxHeaderSize responseTimeoutMs') };
+export const REQUEST_OPTIONS = names(
+  'body cache credentials duplex headers integrity keepalive method mode priority redirect referrer',
+  'referrerPolicy signal window',
+);
+export const FETCH_OPTIONS = { ...HTTP_CLIENT_OPTIONS, ...REQUEST_OPTIONS };
+export const WEBTRANSPORT_OPTIONS = {
+  ...HTTP_CLIENT_OPTIONS,
+  ...names('allowPooling congestionControl datagramsReadableType headers protocols requireUnreliable'),
+  ...names('serverCertificateHashes anticipatedConcurrentIncomingBidirectionalStreams'),
+  ...names('anticipatedConcurrentIncomingUnidirectionalStreams'),
+};
+export const WORKERS_OPTIONS = names('count metrics onError onReplaced signals stuckTimeoutMs');
+
+/** Names may come from data, so the memory of them is bounded. */
+const MAX_WARNINGS = 100;
+const given = new Set<string>();
+
+/**
+ * Warns once for each unknown name. It must not throw, since released programs may pass one. The type of `known` makes
+ * the compiler keep the lists above complete. The `tolerated` names are Node's, and have their own checks.
+ */
+export function warnOfUnknownOptions<Options extends object>(
+  where: string,
+  options: Options | undefined,
+  known: Record<keyof NoInfer<Options>, unknown>,
+  ...tolerated: object[]
+): void {
+  if (typeof options !== 'object') return;
+  for (const name in options) {
+    if (Object.hasOwn(known, name) || tolerated.some((table) => Object.hasOwn(table, name))) continue;
+    const problem = `${where} has no option ${JSON.stringify(name)}.`;
+    if (options[name] === undefined || given.has(problem) || given.size === MAX_WARNINGS) continue;
+    given.add(problem);
+    const message = `${problem} The nearest one is "${nearest(name, Object.keys(known))}".`;
+    if (typeof process === 'object') process.emitWarning(message, { code: 'RINGSTACK_UNKNOWN_OPTION' });
+    else console.warn(message);
+  }
+}
+
+function nearest(name: string, candidates: string[]): string {
+  const distances = candidates.map((each) => editDistance(name.toLowerCase(), each.toLowerCase()));
+  return candidates[distances.indexOf(Math.min(...distances))];
+}
+
+/** Levenshtein's. */
+function editDistance(from: string, to: string): number {
+  let row = Array.from({ length: to.length + 1 }, (_, column) => column);
+  for (const letter of from) {
+    const next = [row[0] + 1];
+    for (let at = 0; at < to.length; at++) {
+      next.push(Math.min(row[at] + Number(letter !== to[at]), row[at + 1] + 1, next[at] + 1));
+    }
+    row = next;
+  }
+  return row[to.length];
+}

@@ -1,0 +1,112 @@
+import { expect, it, onTestFinished } from 'vitest';
+import dgram from '../../src/dgram/index.ts';
+import * as http3 from '../../src/http/index.ts';
+import * as quic from '../../src/quic/index.ts';
+import { openSocket } from '../../src/socket/index.ts';
+import { WebTransport } from '../../src/webtransport/index.ts';
+import { XskDevice } from '../../src/xsk/index.ts';
+
+const { cert, key } = await quic.selfSignedCertificate(['localhost']);
+
+async function warningsOf(act) {
+  const messages = [];
+  const listen = ({ code, message }) => code === 'RINGSTACK_UNKNOWN_OPTION' && messages.push(message);
+  process.on('warning', listen);
+  await act();
+  await new Promise(setImmediate);
+  process.off('warning', listen);
+  return messages;
+}
+
+async function serve(options) {
+  const server = await http3.serve({ fetch: () => new Response('ok'), ...options });
+  onTestFinished(() => server.close({ timeoutMs: 0 }));
+  return server;
+}
+
+/** Each gives the misspelt options to one public function, and expects the call to go on as without them. */
+const CALLS = [
+  ['serve', 'maxBodysize', 'maxBodySize', (wrong) => serve({ http2: true, ...wrong })],
+  ['close', 'timeout', 'timeoutMs', async (wrong) => (await serve()).close(wrong)],
+  [
+    'setCertificates',
+    'certs',
+    'cert',
+    async (wrong) => (await serve()).setCertificates({ cert, key, ...wrong }),
+  ],
+  ['staticFiles', 'dotFiles', 'dotfiles', (wrong) => http3.staticFiles('.', wrong)],
+  ['openSocket', 'adress', 'address', async (wrong) => (await openSocket(wrong)).close()],
+  [
+    'createSocket',
+    'reuseAddress',
+    'reuseAddr',
+    (wrong) => dgram.createSocket({ type: 'udp4', ...wrong }).close(),
+  ],
+  [
+    'XskDevice.open',
+    'ringscale',
+    'ringScale',
+    (wrong) => expect(XskDevice.open({ iface: 'absent0', ...wrong })).rejects.toThrow(),
+  ],
+  [
+    'fetch',
+    'header',
+    'headers',
+    async (wrong) => {
+      const { url, cert } = await serve();
+      const init = { ca: cert, method: 'GET', responseTimeoutMs: 30_000, family: 4, ...wrong };
+      expect(await (await http3.fetch(url, init)).text()).toBe('ok');
+    },
+  ],
+  [
+    'connect',
+    'maxHeadersSize',
+    'maxHeaderSize',
+    async (wrong) => {
+      const { url, cert } = await serve();
+      await (await http3.connect(url, { ca: cert, responseTimeoutMs: 30_000, ...wrong })).close();
+    },
+  ],
+  [
+    'connect',
+    'serverName',
+    'servername',
+    async (wrong) => {
+      const { address, cert } = await serve();
+      const where = { hostname: address.address, port: address.port };
+      (await quic.connect({ ...where, alpn: ['h3'], ca: cert, ...wrong })).close();
+    },
+  ],
+  [
+    'listen',
+    'maxConnection',
+    'maxConnections',
+    async (wrong) => {
+      const options = { cert, key, alpn: ['a'], honorCipherOrder: true, onConnection() {} };
+      await (await quic.listen({ ...options, ...wrong })).close();
+    },
+  ],
+  [
+    'WebTransport',
+    'protocol5',
+    'protocols',
+    async (wrong) => {
+      const { url, cert } = await serve({ webTransport: (request, accept) => void accept() });
+      const session = new WebTransport(url, { ca: cert, allowPooling: false, ...wrong });
+      await session.ready;
+      session.close();
+    },
+  ],
+];
+
+it.each(CALLS)('%s warns once of %s, and names %s', async (where, wrong, right, call) => {
+  const warnings = await warningsOf(async () => {
+    await call({ [wrong]: 1 });
+    await call({ [wrong]: 1 });
+  });
+  expect(warnings).toEqual([`${where} has no option "${wrong}". The nearest one is "${right}".`]);
+});
+
+it('an unknown name with no value is no option', async () => {
+  expect(await warningsOf(() => serve({ leftOut: undefined }))).toEqual([]);
+});
