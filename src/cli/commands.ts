@@ -11,7 +11,7 @@ import { addNetworkFlags, choice } from './flags/network.ts';
 import { addPolicyFlags } from './flags/policy.ts';
 import { addGetCommand } from './get/flags.ts';
 import { runProgram } from './program.ts';
-import type { ServeFlags } from './serve/setup.ts';
+import type { ServeFlags } from './serve/serve.ts';
 
 const DEFAULT_LISTEN = '127.0.0.1:4433';
 const SUITES = 'quick thesis peers targets scale links workers race';

@@ -1,6 +1,7 @@
 /** Records a device's frames in a pcap file, since tcpdump sees nothing that AF_XDP sends or takes. */
 import { closeSync, fstatSync, ftruncateSync, openSync, writeSync } from 'node:fs';
 import { resolve } from 'node:path';
+import { APPEND_NONBLOCKING, LogWriter } from '../common/log-writer.ts';
 import { fileError } from '../common/messages.ts';
 import { LINK_ETHERNET } from '../pcap/links.ts';
 import { PcapWriter, RECORD_HEADER_LENGTH } from '../pcap/pcap.ts';
@@ -21,7 +22,11 @@ function openCapture(path: string): number {
     if (!startedPaths.has(resolve(path)) && fstatSync(fd).isFile()) ftruncateSync(fd);
     if (fstatSync(fd).size === 0) writeSync(fd, format.header(LINK_ETHERNET));
     startedPaths.add(resolve(path));
-    return fd;
+    if (!fstatSync(fd).isFIFO()) return fd;
+    // The first open has waited for the pipe's reader. From here on nothing may.
+    const nonBlocking = openSync(path, APPEND_NONBLOCKING);
+    closeSync(fd);
+    return nonBlocking;
   } catch (error) {
     if (fd !== undefined) closeSync(fd);
     throw fileError(`write the capture ${path}`, error);
@@ -30,25 +35,37 @@ function openCapture(path: string): number {
 
 /** Writes whole records only, so the file is valid whenever the process ends. */
 class PcapFile {
-  framesWritten = 0;
-  framesMissed = 0;
-
   readonly #path: string;
   readonly #buffer = Buffer.allocUnsafeSlow(BUFFER_SIZE);
   readonly #view = viewOf(this.#buffer);
+  readonly #pipe: LogWriter | undefined;
   #fd: number | undefined;
+  #written = 0;
+  #missed = 0;
   #length = 0;
   #frames = 0;
 
   constructor(path: string) {
     this.#path = path;
     this.#fd = openCapture(path);
+    if (!fstatSync(this.#fd).isFIFO()) return;
+    this.#pipe = new LogWriter({
+      name: `the capture ${path}`,
+      unit: 'frames',
+      write: (bytes) => writeSync(this.#fd!, bytes),
+      warn: (message) => process.emitWarning(message),
+    });
+  }
+
+  stats(): Record<string, number> {
+    const dropped = this.#pipe?.dropped ?? 0;
+    return { pcapFrames: this.#written - dropped, pcapFramesMissed: this.#missed + dropped };
   }
 
   add(memory: Uint8Array, offset: number, length: number, offload?: ChecksumOffload): void {
     if (this.#length + RECORD_HEADER_LENGTH + length > BUFFER_SIZE) this.write();
-    if (this.#fd === undefined) {
-      this.framesMissed++;
+    if (this.#fd === undefined || this.#pipe?.isFailing) {
+      this.#missed++;
       return;
     }
     const microseconds = Math.floor((performance.timeOrigin + performance.now()) * 1000);
@@ -62,14 +79,16 @@ class PcapFile {
   }
 
   write(): void {
-    if (this.#fd === undefined) return;
+    if (this.#fd === undefined || this.#length === 0) return;
     let written = 0;
     try {
-      while (written < this.#length)
-        written += writeSync(this.#fd, this.#buffer, written, this.#length - written);
-      this.framesWritten += this.#frames;
+      if (this.#pipe) this.#pipe.write(Buffer.from(this.#buffer.subarray(0, this.#length)), this.#frames);
+      else
+        while (written < this.#length)
+          written += writeSync(this.#fd, this.#buffer, written, this.#length - written);
+      this.#written += this.#frames;
     } catch (error) {
-      this.framesMissed += this.#frames;
+      this.#missed += this.#frames;
       this.#abandon(this.#fd, written);
       const { message, code } = fileError(`write the capture ${this.#path}`, error);
       process.emitWarning(`${message}. The capture ends here, and the socket carries on.`, { code });
@@ -79,6 +98,7 @@ class PcapFile {
 
   close(): void {
     this.write();
+    this.#pipe?.finish();
     if (this.#fd !== undefined) closeSync(this.#fd);
     this.#fd = undefined;
   }
@@ -88,7 +108,7 @@ class PcapFile {
     try {
       ftruncateSync(fd, fstatSync(fd).size - partlyWritten);
     } catch {
-      // A pipe cannot take bytes back, and has lost its reader anyway.
+      // A device cannot take bytes back.
     }
     closeSync(fd);
   }
@@ -123,7 +143,7 @@ export function capture(device: Device, path: string): Device {
         file.write();
         handler(batch);
       }),
-    stats: () => ({ ...device.stats(), pcapFrames: file.framesWritten, pcapFramesMissed: file.framesMissed }),
+    stats: () => ({ ...device.stats(), ...file.stats() }),
     close() {
       file.close();
       device.close();

@@ -1,28 +1,36 @@
 /** Secrets in the NSS key log format, which lets Wireshark decrypt a capture. */
-import { appendFileSync } from 'node:fs';
+import { closeSync, openSync, writeSync } from 'node:fs';
 import { toHex } from '../common/bytes.ts';
-import { toError } from '../common/errors.ts';
+import { APPEND_NONBLOCKING, LogWriter } from '../common/log-writer.ts';
 import type { TrafficSecrets } from './key-schedule.ts';
 import { HANDSHAKE, type Level } from './session.ts';
 
 /** Takes one line, with its newline. */
 export type KeyLog = (line: string) => void;
 
-const unwritable = new Set<string>();
+/** By path. */
+const writers = new Map<string, LogWriter>();
+
+/** It opens the file each time, so that the file can be deleted or moved away. */
+function append(path: string, bytes: Buffer): number {
+  const fd = openSync(path, APPEND_NONBLOCKING, 0o600);
+  try {
+    return writeSync(fd, bytes);
+  } finally {
+    closeSync(fd);
+  }
+}
 
 /** Appends to the file that SSLKEYLOGFILE names, if it does. A log that fails never fails a connection. */
 export function keyLogFromEnvironment(): KeyLog | undefined {
   const path = process.env.SSLKEYLOGFILE;
   if (!path) return undefined;
-  return (line) => {
-    try {
-      appendFileSync(path, line, { mode: 0o600 });
-    } catch (thrown) {
-      if (!unwritable.has(path))
-        process.emitWarning(`cannot write SSLKEYLOGFILE: ${toError(thrown).message}`);
-      unwritable.add(path);
-    }
-  };
+  const warn = (message: string): void => process.emitWarning(message);
+  const writer =
+    writers.get(path) ??
+    new LogWriter({ name: 'SSLKEYLOGFILE', write: (bytes) => append(path, bytes), warn });
+  writers.set(path, writer);
+  return (line) => writer.write(Buffer.from(line));
 }
 
 export function logEarlySecret(log: KeyLog | undefined, clientRandom: Uint8Array, secret: Uint8Array): void {

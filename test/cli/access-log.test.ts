@@ -2,7 +2,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
-import { accessLine } from '../../src/cli/serve/access-log.ts';
+import { accessLine } from '../../src/cli/serve/logs.ts';
 import { fetch } from '../../src/http/index.ts';
 import { ringstack, scratchFolder, serve } from '../support/programs.ts';
 import '../support/seed.ts';

@@ -1,10 +1,19 @@
-import { mkdirSync, mkdtempSync, readFileSync, renameSync, symlinkSync, writeFileSync } from 'node:fs';
+import { execFileSync } from 'node:child_process';
+import {
+  mkdirSync,
+  mkdtempSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { get as getHttps } from 'node:https';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { passphraseIn } from '../../src/cli/flags/passphrase-file.ts';
-import { CertificateFiles } from '../../src/cli/serve/certificate-files.ts';
+import { passphraseIn } from '../../src/cli/flags/identity.ts';
+import { CertificateFiles } from '../../src/cli/serve/certificates.ts';
 import { connect } from '../../src/http/index.ts';
 import { get } from '../http3/support.ts';
 import {
@@ -107,6 +116,50 @@ describe.each([
     expect((await get(lasting, '/file-1K')).status).toBe(200);
     lasting.close();
   });
+});
+
+describeWith({ programs: ['openssl'] }, 'serve, on a folder that Kubernetes mounts,', () => {
+  /** QUIC takes it, but node:tls refuses a signature by SHA-1. */
+  function weakCertificate(folder) {
+    const openssl = (line) => execFileSync('openssl', line.split(' '), { cwd: folder, stdio: 'pipe' });
+    openssl(
+      'req -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout other.key -out csr -subj /CN=weak',
+    );
+    openssl('x509 -req -in csr -CA server.pem -CAkey server.key -sha1 -days 2 -out other.pem');
+  }
+
+  it.each([[[]], [['--workers', '1']]])(
+    'takes a renewal only if TCP can use every certificate, with %j',
+    async (flags) => {
+      const mount = mkdtempSync(join(scratch, 'mount-'));
+      const publish = (at, spoil) => {
+        const folder = join(mount, `..${at}`);
+        mkdirSync(folder);
+        for (const name of ['server', 'other']) writeCertificate(folder, versions[at], name);
+        spoil?.(folder);
+        symlinkSync(`..${at}`, join(mount, '..data_tmp'));
+        renameSync(join(mount, '..data_tmp'), join(mount, '..data'));
+        rmSync(join(mount, `..${at - 1}`), { recursive: true, force: true });
+      };
+      publish(0);
+      const files = ['server.pem', 'server.key', 'other.pem', 'other.key'].flatMap((name) => {
+        symlinkSync(`..data/${name}`, join(mount, name));
+        return [name.endsWith('pem') ? '--cert' : '--key', join(mount, name)];
+      });
+      const server = await serve([...files, '--alt-svc', ...flags]);
+      const names = () => Promise.all([overQuic(server), overTcp(server)]);
+
+      publish(1, weakCertificate);
+      await server.prints(
+        /old certificate stays in use: the TCP port cannot use .*CN=weak.*too weak/,
+        'stderr',
+      );
+      expect(await names()).toEqual(['0', '0']);
+      publish(2);
+      await expect.poll(names).toEqual(['2', '2']);
+      expect(server.stderr).not.toContain('worker');
+    },
+  );
 });
 
 it('serve says which of several certificates is at fault', () => {

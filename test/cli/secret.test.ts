@@ -2,8 +2,7 @@ import { createHash } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
-import { secretFrom } from '../../src/cli/flags/fleet.ts';
-import { readSecretFile } from '../../src/cli/flags/secret-file.ts';
+import { secretFrom, readSecretFile } from '../../src/cli/flags/fleet.ts';
 import { ringstack, scratchFolder, serve, start } from '../support/programs.ts';
 import { describeWith } from '../support/requirements.ts';
 

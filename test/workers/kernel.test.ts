@@ -110,7 +110,7 @@ describe('serve --workers', () => {
     expect((await finalStats(third)).quic.accepted).toBeGreaterThan(0);
   });
 
-  it("hands over what arrives merged with another worker's packets", async () => {
+  it("forwards what arrives merged with another worker's packets", async () => {
     const server = await serve(TWO);
     const socket = await openSocket({ address: '127.0.0.1' });
     onTestFinished(() => socket.close());
@@ -162,8 +162,8 @@ describe('a plain node:cluster', () => {
 
   it('leaves no worker after kill -9 of the primary, not even one that is stuck', async () => {
     const server = await run();
-    const { pid } = await request(await client(server), '/spin').head;
-    await new Promise((resolve) => setTimeout(resolve, 100));
+    request(await client(server), '/spin');
+    const [, pid] = await server.prints(/(\d+) spins/);
     await server.stop('SIGKILL');
     await until(() => !isRunning(pid));
   });

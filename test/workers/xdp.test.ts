@@ -13,7 +13,7 @@ describeOnVeth(
   (network) => {
     const isAttached = () => network.run('ip link show veth-server').includes('prog/xdp');
 
-    it('shares queues, hands strays over, replaces a worker, reloads rules, and leaves nothing after kill -9', async (test) => {
+    it('shares queues, forwards packets, replaces a worker, reloads rules, and leaves nothing after kill -9', async (test) => {
       writeFileSync(rules, 'allow udp');
       const server = await serve([...XDP, '--workers', '2', '--rules', rules], { host: network.nearHost });
       test.onTestFinished(enter(network.farHost));

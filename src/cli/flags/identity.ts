@@ -1,9 +1,9 @@
 /** The flags that name a certificate and its key, for `serve` and `get`. A secret is only ever in a file. */
+import { isUtf8 } from 'node:buffer';
 import { type Command, Option } from 'commander';
 import { RingstackError } from '../../common/errors.ts';
 import type { IdentityOptions } from '../../tls/x509/identity.ts';
 import { repeated, readFlagFile } from './arguments.ts';
-import { passphraseIn } from './passphrase-file.ts';
 
 export interface IdentityFlags {
   cert?: string[];
@@ -24,7 +24,7 @@ export function addIdentityFlags(command: Command, certificate: string): void {
     .option('--passphrase-file <file>', 'its first line opens an encrypted key or --pfx');
 }
 
-function refuse(message: string): never {
+export function refuse(message: string): never {
   throw new RingstackError('ERR_INVALID_OPTION', message);
 }
 
@@ -50,4 +50,19 @@ export function readClientIdentity(flags: IdentityFlags): IdentityOptions {
   const [identity, another] = readIdentities(flags);
   if (another) refuse('a client has one certificate. Give --cert or --pfx once.');
   return identity ?? {};
+}
+
+/**
+ * The first line of a file, as OpenSSL reads it, however an editor or a shell saved it. Spaces are kept, since a
+ * passphrase may end in one. No message shows any of the content.
+ */
+export function passphraseIn(bytes: Buffer, path: string): string {
+  const isBigEndian = bytes[0] === 0xfe || bytes[0] === 0;
+  const isUtf16 = bytes.length % 2 === 0 && (isBigEndian || bytes[0] === 0xff || bytes[1] === 0);
+  if (!isUtf16 && !isUtf8(bytes)) refuse(`--passphrase-file ${path} is not UTF-8. Save it as that.`);
+  const text = isUtf16
+    ? (isBigEndian ? Buffer.from(bytes).swap16() : bytes).toString('utf16le')
+    : String(bytes);
+  // Ctrl-Z and NUL are what some tools end a text with.
+  return text.replace(/^[\ufeff\r\n]+/, '').split(/[\r\n\cZ\0]/)[0];
 }

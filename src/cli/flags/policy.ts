@@ -36,10 +36,3 @@ export function addPolicyFlags(command: Command): void {
     )
     .option('--rate <bits>', 'send no faster than this, such as 100mbit', bitRate);
 }
-
-export function qdiscOptions(
-  type: PolicyFlags['qdisc'],
-  rate: PolicyFlags['rate'],
-): QdiscOptions | undefined {
-  return type === undefined && rate === undefined ? undefined : { type, rate };
-}

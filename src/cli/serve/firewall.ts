@@ -42,24 +42,25 @@ export function loadFirewall(flags: PolicyFlags & NetworkFlags): Firewall | unde
   return undefined;
 }
 
-/** `spread` takes the rules to the workers, if there are any. */
 export function reloadFirewall(
   firewall: Firewall,
   flags: PolicyFlags,
-  spread?: (rules: string[]) => void,
+  tellWorkers: (rules: string[]) => void,
 ): void {
   try {
     const rules = readRules(flags);
     firewall.replace(rules);
-    spread?.(rules);
+    tellWorkers(rules);
     console.log(`reloaded: ${describeRules(firewall)}`);
   } catch (error) {
     warn(`keeping the old rules: ${toError(error).message}`);
   }
 }
 
+export const rulesOf = (firewall: Firewall): string[] => firewall.counters().map(({ rule }) => rule);
+
 export function describeRules(firewall: Firewall): string {
-  const { length } = firewall.counters();
+  const { length } = rulesOf(firewall);
   return `filtering by ${length} ${length === 1 ? 'rule' : 'rules'}`;
 }
 

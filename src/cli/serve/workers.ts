@@ -1,95 +1,78 @@
 /** `ringstack serve --workers`. The first process reads every file and hears every signal, and tells the workers. */
 import cluster from 'node:cluster';
 import { toError } from '../../common/errors.ts';
+import { warn } from '../../common/messages.ts';
 import { Firewall } from '../../filter/index.ts';
-import { SUPERVISED_VARIABLE } from '../../workers/protocol.ts';
+import { credentialsFor } from '../../http/server/credentials.ts';
+import type { Http3Server, ServeOptions } from '../../http/server/serve.ts';
 import { giveUp, serve } from '../../workers/serve.ts';
 import { startWorkers, workerCount } from '../../workers/start.ts';
-import { CertificateFiles } from './certificate-files.ts';
-import { loadFirewall, reloadFirewall } from './firewall.ts';
-import {
-  announce,
-  printStats,
-  readSecrets,
-  reportOnSignal,
-  type Secrets,
-  type ServeFlags,
-  serveOptions,
-  stopSignals,
-} from './setup.ts';
+import type { Running, Secrets, ServeFlags } from './serve.ts';
 
 const ASK = 'ringstack: settings?';
 
-/** Sent to a worker when it asks, and to all when the rules or certificates change. */
+/** A worker is sent them all when it asks, and later each one that changes. */
 interface Settings {
-  readonly secrets: Secrets;
-  readonly count: number;
-  readonly rules: string[] | undefined;
+  count?: number;
+  secrets?: Secrets;
+  rules?: string[];
 }
 
-export function runWorkers(folder: string | undefined, flags: ServeFlags): Promise<void> {
-  const isOurWorker = cluster.isWorker && SUPERVISED_VARIABLE in process.env;
-  return isOurWorker
-    ? runWorker(folder, flags).catch((error) => giveUp(toError(error)))
-    : runPrimary(folder, flags);
+const settings: Settings = {};
+
+export function tellWorkers(changes: Settings): void {
+  Object.assign(settings, changes);
+  for (const worker of Object.values(cluster.workers!)) worker!.send({ settings: changes });
 }
 
-async function runPrimary(folder: string | undefined, flags: ServeFlags): Promise<void> {
-  const firewall = loadFirewall(flags);
+export async function startPrimary(
+  flags: ServeFlags,
+  secrets: Secrets,
+  rules: string[] | undefined,
+  signals: NodeJS.Signals[],
+): Promise<Running> {
   const count = workerCount(flags.workers);
-  const rules = firewall?.counters().map(({ rule }) => rule);
-  const files = new CertificateFiles(flags);
-  let settings: Settings = { secrets: await readSecrets(flags, files), count, rules };
-  const spread = (changes: Partial<Settings>): void => {
-    settings = { ...settings, ...changes };
-    for (const worker of Object.values(cluster.workers!)) worker!.send(settings);
-  };
+  Object.assign(settings, { count, secrets, rules });
+  // A store like the workers' own tries each renewal first, so that none is sent what it would refuse.
+  const trial = await credentialsFor(secrets);
+  if (flags.altSvc) (await import('../../http/tcp/certificates.ts')).checkCertificates(trial);
   if (cluster.isPrimary) cluster.setupPrimary({ serialization: 'advanced' });
-  cluster.on('message', (worker, message) => void (message === ASK && worker.send(settings)));
-  if (flags.rules !== undefined)
-    process.on('SIGHUP', () => reloadFirewall(firewall!, flags, (rules) => spread({ rules })));
+  cluster.on('message', (worker, message) => void (message === ASK && worker.send({ settings })));
 
-  const metrics = flags.metrics && { hostname: flags.metrics.host, port: flags.metrics.port };
   const workers = await startWorkers({
     count,
-    metrics,
-    signals: stopSignals(flags),
+    metrics: flags.metrics && { hostname: flags.metrics.host, port: flags.metrics.port },
+    signals,
+    onError: (error) => warn(error.message),
     onReplaced: (pid) => console.log(`a new server has taken the port over: process ${pid}. Draining.`),
   });
-  const { metricsUrl, predecessorPid } = workers;
-  files.follow(workers.cert, (fresh) => spread({ secrets: { ...settings.secrets, ...fresh } }));
-  reportOnSignal(flags, firewall !== undefined, () => workers.stats());
-  const stack = await workers.stats();
-  announce(folder, flags, { server: workers, stack, firewall, metricsUrl }, [
-    `${count} ${count === 1 ? 'worker' : 'workers'}: ${stack.workers.map(({ pid }) => pid).join(' ')}`,
-    ...(predecessorPid === undefined ? [] : [`took the port over from process ${predecessorPid}`]),
-  ]);
-
-  await workers.closed;
-  if (flags.stats) printStats(await workers.stats());
+  return {
+    ...workers,
+    setCertificates(fresh) {
+      trial.certificates.replace(fresh);
+      tellWorkers({ secrets: { ...secrets, ...fresh } });
+    },
+  };
 }
 
-async function runWorker(folder: string | undefined, flags: ServeFlags): Promise<void> {
+export function runWorker(optionsFor: (workers: number) => ServeOptions): void {
   // They may be sent to the whole process group.
   for (const signal of ['SIGHUP', 'SIGUSR2']) process.on(signal, () => {});
   const firewall = new Firewall();
-  let latest: Secrets | undefined;
-  let renew = (): void => {};
-  const { secrets, count, rules } = await new Promise<Settings>((resolve) => {
-    process.on('message', (message: Settings | object) => {
-      if (!('secrets' in message)) return;
-      firewall.replace(message.rules ?? []);
-      latest = message.secrets;
-      renew();
-      resolve(message);
-    });
-    process.send!(ASK);
+  let server: Promise<Http3Server> | undefined;
+  const start = async ({ count, secrets, rules }: Settings): Promise<Http3Server> => {
+    if (rules) firewall.replace(rules);
+    return serve({ ...optionsFor(count!), ...secrets, firewall: rules && firewall });
+  };
+  const change = async ({ secrets, rules }: Settings): Promise<void> => {
+    if (rules) firewall.replace(rules);
+    if (secrets) (await server)?.setCertificates(secrets);
+  };
+  const keepOld = (error: unknown): void =>
+    warn(`worker ${process.pid} keeps its old certificates and rules: ${toError(error).message}`);
+  process.on('message', ({ settings }: { settings?: Settings }) => {
+    if (settings?.count) server = start(settings).catch((error) => giveUp(toError(error)));
+    else if (settings) change(settings).catch(keepOld);
   });
-  const server = await serve({
-    ...serveOptions(folder, flags, count),
-    ...secrets,
-    firewall: rules && firewall,
-  });
-  renew = () => server.setCertificates(latest!);
-  if (latest !== secrets) renew();
+  process.send!(ASK);
 }

@@ -9,7 +9,7 @@ import {
   type TlsOptions,
   type TLSSocket,
 } from 'node:tls';
-import { toError } from '../../common/errors.ts';
+import { type Code, RingstackError, toError } from '../../common/errors.ts';
 import type { ClientAuth } from '../../tls/client-auth.ts';
 import type { Identity } from '../../tls/x509/identity.ts';
 import { placeholderIdentity } from '../../tls/x509/self-signed.ts';
@@ -65,9 +65,32 @@ export function tlsOptions(credentials: Credentials): TlsOptions {
   };
 }
 
+/** Throws if node:tls refuses one of the certificates, and has the store refuse such a one from now on. */
+export function checkCertificates(credentials: Credentials, onPassed?: (fresh: Identity) => void): void {
+  const check = (identity: Identity): void => {
+    try {
+      createSecureContext(contextOptions(credentials, identity));
+    } catch (cause) {
+      const { code, message } = toError(cause) as RingstackError;
+      const { subject } = identity.chain[0];
+      throw new RingstackError(
+        code as Code,
+        `the TCP port cannot use the certificate ${subject}: ${message}`,
+        { cause },
+      );
+    }
+  };
+  credentials.certificates.all.forEach(check);
+  credentials.certificates.onChange = (all) => {
+    all.forEach(check);
+    onPassed?.(all[0]);
+  };
+}
+
 export function followCredentials(server: Server, credentials: Credentials): void {
-  credentials.certificates.onChange = (identity) =>
-    server.setSecureContext({ ...contextOptions(credentials, identity), ticketKeys: server.getTicketKeys() });
+  checkCertificates(credentials, (identity) =>
+    server.setSecureContext({ ...contextOptions(credentials, identity), ticketKeys: server.getTicketKeys() }),
+  );
   if (credentials.clientAuth) admitClients(server, credentials.clientAuth);
 }
 

@@ -34,7 +34,10 @@ function dnsNames({ chain: [leaf] }: Identity): string[] {
 export class CertificateStore {
   /** For a client that names no host, or one that no certificate has. */
   default!: Identity;
-  onChange: (fresh: Identity) => void = () => {};
+  /** Those that are known ahead, with the default first. */
+  all: readonly Identity[] = [];
+  /** Is given the next `all`, and refuses it by throwing. */
+  onChange: (fresh: readonly Identity[]) => void = () => {};
   onLookupError: (error: Error) => void = () => {};
 
   readonly #inherited: Pick<IdentityOptions, 'ca' | 'passphrase'>;
@@ -57,11 +60,14 @@ export class CertificateStore {
       throw invalidOption('a server needs cert and key, pfx, or a list of certificates.');
 
     // First, since node:tls may refuse what we take.
-    this.onChange(all[0]);
+    this.onChange(all);
+    this.all = all;
     this.#own = own;
     this.#others = others;
     this.default = all[0];
-    this.#byName = new Map(all.reverse().flatMap((one) => dnsNames(one).map((name) => [name, one] as const)));
+    this.#byName = new Map(
+      all.toReversed().flatMap((one) => dnsNames(one).map((name) => [name, one] as const)),
+    );
   }
 
   /** Only a lookup gives a promise. */

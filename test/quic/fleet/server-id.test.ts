@@ -2,8 +2,7 @@ import { createCipheriv } from 'node:crypto';
 import { describe, expect, it, vi } from 'vitest';
 import { toHex } from '../../../src/common/bytes.ts';
 import { Router } from '../../../src/quic/endpoint/router.ts';
-import { aes, encode } from '../../../src/quic/fleet/quic-lb.ts';
-import { balancerKey, serverIdStamp } from '../../../src/quic/fleet/server-id.ts';
+import { aes, encode, balancerKey, serverIdStamp } from '../../../src/quic/fleet/server-id.ts';
 import { LongType, parseLongHeader } from '../../../src/quic/wire/header.ts';
 import { Simulation } from '../../support/simulation.ts';
 
