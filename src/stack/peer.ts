@@ -28,6 +28,12 @@ export class StackPeer {
     return peer instanceof StackPeer && peer.#owner === owner;
   }
 
+  /** The address that it sent to, if it has sent anything. */
+  get localAddress(): string | undefined {
+    const { network, local } = this.path;
+    return local === network.anyAddress ? undefined : network.format(local);
+  }
+
   /** Undefined unless the stack can reach the peer. It is routed again whenever its owner's epoch changes. */
   get flow(): Flow | undefined {
     if (this.#epoch !== this.#owner.epoch) {

@@ -1,37 +1,48 @@
 /** What a node:http listener has as `req.socket`. It stands for one request, and carries only its bodies. */
+import type { X509Certificate } from 'node:crypto';
 import { Duplex } from 'node:stream';
-import type { OutgoingHeaders, ServerStream } from '../../http3/api.ts';
+import { TLSSocket } from 'node:tls';
 import { ignore } from '../../common/runtime.ts';
+import type { OutgoingHeaders } from '../../http3/api.ts';
+import type { Connection } from '../../quic/connection/connection.ts';
+import type { SocketAddress } from '../../socket/contract.ts';
+import type { ServedRequest } from '../server/served-request.ts';
 
 const HIGH_WATER = 64 << 10;
-/** The end of a body is worth lending, and not copying, from this size. */
-const MIN_LENT_BYTES = 32 << 10;
+/** From this size, the end of a body is sent from the listener's own buffers, and not from a copy. */
+const MIN_UNCOPIED_BYTES = 32 << 10;
+/** It is sent in pieces of this size, so that a timeout can tell a slow client from one that has stopped. */
+const PIECE_BYTES = 256 << 10;
+/** Linux's largest send buffer. This much of a response is still delivered after `destroy`, as on TCP. */
+const MAX_LINGERING_BYTES = 4 << 20;
 
 export class RequestSocket extends Duplex {
   readonly encrypted = true;
+  readonly connecting = false;
+  readonly pending = false;
   readonly remoteAddress: string;
   readonly remotePort: number;
   readonly remoteFamily: string;
   readonly alpnProtocol: string;
   readonly authorized: boolean;
-  timeout: number | undefined;
-  /** False if the stream ends with the response's header. */
-  carriesBody = true;
+  bytesRead = 0;
+  bytesWritten = 0;
+  /** The response's `content-length`. */
+  bodyLength = NaN;
+  /** `res.end` has been called, so no write has to wait for room. */
+  isEnding = false;
+  declare timeout: number | undefined;
+  declare setTimeout: TLSSocket['setTimeout'];
 
-  readonly #stream: ServerStream;
-  #timer: NodeJS.Timeout | undefined;
+  readonly #stream: ServedRequest;
   /** Asks for the next write. */
   #next: (() => void) | undefined;
-  #trailers: OutgoingHeaders | undefined;
-  #hasWholeBody = false;
+  #unsentBytes = 0;
   #streamEnded = false;
 
-  constructor(stream: ServerStream) {
-    super({ highWaterMark: HIGH_WATER, autoDestroy: false });
-    const { address, port, family } = stream.remote;
-    this.remoteAddress = address;
-    this.remotePort = port;
-    this.remoteFamily = family;
+  constructor(stream: ServedRequest) {
+    super({ highWaterMark: HIGH_WATER, autoDestroy: false, emitClose: false });
+    ({ address: this.remoteAddress, port: this.remotePort, family: this.remoteFamily } = stream.remote);
     this.alpnProtocol = stream.protocol;
     this.authorized = stream.authorized;
     this.#stream = stream;
@@ -39,55 +50,105 @@ export class RequestSocket extends Duplex {
     this.on('error', ignore);
   }
 
-  /** The response's last chunk has been written here. */
-  endBody(trailers: OutgoingHeaders | undefined): void {
-    this.#trailers = trailers;
-    this.#hasWholeBody = true;
-    // At once if it can, so that the end shares a packet with the body.
-    if (this.writableLength === 0) this.#endStream();
-    else this.end();
+  static {
+    // A method that needs a TLS connection asks the real one. Over QUIC, Node's own code then finds none.
+    const methods = this.prototype as unknown as Record<string, unknown>;
+    for (const name of [
+      'exportKeyingMaterial',
+      'getCertificate',
+      'getX509Certificate',
+      'getFinished',
+      'getPeerFinished',
+      'getSharedSigalgs',
+    ] as const) {
+      methods[name] = function (this: RequestSocket, ...args: unknown[]): unknown {
+        return Reflect.apply(TLSSocket.prototype[name], this.#tls ?? this, args);
+      };
+    }
+    // So it is an instance of TLSSocket, whose other members do nothing without a handle.
+    Object.setPrototypeOf(this.prototype, TLSSocket.prototype);
   }
 
-  /** Puts off the timeout. */
-  touch(): void {
-    this.#timer?.refresh();
+  get #tls(): TLSSocket | undefined {
+    const socket = this.#stream.connection as TLSSocket | undefined;
+    try {
+      return socket?.encrypted ? socket : undefined;
+    } catch {
+      // node:http2's proxy of a socket throws once its session has closed.
+      return undefined;
+    }
   }
 
-  setTimeout(ms: number, onTimeout?: () => void): this {
-    clearTimeout(this.#timer);
-    this.timeout = ms;
-    this.#timer = ms > 0 && !this.destroyed ? setTimeout(() => this.emit('timeout'), ms).unref() : undefined;
-    if (onTimeout) this[ms > 0 ? 'once' : 'off']('timeout', onTimeout);
-    return this;
+  get #quic(): Connection | undefined {
+    return this.alpnProtocol === 'h3' ? (this.#stream.connection as Connection) : undefined;
   }
 
-  getPeerX509Certificate(): ServerStream['peerCertificate'] {
+  address(): Partial<SocketAddress> {
+    if (!this.#quic) return (this.#tls?.address() ?? {}) as Partial<SocketAddress>;
+    const { socket, paths } = this.#quic;
+    // A socket that is bound to every address may know which one this client chose.
+    const { localAddress: address = socket.local.address } = paths.active.peer as { localAddress?: string };
+    const isMapped = socket.local.family === 'IPv6' && !address.includes(':');
+    return { ...socket.local, address: isMapped ? `::ffff:${address}` : address };
+  }
+
+  get localAddress(): string | undefined {
+    return this.address().address;
+  }
+
+  get localPort(): number | undefined {
+    return this.address().port;
+  }
+
+  get localFamily(): string | undefined {
+    return this.address().family;
+  }
+
+  get bufferSize(): number {
+    return this.writableLength;
+  }
+
+  get servername(): string | false {
+    return (this.#quic?.serverName ?? (this.#tls as { servername?: string })?.servername) || false;
+  }
+
+  get authorizationError(): string | null {
+    if (this.authorized || !this.#stream.requestsCertificate) return null;
+    return this.#stream.peerCertificate ? 'CERT_UNTRUSTED' : 'UNABLE_TO_GET_ISSUER_CERT';
+  }
+
+  getCipher(): object | undefined {
+    const name = this.#quic?.cipherSuite;
+    return name ? { name, standardName: name, version: 'TLSv1.3' } : this.#tls?.getCipher();
+  }
+
+  getProtocol(): string | null {
+    return this.#quic ? 'TLSv1.3' : (this.#tls?.getProtocol() ?? null);
+  }
+
+  isSessionReused(): boolean {
+    return this.#quic?.resumed ?? this.#tls?.isSessionReused() ?? false;
+  }
+
+  getPeerX509Certificate(): X509Certificate | undefined {
     return this.#stream.peerCertificate;
   }
 
-  getPeerCertificate(): object {
-    return this.#stream.peerCertificate?.toLegacyObject() ?? {};
+  getPeerCertificate(detailed = false): object {
+    if (detailed && this.#tls) return this.#tls.getPeerCertificate(true);
+    const { peerCertificate } = this.#stream;
+    if (!peerCertificate) return {};
+    return withIssuers(peerCertificate, (detailed && this.#quic?.peerCertificates.slice(1)) || []);
   }
 
-  // These tune a connection, which one request does not own.
-  setNoDelay(): this {
-    return this;
+  // These two would change a connection, which one request does not own.
+  setMaxSendFragment(): boolean {
+    return false;
   }
 
-  setKeepAlive(): this {
-    return this;
-  }
-
-  ref(): this {
-    return this;
-  }
-
-  unref(): this {
-    return this;
-  }
-
-  destroySoon(): void {
-    this.end();
+  renegotiate(_options: object, callback?: (error: Error) => void): boolean {
+    if (callback) process.nextTick(callback, new Error('a request cannot renegotiate its TLS connection'));
+    return false;
   }
 
   /** `IncomingMessage` calls this when it wants more. */
@@ -96,52 +157,77 @@ export class RequestSocket extends Duplex {
     return this;
   }
 
+  override pause(): this {
+    this.#stream.pause();
+    return this;
+  }
+
+  /** Puts off the timeout. */
+  touch(): void {
+    if (this.timeout) this.setTimeout(this.timeout);
+  }
+
+  /** The response's last chunk has been written here. Ending at once lets the end share a packet with it. */
+  endBody(trailers?: OutgoingHeaders): void {
+    this.isEnding = true;
+    this.#proceed();
+    if (!this.destroyed) this.#endStream(trailers);
+  }
+
   override _read(): void {}
 
+  override _write(chunk: Buffer, _encoding: BufferEncoding, next: () => void): void {
+    this._writev([{ chunk }], next);
+  }
+
   override _writev(writes: { chunk: Buffer }[], next: () => void): void {
-    const chunks = writes.map(({ chunk }) => chunk).filter(({ length }) => length > 0);
+    const chunks = writes.map(({ chunk }) => chunk);
     const length = chunks.reduce((sum, chunk) => sum + chunk.length, 0);
-    if (length === 0 || !this.carriesBody) return next();
+    if (length === 0) return next();
     this.touch();
-    if (length < MIN_LENT_BYTES) return this.#sendCopy(chunks, length, next);
-    // `end` writes before it says that it is the end.
-    process.nextTick(() => {
-      if (this.#hasWholeBody && this.writableLength === length) this.#lendLast(chunks, next);
-      else this.#sendCopy(chunks, length, next);
-    });
-  }
-
-  override _final(done: () => void): void {
-    if (this.#hasWholeBody) this.#endStream();
-    else this.destroy();
-    done();
-  }
-
-  override _destroy(error: Error | null, done: (error: Error | null) => void): void {
-    clearTimeout(this.#timer);
-    // As on TCP, a response that has been handed over whole is still delivered.
-    if (!this.#streamEnded) this.#stream.abort(error ?? undefined);
-    else if (!this.#stream.closed) this.#stream.stopReading();
-    this.#proceed();
-    done(error);
-  }
-
-  /** A writer may reuse its buffer once it is called back, and must not wait a round trip for that. */
-  #sendCopy(chunks: Buffer[], length: number, next: () => void): void {
-    if (this.#stream.write(Buffer.concat(chunks, length)) || this.#stream.closed) next();
+    this.bytesWritten += length;
+    if (this.isEnding && length >= MIN_UNCOPIED_BYTES) return this.#sendUncopied(chunks, length, next);
+    // A writer may reuse its buffer once it is called back, and must not wait a round trip for that.
+    if (this.#stream.write(Buffer.concat(chunks, length)) || this.isEnding || this.#stream.closed) next();
     else this.#next = next;
   }
 
-  #lendLast(chunks: Buffer[], next: () => void): void {
-    for (const [index, chunk] of chunks.entries())
-      this.#stream.write(chunk, index === chunks.length - 1 ? () => process.nextTick(next) : undefined);
-    this.#endStream();
+  override _final(done: () => void): void {
+    done();
+    this.destroy();
   }
 
-  #endStream(): void {
-    if (this.#streamEnded || this.destroyed) return;
+  override destroy(error?: Error): this {
+    if (this.timeout) this.setTimeout(0);
+    return super.destroy(error);
+  }
+
+  override _destroy(error: Error | null, done: (error: Error | null) => void): void {
+    if (this.bytesWritten === this.bodyLength) this.#endStream();
+    if (!this.#streamEnded || this.#unsentBytes > MAX_LINGERING_BYTES) this.#stream.abort(error ?? undefined);
+    else if (!this.#stream.closed) this.#stream.stopReading();
+    this.#proceed();
+    done(error);
+    process.nextTick(() => this.emit('close', Boolean(error)));
+  }
+
+  #sendUncopied(chunks: Buffer[], length: number, next: () => void): void {
+    this.#unsentBytes = length;
+    for (const chunk of chunks) {
+      for (let at = 0; at < chunk.length; at += PIECE_BYTES) {
+        const piece = chunk.subarray(at, at + PIECE_BYTES);
+        this.#stream.write(piece, () => {
+          this.touch();
+          if ((this.#unsentBytes -= piece.length) === 0) process.nextTick(next);
+        });
+      }
+    }
+  }
+
+  #endStream(trailers?: OutgoingHeaders): void {
+    if (this.#streamEnded) return;
     this.#streamEnded = true;
-    this.#stream.end(this.#trailers);
+    this.#stream.end(trailers);
   }
 
   #proceed(): void {
@@ -150,4 +236,11 @@ export class RequestSocket extends Duplex {
     this.touch();
     next?.();
   }
+}
+
+/** A client may send any certificates, so only one that has signed `certificate` counts as its issuer. */
+function withIssuers(certificate: X509Certificate, [next, ...rest]: X509Certificate[]): object {
+  const fields = certificate.toLegacyObject();
+  if (!next || !certificate.checkIssued(next) || !certificate.verify(next.publicKey)) return fields;
+  return { ...fields, issuerCertificate: withIssuers(next, rest) };
 }

@@ -77,6 +77,7 @@ export async function startServer(options: ServeOptions, worker?: WorkerPort): P
     onError: neverThrowing(options.onError ?? ((error) => console.error(error))),
     onAccess: options.onAccess,
     limits: requestLimits(options),
+    requestCert: options.requestCert,
     date: httpDate,
   };
   const extend =

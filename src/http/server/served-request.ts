@@ -34,6 +34,7 @@ export interface Service {
   readonly onError: (error: Error) => void;
   readonly onAccess?: (entry: AccessEntry) => void;
   readonly limits: Limits;
+  readonly requestCert?: boolean;
   /** The value for responses that have no `date`. */
   readonly date?: () => string;
 }
@@ -137,6 +138,10 @@ export class ServedRequest implements ServerStream {
     return this.#transport.authorized;
   }
 
+  get requestsCertificate(): boolean {
+    return this.#service.requestCert === true;
+  }
+
   get early(): boolean {
     return this.headers['early-data'] !== undefined;
   }
@@ -230,7 +235,7 @@ export class ServedRequest implements ServerStream {
     } catch (error) {
       this.#transport.cut(toError(error));
       // The cause of a 500 is reported, and says more.
-      return status === 500 ? undefined : this.#report(toError(error));
+      return status === 500 ? undefined : this.report(toError(error));
     }
     this.write(body);
     this.end();
@@ -239,7 +244,7 @@ export class ServedRequest implements ServerStream {
   /** The response cannot be sent as the handler wants. It loses the request, and `onError` is told. */
   fault(error: Error): void {
     this.#dismiss(500, error);
-    this.#report(error);
+    this.report(error);
   }
 
   /** Once the response is complete, a body that nobody reads is not needed. */
@@ -397,10 +402,10 @@ export class ServedRequest implements ServerStream {
     if (this.#isTunnel && error instanceof BadMessage) return this.abort(error);
     if (this.responded) this.abort(error);
     else this.refuse(500);
-    this.#report(error);
+    this.report(error);
   }
 
-  #report(error: Error): void {
+  report(error: Error): void {
     this.#context.runInAsyncScope(this.#service.onError, undefined, error);
   }
 }

@@ -23,6 +23,7 @@ export class Http1Transport extends TcpTransport {
     super(server, request, socket);
     this.#request = request;
     this.#response = response;
+    response.sendDate = false;
     response.on('error', ignore);
     response.on('drain', () => this.request.handleDrain());
     response.prependListener('finish', () => this.#finished(socket));

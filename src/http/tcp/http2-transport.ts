@@ -48,7 +48,8 @@ export class Http2Transport extends TcpTransport {
 
   protected writeHead(_status: number, { lines }: OutgoingFields, hasBody: boolean): void {
     this.#send(lines, (fields) => {
-      this.#stream.respond(fields, { endStream: !hasBody, waitForTrailers: hasBody });
+      const options = { endStream: !hasBody, waitForTrailers: hasBody, sendDate: false };
+      this.#stream.respond(fields, options);
       this.#framed = !hasBody;
     });
   }

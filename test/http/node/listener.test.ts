@@ -4,9 +4,9 @@ import { Readable } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, it } from 'vitest';
-import { nodeHandler } from '../../../src/http/index.ts';
-import { PROTOCOLS } from '../clients.ts';
-import { deferred, settled } from '../../http3/support.ts';
+import { fetch, nodeHandler } from '../../../src/http/index.ts';
+import { clientFor, PROTOCOLS } from '../clients.ts';
+import { ca, deferred, settled, start } from '../../http3/support.ts';
 import { clientOf } from './support.ts';
 
 /** Resolves to the events of both objects, once both have closed. */
@@ -156,6 +156,90 @@ it.each(PROTOCOLS)(
     await expect.poll(() => closed).toEqual(['/status', '/length']);
   },
 );
+
+describe.each(PROTOCOLS)('over %s, the process survives', (protocol) => {
+  /** Each has `fail` called later.  */
+  const places = {
+    data: (req, res, fail) => req.once('data', fail),
+    end: (req, res, fail) => req.on('end', fail).resume(),
+    timeout: (req, res, fail) => res.setTimeout(1, fail),
+    'socket timeout': (req, res, fail) => res.setTimeout(1, () => {}).socket.on('timeout', fail),
+    continue: (req, res, fail) => res.writeContinue(fail),
+    write: (req, res, fail) => res.write('part', fail),
+    drain: (req, res, fail) => res.once('drain', fail).write(Buffer.alloc(1 << 16)),
+    finish: (req, res, fail) => res.on('finish', fail).end(),
+    'end callback': (req, res, fail) => res.end(Buffer.alloc(1 << 16), fail),
+    close: (req, res, fail) => res.on('close', fail).end(),
+    'socket close': ({ socket }, res, fail) => socket.on('close', fail).destroy(),
+  };
+
+  it.each(['throws', 'rejects'])('an event listener or a callback that %s', async (how) => {
+    const { ask, errors } = await clientOf(protocol, (req, res) => {
+      const place = decodeURI(req.url.slice(1));
+      const fail = () => {
+        throw place;
+      };
+      if (place) places[place](req, res, how === 'throws' ? fail : async () => fail());
+      else res.end('alive');
+    });
+    for (const place of Object.keys(places)) {
+      const answer = await ask({ path: `/${encodeURI(place)}`, body: 'abc' });
+      if (/^(data|end|.*timeout)$/.test(place)) expect(answer.status, place).toBe(500);
+      if (/^(finish|end callback|close)$/.test(place)) expect(answer.status, place).toBe(200);
+      await expect.poll(() => errors.at(-1)?.message, { interval: 1 }).toContain(place);
+      expect((await ask()).body, place).toBe('alive');
+    }
+    expect(errors).toHaveLength(Object.keys(places).length);
+  });
+
+  it('an error event that nobody listens for', async () => {
+    const { ask, errors } = await clientOf(protocol, (req, res) => res.end('body').write('more'));
+    expect((await ask()).body).toBe('body');
+    await expect.poll(() => errors.map(({ code }) => code)).toEqual(['ERR_STREAM_WRITE_AFTER_END']);
+  });
+
+  it('a look at the socket after its connection has gone', async () => {
+    const arrived = deferred();
+    const { open } = await clientOf(protocol, (req, res) => arrived.resolve(res));
+    const request = open();
+    request.end();
+    const res = await arrived.promise;
+    const { socket } = res;
+    request.hangUp();
+    await once(res, 'close');
+    const look = () => [socket.localPort, socket.servername, socket.getCipher(), socket.getCertificate()];
+    expect(look).not.toThrow();
+  });
+
+  it('a content-disposition with bytes above 127, which Node would spoil', async () => {
+    const value = 'attachment; filename="é"';
+    const { ask } = await clientOf(protocol, (req, res) =>
+      res.setHeader('content-disposition', value).end('a'),
+    );
+    expect((await ask()).headers['content-disposition']).toBe(value);
+  });
+});
+
+it.each([
+  ['0.0.0.0', '127.0.0.1'],
+  ['::', '::ffff:127.0.0.1'],
+])('a server on %s tells the address that the client chose', async (hostname, expected) => {
+  const server = await start({
+    hostname,
+    onRequest: nodeHandler((req, res) => res.end(req.socket.localAddress)),
+  });
+  const response = await fetch(`https://127.0.0.1:${server.address.port}`, { ca });
+  expect(await response.text()).toBe(expected);
+});
+
+it('leaves a repeated field as an earlier handler has set it', async () => {
+  const handler = nodeHandler((req, res) => res.end(req.headers['x-forwarded-for']));
+  const server = await start({
+    onRequest: (stream) => handler(Object.assign(stream.headers, { 'x-forwarded-for': 'a, b' }) && stream),
+  });
+  const { ask } = await clientFor('h3', server);
+  expect((await ask({ headers: { 'x-forwarded-for': ['c', 'd'] } })).body).toBe('a, b');
+});
 
 it('nodeHandler says what it takes', () => {
   expect(() => nodeHandler({})).toThrow(/app\.callback\(\)/);

@@ -112,6 +112,21 @@ describe('client certificates', () => {
     expect(await ask(server, {})).toEqual(everywhere('undefined false'));
   });
 
+  it('show a node:http listener their issuer, and why they are not trusted', async () => {
+    const listener = ({ socket }, response) => {
+      const issuers = [false, true].map((detailed) => socket.getPeerCertificate(detailed).issuerCertificate);
+      response.end(`${socket.authorizationError} ${socket.authorized ? issuers.map(Boolean) : ''}`.trim());
+    };
+    const server = await asking({
+      rejectUnauthorized: false,
+      fetch: undefined,
+      onRequest: nodeHandler(listener),
+    });
+    expect(await ask(server, alice)).toEqual(everywhere('null false,true'));
+    expect(await ask(server, stranger)).toEqual(everywhere('CERT_UNTRUSTED'));
+    expect(await ask(server, {})).toEqual(everywhere('UNABLE_TO_GET_ISSUER_CERT'));
+  });
+
   it('are demanded under every server name, and after a replacement', async () => {
     const server = await asking({ certificates: [await named('a.b.test', 'rsa')] });
     server.setCertificates(fallback);
