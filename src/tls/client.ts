@@ -39,7 +39,7 @@ import { trustFrom, type TrustOptions } from './x509/trust.ts';
 export interface ClientTlsOptions extends TlsOptions, TrustOptions, Omit<IdentityOptions, 'ca'> {
   /** The host name or IP address that the server's certificate must be for. */
   servername: string;
-  /** As in node:tls, it replaces the check of that name. It is also asked on resuming, and when `insecure`. */
+  /** As in node:tls, it replaces the check of that name. It is also asked on resuming, before early data, and when `insecure`. */
   checkServerIdentity?: IdentityCheck;
   /** From `onSession`. Ignored if expired, or made for another server name or `cert`, or under other trust settings. */
   session?: Uint8Array;

@@ -155,7 +155,7 @@ function chooseGroups({ groups, ecdhCurve }: TlsOptions, role: Role): Group[] {
   const chosen = choose('groups', GROUPS, groups, restriction);
   const hybrid = GROUPS.X25519MLKEM768;
   const isNamed = groups !== undefined || restriction?.listed.includes(hybrid.name) || chosen.length === 1;
-  // docs/tls.md has the costs that these defaults follow.
+  // For a client the hybrid costs CPU time and a second datagram, whether or not the server takes it.
   if (!isNamed && !(role === 'server' && canLoadKem())) return chosen.filter((group) => group !== hybrid);
   if (chosen.includes(hybrid) && !canLoadKem())
     throw invalidOption(
