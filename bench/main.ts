@@ -10,7 +10,8 @@ import { type Testbed, TestbedKeeper } from './lab/testbed.ts';
 import { checkPeerPaths } from './measure/peers.ts';
 import { saveResults, writeReport } from './report/files.ts';
 import { describeRun, printExperiment, printRun, printTargets } from './report/terminal.ts';
-import { type OffloadMode, readResults, type Results, RESULTS_VERSION } from './results/results.ts';
+import { readResults } from './results/read.ts';
+import { type OffloadMode, type Results, RESULTS_VERSION } from './results/results.ts';
 import { bestXdpMode, emptyResult, type OnRun, runExperiment } from './lab/runner.ts';
 import { type BenchFlags, select, type Selection } from './selection.ts';
 

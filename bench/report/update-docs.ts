@@ -3,7 +3,8 @@ import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { program } from 'commander';
 import { toError } from '../../src/common/errors.ts';
-import { readResults, type Results } from '../results/results.ts';
+import { readResults } from '../results/read.ts';
+import type { Results } from '../results/results.ts';
 import { draw } from './plots.ts';
 import { ResultsPage } from './results-page.ts';
 

@@ -1,9 +1,5 @@
 /** The contents of results.json. Every other output is drawn from it alone. */
-import { readFileSync } from 'node:fs';
-import { join } from 'node:path';
-import { fileError } from '../../src/common/messages.ts';
 import type { Machine } from '../agent/machine.ts';
-import { invalidOption } from '../errors.ts';
 import type { Comparison, Outcome, Plan, Trial } from '../experiments/experiment.ts';
 import type { Role, Testbed } from '../lab/testbed.ts';
 import { type Figures, type Metric, METRICS } from './metrics.ts';
@@ -132,16 +128,4 @@ export function findingsOf(
       .filter((comparison) => comparison.offloads !== (offloads === 'off' ? 'on' : 'off'))
       .map((comparison) => findingOf(comparison, comparison.metric ?? columns[0], offloads, rows)),
   );
-}
-
-export function readResults(folder: string): Results {
-  const file = join(folder, 'results.json');
-  let results: Partial<Results> | null;
-  try {
-    results = JSON.parse(readFileSync(file, 'utf8')) as Partial<Results> | null;
-  } catch (error) {
-    throw fileError(`read ${file}`, error);
-  }
-  if (results?.version === RESULTS_VERSION && Array.isArray(results.experiments)) return results as Results;
-  throw invalidOption(`${file} does not hold benchmark results of version ${RESULTS_VERSION}.`);
 }

@@ -6,7 +6,10 @@ import { type ClientOptions, openSession } from './session/open.ts';
 
 export type { ClientOptions };
 
-/** Opens a connection to the origin of `url`, for requests on the stream interface. */
+/**
+ * Opens one connection to the origin of `url`, for requests on the stream interface. It follows no redirect, decodes
+ * no body, and does not connect again. Its streams' handlers do not run in the async context that made the request.
+ */
 export function connect(url: string | URL, options: ClientOptions = {}): Promise<Http3Client> {
   warnOfUnknownOptions(
     'connect',

@@ -2,7 +2,7 @@ import { cpSync, existsSync, mkdirSync, symlinkSync, writeFileSync } from 'node:
 import { join, resolve } from 'node:path';
 import { afterAll, expect, it } from 'vitest';
 import { Lab } from '../../bench/lab/lab.ts';
-import { readResults } from '../../bench/results/results.ts';
+import { readResults } from '../../bench/results/read.ts';
 import manifest from '../../package.json' with { type: 'json' };
 import { DIST, scratchFolder, start } from '../support/programs.ts';
 import { describeWith } from '../support/requirements.ts';

@@ -10,7 +10,7 @@ import {
 import { join } from 'node:path';
 import { afterAll, describe, expect, it, vi } from 'vitest';
 import { Lab } from '../../bench/lab/lab.ts';
-import { readResults } from '../../bench/results/results.ts';
+import { readResults } from '../../bench/results/read.ts';
 import { AS_NOBODY, RINGSTACK, ringstack, scratchFolder, start } from '../support/programs.ts';
 import { describeWith } from '../support/requirements.ts';
 import { AS_ROOT, namespacesOf, processesWith } from './support.ts';

@@ -1,4 +1,5 @@
 /** Web streams into the callback interface, with back-pressure. */
+import { AsyncResource } from 'node:async_hooks';
 import { toError } from '../../common/errors.ts';
 import type { ByteSink } from '../api.ts';
 
@@ -29,7 +30,9 @@ export class SinkWriter {
     const reader = body.getReader();
     const cancel = (error: Error): void => void reader.cancel(error).catch(() => {});
     if (this.#error) return cancel(this.#error);
-    this.#onFailure = cancel;
+    // Cancelling runs the body's own code, which must not see the async context of whatever made the sink fail.
+    const context = new AsyncResource('RingstackWriter');
+    this.#onFailure = (error) => context.runInAsyncScope(cancel, undefined, error);
     try {
       for (let next = await reader.read(); !this.#error; next = await reader.read()) {
         if (next.done) return this.#sink.end();

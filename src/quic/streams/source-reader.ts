@@ -111,9 +111,12 @@ export class SourceReader {
   }
 
   #enqueue(): void {
-    const enqueue = (): void => this.#controller.enqueue(this.#queue.takeChunk());
-    if (this.#context) this.#context.runInAsyncScope(enqueue);
-    else enqueue();
+    this.#inContext(() => this.#controller.enqueue(this.#queue.takeChunk()));
+  }
+
+  #inContext(step: () => void): void {
+    if (this.#context) this.#context.runInAsyncScope(step);
+    else step();
   }
 
   #gather(bytes: Uint8Array, start: number, end: number): void {
@@ -164,7 +167,7 @@ export class SourceReader {
   #close(): void {
     this.#finish();
     try {
-      this.#controller.close();
+      this.#inContext(() => this.#controller.close());
       this.#controller.byobRequest?.respond(0);
     } catch {
       // A reader's multi-byte element was cut short. The stream has told it so.

@@ -101,7 +101,9 @@ class QlogFile implements Tracer {
       if (this.#hasPackets && !this.#hasFailed) appendFileSync(this.#path, this.#pending);
     } catch (error) {
       this.#hasFailed = true;
-      process.emitWarning(`cannot write qlog: ${toError(error).message}`);
+      // `emitWarning` waits for a tick, and none comes once the process is exiting.
+      const warning = new Error(`cannot write qlog: ${toError(error).message}`);
+      process.emit('warning', Object.assign(warning, { name: 'Warning' }));
     }
     this.#pending = '';
   }

@@ -1,12 +1,11 @@
 import { randomBytes } from 'node:crypto';
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { fetch, generatedFiles } from '../../../src/http/index.ts';
 import { MAX_CONNECTIONS } from '../../../src/http/pool/pool.ts';
 import { RINGSTACK, start as run } from '../../support/programs.ts';
-import { ca, deferred, endless, get, record, start } from '../../http3/support.ts';
+import { ca, deferred, endless, get, record, settled, start } from '../../http3/support.ts';
 
 const failsWith = (code) => expect.objectContaining({ name: 'TypeError', code });
 /** Far above any wait that a test means, so that one which depends on it times out. */
@@ -17,7 +16,7 @@ async function relay(target) {
   const front = createSocket('udp4').bind(0, '127.0.0.1');
   await once(front, 'listening');
   const backs = new Map();
-  const state = { target, url: `https://127.0.0.1:${front.address().port}` };
+  const state = { target, clients: backs, url: `https://127.0.0.1:${front.address().port}` };
   front.on('message', (data, { port }) => {
     if (!backs.has(port)) {
       const back = createSocket('udp4').on('message', (reply, from) => {
@@ -83,7 +82,9 @@ describe('a server that has gone without a word', () => {
     const body = new ReadableStream({ start: (controller) => controller.enqueue(new Uint8Array(1)) });
     const front = await relay(await start({ idleTimeoutMs, fetch: () => new Response(body) }));
     const response = await fetch(front.url, { ca, idleTimeoutMs });
-    await sleep(300);
+    // Path probes and acknowledgments have stopped once the count stands still.
+    let heard;
+    await vi.waitUntil(() => heard === (heard = front.target.stats().packetsReceived), { timeout: 60_000 });
     front.target = await named('second');
     await expect(response.text()).rejects.toEqual(failsWith('ERR_HTTP3_CLOSED'));
   });
@@ -94,7 +95,8 @@ describe('a server that has gone without a word', () => {
     await front.text();
     front.target = undefined;
     const pending = front.text();
-    await sleep(1800);
+    // The pool has come to suspect the connection once it tries another.
+    await vi.waitUntil(() => front.clients.size === 2, { timeout: 60_000 });
     front.target = server;
     expect([await pending, server.seen]).toEqual(['same', ['GET', 'GET']]);
   });
@@ -117,7 +119,10 @@ describe('at the stream limit', () => {
     const server = await start({
       maxStreams: 1,
       maxConnections: 1,
-      fetch: () => sleep(30, new Response('ok')),
+      async fetch() {
+        await vi.waitUntil(() => server.stats().drops.refused > 0, { timeout: 60_000 });
+        return new Response('ok');
+      },
     });
     const texts = await Promise.all([1, 2, 3].map(async () => (await server.fetch('/')).text()));
     expect(texts).toEqual(['ok', 'ok', 'ok']);
@@ -161,12 +166,14 @@ describe('responseTimeoutMs', () => {
   });
 
   it('does not count the time for which the caller does not read', async () => {
+    vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval'] });
+    onTestFinished(() => void vi.useRealTimers());
     const server = await start({ onRequest: generatedFiles() });
     const client = await server.connect({ responseTimeoutMs: 50 });
     const stream = client.request({ path: '/file-3M' });
     stream.pause();
     stream.end();
-    await sleep(200);
+    vi.advanceTimersByTime(200);
     expect(stream.closed).toBe(false);
   });
 
@@ -198,15 +205,21 @@ describe('responseTimeoutMs', () => {
 describe('an upload', () => {
   it('from a form is read only as fast as it is sent', async () => {
     const arrived = deferred();
-    const server = await start({ fetch: ({ headers }) => (arrived.resolve(headers), new Promise(() => {})) });
+    const server = await start({
+      fetch: ({ body, headers }) =>
+        body ? (arrived.resolve(headers), new Promise(() => {})) : new Response(),
+    });
     const slice = vi.spyOn(Blob.prototype, 'slice');
     onTestFinished(() => slice.mockRestore());
     const body = new FormData();
     body.append('file', new Blob(Array(300).fill(new Blob([new Uint8Array(1 << 20)]))));
     server.fetch('/', { method: 'POST', body }).catch(() => {});
     expect(+(await arrived.promise).get('content-length')).toBeGreaterThan(300 << 20);
-    await sleep(200);
-    expect(slice.mock.lastCall[1]).toBeLessThan(32 << 20);
+    const read = await settled(
+      () => slice.mock.lastCall[1],
+      () => server.fetch('/'),
+    );
+    expect(read).toBeLessThan(32 << 20);
   });
 
   it('is cancelled if it cannot be sent', async () => {
