@@ -2,7 +2,7 @@
 import { constants } from 'node:os';
 import { lazy } from '../src/common/runtime.ts';
 import { SystemError } from './errors.ts';
-import { addressOf, errno, loadLibrary } from './ffi.ts';
+import { errno, loadLibrary } from './ffi.ts';
 import { descriptors } from './libc.ts';
 import { threadOwned } from './thread.ts';
 
@@ -37,7 +37,6 @@ export const libbpf = lazy(() => {
     update: func('int bpf_map_update_elem(int, void *, void *, uint64_t)'),
     lookup: func('int bpf_map_lookup_elem(int, void *, void *)'),
     delete: func('int bpf_map_delete_elem(int, void *)'),
-    testRun: func('int bpf_prog_test_run_opts(int, void *)'),
   };
 });
 
@@ -89,9 +88,9 @@ export class BpfMap {
 
 /** An object file with one XDP program, loaded into the kernel. Nothing is pinned: it needs no bpffs. */
 export class BpfObject {
+  programFd: number;
   readonly #object: number;
   readonly #maps = new Map<string, BpfMap>();
-  #programFd: number;
 
   /**
    * `source` is the file's path, or the maps of a program that another process has loaded, which stay the caller's
@@ -100,7 +99,7 @@ export class BpfObject {
   constructor(source: string | MapFds, multiBuffer = false) {
     const lib = libbpf();
     if (typeof source !== 'string') {
-      this.#object = this.#programFd = BORROWED;
+      this.#object = this.programFd = BORROWED;
       for (const [name, fd] of Object.entries(source)) this.#maps.set(name, new BpfMap(name, fd));
       return;
     }
@@ -111,7 +110,7 @@ export class BpfObject {
     const result = lib.load(lib.objects.own(this.#object));
     if (result < 0) lib.objects.release(this.#object);
     check(result, 'load the XDP program');
-    this.#programFd = lib.programFd(lib.firstProgram(this.#object, 0));
+    this.programFd = lib.programFd(lib.firstProgram(this.#object, 0));
     for (let map = lib.nextMap(this.#object, 0); map !== 0; map = lib.nextMap(this.#object, map)) {
       this.#maps.set(lib.mapName(map), new BpfMap(lib.mapName(map), lib.mapFd(map)));
     }
@@ -131,25 +130,12 @@ export class BpfObject {
   attach(ifindex: number, xdpFlags: number): number {
     const struct = options(16);
     struct.writeUInt32LE(xdpFlags, 8);
-    return descriptors().own(libbpf().createLink(this.#programFd, ifindex, BPF_XDP, struct));
-  }
-
-  /** The program's verdict on `frame`, by BPF_PROG_TEST_RUN. */
-  testRun(frame: Uint8Array): number {
-    // One allocation, so that the frame lives for as long as the struct that points at it.
-    const size = 64;
-    const struct = Buffer.alloc(size + frame.length);
-    struct.set(frame, size);
-    struct.writeUInt32LE(size, 0);
-    struct.writeBigUInt64LE(BigInt(addressOf(struct) + size), 8);
-    struct.writeUInt32LE(frame.length, 24);
-    check(libbpf().testRun(this.#programFd, struct), 'run the XDP program on a frame');
-    return struct.readUInt32LE(56);
+    return descriptors().own(libbpf().createLink(this.programFd, ifindex, BPF_XDP, struct));
   }
 
   close(): void {
-    if (this.#programFd === CLOSED) return;
-    this.#programFd = CLOSED;
+    if (this.programFd === CLOSED) return;
+    this.programFd = CLOSED;
     for (const map of this.#maps.values()) map.fd = CLOSED;
     if (this.#object !== BORROWED) libbpf().objects.release(this.#object);
   }

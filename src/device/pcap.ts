@@ -1,6 +1,7 @@
 /** Records a device's frames in a pcap file, since tcpdump sees nothing that AF_XDP sends or takes. */
-import { closeSync, fstatSync, ftruncateSync, openSync, writeSync } from 'node:fs';
+import { closeSync, fstatSync, ftruncateSync, openSync, readSync, statSync, writeSync } from 'node:fs';
 import { resolve } from 'node:path';
+import { checkInteger, invalidArgument } from '../common/arguments.ts';
 import { APPEND_NONBLOCKING, LogWriter } from '../common/log-writer.ts';
 import { fileError } from '../common/messages.ts';
 import { LINK_ETHERNET } from '../pcap/links.ts';
@@ -14,6 +15,7 @@ const format = new PcapWriter({ littleEndian: true, nanoseconds: false });
 
 /** A process that opens one socket after another adds to its capture, and does not start it again. */
 const startedPaths = new Set<string>();
+const openPaths = new Set<string>();
 
 function openCapture(path: string): number {
   let fd: number | undefined;
@@ -114,12 +116,31 @@ class PcapFile {
   }
 }
 
+/** Throws where our records would follow something that makes them unreadable. */
+function checkTarget(path: string): void {
+  if (!startedPaths.has(resolve(path))) return;
+  const file = statSync(path, { throwIfNoEntry: false });
+  if (file?.isFIFO() && openPaths.has(resolve(path)))
+    throw invalidArgument('pcap', 'a file, or a pipe that no other interface is writing to', path);
+  if (!file?.isFile() || file.size === 0) return;
+  const header = format.header(LINK_ETHERNET);
+  const start = Buffer.alloc(header.length);
+  const fd = openSync(path, 'r');
+  readSync(fd, start);
+  closeSync(fd);
+  if (!start.equals(header))
+    throw invalidArgument('pcap', 'a capture that nothing else has overwritten', path);
+}
+
 /**
  * Writes every frame that `device` sends or receives to `path`, a batch at a time. A path that cannot be
  * written throws, and leaves `device` open. A later failure ends the capture with a process warning.
  */
 export function capture(device: Device, path: string): Device {
+  checkTarget(path);
   const file = new PcapFile(path);
+  const absolute = resolve(path);
+  openPaths.add(absolute);
   const { memory, frameCapacity, checksumOffload } = device;
   return {
     memory,
@@ -128,6 +149,8 @@ export function capture(device: Device, path: string): Device {
     reserve: () => device.reserve(),
     release: (offset) => device.release(offset),
     commit(offset, length) {
+      // It is recorded before the device can refuse it, since the device may move its bytes.
+      checkInteger('length', length, 1, frameCapacity);
       file.add(memory, offset, length, checksumOffload);
       device.commit(offset, length);
     },
@@ -145,6 +168,7 @@ export function capture(device: Device, path: string): Device {
       }),
     stats: () => ({ ...device.stats(), ...file.stats() }),
     close() {
+      openPaths.delete(absolute);
       file.close();
       device.close();
     },

@@ -12,7 +12,7 @@ import {
 } from '../../shim/libc.ts';
 import { watchFd } from '../../shim/poll.ts';
 import { type Neighbour, parseNeighbour, RTM_DELNEIGH, RTM_NEWNEIGH } from './neighbours.ts';
-import { type Message, readMessages } from './netlink.ts';
+import { exchange, type Message, NETLINK_ROUTE, readMessages, type Request } from './netlink.ts';
 
 const groups = (...numbers: number[]): number =>
   numbers.reduce((mask, group) => mask | (1 << (group - 1)), 0);
@@ -51,6 +51,8 @@ export interface ChangeHandlers {
 }
 
 export interface ChangeWatcher {
+  /** It needs no further fd, and goes to the namespace that is being watched. */
+  readonly request: Request;
   /** Reports at once what would be reported in the event loop's next turn. */
   poll(): void;
   close(): void;
@@ -76,20 +78,26 @@ function readNotices(fd: number): { notices: Message[]; lost: boolean } {
 /** Start watching before reading the tables, so that nothing is missed. It keeps no process alive. */
 export function watchChanges(handlers: ChangeHandlers): ChangeWatcher {
   const action = 'watch the network configuration';
-  const fd = check(libc().socket(AF_NETLINK, SOCK_RAW | SOCK_NONBLOCK | SOCK_CLOEXEC, 0), action);
+  const fds: number[] = [];
+  const openSocket = (flags: number): void =>
+    void fds.push(check(libc().socket(AF_NETLINK, SOCK_RAW | SOCK_CLOEXEC | flags, NETLINK_ROUTE), action));
+  const closeSockets = (): void => fds.splice(0).forEach((fd) => libc().close(fd));
   const wanted = groups(...Object.values(GROUPS), ...(handlers.onNeighbour ? [NEIGHBOUR_GROUP] : []));
   const address = new Uint8Array(Uint32Array.of(AF_NETLINK, 0, wanted).buffer);
   try {
-    check(libc().bind(fd, address, address.length), action);
+    // The first is for notices, and the second for requests.
+    openSocket(SOCK_NONBLOCK);
+    openSocket(0);
+    check(libc().bind(fds[0], address, address.length), action);
   } catch (error) {
-    libc().close(fd);
+    closeSockets();
     throw error;
   }
 
   let open = true;
   const poll = (): void => {
     if (!open) return;
-    const { notices, lost } = readNotices(fd);
+    const { notices, lost } = readNotices(fds[0]);
     let changed = lost;
     for (const { type, body } of notices) {
       if (type !== RTM_NEWNEIGH && type !== RTM_DELNEIGH) changed = true;
@@ -103,16 +111,16 @@ export function watchChanges(handlers: ChangeHandlers): ChangeWatcher {
     const interfaces = lost || notices.some(({ type }) => INTERFACE_NOTICES.includes(type));
     if (open && changed) handlers.onChange({ interfaces, lost });
   };
-  const watcher = watchFd(fd, poll);
+  const watcher = watchFd(fds[0], poll);
   watcher.unref();
 
   return {
+    request: (what, type, flags, ...body) => exchange(fds[1] ?? -1, what, type, flags, body),
     poll,
     close() {
-      if (!open) return;
       open = false;
       watcher.close();
-      libc().close(fd);
+      closeSockets();
     },
   };
 }

@@ -42,7 +42,6 @@ const RTM_GETADDR = 22;
 const IFADDRMSG_LENGTH = 8;
 const IFA_ADDRESS = 1;
 const IFA_LOCAL = 2;
-const IFA_BROADCAST = 4;
 const IFA_F_OPTIMISTIC = 0x04;
 const IFA_F_TENTATIVE = 0x40;
 
@@ -152,7 +151,6 @@ export interface HostAddress {
   readonly interfaceIndex: number;
   readonly address: string;
   readonly prefixLength: number;
-  readonly broadcast: string | undefined;
   /** Set while it cannot be used. */
   readonly tentative?: true;
 }
@@ -176,7 +174,6 @@ export function listAddresses(family: Family = 'IPv4', ask: Request = request): 
       // On a point-to-point link IFA_ADDRESS is the far end.
       address: attributes.ip(IFA_LOCAL) ?? attributes.ip(IFA_ADDRESS) ?? '',
       prefixLength: body[1],
-      broadcast: attributes.ip(IFA_BROADCAST),
       ...(isTentative(body) && { tentative: true }),
     };
   });

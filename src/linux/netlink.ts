@@ -1,7 +1,7 @@
 /** Requests to the kernel by netlink. The kernel answers at once, so they are synchronous. */
 import { SystemError } from '../../shim/errors.ts';
 import { addressOf } from '../../shim/ffi.ts';
-import { AF_NETLINK, check, libc, SOCK_CLOEXEC, SOCK_RAW, withSocket } from '../../shim/libc.ts';
+import { AF_NETLINK, check, libc, SOCK_RAW, withSocket } from '../../shim/libc.ts';
 import { lazy } from '../common/runtime.ts';
 import { ipToText } from './ip.ts';
 
@@ -14,7 +14,7 @@ const NLM_F_DUMP_INTR = 0x10;
 const NLMSG_ERROR = 2;
 const NLMSG_DONE = 3;
 
-const NETLINK_ROUTE = 0;
+export const NETLINK_ROUTE = 0;
 
 const MESSAGE_HEADER = 16;
 const ATTRIBUTE_HEADER = 4;
@@ -118,23 +118,13 @@ export function requestBy(protocol: number): Request {
 
 export const request = requestBy(NETLINK_ROUTE);
 
-/** For many requests. They need no further fd, and go to the namespace where it was opened. */
-export class NetlinkConnection {
-  #fd = check(libc().socket(AF_NETLINK, SOCK_RAW | SOCK_CLOEXEC, NETLINK_ROUTE), 'open a netlink socket');
-
-  get isOpen(): boolean {
-    return this.#fd >= 0;
-  }
-
-  readonly request: Request = (action, type, flags, ...body) => exchange(this.#fd, action, type, flags, body);
-
-  close(): void {
-    if (this.isOpen) libc().close(this.#fd);
-    this.#fd = -1;
-  }
-}
-
-function exchange(fd: number, action: string, type: number, flags: number, body: Uint8Array[]): Buffer[] {
+export function exchange(
+  fd: number,
+  action: string,
+  type: number,
+  flags: number,
+  body: Uint8Array[],
+): Buffer[] {
   const message = Buffer.concat([Buffer.alloc(MESSAGE_HEADER), ...body]);
   message.writeUInt32LE(message.length, 0);
   message.writeUInt16LE(type, 4);

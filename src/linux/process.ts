@@ -35,6 +35,8 @@ export function memlockLimit(): number {
   return Number(readProc('self/limits', /^Max locked memory\s+(\d+)/m) ?? Infinity);
 }
 
+export const mebibytes = (bytes: number): string => `${Number((bytes / 2 ** 20).toFixed(2))} MiB`;
+
 export function peakRssBytes(): number {
   // Linux's getrusage would count the memory of the process that spawned this one too.
   return 1024 * Number(readProc('self/status', /VmHWM:\s*(\d+)/) ?? process.resourceUsage().maxRSS);

@@ -10,6 +10,7 @@ const FRAME_SIZES = [2048, PAGE];
 /** Some NICs, as igb, round their buffers down to whole KiB: past the headroom, a 2 KiB frame would hold 1,024 bytes. */
 const ZERO_COPY_FRAME_SIZES = [PAGE];
 
+export const ETHERNET_MTU = 1500;
 export const SINGLE_BUFFER_MTU = PAGE - RECEIVE_HEADROOM - LINK_HEADERS;
 /** What switches commonly allow, which covers both 9,000 and the 9,001 of some clouds. */
 export const JUMBO_MTU = 9216;

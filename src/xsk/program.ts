@@ -5,16 +5,9 @@ import { type BpfMap, BpfObject, type MapFds } from '../../shim/libbpf.ts';
 import { RingstackError } from '../common/errors.ts';
 import { familyOf, ipToBytes } from '../linux/ip.ts';
 
-/** The program's verdicts. */
-export const XDP_DROP = 1;
-export const XDP_PASS = 2;
-export const XDP_REDIRECT = 4;
-
 const ADDRESS_SHARED = 1;
 const ADDRESS_OWNED = 2;
 const COUNTERS = ['oversized', 'filtered', 'unboundQueue', 'fragmentedViaKernel'] as const;
-
-export type ProgramCounters = Record<(typeof COUNTERS)[number], number>;
 
 /** Gives a claim up. Safe to call twice, and after the device is closed. */
 export type Unclaim = () => void;
@@ -149,10 +142,10 @@ export class XdpProgram implements Claims {
     this.object.map('longest_frame').set(u32(0), u32(length));
   }
 
-  counters(): ProgramCounters {
+  counters(): Record<string, number> {
     const map = this.object.map('counters');
     const read = (index: number): number => Number(map.read(u32(index), new BigUint64Array(1))[0]);
-    return Object.fromEntries(COUNTERS.map((name, index) => [name, read(index)])) as ProgramCounters;
+    return Object.fromEntries(COUNTERS.map((name, index) => [name, read(index)]));
   }
 
   close(): void {

@@ -6,7 +6,14 @@ import { type Code, RingstackError } from '../common/errors.ts';
 import { METADATA_LENGTH } from '../device/checksum-offload.ts';
 import { driverOf } from '../linux/ethtool.ts';
 import type { Interface } from '../linux/interfaces.ts';
-import { capabilities, listCapabilities, memlockLimit, missingCapabilities } from '../linux/process.ts';
+import {
+  capabilities,
+  listCapabilities,
+  mebibytes,
+  memlockLimit,
+  missingCapabilities,
+} from '../linux/process.ts';
+import { ETHERNET_MTU } from './layout.ts';
 import type { XdpProgram } from './program.ts';
 import { mtuLimit, whyNoChecksumOffload, whyNoNativeMode, type XdpSupport } from './support.ts';
 
@@ -17,13 +24,10 @@ import { mtuLimit, whyNoChecksumOffload, whyNoNativeMode, type XdpSupport } from
 export type XdpMode = 'auto' | 'zc' | 'native' | 'skb';
 
 const ATTACH_FLAGS = { skb: 1 << 1, native: 1 << 2 };
-const ETHERNET_MTU = 1500;
 const ALREADY_ATTACHED = ['EBUSY', 'EEXIST'];
 
 /** The kernel lets go of a queue and its memory some time after they are closed. */
 const RELEASE = { waitMs: 2000, retryMs: 2 };
-
-const mebibytes = (bytes: number): string => `${Math.round((bytes / 2 ** 20) * 10) / 10} MiB`;
 
 export function checkUsable(iface: Interface, mode: XdpMode): void {
   const { name, ethernet, up } = iface;

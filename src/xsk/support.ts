@@ -3,7 +3,7 @@ import { release } from 'node:os';
 import { watchChanges } from '../linux/changes.ts';
 import { driverOf } from '../linux/ethtool.ts';
 import { type Interface, listAddresses, listInterfaces, stackedOn } from '../linux/interfaces.ts';
-import { NetlinkConnection, request, type Request } from '../linux/netlink.ts';
+import { request, type Request } from '../linux/netlink.ts';
 import { type XdpFeatures, xdpFeatures } from '../linux/xdp-features.ts';
 import { JUMBO_CHUNKS, JUMBO_MTU, SINGLE_BUFFER_MTU } from './layout.ts';
 
@@ -74,9 +74,8 @@ export function hostUseOf(index: number, ask: Request = request): string | undef
 
 /** Warns each time that the host starts to depend on an interface. Returns how to stop watching. */
 export function watchHostUse(index: number, name: string, wasUsed: boolean): () => void {
-  const netlink = new NetlinkConnection();
   const check = (): void => {
-    const use = hostUseOf(index, netlink.request);
+    const use = hostUseOf(index, watcher.request);
     if (use && !wasUsed) {
       process.emitWarning(
         `${name} is in zero-copy mode, and ${use}. If this process stalls, that traffic stops too. ` +
@@ -86,15 +85,11 @@ export function watchHostUse(index: number, name: string, wasUsed: boolean): () 
     }
     wasUsed = use !== undefined;
   };
-  try {
-    const watcher = watchChanges({ onChange: ({ interfaces }) => void (interfaces && check()) });
-    queueMicrotask(() => netlink.isOpen && check());
-    return () => {
-      watcher.close();
-      netlink.close();
-    };
-  } catch (error) {
-    netlink.close();
-    throw error;
-  }
+  const watcher = watchChanges({ onChange: ({ interfaces }) => void (interfaces && check()) });
+  // The host may have gained an address before the watch began.
+  const first = setImmediate(check);
+  return () => {
+    clearImmediate(first);
+    watcher.close();
+  };
 }

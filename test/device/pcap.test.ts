@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process';
-import { readFileSync, statSync, writeFileSync } from 'node:fs';
+import { closeSync, openSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { capture } from '../../src/device/pcap.ts';
@@ -49,6 +49,36 @@ describe('a capture', () => {
     record(path, frame(1));
     record(path, frame(2));
     expect(framesIn(path)).toEqual([frame(1), frame(2)]);
+  });
+
+  it('records no frame of an impossible length', () => {
+    const path = join(folder, 'lengths.pcap');
+    const device = capture(new Recorder(8), path);
+    const offset = device.reserve();
+    for (const length of [-1, 0, 1.5, NaN, device.frameCapacity + 1])
+      expect(() => device.commit(offset, length)).toThrow(/length/);
+    put(device, frame(1));
+    device.close();
+    expect(framesIn(path)).toEqual([frame(1)]);
+  });
+
+  it('is not added to once another program has overwritten it', () => {
+    const path = join(folder, 'overwritten.pcap');
+    record(path, frame(1));
+    writeFileSync(path, 'notes');
+    expect(() => record(path, frame(2))).toThrow(/overwritten/);
+    expect(readFileSync(path, 'utf8')).toBe('notes');
+  });
+
+  it('takes one writer at a time into a pipe, where a second header would be read as a frame', () => {
+    const path = join(folder, 'shared.pipe');
+    execFileSync('mkfifo', [path]);
+    const reader = openSync(path, 'r+');
+    const first = capture(new Recorder(8), path);
+    expect(() => record(path)).toThrow(/no other interface/);
+    first.close();
+    record(path);
+    closeSync(reader);
   });
 
   it('is readable by its owner alone', () => {

@@ -5,7 +5,8 @@ import { OVERLOOKS_IPV6 } from '../../src/filter/firewall.ts';
 import { Firewall } from '../../src/filter/index.ts';
 import * as ipv6 from '../../src/ipv6/index.ts';
 import { installFirewall } from '../../src/xsk/firewall.ts';
-import { XDP_DROP, XdpProgram } from '../../src/xsk/program.ts';
+import { XdpProgram } from '../../src/xsk/program.ts';
+import { programAllows } from './verdict.ts';
 import { anyIpv6Packet, macs } from '../support/headers.ts';
 import { describeWith } from '../support/requirements.ts';
 import { anyPacketFields, anyRule, inFrame, packet as ipv4Packet } from './packets.ts';
@@ -118,7 +119,7 @@ describeWith({ root: true }, 'IPv6 in the XDP program', () => {
           inKernel.replace(rules);
           for (const frame of frames) {
             const verdict = inTypeScript.allows(frame, 14);
-            expect(program.object.testRun(frame) !== XDP_DROP).toBe(verdict);
+            expect(programAllows(program, frame)).toBe(verdict);
             verdicts[verdict]++;
           }
           expect(inKernel.counters()).toEqual(inTypeScript.counters());

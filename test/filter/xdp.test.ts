@@ -6,7 +6,8 @@ import { BpfMap } from '../../shim/libbpf.ts';
 import { TYPE_IPV4 } from '../../src/eth/index.ts';
 import { Firewall } from '../../src/filter/index.ts';
 import { installFirewall } from '../../src/xsk/firewall.ts';
-import { XDP_DROP, XdpProgram } from '../../src/xsk/program.ts';
+import { XdpProgram } from '../../src/xsk/program.ts';
+import { programAllows } from './verdict.ts';
 import { describeWith } from '../support/requirements.ts';
 import { anyPacketFields, anyRules, inFrame, packet } from './packets.ts';
 
@@ -19,7 +20,7 @@ function load(firewall, claim = (program) => program.etherType(TYPE_IPV4)) {
     program.close();
     undo();
   });
-  const allowsFrame = (frame) => program.object.testRun(frame) !== XDP_DROP;
+  const allowsFrame = (frame) => programAllows(program, frame);
   return { program, undo, allowsFrame, allows: (fields) => allowsFrame(inFrame(packet(fields))) };
 }
 

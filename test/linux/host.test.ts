@@ -97,11 +97,10 @@ function suite(network) {
     // An address may stop being tentative between the two listings.
     vi.waitFor(() => {
       const expected = ip(`${flag} address`).flatMap(({ ifindex, addr_info }) =>
-        addr_info.map(({ local, prefixlen, broadcast, tentative }) => ({
+        addr_info.map(({ local, prefixlen, tentative }) => ({
           interfaceIndex: ifindex,
           address: local,
           prefixLength: prefixlen,
-          broadcast,
           tentative,
         })),
       );

@@ -16,10 +16,6 @@ export function hasProblem(findings: Findings): boolean {
   return Object.values(findings).some(({ level }) => level === 'problem');
 }
 
-export function mebibytes(bytes: number): string {
-  return `${Number((bytes / 2 ** 20).toFixed(2))} MiB`;
-}
-
 /** Remedies get pasted into a root shell, and an interface's name may hold nearly any character. */
 export function shellWord(text: string): string {
   return /^[\w.@-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`;

@@ -3,8 +3,9 @@ import { isLinkLocal, parseAddress } from '../../ipv6/index.ts';
 import { activeOffloads, queueCounts } from '../../linux/ethtool.ts';
 import { getInterface, type Interface, listAddresses, listInterfaces } from '../../linux/interfaces.ts';
 import { addedQdiscs } from '../../linux/policies.ts';
+import { mebibytes } from '../../linux/process.ts';
 import { sysctl } from '../../linux/routes.ts';
-import { planLayout, SINGLE_BUFFER_MTU } from '../../xsk/layout.ts';
+import { ETHERNET_MTU, planLayout, SINGLE_BUFFER_MTU } from '../../xsk/layout.ts';
 import {
   hostUseOf,
   mayHaveZeroCopy,
@@ -14,10 +15,9 @@ import {
   type XdpSupport,
   xdpSupportOf,
 } from '../../xsk/support.ts';
-import { type Finding, type Findings, mebibytes, ok, problem, shellWord, warning } from './findings.ts';
+import { type Finding, type Findings, ok, problem, shellWord, warning } from './findings.ts';
 import type { Machine } from './machine.ts';
 
-const ETHERNET_MTU = 1500;
 /** Beyond this, each further queue locks more memory, and one thread reads them all. */
 const USEFUL_QUEUES = 16;
 /** These have skb mode only, whatever is beneath them. */
@@ -148,12 +148,8 @@ function checkChecksums(link: Link): Finding {
 function checkMemlock(link: Link, { capabilities, memlockLimit }: Machine): Finding {
   const mtu = link.mtu <= mtuLimit(link, false).mtu ? link.mtu : ETHERNET_MTU;
   // As `auto` would lay it out.
-  const { frameCount, frameSize } = planLayout(
-    mtu,
-    link.receiveQueues,
-    {},
-    !link.hostUse && mayHaveZeroCopy(link, mtu),
-  );
+  const zeroCopy = !link.hostUse && mayHaveZeroCopy(link, mtu);
+  const { frameCount, frameSize } = planLayout(mtu, link.receiveQueues, {}, zeroCopy);
   const needed = frameCount * frameSize;
   const needs = `${mebibytes(needed)} to lock`;
   if (capabilities.has('ipc_lock')) return ok(`${needs}, with CAP_IPC_LOCK`);

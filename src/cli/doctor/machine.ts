@@ -12,7 +12,7 @@ import * as proc from '../../linux/process.ts';
 import { sysctl } from '../../linux/routes.ts';
 import { SOCKET_BUFFER } from '../../socket/options.ts';
 import { XdpProgram } from '../../xsk/program.ts';
-import { type Finding, type Findings, mebibytes, ok, problem, warning } from './findings.ts';
+import { type Finding, type Findings, ok, problem, warning } from './findings.ts';
 
 /** The first to have every BPF helper that the XDP program calls. */
 const OLDEST_KERNEL = { major: 5, minor: 18 };
@@ -141,9 +141,9 @@ function checkCrypto({ cryptoProvider, arch, fips }: Machine): Finding {
 function checkBuffers({ capabilities, receiveBufferLimit }: Machine): Finding {
   const wanted = SOCKET_BUFFER.receive;
   if (capabilities.has('net_admin') || (receiveBufferLimit ?? 0) >= wanted) {
-    return ok(`the kernel back end gets its ${mebibytes(wanted)}`);
+    return ok(`the kernel back end gets its ${proc.mebibytes(wanted)}`);
   }
-  const limit = receiveBufferLimit ? mebibytes(receiveBufferLimit) : 'net.core.rmem_max';
+  const limit = receiveBufferLimit ? proc.mebibytes(receiveBufferLimit) : 'net.core.rmem_max';
   return warning(
     `the kernel and dgram back ends drop bursts beyond ${limit}`,
     `\`sysctl -w net.core.rmem_max=${wanted}\``,

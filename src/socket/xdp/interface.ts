@@ -8,7 +8,6 @@ import { parseMac } from '../../eth/index.ts';
 import { type Change, type ChangeWatcher, watchChanges } from '../../linux/changes.ts';
 import { type Interface, waitForChange } from '../../linux/interfaces.ts';
 import { findNeighbour, type Neighbour, resolveNeighbour } from '../../linux/neighbours.ts';
-import { NetlinkConnection } from '../../linux/netlink.ts';
 import { networkNamespace } from '../../linux/process.ts';
 import { readIpSysctls } from '../../linux/routes.ts';
 import { shape } from '../../qdisc/shaper.ts';
@@ -69,8 +68,7 @@ export class XdpInterface {
   #checks = 0;
   #announceTimer: NodeJS.Timeout | undefined = undefined;
   readonly #namespace = networkNamespace();
-  readonly #netlink: NetlinkConnection;
-  readonly #watcher: ChangeWatcher;
+  readonly #netlink: ChangeWatcher;
   readonly #users = new Set<InterfaceUser>();
   readonly #expectedReplies = new Map<Address, Unclaim>();
   readonly #cleanUps: (() => void)[] = [];
@@ -87,15 +85,13 @@ export class XdpInterface {
       if (firewall && firewallIn === 'xdp') this.#cleanUps.push(installFirewall(programOf(xsk), firewall));
       if (pcap !== undefined) this.#device = capture(this.#device, pcap);
       if (qdisc) this.#device = shape(this.#device, qdisc, () => performance.now());
-      this.#netlink = new NetlinkConnection();
-      this.#cleanUps.push(() => this.#netlink.close());
-      this.#watcher = watchChanges({
+      this.#netlink = watchChanges({
         onChange: (change) => this.#follow(change),
         onNeighbour: arp === 'kernel' ? (neighbour) => this.#handleNeighbour(neighbour) : undefined,
       });
-      this.#cleanUps.push(() => this.#watcher.close());
+      this.#cleanUps.push(() => this.#netlink.close());
       this.stack = this.#makeStack();
-      this.driver = new StackDriver(this.stack, xsk, () => this.#watcher.poll());
+      this.driver = new StackDriver(this.stack, xsk, () => this.#netlink.poll());
       const timer = setInterval(() => this.#check(), CHECK_INTERVAL_MS).unref();
       this.#cleanUps.push(() => {
         this.driver.stop();
@@ -159,7 +155,7 @@ export class XdpInterface {
 
   /** Follows at once the changes that the event loop has yet to report. */
   catchUp(): void {
-    this.#watcher.poll();
+    this.#netlink.poll();
     this.#followSysctls();
   }
 

@@ -74,20 +74,11 @@ function checkOwnAddress(options: SocketOptions): Prefix | undefined {
   const any = ANY_ADDRESS[family];
   if (!isHostAddress(own.address))
     throw invalidArgument('ownAddress', "a host's address", options.ownAddress);
-  if (
-    options.address !== undefined &&
-    ![own.address, any].includes(parseAddress(options.address.split('%')[0]))
-  )
-    throw invalidArgument(
-      'address',
-      `${address} as in ownAddress, or ${formatAddress(any)}`,
-      options.address,
-    );
-  if (options.remote !== undefined && familyOf(parseSocketAddress(options.remote)) !== family)
-    throw new RingstackError(
-      'EAFNOSUPPORT',
-      `cannot reach ${options.remote} from ${address}, which is ${family}.`,
-    );
+  const { address: bound, remote } = options;
+  if (bound !== undefined && ![own.address, any].includes(parseAddress(bound.split('%')[0])))
+    throw invalidArgument('address', `${address} as in ownAddress, or ${formatAddress(any)}`, bound);
+  if (remote !== undefined && familyOf(parseSocketAddress(remote)) !== family)
+    throw new RingstackError('EAFNOSUPPORT', `cannot reach ${remote} from ${address}, which is ${family}.`);
   const isTaken = (held: HostAddress): boolean =>
     parseAddress(held.address) === own.address &&
     (!isLinkLocal(own.address) || held.interfaceIndex === chooseInterface(options).index);
@@ -116,11 +107,8 @@ export async function openXdpSocket(options: NativeOptions): Promise<NativeSocke
       batchSize: options.batch ?? DEFAULT_BATCH,
       ipv6Only: options.ipv6Only ?? false,
     };
-    return await withInterface(
-      chooseInterface(options),
-      options,
-      (shared) => new XdpSocket(shared, kernel, binding),
-    );
+    const iface = chooseInterface(options);
+    return await withInterface(iface, options, (shared) => new XdpSocket(shared, kernel, binding));
   } catch (error) {
     kernel.close();
     throw error;

@@ -86,9 +86,7 @@ function isVirtual(name: string): boolean {
 type Optional = 'neighbours' | 'gateway' | 'pcap' | 'firewall' | 'qdisc';
 export type Settings = Required<Omit<InterfaceOptions, Optional>> & Pick<InterfaceOptions, Optional>;
 
-export function staticNeighbours({
-  neighbours = {},
-}: InterfaceOptions): [address: Address, mac: Uint8Array][] {
+export function staticNeighbours({ neighbours = {} }: InterfaceOptions): [Address, Uint8Array][] {
   if (typeof neighbours !== 'object' || neighbours === null) {
     throw invalidArgument('neighbours', 'an object of MACs by IP address', neighbours);
   }
@@ -129,13 +127,8 @@ export function checkAgreement(
   for (const name of Object.keys(settings) as (keyof Settings)[]) {
     const [asked, set] = [options[name], settings[name]];
     if (asked === undefined || asked === set) continue;
-    if (
-      name === 'xdpMode'
-        ? asked === 'auto' || asked === realMode
-        : name !== 'firewall' && isDeepStrictEqual(asked, set)
-    ) {
-      continue;
-    }
+    if (name === 'xdpMode' && (asked === 'auto' || asked === realMode)) continue;
+    if (name !== 'firewall' && isDeepStrictEqual(asked, set)) continue;
     const present = name === 'firewall' && set ? 'another firewall' : `${name}: ${inspect(set)}`;
     throw new RingstackError(
       'ERR_XDP_OPTIONS',
