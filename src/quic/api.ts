@@ -1,9 +1,9 @@
 /** What applications, HTTP/3 among them, see of a QUIC connection. Handlers are plain properties. */
 import type { X509Certificate } from 'node:crypto';
-import type { DatagramSocket, SocketAddress } from '../socket/contract.ts';
 import type { CipherSuiteName } from '../crypto/provider.ts';
-import type { CongestionName } from './congestion/controllers.ts';
+import type { DatagramSocket, SocketAddress } from '../socket/contract.ts';
 import type { GroupName } from '../tls/session.ts';
+import type { CongestionName } from './options.ts';
 
 /** The receiving half of a stream. */
 export interface ByteSource {
@@ -157,4 +157,22 @@ export interface QuicConnection {
   /** Client only: whether this connection keeps the process alive. */
   ref(): void;
   unref(): void;
+}
+
+/** Counts since the server started, but for `connections`, which are those open now. */
+export interface ServerStats {
+  readonly connections: number;
+  readonly accepted: number;
+  /** Of those, the ones whose early data was taken. */
+  readonly acceptedEarly: number;
+  readonly handshakesFailed: number;
+  readonly retries: number;
+  readonly versionNegotiations: number;
+  readonly statelessResets: number;
+  readonly packetsSent: number;
+  readonly packetsReceived: number;
+  readonly packetsLost: number;
+  readonly bytesRetransmitted: number;
+  /** Received packets that were discarded, by reason. */
+  readonly drops: Readonly<Record<string, number>>;
 }

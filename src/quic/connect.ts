@@ -1,19 +1,20 @@
 import { RingstackError, toError } from '../common/errors.ts';
 import { CONNECT_OPTIONS, warnOfUnknownOptions } from '../common/known-options.ts';
-import { UNSUPPORTED_BY_CLIENTS } from '../tls/node-options.ts';
+import { SYSTEM } from '../common/platform.ts';
+import { selectProvider } from '../crypto/providers.ts';
 import type { DatagramSocket } from '../socket/contract.ts';
 import { bindSocket } from '../socket/open.ts';
 import { type NetworkOptions, networkOptionsIn } from '../socket/options.ts';
+import { clientTls, type ClientTlsOptions } from '../tls/client.ts';
+import { UNSUPPORTED_BY_CLIENTS } from '../tls/node-options.ts';
 import type { QuicConnection } from './api.ts';
 import type { Connection, ConnectionConfig, ConnectionObserver } from './connection/connection.ts';
-import { selectProvider } from '../crypto/providers.ts';
 import { Driver } from './endpoint/driver.ts';
 import { Endpoint } from './endpoint/endpoint.ts';
+import { resolve, withoutBrackets } from './endpoint/resolve.ts';
 import { QuicError } from './errors.ts';
 import { type TransportOptions, transportSettings } from './options.ts';
-import { qlogFromEnvironment } from './trace/qlog.ts';
-import { resolve, withoutBrackets } from './endpoint/resolve.ts';
-import { clientTls, type ClientTlsOptions } from '../tls/client.ts';
+import { qlogFromEnvironment } from './qlog.ts';
 
 /** How long one address has before the next is tried beside it (RFC 8305 §5). */
 const HEAD_START_MS = 250;
@@ -56,10 +57,9 @@ export async function dial(options: ConnectOptions): Promise<QuicConnection> {
   };
   const addresses = await resolve(hostname, options);
   signal?.throwIfAborted();
-  return race(
-    addresses.map((address) => new Attempt(address, { ...config, hasRivals: addresses.length > 1 }, options)),
-    signal,
-  );
+  const raced = { ...config, racesOtherAddresses: addresses.length > 1 };
+  const attempts = addresses.map((address) => new Attempt(address, raced, options));
+  return race(attempts, signal);
 }
 
 /** Starts the attempts one after another, and keeps the first to succeed. */
@@ -114,7 +114,7 @@ const sharedDrivers = new WeakMap<DatagramSocket, Driver>();
 function driverFor(socket: DatagramSocket): Driver {
   let driver = sharedDrivers.get(socket);
   if (!driver) {
-    sharedDrivers.set(socket, (driver = new Driver(new Endpoint())));
+    sharedDrivers.set(socket, (driver = new Driver(new Endpoint(SYSTEM))));
     driver.attach(socket);
   }
   return driver;

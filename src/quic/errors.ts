@@ -1,5 +1,5 @@
 import type { ErrorCode } from '../common/error-codes.ts';
-import { RingstackError, toError } from '../common/errors.ts';
+import { RingstackError } from '../common/errors.ts';
 
 /** Transport error codes (RFC 9000 §20.1). */
 export const TransportCode = {
@@ -54,13 +54,4 @@ export function checkErrorCode(errorCode: number): number {
     'ERR_OUT_OF_RANGE',
     `an error code is a whole number from 0 to 2^53 - 1, not ${errorCode}`,
   );
-}
-
-/** Runs a handler of a connection that is already closed, so that nothing is left to fail with its error. */
-export function callLastHandler(handler: () => void): void {
-  try {
-    handler();
-  } catch (error) {
-    process.emitWarning(toError(error));
-  }
 }

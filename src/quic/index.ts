@@ -10,16 +10,16 @@ export type {
   EarlyDataStatus,
   QuicConnection,
   QuicStream,
+  ServerStats,
 } from './api.ts';
-export type { CongestionName } from './congestion/controllers.ts';
 export { RingstackError } from '../common/errors.ts';
 export { connect, type ConnectOptions } from './connect.ts';
 export type { CipherSuiteName, CryptoProviderName } from '../crypto/provider.ts';
 export { QuicError, type QuicErrorCode, TransportCode } from './errors.ts';
 export { balancerKey, type ServerIdOptions } from './fleet/server-id.ts';
 export type { Secret } from '../crypto/keyring.ts';
-export { listen, type ListenOptions, type QuicServer, type ServerStats } from './listen.ts';
-export type { AdmissionOptions, TransportOptions } from './options.ts';
+export { listen, type ListenOptions, type QuicServer } from './listen.ts';
+export type { AdmissionOptions, CongestionName, TransportOptions } from './options.ts';
 export type { CertificateLookup, CertificateOptions } from '../tls/x509/store.ts';
 export { type SelfSignedCertificate, selfSignedCertificate } from '../tls/x509/self-signed.ts';
 export { type GroupName, TlsError } from '../tls/session.ts';

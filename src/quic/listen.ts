@@ -1,30 +1,29 @@
 import { RingstackError } from '../common/errors.ts';
-import { LISTEN_OPTIONS, warnOfUnknownOptions, CERTIFICATE_OPTIONS } from '../common/known-options.ts';
-import { UNSUPPORTED_BY_SERVERS } from '../tls/node-options.ts';
+import { CERTIFICATE_OPTIONS, LISTEN_OPTIONS, warnOfUnknownOptions } from '../common/known-options.ts';
+import { SYSTEM } from '../common/platform.ts';
+import { Keyring } from '../crypto/keyring.ts';
+import type { CryptoProviderName } from '../crypto/provider.ts';
+import { selectProvider } from '../crypto/providers.ts';
 import type { DatagramSocket, SocketAddress } from '../socket/contract.ts';
 import { bindSocket } from '../socket/open.ts';
 import { type NetworkOptions, networkOptionsIn } from '../socket/options.ts';
-import type { QuicConnection } from './api.ts';
-import type { CryptoProviderName } from '../crypto/provider.ts';
-import { Keyring } from '../crypto/keyring.ts';
-import { selectProvider } from '../crypto/providers.ts';
+import { UNSUPPORTED_BY_SERVERS } from '../tls/node-options.ts';
+import { serverTls, type ServerTlsOptions } from '../tls/server.ts';
+import { type CertificateOptions, CertificateStore } from '../tls/x509/store.ts';
+import type { QuicConnection, ServerStats } from './api.ts';
 import { Driver } from './endpoint/driver.ts';
-import { addTotals } from './endpoint/acceptor.ts';
 import { Endpoint } from './endpoint/endpoint.ts';
+import { resolve } from './endpoint/resolve.ts';
+import { resetKeys } from './fleet/reset-keys.ts';
+import { type ServerIdOptions, serverIdStamp } from './fleet/server-id.ts';
+import type { WorkerEndpoint, WorkerPort } from './fleet/worker-port.ts';
 import {
   type AdmissionOptions,
   admissionSettings,
   type TransportOptions,
   transportSettings,
 } from './options.ts';
-import { resetKeys } from './fleet/reset-keys.ts';
-import { type ServerIdOptions, serverIdStamp } from './fleet/server-id.ts';
-import type { WorkerEndpoint, WorkerPort } from './fleet/worker-port.ts';
-import { qlogFromEnvironment } from './trace/qlog.ts';
-import { resolve } from './endpoint/resolve.ts';
-import { statelessReset } from './endpoint/stateless-packets.ts';
-import { type CertificateOptions, CertificateStore } from '../tls/x509/store.ts';
-import { serverTls, type ServerTlsOptions } from '../tls/server.ts';
+import { qlogFromEnvironment } from './qlog.ts';
 
 export interface ListenOptions
   extends NetworkOptions, TransportOptions, AdmissionOptions, ServerTlsOptions, ServerIdOptions {
@@ -38,24 +37,6 @@ export interface ListenOptions
   onConnection: (connection: QuicConnection) => void;
   /** A client's handshake failed, which the server survives. */
   onHandshakeError?: (error: Error, client: SocketAddress) => void;
-}
-
-/** Counts since the server started, but for `connections`, which are those open now. */
-export interface ServerStats {
-  readonly connections: number;
-  readonly accepted: number;
-  /** Of those, the ones whose early data was taken. */
-  readonly acceptedEarly: number;
-  readonly handshakesFailed: number;
-  readonly retries: number;
-  readonly versionNegotiations: number;
-  readonly statelessResets: number;
-  readonly packetsSent: number;
-  readonly packetsReceived: number;
-  readonly packetsLost: number;
-  readonly bytesRetransmitted: number;
-  /** Received packets that were discarded, by reason. */
-  readonly drops: Readonly<Record<string, number>>;
 }
 
 export interface QuicServer {
@@ -106,17 +87,14 @@ export async function startListener(
     ipv6Only,
     ...worker?.socket,
   });
-  const endpoint = new Endpoint({ resetKeys: resetKeys(options, socket.local), stamp }, worker);
+  const endpoint = new Endpoint(SYSTEM, { resetKeys: resetKeys(options, socket.local), stamp }, worker);
   const acceptor = endpoint.listen(config);
   const driver = new Driver(endpoint);
   driver.attach(socket);
   const forWorker: WorkerEndpoint = {
     hasHandshakes: () => [...acceptor.open].some(({ handshake }) => !handshake.isEstablished),
-    reset(id, client) {
-      const packet = statelessReset(endpoint.router.resetTokenFor(id), Infinity);
-      acceptor.counters.statelessResets++;
-      endpoint.reply(socket, socket.peer(client.address, client.port), packet);
-    },
+    reset: (id, { address, port }) =>
+      acceptor.sendReset(socket, socket.peer(address, port), endpoint.ids.resetTokenFor(id)),
   };
   if (worker) worker.endpoint = forWorker;
 
@@ -124,16 +102,7 @@ export async function startListener(
     address: socket.local,
     socket,
     crypto: config.provider.name,
-    stats() {
-      const totals = { ...acceptor.totals };
-      for (const connection of acceptor.open) addTotals(totals, connection);
-      return {
-        connections: acceptor.open.size,
-        ...acceptor.counters,
-        ...totals,
-        drops: { ...endpoint.drops.counts },
-      };
-    },
+    stats: () => acceptor.stats(),
     setCertificates(fresh) {
       warnOfUnknownOptions('setCertificates', fresh, CERTIFICATE_OPTIONS);
       certificates.replace(fresh);

@@ -1,6 +1,16 @@
 import { RingstackError } from '../common/errors.ts';
 import type { CryptoProviderName } from '../crypto/provider.ts';
-import { type CongestionName, CONTROLLERS } from './congestion/controllers.ts';
+import { Bbr } from './congestion/bbr/bbr.ts';
+import type { CongestionController, PathState } from './congestion/controller.ts';
+import { Cubic } from './congestion/cubic.ts';
+
+/** A congestion controller. */
+export type CongestionName = 'bbr' | 'cubic';
+
+export const CONTROLLERS: Record<CongestionName, new (path: PathState) => CongestionController> = {
+  bbr: Bbr,
+  cubic: Cubic,
+};
 
 export interface TransportOptions {
   /** Who protects the packets. Default `auto`: the fastest that works here. */

@@ -1,3 +1,4 @@
+import { AsyncLocalStorage, createHook } from 'node:async_hooks';
 import { randomBytes } from 'node:crypto';
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
@@ -48,6 +49,46 @@ async function silentPort() {
 }
 
 describe.each(['kernel', 'dgram'])('over the %s back end', (backend) => {
+  it('handlers run in the async context of listen, connect or openStream, and timers in none', async () => {
+    const user = new AsyncLocalStorage();
+    const seen = [];
+    const note = (what) => seen.push(`${what}: ${user.getStore()}`);
+    const onConnection = (connection) => {
+      note('onConnection');
+      connection.onDatagram = (data) => connection.sendDatagram(data);
+      connection.onStream = (stream) => stream.end();
+      user.enterWith('a client');
+    };
+    const server = await user.run('listener', echoServer, { backend, onConnection });
+    const socket = await user.run('opener', openSocket, { backend });
+    const clients = [];
+    for (const name of ['alice', 'bob']) clients.push(await user.run(name, dial, server, { socket }));
+    onTestFinished(() => (clients.forEach((client) => client.close()), socket.close()));
+
+    const turns = [];
+    const hook = createHook({
+      init: (_, type) => type === 'Immediate' && turns.push(user.getStore()),
+    }).enable();
+    for (const client of clients) {
+      await new Promise((resolve) => {
+        client.onDatagram = () => resolve(note('onDatagram'));
+        user.run('sender', () => client.sendDatagram(Uint8Array.of(1)));
+      });
+      await new Promise((resolve) => {
+        const stream = user.run('request', () => client.openStream());
+        stream.onEnd = () => resolve(note('onEnd'));
+        stream.end();
+      });
+    }
+    hook.disable();
+    expect(seen).toEqual([
+      ...['onConnection: listener', 'onConnection: listener'],
+      ...['onDatagram: alice', 'onEnd: request', 'onDatagram: bob', 'onEnd: request'],
+    ]);
+    expect(turns).toContain(undefined);
+    expect(turns).not.toContain('sender');
+  });
+
   it('a client can move again as soon as it has moved, more often than there are connection IDs', async () => {
     const connection = await dial(await echoServer({ backend }), { backend });
     for (let count = 0; count < 20; count++) await connection.migrate();

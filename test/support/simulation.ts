@@ -1,6 +1,4 @@
 /** A QUIC server and its clients on a simulated network. Nothing here waits for real time. */
-import crypto from 'node:crypto';
-import { syncBuiltinESMExports } from 'node:module';
 import { Keyring } from '../../src/crypto/keyring.ts';
 import { selectProvider } from '../../src/crypto/providers.ts';
 import { Endpoint } from '../../src/quic/endpoint/endpoint.ts';
@@ -16,12 +14,14 @@ import { Link, Network, seededRandom } from './simulated-network.ts';
 export const SERVER_ADDRESS = { address: '192.0.2.1', port: 443, family: 'IPv4' };
 const certificate = await makeServerCertificate();
 
-/** Skipped packet numbers and BBR's waits between probes change a run's course, so they follow its seed. */
-function seedRandomInt(seed) {
+/** Its date runs with the network's virtual clock, from the real one, by which certificates are judged. */
+function simulatedPlatform(seed, network) {
   const random = seededRandom(seed);
-  crypto.randomInt = (first, second) =>
-    second === undefined ? Math.floor(random() * first) : first + Math.floor(random() * (second - first));
-  syncBuiltinESMExports();
+  const startedAt = Date.now() - network.now;
+  return {
+    wallClock: () => Math.floor(startedAt + network.now),
+    randomBytes: (length) => Uint8Array.from({ length }, () => 256 * random()),
+  };
 }
 
 export class Simulation {
@@ -40,8 +40,8 @@ export class Simulation {
 
   /** `server` and `client` are options of `listen` and `connect`; `link` has fields of both Links. */
   constructor({ seed = SEED, link = {}, server = {}, client = {} } = {}) {
-    seedRandomInt(seed);
     this.network = new Network(seed);
+    this.platform = simulatedPlatform(seed, this.network);
     this.setLinks(link);
     this.#clientOptions = client;
     this.startServer(server);
@@ -60,7 +60,7 @@ export class Simulation {
   startServer(options = {}) {
     this.serverSocket?.close();
     this.#endpoints.delete(this.serverEndpoint);
-    this.serverEndpoint = new Endpoint({
+    this.serverEndpoint = new Endpoint(this.platform, {
       resetKeys: resetKeys(options, SERVER_ADDRESS),
       stamp: serverIdStamp(options),
     });
@@ -74,14 +74,17 @@ export class Simulation {
     this.acceptor = this.serverEndpoint.listen({
       settings: this.serverSettings,
       admission: admissionSettings(options),
-      keyring: new Keyring(options.secret),
+      keyring: new Keyring(options.secret, this.platform),
       provider: selectProvider(options.crypto),
-      tls: serverTls({ alpn: ['h3'], ...certificate, ...options }),
+      tls: serverTls({ alpn: ['h3'], ...certificate, ...options }, undefined, this.platform),
       trace: options.trace,
-      onHandshakeError: (error) => this.handshakeErrors.push(error),
+      onHandshakeError: (error) => {
+        this.handshakeErrors.push(error);
+        return options.onHandshakeError?.(error);
+      },
       onConnection: (connection) => {
         this.accepted.push(connection);
-        options.onConnection?.(connection);
+        return options.onConnection?.(connection);
       },
     });
   }
@@ -89,7 +92,7 @@ export class Simulation {
   /** Starts a client. The result's `early`, `established`, `closed` and `error` follow its life. */
   dial(overrides = {}) {
     const options = { ...this.#clientOptions, ...overrides };
-    const endpoint = new Endpoint();
+    const endpoint = new Endpoint(this.platform);
     const socket = this.openClientSocket(endpoint);
     const attempt = {
       endpoint,
@@ -103,9 +106,12 @@ export class Simulation {
     const config = {
       settings: transportSettings(options),
       provider: selectProvider(options.crypto),
-      tls: clientTls({ alpn: ['h3'], servername: 'localhost', ca: certificate.ca, ...options }),
+      tls: clientTls(
+        { alpn: ['h3'], servername: 'localhost', ca: certificate.ca, ...options },
+        this.platform,
+      ),
       trace: options.trace,
-      hasRivals: options.hasRivals,
+      racesOtherAddresses: options.racesOtherAddresses,
     };
     const observer = {
       onEarly: () => (attempt.early = true),

@@ -2,6 +2,7 @@
 import { concat } from '../../common/bytes.ts';
 import { StreamTable } from '../../common/stream-table.ts';
 import type { QuicConnection, QuicStream } from '../../quic/api.ts';
+import { shareConnectionContext } from '../../quic/connection/connection.ts';
 import { QuicError } from '../../quic/errors.ts';
 import type { TransportOptions } from '../../quic/options.ts';
 import type { HttpLimits } from '../api.ts';
@@ -73,6 +74,7 @@ export abstract class Session<R extends RequestStream = RequestStream>
   #error: Http3Error | undefined;
 
   constructor(connection: QuicConnection, isServer: boolean, options: SessionOptions) {
+    if (isServer) shareConnectionContext(connection);
     this.connection = connection;
     this.#isServer = isServer;
     this.limits = decoderLimits(options);

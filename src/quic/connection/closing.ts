@@ -1,9 +1,12 @@
 import { EMPTY } from '../../common/bytes.ts';
 import { toError } from '../../common/errors.ts';
-import { CRYPTO_ERROR_BASE, QuicError, TransportCode, violation } from '../errors.ts';
+import { ignore } from '../../common/runtime.ts';
 import { alertName, APPLICATION, type Level, TlsError, TransportViolation } from '../../tls/session.ts';
+import { CRYPTO_ERROR_BASE, QuicError, TransportCode, violation } from '../errors.ts';
 import { APPLICATION_CLOSE, TRANSPORT_CLOSE, writeClose } from '../wire/frames.ts';
+import type { Connection } from './connection.ts';
 import type { PacketDraft } from './packet-draft.ts';
+import { Timer } from './timers.ts';
 
 const MAX_REASON_LENGTH = 200;
 const LINGER_PROBE_TIMEOUTS = 3;
@@ -14,13 +17,6 @@ interface CloseFrame {
   readonly reason: Uint8Array;
 }
 
-/** What closing needs of its connection. */
-export interface ClosingContext {
-  readonly recovery: { readonly probeTimeout: number };
-  /** Called once. `byUs` is false if the peer, or its silence, ended the connection. */
-  handleClosed(error: Error | undefined, byUs: boolean): void;
-}
-
 /** Every way that a connection ends (RFC 9000 §10). */
 export class Closing {
   isClosed = false;
@@ -28,42 +24,44 @@ export class Closing {
   owesFrame = false;
   error: Error | undefined;
 
-  readonly #connection: ClosingContext;
+  readonly #connection: Connection;
   #frame: CloseFrame | undefined;
   #lingers = true;
-  #forgetAt = Infinity;
   #datagramsSince = 0;
 
-  constructor(connection: ClosingContext) {
+  constructor(connection: Connection) {
     this.#connection = connection;
   }
 
-  /** When the connection's state can go. Until then, late packets are recognised as its own (§10.2). */
-  forgetAt(now: number): number {
-    const linger = this.#lingers ? LINGER_PROBE_TIMEOUTS * this.#connection.recovery.probeTimeout : 0;
-    return (this.#forgetAt = Math.min(this.#forgetAt, now + linger));
+  /** Until the timer expires, late packets are recognised as this connection's (§10.2). */
+  armTimer(now: number): void {
+    const { timers, recovery } = this.#connection;
+    timers.setNoLater(Timer.CLOSE, this.#lingers ? now + LINGER_PROBE_TIMEOUTS * recovery.probeTimeout : now);
   }
 
   closeByApplication(code: number, reason: string): void {
     this.#close(undefined, { type: APPLICATION_CLOSE, code, reason: encodeReason(reason) });
   }
 
-  /** Closes for an error of ours, of the peer's, or of a handler's, and tells the peer which. */
+  /** Closes for what was thrown while a packet or a timer was handled, and tells the peer what kind it was. */
   fail(thrown: unknown): void {
-    const error =
-      thrown instanceof TransportViolation
-        ? violation('PROTOCOL_VIOLATION', thrown.message)
-        : toError(thrown);
-    let code: number = TransportCode.INTERNAL_ERROR;
-    let reason = EMPTY;
-    if (error instanceof TlsError) code = CRYPTO_ERROR_BASE + error.alert;
+    if (this.isClosed) return;
+    const error = toError(thrown);
+    if (error instanceof TransportViolation) this.fail(violation('PROTOCOL_VIOLATION', error.message));
+    else if (error instanceof TlsError) this.#closeForError(error, CRYPTO_ERROR_BASE + error.alert);
+    else if (!(error instanceof QuicError)) this.failInternally(error);
+    else if (error.code !== 'ERR_QUIC_TRANSPORT' || error.remote) this.#closeForError(error);
     // Only protocol errors are explained: other messages may hold what the peer should not see.
-    if (error instanceof QuicError && error.code === 'ERR_QUIC_TRANSPORT' && !error.remote) {
-      code = error.errorCode ?? code;
-      reason = encodeReason(error.message);
-    }
-    this.#close(error, { type: TRANSPORT_CLOSE, code, reason });
+    else this.#closeForError(error, error.errorCode, encodeReason(error.message));
   }
+
+  /** A handler has thrown. If `onClose` cannot report that, a warning does. */
+  readonly failInternally = (thrown: unknown): void => {
+    const error = toError(thrown);
+    if (this.isClosed || this.#connection.onClose === ignore)
+      process.emitWarning(new Error(`a QUIC handler threw: ${error.message}`, { cause: error }));
+    this.#closeForError(error);
+  };
 
   /** Ends without a word, as after a timeout. */
   abandon(error: Error): void {
@@ -82,6 +80,10 @@ export class Closing {
     if (this.#frame && (count & (count - 1)) === 0) this.owesFrame = true;
   }
 
+  onFrameSent(): void {
+    this.owesFrame = false;
+  }
+
   write(packet: PacketDraft, level: Level): void {
     const { type, code, reason } = this.#frame!;
     // §10.2.3: the application's business does not go in packets that an unproven peer can read.
@@ -89,6 +91,10 @@ export class Closing {
       type === APPLICATION_CLOSE && level !== APPLICATION
         ? writeClose(packet.bytes, packet.at, TRANSPORT_CLOSE, TransportCode.APPLICATION_ERROR, EMPTY)
         : writeClose(packet.bytes, packet.at, type, code, reason);
+  }
+
+  #closeForError(error: Error, code: number = TransportCode.INTERNAL_ERROR, reason = EMPTY): void {
+    this.#close(error, { type: TRANSPORT_CLOSE, code, reason });
   }
 
   #close(error: Error | undefined, frame: CloseFrame | undefined): void {

@@ -1,56 +1,42 @@
 /** The IDs that each side has issued (RFC 9000 §5.1). */
 import { equalBytes } from '../../common/bytes.ts';
-import { violation } from '../errors.ts';
-import { ACTIVE_CONNECTION_IDS, MAX_RETIRING_CONNECTION_IDS } from '../wire/limits.ts';
 import { RangeSet } from '../../common/range-set.ts';
+import { violation } from '../errors.ts';
 import { RETIRE_CONNECTION_ID, writeFrame, writeNewConnectionId } from '../wire/frames.ts';
-import type { ControlFrame, ControlQueue } from './control-queue.ts';
-
-export interface IssuedId {
-  readonly id: Uint8Array;
-}
-
-/** The connection that IDs and reset tokens lead to. */
-export interface IdOwner {
-  readonly control: ControlQueue;
-  onStatelessReset(): void;
-}
-
-/** Where a connection registers its IDs and tokens, so that packets find it. */
-export interface IdRouter {
-  /** An ID that leads to no connection yet. */
-  makeId(): Uint8Array;
-  issue(owner: IdOwner): IssuedId;
-  withdraw(issued: IssuedId): void;
-  resetTokenFor(id: Uint8Array): Uint8Array;
-  /** Returns a function that undoes it. */
-  watchForReset(token: Uint8Array, owner: IdOwner): () => void;
-  /** The connection whose reset token a datagram ends with. */
-  connectionResetBy(bytes: Uint8Array, end: number): IdOwner | undefined;
-}
+import { ACTIVE_CONNECTION_IDS, MAX_RETIRING_CONNECTION_IDS } from '../wire/limits.ts';
+import type { Connection } from './connection.ts';
+import type { ControlFrame } from './control-queue.ts';
+import type { IssuedId } from './id-table.ts';
 
 /** The IDs that reach us. */
 export class LocalIds {
   /** The one that long headers carry. */
   readonly first: IssuedId;
   /** Each move of ours costs the peer one of these IDs, until it retires one. */
-  spentOnMoves = 0;
-  readonly #connection: IdOwner;
-  readonly #router: IdRouter;
+  #spentOnMoves = 0;
+  readonly #connection: Connection;
   readonly #bySequence = new Map<number, { issued: IssuedId; frame?: ControlFrame }>();
   #nextSequence = 1;
   #largestSent = 0;
   #wanted = 1;
 
-  constructor(connection: IdOwner, router: IdRouter) {
+  constructor(connection: Connection) {
     this.#connection = connection;
-    this.#router = router;
-    this.first = router.issue(connection);
+    this.first = connection.idTable.issue(connection);
     this.#bySequence.set(0, { issued: this.first });
   }
 
   get isPeerOutOfSpares(): boolean {
-    return this.spentOnMoves >= this.#wanted - 1;
+    return this.#spentOnMoves >= this.#wanted - 1;
+  }
+
+  onMoved(): void {
+    this.#spentOnMoves++;
+  }
+
+  /** The peer has spares after all, or may have. */
+  forgetMoves(): void {
+    this.#spentOnMoves = 0;
   }
 
   /** Gives the peer spare IDs to move to. */
@@ -67,23 +53,24 @@ export class LocalIds {
     }
     if (!entry) return;
     this.#bySequence.delete(sequence);
-    this.#router.withdraw(entry.issued);
+    this.#connection.idTable.withdraw(entry.issued);
     entry.frame?.cancel();
-    this.spentOnMoves = Math.max(0, this.spentOnMoves - 1);
+    this.#spentOnMoves = Math.max(0, this.#spentOnMoves - 1);
     this.#replenish();
   }
 
   dispose(): void {
-    for (const { issued } of this.#bySequence.values()) this.#router.withdraw(issued);
+    for (const { issued } of this.#bySequence.values()) this.#connection.idTable.withdraw(issued);
   }
 
   #replenish(): void {
+    const { idTable, control } = this.#connection;
     while (this.#bySequence.size < this.#wanted) {
       const sequence = this.#nextSequence++;
-      const issued = this.#router.issue(this.#connection);
-      const frame = this.#connection.control.send((bytes, at) => {
+      const issued = idTable.issue(this.#connection);
+      const frame = control.send((bytes, at) => {
         this.#largestSent = Math.max(this.#largestSent, sequence);
-        return writeNewConnectionId(bytes, at, sequence, issued.id, this.#router.resetTokenFor(issued.id));
+        return writeNewConnectionId(bytes, at, sequence, issued.id, idTable.resetTokenFor(issued.id));
       });
       this.#bySequence.set(sequence, { issued, frame });
     }
@@ -100,9 +87,7 @@ export interface RemoteId {
 export class RemoteIds {
   /** The one of the handshake, in which the peer settles it. */
   readonly first: RemoteId;
-  readonly #connection: IdOwner;
-  readonly #control: ControlQueue;
-  readonly #router: IdRouter;
+  readonly #connection: Connection;
   readonly #seen = new RangeSet();
   /** With what stops the watch for each one's reset token. */
   readonly #inUse = new Map<RemoteId, (() => void) | undefined>();
@@ -110,13 +95,15 @@ export class RemoteIds {
   #retireBelow = 0;
   #retiring = 0;
 
-  constructor(connection: IdOwner, router: IdRouter, first: Uint8Array) {
+  constructor(connection: Connection, first: Uint8Array) {
     this.#connection = connection;
-    this.#control = connection.control;
-    this.#router = router;
     this.first = { sequence: 0, id: first };
     this.#inUse.set(this.first, undefined);
     this.#seen.add(0, 1);
+  }
+
+  settleFirst(id: Uint8Array): void {
+    this.first.id = id;
   }
 
   /** An ID that no path has carried, or the empty ID of a peer that uses none. */
@@ -143,7 +130,7 @@ export class RemoteIds {
 
   /** §10.3.1: only the token of an ID in use can reset the connection. */
   watchForReset(remote: RemoteId, resetToken: Uint8Array): void {
-    this.#inUse.set(remote, this.#router.watchForReset(resetToken, this.#connection));
+    this.#inUse.set(remote, this.#connection.idTable.watchForReset(resetToken, this.#connection));
   }
 
   /** §19.15. IDs in use may be retired by it. */
@@ -186,7 +173,7 @@ export class RemoteIds {
         'connection IDs are retired faster than that is acknowledged',
       );
     }
-    const frame = this.#control.send(
+    const frame = this.#connection.control.send(
       (bytes, at) => writeFrame(bytes, at, RETIRE_CONNECTION_ID, sequence),
       () => {
         this.#retiring--;

@@ -1,28 +1,31 @@
+import { AsyncResource } from 'node:async_hooks';
 import type { X509Certificate } from 'node:crypto';
 import { warnOfUnknownOptions } from '../../common/known-options.ts';
-import type { DatagramSocket, Peer, SocketAddress } from '../../socket/contract.ts';
-import type { ConnectionStats, EarlyDataStatus, QuicConnection, QuicStream } from '../api.ts';
+import type { Platform } from '../../common/platform.ts';
+import { formatAddress, ignore } from '../../common/runtime.ts';
 import type { CipherSuiteName, CryptoProvider } from '../../crypto/provider.ts';
-import { Drops } from '../trace/drops.ts';
-import { callLastHandler, checkErrorCode, QuicError } from '../errors.ts';
-import type { TransportSettings } from '../options.ts';
-import { AckRequests } from '../recovery/ack-requests.ts';
-import { Recovery } from '../recovery/recovery.ts';
-import { Streams } from '../streams/streams.ts';
+import type { DatagramBatch, DatagramSocket, Peer, SocketAddress } from '../../socket/contract.ts';
 import type { TlsSessionFactory } from '../../tls/handshake.ts';
 import { APPLICATION, type GroupName, HANDSHAKE, INITIAL } from '../../tls/session.ts';
-import type { Tracer, TracerFactory } from '../trace/tracer.ts';
+import type { ConnectionStats, EarlyDataStatus, QuicConnection, QuicStream } from '../api.ts';
+import { checkErrorCode, QuicError } from '../errors.ts';
+import type { TransportSettings } from '../options.ts';
+import type { Qlog, QlogFactory } from '../qlog.ts';
+import { AckRequests } from '../recovery/ack-frequency.ts';
+import { Recovery } from '../recovery/recovery.ts';
+import { Scope } from '../scope.ts';
+import { Streams } from '../streams/streams.ts';
 import { Closing } from './closing.ts';
-import { type IdRouter, LocalIds, RemoteIds } from './connection-ids.ts';
+import { LocalIds, RemoteIds } from './connection-ids.ts';
 import { ControlQueue } from './control-queue.ts';
 import { Datagrams } from './datagrams.ts';
 import { Handshake, type HandshakeIds } from './handshake.ts';
-import { IdleTimer } from './idle-timer.ts';
-import type { Outbox } from './outbox.ts';
+import type { IdTable, IssuedId } from './id-table.ts';
 import { PacketSpace } from './packet-space.ts';
-import { formatAddress, Path } from './path.ts';
-import { Paths } from './paths.ts';
-import { Receiver } from './receiver.ts';
+import { migrationError, Path, Paths } from './paths.ts';
+import { PacketReceiver } from './receiver.ts';
+import { Drops, type Outbox, type Shared } from './shared.ts';
+import { IdleTimer, Timer, Timers } from './timers.ts';
 import { Transmitter } from './transmitter.ts';
 
 /** Whoever made a connection: told of its life, and asked for what needs the operating system. */
@@ -39,22 +42,13 @@ export interface ConnectionObserver {
   setReferenced?(isReferenced: boolean): void;
 }
 
-/** What a connection shares with the others on its socket. */
-export interface ConnectionHost {
-  readonly router: IdRouter;
-  readonly outbox: Outbox;
-  readonly drops: Drops;
-  /** Asks for a call of `pollTransmit`. */
-  wake(connection: Connection): void;
-}
-
 export interface ConnectionConfig {
   readonly settings: TransportSettings;
   readonly provider: CryptoProvider;
   readonly tls: TlsSessionFactory;
-  readonly trace?: TracerFactory;
+  readonly trace?: QlogFactory;
   /** A client may try other addresses of the same name beside this one. */
-  readonly hasRivals?: boolean;
+  readonly racesOtherAddresses?: boolean;
 }
 
 export interface ConnectionOrigin {
@@ -67,21 +61,29 @@ export interface ConnectionOrigin {
   readonly isProven?: boolean;
 }
 
-const unheard = (): void => {};
+/** For a server whose layer above gives each request an async context: its streams then get none of their own. */
+export function shareConnectionContext(connection: QuicConnection): void {
+  if (connection instanceof Connection) connection.streams.shareContext();
+}
 
 /** Coordinates the parts of a connection, which own its state. It does no I/O and reads no clock. */
 export class Connection implements QuicConnection {
   readonly isServer: boolean;
-  readonly hasRivals: boolean;
+  readonly racesOtherAddresses: boolean;
   readonly settings: TransportSettings;
   readonly provider: CryptoProvider;
   readonly observer: ConnectionObserver;
-  readonly router: IdRouter;
-  readonly tracer: Tracer | undefined;
+  readonly idTable: IdTable;
+  readonly outbox: Outbox;
+  readonly platform: Platform;
+  readonly tracer: Qlog | undefined;
   readonly drops: Drops;
   /** Asks for a call of `pollTransmit`. */
   readonly wake: () => void;
 
+  readonly timers = new Timers();
+  /** Calls the application's handlers. */
+  readonly scope: Scope;
   readonly spaces: readonly PacketSpace[];
   readonly recovery: Recovery;
   readonly control: ControlQueue;
@@ -94,46 +96,55 @@ export class Connection implements QuicConnection {
   readonly idle: IdleTimer;
   readonly closing: Closing;
   readonly handshake: Handshake;
-  readonly receiver: Receiver;
+  readonly receiver: PacketReceiver;
   readonly transmitter: Transmitter;
 
   /** For the endpoint's timer heap. */
   deadline = Infinity;
   heapIndex = -1;
 
-  onHandshakeComplete = unheard;
-  #onClose: QuicConnection['onClose'] = unheard;
+  onHandshakeComplete = ignore;
+  onStreamsAvailable = ignore;
+  #onStream: QuicConnection['onStream'];
+  #onDatagram: QuicConnection['onDatagram'];
+  #onClose: QuicConnection['onClose'] = ignore;
+  #keepAlive = false;
+  readonly #context = new AsyncResource('RingstackConnection');
   #owesClose = false;
 
-  constructor(endpoint: ConnectionHost, config: ConnectionConfig, origin: ConnectionOrigin, now: number) {
+  constructor(endpoint: Shared, config: ConnectionConfig, origin: ConnectionOrigin, now: number) {
     const { isServer, ids } = origin;
     this.isServer = isServer;
-    this.hasRivals = config.hasRivals ?? false;
+    this.racesOtherAddresses = config.racesOtherAddresses ?? false;
     this.settings = config.settings;
     this.provider = config.provider;
     this.observer = origin.observer;
-    this.router = endpoint.router;
+    this.idTable = endpoint.ids;
+    this.outbox = endpoint.outbox;
+    this.platform = endpoint.platform;
     this.tracer = config.trace?.(isServer ? 'server' : 'client', ids.original, now);
     this.drops = new Drops(endpoint.drops);
     this.wake = () => endpoint.wake(this);
 
+    this.closing = new Closing(this);
+    const fail = this.closing.failInternally;
+    this.scope = new Scope(fail, this.#context);
     this.spaces = ([INITIAL, HANDSHAKE, APPLICATION] as const).map(
       (level) => new PacketSpace(level, (data) => this.handshake.tls.handleData(level, data)),
     );
-    this.recovery = new Recovery(this.spaces, isServer, this.settings.congestion, this.tracer);
+    this.recovery = new Recovery(this.spaces, isServer, this.settings.congestion, this.platform, this.tracer);
     this.control = new ControlQueue(this.wake);
     this.ackRequests = new AckRequests(this.recovery, this.control);
-    this.streams = new Streams(this);
+    this.streams = new Streams(this, isServer, this.settings, this.control, this.recovery, fail);
     this.datagrams = new Datagrams(this);
-    this.localIds = new LocalIds(this, this.router);
-    this.remoteIds = new RemoteIds(this, this.router, ids.peer ?? ids.original);
+    this.localIds = new LocalIds(this);
+    this.remoteIds = new RemoteIds(this, ids.peer ?? ids.original);
     const isProven = origin.isProven ?? !isServer;
     this.paths = new Paths(this, new Path(origin.socket, origin.peer, this.remoteIds.first, isProven));
-    this.idle = new IdleTimer(this.settings.idleTimeoutMs, this.recovery, now);
-    this.closing = new Closing(this);
+    this.idle = new IdleTimer(this, now);
     this.handshake = new Handshake(this, ids, config.tls, now);
-    this.receiver = new Receiver(this);
-    this.transmitter = new Transmitter(this, endpoint.outbox);
+    this.receiver = new PacketReceiver(this);
+    this.transmitter = new Transmitter(this);
   }
 
   // What the application sees.
@@ -192,22 +203,22 @@ export class Connection implements QuicConnection {
   }
 
   get onStream(): QuicConnection['onStream'] {
-    return this.streams.handler;
+    return this.#onStream;
   }
 
   set onStream(handler: QuicConnection['onStream']) {
-    this.streams.handler = handler;
-    if (this.closed) this.streams.announceWaiting();
+    this.#onStream = handler;
+    if (this.closed) this.scope.call(() => this.streams.announceWaiting(), undefined);
     else this.wake();
   }
 
   get onDatagram(): QuicConnection['onDatagram'] {
-    return this.datagrams.handler;
+    return this.#onDatagram;
   }
 
   set onDatagram(handler: QuicConnection['onDatagram']) {
-    this.datagrams.handler = handler;
-    if (this.closed) callLastHandler(() => this.datagrams.deliverWaiting());
+    this.#onDatagram = handler;
+    if (this.closed) this.datagrams.deliverWaiting();
     else this.wake();
   }
 
@@ -224,20 +235,12 @@ export class Connection implements QuicConnection {
     return this.streams.available;
   }
 
-  get onStreamsAvailable(): () => void {
-    return this.streams.onAvailable;
-  }
-
-  set onStreamsAvailable(handler: () => void) {
-    this.streams.onAvailable = handler;
-  }
-
   get keepAlive(): boolean {
-    return this.idle.keepAlive;
+    return this.#keepAlive;
   }
 
   set keepAlive(wanted: boolean) {
-    this.idle.keepAlive = wanted;
+    this.#keepAlive = wanted;
     this.wake();
   }
 
@@ -253,16 +256,14 @@ export class Connection implements QuicConnection {
   }
 
   updateKeys(): void {
-    this.transmitter.wantsKeyUpdate = true;
+    this.transmitter.requestKeyUpdate();
     this.wake();
   }
 
   migrate(local: { address?: string; port?: number } = {}): Promise<void> {
     warnOfUnknownOptions('migrate', local, { address: true, port: true });
-    const refusal = 'cannot migrate: only a client with a socket of its own can';
-    return (
-      this.observer.migrate?.(this, local) ?? Promise.reject(new QuicError('ERR_QUIC_MIGRATION', refusal))
-    );
+    const reason = 'only a client with a socket of its own can';
+    return this.observer.migrate?.(this, local) ?? Promise.reject(migrationError(reason));
   }
 
   close(errorCode = 0, reason = ''): void {
@@ -300,84 +301,90 @@ export class Connection implements QuicConnection {
     };
   }
 
-  // What its parts call.
+  // What its parts and the endpoint call.
 
-  handleEarly(): void {
-    this.observer.onEarly?.(this);
+  /** Runs `step` in the connection's async context. Whatever it throws closes the connection. */
+  run(step: () => void): void {
+    try {
+      this.#context.runInAsyncScope(step);
+    } catch (error) {
+      this.closing.fail(error);
+    }
   }
 
-  handleEstablished(): void {
-    this.observer.onEstablished(this);
-    if (this.handshake.early?.isHandedOver) this.onHandshakeComplete();
-  }
-
+  /** Called once. `byUs` is false if the peer, or its silence, ended the connection. */
   handleClosed(error: Error | undefined, byUs: boolean): void {
+    this.timers.stopAll();
     this.wake();
-    callLastHandler(() => this.observer.onClosing?.(this));
+    this.scope.call(() => this.observer.onClosing?.(this), undefined);
     if (byUs) this.datagrams.discardWaiting();
     this.paths.abort();
-    this.streams.abort(
-      () => error ?? new QuicError('ERR_QUIC_CLOSED', 'the connection closed before the stream'),
-      byUs,
-    );
-    callLastHandler(() => this.datagrams.deliverWaiting());
+    this.scope.call(() => this.streams.abort(error, byUs), undefined);
+    this.datagrams.deliverWaiting();
     this.#owesClose = true;
     this.#reportClose();
-    callLastHandler(() => this.observer.onClosed(this, error));
+    this.observer.onClosed(this, error);
   }
 
-  // What the endpoint calls. Whatever these throw, it gives to `closing.fail`.
+  /** `id` is absent if the datagram came to the ID that the client made up. */
+  handleDatagram(
+    socket: DatagramSocket,
+    batch: DatagramBatch,
+    index: number,
+    id: IssuedId | undefined,
+    now: number,
+  ): void {
+    this.run(() => this.receiver.handleDatagram(socket, batch, index, id, now));
+    this.wake();
+  }
 
-  /** Sends one burst. Returns true if there may be more. */
+  handleShortPackets(
+    socket: DatagramSocket,
+    batch: DatagramBatch,
+    from: number,
+    to: number,
+    id: IssuedId,
+    now: number,
+  ): void {
+    this.run(() => this.receiver.handleShortPackets(socket, batch, from, to, id, now));
+    this.wake();
+  }
+
+  /** Sends one burst, after which `timers.next` is current. Returns true if there may be more. */
   pollTransmit(now: number): boolean {
-    if (!this.closed) {
-      this.streams.announceWaiting();
-      this.datagrams.deliverWaiting();
-      this.paths.startMoveIfReady(now);
-    }
-    const hasMore = this.transmitter.sendBurst(now);
-    this.streams.scheduler.notifyDrained();
+    let hasMore = false;
+    this.run(() => {
+      if (!this.closed) {
+        this.streams.announceWaiting();
+        this.datagrams.deliverWaiting();
+        this.paths.startMoveIfReady(now);
+      }
+      hasMore = this.transmitter.sendBurst(now);
+      this.streams.scheduler.notifyDrained();
+    });
+    this.#armTimers(now);
     return hasMore;
   }
 
-  /** When `handleTimeout` is next due. Without `hasSlots`, the socket's drain is what sending waits for. */
-  pollDeadline(hasSlots: boolean, now: number): number {
-    if (this.closed) return this.closing.forgetAt(now);
-    const { recovery, idle, spaces } = this;
-    const oneRtt = spaces[APPLICATION];
-    const deadline = Math.min(
-      this.handshake.deadline,
-      idle.expiresAt,
-      this.paths.giveUpAt,
-      recovery.deadline(this.#hasAllowance()),
-      oneRtt.keys?.previousExpiresAt ?? Infinity,
-      this.transmitter.wantsPing ? Infinity : idle.pingAt(this.streams.isBlocked),
-    );
-    if (!hasSlots) return deadline;
-    const sendAt = this.#hasAllowance()
-      ? Math.min(recovery.pacingDeadline, oneRtt.received.ackDeadline)
-      : Infinity;
-    return Math.min(deadline, sendAt, this.paths.deadline);
-  }
-
+  /** A call of `pollTransmit` must follow. */
   handleTimeout(now: number): void {
-    const { recovery, idle, handshake } = this;
-    if (now >= Math.min(handshake.deadline, idle.expiresAt))
+    const { timers } = this;
+    // Packets may have come since the last burst.
+    this.#armTimers(now);
+    if (timers.expire(Timer.HANDSHAKE, now) || timers.expire(Timer.IDLE, now))
       return this.closing.abandon(this.#timeoutError());
-    if (now >= recovery.deadline(this.#hasAllowance())) recovery.handleTimeout(now);
-    if (now >= idle.pingAt(this.streams.isBlocked)) {
+    if (timers.expire(Timer.LOSS, now)) this.recovery.handleTimeout(now);
+    if (timers.expire(Timer.KEEP_ALIVE, now)) {
       this.streams.scheduler.repeatBlocked();
-      this.transmitter.wantsPing = true;
+      this.transmitter.requestPing();
     }
-    const { keys } = this.spaces[APPLICATION];
-    if (keys && now >= keys.previousExpiresAt) keys.discardPrevious();
-    this.paths.handleTimeout(now);
+    if (timers.expire(Timer.KEY_DISCARD, now)) this.spaces[APPLICATION].keys!.discardPrevious();
+    if (timers.expire(Timer.PATH, now)) this.paths.handleTimeout(now);
   }
 
   onStatelessReset(): void {
-    this.closing.abandon(
-      new QuicError('ERR_QUIC_STATELESS_RESET', 'the peer no longer knows this connection'),
-    );
+    const message = 'the peer no longer knows this connection';
+    this.closing.abandon(new QuicError('ERR_QUIC_STATELESS_RESET', message));
   }
 
   dispose(now: number): void {
@@ -390,17 +397,23 @@ export class Connection implements QuicConnection {
   }
 
   #reportClose(): void {
-    if (!this.#owesClose || this.#onClose === unheard) return;
+    if (!this.#owesClose || this.#onClose === ignore) return;
     this.#owesClose = false;
-    callLastHandler(() => this.#onClose(this.closing.error));
+    this.scope.call(this.#onClose, this, this.closing.error);
   }
 
-  #hasAllowance(): boolean {
-    return this.paths.active.allowance >= this.recovery.mtu.size;
+  /** The timers that nearly every packet moves. They are set once for a burst, and not for each packet. */
+  #armTimers(now: number): void {
+    if (this.closed) return this.closing.armTimer(now);
+    const { timers, recovery, paths } = this;
+    this.idle.armTimers();
+    timers.set(Timer.LOSS, recovery.deadline(paths.active.allowance >= recovery.mtu.size));
+    timers.set(Timer.PATH, paths.giveUpAt);
+    timers.set(Timer.SEND, this.transmitter.deadline);
   }
 
   #timeoutError(): QuicError {
-    const peer = formatAddress(this.remote);
+    const peer = formatAddress(this.remote.address, this.remote.port);
     if (this.handshake.isEstablished) {
       return new QuicError(
         'ERR_QUIC_IDLE_TIMEOUT',

@@ -10,9 +10,9 @@ export type FrameWriter = (bytes: Uint8Array, at: number, now: number) => number
 /** A small frame that is sent again until it is acknowledged or cancelled (RFC 9000 §13.3). */
 export class ControlFrame implements SentFrame {
   readonly write: FrameWriter;
-  isWaiting = false;
   readonly #queue: ControlQueue;
   readonly #onDelivered: (() => void) | undefined;
+  #isWaiting = false;
   #isCancelled = false;
 
   constructor(queue: ControlQueue, write: FrameWriter, onDelivered?: () => void) {
@@ -22,16 +22,16 @@ export class ControlFrame implements SentFrame {
   }
 
   schedule(): void {
-    if (this.isWaiting || this.#isCancelled) return;
-    this.isWaiting = true;
+    if (this.#isWaiting || this.#isCancelled) return;
+    this.#isWaiting = true;
     this.#queue.waiting.add(this);
     this.#queue.wake();
   }
 
   /** Takes it out of the queue until it is scheduled again. */
   withdraw(): void {
-    if (this.isWaiting) this.#queue.waiting.delete(this);
-    this.isWaiting = false;
+    if (this.#isWaiting) this.#queue.waiting.delete(this);
+    this.#isWaiting = false;
   }
 
   cancel(): void {
@@ -70,8 +70,7 @@ export class ControlQueue {
   fill(packet: PacketDraft, now: number): void {
     for (const frame of this.waiting) {
       if (packet.room < MAX_CONTROL_FRAME_LENGTH) return;
-      this.waiting.delete(frame);
-      frame.isWaiting = false;
+      frame.withdraw();
       packet.at = frame.write(packet.bytes, packet.at, now);
       packet.addFrame(frame);
     }

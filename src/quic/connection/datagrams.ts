@@ -1,12 +1,10 @@
 import { copyOf } from '../../common/bytes.ts';
 import { RingstackError } from '../../common/errors.ts';
 import { TAG_LENGTH } from '../../crypto/provider.ts';
-import { MAX_QUEUED_DATAGRAMS } from '../wire/limits.ts';
 import { DATAGRAM_WITH_LENGTH, writeBytes, writeFrame } from '../wire/frames.ts';
 import { MAX_ID_LENGTH } from '../wire/header.ts';
-import type { Recovery } from '../recovery/recovery.ts';
-import type { Drops } from '../trace/drops.ts';
-import type { TransportParameters } from '../wire/transport-parameters.ts';
+import { MAX_QUEUED_DATAGRAMS } from '../wire/limits.ts';
+import type { Connection } from './connection.ts';
 import type { PacketDraft } from './packet-draft.ts';
 
 /** Whatever fits a packet. */
@@ -14,25 +12,16 @@ export const MAX_DATAGRAM_FRAME_SIZE = 65535;
 const FRAME_OVERHEAD = 3;
 const PACKET_OVERHEAD = 1 + MAX_ID_LENGTH + 4 + TAG_LENGTH;
 
-/** What datagrams need of their connection. */
-export interface DatagramsContext {
-  readonly handshake: { readonly peerParameters: TransportParameters };
-  readonly recovery: Recovery;
-  readonly drops: Drops;
-  wake(): void;
-}
-
 /** Unreliable datagrams (RFC 9221). */
 export class Datagrams {
-  handler: ((data: Uint8Array) => void) | undefined;
-  /** Those in 0-RTT packets, until the server has accepted or rejected them. */
-  sentEarly: Uint8Array[] | undefined;
-  readonly #connection: DatagramsContext;
+  readonly #connection: Connection;
   readonly #outgoing: Uint8Array[] = [];
   readonly #incoming: Uint8Array[] = [];
+  /** Those in 0-RTT packets, until the server has accepted or rejected them. */
+  #sentEarly: Uint8Array[] = [];
   #wentFirst = false;
 
-  constructor(connection: DatagramsContext) {
+  constructor(connection: Connection) {
     this.#connection = connection;
   }
 
@@ -66,7 +55,8 @@ export class Datagrams {
   }
 
   /** Datagrams and streams take turns at going first, a packet each, so that neither starves the other. */
-  fill(packet: PacketDraft, streams: { readonly hasData: boolean; fill(packet: PacketDraft): void }): void {
+  fill(packet: PacketDraft): void {
+    const streams = this.#connection.streams.scheduler;
     const streamsGoFirst = this.#wentFirst && streams.hasData;
     if (streamsGoFirst) streams.fill(packet);
     const waiting = this.#outgoing.length;
@@ -83,20 +73,21 @@ export class Datagrams {
         this.#connection.drops.count('datagramAboveMtu');
       } else {
         if (data.length + FRAME_OVERHEAD > packet.room) return;
-        packet.at = writeBytes(
-          packet.bytes,
-          writeFrame(packet.bytes, packet.at, DATAGRAM_WITH_LENGTH, data.length),
-          data,
-        );
+        const at = writeFrame(packet.bytes, packet.at, DATAGRAM_WITH_LENGTH, data.length);
+        packet.at = writeBytes(packet.bytes, at, data);
         packet.markAckEliciting();
-        this.sentEarly?.push(data);
+        if (this.#connection.earlyData === 'pending') this.#sentEarly.push(data);
       }
       this.#outgoing.shift();
     }
   }
 
   requeueEarly(): void {
-    this.#outgoing.unshift(...(this.sentEarly?.splice(0) ?? []));
+    this.#outgoing.unshift(...this.#sentEarly.splice(0));
+  }
+
+  forgetEarly(): void {
+    this.#sentEarly = [];
   }
 
   onFrame(data: Uint8Array): void {
@@ -106,7 +97,9 @@ export class Datagrams {
   }
 
   deliverWaiting(): void {
-    while (this.handler && this.#incoming.length > 0) this.handler(this.#incoming.shift()!);
+    const connection = this.#connection;
+    while (this.#incoming.length > 0 && connection.onDatagram)
+      connection.scope.call(connection.onDatagram, connection, this.#incoming.shift()!);
   }
 
   discardWaiting(): void {

@@ -1,51 +1,43 @@
 import { APPLICATION } from '../../tls/session.ts';
-import type { AckRequests } from '../recovery/ack-requests.ts';
 import { violation } from '../errors.ts';
 import type { AckFrame, FrameHandler } from '../wire/frame-parser.ts';
-import type { Recovery } from '../recovery/recovery.ts';
-import type { Streams } from '../streams/streams.ts';
-import type { Closing } from './closing.ts';
-import type { IssuedId, LocalIds, RemoteIds } from './connection-ids.ts';
-import type { Datagrams } from './datagrams.ts';
-import type { Handshake } from './handshake.ts';
-import type { Paths } from './paths.ts';
+import type { Connection } from './connection.ts';
+import type { IssuedId } from './id-table.ts';
 import type { PacketSpace } from './packet-space.ts';
-import type { Path } from './path.ts';
-
-/** The parts of a connection that frames are for. */
-export interface FrameTargets {
-  readonly isServer: boolean;
-  readonly spaces: readonly PacketSpace[];
-  readonly recovery: Recovery;
-  readonly ackRequests: AckRequests;
-  readonly streams: Streams;
-  readonly datagrams: Datagrams;
-  readonly localIds: LocalIds;
-  readonly remoteIds: RemoteIds;
-  readonly paths: Paths;
-  readonly closing: Closing;
-  readonly handshake: Handshake;
-}
+import type { Path } from './paths.ts';
 
 /** Takes each frame of a packet to the part of the connection that it is for. */
 export class FrameDispatch implements FrameHandler {
-  /** Where and when the packet came. */
-  space: PacketSpace;
-  path: Path;
-  arrivedOn: IssuedId | undefined = undefined;
-  now = -Infinity;
-  isZeroRtt = false;
+  readonly #connection: Connection;
+  // Where and when the packet came.
+  #space: PacketSpace;
+  #path: Path;
+  #arrivedOn: IssuedId | undefined = undefined;
+  #now = -Infinity;
+  #isZeroRtt = false;
 
-  readonly #connection: FrameTargets;
-
-  constructor(connection: FrameTargets) {
+  constructor(connection: Connection) {
     this.#connection = connection;
-    this.space = connection.spaces[0];
-    this.path = connection.paths.active;
+    this.#space = connection.spaces[0];
+    this.#path = connection.paths.active;
   }
 
   get stopped(): boolean {
-    return this.#connection.closing.isClosed;
+    return this.#connection.closed;
+  }
+
+  begin(
+    space: PacketSpace,
+    path: Path,
+    arrivedOn: IssuedId | undefined,
+    isZeroRtt: boolean,
+    now: number,
+  ): void {
+    this.#space = space;
+    this.#path = path;
+    this.#arrivedOn = arrivedOn;
+    this.#isZeroRtt = isZeroRtt;
+    this.#now = now;
   }
 
   onStream(id: number, offset: number, bytes: Uint8Array, start: number, end: number, fin: boolean): void {
@@ -54,23 +46,23 @@ export class FrameDispatch implements FrameHandler {
 
   onAck(ack: AckFrame): void {
     this.#expectNoZeroRtt('ACK');
-    if (this.space.level === APPLICATION) this.#connection.ackRequests.review(this.now);
-    this.#connection.recovery.onAck(this.space, ack, this.now);
+    if (this.#space.level === APPLICATION) this.#connection.ackRequests.review(this.#now);
+    this.#connection.recovery.onAck(this.#space, ack, this.#now);
   }
 
   onAckFrequency(sequence: number, threshold: number, delay: number, reorderingThreshold: number): void {
     this.#expectNoZeroRtt('ACK_FREQUENCY');
-    this.space.received.schedule!.onRequest(sequence, threshold, delay, reorderingThreshold);
+    this.#space.received.schedule!.onRequest(sequence, threshold, delay, reorderingThreshold);
   }
 
   onImmediateAck(): void {
     this.#expectNoZeroRtt('IMMEDIATE_ACK');
-    this.space.received.ackDeadline = this.now;
+    this.#space.received.acknowledgeAt(this.#now);
   }
 
   onCrypto(offset: number, bytes: Uint8Array, start: number, end: number): void {
     this.#expectNoZeroRtt('CRYPTO');
-    this.space.crypto.onFrame(offset, bytes, start, end);
+    this.#space.crypto.onFrame(offset, bytes, start, end);
   }
 
   onResetStream(id: number, errorCode: number, finalSize: number): void {
@@ -111,16 +103,16 @@ export class FrameDispatch implements FrameHandler {
 
   onRetireConnectionId(sequence: number): void {
     this.#expectNoZeroRtt('RETIRE_CONNECTION_ID');
-    this.#connection.localIds.retire(sequence, this.arrivedOn);
+    this.#connection.localIds.retire(sequence, this.#arrivedOn);
   }
 
   onPathChallenge(data: Uint8Array): void {
-    this.#connection.paths.onChallenge(this.path, data);
+    this.#connection.paths.onChallenge(this.#path, data);
   }
 
   onPathResponse(data: Uint8Array): void {
     this.#expectNoZeroRtt('PATH_RESPONSE');
-    this.#connection.paths.onResponse(data, this.now);
+    this.#connection.paths.onResponse(data, this.#now);
   }
 
   onClose(fromApplication: boolean, errorCode: number, reason: Uint8Array): void {
@@ -143,7 +135,7 @@ export class FrameDispatch implements FrameHandler {
 
   /** RFC 9000 §12.5 */
   #expectNoZeroRtt(frame: string): void {
-    if (this.isZeroRtt) throw violation('PROTOCOL_VIOLATION', `a 0-RTT packet has ${frame}`);
+    if (this.#isZeroRtt) throw violation('PROTOCOL_VIOLATION', `a 0-RTT packet has ${frame}`);
   }
 
   #expectFromServer(frame: string): void {

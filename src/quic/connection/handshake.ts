@@ -1,14 +1,13 @@
 import { EMPTY, equalBytes, readU32 } from '../../common/bytes.ts';
 import { retryIntegrityTag } from '../../crypto/keys.ts';
 import { type CipherSuiteName, TAG_LENGTH } from '../../crypto/provider.ts';
-import { type EarlyContext, EarlyData } from '../early/early-data.ts';
-import { encodeRemembered } from '../early/remembered.ts';
-import { QuicError, violation } from '../errors.ts';
-import { ACTIVE_CONNECTION_IDS, MAX_TOKEN_LENGTH } from '../wire/limits.ts';
 import type { TlsSession, TlsSessionFactory } from '../../tls/handshake.ts';
 import { APPLICATION, HANDSHAKE, INITIAL, type Level, type TlsTransport } from '../../tls/session.ts';
+import { QuicError, violation } from '../errors.ts';
+import { MIN_ACK_DELAY } from '../recovery/ack-frequency.ts';
 import { HANDSHAKE_DONE, writeFrame } from '../wire/frames.ts';
 import { type LongHeader, VERSION_1 } from '../wire/header.ts';
+import { ACTIVE_CONNECTION_IDS, MAX_TOKEN_LENGTH } from '../wire/limits.ts';
 import {
   decodeParameters,
   DEFAULT_PARAMETERS,
@@ -16,15 +15,11 @@ import {
   preferredAddressId,
   type TransportParameters,
 } from '../wire/transport-parameters.ts';
-import type { TransportSettings } from '../options.ts';
-import { MIN_ACK_DELAY } from '../recovery/ack-schedule.ts';
-import type { Tracer } from '../trace/tracer.ts';
-import type { Closing } from './closing.ts';
-import type { IdRouter, LocalIds, RemoteIds } from './connection-ids.ts';
-import type { ControlQueue } from './control-queue.ts';
-import type { IdleTimer } from './idle-timer.ts';
+import type { Connection } from './connection.ts';
 import { MAX_DATAGRAM_FRAME_SIZE } from './datagrams.ts';
+import { EarlyData, encodeRemembered } from './early-data.ts';
 import { PacketKeys } from './packet-keys.ts';
+import { Timer } from './timers.ts';
 
 /** The connection IDs that a handshake must later vouch for (RFC 9000 §7.3). */
 export interface HandshakeIds {
@@ -36,44 +31,37 @@ export interface HandshakeIds {
   readonly peer?: Uint8Array;
 }
 
-/** The parts of a connection that its handshake sets up. */
-export interface HandshakeContext extends EarlyContext {
-  readonly settings: TransportSettings;
-  readonly router: IdRouter;
-  readonly tracer: Tracer | undefined;
-  readonly control: ControlQueue;
-  readonly localIds: LocalIds;
-  readonly remoteIds: RemoteIds;
-  readonly idle: IdleTimer;
-  readonly closing: Closing;
-  readonly wake: () => void;
-  handleEstablished(): void;
-}
-
 /** Carries TLS, and takes a connection from its first packet to a confirmed handshake (RFC 9001 §4). */
 export class Handshake implements TlsTransport {
   readonly tls: TlsSession;
   peerParameters = DEFAULT_PARAMETERS;
-  /** What a client's Initial packets carry: from a Retry, or from an earlier connection. */
-  token = EMPTY;
   early: EarlyData | undefined;
   /** The handshake is complete, and 1-RTT packets flow both ways. */
   isEstablished = false;
   isConfirmed = false;
-  /** When we give up; Infinity once established. */
-  deadline: number;
 
-  readonly #connection: HandshakeContext;
+  readonly #connection: Connection;
   #ids: HandshakeIds;
   #isTlsComplete = false;
+  #retryToken: Uint8Array | undefined;
   #nextToken = EMPTY;
 
-  constructor(connection: HandshakeContext, ids: HandshakeIds, startTls: TlsSessionFactory, now: number) {
+  constructor(connection: Connection, ids: HandshakeIds, startTls: TlsSessionFactory, now: number) {
     this.#connection = connection;
     this.#ids = ids;
-    this.deadline = now + connection.settings.handshakeTimeoutMs;
+    connection.timers.set(Timer.HANDSHAKE, now + connection.settings.handshakeTimeoutMs);
     this.tls = startTls(this);
     this.#deriveInitialKeys();
+  }
+
+  /** What a client's Initial packets carry. */
+  get token(): Uint8Array {
+    return this.#retryToken ?? this.early?.token ?? EMPTY;
+  }
+
+  /** The destination of a client's Initial packets, until it hears from the server. */
+  get initialId(): Uint8Array {
+    return this.#ids.retry ?? this.#ids.original;
   }
 
   get hasHeardFromPeer(): boolean {
@@ -87,7 +75,7 @@ export class Handshake implements TlsTransport {
   }
 
   localParameters(): Uint8Array {
-    const { settings, streams, localIds, isServer, router, tracer } = this.#connection;
+    const { settings, streams, localIds, isServer, idTable, tracer } = this.#connection;
     const parameters: Partial<TransportParameters> = {
       maxIdleTimeout: settings.idleTimeoutMs,
       initialMaxData: settings.connectionWindow,
@@ -104,14 +92,14 @@ export class Handshake implements TlsTransport {
     if (isServer) {
       parameters.originalDestinationConnectionId = this.#ids.original;
       parameters.retrySourceConnectionId = this.#ids.retry;
-      parameters.statelessResetToken = router.resetTokenFor(localIds.first.id);
+      parameters.statelessResetToken = idTable.resetTokenFor(localIds.first.id);
     }
     tracer?.parameters('local', parameters);
     return encodeParameters(parameters);
   }
 
   acceptPeerParameters(encoded: Uint8Array): void {
-    const { isServer, recovery, streams, idle, tracer } = this.#connection;
+    const { isServer, recovery, idle, tracer } = this.#connection;
     const parameters = decodeParameters(encoded, isServer ? 'client' : 'server');
     expectId('initial source', parameters.initialSourceConnectionId, this.#ids.peer);
     if (!isServer) {
@@ -119,10 +107,16 @@ export class Handshake implements TlsTransport {
       expectId('Retry source', parameters.retrySourceConnectionId, this.#ids.retry);
     }
     this.early?.checkParameters(parameters);
-    this.peerParameters = recovery.peerParameters = parameters;
-    streams.applyPeerParameters(parameters);
+    recovery.applyPeerParameters(parameters);
+    this.applyLimits(parameters);
     idle.applyPeerTimeout(parameters.maxIdleTimeout);
     tracer?.parameters('remote', parameters);
+  }
+
+  /** They are the peer's, or those that early data remembers. */
+  applyLimits(parameters: TransportParameters): void {
+    this.peerParameters = parameters;
+    this.#connection.streams.applyPeerParameters(parameters);
   }
 
   send(level: Level, message: Uint8Array): void {
@@ -136,7 +130,7 @@ export class Handshake implements TlsTransport {
     writeSecret: Uint8Array,
   ): void {
     const keys = new PacketKeys(this.#connection.provider, suite, readSecret, writeSecret);
-    this.#connection.spaces[level].keys = keys;
+    this.#connection.spaces[level].installKeys(keys);
     if (level === APPLICATION) keys.prepareUpdate();
   }
 
@@ -145,18 +139,13 @@ export class Handshake implements TlsTransport {
   }
 
   resume(step: () => void): void {
-    const connection = this.#connection;
-    if (connection.closed) return;
-    try {
-      step();
-      connection.wake();
-    } catch (error) {
-      connection.closing.fail(error);
-    }
+    if (this.#connection.closed) return;
+    this.#connection.run(step);
+    this.#connection.wake();
   }
 
   useEarlyData(): EarlyData {
-    return (this.early = new EarlyData(this.#connection, this));
+    return (this.early = new EarlyData(this.#connection));
   }
 
   remember(): Uint8Array {
@@ -175,7 +164,7 @@ export class Handshake implements TlsTransport {
   acceptsSourceId(sourceId: Uint8Array): boolean {
     if (this.#ids.peer) return equalBytes(this.#ids.peer, sourceId);
     this.#ids = { ...this.#ids, peer: sourceId };
-    this.#connection.remoteIds.first.id = sourceId;
+    this.#connection.remoteIds.settleFirst(sourceId);
     return true;
   }
 
@@ -184,7 +173,7 @@ export class Handshake implements TlsTransport {
     const connection = this.#connection;
     if (!this.#isTlsComplete || this.isEstablished || connection.closed) return;
     this.isEstablished = true;
-    this.deadline = Infinity;
+    connection.timers.set(Timer.HANDSHAKE, Infinity);
     const { statelessResetToken, preferredAddress, activeConnectionIdLimit } = this.peerParameters;
     if (statelessResetToken)
       connection.remoteIds.watchForReset(connection.remoteIds.first, statelessResetToken);
@@ -198,17 +187,18 @@ export class Handshake implements TlsTransport {
     }
     connection.localIds.offerSpares(activeConnectionIdLimit);
     this.early?.onEstablished();
-    connection.handleEstablished();
+    connection.observer.onEstablished(connection);
+    if (this.early?.isHandedOver) connection.scope.call(connection.onHandshakeComplete, connection);
   }
 
   /** §4.1.2 */
   confirm(): void {
     if (this.isConfirmed) return;
     const { recovery, paths } = this.#connection;
-    this.isConfirmed = recovery.handshakeConfirmed = recovery.peerValidatedUs = true;
+    this.isConfirmed = true;
     this.discard(INITIAL);
     this.discard(HANDSHAKE);
-    recovery.searchMtu(paths.active.socket.maxPayload(paths.active.peer));
+    recovery.onHandshakeConfirmed(paths.active.socket.maxPayload(paths.active.peer));
   }
 
   /** §4.9 */
@@ -228,8 +218,8 @@ export class Handshake implements TlsTransport {
     if (token.length > MAX_TOKEN_LENGTH || !equalBytes(tag, packet.subarray(-TAG_LENGTH))) return false;
 
     this.#ids = { original, retry: sourceId };
-    this.token = token;
-    remoteIds.first.id = sourceId;
+    this.#retryToken = token;
+    remoteIds.settleFirst(sourceId);
     this.#deriveInitialKeys();
     recovery.abandon(spaces[INITIAL]);
     this.early?.sendAgain();
@@ -244,19 +234,14 @@ export class Handshake implements TlsTransport {
     for (let at = numberAt; at + 4 <= end; at += 4) versions.push(readU32(bytes, at));
     if (versions.length === 0 || versions.includes(VERSION_1)) return false;
     const offered = versions.slice(0, 8).map((version) => `0x${version.toString(16)}`);
-    this.#connection.closing.abandon(
-      new QuicError(
-        'ERR_QUIC_VERSION',
-        `the server does not speak QUIC version 1, only ${offered.join(', ')}`,
-      ),
-    );
+    const message = `the server does not speak QUIC version 1, only ${offered.join(', ')}`;
+    this.#connection.closing.abandon(new QuicError('ERR_QUIC_VERSION', message));
     return true;
   }
 
   #deriveInitialKeys(): void {
     const { spaces, provider, isServer } = this.#connection;
-    spaces[INITIAL].keys?.dispose();
-    spaces[INITIAL].keys = PacketKeys.initial(provider, this.#ids.retry ?? this.#ids.original, isServer);
+    spaces[INITIAL].installKeys(PacketKeys.initial(provider, this.initialId, isServer));
   }
 }
 

@@ -9,9 +9,7 @@ import {
   type SentStream,
 } from '../recovery/sent-packets.ts';
 import { PADDING, PING } from '../wire/frames.ts';
-import { SAMPLE_OFFSET } from '../wire/header-protection.ts';
-import { isLongHeader, setLongLength } from '../wire/header.ts';
-import { writePacketNumber } from '../wire/packet-number.ts';
+import { isLongHeader, SAMPLE_OFFSET, setLongLength, writePacketNumber } from '../wire/header.ts';
 
 /** A packet being written, in the slot that it will leave from. Drafts are reused. */
 export class PacketDraft implements PacketContents {
@@ -60,6 +58,10 @@ export class PacketDraft implements PacketContents {
 
   get isAckEliciting(): boolean {
     return (this.flags & ACK_ELICITING) !== 0;
+  }
+
+  get payload(): Uint8Array {
+    return this.bytes.subarray(this.payloadStart, this.at);
   }
 
   /** Where the packet will end once sealed. */

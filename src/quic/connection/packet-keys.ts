@@ -20,8 +20,6 @@ export class PacketKeys {
   updates = 0;
   /** Our first packet number under the current keys. */
   firstSent = 0;
-  /** When the previous read key goes; Infinity until the peer has been seen to use the current one. */
-  previousExpiresAt = Infinity;
 
   readonly #provider: CryptoProvider;
   readonly #suite: CipherSuiteName;
@@ -51,12 +49,8 @@ export class PacketKeys {
   /** §5.2 */
   static initial(provider: CryptoProvider, destinationId: Uint8Array, isServer: boolean): PacketKeys {
     const { client, server } = initialSecrets(destinationId);
-    return new PacketKeys(
-      provider,
-      'TLS_AES_128_GCM_SHA256',
-      isServer ? client : server,
-      isServer ? server : client,
-    );
+    const [read, write] = isServer ? [client, server] : [server, client];
+    return new PacketKeys(provider, 'TLS_AES_128_GCM_SHA256', read, write);
   }
 
   /** §6.3: the next read key is made ahead of need, so that trying it takes no longer than any other. */
@@ -102,7 +96,6 @@ export class PacketKeys {
   discardPrevious(): void {
     this.#previousRead?.dispose();
     this.#previousRead = undefined;
-    this.previousExpiresAt = Infinity;
   }
 
   dispose(): void {

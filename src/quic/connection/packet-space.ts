@@ -1,19 +1,15 @@
-import { randomInt } from 'node:crypto';
-import { ReceivedPackets } from '../recovery/received-packets.ts';
-import { type PacketContents, SentPackets } from '../recovery/sent-packets.ts';
 import { APPLICATION, type Level } from '../../tls/session.ts';
-import { CryptoStream } from './crypto-stream.ts';
+import { violation } from '../errors.ts';
+import { ReceivedPackets } from '../recovery/received-packets.ts';
+import { SentPackets, type SentStream } from '../recovery/sent-packets.ts';
+import { type ByteConsumer, ReceiveBuffer } from '../streams/receive-buffer.ts';
+import { SendBuffer } from '../streams/send-buffer.ts';
+import { CRYPTO, writeFrame } from '../wire/frames.ts';
+import { MAX_CRYPTO_BUFFER } from '../wire/limits.ts';
+import type { PacketDraft } from './packet-draft.ts';
 import type { PacketKeys } from './packet-keys.ts';
 
-const NOTHING: PacketContents = {
-  flags: 0,
-  stream: undefined,
-  streamOffset: 0,
-  streamLength: 0,
-  frames: undefined,
-};
-const FIRST_SKIP_WITHIN = 256;
-const MAX_SKIP_INTERVAL = 2 ** 16;
+const MAX_FRAME_HEADER = 1 + 8 + 2;
 
 /** What is kept apart for Initial, Handshake and 1-RTT packets (RFC 9000 §12.3). */
 export class PacketSpace {
@@ -25,35 +21,88 @@ export class PacketSpace {
   keys: PacketKeys | undefined = undefined;
   isDiscarded = false;
 
-  largestAcked = -1;
-  /** A number that we left out. A peer that acknowledges it is guessing (§21.4). */
-  skippedNumber = -1;
-  elicitingInFlight = 0;
-  lastElicitingAt = -Infinity;
-  lossTime = Infinity;
-  /** Ack-eliciting packets to send now, whatever the congestion window says. */
-  probesOwed = 0;
-  #nextSkip = FIRST_SKIP_WITHIN + randomInt(FIRST_SKIP_WITHIN);
-
   constructor(level: Level, onCryptoData: (data: Uint8Array) => void) {
     this.level = level;
     this.received = new ReceivedPackets(level === APPLICATION);
     this.crypto = new CryptoStream(onCryptoData);
   }
 
-  skipNumberIfDue(now: number): void {
-    if (this.sent.next < this.#nextSkip) return;
-    this.skippedNumber = this.sent.next;
-    this.sent.push(NOTHING, 0, undefined, now);
-    const interval = Math.min(this.sent.next, MAX_SKIP_INTERVAL);
-    this.#nextSkip = this.sent.next + interval + randomInt(interval);
+  installKeys(keys: PacketKeys): void {
+    this.keys?.dispose();
+    this.keys = keys;
   }
 
   discard(): void {
     this.keys?.dispose();
     this.keys = undefined;
     this.isDiscarded = true;
-    this.received.ackDeadline = Infinity;
+    this.received.acknowledgeAt(Infinity);
     this.crypto.discard();
+  }
+}
+
+/** The handshake bytes of one packet space, in both directions (RFC 9000 §19.6). */
+class CryptoStream implements SentStream, ByteConsumer {
+  readonly #outgoing = new SendBuffer();
+  readonly #deliver: (data: Uint8Array) => void;
+  #outOfOrder: ReceiveBuffer | undefined;
+  #delivered = 0;
+
+  constructor(deliver: (data: Uint8Array) => void) {
+    this.#deliver = deliver;
+  }
+
+  get hasData(): boolean {
+    return this.#outgoing.nextLength > 0;
+  }
+
+  write(message: Uint8Array): void {
+    this.#outgoing.write(message);
+  }
+
+  fill(packet: PacketDraft): void {
+    const outgoing = this.#outgoing;
+    while (this.hasData && packet.room > MAX_FRAME_HEADER) {
+      const offset = outgoing.nextOffset;
+      const length = Math.min(outgoing.nextLength, packet.room - MAX_FRAME_HEADER) | 0;
+      const at = writeFrame(packet.bytes, packet.at, CRYPTO, offset, length);
+      outgoing.take(length, packet.bytes, at);
+      packet.at = at + length;
+      packet.addStreamRange(this, offset, length, false);
+    }
+  }
+
+  onAcked(offset: number, length: number): void {
+    this.#outgoing.onAcked(offset, length);
+    this.#outgoing.releaseAcknowledged();
+  }
+
+  onLost(offset: number, length: number): void {
+    this.#outgoing.onLost(offset, length);
+  }
+
+  onFrame(offset: number, bytes: Uint8Array, start: number, end: number): void {
+    const ahead = offset + (end - start) - this.#delivered;
+    if (ahead > MAX_CRYPTO_BUFFER) {
+      throw violation(
+        'CRYPTO_BUFFER_EXCEEDED',
+        `handshake data is more than ${MAX_CRYPTO_BUFFER} bytes ahead`,
+      );
+    }
+    if (ahead <= 0) return;
+    start = Math.max(start, end - ahead) | 0;
+    if (offset <= this.#delivered && !this.#outOfOrder) return this.consume(bytes, start, end);
+    (this.#outOfOrder ??= new ReceiveBuffer()).store(Math.max(offset, this.#delivered), bytes, start, end);
+    while (this.#outOfOrder.read(this.#delivered, this));
+  }
+
+  consume(bytes: Uint8Array, start: number, end: number): void {
+    this.#delivered += end - start;
+    this.#deliver(bytes.subarray(start, end));
+  }
+
+  discard(): void {
+    this.#outgoing.discard();
+    this.#outOfOrder?.discard();
   }
 }

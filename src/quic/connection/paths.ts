@@ -1,15 +1,98 @@
-import type { DatagramSocket, Peer } from '../../socket/contract.ts';
+import { equalBytes } from '../../common/bytes.ts';
+import { WIDE_ZERO } from '../../common/runtime.ts';
+import type { DatagramSocket, Peer, SocketAddress } from '../../socket/contract.ts';
 import { QuicError, violation } from '../errors.ts';
-import { MAX_PATH_RESPONSES } from '../wire/limits.ts';
 import { RttEstimator } from '../recovery/rtt.ts';
-import type { Recovery } from '../recovery/recovery.ts';
-import type { TransportParameters } from '../wire/transport-parameters.ts';
-import type { IssuedId, LocalIds, RemoteIds } from './connection-ids.ts';
-import { isSameAddress, Path } from './path.ts';
+import { MAX_PATH_RESPONSES } from '../wire/limits.ts';
+import type { RemoteId } from './connection-ids.ts';
+import type { Connection } from './connection.ts';
+import type { IssuedId } from './id-table.ts';
 
+const AMPLIFICATION_FACTOR = 3;
 /** What a packet with one path frame can take, at most. */
 const SMALL_PROBE_SIZE = 1 + 20 + 4 + 9 + 16;
 const FRESH_PROBE_TIMEOUT = new RttEstimator().probeTimeout;
+
+export function isSameAddress(a: SocketAddress, b: SocketAddress): boolean {
+  return a === b || (a.port === b.port && a.address === b.address);
+}
+
+/** One way to the peer, and how far it has been shown to lead there (RFC 9000 §8). */
+export class Path {
+  readonly socket: DatagramSocket;
+  readonly peer: Peer;
+  isValidated: boolean;
+  /** The ID that its packets carry. Until the peer gives one to spare, nothing can be sent. */
+  destination: RemoteId | undefined;
+  /** When validation fails; Infinity if none is under way. */
+  giveUpAt = Infinity;
+
+  #bytesReceived = WIDE_ZERO;
+  #bytesSent = WIDE_ZERO;
+  #challenges: { data: Uint8Array; wasPadded: boolean }[] = [];
+  #challengeAt = Infinity;
+  #interval = 0;
+
+  constructor(socket: DatagramSocket, peer: Peer, destination: RemoteId | undefined, isValidated: boolean) {
+    this.socket = socket;
+    this.peer = peer;
+    this.destination = destination;
+    this.isValidated = isValidated;
+  }
+
+  /** The bytes that may still be sent. */
+  get allowance(): number {
+    if (!this.destination) return 0;
+    return this.isValidated ? Infinity : AMPLIFICATION_FACTOR * this.#bytesReceived - this.#bytesSent;
+  }
+
+  /** When a PATH_CHALLENGE is both due and affordable. */
+  get challengeTime(): number {
+    return this.allowance >= SMALL_PROBE_SIZE ? this.#challengeAt : Infinity;
+  }
+
+  onReceived(size: number): void {
+    this.#bytesReceived += size;
+  }
+
+  onSent(size: number): void {
+    this.#bytesSent += size;
+  }
+
+  /** §8.1: only a client that read our Initial can make a Handshake packet. */
+  onHandshakePacket(): void {
+    this.isValidated = true;
+  }
+
+  startValidation(interval: number, patience: number, now: number): void {
+    this.#challenges = [];
+    this.#interval = interval;
+    this.#challengeAt = now;
+    this.giveUpAt = now + patience;
+  }
+
+  stopValidation(): void {
+    this.#challenges = [];
+    this.#challengeAt = this.giveUpAt = Infinity;
+  }
+
+  onChallengeSent(data: Uint8Array, isPadded: boolean, now: number): void {
+    this.#challenges.push({ data, wasPadded: isPadded });
+    this.#challengeAt = now + this.#interval;
+    this.#interval *= 2;
+  }
+
+  /** Returns true if `data` answers one of our challenges. */
+  onResponse(data: Uint8Array, now: number): boolean {
+    const challenge = this.#challenges.find((sent) => equalBytes(sent.data, data));
+    if (!challenge) return false;
+    this.isValidated = true;
+    // §8.2.3: a small challenge proves the address; the path must carry a full-sized one too.
+    if (challenge.wasPadded) this.stopValidation();
+    else this.#challengeAt = now;
+    return true;
+  }
+}
 
 interface Move {
   readonly socket: DatagramSocket;
@@ -19,23 +102,12 @@ interface Move {
   giveUpAt: number;
 }
 
-/** What paths need of their connection. */
-export interface PathsContext {
-  readonly isServer: boolean;
-  readonly closed: boolean;
-  readonly handshake: { readonly isConfirmed: boolean; readonly peerParameters: TransportParameters };
-  readonly localIds: LocalIds;
-  readonly remoteIds: RemoteIds;
-  readonly recovery: Recovery;
-  wake(): void;
-}
-
 /** Which path a connection uses: NAT rebinding, migration, and the probes that they need (RFC 9000 §9). */
 export class Paths {
   active: Path;
   responses: { readonly path: Path; readonly data: Uint8Array }[] = [];
 
-  readonly #connection: PathsContext;
+  readonly #connection: Connection;
   /** The last validated path, kept until the active one is validated too. */
   #fallback: Path | undefined;
   /** The newest other address that the peer has sent from. */
@@ -43,20 +115,23 @@ export class Paths {
   #peerUses: IssuedId | undefined;
   #move: Move | undefined;
 
-  constructor(connection: PathsContext, first: Path) {
+  constructor(connection: Connection, first: Path) {
     this.#connection = connection;
     this.active = first;
     connection.recovery.ecn.startPath(first.socket);
   }
 
+  /** When `handleTimeout` is due. */
   get giveUpAt(): number {
-    return Math.min(this.active.giveUpAt, this.#move?.giveUpAt ?? Infinity);
+    return Math.min(
+      this.active.giveUpAt,
+      this.#fallback?.giveUpAt ?? Infinity,
+      this.#move?.giveUpAt ?? Infinity,
+    );
   }
 
-  get deadline(): number {
-    const { active } = this;
-    if (active.giveUpAt === Infinity && !this.#fallback) return Infinity;
-    return Math.min(deadlineOf(active), this.#fallback ? deadlineOf(this.#fallback) : Infinity);
+  get challengeTime(): number {
+    return Math.min(this.active.challengeTime, this.#fallback?.challengeTime ?? Infinity);
   }
 
   /** Undefined for an address that we have not heard from. */
@@ -94,6 +169,10 @@ export class Paths {
     if (!path.destination) this.settleIds();
   }
 
+  onResponseSent(response: Paths['responses'][number]): void {
+    this.responses.splice(this.responses.indexOf(response), 1);
+  }
+
   onResponse(data: Uint8Array, now: number): void {
     this.#fallback?.onResponse(data, now);
     if (!this.active.onResponse(data, now) || this.active.giveUpAt < Infinity) return;
@@ -103,8 +182,8 @@ export class Paths {
 
   /** A path whose PATH_CHALLENGE is due and affordable. */
   toChallenge(now: number): Path | undefined {
-    if (challengeTime(this.active) <= now) return this.active;
-    return this.#fallback && challengeTime(this.#fallback) <= now ? this.#fallback : undefined;
+    if (this.active.challengeTime <= now) return this.active;
+    return this.#fallback && this.#fallback.challengeTime <= now ? this.#fallback : undefined;
   }
 
   /** Gives an ID to each path that needs one, and retires those of paths that are gone. */
@@ -124,11 +203,9 @@ export class Paths {
   /** §9.2: moves to `socket` as soon as that is allowed. */
   moveTo(socket: DatagramSocket, done: (error?: Error) => void): void {
     if (this.#connection.closed) return done(closedError());
-    if (this.#move)
-      return done(new QuicError('ERR_QUIC_MIGRATION', 'cannot migrate: a migration is under way'));
-    if (this.#connection.handshake.peerParameters.disableActiveMigration) {
-      return done(new QuicError('ERR_QUIC_MIGRATION', 'cannot migrate: the server has disabled it'));
-    }
+    if (this.#move) return done(migrationError('a migration is under way'));
+    if (this.#connection.handshake.peerParameters.disableActiveMigration)
+      return done(migrationError('the server has disabled it'));
     this.#move = { socket, done, isUnderWay: false, giveUpAt: Infinity };
     this.#connection.wake();
   }
@@ -141,7 +218,7 @@ export class Paths {
     // §9.5: with no ID to answer on the new path, the server could not even ask us for one.
     const destination = handshake.isConfirmed && !localIds.isPeerOutOfSpares && remoteIds.take();
     if (!destination) return;
-    localIds.spentOnMoves++;
+    localIds.onMoved();
     move.isUnderWay = true;
     move.giveUpAt = Infinity;
     const peer = move.socket.peer(this.active.peer.address, this.active.peer.port);
@@ -154,12 +231,12 @@ export class Paths {
     if (this.active.giveUpAt > now) return;
     if (!this.#fallback) throw violation('NO_VIABLE_PATH', 'the peer does not answer at its new address');
     // A server that never saw the path has no ID of it to retire.
-    this.#connection.localIds.spentOnMoves = 0;
+    this.#connection.localIds.forgetMoves();
     // §9.3.2
     this.#switchTo(this.#fallback);
     this.#forgetOtherPaths();
     this.active.stopValidation();
-    this.#finishMove(new QuicError('ERR_QUIC_MIGRATION', 'cannot migrate: the new path does not answer'));
+    this.#finishMove(migrationError('the new path does not answer'));
   }
 
   abort(): void {
@@ -169,11 +246,11 @@ export class Paths {
   #stopWaiting(move: Move, now: number): void {
     const { handshake, localIds } = this.#connection;
     // A server need not retire IDs, so it may have a spare after all.
-    localIds.spentOnMoves = 0;
+    localIds.forgetMoves();
     this.startMoveIfReady(now);
     if (move.isUnderWay) return;
     const lack = handshake.isConfirmed ? 'sent a spare connection ID' : 'confirmed the handshake';
-    this.#finishMove(new QuicError('ERR_QUIC_MIGRATION', `cannot migrate: the server has not ${lack}`));
+    this.#finishMove(migrationError(`the server has not ${lack}`));
   }
 
   #activate(path: Path, now: number): void {
@@ -222,18 +299,14 @@ export class Paths {
   }
 }
 
+export function migrationError(reason: string): QuicError {
+  return new QuicError('ERR_QUIC_MIGRATION', `cannot migrate: ${reason}`);
+}
+
 function closedError(): QuicError {
   return new QuicError('ERR_QUIC_CLOSED', 'cannot migrate: the connection has closed');
 }
 
 function leadsTo(path: Path, socket: DatagramSocket, peer: Peer): boolean {
   return path.socket === socket && isSameAddress(path.peer, peer);
-}
-
-function challengeTime(path: Path): number {
-  return path.allowance >= SMALL_PROBE_SIZE ? path.challengeAt : Infinity;
-}
-
-function deadlineOf(path: Path): number {
-  return Math.min(challengeTime(path), path.giveUpAt);
 }

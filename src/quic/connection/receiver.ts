@@ -1,24 +1,23 @@
 import { copyOf, equalBytes } from '../../common/bytes.ts';
-import type { DatagramBatch, DatagramSocket, Peer } from '../../socket/contract.ts';
 import { type PayloadCipher, SAMPLE_LENGTH, TAG_LENGTH } from '../../crypto/provider.ts';
-import type { DropReason, Drops } from '../trace/drops.ts';
-import { violation } from '../errors.ts';
-import { MAX_EARLY_PACKETS } from '../wire/limits.ts';
+import type { DatagramBatch, DatagramSocket, Peer } from '../../socket/contract.ts';
 import { APPLICATION, HANDSHAKE, INITIAL } from '../../tls/session.ts';
+import { violation } from '../errors.ts';
 import { ELICITS_ACK, NOT_PROBING, parseFrames } from '../wire/frame-parser.ts';
-import { MaskBatch, SAMPLE_OFFSET } from '../wire/header-protection.ts';
 import * as Header from '../wire/header.ts';
-import { readPacketNumber } from '../wire/packet-number.ts';
-import type { Tracer } from '../trace/tracer.ts';
-import type { IdRouter, IssuedId } from './connection-ids.ts';
-import type { IdleTimer } from './idle-timer.ts';
-import { FrameDispatch, type FrameTargets } from './frame-dispatch.ts';
-import { couldLeadTrain, IncomingTrain } from './incoming-train.ts';
+import { MaskBatch, readPacketNumber, SAMPLE_OFFSET } from '../wire/header.ts';
+import { MAX_PACKETS_WITHOUT_KEYS } from '../wire/limits.ts';
+import type { Connection } from './connection.ts';
+import { FrameDispatch } from './frame-dispatch.ts';
+import type { IssuedId } from './id-table.ts';
 import type { PacketKeys } from './packet-keys.ts';
 import type { PacketSpace } from './packet-space.ts';
-import type { Path } from './path.ts';
+import type { Path } from './paths.ts';
+import type { DropReason } from './shared.ts';
+import { Timer } from './timers.ts';
+import { couldLeadTrain, IncomingTrain } from './trains.ts';
 
-const { SHORT_HEADER_LENGTH } = Header;
+const { LongType, SHORT_HEADER_LENGTH } = Header;
 /** RFC 9001 §5.4.2: anything shorter has no whole sample. */
 export const MIN_SHORT_PACKET = SHORT_HEADER_LENGTH + SAMPLE_OFFSET + SAMPLE_LENGTH;
 
@@ -29,28 +28,21 @@ function isZeroRtt(space: PacketSpace, firstByte: number): boolean {
   return space.level === APPLICATION && Header.isLongHeader(firstByte);
 }
 
-/** What opening packets needs of a connection. */
-export interface ReceiverContext extends FrameTargets {
-  readonly closed: boolean;
-  readonly router: IdRouter;
-  readonly tracer: Tracer | undefined;
-  readonly drops: Drops;
-  readonly idle: IdleTimer;
+interface PacketWithoutKeys {
+  readonly space: PacketSpace;
+  readonly packet: Uint8Array;
+  readonly numberAt: number;
+  readonly ecn: number;
 }
 
 /** Takes datagrams apart into packets, and opens them in place (RFC 9000 §12, RFC 9001 §5). */
-export class Receiver {
+export class PacketReceiver {
   packetsReceived = 0;
 
-  readonly #connection: ReceiverContext;
+  readonly #connection: Connection;
   readonly #dispatch: FrameDispatch;
   /** Packets that overtook the ones that bring their keys (RFC 9001 §5.7). */
-  #early: {
-    readonly space: PacketSpace;
-    readonly packet: Uint8Array;
-    readonly numberAt: number;
-    readonly ecn: number;
-  }[] = [];
+  readonly #withoutKeys: PacketWithoutKeys[] = [];
   #forgeries = 0;
   /** A packet that turns out to be in no train is opened twice, so one is tried only when it is likely. */
   #expectsTrain = false;
@@ -59,9 +51,10 @@ export class Receiver {
   #socket: DatagramSocket;
   #peer: Peer;
   #path: Path | undefined;
+  #arrivedOn: IssuedId | undefined = undefined;
   #ecn = 0;
 
-  constructor(connection: ReceiverContext) {
+  constructor(connection: Connection) {
     this.#connection = connection;
     this.#dispatch = new FrameDispatch(connection);
     this.#path = connection.paths.active;
@@ -89,7 +82,7 @@ export class Receiver {
       masks.add(bytes, offsets[index], offsets[index] + SHORT_HEADER_LENGTH);
     masks.unprotect(bytes, space.keys!.readHeader);
 
-    this.#dispatch.arrivedOn = id;
+    this.#arrivedOn = id;
     for (let index = from; index < to; index++) {
       if (this.#expectsTrain && this.#takeTrain(socket, batch, index, to, now)) {
         index += train.count - 1;
@@ -113,7 +106,7 @@ export class Receiver {
     const { bytes } = batch;
     const size = batch.lengths[index];
     if (!this.#admit(socket, batch.peers[index], size)) return;
-    this.#dispatch.arrivedOn = id;
+    this.#arrivedOn = id;
     const end = batch.offsets[index] + size;
     let firstId: Uint8Array | undefined;
 
@@ -121,22 +114,15 @@ export class Receiver {
     for (let at = end - size; at < end && !(firstId && bytes[at] === 0) && !this.#connection.closed;) {
       this.#ecn = batch.ecn?.[index] ?? 0;
       if (!Header.isLongHeader(bytes[at])) {
-        this.#handlePacket(
-          this.#connection.spaces[APPLICATION],
-          bytes,
-          at,
-          at + SHORT_HEADER_LENGTH,
-          end,
-          now,
-        );
-        return;
+        const space = this.#connection.spaces[APPLICATION];
+        return this.#handlePacket(space, bytes, at, at + SHORT_HEADER_LENGTH, end, now);
       }
       const header = Header.parseLongHeader(bytes, at, end);
       if (!header) return this.#drop('malformed');
       firstId ??= header.destinationId;
       if (equalBytes(header.destinationId, firstId)) this.#handleLongPacket(header, bytes, at, size, now);
       else this.#drop('wrongConnectionId');
-      this.#retryEarlyPackets(now);
+      this.#retryPacketsWithoutKeys(now);
       at = header.end;
     }
   }
@@ -153,21 +139,21 @@ export class Receiver {
       train.open(batch, from, to, space.keys!, first);
     if (!this.#expectsTrain) return false;
 
-    path.bytesReceived += train.size;
+    path.onReceived(train.size);
     this.packetsReceived += train.count;
     this.#onOpened(space, space.keys!.read, first, now);
     this.#dispatch.onStream(train.streamId, train.offset, train.bytes, train.start, train.end, false);
-    paths.onNewestPacket(path, this.#dispatch.arrivedOn, now);
+    paths.onNewestPacket(path, this.#arrivedOn, now);
     space.received.add(first, true, recovery.rtt.minimum, now, train.ecn, train.count);
     idle.onReceived(now);
     return true;
   }
 
-  #retryEarlyPackets(now: number): void {
-    while (this.#early.length > 0 && !this.#connection.closed) {
-      const index = this.#early.findIndex(({ space, packet }) => !this.#awaitsKeys(space, packet[0]));
+  #retryPacketsWithoutKeys(now: number): void {
+    while (this.#withoutKeys.length > 0 && !this.#connection.closed) {
+      const index = this.#withoutKeys.findIndex(({ space, packet }) => !this.#awaitsKeys(space, packet[0]));
       if (index < 0) return;
-      const [{ space, packet, numberAt, ecn }] = this.#early.splice(index, 1);
+      const [{ space, packet, numberAt, ecn }] = this.#withoutKeys.splice(index, 1);
       this.#ecn = ecn;
       this.#path = this.#connection.paths.active;
       this.#handlePacket(space, packet, 0, numberAt, packet.length, now);
@@ -179,7 +165,7 @@ export class Receiver {
     const { paths, closing } = this.#connection;
     const path = (this.#path = paths.find(socket, peer));
     if (path) {
-      path.bytesReceived += size;
+      path.onReceived(size);
     } else if (paths.acceptsNewAddress) {
       this.#socket = socket;
       this.#peer = peer;
@@ -206,35 +192,18 @@ export class Receiver {
       return;
     }
     if (header.version !== Header.VERSION_1) return this.#drop('unsupportedVersion');
-    switch (header.type) {
-      case Header.LongType.RETRY:
-        if (!handshake.onRetry(header, bytes.subarray(start, header.end))) this.#drop('unexpectedRetry');
-        return;
-      case Header.LongType.ZERO_RTT:
-        if (!isServer) return this.#drop('zeroRtt');
-        return this.#handlePacket(spaces[APPLICATION], bytes, start, header.numberAt, header.end, now);
-      case Header.LongType.HANDSHAKE:
-        return this.#handlePacket(
-          spaces[HANDSHAKE],
-          bytes,
-          start,
-          header.numberAt,
-          header.end,
-          now,
-          header.sourceId,
-        );
-      default:
-        if (isServer && datagramSize < Header.MIN_DATAGRAM_SIZE) return this.#drop('smallInitial');
-        if (!isServer && header.token.length > 0) return this.#drop('invalidToken');
-        return this.#handlePacket(
-          spaces[INITIAL],
-          bytes,
-          start,
-          header.numberAt,
-          header.end,
-          now,
-          header.sourceId,
-        );
+    const { type, token, sourceId, numberAt, end } = header;
+    if (type === LongType.RETRY) {
+      if (!handshake.onRetry(header, bytes.subarray(start, end))) this.#drop('unexpectedRetry');
+    } else if (type === LongType.ZERO_RTT) {
+      if (!isServer) return this.#drop('zeroRtt');
+      this.#handlePacket(spaces[APPLICATION], bytes, start, numberAt, end, now);
+    } else if (type === LongType.HANDSHAKE) {
+      this.#handlePacket(spaces[HANDSHAKE], bytes, start, numberAt, end, now, sourceId);
+    } else {
+      if (isServer && datagramSize < Header.MIN_DATAGRAM_SIZE) return this.#drop('smallInitial');
+      if (!isServer && token.length > 0) return this.#drop('invalidToken');
+      this.#handlePacket(spaces[INITIAL], bytes, start, numberAt, end, now, sourceId);
     }
   }
 
@@ -262,14 +231,10 @@ export class Receiver {
     if (numberAt + SAMPLE_OFFSET + SAMPLE_LENGTH > end) return this.#drop('tooShort');
     const keys = this.#keysFor(space, bytes[start]);
     if (!keys) {
-      if (!this.#awaitsKeys(space, bytes[start]) || this.#early.length >= MAX_EARLY_PACKETS)
+      if (!this.#awaitsKeys(space, bytes[start]) || this.#withoutKeys.length >= MAX_PACKETS_WITHOUT_KEYS)
         return this.#drop(isZeroRtt(space, bytes[start]) ? 'zeroRtt' : 'noKeys');
-      this.#early.push({
-        space,
-        packet: copyOf(bytes, start, end),
-        numberAt: numberAt - start,
-        ecn: this.#ecn,
-      });
+      const packet = copyOf(bytes, start, end);
+      this.#withoutKeys.push({ space, packet, numberAt: numberAt - start, ecn: this.#ecn });
       return;
     }
     masks.add(bytes, start, numberAt);
@@ -308,19 +273,16 @@ export class Receiver {
     }
     if (isOneRtt) this.#onOpened(space, cipher, number, now);
 
-    const dispatch = this.#dispatch;
     const path = this.#path ?? this.#addPath(end - start);
-    dispatch.space = space;
-    dispatch.path = path;
-    dispatch.now = now;
-    const early = (dispatch.isZeroRtt = isZeroRtt(space, firstByte));
+    const early = isZeroRtt(space, firstByte);
+    this.#dispatch.begin(space, path, this.#arrivedOn, early, now);
     const { tracer } = connection;
     tracer?.packet('received', space.level, number, bytes.subarray(payloadStart, payloadEnd), now, early);
     this.#expectsTrain = !tracer && couldLeadTrain(bytes, payloadStart, payloadEnd);
-    const traits = parseFrames(bytes, payloadStart, payloadEnd, isOneRtt || early, dispatch);
+    const traits = parseFrames(bytes, payloadStart, payloadEnd, isOneRtt || early, this.#dispatch);
 
     if (traits & NOT_PROBING && isOneRtt && number > space.received.largest) {
-      connection.paths.onNewestPacket(path, dispatch.arrivedOn, now);
+      connection.paths.onNewestPacket(path, this.#arrivedOn, now);
     }
     space.received.add(number, (traits & ELICITS_ACK) !== 0, connection.recovery.rtt.minimum, now, this.#ecn);
     connection.idle.onReceived(now);
@@ -329,20 +291,20 @@ export class Receiver {
   }
 
   #onOpened({ keys, sent }: PacketSpace, cipher: PayloadCipher, number: number, now: number): void {
-    if (keys!.onOpened(cipher, number, sent.next))
-      keys!.previousExpiresAt = now + 3 * this.#connection.recovery.probeTimeout;
+    if (!keys!.onOpened(cipher, number, sent.next)) return;
+    const { timers, recovery } = this.#connection;
+    timers.set(Timer.KEY_DISCARD, now + 3 * recovery.probeTimeout);
   }
 
   #addPath(size: number): Path {
-    const path = this.#connection.paths.addCandidate(this.#socket, this.#peer, this.#dispatch.arrivedOn);
-    path.bytesReceived = size;
+    const path = this.#connection.paths.addCandidate(this.#socket, this.#peer, this.#arrivedOn);
+    path.onReceived(size);
     return (this.#path = path);
   }
 
-  /** RFC 9000 §8.1: only a client that read our Initial can make a Handshake packet. */
   #afterHandshakePacket(path: Path): void {
     const { isServer, handshake } = this.#connection;
-    path.isValidated = true;
+    path.onHandshakePacket();
     if (isServer) handshake.discard(INITIAL);
     handshake.establishIfComplete();
   }
@@ -352,7 +314,7 @@ export class Receiver {
     this.#drop('undecryptable');
     if (++this.#forgeries > limit)
       throw violation('AEAD_LIMIT_REACHED', 'too many packets failed authentication');
-    this.#connection.router.connectionResetBy(bytes, end)?.onStatelessReset();
+    this.#connection.idTable.connectionResetBy(bytes, end)?.onStatelessReset();
   }
 
   #drop(reason: DropReason): void {

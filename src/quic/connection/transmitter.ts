@@ -1,35 +1,26 @@
 import { TAG_LENGTH } from '../../crypto/provider.ts';
 import { NO_SLOT } from '../../socket/contract.ts';
-import type { Outbox } from './outbox.ts';
+import { APPLICATION, HANDSHAKE, INITIAL } from '../../tls/session.ts';
 import { violation } from '../errors.ts';
 import { MTU_PROBE } from '../recovery/sent-packets.ts';
-import { APPLICATION, HANDSHAKE, INITIAL } from '../../tls/session.ts';
 import {
   IMMEDIATE_ACK,
   PATH_CHALLENGE,
+  PATH_DATA_LENGTH,
   PATH_RESPONSE,
   PING,
   writeBytes,
   writeFrame,
 } from '../wire/frames.ts';
-import { MaskBatch, MAX_MASK_BATCH } from '../wire/header-protection.ts';
 import * as Header from '../wire/header.ts';
-import { packetNumberLength } from '../wire/packet-number.ts';
-import type { Recovery } from '../recovery/recovery.ts';
-import type { Streams } from '../streams/streams.ts';
-import type { Tracer } from '../trace/tracer.ts';
-import type { Closing } from './closing.ts';
-import type { LocalIds } from './connection-ids.ts';
-import type { ControlQueue } from './control-queue.ts';
-import type { Datagrams } from './datagrams.ts';
-import type { Handshake } from './handshake.ts';
-import type { IdleTimer } from './idle-timer.ts';
-import type { Paths } from './paths.ts';
-import { sendTrain } from './outgoing-train.ts';
+import { MaskBatch, MAX_MASK_BATCH, packetNumberLength } from '../wire/header.ts';
+import type { Connection } from './connection.ts';
 import { PacketDraft } from './packet-draft.ts';
 import type { PacketKeys } from './packet-keys.ts';
 import type { PacketSpace } from './packet-space.ts';
-import type { Path } from './path.ts';
+import type { Path } from './paths.ts';
+import type { Outbox } from './shared.ts';
+import { sendTrain } from './trains.ts';
 
 /** A packet is not started in less than this: it holds an ACK's first range, or a CONNECTION_CLOSE. */
 const MIN_PAYLOAD_ROOM = 32;
@@ -37,6 +28,8 @@ const CLOSE_PAYLOAD_ROOM = 220;
 /** Keys are updated this far into their confidentiality limit, which leaves time for it to be allowed. */
 const KEY_UPDATE_SHARE = 0.75;
 const LAST_KEY_SHARE = 0.99;
+const FIRST_SKIP_WITHIN = 256;
+const MAX_SKIP_INTERVAL = 2 ** 16;
 const LONG_TYPES = [Header.LongType.INITIAL, Header.LongType.HANDSHAKE, Header.LongType.ZERO_RTT];
 
 // A burst is over before another connection's starts, so one of each serves the whole thread.
@@ -44,37 +37,39 @@ const drafts = [new PacketDraft(), new PacketDraft(), new PacketDraft()];
 const oneRttMasks = new MaskBatch();
 const longMasks = new MaskBatch();
 
-/** The parts of a connection that have something to send, or a say in when. */
-export interface TransmitterContext {
-  readonly isServer: boolean;
-  readonly closed: boolean;
-  readonly tracer: Tracer | undefined;
-  readonly spaces: readonly PacketSpace[];
-  readonly recovery: Recovery;
-  readonly control: ControlQueue;
-  readonly streams: Streams;
-  readonly datagrams: Datagrams;
-  readonly localIds: LocalIds;
-  readonly paths: Paths;
-  readonly idle: IdleTimer;
-  readonly closing: Closing;
-  readonly handshake: Handshake;
-}
-
 /** Builds and seals packets in the socket's slots (RFC 9000 §12.2, §13). */
 export class Transmitter {
   packetsSent = 0;
   wantsPing = false;
-  wantsKeyUpdate = false;
 
-  readonly #connection: TransmitterContext;
+  readonly #connection: Connection;
   readonly #outbox: Outbox;
   readonly #oneRtt: PacketSpace;
+  #wantsKeyUpdate = false;
+  #nextSkip: number;
 
-  constructor(connection: TransmitterContext, outbox: Outbox) {
+  constructor(connection: Connection) {
     this.#connection = connection;
-    this.#outbox = outbox;
+    this.#outbox = connection.outbox;
     this.#oneRtt = connection.spaces[APPLICATION];
+    this.#nextSkip = FIRST_SKIP_WITHIN + connection.recovery.randomInt(FIRST_SKIP_WITHIN);
+  }
+
+  /** When time alone gives the next burst something to send. */
+  get deadline(): number {
+    const { paths, recovery } = this.#connection;
+    // The socket's drain is then what sending waits for.
+    if (this.#outbox.isBlocked) return Infinity;
+    if (paths.active.allowance < recovery.mtu.size) return paths.challengeTime;
+    return Math.min(paths.challengeTime, recovery.pacingDeadline, this.#oneRtt.received.ackDeadline);
+  }
+
+  requestPing(): void {
+    this.wantsPing = true;
+  }
+
+  requestKeyUpdate(): void {
+    this.#wantsKeyUpdate = true;
   }
 
   /** Sends until the outbox's batch is full, and then returns true, or until nothing more may go. */
@@ -87,7 +82,7 @@ export class Transmitter {
     }
     recovery.startBurst(now);
     if (handshake.isEstablished) {
-      this.#oneRtt.skipNumberIfDue(now);
+      this.#skipNumberIfDue(now);
       this.#updateKeysIfDue();
       while (this.#sendPathProbe(now));
     }
@@ -115,11 +110,11 @@ export class Transmitter {
 
   /** The bulk case, in which one stream's new bytes are all that is to be sent. Returns how many packets went. */
   #sendTrain(path: Path, room: number, now: number): number {
-    const { streams, recovery, idle, tracer } = this.#connection;
+    const { streams, idle, tracer } = this.#connection;
     const space = this.#oneRtt;
     if (!streams.scheduler.current || this.#hasOtherFrames() || tracer || !path.isValidated) return 0;
-    if (space.probesOwed > 0 || space.received.ackDeadline < Infinity) return 0;
-    const count = sendTrain(this.#outbox, path, space, streams.scheduler, recovery, room, now);
+    if (space.sent.probesOwed > 0 || space.received.ackDeadline < Infinity) return 0;
+    const count = sendTrain(this.#connection, path, room, now);
     this.packetsSent += count;
     if (count > 0) idle.onAckElicitingSent(now);
     return count;
@@ -131,14 +126,14 @@ export class Transmitter {
     const size = this.#connection.recovery.mtu.size;
     if (path.allowance < size) return false;
     const mayElicit =
-      space.probesOwed > 0 || (this.#hasOneRttFrames() && this.#connection.recovery.maySend(size, now));
+      space.sent.probesOwed > 0 || (this.#hasOneRttFrames() && this.#connection.recovery.maySend(size, now));
     if (!mayElicit && space.received.ackDeadline > now) return false;
 
     const packet = this.#beginOneRttDatagram(path, size);
     if (!packet) return false;
     this.#fill(space, packet, mayElicit, now);
     if (packet.isEmpty) return false;
-    const ecn = space.probesOwed > 0 ? 0 : this.#connection.recovery.ecn.mark(packet);
+    const ecn = space.sent.probesOwed > 0 ? 0 : this.#connection.recovery.ecn.mark(packet);
     this.#commitOneRttDatagram(path, packet, now, ecn);
     return true;
   }
@@ -152,20 +147,20 @@ export class Transmitter {
     const path = paths.active;
     if (path.allowance < Header.MIN_DATAGRAM_SIZE) return false;
     const mayElicit = spaces.map((space) => !closing.isClosed && this.#mayElicit(space, now));
-    const speaking = spaces.filter(
+    const sending = spaces.filter(
       (space) =>
         this.#hasKeys(space) &&
         !(finishes && space.level === INITIAL) &&
         (closing.isClosed || mayElicit[space.level] || space.received.ackDeadline <= now),
     );
-    if (speaking.length === 0) return false;
-    const start = this.#outbox.reserve(path);
+    if (sending.length === 0) return false;
+    const start = this.#outbox.reserve(path.socket, path.peer);
     if (start === NO_SLOT) return false;
 
     const limit = start + Header.MIN_DATAGRAM_SIZE;
     const included: PacketSpace[] = [];
     let end = start;
-    for (const space of speaking) {
+    for (const space of sending) {
       const packet = drafts[space.level];
       const header = Header.maxLongHeaderLength(space.level === INITIAL ? handshake.token.length : 0);
       if (end + header + TAG_LENGTH + (closing.isClosed ? CLOSE_PAYLOAD_ROOM : MIN_PAYLOAD_ROOM) > limit)
@@ -194,9 +189,9 @@ export class Transmitter {
       longMasks.add(packet.bytes, packet.start, packet.numberAt);
       longMasks.protect(packet.bytes, this.#keysOf(space).writeHeader);
     }
-    this.#outbox.commit(path, end - start);
+    this.#commit(path, end - start);
     // A flight with a certificate may leave no room for the close that follows it.
-    if (closing.isClosed) closing.owesFrame = finishes && !included.includes(this.#oneRtt);
+    if (closing.isClosed && (!finishes || included.includes(this.#oneRtt))) closing.onFrameSent();
     // RFC 9001 §4.9.1
     if (!isServer && (finishes || !closing.isClosed) && included.includes(spaces[HANDSHAKE]))
       handshake.discard(INITIAL);
@@ -205,7 +200,7 @@ export class Transmitter {
 
   /** RFC 9000 §8.2. Path validation has its own timer, so these packets are not in flight. */
   #sendPathProbe(now: number): boolean {
-    const { paths } = this.#connection;
+    const { paths, platform } = this.#connection;
     const response = paths.responses.find(({ path }) => path.destination);
     const path = response?.path ?? paths.toChallenge(now);
     if (!path) return false;
@@ -213,9 +208,11 @@ export class Transmitter {
     const packet = this.#beginOneRttDatagram(path, Header.MIN_DATAGRAM_SIZE);
     if (!packet) return false;
 
-    if (response) paths.responses.splice(paths.responses.indexOf(response), 1);
+    const data = response?.data ?? platform.randomBytes(PATH_DATA_LENGTH);
+    if (response) paths.onResponseSent(response);
+    else path.onChallengeSent(data, isPadded, now);
     const at = writeFrame(packet.bytes, packet.at, response ? PATH_RESPONSE : PATH_CHALLENGE);
-    packet.at = writeBytes(packet.bytes, at, response?.data ?? path.nextChallenge(isPadded, now));
+    packet.at = writeBytes(packet.bytes, at, data);
     if (isPadded) packet.padTo(packet.start + Header.MIN_DATAGRAM_SIZE);
     if (packet.sealedEnd - packet.start > path.allowance) return true;
     this.#commitOneRttDatagram(path, packet, now);
@@ -227,7 +224,7 @@ export class Transmitter {
   #sendMtuProbe(path: Path, now: number): void {
     const { recovery } = this.#connection;
     const size = recovery.mtu.probeSize(now);
-    if (size === 0 || this.#oneRtt.probesOwed > 0 || !recovery.maySend(size, now)) return;
+    if (size === 0 || this.#oneRtt.sent.probesOwed > 0 || !recovery.maySend(size, now)) return;
     const packet = this.#beginOneRttDatagram(path, size);
     if (!packet) return;
     packet.writePing(this.#urgentPing);
@@ -256,7 +253,7 @@ export class Transmitter {
     const { recovery, handshake } = this.#connection;
     if (!this.#hasKeys(space)) return false;
     if (space.level === APPLICATION && handshake.early?.yieldsToHandshake) return false;
-    if (space.probesOwed > 0) return true;
+    if (space.sent.probesOwed > 0) return true;
     return space.level === APPLICATION
       ? this.#hasOneRttFrames() && recovery.maySend(Header.MIN_DATAGRAM_SIZE, now)
       : space.crypto.hasData && recovery.maySendHandshake(Header.MIN_DATAGRAM_SIZE);
@@ -280,8 +277,8 @@ export class Transmitter {
       space.level === APPLICATION && space.keys
         ? Header.writeShortHeader(bytes, at, space.keys.phase, destinationId)
         : Header.writeLongHeader(bytes, at, longType, destinationId, localIds.first.id, handshake.token);
-    const number = space.sent.next;
-    packet.begin(bytes, at, numberAt, limit, number, packetNumberLength(number, space.largestAcked));
+    const { next, largestAcked } = space.sent;
+    packet.begin(bytes, at, numberAt, limit, next, packetNumberLength(next, largestAcked));
   }
 
   #fill(space: PacketSpace, packet: PacketDraft, mayElicit: boolean, now: number): void {
@@ -289,29 +286,22 @@ export class Transmitter {
     if (!mayElicit) return;
     if (space.level === APPLICATION) {
       const { control, datagrams, streams } = this.#connection;
-      if (space.probesOwed > 0) packet.writePing(this.#urgentPing);
+      if (space.sent.probesOwed > 0) packet.writePing(this.#urgentPing);
       // No control frame goes in a 0-RTT packet. NEW_TOKEN goes before the ticket that it is saved with.
       if (control.waiting.size > 0 && space.keys) control.fill(packet, now);
       if (space.crypto.hasData) space.crypto.fill(packet);
-      if (datagrams.hasData) datagrams.fill(packet, streams.scheduler);
+      if (datagrams.hasData) datagrams.fill(packet);
       else streams.scheduler.fill(packet);
     } else {
       space.crypto.fill(packet);
     }
-    const mustElicit = space.probesOwed > 0 || (this.wantsPing && space.level === APPLICATION);
+    const mustElicit = space.sent.probesOwed > 0 || (this.wantsPing && space.level === APPLICATION);
     if (mustElicit && !packet.isAckEliciting && packet.room > 0) packet.writePing();
   }
 
   #seal(space: PacketSpace, packet: PacketDraft, now: number): void {
     const { tracer, recovery, idle } = this.#connection;
-    tracer?.packet(
-      'sent',
-      space.level,
-      packet.number,
-      packet.bytes.subarray(packet.payloadStart, packet.at),
-      now,
-      !space.keys,
-    );
+    tracer?.packet('sent', space.level, packet.number, packet.payload, now, !space.keys);
     recovery.onPacketSent(space, packet, packet.sealedEnd - packet.start, now);
     packet.seal(this.#keysOf(space).write);
     this.packetsSent++;
@@ -321,7 +311,7 @@ export class Transmitter {
   }
 
   #beginOneRttDatagram(path: Path, size: number): PacketDraft | undefined {
-    const start = this.#outbox.reserve(path);
+    const start = this.#outbox.reserve(path.socket, path.peer);
     if (start === NO_SLOT) return undefined;
     const packet = drafts[APPLICATION];
     this.#begin(this.#oneRtt, packet, path, start, start + size);
@@ -332,24 +322,38 @@ export class Transmitter {
   #commitOneRttDatagram(path: Path, packet: PacketDraft, now: number, ecn = 0): void {
     packet.padForSample();
     this.#seal(this.#oneRtt, packet, now);
-    this.#outbox.commit(path, packet.sealedEnd - packet.start, ecn);
+    this.#commit(path, packet.sealedEnd - packet.start, ecn);
     oneRttMasks.add(packet.bytes, packet.start, packet.numberAt);
     if (oneRttMasks.count === MAX_MASK_BATCH) this.#protectHeaders(path);
+  }
+
+  #commit(path: Path, length: number, ecn = 0): void {
+    this.#outbox.commit(path.socket, length, ecn);
+    path.onSent(length);
   }
 
   #protectHeaders(path: Path): void {
     if (oneRttMasks.count > 0) oneRttMasks.protect(path.socket.sendBuffer, this.#oneRtt.keys!.writeHeader);
   }
 
+  /** RFC 9000 §21.4 */
+  #skipNumberIfDue(now: number): void {
+    const { sent } = this.#oneRtt;
+    if (sent.next < this.#nextSkip) return;
+    sent.skipNumber(now);
+    const interval = Math.min(sent.next, MAX_SKIP_INTERVAL);
+    this.#nextSkip = sent.next + interval + this.#connection.recovery.randomInt(interval);
+  }
+
   /** RFC 9001 §6.1, §6.6 */
   #updateKeysIfDue(): void {
-    const { sent, largestAcked, elicitingInFlight } = this.#oneRtt;
+    const { next, largestAcked, elicitingInFlight } = this.#oneRtt.sent;
     const keys = this.#oneRtt.keys!;
-    const used = sent.next - keys.firstSent;
-    if (!this.wantsKeyUpdate && used < KEY_UPDATE_SHARE * keys.limits.confidentiality) return;
+    const used = next - keys.firstSent;
+    if (!this.#wantsKeyUpdate && used < KEY_UPDATE_SHARE * keys.limits.confidentiality) return;
     if (this.#connection.handshake.isConfirmed && keys.mayUpdate(largestAcked)) {
-      keys.update(sent.next);
-      this.wantsKeyUpdate = false;
+      keys.update(next);
+      this.#wantsKeyUpdate = false;
       this.wantsPing = true;
     } else if (used > LAST_KEY_SHARE * keys.limits.confidentiality) {
       throw violation('AEAD_LIMIT_REACHED', 'the keys are worn out, and the peer lets us make no new ones');

@@ -1,25 +1,19 @@
+import { AsyncResource } from 'node:async_hooks';
 import { toHex } from '../../common/bytes.ts';
-import type { DatagramBatch, DatagramSocket, Peer } from '../../socket/contract.ts';
-import type { QuicConnection } from '../api.ts';
-import {
-  Connection,
-  type ConnectionConfig,
-  type ConnectionHost,
-  type ConnectionObserver,
-} from '../connection/connection.ts';
-import type { IssuedId } from '../connection/connection-ids.ts';
-import type { HandshakeIds } from '../connection/handshake.ts';
-import type { DropReason } from '../trace/drops.ts';
-import { QuicError, TransportCode } from '../errors.ts';
-import { STATELESS_REPLIES_PER_SECOND } from '../wire/limits.ts';
-import type { AdmissionSettings } from '../options.ts';
 import type { Keyring } from '../../crypto/keyring.ts';
-import * as Header from '../wire/header.ts';
+import type { DatagramBatch, DatagramSocket, Peer } from '../../socket/contract.ts';
+import type { QuicConnection, ServerStats } from '../api.ts';
+import { Connection, type ConnectionConfig, type ConnectionObserver } from '../connection/connection.ts';
+import type { HandshakeIds } from '../connection/handshake.ts';
+import type { DropReason } from '../connection/shared.ts';
+import { QuicError, TransportCode } from '../errors.ts';
+import type { AdmissionSettings } from '../options.ts';
 import { NEW_TOKEN, writeBytes, writeFrame } from '../wire/frames.ts';
-import { ReturnTokens } from '../early/return-tokens.ts';
-import { RetryTokens } from './retry-tokens.ts';
-import type { Router } from './router.ts';
+import * as Header from '../wire/header.ts';
+import { STATELESS_REPLIES_PER_SECOND } from '../wire/limits.ts';
+import type { Endpoint } from './endpoint.ts';
 import { MAX_RESET_LENGTH, refusal, retry, statelessReset, versionNegotiation } from './stateless-packets.ts';
+import { RetryTokens, ReturnTokens } from './tokens.ts';
 
 /** RFC 9000 §7.2 */
 const MIN_FIRST_ID_LENGTH = 8;
@@ -31,26 +25,14 @@ export interface ServerConfig extends ConnectionConfig {
   readonly onHandshakeError?: (error: Error, client: QuicConnection['remote']) => void;
 }
 
-/** Where an acceptor puts the connections that it makes, and sends its answers. */
-export interface AcceptorHost extends ConnectionHost {
-  readonly router: Router;
-  add(connection: Connection): void;
-  forget(connection: Connection, now: number): void;
-  deliver(
-    connection: Connection,
-    socket: DatagramSocket,
-    batch: DatagramBatch,
-    index: number,
-    id: IssuedId | undefined,
-    now: number,
-  ): void;
-  reply(socket: DatagramSocket, peer: Peer, packet: Uint8Array): void;
-}
+type Totals = Record<'packetsSent' | 'packetsReceived' | 'packetsLost' | 'bytesRetransmitted', number>;
 
 /** A server's answer to packets that belong to no connection (RFC 9000 §5.2.2, §8.1). */
 export class Acceptor implements ConnectionObserver {
-  isAccepting = true;
-  readonly counters = {
+  readonly open = new Set<Connection>();
+
+  #isAccepting = true;
+  readonly #counters = {
     accepted: 0,
     acceptedEarly: 0,
     handshakesFailed: 0,
@@ -59,26 +41,27 @@ export class Acceptor implements ConnectionObserver {
     statelessResets: 0,
   };
   /** Sums over the connections that have closed. */
-  readonly totals = { packetsSent: 0, packetsReceived: 0, packetsLost: 0, bytesRetransmitted: 0 };
-  readonly open = new Set<Connection>();
-
-  readonly #endpoint: AcceptorHost;
+  readonly #totals: Totals = { packetsSent: 0, packetsReceived: 0, packetsLost: 0, bytesRetransmitted: 0 };
+  /** Each connection's async context starts as a copy of the listener's. */
+  readonly #context = new AsyncResource('RingstackListener');
+  readonly #endpoint: Endpoint;
   readonly #config: ServerConfig;
   readonly #tokens: RetryTokens;
   readonly #returnTokens: ReturnTokens | undefined;
   /** A ClientHello may span datagrams, all sent to the ID that the client made up. */
   readonly #byFirstId = new Map<string, Connection>();
-  readonly #firstIdOf = new Map<Connection, string>();
   readonly #unproven = new Set<Connection>();
   #repliesThisSecond = 0;
   #secondEndsAt = -Infinity;
 
-  constructor(endpoint: AcceptorHost, config: ServerConfig) {
+  constructor(endpoint: Endpoint, config: ServerConfig) {
     this.#endpoint = endpoint;
     this.#config = config;
     const tokenKeys = config.keyring.derive('token');
-    this.#tokens = new RetryTokens(...tokenKeys);
-    this.#returnTokens = config.admission.earlyData ? new ReturnTokens(...tokenKeys) : undefined;
+    this.#tokens = new RetryTokens(tokenKeys);
+    this.#returnTokens = config.admission.earlyData
+      ? new ReturnTokens(tokenKeys, endpoint.platform)
+      : undefined;
   }
 
   handleLongPacket(
@@ -92,14 +75,14 @@ export class Acceptor implements ConnectionObserver {
     const isFullSize = batch.lengths[index] >= Header.MIN_DATAGRAM_SIZE;
     if (header.version !== Header.VERSION_1) {
       if (isFullSize && header.version !== Header.VERSION_NEGOTIATION && this.#mayReply(now)) {
-        this.counters.versionNegotiations++;
+        this.#counters.versionNegotiations++;
         this.#endpoint.reply(socket, peer, versionNegotiation(header));
       }
       return this.#drop('unsupportedVersion');
     }
     const firstId = toHex(header.destinationId);
     const known = this.#byFirstId.get(firstId);
-    if (known) return this.#endpoint.deliver(known, socket, batch, index, undefined, now);
+    if (known) return known.handleDatagram(socket, batch, index, undefined, now);
 
     if (header.type !== Header.LongType.INITIAL) return this.#drop('unknownConnection');
     if (!isFullSize) return this.#drop('smallInitial');
@@ -107,18 +90,12 @@ export class Acceptor implements ConnectionObserver {
     const admitted = this.#admit(socket, peer, header, now);
     if (!admitted) return;
 
-    const connection = new Connection(
-      this.#endpoint,
-      this.#config,
-      { isServer: true, socket, peer, ...admitted, observer: this },
-      now,
-    );
+    const origin = { isServer: true, socket, peer, ...admitted, observer: this };
+    const connection = this.#context.runInAsyncScope(() => this.#endpoint.open(this.#config, origin, now));
     this.#byFirstId.set(firstId, connection);
-    this.#firstIdOf.set(connection, firstId);
     this.open.add(connection);
     if (!admitted.isProven) this.#unproven.add(connection);
-    this.#endpoint.add(connection);
-    this.#endpoint.deliver(connection, socket, batch, index, undefined, now);
+    connection.handleDatagram(socket, batch, index, undefined, now);
     if (connection.receiver.packetsReceived > 0) return;
     // It only looked like an Initial. Forgetting it at once leaves the ID free for the real one.
     connection.closing.abandon(new QuicError('ERR_QUIC_CLOSED', 'the first packet could not be opened'));
@@ -126,34 +103,42 @@ export class Acceptor implements ConnectionObserver {
   }
 
   /** RFC 9000 §10.3 */
-  handleStrayShortPacket(socket: DatagramSocket, batch: DatagramBatch, index: number, now: number): void {
+  handleUnknownShortPacket(socket: DatagramSocket, batch: DatagramBatch, index: number, now: number): void {
     if (!this.#mayReply(now)) return;
     const idAt = batch.offsets[index] + 1;
     const length = batch.lengths[index];
     const id = batch.bytes.subarray(idAt, idAt + Header.LOCAL_ID_LENGTH);
-    for (const token of this.#endpoint.router.possibleResetTokens(id)) {
-      this.counters.statelessResets++;
-      this.#endpoint.reply(socket, batch.peers[index], statelessReset(token, length));
+    for (const token of this.#endpoint.ids.possibleResetTokens(id)) {
+      this.sendReset(socket, batch.peers[index], token, length);
       // §10.3.3: what may be a reset itself gets one answer, or a loop would double at each turn.
       if (length <= MAX_RESET_LENGTH) break;
     }
   }
 
+  sendReset(socket: DatagramSocket, peer: Peer, token: Uint8Array, causeLength = Infinity): void {
+    this.#counters.statelessResets++;
+    this.#endpoint.reply(socket, peer, statelessReset(token, causeLength, this.#endpoint.platform));
+  }
+
+  stats(): ServerStats {
+    const totals = { ...this.#totals };
+    for (const connection of this.open) addTotals(totals, connection);
+    const drops = { ...this.#endpoint.drops.counts };
+    return { connections: this.open.size, ...this.#counters, ...totals, drops };
+  }
+
   /** Refuses new clients, and those that the application has not been given. */
   stopAccepting(): void {
-    this.isAccepting = false;
-    const refused = new QuicError(
-      'ERR_QUIC_TRANSPORT',
-      'the server is closing',
-      TransportCode.CONNECTION_REFUSED,
-    );
+    this.#isAccepting = false;
+    const code = TransportCode.CONNECTION_REFUSED;
+    const refused = new QuicError('ERR_QUIC_TRANSPORT', 'the server is closing', code);
     for (const connection of this.open)
       if (!connection.handshake.isEstablished && !connection.handshake.early?.isHandedOver)
         connection.closing.fail(refused);
   }
 
   onEarly(connection: Connection): void {
-    this.counters.acceptedEarly++;
+    this.#counters.acceptedEarly++;
     this.#handOver(connection);
   }
 
@@ -164,17 +149,18 @@ export class Acceptor implements ConnectionObserver {
 
   onClosed(connection: Connection, error: Error | undefined): void {
     this.open.delete(connection);
-    addTotals(this.totals, connection);
+    addTotals(this.#totals, connection);
     if (connection.handshake.isEstablished || connection.receiver.packetsReceived === 0) return;
-    this.counters.handshakesFailed++;
-    if (error) this.#config.onHandshakeError?.(error, connection.remote);
+    this.#counters.handshakesFailed++;
+    const { onHandshakeError } = this.#config;
+    if (error && onHandshakeError)
+      connection.scope.call(onHandshakeError, undefined, error, connection.remote);
   }
 
   /** A closed connection holds its memory until now, and so its place under the limits. */
   onForgotten(connection: Connection): void {
     this.#unproven.delete(connection);
-    this.#byFirstId.delete(this.#firstIdOf.get(connection)!);
-    this.#firstIdOf.delete(connection);
+    this.#byFirstId.delete(toHex(connection.handshake.initialId));
   }
 
   #handOver(connection: Connection): void {
@@ -184,8 +170,8 @@ export class Acceptor implements ConnectionObserver {
         writeBytes(bytes, writeFrame(bytes, at, NEW_TOKEN, token.length), token),
       );
     }
-    this.counters.accepted++;
-    this.#config.onConnection(connection);
+    this.#counters.accepted++;
+    connection.scope.call(this.#config.onConnection, undefined, connection);
   }
 
   /** Undefined if the client has been answered in some other way. */
@@ -201,10 +187,10 @@ export class Acceptor implements ConnectionObserver {
       this.#drop(reason);
       this.#endpoint.reply(socket, peer, refusal(initial, code, provider));
     };
-    if (!this.isAccepting || !this.#hasRoom(now)) return refuse('refused', TransportCode.CONNECTION_REFUSED);
+    if (!this.#isAccepting || !this.#hasRoom(now)) return refuse('refused', TransportCode.CONNECTION_REFUSED);
 
     // `now` means nothing to another process.
-    const tokenTime = keyring.isShared ? Date.now() : now;
+    const tokenTime = keyring.isShared ? this.#endpoint.platform.wallClock() : now;
     if (this.#tokens.isOurs(token)) {
       const original = this.#tokens.redeem(token, peer, destinationId, tokenTime);
       return original
@@ -215,13 +201,10 @@ export class Acceptor implements ConnectionObserver {
     if (isProven || (!admission.retry && this.#unproven.size < admission.maxHandshakes))
       return { ids: { original: destinationId, peer: sourceId }, isProven };
 
-    const retryId = this.#endpoint.router.makeId();
-    this.counters.retries++;
-    this.#endpoint.reply(
-      socket,
-      peer,
-      retry(initial, retryId, this.#tokens.issue(peer, destinationId, retryId, tokenTime)),
-    );
+    const retryId = this.#endpoint.ids.makeId();
+    this.#counters.retries++;
+    const retryToken = this.#tokens.issue(peer, destinationId, retryId, tokenTime);
+    this.#endpoint.reply(socket, peer, retry(initial, retryId, retryToken));
     return undefined;
   }
 
@@ -229,8 +212,8 @@ export class Acceptor implements ConnectionObserver {
   #hasRoom(now: number): boolean {
     const { maxConnections } = this.#config.admission;
     if (this.open.size >= maxConnections) return false;
-    if (this.#firstIdOf.size < maxConnections) return true;
-    for (const connection of this.#firstIdOf.keys()) {
+    if (this.#byFirstId.size < maxConnections) return true;
+    for (const connection of this.#byFirstId.values()) {
       if (!connection.closed) continue;
       this.#endpoint.forget(connection, now);
       break;
@@ -251,7 +234,7 @@ export class Acceptor implements ConnectionObserver {
   }
 }
 
-export function addTotals(totals: Acceptor['totals'], connection: Connection): void {
+function addTotals(totals: Totals, connection: Connection): void {
   const stats = connection.stats();
-  for (const name of Object.keys(totals) as (keyof typeof totals)[]) totals[name] += stats[name];
+  for (const name of Object.keys(totals) as (keyof Totals)[]) totals[name] += stats[name];
 }

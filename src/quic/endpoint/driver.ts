@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks';
 import { performance } from 'node:perf_hooks';
 import { MAX_TIMER_MS } from '../../common/runtime.ts';
 import type { DatagramSocket } from '../../socket/contract.ts';
@@ -5,6 +6,9 @@ import type { Endpoint } from './endpoint.ts';
 
 /** How long one event-loop turn may spend sending, so that ACKs and the application's timers get theirs. */
 const TURN_BUDGET_MS = 0.4;
+
+/** Turns and timers serve every connection, so they must not carry the async context of whoever woke one. */
+const neutral = new AsyncResource('RingstackDriver');
 
 /** Runs an endpoint on the event loop. It is the only part of QUIC with a clock and a timer. */
 export class Driver {
@@ -33,8 +37,11 @@ export class Driver {
   readonly #queueTurn = (): void => {
     if (this.#isTurnQueued) return;
     this.#isTurnQueued = true;
-    setImmediate(this.#runTurn);
+    neutral.runInAsyncScope(setImmediate, undefined, this.#onImmediate);
   };
+
+  /** On Node 26, a socket's read may still be waiting as a tick. */
+  readonly #onImmediate = (): void => process.nextTick(this.#runTurn);
 
   readonly #runTurn = (): void => {
     const { endpoint } = this;

@@ -1,3 +1,5 @@
+import type { Platform } from '../../common/platform.ts';
+import { formatAddress, ignore } from '../../common/runtime.ts';
 import {
   type DatagramBatch,
   type DatagramSocket,
@@ -5,19 +7,20 @@ import {
   NO_SLOT,
   type Peer,
 } from '../../socket/contract.ts';
-import { Connection, type ConnectionConfig, type ConnectionObserver } from '../connection/connection.ts';
-import type { IssuedId } from '../connection/connection-ids.ts';
-import { formatAddress, isSameAddress } from '../connection/path.ts';
+import {
+  Connection,
+  type ConnectionConfig,
+  type ConnectionObserver,
+  type ConnectionOrigin,
+} from '../connection/connection.ts';
+import { type IdOptions, IdTable, type IssuedId, matches } from '../connection/id-table.ts';
+import { isSameAddress } from '../connection/paths.ts';
 import { MIN_SHORT_PACKET } from '../connection/receiver.ts';
-import { Drops } from '../trace/drops.ts';
+import { Drops, Outbox, type Shared } from '../connection/shared.ts';
 import { QuicError } from '../errors.ts';
-import { randomBytes } from '../../common/platform.ts';
-import { MAX_MASK_BATCH } from '../wire/header-protection.ts';
-import { isLongHeader, LOCAL_ID_LENGTH, LongType, parseLongHeader } from '../wire/header.ts';
-import { Acceptor, type AcceptorHost, type ServerConfig } from './acceptor.ts';
-import { Outbox } from '../connection/outbox.ts';
-import { matches, type Route, Router, type RouterOptions } from './router.ts';
 import type { WorkerPort } from '../fleet/worker-port.ts';
+import { isLongHeader, LOCAL_ID_LENGTH, LongType, MAX_MASK_BATCH, parseLongHeader } from '../wire/header.ts';
+import { Acceptor, type ServerConfig } from './acceptor.ts';
 import { TimerHeap } from './timer-heap.ts';
 
 /** RFC 9000 §10.3: the shortest Stateless Reset. Nothing else that can be for us is shorter. */
@@ -34,12 +37,13 @@ const UNREACHABLE: Record<string, string> = {
  * The connections on a socket. Like them it is synchronous: it is given `now` and packets, writes packets
  * into the socket, and tells its next deadline.
  */
-export class Endpoint implements AcceptorHost {
-  readonly router: Router;
+export class Endpoint implements Shared {
+  readonly ids: IdTable;
   readonly outbox = new Outbox();
   readonly drops = new Drops();
+  readonly platform: Platform;
   /** Asks for a call of `pollTransmit`, soon but not from inside this one. */
-  onWake: () => void = () => {};
+  onWake = ignore;
 
   #acceptor: Acceptor | undefined;
   readonly #worker: WorkerPort | undefined;
@@ -49,8 +53,9 @@ export class Endpoint implements AcceptorHost {
   readonly #ready = new Set<Connection>();
   readonly #blocked = new Set<Connection>();
 
-  constructor(routing?: RouterOptions, worker?: WorkerPort) {
-    this.router = new Router(routing, worker);
+  constructor(platform: Platform, idOptions?: IdOptions, worker?: WorkerPort) {
+    this.platform = platform;
+    this.ids = new IdTable(platform, idOptions, worker);
     this.#worker = worker;
   }
 
@@ -69,15 +74,12 @@ export class Endpoint implements AcceptorHost {
     observer: ConnectionObserver,
     now: number,
   ): Connection {
-    const ids = { original: randomBytes(FIRST_ID_LENGTH) };
-    const connection = new Connection(this, config, { isServer: false, socket, peer, ids, observer }, now);
-    this.add(connection);
-    try {
+    const ids = { original: this.platform.randomBytes(FIRST_ID_LENGTH) };
+    const connection = this.open(config, { isServer: false, socket, peer, ids, observer }, now);
+    connection.run(() => {
       connection.handshake.tls.start();
       connection.handshake.early?.handOver();
-    } catch (error) {
-      connection.closing.fail(error);
-    }
+    });
     this.wake(connection);
     return connection;
   }
@@ -101,7 +103,8 @@ export class Endpoint implements AcceptorHost {
     for (const connection of this.#connections) {
       if (connection.handshake.hasHeardFromPeer || connection.socket !== socket) continue;
       if (peer && !isSameAddress(peer, connection.remote)) continue;
-      const message = `cannot connect to ${formatAddress(connection.remote)}: ${code} (${UNREACHABLE[code]})`;
+      const { address, port } = connection.remote;
+      const message = `cannot connect to ${formatAddress(address, port)}: ${code} (${UNREACHABLE[code]})`;
       connection.closing.abandon(new QuicError('ERR_QUIC_UNREACHABLE', message));
     }
   }
@@ -112,14 +115,11 @@ export class Endpoint implements AcceptorHost {
   }
 
   handleTimeout(now: number): void {
-    for (let due = this.#timers.earliest; due && due.deadline <= now; due = this.#timers.earliest) {
-      this.#timers.set(due, Infinity);
-      this.#ready.add(due);
-      try {
-        if (!due.closed) due.handleTimeout(now);
-      } catch (error) {
-        due.closing.fail(error);
-      }
+    while (this.deadline <= now) {
+      const connection = this.#timers.earliest!;
+      this.#timers.set(connection, Infinity);
+      this.#ready.add(connection);
+      connection.run(() => connection.handleTimeout(now));
     }
   }
 
@@ -128,17 +128,11 @@ export class Endpoint implements AcceptorHost {
     const { outbox } = this;
     for (const connection of this.#ready) {
       this.#ready.delete(connection);
-      const startedEmpty = outbox.isEmpty;
-      outbox.wasRefused = false;
-      try {
-        if (connection.pollTransmit(now)) this.#ready.add(connection);
-      } catch (error) {
-        connection.closing.fail(error);
-      }
-      const isBlocked = outbox.wasRefused && startedEmpty && outbox.isEmpty;
-      if (outbox.wasRefused) (isBlocked ? this.#blocked : this.#ready).add(connection);
+      outbox.startTurn();
+      if (connection.pollTransmit(now)) this.#ready.add(connection);
+      if (outbox.wasRefused) (outbox.isBlocked ? this.#blocked : this.#ready).add(connection);
       const isBusy = this.#ready.has(connection);
-      this.#schedule(connection, !isBlocked, now);
+      this.#schedule(connection, now);
       if (isBusy || outbox.isFull) break;
     }
     outbox.flush();
@@ -166,9 +160,11 @@ export class Endpoint implements AcceptorHost {
     this.onWake();
   }
 
-  add(connection: Connection): void {
+  open(config: ConnectionConfig, origin: ConnectionOrigin, now: number): Connection {
+    const connection = new Connection(this, config, origin, now);
     this.#connections.add(connection);
     this.#timers.set(connection, Infinity);
+    return connection;
   }
 
   forget(connection: Connection, now: number): void {
@@ -181,36 +177,19 @@ export class Endpoint implements AcceptorHost {
     connection.dispose(now);
   }
 
-  deliver(
-    connection: Connection,
-    socket: DatagramSocket,
-    batch: DatagramBatch,
-    index: number,
-    id: IssuedId | undefined,
-    now: number,
-  ): void {
-    try {
-      connection.receiver.handleDatagram(socket, batch, index, id, now);
-    } catch (error) {
-      connection.closing.fail(error);
-    }
-    this.wake(connection);
-  }
-
   /** Sends a packet that belongs to no connection, if there is room. Its cause will come again if not. */
   reply(socket: DatagramSocket, peer: Peer, packet: Uint8Array): void {
     if (this.outbox.isFull) this.outbox.flush();
-    const path = { socket, peer, bytesSent: 0 };
-    const slot = this.outbox.reserve(path);
+    const slot = this.outbox.reserve(socket, peer);
     if (slot === NO_SLOT) return;
     socket.sendBuffer.set(packet, slot);
-    this.outbox.commit(path, packet.length);
+    this.outbox.commit(socket, packet.length);
     this.onWake();
   }
 
-  #schedule(connection: Connection, hasSlots: boolean, now: number): void {
+  #schedule(connection: Connection, now: number): void {
     if (connection.heapIndex < 0) return;
-    const deadline = connection.pollDeadline(hasSlots, now);
+    const deadline = connection.timers.next;
     if (connection.closed && deadline <= now) this.forget(connection, now);
     else this.#timers.set(connection, deadline);
   }
@@ -219,13 +198,13 @@ export class Endpoint implements AcceptorHost {
     const start = batch.offsets[index];
     const end = start + batch.lengths[index];
     // RFC 9000 §10.3: a reset may look like a packet of any form.
-    const wasReset = this.router.connectionResetBy(batch.bytes, end);
+    const wasReset = this.ids.connectionResetBy(batch.bytes, end);
     if (wasReset) return wasReset.onStatelessReset();
     const header = parseLongHeader(batch.bytes, start, end);
     if (!header) return this.drops.count('malformed');
     const { destinationId } = header;
-    const id = destinationId.length === LOCAL_ID_LENGTH ? this.router.find(destinationId, 0) : undefined;
-    if (id) return this.deliver(id.connection, socket, batch, index, id, now);
+    const id = destinationId.length === LOCAL_ID_LENGTH ? this.ids.find(destinationId, 0) : undefined;
+    if (id) return id.connection.handleDatagram(socket, batch, index, id, now);
     const worker = destinationId.length === LOCAL_ID_LENGTH ? this.#worker : undefined;
     if (worker?.forward(batch, index, header.type !== LongType.HANDSHAKE)) return;
     if (this.#acceptor) this.#acceptor.handleLongPacket(socket, batch, index, header, now);
@@ -235,9 +214,9 @@ export class Endpoint implements AcceptorHost {
   /** Takes a run of datagrams for one connection ID together, and returns the index after it. */
   #handleShortPackets(socket: DatagramSocket, batch: DatagramBatch, from: number, now: number): number {
     const { bytes, offsets, lengths } = batch;
-    const id = lengths[from] >= MIN_SHORT_PACKET ? this.router.find(bytes, offsets[from] + 1) : undefined;
+    const id = lengths[from] >= MIN_SHORT_PACKET ? this.ids.find(bytes, offsets[from] + 1) : undefined;
     if (!id) {
-      this.#handleStray(socket, batch, from, now);
+      this.#handleUnknownId(socket, batch, from, now);
       return from + 1;
     }
     const last = Math.min(batch.count, from + MAX_MASK_BATCH);
@@ -251,32 +230,27 @@ export class Endpoint implements AcceptorHost {
       to++;
 
     const { connection } = id;
-    try {
-      connection.receiver.handleShortPackets(socket, batch, from, to, id, now);
-    } catch (error) {
-      connection.closing.fail(error);
-    }
+    connection.handleShortPackets(socket, batch, from, to, id, now);
     if (this.#worker && id.listedAt !== connection.paths.active.peer) this.#list(id, this.#worker);
-    this.wake(connection);
     return to;
   }
 
   /** A NAT can move a client that keeps its ID, and a reset has to follow it. */
-  #list(route: Route, worker: WorkerPort): void {
-    if (this.router.find(route.id, 0) !== route) return;
+  #list(route: IssuedId, worker: WorkerPort): void {
+    if (this.ids.find(route.id, 0) !== route) return;
     route.onWithdrawn?.();
     route.listedAt = route.connection.paths.active.peer;
     route.onWithdrawn = worker.onIdUsed(route.id, route.listedAt);
   }
 
-  #handleStray(socket: DatagramSocket, batch: DatagramBatch, index: number, now: number): void {
+  #handleUnknownId(socket: DatagramSocket, batch: DatagramBatch, index: number, now: number): void {
     const length = batch.lengths[index];
-    const wasReset = this.router.connectionResetBy(batch.bytes, batch.offsets[index] + length);
+    const wasReset = this.ids.connectionResetBy(batch.bytes, batch.offsets[index] + length);
     if (wasReset) return wasReset.onStatelessReset();
     // A short packet for a live connection must never draw that connection's reset token.
     if (length < MIN_SHORT_PACKET) return this.drops.count('tooShort');
     if (this.#worker?.forward(batch, index)) return;
     this.drops.count('unknownConnection');
-    this.#acceptor?.handleStrayShortPacket(socket, batch, index, now);
+    this.#acceptor?.handleUnknownShortPacket(socket, batch, index, now);
   }
 }

@@ -1,13 +1,13 @@
 /** The answers that a server gives without making a connection. */
 import { concat, EMPTY, writeU32 } from '../../common/bytes.ts';
-import { PacketDraft } from '../connection/packet-draft.ts';
-import { PacketKeys } from '../connection/packet-keys.ts';
+import type { Platform } from '../../common/platform.ts';
 import { retryIntegrityTag } from '../../crypto/keys.ts';
 import type { CryptoProvider } from '../../crypto/provider.ts';
-import { randomBytes } from '../../common/platform.ts';
+import { PacketDraft } from '../connection/packet-draft.ts';
+import { PacketKeys } from '../connection/packet-keys.ts';
 import { TRANSPORT_CLOSE, writeClose } from '../wire/frames.ts';
-import { MaskBatch } from '../wire/header-protection.ts';
 import * as Header from '../wire/header.ts';
+import { LongType, MaskBatch } from '../wire/header.ts';
 
 /** A version that must never be real, so that clients stay used to unknown ones (RFC 9000 §6.3). */
 const GREASE_VERSION = 0x1a2a3a4a;
@@ -27,14 +27,7 @@ export function versionNegotiation({ sourceId, destinationId }: Header.LongHeade
 
 /** RFC 9000 §17.2.5 */
 export function retry(initial: Header.LongHeader, retryId: Uint8Array, token: Uint8Array): Uint8Array {
-  const at = Header.writeLongPrefix(
-    scratch,
-    0,
-    Header.LongType.RETRY,
-    Header.VERSION_1,
-    initial.sourceId,
-    retryId,
-  );
+  const at = Header.writeLongPrefix(scratch, 0, LongType.RETRY, Header.VERSION_1, initial.sourceId, retryId);
   const packet = concat([scratch.subarray(0, at), token]);
   return concat([packet, retryIntegrityTag(initial.destinationId, packet)]);
 }
@@ -44,14 +37,7 @@ export function refusal(initial: Header.LongHeader, errorCode: number, provider:
   const { sourceId, destinationId } = initial;
   const keys = PacketKeys.initial(provider, destinationId, true);
   const packet = new PacketDraft();
-  const numberAt = Header.writeLongHeader(
-    scratch,
-    0,
-    Header.LongType.INITIAL,
-    sourceId,
-    destinationId,
-    EMPTY,
-  );
+  const numberAt = Header.writeLongHeader(scratch, 0, LongType.INITIAL, sourceId, destinationId, EMPTY);
   packet.begin(scratch, 0, numberAt, scratch.length, 0, 1);
   packet.at = writeClose(scratch, packet.at, TRANSPORT_CLOSE, errorCode, EMPTY);
   packet.seal(keys.write);
@@ -62,8 +48,8 @@ export function refusal(initial: Header.LongHeader, errorCode: number, provider:
 }
 
 /** RFC 9000 §10.3.3: shorter than its cause, so that two endpoints cannot keep each other at it. */
-export function statelessReset(token: Uint8Array, causeLength: number): Uint8Array {
-  const packet = randomBytes(Math.min(causeLength - 1, MAX_RESET_LENGTH));
+export function statelessReset(token: Uint8Array, causeLength: number, platform: Platform): Uint8Array {
+  const packet = platform.randomBytes(Math.min(causeLength - 1, MAX_RESET_LENGTH));
   packet[0] = (packet[0] & ~Header.LONG_FORM) | Header.FIXED_BIT;
   packet.set(token, packet.length - token.length);
   return packet;

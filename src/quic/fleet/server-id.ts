@@ -3,7 +3,7 @@
  * server ID (2), nonce (4), worker.
  */
 import { createCipheriv, randomInt } from 'node:crypto';
-import { concat, writeU16, writeU32 } from '../../common/bytes.ts';
+import { concat, readU32, writeU16, writeU32 } from '../../common/bytes.ts';
 import { RingstackError } from '../../common/errors.ts';
 import { Keyring, type Secret } from '../../crypto/keyring.ts';
 
@@ -54,7 +54,7 @@ export function serverIdStamp(
 
   // "Connection ID Entropy": a hidden nonce should not repeat, and a visible one must show no pattern.
   return (id) => {
-    writeU32(plain, SERVER_ID_LENGTH, cipher ? nextNonce() : randomInt(2 ** 32));
+    writeU32(plain, SERVER_ID_LENGTH, cipher ? nextNonce() : readU32(id, 1 + SERVER_ID_LENGTH));
     id.set(encode(config, id[0], plain, cipher));
   };
 }

@@ -1,9 +1,9 @@
 /** Explicit Congestion Notification for QUIC: counting what arrives, and marking what leaves (RFC 9000 §13.4). */
 import { CE, ECT_0, ECT_1, NOT_ECT } from '../../common/ecn.ts';
 import type { ConnectionStats } from '../api.ts';
-import type { CongestionController } from '../congestion/controller.ts';
 import type { AckFrame } from '../wire/frame-parser.ts';
 import { varintLength, writeVarint } from '../wire/varint.ts';
+import type { Recovery } from './recovery.ts';
 import { ACK_ELICITING, ECN_MARKED, MTU_PROBE } from './sent-packets.ts';
 
 /** §13.4.2: how many packets are marked before the path has shown what it does to them. */
@@ -36,11 +36,6 @@ export class EcnCounts {
   }
 }
 
-export interface EcnContext {
-  readonly congestion: CongestionController;
-  readonly probeTimeout: number;
-}
-
 /**
  * Marks 1-RTT packets for as long as the peer's counts bear them out (§13.4.2, A.4). The handshake, probes and
  * bare ACKs go unmarked, so a path that drops marked packets cannot end a connection.
@@ -51,7 +46,7 @@ export class EcnMarker {
   /** The peer's newest counts. */
   readonly reported = new EcnCounts();
 
-  readonly #context: EcnContext;
+  readonly #recovery: Recovery;
   /** Marked packets that the peer has yet to count. */
   #uncounted = 0;
   #newlyAcked = 0;
@@ -65,8 +60,8 @@ export class EcnMarker {
   #allMarkedSince = Infinity;
   #allMarkedPackets = 0;
 
-  constructor(context: EcnContext) {
-    this.#context = context;
+  constructor(recovery: Recovery) {
+    this.#recovery = recovery;
   }
 
   startPath(socket: { readonly carriesEcn?: boolean }): void {
@@ -105,7 +100,7 @@ export class EcnMarker {
     const lostAll = ++this.#testsLost >= Math.max(this.#testsSent, TELLING_LOSSES);
     if (lostAll || this.#isTestSpent) this.state = 'failed';
     // Unmarked packets got through, so it was the mark that cost these and not congestion.
-    if (lostAll) this.#context.congestion.onSpuriousLoss();
+    if (lostAll) this.#recovery.congestion.onSpuriousLoss();
   }
 
   /** The route may have changed to one that drops marked packets. */
@@ -139,7 +134,7 @@ export class EcnMarker {
     if (ect0 > 0 && this.#testsAcked > 0) this.state = 'capable';
     if (this.state === 'testing' && this.#isTestSpent) this.state = 'failed';
     // §9.4: the old path's queue says nothing of the new one's.
-    else if (ce > 0 && !this.#hearsOldPath) this.#context.congestion.onEcnMark(sentAt, now);
+    else if (ce > 0 && !this.#hearsOldPath) this.#recovery.congestion.onEcnMark(sentAt, now);
     if (acked > 0) this.#hearsOldPath = false;
   }
 
@@ -164,7 +159,7 @@ export class EcnMarker {
     }
     return (
       this.#allMarkedPackets >= TEST_PACKETS &&
-      now - this.#allMarkedSince > ALL_MARKED_TIMEOUTS * this.#context.probeTimeout
+      now - this.#allMarkedSince > ALL_MARKED_TIMEOUTS * this.#recovery.probeTimeout
     );
   }
 }

@@ -1,10 +1,10 @@
-import { MAX_ACK_RANGES } from '../wire/limits.ts';
 import { CE, NOT_ECT } from '../../common/ecn.ts';
 import { RangeSet } from '../../common/range-set.ts';
-import { writeVarint } from '../wire/varint.ts';
-import { ACK, ACK_ECN } from '../wire/frames.ts';
 import type { PacketDraft } from '../connection/packet-draft.ts';
-import { AckSchedule } from './ack-schedule.ts';
+import { ACK, ACK_ECN } from '../wire/frames.ts';
+import { MAX_ACK_RANGES } from '../wire/limits.ts';
+import { writeVarint } from '../wire/varint.ts';
+import { AckSchedule } from './ack-frequency.ts';
 import { EcnCounts } from './ecn.ts';
 
 /** The default ack_delay_exponent, 3, makes the unit eight microseconds. */
@@ -74,6 +74,11 @@ export class ReceivedPackets {
       this.ackDeadline,
       isUrgent || isCongested || this.#gapsSinceAck > MAX_ACK_RANGES / 4 ? now : due,
     );
+  }
+
+  /** Overrides the schedule. With Infinity, no ACK is owed. */
+  acknowledgeAt(deadline: number): void {
+    this.ackDeadline = deadline;
   }
 
   /** Writes the newest ranges that fit, down to those that the peer is known to have seen. */

@@ -1,16 +1,15 @@
+import { type Platform, randomInt } from '../../common/platform.ts';
+import { APPLICATION, HANDSHAKE, INITIAL } from '../../tls/session.ts';
+import { type CongestionController, Pacer, type PathState } from '../congestion/controller.ts';
 import type { PacketSpace } from '../connection/packet-space.ts';
 import { violation } from '../errors.ts';
-import { APPLICATION, HANDSHAKE, INITIAL, type Level } from '../../tls/session.ts';
+import { type CongestionName, CONTROLLERS } from '../options.ts';
+import type { Qlog } from '../qlog.ts';
 import type { AckFrame } from '../wire/frame-parser.ts';
-import { DEFAULT_PARAMETERS } from '../wire/transport-parameters.ts';
-import type { CongestionController, PathState } from '../congestion/controller.ts';
-import { type CongestionName, CONTROLLERS } from '../congestion/controllers.ts';
+import { DEFAULT_PARAMETERS, type TransportParameters } from '../wire/transport-parameters.ts';
 import { EcnMarker } from './ecn.ts';
 import { MtuDiscovery } from './mtu-discovery.ts';
-import { Pacer } from '../congestion/pacer.ts';
-import { ProbeTimer } from './probe-timer.ts';
-import { Reordering } from './reordering.ts';
-import { RttEstimator } from './rtt.ts';
+import { Reordering, RttEstimator } from './rtt.ts';
 import {
   ACK_ELICITING,
   ACKNOWLEDGED,
@@ -18,16 +17,12 @@ import {
   IN_FLIGHT,
   MTU_PROBE,
   type PacketContents,
+  type SentPackets,
 } from './sent-packets.ts';
 
 const PERSISTENT_CONGESTION_THRESHOLD = 3;
+const PROBES_PER_TIMEOUT = 2;
 const TIMEOUTS_BEFORE_SMALL_PACKETS = 2;
-
-/** What recovery tells a trace. */
-export interface RecoveryTracer {
-  packetLost(level: Level, number: number, now: number): void;
-  metrics(recovery: Recovery, now: number): void;
-}
 
 /** Loss detection, and the decision whether a packet may be sent (RFC 9002). */
 export class Recovery implements PathState {
@@ -42,14 +37,16 @@ export class Recovery implements PathState {
   /** Of those, the ones that were acknowledged after all. */
   spuriousLosses = 0;
   probeTimeouts = 0;
-
   peerParameters = DEFAULT_PARAMETERS;
-  handshakeConfirmed = false;
-  /** Until a client knows this, it probes even with nothing in flight (§6.2.2.1). */
-  peerValidatedUs: boolean;
 
+  #isHandshakeConfirmed = false;
+  /** Until a client knows this, it probes even with nothing in flight (§6.2.2.1). */
+  #peerValidatedUs: boolean;
+  #timeoutsInARow = 0;
+  /** Such a client counts from here. */
+  #lastEventAt = 0;
   readonly #spaces: readonly PacketSpace[];
-  readonly #tracer: RecoveryTracer | undefined;
+  readonly #tracer: Qlog | undefined;
   readonly #pacer = new Pacer();
   readonly #acknowledged = {
     bytes: 0,
@@ -58,7 +55,7 @@ export class Recovery implements PathState {
     newestSentAt: 0,
     newestStamp: undefined as unknown,
   };
-  readonly #probes: ProbeTimer;
+  readonly #platform: Platform;
   readonly #algorithm: CongestionName;
   /** When the window, or the pacer with half a window in flight, last held a packet back. */
   #limitedAt = -Infinity;
@@ -68,14 +65,15 @@ export class Recovery implements PathState {
     spaces: readonly PacketSpace[],
     isServer: boolean,
     algorithm: CongestionName,
-    tracer: RecoveryTracer | undefined,
+    platform: Platform,
+    tracer: Qlog | undefined,
   ) {
     this.#spaces = spaces;
     this.#tracer = tracer;
-    this.#probes = new ProbeTimer(this, spaces);
+    this.#platform = platform;
     this.#algorithm = algorithm;
     this.congestion = new CONTROLLERS[algorithm](this);
-    this.peerValidatedUs = isServer;
+    this.#peerValidatedUs = isServer;
   }
 
   /** The unit of the idle, closing and validation periods. */
@@ -90,6 +88,19 @@ export class Recovery implements PathState {
 
   get segmentSize(): number {
     return this.mtu.size;
+  }
+
+  randomInt(bound: number): number {
+    return randomInt(this.#platform, bound);
+  }
+
+  applyPeerParameters(parameters: TransportParameters): void {
+    this.peerParameters = parameters;
+  }
+
+  onHandshakeConfirmed(maxPayload: number): void {
+    this.#isHandshakeConfirmed = this.#peerValidatedUs = true;
+    this.#searchMtu(maxPayload);
   }
 
   /** Call once before a burst of `maySend`. */
@@ -123,7 +134,9 @@ export class Recovery implements PathState {
   /** 1-RTT packets can be neither acknowledged nor lost before the handshake ends, so they must not hold it up. */
   maySendHandshake(size: number): boolean {
     const [initial, handshake] = this.#spaces;
-    return (initial.elicitingInFlight + handshake.elicitingInFlight + 1) * size <= this.congestion.window;
+    return (
+      (initial.sent.elicitingInFlight + handshake.sent.elicitingInFlight + 1) * size <= this.congestion.window
+    );
   }
 
   /** Call after a burst that ended for want of anything to send. */
@@ -133,15 +146,18 @@ export class Recovery implements PathState {
   }
 
   onPacketSent(space: PacketSpace, packet: PacketContents, size: number, now: number, count = 1): void {
-    if (!(packet.flags & IN_FLIGHT)) return space.sent.push(packet, size, undefined, now);
+    const { sent, level } = space;
+    if (!(packet.flags & IN_FLIGHT)) return sent.push(packet, size, undefined, now);
     const bytes = count * size;
     this.bytesInFlight += bytes;
-    if (space.level === APPLICATION) this.#pacer.tokens -= bytes;
-    space.sent.push(packet, size, this.congestion.onSent(bytes, now), now, count);
+    if (level === APPLICATION) this.#pacer.onSent(bytes);
+    sent.push(packet, size, this.congestion.onSent(bytes, now), now, count);
     if (!(packet.flags & ACK_ELICITING)) return;
-    space.elicitingInFlight += count;
-    space.lastElicitingAt = this.#probes.lastEventAt = now;
-    if (space.probesOwed > 0) this.#probes.onProbeSent(space);
+    sent.elicitingInFlight += count;
+    sent.lastElicitingAt = this.#lastEventAt = now;
+    if (sent.probesOwed === 0) return;
+    // A second probe repeats the first's handshake data, as a PING would bring the peer no further.
+    if (--sent.probesOwed > 0 && level !== APPLICATION && !space.crypto.hasData) sent.requeueOldest(1);
   }
 
   onAck(space: PacketSpace, ack: AckFrame, now: number): void {
@@ -149,15 +165,15 @@ export class Recovery implements PathState {
     const largest = ack.largest[0];
     if (largest >= sent.next)
       throw violation('PROTOCOL_VIOLATION', `ACK of packet ${largest}, which was never sent`);
-    const isNewest = largest > space.largestAcked;
-    space.largestAcked = Math.max(space.largestAcked, largest);
+    const isNewest = largest > sent.largestAcked;
+    sent.largestAcked = Math.max(sent.largestAcked, largest);
     const largestIsNew = largest >= sent.oldest && !(sent.flags(largest) & ACKNOWLEDGED);
     const sample = largestIsNew ? now - sent.sentAt(largest) : 0;
-    const elicitingBefore = space.elicitingInFlight;
+    const elicitingBefore = sent.elicitingInFlight;
 
-    this.#acknowledgeRanges(space, ack);
-    if (space.level === HANDSHAKE) this.peerValidatedUs = true;
-    if (largestIsNew && space.elicitingInFlight < elicitingBefore) {
+    this.#acknowledgeRanges(sent, ack);
+    if (space.level === HANDSHAKE) this.#peerValidatedUs = true;
+    if (largestIsNew && sent.elicitingInFlight < elicitingBefore) {
       this.rtt.addSample(sample, this.#ackDelay(space, ack), now);
     }
     if (space.level === APPLICATION) {
@@ -168,40 +184,54 @@ export class Recovery implements PathState {
     if (this.#acknowledged.bytes === 0) return;
 
     this.congestion.onAcked(this.#acknowledged, now);
-    if (this.peerValidatedUs) this.#probes.timeoutsInARow = 0;
-    this.#probes.lastEventAt = now;
-    this.#tracer?.metrics(this, now);
+    if (this.#peerValidatedUs) this.#timeoutsInARow = 0;
+    this.#lastEventAt = now;
+    this.#tracer?.metrics(this.rtt, this.congestion.window, this.bytesInFlight, now);
   }
 
-  /** When `handleTimeout` is due. `canProbe` is false at the amplification limit (§6.2.2.1). */
+  /** When `handleTimeout` is due. `canProbe` is false at the amplification limit (§6.2.1, §6.2.2.1). */
   deadline(canProbe: boolean): number {
-    const losing = this.#spaceWithEarliestLoss();
-    if (losing.lossTime < Infinity) return losing.lossTime;
-    return canProbe ? this.#probes.deadline : Infinity;
+    const { lossTime } = this.#spaceWithEarliestLoss().sent;
+    if (lossTime < Infinity || !canProbe) return lossTime;
+
+    const { sent, level } = this.#spaceToProbe();
+    // A probe that has not left yet, for want of a slot, is not made more urgent by another timeout.
+    if (sent.probesOwed > 0) return Infinity;
+    let period = level === APPLICATION ? this.probeTimeout : this.rtt.probeTimeout;
+    if (this.#timeoutsInARow > 0) period *= 2 ** this.#timeoutsInARow;
+    if (sent.elicitingInFlight > 0) return sent.lastElicitingAt + period;
+    return this.#peerValidatedUs ? Infinity : this.#lastEventAt + period;
   }
 
   handleTimeout(now: number): void {
     const losing = this.#spaceWithEarliestLoss();
-    if (losing.lossTime < Infinity) return this.#detectLosses(losing, now);
+    if (losing.sent.lossTime < Infinity) return this.#detectLosses(losing, now);
 
-    this.#probes.handleTimeout(now);
+    const expired = this.#spaceToProbe().sent;
+    expired.probesOwed = expired.elicitingInFlight > 0 ? PROBES_PER_TIMEOUT : 1;
+    // §6.2.4: handshake data is small, and needed whole, so all of it goes again.
+    for (const { sent, level } of this.#spaces) {
+      if (level !== APPLICATION) sent.requeueOldest(Infinity);
+      else if (sent === expired) sent.requeueOldest(PROBES_PER_TIMEOUT);
+      if (sent.elicitingInFlight > 0) sent.probesOwed = Math.max(sent.probesOwed, 1);
+    }
+    this.#lastEventAt = now;
     this.probeTimeouts++;
     this.ecn.onProbeTimeout();
-    if (this.#probes.timeoutsInARow === TIMEOUTS_BEFORE_SMALL_PACKETS) this.mtu.suspectBlackHole();
+    if (++this.#timeoutsInARow === TIMEOUTS_BEFORE_SMALL_PACKETS) this.mtu.suspectBlackHole();
   }
 
   /** Gives up on what is in flight, without taking it for congestion (§6.3, §6.4). */
-  abandon(space: PacketSpace): void {
-    const { sent } = space;
+  abandon({ sent }: PacketSpace): void {
     for (let number = sent.oldest; number < sent.next; number++) {
       if (!(sent.flags(number) & IN_FLIGHT)) continue;
       if (sent.flags(number) & MTU_PROBE) this.mtu.onProbeAbandoned();
-      this.#lose(space, number);
+      this.#lose(sent, number);
     }
     sent.forgetSettled();
-    space.lossTime = Infinity;
-    space.probesOwed = 0;
-    this.#probes.timeoutsInARow = 0;
+    sent.lossTime = Infinity;
+    sent.probesOwed = 0;
+    this.#timeoutsInARow = 0;
   }
 
   /** RFC 9000 §9.4: nothing that was learned about the old path holds for a new one. */
@@ -210,39 +240,37 @@ export class Recovery implements PathState {
     this.rtt = new RttEstimator();
     this.reordering = new Reordering(this.rtt);
     this.congestion = new CONTROLLERS[this.#algorithm](this);
-    this.searchMtu(maxPayload);
+    this.#searchMtu(maxPayload);
   }
 
-  searchMtu(maxPayload: number): void {
+  #searchMtu(maxPayload: number): void {
     this.mtu.restart(Math.min(maxPayload, this.peerParameters.maxUdpPayloadSize));
   }
 
-  #acknowledgeRanges(space: PacketSpace, ack: AckFrame): void {
-    const { sent } = space;
+  #acknowledgeRanges(sent: SentPackets, ack: AckFrame): void {
     const acknowledged = this.#acknowledged;
     acknowledged.bytes = acknowledged.windowLimitedBytes = 0;
     // Oldest first, so that streams see their bytes acknowledged in order.
     for (let range = ack.count - 1; range >= 0; range--) {
       const last = ack.largest[range];
-      if (ack.smallest[range] <= space.skippedNumber && space.skippedNumber <= last) {
-        throw violation('PROTOCOL_VIOLATION', `ACK of packet ${space.skippedNumber}, which was never sent`);
+      if (ack.smallest[range] <= sent.skippedNumber && sent.skippedNumber <= last) {
+        throw violation('PROTOCOL_VIOLATION', `ACK of packet ${sent.skippedNumber}, which was never sent`);
       }
       for (let number = Math.max(ack.smallest[range], sent.oldest); number <= last;) {
         const count = sent.countAlike(number, last);
-        if (sent.flags(number) & IN_FLIGHT) this.#countAcknowledged(space, number, count);
+        if (sent.flags(number) & IN_FLIGHT) this.#countAcknowledged(sent, number, count);
         sent.acknowledge(number, count);
         number += count;
       }
     }
   }
 
-  #countAcknowledged(space: PacketSpace, number: number, count: number): void {
-    const { sent } = space;
+  #countAcknowledged(sent: SentPackets, number: number, count: number): void {
     const acknowledged = this.#acknowledged;
     const flags = sent.flags(number);
     const size = sent.size(number);
     const sentAt = sent.sentAt(number);
-    this.#leaveFlight(space, flags, size, count);
+    this.#leaveFlight(sent, flags, size, count);
     if (flags & MTU_PROBE) this.mtu.onProbeAcked(size);
     if (flags & ECN_MARKED) this.ecn.onPacketsAcked(number, count);
     this.mtu.onPacketAcked(number + count - 1, size);
@@ -264,16 +292,17 @@ export class Recovery implements PathState {
     if (space.level === INITIAL) return 0;
     const { ackDelayExponent, maxAckDelay } = this.peerParameters;
     const delay = (ack.delay * (1 << ackDelayExponent)) / 1000;
-    return this.handshakeConfirmed ? Math.min(delay, maxAckDelay) : delay;
+    return this.#isHandshakeConfirmed ? Math.min(delay, maxAckDelay) : delay;
   }
 
   /** §6.1, and §7.6 for a run of losses long enough to be persistent congestion. */
   #detectLosses(space: PacketSpace, now: number): void {
-    const { sent, largestAcked } = space;
+    const { sent } = space;
+    const { largestAcked } = sent;
     const { lossDelay, packetThreshold } = this.reordering;
     let runStartedAt = Infinity;
     let longestRun = 0;
-    space.lossTime = Infinity;
+    sent.lossTime = Infinity;
 
     sent.forgetSettled();
     for (let number = sent.oldest; number < largestAcked; number++) {
@@ -282,7 +311,7 @@ export class Recovery implements PathState {
       if (!(flags & IN_FLIGHT)) continue;
       const sentAt = sent.sentAt(number);
       if (largestAcked - number < packetThreshold && sentAt + lossDelay > now) {
-        space.lossTime = sentAt + lossDelay;
+        sent.lossTime = sentAt + lossDelay;
         break;
       }
       this.#tracer?.packetLost(space.level, number, now);
@@ -300,7 +329,7 @@ export class Recovery implements PathState {
           longestRun = Math.max(longestRun, sentAt - runStartedAt);
         }
       }
-      this.#lose(space, number);
+      this.#lose(sent, number);
     }
     sent.forgetSettled();
 
@@ -308,20 +337,28 @@ export class Recovery implements PathState {
       this.congestion.onPersistentCongestion();
   }
 
-  #lose(space: PacketSpace, number: number): void {
-    this.#leaveFlight(space, space.sent.flags(number), space.sent.size(number), 1);
-    space.sent.requeue(number);
-    space.sent.settle(number);
+  #lose(sent: SentPackets, number: number): void {
+    this.#leaveFlight(sent, sent.flags(number), sent.size(number), 1);
+    sent.requeue(number);
+    sent.settle(number);
   }
 
-  #leaveFlight(space: PacketSpace, flags: number, size: number, count: number): void {
+  #leaveFlight(sent: SentPackets, flags: number, size: number, count: number): void {
     this.bytesInFlight -= count * size;
-    if (flags & ACK_ELICITING) space.elicitingInFlight -= count;
+    if (flags & ACK_ELICITING) sent.elicitingInFlight -= count;
   }
 
   #spaceWithEarliestLoss(): PacketSpace {
     let earliest = this.#spaces[APPLICATION];
-    for (const space of this.#spaces) if (space.lossTime < earliest.lossTime) earliest = space;
+    for (const space of this.#spaces) if (space.sent.lossTime < earliest.sent.lossTime) earliest = space;
     return earliest;
+  }
+
+  #spaceToProbe(): PacketSpace {
+    if (this.#isHandshakeConfirmed) return this.#spaces[APPLICATION];
+    const [initial, handshake] = this.#spaces;
+    if (initial.sent.elicitingInFlight === 0) return handshake.keys ? handshake : initial;
+    const isEarlier = handshake.sent.lastElicitingAt < initial.sent.lastElicitingAt;
+    return handshake.sent.elicitingInFlight > 0 && isEarlier ? handshake : initial;
   }
 }

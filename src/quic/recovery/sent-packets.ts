@@ -30,6 +30,14 @@ export interface PacketContents {
   readonly frames: SentFrame[] | undefined;
 }
 
+const NOTHING: PacketContents = {
+  flags: 0,
+  stream: undefined,
+  streamOffset: 0,
+  streamLength: 0,
+  frames: undefined,
+};
+
 const SENT_AT = 0;
 const SIZE = 1;
 const FLAGS = 2;
@@ -48,6 +56,15 @@ const NO_OBJECTS = Array.from({ length: FIRST_SLOTS }, () => undefined);
 export class SentPackets {
   oldest = 0;
   next = 0;
+  largestAcked = -1;
+  /** A number that we left out. A peer that acknowledges it is guessing (RFC 9000 §21.4). */
+  skippedNumber = -1;
+  elicitingInFlight = 0;
+  lastElicitingAt = -Infinity;
+  lossTime = Infinity;
+  /** Ack-eliciting packets to send now, whatever the congestion window says. */
+  probesOwed = 0;
+
   #mask = FIRST_SLOTS - 1;
   #fields = NO_FIELDS.slice();
   #streams: (SentStream | undefined)[] = NO_OBJECTS.slice();
@@ -80,6 +97,11 @@ export class SentPackets {
     }
     this.next = end;
     if (!(flags & IN_FLIGHT)) this.forgetSettled();
+  }
+
+  skipNumber(now: number): void {
+    this.skippedNumber = this.next;
+    this.push(NOTHING, 0, undefined, now);
   }
 
   /** How many packets from `number`, and up to `last`, were sent together and have fared alike. */
@@ -126,6 +148,15 @@ export class SentPackets {
     this.#streams[slot]?.onLost(this.#field(number, STREAM_OFFSET), this.#field(number, STREAM_LENGTH), fin);
     const frames = this.#frames[slot];
     if (frames) for (const frame of frames) frame.onLost();
+  }
+
+  /** The same for the oldest `count` packets that a probe may repeat. */
+  requeueOldest(count: number): void {
+    for (let number = this.oldest; number < this.next && count > 0; number++) {
+      if ((this.flags(number) & (ACK_ELICITING | MTU_PROBE)) !== ACK_ELICITING) continue;
+      this.requeue(number);
+      count--;
+    }
   }
 
   settle(number: number, flags = 0): void {

@@ -1,28 +1,10 @@
 import type { ControlFrame } from '../connection/control-queue.ts';
 import { violation } from '../errors.ts';
-import type { TransportSettings } from '../options.ts';
 import { STOP_SENDING, writeFrame } from '../wire/frames.ts';
-import { type ByteConsumer, Reassembler } from './reassembler.ts';
-import type { ReceiveBudget } from './receive-budget.ts';
-import { ReceiveWindow, type WindowContext } from './receive-window.ts';
-
-/** What the receiving halves of a connection share. */
-export interface ReceiveContext extends WindowContext {
-  readonly settings: TransportSettings;
-  readonly window: ReceiveWindow;
-  readonly budget: ReceiveBudget;
-}
-
-/** The stream that a receiving half reports to. */
-export interface ReceivingStream {
-  readonly id: number;
-  readonly isAdmitted: boolean;
-  readonly isAnnounced: boolean;
-  onData(bytes: Uint8Array, start: number, end: number): void;
-  onEnd(): void;
-  handleReset(errorCode: number): void;
-  closeIfFinished(): void;
-}
+import { type ByteConsumer, ReceiveBuffer } from './receive-buffer.ts';
+import { ReceiveWindow } from './receive-window.ts';
+import type { Stream } from './stream.ts';
+import type { Streams } from './streams.ts';
 
 /** The receiving part of a stream (RFC 9000 §3.2). */
 export class ReceiveHalf implements ByteConsumer {
@@ -30,10 +12,10 @@ export class ReceiveHalf implements ByteConsumer {
   /** What the application has been told, once it has: the end, or a reset's code. */
   outcome: 'end' | number | undefined;
 
-  readonly #stream: ReceivingStream;
-  readonly #context: ReceiveContext;
+  readonly #stream: Stream;
+  readonly #streams: Streams;
   readonly #window: ReceiveWindow;
-  #buffer: Reassembler | undefined;
+  #buffer: ReceiveBuffer | undefined;
   #finalSize = -1;
   /** False once the application has had the end or a reset, or has asked to stop. */
   #isReading = true;
@@ -43,13 +25,13 @@ export class ReceiveHalf implements ByteConsumer {
   #resetCode = -1;
   #stopFrame: ControlFrame | undefined;
 
-  constructor(stream: ReceivingStream, context: ReceiveContext, openedByPeer: boolean) {
-    const { streamWindow, maxStreamWindow } = context.settings;
+  constructor(stream: Stream, streams: Streams, openedByPeer: boolean) {
+    const { streamWindow, maxStreamWindow } = streams.settings;
     this.#stream = stream;
-    this.#context = context;
+    this.#streams = streams;
     // The application itself bounds the number of streams that it opens.
-    const budget = openedByPeer ? context.budget : undefined;
-    this.#window = new ReceiveWindow(context, stream.id, streamWindow, maxStreamWindow, budget);
+    const budget = openedByPeer ? streams.budget : undefined;
+    this.#window = new ReceiveWindow(streams, stream.id, streamWindow, maxStreamWindow, budget);
   }
 
   get wasStopped(): boolean {
@@ -82,7 +64,7 @@ export class ReceiveHalf implements ByteConsumer {
         this.#isDelivering = false;
         if (this.#finalSize < 0) return;
       } else {
-        (this.#buffer ??= new Reassembler()).store(Math.max(offset, next), bytes, start, end);
+        (this.#buffer ??= new ReceiveBuffer()).store(Math.max(offset, next), bytes, start, end);
       }
     }
     this.deliver();
@@ -97,7 +79,7 @@ export class ReceiveHalf implements ByteConsumer {
 
   consume(bytes: Uint8Array, start: number, end: number): void {
     this.#window.consume(end - start);
-    this.#stream.onData(bytes, start, end);
+    this.#stream.handleData(bytes, start, end);
   }
 
   /** Gives the application whatever it can have now. */
@@ -116,7 +98,7 @@ export class ReceiveHalf implements ByteConsumer {
       this.#isReading = false;
       if (!this.#isCut) {
         this.outcome = 'end';
-        this.#stream.onEnd();
+        this.#stream.handleEnd();
       }
     }
     this.#stream.closeIfFinished();
@@ -129,7 +111,7 @@ export class ReceiveHalf implements ByteConsumer {
     // §3.5: with the final size known, all that could still come is retransmission.
     if (this.#finalSize < 0) {
       const { id } = this.#stream;
-      this.#stopFrame = this.#context.control.create((bytes, at) =>
+      this.#stopFrame = this.#streams.control.create((bytes, at) =>
         writeFrame(bytes, at, STOP_SENDING, id, errorCode),
       );
       if (this.#stream.isAdmitted) this.#stopFrame.schedule();
@@ -180,9 +162,9 @@ export class ReceiveHalf implements ByteConsumer {
     }
     if (fresh <= 0) return;
     this.#window.receive(fresh);
-    this.#context.window.receive(fresh);
+    this.#streams.window.receive(fresh);
     // Stream credit is what bounds memory. Held back here, one stream's bytes would starve another's reader.
-    this.#context.window.consume(fresh);
+    this.#streams.window.consume(fresh);
   }
 
   #dropUnread(): void {

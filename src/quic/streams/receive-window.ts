@@ -1,9 +1,9 @@
 import { WIDE_ZERO } from '../../common/runtime.ts';
-import type { ControlFrame, ControlQueue } from '../connection/control-queue.ts';
+import type { ControlFrame } from '../connection/control-queue.ts';
 import { violation } from '../errors.ts';
-import type { Recovery } from '../recovery/recovery.ts';
+import type { TransportSettings } from '../options.ts';
 import { MAX_DATA, MAX_STREAM_DATA, writeFrame } from '../wire/frames.ts';
-import type { ReceiveBudget } from './receive-budget.ts';
+import type { Streams } from './streams.ts';
 
 /** A window should hold this many round trips of data, so that it is never what limits the sender. */
 const ROUND_TRIPS_PER_WINDOW = 4;
@@ -13,18 +13,13 @@ export function isWorthAnnouncing(freed: number, remaining: number, size: number
   return freed > 0 && (4 * freed >= size || freed >= remaining);
 }
 
-export interface WindowContext {
-  readonly control: ControlQueue;
-  readonly recovery: Recovery;
-}
-
 /** The credit that we give the peer, for one stream or the whole connection (RFC 9000 §4.1, §4.2). */
 export class ReceiveWindow {
   /** Offsets: consumed <= received <= the limit. */
   consumed = WIDE_ZERO;
   received = WIDE_ZERO;
 
-  readonly #context: WindowContext;
+  readonly #streams: Streams;
   readonly #streamId: number | undefined;
   readonly #usualSize: number;
   readonly #maxSize: number;
@@ -40,13 +35,13 @@ export class ReceiveWindow {
 
   /** With a `budget`, the window is `size` only as far as that can afford it. */
   constructor(
-    context: WindowContext,
+    streams: Streams,
     streamId: number | undefined,
     size: number,
     maxSize: number,
     budget?: ReceiveBudget,
   ) {
-    this.#context = context;
+    this.#streams = streams;
     this.#streamId = streamId;
     this.#usualSize = size;
     this.#size = this.#limit = budget?.share ?? size;
@@ -99,7 +94,7 @@ export class ReceiveWindow {
   }
 
   #createUpdate(): ControlFrame {
-    return this.#context.control.create((bytes, at, now) => {
+    return this.#streams.control.create((bytes, at, now) => {
       this.#raise(now);
       return this.#streamId === undefined
         ? writeFrame(bytes, at, MAX_DATA, this.#limit)
@@ -123,7 +118,7 @@ export class ReceiveWindow {
     const freed = this.#read + size - this.#limit;
     if (size < this.#usualSize && 2 * freed >= size) return true;
     const rate = freed / (now - this.#raisedAt);
-    return 4 * freed >= size && rate * this.#context.recovery.rtt.minimum * ROUND_TRIPS_PER_WINDOW > size;
+    return 4 * freed >= size && rate * this.#streams.recovery.rtt.minimum * ROUND_TRIPS_PER_WINDOW > size;
   }
 
   #mayWidenOnTrust(): boolean {
@@ -141,5 +136,40 @@ export class ReceiveWindow {
     const loan = Math.max(0, size - budget.share);
     budget.lent += loan - this.#loan;
     this.#loan = loan;
+  }
+}
+
+/** Room for most requests, so that a small budget does not cost each of them a round trip. */
+const MIN_SHARE = 4096;
+const RESERVED_PART = 1 / 3;
+/** No stream takes all that is free, so those that are being read drift towards equal windows. */
+const MOST_OF_FREE = 7 / 8;
+
+/**
+ * Divides `connectionWindow` among the streams that the peer opens. The peer spends connection credit on
+ * whichever stream it likes, so only stream credit can bound memory without starving a reader. Each stream
+ * that may exist has a share to itself, and borrows the rest of its window from a pool.
+ */
+export class ReceiveBudget {
+  /** The window that a stream starts with, and never falls below. */
+  readonly share: number;
+  lent = 0;
+  readonly #pool: number;
+
+  constructor({ connectionWindow, streamWindow, maxStreams, maxUnidirectionalStreams }: TransportSettings) {
+    const count = Math.max(1, maxStreams + maxUnidirectionalStreams);
+    const reserved = RESERVED_PART * connectionWindow;
+    this.share = Math.min(streamWindow, connectionWindow, Math.max(MIN_SHARE, Math.floor(reserved / count)));
+    this.#pool = connectionWindow - Math.min(reserved, count * this.share);
+  }
+
+  /** The widest window for a stream that has `loan` and may never be read: half the pool is kept from it. */
+  onTrust(loan: number): number {
+    return this.share + Math.max(0, Math.floor(this.#pool / 2 - (this.lent - loan)));
+  }
+
+  /** The widest window for a stream that has `loan`, and a reader that its window holds back. */
+  onNeed(loan: number): number {
+    return this.share + Math.max(0, Math.floor(MOST_OF_FREE * (this.#pool - (this.lent - loan))));
   }
 }

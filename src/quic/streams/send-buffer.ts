@@ -1,5 +1,6 @@
-import { WIDE_ZERO } from '../../common/runtime.ts';
 import { RangeSet } from '../../common/range-set.ts';
+import { WIDE_ZERO } from '../../common/runtime.ts';
+import type { Scope } from '../scope.ts';
 
 interface Chunk {
   readonly bytes: Uint8Array;
@@ -15,6 +16,7 @@ export class SendBuffer {
   sent = WIDE_ZERO;
   written = WIDE_ZERO;
 
+  readonly #scope: Scope | undefined;
   #chunks: (Chunk | undefined)[] = [];
   #first = 0;
   /** The chunk that was read last, and so most likely holds the next bytes too. */
@@ -23,7 +25,12 @@ export class SendBuffer {
   #lost: RangeSet | undefined;
   #acknowledgedAhead: RangeSet | undefined;
 
-  get holdsChunks(): boolean {
+  /** The `scope` is for calls of `onReleased`. */
+  constructor(scope?: Scope) {
+    this.#scope = scope;
+  }
+
+  get #holdsChunks(): boolean {
     return this.#first < this.#chunks.length;
   }
 
@@ -105,7 +112,7 @@ export class SendBuffer {
 
   /** Nothing that was sent has been read, or will be acknowledged. */
   rewind(): void {
-    if (!this.holdsChunks) this.written = 0;
+    if (!this.#holdsChunks) this.written = 0;
     this.acknowledged = this.sent = 0;
     this.#lost = undefined;
   }
@@ -134,14 +141,14 @@ export class SendBuffer {
 
   /** `onReleased` may write or discard, so the state is whole before each call. */
   #releaseUpTo(offset: number): void {
-    while (this.holdsChunks && this.#chunks[this.#first]!.end <= offset) {
+    while (this.#holdsChunks && this.#chunks[this.#first]!.end <= offset) {
       const { onReleased } = this.#chunks[this.#first]!;
       this.#chunks[this.#first++] = undefined;
       if (this.#first >= 16 && 2 * this.#first >= this.#chunks.length) {
         this.#chunks = this.#chunks.slice(this.#first);
         this.#first = this.#cursor = 0;
       }
-      onReleased?.();
+      if (onReleased) this.#scope!.call(onReleased, undefined);
     }
   }
 }

@@ -1,46 +1,34 @@
 import { RingstackError } from '../../common/errors.ts';
 import type { ControlFrame, ControlQueue } from '../connection/control-queue.ts';
 import type { PacketDraft } from '../connection/packet-draft.ts';
-import { callLastHandler } from '../errors.ts';
-import { varintLength, writeVarint } from '../wire/varint.ts';
+import type { SentStream } from '../recovery/sent-packets.ts';
 import * as Frame from '../wire/frames.ts';
-import type { Line } from './line.ts';
+import { varintLength, writeVarint } from '../wire/varint.ts';
 import { SendBuffer } from './send-buffer.ts';
-import { DEFAULT_URGENCY, type Sender, type SendScheduler } from './send-scheduler.ts';
+import { DEFAULT_URGENCY, type SendScheduler, type StreamList } from './send-scheduler.ts';
+import type { Stream } from './stream.ts';
+import type { Streams } from './streams.ts';
 
 /** Unsent bytes at which `write` asks for a pause, and at which `onDrain` ends it. */
 const HIGH_WATER = 256 * 1024;
 const LOW_WATER = 128 * 1024;
 
-/** What the sending halves of a connection share. */
-export interface SendContext {
-  readonly control: ControlQueue;
-  readonly scheduler: SendScheduler;
-}
-
-/** The stream that a sending half reports to. */
-export interface SendingStream {
-  readonly id: number;
-  readonly isAdmitted: boolean;
-  onDrain(): void;
-  closeIfFinished(): void;
-}
-
 /** The sending part of a stream (RFC 9000 §3.1). */
-export class SendHalf implements Sender {
-  queue: Line<Sender> | undefined;
-  ahead: Sender | undefined;
-  behind: Sender | undefined;
+export class SendHalf implements SentStream {
+  /** The scheduler's list that holds it, if one does, and its neighbours there. */
+  queue: StreamList | undefined;
+  previous: SendHalf | undefined;
+  next: SendHalf | undefined;
   urgency = DEFAULT_URGENCY;
   isIncremental = true;
   isFinished = false;
   /** Waits for the handshake. */
   isHeld = false;
 
-  readonly #stream: SendingStream;
-  readonly #context: SendContext;
+  readonly #stream: Stream;
+  readonly #control: ControlQueue;
   readonly #scheduler: SendScheduler;
-  readonly #buffer = new SendBuffer();
+  readonly #buffer: SendBuffer;
   #limit: number;
   #isEnded = false;
   #finToSend = false;
@@ -50,10 +38,11 @@ export class SendHalf implements Sender {
   #resetFrame: ControlFrame | undefined;
   #blockedFrame: ControlFrame | undefined;
 
-  constructor(stream: SendingStream, context: SendContext, limit: number) {
+  constructor(stream: Stream, { control, scheduler }: Streams, limit: number) {
     this.#stream = stream;
-    this.#context = context;
-    this.#scheduler = context.scheduler;
+    this.#control = control;
+    this.#scheduler = scheduler;
+    this.#buffer = new SendBuffer(stream.scope);
     this.#limit = limit;
   }
 
@@ -85,7 +74,7 @@ export class SendHalf implements Sender {
 
   write(chunk: Uint8Array, onReleased?: () => void): boolean {
     if (this.#isAbandoned) {
-      onReleased?.();
+      if (onReleased) this.#stream.scope.call(onReleased, undefined);
       return false;
     }
     if (this.#isEnded)
@@ -105,7 +94,7 @@ export class SendHalf implements Sender {
   reset(errorCode: number): void {
     if (!this.isActive) return;
     const { id } = this.#stream;
-    this.#resetFrame = this.#context.control.create(
+    this.#resetFrame = this.#control.create(
       (bytes, at) => Frame.writeFrame(bytes, at, Frame.RESET_STREAM, id, errorCode, this.#buffer.sent),
       () => this.#finish(),
     );
@@ -115,9 +104,7 @@ export class SendHalf implements Sender {
   /** The connection has closed. */
   abort(): void {
     this.isFinished = true;
-    // An `onReleased` that throws must not cost the later chunks theirs.
-    do callLastHandler(() => this.#abandon());
-    while (this.#buffer.holdsChunks);
+    this.#abandon();
   }
 
   raiseLimit(limit: number): void {
@@ -188,6 +175,8 @@ export class SendHalf implements Sender {
     this.#afterSending(length, isResend);
   }
 
+  // For a train, which writes the frames itself, of bytes that have never been sent.
+
   get newOffset(): number {
     return this.#buffer.sent;
   }
@@ -208,7 +197,7 @@ export class SendHalf implements Sender {
   }
 
   notifyDrained(): void {
-    if (this.takesWrites) this.#stream.onDrain();
+    if (this.takesWrites) this.#stream.handleDrain();
   }
 
   onAcked(offset: number, length: number, fin: boolean): void {
@@ -255,7 +244,7 @@ export class SendHalf implements Sender {
 
   #reportBlocked(): void {
     if (this.#blockedFrame) return;
-    this.#blockedFrame = this.#context.control.send((bytes, at) =>
+    this.#blockedFrame = this.#control.send((bytes, at) =>
       Frame.writeFrame(bytes, at, Frame.STREAM_DATA_BLOCKED, this.#stream.id, this.#limit),
     );
     this.#scheduler.blockedFrames.add(this.#blockedFrame);

@@ -1,61 +1,39 @@
 import { WIDE_ZERO } from '../../common/runtime.ts';
 import type { ControlFrame, ControlQueue } from '../connection/control-queue.ts';
 import type { PacketDraft } from '../connection/packet-draft.ts';
-import type { SentStream } from '../recovery/sent-packets.ts';
-import { MAX_UNACKNOWLEDGED_BYTES } from '../wire/limits.ts';
 import { DATA_BLOCKED, writeFrame } from '../wire/frames.ts';
-import { Line, type Waiter } from './line.ts';
+import { MAX_UNACKNOWLEDGED_BYTES } from '../wire/limits.ts';
+import type { SendHalf } from './send-half.ts';
 
 /** The longest STREAM frame header, and a few bytes to make it worthwhile. */
 const MIN_FRAME_ROOM = 32;
 const FRAMES_PER_TURN = 16;
 export const DEFAULT_URGENCY = 3;
 
-/** The sending half of a stream, as the scheduler sees it. */
-export interface Sender extends SentStream, Waiter<Sender> {
-  /** The scheduler's queue that holds it, if one does. */
-  queue: Line<Sender> | undefined;
-  readonly id: number;
-  urgency: number;
-  isIncremental: boolean;
-  /** Writes one frame, of at most `credit` new bytes. */
-  writeFrame(packet: PacketDraft, credit: number): void;
-  notifyDrained(): void;
-
-  // For a train, which writes the frames itself.
-  /** The bytes that have never been sent, as far as the stream has credit. */
-  readonly newOffset: number;
-  readonly newLength: number;
-  copyNew(length: number, target: Uint8Array, at: number): void;
-  onNewSent(length: number): void;
-}
-
 /** Decides whose bytes go next, and holds the connection's credit to send (RFC 9000 §2.3, §4.1). */
 export class SendScheduler {
   /** Retransmissions and bare FINs. They go first. */
-  readonly needingNoCredit = new Line<Sender>();
+  readonly needingNoCredit = new StreamList();
   /** These take turns, as far as their priorities are equal. */
-  readonly withNewData = new Line<Sender>();
+  readonly withNewData = new StreamList();
   /** Halves whose writers are told to go on, once no packet is half built. */
-  readonly drained: Sender[] = [];
+  readonly drained: SendHalf[] = [];
   /** The STREAM_DATA_BLOCKED of each half that waits for credit. */
   readonly blockedFrames = new Set<ControlFrame>();
   unacknowledged = WIDE_ZERO;
   bytesResent = 0;
 
   readonly #control: ControlQueue;
-  readonly #wake: () => void;
   #sent = WIDE_ZERO;
   #limit = WIDE_ZERO;
-  #current: Sender | undefined;
+  #current: SendHalf | undefined;
   #framesLeftInTurn = 0;
   /** How many of `withNewData` have a priority of their own. With none, a turn needs no search. */
   #prioritised = 0;
   #blockedFrame: ControlFrame | undefined;
 
-  constructor(control: ControlQueue, wake: () => void) {
+  constructor(control: ControlQueue) {
     this.#control = control;
-    this.#wake = wake;
   }
 
   get hasData(): boolean {
@@ -73,8 +51,7 @@ export class SendScheduler {
   }
 
   raiseLimit(limit: number): void {
-    if (limit <= this.#limit) return;
-    this.#setLimit(limit);
+    if (limit > this.#limit) this.#setLimit(limit);
   }
 
   /** Starts again with no credit, as the server has rejected what was sent early. */
@@ -83,7 +60,7 @@ export class SendScheduler {
     this.#setLimit(0);
   }
 
-  move(half: Sender, queue: Line<Sender> | undefined): void {
+  move(half: SendHalf, queue: StreamList | undefined): void {
     if (half.queue === queue) return;
     if (half === this.#current) this.#current = undefined;
     if (half.urgency !== DEFAULT_URGENCY || !half.isIncremental) {
@@ -95,10 +72,10 @@ export class SendScheduler {
     half.queue?.delete(half);
     half.queue = queue;
     queue?.add(half);
-    if (queue) this.#wake();
+    if (queue) this.#control.wake();
   }
 
-  prioritise(half: Sender, urgency: number, isIncremental: boolean): void {
+  prioritise(half: SendHalf, urgency: number, isIncremental: boolean): void {
     const { queue } = half;
     this.move(half, undefined);
     half.urgency = urgency;
@@ -115,7 +92,7 @@ export class SendScheduler {
   }
 
   /** The half that is in the middle of its turn, unless something goes before it. */
-  get current(): Sender | undefined {
+  get current(): SendHalf | undefined {
     return this.needingNoCredit.size > 0 ? undefined : this.#current;
   }
 
@@ -154,7 +131,7 @@ export class SendScheduler {
     return Math.min(this.#limit - this.#sent, MAX_UNACKNOWLEDGED_BYTES - this.unacknowledged);
   }
 
-  #whoseTurn(): Sender {
+  #whoseTurn(): SendHalf {
     const current = this.#current;
     if (current) {
       if (this.withNewData.size === 1 || --this.#framesLeftInTurn > 0) return current;
@@ -165,13 +142,13 @@ export class SendScheduler {
   }
 
   /** RFC 9218 §10. A half that is not incremental gives its turn to the oldest of its kind, so neither kind starves. */
-  #mostUrgent(): Sender {
+  #mostUrgent(): SendHalf {
     const waiting = this.withNewData;
     let next = waiting.first!;
-    for (let half = waiting.first; half; half = half.behind) if (half.urgency < next.urgency) next = half;
+    for (let half = waiting.first; half; half = half.next) if (half.urgency < next.urgency) next = half;
     if (next.isIncremental) return next;
     waiting.sendToBack(next);
-    for (let half = waiting.first; half; half = half.behind)
+    for (let half = waiting.first; half; half = half.next)
       if (half.urgency === next.urgency && !half.isIncremental && half.id < next.id) next = half;
     return next;
   }
@@ -184,5 +161,36 @@ export class SendScheduler {
     return (this.#blockedFrame ??= this.#control.send((bytes, at) =>
       writeFrame(bytes, at, DATA_BLOCKED, this.#limit),
     ));
+  }
+}
+
+/** A doubly linked list. Its members hold the links, so it allocates nothing. */
+export class StreamList {
+  size = 0;
+  first: SendHalf | undefined = undefined;
+  #last: SendHalf | undefined = undefined;
+
+  add(half: SendHalf): void {
+    half.previous = this.#last;
+    if (this.#last) this.#last.next = half;
+    else this.first = half;
+    this.#last = half;
+    this.size++;
+  }
+
+  /** It must be in this list. */
+  delete(half: SendHalf): void {
+    const { previous, next } = half;
+    if (previous) previous.next = next;
+    else this.first = next;
+    if (next) next.previous = previous;
+    else this.#last = previous;
+    half.previous = half.next = undefined;
+    this.size--;
+  }
+
+  sendToBack(half: SendHalf): void {
+    this.delete(half);
+    this.add(half);
   }
 }

@@ -1,23 +1,16 @@
-import { ignore } from '../../common/runtime.ts';
 import { checkInteger } from '../../common/arguments.ts';
-import { RingstackError, toError } from '../../common/errors.ts';
+import { RingstackError } from '../../common/errors.ts';
+import { ignore } from '../../common/runtime.ts';
 import type { QuicStream } from '../api.ts';
-import { callLastHandler, checkErrorCode } from '../errors.ts';
-import { type ReceiveContext, ReceiveHalf } from './receive-half.ts';
-import { type SendContext, SendHalf } from './send-half.ts';
+import { checkErrorCode } from '../errors.ts';
+import type { Scope } from '../scope.ts';
+import { ReceiveHalf } from './receive-half.ts';
+import { SendHalf } from './send-half.ts';
+import type { Streams } from './streams.ts';
 
 /** Bits of a stream ID (RFC 9000 §2.1). */
 export const SERVER_INITIATED = 1;
 export const UNIDIRECTIONAL = 2;
-
-/** What the streams of a connection share. */
-export interface StreamContext extends SendContext, ReceiveContext {
-  /** A client is sending early data. */
-  readonly isEarly: boolean;
-  /** Closes the connection, because a handler threw. */
-  fail(error: unknown): void;
-  remove(stream: Stream): void;
-}
 
 /** What an adapter must know beyond the handlers, since the application may still use the stream itself. */
 export interface StreamWatcher {
@@ -44,6 +37,8 @@ export class Stream implements QuicStream {
 
   readonly id: number;
   readonly bidirectional: boolean;
+  /** Calls its handlers. */
+  readonly scope: Scope;
   readonly sender: SendHalf | undefined;
   readonly receiver: ReceiveHalf | undefined;
   /** Within the peer's stream limit, so frames may name it. */
@@ -51,7 +46,7 @@ export class Stream implements QuicStream {
   /** The application has it, so handlers may be called. */
   isAnnounced: boolean;
 
-  readonly #context: StreamContext;
+  readonly #streams: Streams;
   #watcher: StreamWatcher | undefined;
   /** The code of the peer's STOP_SENDING, once it has come. */
   #stopCode = -1;
@@ -61,22 +56,23 @@ export class Stream implements QuicStream {
   #isClosed = false;
   #closeError: Error | undefined;
 
-  constructor(id: number, context: StreamContext, openedByPeer: boolean, sendLimit: number) {
+  constructor(id: number, streams: Streams, openedByPeer: boolean, sendLimit: number) {
     this.id = id;
     this.bidirectional = !(id & UNIDIRECTIONAL);
-    this.#context = context;
+    this.#streams = streams;
+    this.scope = streams.newScope();
     this.isAdmitted = openedByPeer;
     this.isAnnounced = !openedByPeer;
-    if (this.bidirectional || !openedByPeer) this.sender = new SendHalf(this, context, sendLimit);
-    if (this.bidirectional || openedByPeer) this.receiver = new ReceiveHalf(this, context, openedByPeer);
+    if (this.bidirectional || !openedByPeer) this.sender = new SendHalf(this, streams, sendLimit);
+    if (this.bidirectional || openedByPeer) this.receiver = new ReceiveHalf(this, streams, openedByPeer);
   }
 
   get sendsEarly(): boolean {
-    return this.#context.isEarly && this.sender?.isHeld === false;
+    return this.#streams.isEarly && this.sender?.isHeld === false;
   }
 
   set sendsEarly(isAllowed: boolean) {
-    if (!this.sender || !this.#context.isEarly) return;
+    if (!this.sender || !this.#streams.isEarly) return;
     this.sender.isHeld = !isAllowed;
     this.sender.reschedule();
   }
@@ -94,7 +90,7 @@ export class Stream implements QuicStream {
 
   setPriority(urgency: number, incremental: boolean): void {
     checkInteger('urgency', urgency, 0, LEAST_URGENT);
-    if (this.sender) this.#context.scheduler.prioritise(this.sender, urgency, incremental);
+    if (this.sender) this.#streams.scheduler.prioritise(this.sender, urgency, incremental);
   }
 
   reset(errorCode: number): void {
@@ -121,14 +117,8 @@ export class Stream implements QuicStream {
   resume(): void {
     if (!this.receiver?.paused) return;
     this.receiver.paused = false;
-    try {
-      this.#catchUp();
-      this.receiver.deliver();
-    } catch (error) {
-      this.#context.fail(error);
-      // The connection may have closed before, and left this stream to be read.
-      this.abort(toError(error), true);
-    }
+    this.#catchUp();
+    this.receiver.deliver();
   }
 
   /** For an adapter that has just set the handlers: it is first told what it has missed. */
@@ -160,26 +150,29 @@ export class Stream implements QuicStream {
 
   /** Hands the stream to the application, and then what has happened to it so far. */
   announce(handler: (stream: QuicStream) => void): void {
-    handler(this);
+    const error = this.scope.call(handler, undefined, this);
+    if (error) return this.#giveUp(error);
     this.isAnnounced = true;
     this.#reportStop();
     this.receiver?.deliver();
     this.closeIfFinished();
   }
 
-  /** Announces a stream whose connection has ended with `error`. */
-  announceLate(handler: (stream: QuicStream) => void, error: Error): void {
-    try {
-      this.announce(handler);
-    } catch (thrown) {
-      process.emitWarning(toError(thrown));
-      return this.abort(toError(thrown), true);
-    }
-    this.abort(error, false);
+  handleData(bytes: Uint8Array, start: number, end: number): void {
+    const error = this.scope.call(this.onData, this, bytes, start, end);
+    if (error) this.#giveUp(error);
+  }
+
+  handleEnd(): void {
+    this.scope.call(this.onEnd, this);
+  }
+
+  handleDrain(): void {
+    this.scope.call(this.onDrain, this);
   }
 
   handleReset(errorCode: number): void {
-    this.#tell(() => this.onReset(errorCode));
+    this.#tell(() => this.scope.call(this.onReset, this, errorCode));
   }
 
   /** RFC 9000 §3.5 */
@@ -216,24 +209,31 @@ export class Stream implements QuicStream {
       else receiver?.cut();
       // The reader may never resume, so a failure does not wait for it. `onClose` is its last chance.
       if (this.onClose !== ignore || !receiver?.paused) {
-        callLastHandler(() => this.#close());
+        this.#close();
         return receiver?.abort();
       }
     } else if (wasWriting) {
       // `onClose` waits for the reader, which may itself be waiting for `onDrain`.
-      callLastHandler(() => this.#tell(() => this.onStopSending(0)));
+      this.#tell(() => this.scope.call(this.onStopSending, this, 0));
     }
-    callLastHandler(() => this.closeIfFinished());
+    this.closeIfFinished();
+  }
+
+  /** A reader has thrown. The connection may have closed before, and left this stream to be read. */
+  #giveUp(error: Error): void {
+    this.receiver?.abort();
+    this.abort(error, true);
   }
 
   #close(): void {
     this.#isClosed = true;
-    this.#context.remove(this);
-    this.#tell(() => this.onClose(this.#closeError));
+    this.#streams.remove(this);
+    this.#tell(() => this.scope.call(this.onClose, this, this.#closeError));
   }
 
   #reportStop(): void {
-    if (this.#stopCode >= 0 && !this.#isClosed) this.#tell(() => this.onStopSending(this.#stopCode));
+    if (this.#stopCode < 0 || this.#isClosed) return;
+    this.#tell(() => this.scope.call(this.onStopSending, this, this.#stopCode));
   }
 
   #tell(call: () => void): void {

@@ -1,60 +1,64 @@
+import { AsyncResource } from 'node:async_hooks';
 import { StreamTable } from '../../common/stream-table.ts';
-import type { QuicStream } from '../api.ts';
-import type { ControlQueue } from '../connection/control-queue.ts';
-import { violation } from '../errors.ts';
+import type { QuicConnection } from '../api.ts';
+import type { ControlFrame, ControlQueue } from '../connection/control-queue.ts';
+import { QuicError, violation } from '../errors.ts';
 import type { TransportSettings } from '../options.ts';
 import type { Recovery } from '../recovery/recovery.ts';
+import { Scope } from '../scope.ts';
+import * as Frame from '../wire/frames.ts';
 import { DEFAULT_PARAMETERS, type TransportParameters } from '../wire/transport-parameters.ts';
-import { ReceiveBudget } from './receive-budget.ts';
-import { ReceiveWindow, type WindowContext } from './receive-window.ts';
+import { isWorthAnnouncing, ReceiveBudget, ReceiveWindow } from './receive-window.ts';
 import { SendScheduler } from './send-scheduler.ts';
-import { IncomingLimit, OutgoingLimit } from './stream-limits.ts';
-import { SERVER_INITIATED, Stream, type StreamContext, UNIDIRECTIONAL } from './stream.ts';
+import { SERVER_INITIATED, Stream, UNIDIRECTIONAL } from './stream.ts';
 
 const kindOf = (id: number): number => (id & UNIDIRECTIONAL ? 1 : 0);
 const indexOf = (id: number): number => Math.floor(id / 4);
 
-/** What streams need of their connection. */
-export interface StreamsOwner extends WindowContext {
-  readonly isServer: boolean;
-  readonly settings: TransportSettings;
-  readonly closing: { fail(error: unknown): void };
-  readonly wake: () => void;
-}
-
 /** The streams of a connection: opens them, finds them for frames, and forgets them (RFC 9000 §2, §3). */
-export class Streams implements StreamContext {
+export class Streams {
   readonly settings: TransportSettings;
   readonly control: ControlQueue;
   readonly recovery: Recovery;
   readonly window: ReceiveWindow;
   readonly budget: ReceiveBudget;
   readonly scheduler: SendScheduler;
-  handler: ((stream: QuicStream) => void) | undefined;
-  onAvailable = (): void => {};
+  /** A client is sending early data. */
   isEarly = false;
 
-  readonly #connection: StreamsOwner;
+  readonly #connection: QuicConnection;
+  readonly #fail: (thrown: unknown) => void;
+  readonly #plainScope: Scope;
   readonly #ourBit: number;
   readonly #byId = new StreamTable<Stream>();
   /** Both are indexed by kind: bidirectional, then unidirectional. */
   readonly #incoming: IncomingLimit[];
   readonly #outgoing: OutgoingLimit[];
   readonly #unannounced: Stream[] = [];
+  #sharesContext = false;
   #peerParameters = DEFAULT_PARAMETERS;
   #lastReceiving: Stream | undefined;
   #closeError: Error | undefined;
 
-  constructor(connection: StreamsOwner) {
-    const { settings, control } = connection;
+  /** `fail` closes the connection, because a handler threw. */
+  constructor(
+    connection: QuicConnection,
+    isServer: boolean,
+    settings: TransportSettings,
+    control: ControlQueue,
+    recovery: Recovery,
+    fail: (thrown: unknown) => void,
+  ) {
     this.#connection = connection;
-    this.#ourBit = connection.isServer ? SERVER_INITIATED : 0;
+    this.#fail = fail;
+    this.#plainScope = new Scope(fail);
+    this.#ourBit = isServer ? SERVER_INITIATED : 0;
     this.settings = settings;
     this.control = control;
-    this.recovery = connection.recovery;
+    this.recovery = recovery;
     this.window = new ReceiveWindow(this, undefined, settings.connectionWindow, settings.connectionWindow);
     this.budget = new ReceiveBudget(settings);
-    this.scheduler = new SendScheduler(control, connection.wake);
+    this.scheduler = new SendScheduler(control);
     this.#incoming = [
       new IncomingLimit(control, true, settings.maxStreams),
       new IncomingLimit(control, false, settings.maxUnidirectionalStreams),
@@ -65,6 +69,17 @@ export class Streams implements StreamContext {
   /** Something waits for credit that the peer's application has yet to free. */
   get isBlocked(): boolean {
     return this.scheduler.isBlocked || this.#outgoing[0].isBlocked || this.#outgoing[1].isBlocked;
+  }
+
+  /** For a layer above that has async contexts of its own: streams then run in the connection's. */
+  shareContext(): void {
+    this.#sharesContext = true;
+  }
+
+  newScope(): Scope {
+    return this.#sharesContext
+      ? this.#plainScope
+      : new Scope(this.#fail, new AsyncResource('RingstackStream'));
   }
 
   applyPeerParameters(parameters: TransportParameters): void {
@@ -82,6 +97,10 @@ export class Streams implements StreamContext {
     this.scheduler.rewind();
     for (const outgoing of this.#outgoing) outgoing.limit = 0;
     for (const stream of this.#byId.values()) stream.rewind();
+  }
+
+  beginEarly(): void {
+    this.isEarly = true;
   }
 
   /** Lets go the streams that waited for the handshake. */
@@ -112,7 +131,8 @@ export class Streams implements StreamContext {
     for (let index = firstWaiting; index < outgoing.admitted; index++) {
       this.#byId.get(this.#ourId(index, bidirectional))?.admit();
     }
-    if (bidirectional && isRaised) this.onAvailable();
+    if (bidirectional && isRaised)
+      this.#plainScope.call(this.#connection.onStreamsAvailable, this.#connection);
   }
 
   /** The stream for a frame about the peer's data; undefined if it has closed. */
@@ -132,10 +152,11 @@ export class Streams implements StreamContext {
   }
 
   announceWaiting(): void {
-    while (this.handler && this.#unannounced.length > 0) {
+    while (this.#unannounced.length > 0 && this.#connection.onStream) {
       const stream = this.#unannounced.shift()!;
-      if (this.#closeError) stream.announceLate(this.handler, this.#closeError);
-      else stream.announce(this.handler);
+      const closeError = this.#closeError;
+      stream.announce(this.#connection.onStream);
+      if (closeError) stream.abort(closeError, false);
     }
   }
 
@@ -145,17 +166,14 @@ export class Streams implements StreamContext {
     if (!this.#isOurs(stream.id)) this.#incoming[kindOf(stream.id)].onClosed();
   }
 
-  fail(error: unknown): void {
-    this.#connection.closing.fail(error);
-  }
-
   /** Unless we closed the connection, what has arrived is kept, also for a handler that is set later. */
-  abort(createError: () => Error, byUs: boolean): void {
+  abort(cause: Error | undefined, byUs: boolean): void {
     const streams = this.#byId.values();
     this.#byId.clear();
     this.#lastReceiving = undefined;
     if (streams.length === 0) return;
-    const error = (this.#closeError = createError());
+    const error = cause ?? new QuicError('ERR_QUIC_CLOSED', 'the connection closed before the stream');
+    this.#closeError = error;
     if (byUs) this.#unannounced.length = 0;
     for (const stream of streams) if (byUs || stream.isAnnounced) stream.abort(error, byUs);
     this.announceWaiting();
@@ -195,5 +213,74 @@ export class Streams implements StreamContext {
       incoming.onOpened();
     }
     this.announceWaiting();
+  }
+}
+
+/** How many streams of one kind the peer may open (RFC 9000 §4.6). Each one that closes lets it open another. */
+class IncomingLimit {
+  opened = 0;
+  readonly #atOnce: number;
+  readonly #update: ControlFrame;
+  #closed = 0;
+  #limit: number;
+
+  constructor(control: ControlQueue, bidirectional: boolean, atOnce: number) {
+    const type = bidirectional ? Frame.MAX_STREAMS_BIDI : Frame.MAX_STREAMS_UNI;
+    this.#atOnce = this.#limit = atOnce;
+    this.#update = control.create((bytes, at) => {
+      this.#limit = this.#closed + atOnce;
+      return Frame.writeFrame(bytes, at, type, this.#limit);
+    });
+  }
+
+  check(index: number): void {
+    if (index >= this.#limit)
+      throw violation('STREAM_LIMIT_ERROR', `only ${this.#limit} streams are allowed so far`);
+  }
+
+  onOpened(): void {
+    this.opened++;
+    this.#announceIfDue();
+  }
+
+  onClosed(): void {
+    this.#closed++;
+    this.#announceIfDue();
+  }
+
+  #announceIfDue(): void {
+    const freed = this.#closed + this.#atOnce - this.#limit;
+    if (isWorthAnnouncing(freed, this.#limit - this.opened, this.#atOnce)) this.#update.schedule();
+  }
+}
+
+/** The same for ours. Those past the limit exist, but say nothing until it rises. */
+class OutgoingLimit {
+  opened = 0;
+  limit = 0;
+  readonly #blocked: ControlFrame;
+
+  constructor(control: ControlQueue, bidirectional: boolean) {
+    const type = bidirectional ? Frame.STREAMS_BLOCKED_BIDI : Frame.STREAMS_BLOCKED_UNI;
+    this.#blocked = control.create((bytes, at) => Frame.writeFrame(bytes, at, type, this.limit));
+  }
+
+  get admitted(): number {
+    return Math.min(this.opened, this.limit);
+  }
+
+  /** Streams wait for others to close. A peer that allows none at all is not worth waiting for. */
+  get isBlocked(): boolean {
+    return this.opened > this.limit && this.limit > 0;
+  }
+
+  onOpened(): void {
+    if (this.opened++ === this.limit) this.#blocked.schedule();
+  }
+
+  raise(limit: number): void {
+    if (limit <= this.limit) return;
+    this.limit = limit;
+    if (this.opened > limit) this.#blocked.schedule();
   }
 }

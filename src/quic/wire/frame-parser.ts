@@ -1,9 +1,9 @@
 /** Turns a decrypted payload into calls, checking all that can be checked without state (RFC 9000 §19). */
 import { violation } from '../errors.ts';
-import { MAX_PEER_ACK_RANGES } from './limits.ts';
 import * as Frame from './frames.ts';
 import { MAX_ID_LENGTH, RESET_TOKEN_LENGTH } from './header.ts';
-import { Reader } from './reader.ts';
+import { MAX_PEER_ACK_RANGES } from './limits.ts';
+import { Reader } from './varint.ts';
 
 /** Inclusive ranges, newest first. One object is reused for every ACK frame. */
 export interface AckFrame {

@@ -1,6 +1,6 @@
-/** Packet headers (RFC 9000 §17). */
+/** Packet headers (RFC 9000 §17), their packet numbers, and their protection. */
 import { copyOf, EMPTY, readU32, writeU16, writeU32 } from '../../common/bytes.ts';
-import { TAG_LENGTH } from '../../crypto/provider.ts';
+import { type HeaderCipher, SAMPLE_LENGTH, TAG_LENGTH } from '../../crypto/provider.ts';
 import { readVarint, varintLength, varintLengthAt, writeVarint } from './varint.ts';
 
 export const VERSION_1 = 1;
@@ -142,4 +142,84 @@ export function writeShortHeader(
   bytes[at++] = FIXED_BIT | keyPhase;
   for (let index = 0; index < destinationId.length; index++) bytes[at++] = destinationId[index];
   return at;
+}
+
+/** Packet numbers are sent truncated (RFC 9000 §17.1). Full ones pass 2^32, so bit operators see only low bytes. */
+const WINDOW_BY_LENGTH = [1, 2 ** 8, 2 ** 16, 2 ** 24, 2 ** 32];
+
+/** Enough bytes for more than twice the unacknowledged span. `largestAcked` is -1 before any ACK. */
+export function packetNumberLength(number: number, largestAcked: number): number {
+  const span = number - largestAcked;
+  return span < 0x80 ? 1 : span < 0x8000 ? 2 : span < 0x800000 ? 3 : 4;
+}
+
+export function writePacketNumber(bytes: Uint8Array, at: number, number: number, length: number): number {
+  for (let shift = 8 * (length - 1); shift >= 0; shift -= 8) bytes[at++] = number >>> shift;
+  return at;
+}
+
+/** The number with these low bytes that is nearest to the one after `largestReceived`. */
+export function readPacketNumber(
+  bytes: Uint8Array,
+  at: number,
+  length: number,
+  largestReceived: number,
+): number {
+  let truncated = 0;
+  for (let index = 0; index < length; index++) truncated = truncated * 256 + bytes[at + index];
+  const window = WINDOW_BY_LENGTH[length];
+  const expected = largestReceived + 1;
+  const nearest = Math.floor((expected - truncated) / window + 0.5) * window + truncated;
+  return nearest < 0 ? truncated : nearest;
+}
+
+/** The sample starts this far after the start of the packet number. */
+export const SAMPLE_OFFSET = 4;
+export const MAX_MASK_BATCH = 128;
+
+const protectedBits = (firstByte: number): number => (isLongHeader(firstByte) ? 0x0f : 0x1f);
+
+/** Header protection (RFC 9001 §5.4), with the masks for a batch of packets made in one call. */
+export class MaskBatch {
+  count = 0;
+  readonly #samples = new Uint8Array(MAX_MASK_BATCH * SAMPLE_LENGTH);
+  readonly #sampleWords = new Int32Array(this.#samples.buffer);
+  readonly #starts = new Int32Array(MAX_MASK_BATCH);
+  readonly #numberOffsets = new Int32Array(MAX_MASK_BATCH);
+
+  /** Takes the sample of a sealed packet, which the caller has checked is long enough. */
+  add(bytes: Uint8Array, start: number, numberAt: number): void {
+    const index = this.count++;
+    this.#starts[index] = start;
+    this.#numberOffsets[index] = numberAt;
+    for (let word = 0, at = numberAt + SAMPLE_OFFSET; word < 4; word++, at += 4) {
+      this.#sampleWords[4 * index + word] =
+        bytes[at] | (bytes[at + 1] << 8) | (bytes[at + 2] << 16) | (bytes[at + 3] << 24);
+    }
+  }
+
+  protect(bytes: Uint8Array, cipher: HeaderCipher): void {
+    this.#apply(bytes, cipher, true);
+  }
+
+  unprotect(bytes: Uint8Array, cipher: HeaderCipher): void {
+    this.#apply(bytes, cipher, false);
+  }
+
+  #apply(bytes: Uint8Array, cipher: HeaderCipher, startsClear: boolean): void {
+    const count = this.count;
+    const masks = this.#samples;
+    this.count = 0;
+    cipher.samplesToMasks(masks, count);
+    for (let index = 0; index < count; index++) {
+      const mask = index * SAMPLE_LENGTH;
+      const start = this.#starts[index];
+      const before = bytes[start];
+      const after = before ^ (masks[mask] & protectedBits(before));
+      bytes[start] = after;
+      const numberAt = this.#numberOffsets[index];
+      const lastByte = (startsClear ? before : after) & NUMBER_LENGTH_BITS;
+      for (let byte = 0; byte <= lastByte; byte++) bytes[numberAt + byte] ^= masks[mask + 1 + byte];
+    }
+  }
 }

@@ -17,7 +17,7 @@ export const MAX_PACKET_THRESHOLD = 8192;
 /** Stream bytes kept for retransmission. It also caps the congestion window. */
 export const MAX_UNACKNOWLEDGED_BYTES = 32 * 2 ** 20;
 /** Packets kept because their keys have not arrived yet. */
-export const MAX_EARLY_PACKETS = 16;
+export const MAX_PACKETS_WITHOUT_KEYS = 16;
 /** A longer token would leave an Initial packet no room for the ClientHello. */
 export const MAX_TOKEN_LENGTH = 900;
 /** Connection IDs that each side may have in use at once. */

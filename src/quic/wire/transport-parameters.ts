@@ -1,10 +1,9 @@
 /** Transport parameters (RFC 9000 §18, RFC 9221 §3, draft-ietf-quic-ack-frequency). */
 import { concat, EMPTY, toHex } from '../../common/bytes.ts';
 import { type QuicError, violation } from '../errors.ts';
-import { writeVarint } from './varint.ts';
 import { MAX_STREAM_COUNT } from './frames.ts';
 import { MAX_ID_LENGTH, MIN_DATAGRAM_SIZE, RESET_TOKEN_LENGTH } from './header.ts';
-import { Reader } from './reader.ts';
+import { Reader, writeVarint } from './varint.ts';
 
 interface Rule {
   readonly id: number;

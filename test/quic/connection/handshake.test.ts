@@ -105,7 +105,7 @@ describe('a handshake', () => {
     });
     simulation.dial({ cert, key, onConnection: (connection) => connection.close(7, 'enough') });
     simulation.runFor(100);
-    expect(simulation.acceptor.counters).toMatchObject({ accepted: 1, handshakesFailed: 0 });
+    expect(simulation.acceptor.stats()).toMatchObject({ accepted: 1, handshakesFailed: 0 });
     expect(closes).toMatchObject([{ code: 'ERR_QUIC_APPLICATION', errorCode: 7 }]);
   });
 
@@ -119,7 +119,7 @@ describe('a handshake', () => {
       };
       simulation.dial({ cert, key, onConnection });
       simulation.runFor(100);
-      return simulation.acceptor.counters;
+      return simulation.acceptor.stats();
     }
 
     it('completes though each datagram overtakes the one before', async () => {
@@ -139,7 +139,7 @@ describe('a handshake', () => {
     const simulation = new Simulation();
     expect(() => simulation.connect({ alpn: ['other'] })).toThrow(/no_application_protocol/);
     expect(simulation.handshakeErrors).toHaveLength(1);
-    expect(simulation.acceptor.counters.handshakesFailed).toBe(1);
+    expect(simulation.acceptor.stats().handshakesFailed).toBe(1);
   });
 
   it('tells the server when the client refuses its certificate', () => {
@@ -288,7 +288,7 @@ describe('Retry', () => {
     const attempt = simulation.dial();
     simulation.runUntil(() => attempt.established);
     expect(simulation.now - start).toBeCloseTo(20, 1);
-    expect(simulation.acceptor.counters.retries).toBe(1);
+    expect(simulation.acceptor.stats().retries).toBe(1);
   });
 
   it('admits the client that comes back with the token', () => {
@@ -317,7 +317,7 @@ describe('Retry', () => {
     simulation.down.tap = ({ bytes, index }) => void (index === 1 && (bytes[bytes.length - 1] ^= 1));
     const { client } = simulation.connect();
     expect(client.stats().drops.unexpectedRetry).toBeGreaterThan(0);
-    expect(simulation.acceptor.counters.retries).toBeGreaterThan(1);
+    expect(simulation.acceptor.stats().retries).toBeGreaterThan(1);
   });
 
   it('starts by itself at the limit of half-open handshakes, and real clients still get in', () => {
@@ -329,7 +329,7 @@ describe('Retry', () => {
     simulation.runFor(11_000);
     expect(simulation.acceptor.open.size).toBe(1);
     simulation.connect();
-    expect(simulation.acceptor.counters.retries).toBe(46);
+    expect(simulation.acceptor.stats().retries).toBe(46);
   });
 });
 

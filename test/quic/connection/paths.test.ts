@@ -207,6 +207,6 @@ it.each([
   };
   deliver(randomBytes(16));
   expect(attempt.closed).toBe(false);
-  deliver(server.router.resetTokenFor(server.localIds.first.id));
+  deliver(server.idTable.resetTokenFor(server.localIds.first.id));
   expect(attempt.error.code).toBe('ERR_QUIC_STATELESS_RESET');
 });

@@ -3,7 +3,7 @@ import { describe, expect, it, vi } from 'vitest';
 import { toHex } from '../../../src/common/bytes.ts';
 import { CE, ECT_0 } from '../../../src/common/ecn.ts';
 import { selectProvider } from '../../../src/crypto/providers.ts';
-import { IncomingTrain } from '../../../src/quic/connection/incoming-train.ts';
+import { IncomingTrain } from '../../../src/quic/connection/trains.ts';
 import { PacketDraft } from '../../../src/quic/connection/packet-draft.ts';
 import { PacketKeys } from '../../../src/quic/connection/packet-keys.ts';
 import { SendHalf } from '../../../src/quic/streams/send-half.ts';
@@ -215,8 +215,8 @@ describe('an outgoing train', () => {
   });
 
   it("reports DATA_BLOCKED when it takes the last of the connection's credit (RFC 9000 §4.1)", () => {
-    const control = { send: vi.fn() };
-    const scheduler = new SendScheduler(control, () => {});
+    const control = { send: vi.fn(), wake() {} };
+    const scheduler = new SendScheduler(control);
     const half = new SendHalf({ id: 0, isAdmitted: true }, { control, scheduler }, Infinity);
     const packet = new PacketDraft();
     packet.begin(new Uint8Array(1200), 0, 1, 1200, 0, 1);

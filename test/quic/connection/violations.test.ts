@@ -120,7 +120,7 @@ describe('a peer that breaks a rule is closed within a round trip', () => {
   it('for acknowledging a number that was left out, as a peer that guesses does', () => {
     const { simulation, client, server, end } = settled({ onConnection: answerWith(Infinity) });
     request(client);
-    simulation.runUntil(() => server.spaces[2].skippedNumber >= 0);
+    simulation.runUntil(() => server.spaces[2].sent.skippedNumber >= 0);
     const largest = server.spaces[2].sent.next - 1;
     sendRaw(client, frame(Frame.ACK, largest, 0, 0, largest));
     simulation.runFor(10.1);
@@ -190,6 +190,6 @@ describe('what a peer can make us hold stays bounded', () => {
       simulation.network.inject({ bytes, from: attempt.connection.remote, to: attempt.socket.local });
     }
     simulation.runFor(1);
-    expect(attempt.connection.stats().drops.noKeys).toBe(100 - limits.MAX_EARLY_PACKETS);
+    expect(attempt.connection.stats().drops.noKeys).toBe(100 - limits.MAX_PACKETS_WITHOUT_KEYS);
   });
 });

@@ -1,7 +1,8 @@
 import fc from 'fast-check';
-import { afterEach, describe, expect, it, vi } from 'vitest';
-import { decodeRemembered, encodeRemembered } from '../../../src/quic/early/remembered.ts';
-import { ReturnTokens } from '../../../src/quic/early/return-tokens.ts';
+import { describe, expect, it } from 'vitest';
+import { decodeRemembered, encodeRemembered } from '../../../src/quic/connection/early-data.ts';
+import { SYSTEM } from '../../../src/common/platform.ts';
+import { ReturnTokens } from '../../../src/quic/endpoint/tokens.ts';
 import { TransportCode } from '../../../src/quic/errors.ts';
 import * as Frame from '../../../src/quic/wire/frames.ts';
 import { DEFAULT_PARAMETERS } from '../../../src/quic/wire/transport-parameters.ts';
@@ -9,8 +10,6 @@ import { FUZZ_SCALE, SEED } from '../../support/seed.ts';
 import { framesOf } from '../packets.ts';
 import { answerWith, frame, receive, request, send, watchClose } from '../traffic.ts';
 import { capture, returning, ROUND_TRIP } from './returning.ts';
-
-afterEach(() => vi.useRealTimers());
 
 /** A server that answers with `size` bytes, and the streams and datagrams that it has been given. */
 function recording(size = 1000) {
@@ -57,7 +56,7 @@ describe('the round trip', () => {
       expect(connection.closed).toBe(true);
       simulation.runFor(1000);
     }
-    expect(simulation.acceptor.counters).toMatchObject({
+    expect(simulation.acceptor.stats()).toMatchObject({
       accepted: 4,
       acceptedEarly: 3,
       handshakesFailed: 0,
@@ -216,7 +215,11 @@ describe('what a client sends early', () => {
   it('is nothing, to an address that has rivals and did not give the session', () => {
     const { comeBack } = returning();
     const elsewhere = { address: '192.0.2.77', port: 443, family: 'IPv4' };
-    const cases = [{ hasRivals: true }, { to: elsewhere }, { hasRivals: true, to: elsewhere }];
+    const cases = [
+      { racesOtherAddresses: true },
+      { to: elsewhere },
+      { racesOtherAddresses: true, to: elsewhere },
+    ];
     expect(cases.map((options) => comeBack(options).early)).toEqual([true, true, false]);
   });
 
@@ -307,20 +310,20 @@ describe('NEW_TOKEN', () => {
     const { simulation, sessions } = returning({ server: { retry: true } });
     const [session] = sessions;
     expect(sessions).toHaveLength(1);
-    const retries = [1, 2].map(() => (simulation.connect({ session }), simulation.acceptor.counters.retries));
+    const retries = [1, 2].map(() => (simulation.connect({ session }), simulation.acceptor.stats().retries));
     expect(retries).toEqual([1, 2]);
   });
 
   it('is not sent unless early data is on', () => {
     const { simulation, sessions } = returning({ server: { retry: true, earlyData: false } });
     simulation.connect({ session: sessions.at(-1) });
-    expect(simulation.acceptor.counters.retries).toBe(2);
+    expect(simulation.acceptor.stats().retries).toBe(2);
   });
 
   it('holds for 12 to 24 hours', () => {
-    vi.useFakeTimers({ toFake: ['Date'] });
-    const tokens = new ReturnTokens(new Uint8Array(32));
-    const redeemAfterHalfADay = (token) => (vi.advanceTimersByTime(43_200_000), tokens.redeem(token, '::1'));
+    let date = 0;
+    const tokens = new ReturnTokens([new Uint8Array(32)], { ...SYSTEM, wallClock: () => date });
+    const redeemAfterHalfADay = (token) => ((date += 43_200_000), tokens.redeem(token, '::1'));
     expect([tokens.issue('::1'), tokens.issue('::1')].map(redeemAfterHalfADay)).toEqual([true, false]);
   });
 });
@@ -333,7 +336,7 @@ describe('changed bytes', () => {
   const runs = { numRuns: 2000 * FUZZ_SCALE, seed: SEED };
 
   it('never make a token', () => {
-    const tokens = new ReturnTokens(new Uint8Array(32));
+    const tokens = new ReturnTokens([new Uint8Array(32)], SYSTEM);
     fc.assert(
       fc.property(changed(tokens.issue('::1')), (token) => !tokens.redeem(token, '::1')),
       runs,

@@ -3,6 +3,7 @@ import { readlinkSync } from 'node:fs';
 import { connect } from 'node:tls';
 import { inspect } from 'node:util';
 import { afterEach, describe, expect, it, onTestFinished, vi } from 'vitest';
+import { SYSTEM } from '../../../src/common/platform.ts';
 import { Keyring } from '../../../src/crypto/keyring.ts';
 import { serve } from '../../../src/http/index.ts';
 import { resetKeys } from '../../../src/quic/fleet/reset-keys.ts';
@@ -37,7 +38,7 @@ describe.each([
     simulation.startServer({ secret: SECRETS[to], earlyData: true, retry: true });
     const attempt = comeBack();
     simulation.runUntil(() => attempt.established);
-    expect([attempt.connection.resumed, simulation.acceptor.counters.retries === 0]).toEqual([holds, holds]);
+    expect([attempt.connection.resumed, simulation.acceptor.stats().retries === 0]).toEqual([holds, holds]);
   });
 
   it(`a Retry's token holds: ${holds}`, () => {
@@ -47,7 +48,7 @@ describe.each([
     });
     const attempt = simulation.dial();
     simulation.runFor(75);
-    expect(simulation.acceptor.counters.retries).toBeGreaterThan(0);
+    expect(simulation.acceptor.stats().retries).toBeGreaterThan(0);
     simulation.startServer({ secret: SECRETS[to], retry: true });
     simulation.runUntil(() => attempt.established || attempt.closed);
     expect(attempt.established).toBe(holds);
@@ -71,18 +72,19 @@ it('a first flight that is replayed to a server with the same secret and ID resu
   simulation.runFor(15_000);
   expect(open.mock.results[0].value).toHaveProperty('psk');
   open.mockRestore();
-  expect([requests, simulation.acceptor.counters.acceptedEarly]).toEqual([1, 0]);
+  expect([requests, simulation.acceptor.stats().acceptedEarly]).toEqual([1, 0]);
 });
 
 describe('ticket keys', () => {
-  const state = { psk: new Uint8Array(32), serverName: 'a', pass: new Uint8Array(0) };
+  const state = { psk: new Uint8Array(32), serverName: 'a', stamp: new Uint8Array(0) };
 
   it('change each hour, and a ticket lasts its time on a server whose clock is a little behind', () => {
-    vi.useFakeTimers({ now: 1000 * HOUR });
-    const ticket = new Tickets(86_400, OLD).seal(state);
-    const other = new Tickets(86_400, OLD);
+    let date = 1000 * HOUR;
+    const platform = { ...SYSTEM, wallClock: () => date };
+    const ticket = new Tickets(86_400, OLD, platform).seal(state);
+    const other = new Tickets(86_400, OLD, platform);
     const opensAt = (hours, bytes = ticket) => {
-      vi.setSystemTime((1000 + hours) * HOUR);
+      date = (1000 + hours) * HOUR;
       return other.open(bytes) !== undefined;
     };
     expect([-0.1, 0, 1.5, 23.9, 24].map((hours) => opensAt(hours))).toEqual([true, true, true, true, false]);

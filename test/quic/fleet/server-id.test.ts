@@ -1,8 +1,9 @@
 import { createCipheriv } from 'node:crypto';
 import { describe, expect, it, vi } from 'vitest';
 import { toHex } from '../../../src/common/bytes.ts';
-import { Router } from '../../../src/quic/endpoint/router.ts';
-import { aes, encode, balancerKey, serverIdStamp } from '../../../src/quic/fleet/server-id.ts';
+import { SYSTEM } from '../../../src/common/platform.ts';
+import { IdTable } from '../../../src/quic/connection/id-table.ts';
+import { aes, balancerKey, encode, serverIdStamp } from '../../../src/quic/fleet/server-id.ts';
 import { LongType, parseLongHeader } from '../../../src/quic/wire/header.ts';
 import { Simulation } from '../../support/simulation.ts';
 
@@ -55,7 +56,7 @@ describe.each([
       const header = bytes[0] & 0x80 && parseLongHeader(bytes, 0, bytes.length);
       if (header && header.type === LongType.RETRY) retryId = header.sourceId.slice();
     };
-    const issue = vi.spyOn(simulation.serverEndpoint.router, 'issue');
+    const issue = vi.spyOn(simulation.serverEndpoint.ids, 'issue');
     simulation.up.tap = ({ bytes }) =>
       void (bytes[0] & 0x80 || used.set(toHex(bytes.slice(1, 9)), bytes.slice(1, 9)));
     simulation.connect();
@@ -67,12 +68,12 @@ describe.each([
   });
 
   it('leave the last byte to the worker, and spread over the look-up table', () => {
-    const router = new Router({ stamp: serverIdStamp(options) }, { markId: (id) => id.set([9], 7) });
-    const makeId = vi.spyOn(router, 'makeId');
-    const routes = Array.from({ length: 5000 }, () => router.issue({}));
+    const table = new IdTable(SYSTEM, { stamp: serverIdStamp(options) }, { markId: (id) => id.set([9], 7) });
+    const makeId = vi.spyOn(table, 'makeId');
+    const routes = Array.from({ length: 5000 }, () => table.issue({}));
     // A clash of keys costs another ID.
     expect(makeId.mock.calls.length).toBeLessThan(5005);
-    expect(routes.every((route) => route.id[7] === 9 && router.find(route.id, 0) === route)).toBe(true);
+    expect(routes.every((route) => route.id[7] === 9 && table.find(route.id, 0) === route)).toBe(true);
     expect(new Set(routes.map(({ id }) => serverIdIn(id))).size > 4000).toBe(key !== undefined);
   });
 });

@@ -1,5 +1,5 @@
 import { describe, expect, it } from 'vitest';
-import { Reassembler } from '../../../src/quic/streams/reassembler.ts';
+import { ReceiveBuffer } from '../../../src/quic/streams/receive-buffer.ts';
 import { simulatedPair } from '../../support/simulation.ts';
 import { recorder } from '../packets.ts';
 import { answerWith, receive, request, send, watchClose } from '../traffic.ts';
@@ -243,12 +243,12 @@ describe('when a connection closes', () => {
 describe('past 2^31 and 2^32', () => {
   it.each([2 ** 31, 2 ** 32, 2 ** 45])('bytes around offset %d are put back in order', (edge) => {
     const bytes = Uint8Array.from({ length: 200 }, (_, at) => at);
-    const reassembler = new Reassembler();
-    reassembler.store(edge - 10, bytes, 90, 200);
-    reassembler.store(edge - 100, bytes, 0, 95);
+    const buffer = new ReceiveBuffer();
+    buffer.store(edge - 10, bytes, 90, 200);
+    buffer.store(edge - 100, bytes, 0, 95);
     const read = [];
     const consumer = { consume: (page, start, end) => read.push(...page.subarray(start, end)) };
-    while (reassembler.read(edge - 100 + read.length, consumer));
+    while (buffer.read(edge - 100 + read.length, consumer));
     expect(read).toEqual([...bytes]);
   });
 
@@ -261,14 +261,14 @@ describe('past 2^31 and 2^32', () => {
     ]) {
       const space = sender.spaces[2];
       space.sent.oldest = space.sent.next = space.keys.firstSent = edge - 20;
-      space.largestAcked = edge - 21;
+      space.sent.largestAcked = edge - 21;
       receiver.spaces[2].received.add(edge - 21, false, simulation.now);
     }
     simulation.setLinks({ loss: 0.05, jitter: 3 });
     const response = request(client, 1e6);
     simulation.runUntil(() => response.closed);
     expect(response).toMatchObject({ bytes: 1e6, ended: true, error: undefined });
-    expect(server.spaces[2].largestAcked).toBeGreaterThan(edge + 500);
+    expect(server.spaces[2].sent.largestAcked).toBeGreaterThan(edge + 500);
     expect(server.stats().drops.undecryptable).toBeUndefined();
   });
 });

@@ -9,13 +9,13 @@ import { RangeSet } from '../../../src/common/range-set.ts';
 import { ReceivedPackets } from '../../../src/quic/recovery/received-packets.ts';
 import { readVarint, varintLength, writeVarint } from '../../../src/quic/wire/varint.ts';
 import { writeBytes } from '../../../src/quic/wire/frames.ts';
-import { MaskBatch } from '../../../src/quic/wire/header-protection.ts';
-import * as Header from '../../../src/quic/wire/header.ts';
 import {
+  MaskBatch,
   packetNumberLength,
   readPacketNumber,
   writePacketNumber,
-} from '../../../src/quic/wire/packet-number.ts';
+} from '../../../src/quic/wire/header.ts';
+import * as Header from '../../../src/quic/wire/header.ts';
 import {
   decodeParameters,
   DEFAULT_PARAMETERS,

@@ -1,4 +1,3 @@
-import { randomInt } from 'node:crypto';
 import { MAX_UNACKNOWLEDGED_BYTES } from '../../wire/limits.ts';
 import {
   type Acknowledged,
@@ -7,9 +6,7 @@ import {
   type PathState,
 } from '../controller.ts';
 import { BETA, Bounds, HEADROOM, isTooLossy } from './bounds.ts';
-import type { Burst } from './delivery-rate.ts';
-import { PathModel } from './model.ts';
-import { CRUISE, DOWN, DRAIN, type Phase, PROBE_RTT, REFILL, STARTUP, UP } from './phases.ts';
+import { type Burst, PathModel } from './model.ts';
 
 const PACING_MARGIN = 0.01;
 const MIN_PIPE_PACKETS = 4;
@@ -28,6 +25,22 @@ const PROBE_RTT_DURATION = 200;
 const MIN_ROUNDS_BETWEEN_PROBE_RTTS = 3;
 /** Each further round with an ECN mark takes this much off the flight. */
 const ECN_BETA = 0.9;
+
+/** BBR's states. After DRAIN it cycles through DOWN, CRUISE, REFILL and UP, with a PROBE_RTT every five seconds. */
+interface Phase {
+  readonly pacingGain: number;
+  readonly windowGain: number;
+  /** It sends faster than it knows to be safe, or prepares to. */
+  readonly isProbing: boolean;
+}
+
+const STARTUP: Phase = { pacingGain: 2.77, windowGain: 2, isProbing: true };
+const DRAIN: Phase = { pacingGain: 0.5, windowGain: 2, isProbing: false };
+const DOWN: Phase = { pacingGain: 0.9, windowGain: 2, isProbing: false };
+const CRUISE: Phase = { pacingGain: 1, windowGain: 2, isProbing: false };
+const REFILL: Phase = { pacingGain: 1, windowGain: 2, isProbing: true };
+const UP: Phase = { pacingGain: 1.25, windowGain: 2.25, isProbing: true };
+const PROBE_RTT: Phase = { pacingGain: 1, windowGain: 0.5, isProbing: false };
 
 /** BBR version 3 (draft-ietf-ccwg-bbr): paces at the measured rate, and probes now and then for more. */
 export class Bbr implements CongestionController<Burst> {
@@ -275,8 +288,8 @@ export class Bbr implements CongestionController<Burst> {
     this.#bounds.startRound();
     this.#model.startRound();
     // Random, so that flows do not probe in step.
-    this.#nextProbeAt = now + 2000 + randomInt(1000);
-    this.#cycleRound = this.#model.round - randomInt(2);
+    this.#nextProbeAt = now + 2000 + this.#path.randomInt(1000);
+    this.#cycleRound = this.#model.round - this.#path.randomInt(2);
     this.#isProbeEnding = true;
     this.#enter(DOWN);
   }

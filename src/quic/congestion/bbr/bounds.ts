@@ -1,4 +1,4 @@
-import type { Burst, DeliveryRate } from './delivery-rate.ts';
+import type { Burst, DeliveryRate } from './model.ts';
 
 export const BETA = 0.7;
 export const HEADROOM = 0.15;

@@ -1,35 +1,18 @@
-import type { CipherSuiteName, CryptoProvider } from '../../crypto/provider.ts';
+import { concat, EMPTY } from '../../common/bytes.ts';
+import type { CipherSuiteName } from '../../crypto/provider.ts';
 import { APPLICATION, type EarlyTransport, INITIAL } from '../../tls/session.ts';
+import { parse, textOf, utf8, vector } from '../../tls/wire.ts';
 import type { EarlyDataStatus } from '../api.ts';
-import type { Datagrams } from '../connection/datagrams.ts';
-import { PacketKeys } from '../connection/packet-keys.ts';
-import type { PacketSpace } from '../connection/packet-space.ts';
-import type { Paths } from '../connection/paths.ts';
-import { QuicError } from '../errors.ts';
-import type { Recovery } from '../recovery/recovery.ts';
-import type { Streams } from '../streams/streams.ts';
-import { DEFAULT_PARAMETERS, type TransportParameters } from '../wire/transport-parameters.ts';
-import { decodeRemembered, expectNoLowerLimits } from './remembered.ts';
-
-/** What early data needs of its connection. */
-export interface EarlyContext {
-  readonly isServer: boolean;
-  readonly closed: boolean;
-  /** Other addresses of the same name may be tried beside this one. */
-  readonly hasRivals: boolean;
-  readonly provider: CryptoProvider;
-  readonly spaces: readonly PacketSpace[];
-  readonly recovery: Recovery;
-  readonly streams: Streams;
-  readonly datagrams: Datagrams;
-  readonly paths: Paths;
-  handleEarly(): void;
-}
-
-interface EarlyHandshake {
-  peerParameters: TransportParameters;
-  token: Uint8Array;
-}
+import { QuicError, violation } from '../errors.ts';
+import { MAX_TOKEN_LENGTH } from '../wire/limits.ts';
+import {
+  decodeParameters,
+  DEFAULT_PARAMETERS,
+  encodeParameters,
+  type TransportParameters,
+} from '../wire/transport-parameters.ts';
+import type { Connection } from './connection.ts';
+import { PacketKeys } from './packet-keys.ts';
 
 /** A connection in use before its handshake is complete: a client's 0-RTT, and a server's answer (RFC 9001 §4.6). */
 export class EarlyData implements EarlyTransport {
@@ -38,16 +21,16 @@ export class EarlyData implements EarlyTransport {
   keys: PacketKeys | undefined;
   /** The application was given the connection early. */
   isHandedOver = false;
+  /** What the server gave the session's own connection, to prove our address with. */
+  token = EMPTY;
 
-  readonly #connection: EarlyContext;
-  readonly #handshake: EarlyHandshake;
+  readonly #connection: Connection;
   #remembered = DEFAULT_PARAMETERS;
   /** The number of the last Initial packet that brought part of the ClientHello. */
   #helloEndedAt = -1;
 
-  constructor(connection: EarlyContext, handshake: EarlyHandshake) {
+  constructor(connection: Connection) {
     this.#connection = connection;
-    this.#handshake = handshake;
   }
 
   /** Whether the application's packet space can be sent in, before the handshake is complete. */
@@ -65,22 +48,20 @@ export class EarlyData implements EarlyTransport {
   recall(state: Uint8Array): boolean {
     const remembered = decodeRemembered(state);
     if (!remembered) return false;
-    this.#handshake.token = remembered.token;
+    this.token = remembered.token;
     this.#remembered = remembered.parameters;
     // Going early ends the race between addresses, so only one that is known to have answered may.
-    const { hasRivals, paths } = this.#connection;
-    return !hasRivals || remembered.address === paths.active.peer.address;
+    const { racesOtherAddresses, paths } = this.#connection;
+    return !racesOtherAddresses || remembered.address === paths.active.peer.address;
   }
 
   begin(suite: CipherSuiteName, secret: Uint8Array): void {
-    const { isServer, provider, streams, datagrams } = this.#connection;
+    const { isServer, provider, streams, handshake } = this.#connection;
     this.keys = new PacketKeys(provider, suite, secret, secret);
     this.status = isServer ? 'accepted' : 'pending';
     if (isServer) return;
-    this.#handshake.peerParameters = this.#remembered;
-    streams.applyPeerParameters(this.#remembered);
-    streams.isEarly = true;
-    datagrams.sentEarly = [];
+    handshake.applyLimits(this.#remembered);
+    streams.beginEarly();
   }
 
   /** Call between packets. */
@@ -88,7 +69,7 @@ export class EarlyData implements EarlyTransport {
     if (this.isHandedOver || !this.keys || this.#connection.closed) return;
     this.isHandedOver = true;
     this.#helloEndedAt = this.#connection.spaces[INITIAL].received.largest;
-    this.#connection.handleEarly();
+    this.#connection.observer.onEarly?.(this.#connection);
   }
 
   /** RFC 9001 §4.9.3. What 0-RTT packets are still on their way will be sent again as 1-RTT. */
@@ -110,12 +91,13 @@ export class EarlyData implements EarlyTransport {
       this.sendAgain();
       this.#connection.streams.rewind();
     }
-    this.#connection.datagrams.sentEarly = undefined;
+    this.#connection.datagrams.forgetEarly();
   }
 
   checkParameters(current: TransportParameters): void {
-    if (this.status === 'accepted' && !this.#connection.isServer)
-      expectNoLowerLimits(this.#remembered, current);
+    if (this.status !== 'accepted' || this.#connection.isServer) return;
+    const lowered = LIMITS.find((name) => current[name] < this.#remembered[name]);
+    if (lowered) throw violation('PROTOCOL_VIOLATION', `the server took early data, but lowered ${lowered}`);
   }
 
   /** The server has read none of it, as after a Retry (RFC 9000 §17.2.3). */
@@ -128,5 +110,49 @@ export class EarlyData implements EarlyTransport {
   onEstablished(): void {
     this.discardKeys();
     this.#connection.streams.endEarly();
+  }
+}
+
+/** RFC 9000 §7.4.1, RFC 9221 §3. No other parameter has a say in what a 0-RTT packet holds. */
+const LIMITS = [
+  'activeConnectionIdLimit',
+  'initialMaxData',
+  'initialMaxStreamDataBidiLocal',
+  'initialMaxStreamDataBidiRemote',
+  'initialMaxStreamDataUni',
+  'initialMaxStreamsBidi',
+  'initialMaxStreamsUni',
+  'maxDatagramFrameSize',
+] as const;
+
+/** What a client keeps of a connection, inside its TLS session, for the next one's first flight. */
+interface Remembered {
+  /** The server's. */
+  readonly address: string;
+  readonly parameters: TransportParameters;
+  /** From NEW_TOKEN; empty if none came. */
+  readonly token: Uint8Array;
+}
+
+export function encodeRemembered({ address, parameters, token }: Remembered): Uint8Array {
+  const limits = LIMITS.map((name) => [name, Math.min(parameters[name], Number.MAX_SAFE_INTEGER)] as const);
+  return concat([
+    vector(1, utf8(address)),
+    vector(2, encodeParameters(Object.fromEntries(limits))),
+    vector(2, token),
+  ]);
+}
+
+/** Nothing, for bytes that are absent or damaged. */
+export function decodeRemembered(bytes: Uint8Array): Remembered | undefined {
+  try {
+    const remembered = parse(bytes, 'a saved session', (reader) => ({
+      address: textOf(reader.vector(1)),
+      parameters: decodeParameters(reader.vector(2), 'server'),
+      token: reader.vector(2),
+    }));
+    return remembered.token.length <= MAX_TOKEN_LENGTH ? remembered : undefined;
+  } catch {
+    return undefined;
   }
 }

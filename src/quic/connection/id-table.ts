@@ -1,21 +1,22 @@
 import { copyOf, readU16, toHex } from '../../common/bytes.ts';
+import type { Platform } from '../../common/platform.ts';
 import { SHA256 } from '../../crypto/suites.ts';
 import type { Peer } from '../../socket/contract.ts';
-import type { Connection } from '../connection/connection.ts';
-import type { IdRouter, IssuedId } from '../connection/connection-ids.ts';
-import { randomBytes } from '../../common/platform.ts';
-import { LOCAL_ID_LENGTH, RESET_TOKEN_LENGTH } from '../wire/header.ts';
 import type { IdStamp } from '../fleet/server-id.ts';
 import type { WorkerPort } from '../fleet/worker-port.ts';
+import { LOCAL_ID_LENGTH, RESET_TOKEN_LENGTH } from '../wire/header.ts';
+import type { Connection } from './connection.ts';
 
-export interface Route extends IssuedId {
+/** One of our connection IDs. */
+export interface IssuedId {
+  readonly id: Uint8Array;
   readonly connection: Connection;
   /** The address under which it is known to the other workers. */
   listedAt: Peer | undefined;
   onWithdrawn: (() => void) | undefined;
 }
 
-export interface RouterOptions {
+export interface IdOptions {
   /** The first makes the tokens. An earlier run of this server may have used another. Default: a random one. */
   resetKeys?: Uint8Array[];
   stamp?: IdStamp;
@@ -37,27 +38,34 @@ export function matches(issued: IssuedId, bytes: Uint8Array, at: number): boolea
 }
 
 /** Finds the connection for a packet, by its connection ID or its reset token (RFC 9000 §5.2, §10.3). */
-export class Router implements IdRouter {
-  readonly #issued = new Map<number, Route>();
+export class IdTable {
+  readonly #issued = new Map<number, IssuedId>();
   /** By a keyed hash of the token, so that the time of a look-up gives nothing away (§10.3.1). */
   readonly #byResetToken = new Map<string, Connection>();
+  readonly #platform: Platform;
   readonly #resetKeys: Uint8Array[];
   readonly #stamp: IdStamp | undefined;
   readonly #worker: WorkerPort | undefined;
 
-  constructor({ resetKeys = [randomBytes(32)], stamp }: RouterOptions = {}, worker?: WorkerPort) {
+  constructor(
+    platform: Platform,
+    { resetKeys = [platform.randomBytes(32)], stamp }: IdOptions = {},
+    worker?: WorkerPort,
+  ) {
+    this.#platform = platform;
     this.#resetKeys = resetKeys.map((key) => copyOf(key));
     this.#stamp = stamp;
     this.#worker = worker;
   }
 
+  /** An ID that leads to no connection yet. */
   makeId(): Uint8Array {
-    const id = randomBytes(LOCAL_ID_LENGTH);
+    const id = this.#platform.randomBytes(LOCAL_ID_LENGTH);
     this.#stamp?.(id);
     return this.#worker?.markId(id) === false ? this.makeId() : id;
   }
 
-  issue(connection: Connection): Route {
+  issue(connection: Connection): IssuedId {
     let id: Uint8Array;
     do id = this.makeId();
     while (this.#issued.has(keyOf(id, 0)));
@@ -72,7 +80,7 @@ export class Router implements IdRouter {
   }
 
   /** Trusts that `LOCAL_ID_LENGTH` bytes are there. */
-  find(bytes: Uint8Array, at: number): Route | undefined {
+  find(bytes: Uint8Array, at: number): IssuedId | undefined {
     const issued = this.#issued.get(keyOf(bytes, at));
     return issued && matches(issued, bytes, at) ? issued : undefined;
   }
@@ -87,12 +95,14 @@ export class Router implements IdRouter {
     return this.#resetKeys.map((key) => this.#hash(id, key));
   }
 
+  /** Returns a function that undoes it. */
   watchForReset(token: Uint8Array, connection: Connection): () => void {
     const key = toHex(this.#hash(token));
     this.#byResetToken.set(key, connection);
     return () => void (this.#byResetToken.get(key) === connection && this.#byResetToken.delete(key));
   }
 
+  /** The connection whose reset token a datagram ends with. */
   connectionResetBy(bytes: Uint8Array, end: number): Connection | undefined {
     if (this.#byResetToken.size === 0) return undefined;
     return this.#byResetToken.get(toHex(this.#hash(bytes.subarray(end - RESET_TOKEN_LENGTH, end))));

@@ -1,6 +1,6 @@
+import { RangeSet } from '../../common/range-set.ts';
 import { violation } from '../errors.ts';
 import { MAX_REASSEMBLY_RANGES } from '../wire/limits.ts';
-import { RangeSet } from '../../common/range-set.ts';
 
 const PAGE_SIZE = 8192;
 const MAX_SPARE_PAGES = 512;
@@ -15,10 +15,10 @@ export interface ByteConsumer {
 }
 
 /**
- * Holds bytes that came early, or that the reader is not ready for. They are copied into pages, so memory
+ * Holds bytes that came out of order, or that the reader is not ready for. They are copied into pages, so memory
  * follows the span of offsets, which flow control bounds, however the peer cuts or repeats them.
  */
-export class Reassembler {
+export class ReceiveBuffer {
   readonly #ranges = new RangeSet();
   readonly #pages = new Map<number, Uint8Array>();
 
