@@ -22,7 +22,7 @@ function fieldsOf(lines) {
 const linesOf = (headers) =>
   Object.entries(headers).flatMap(([name, value]) => [value].flat().flatMap((item) => [name, item]));
 
-function recorder() {
+function recorder(onData) {
   const [head, done, hint] = [deferred(), deferred(), deferred()];
   const chunks = [];
   const seen = { informational: [], trailers: {} };
@@ -31,7 +31,7 @@ function recorder() {
     waits,
     informational: (status, lines) => hint.resolve(seen.informational.push([status, fieldsOf(lines)])),
     response: (status, lines) => head.resolve(Object.assign(seen, { status, headers: fieldsOf(lines) })),
-    data: (chunk) => chunks.push(Buffer.from(chunk)),
+    data: (chunk) => (chunks.push(Buffer.from(chunk)), onData?.(chunk)),
     trailers: (lines) => (seen.trailers = fieldsOf(lines)),
     end: () => done.resolve({ ...seen, body: Buffer.concat(chunks).toString('latin1') }),
     fail: () => done.resolve('failed'),
@@ -39,8 +39,8 @@ function recorder() {
 }
 
 const openers = {
-  async h3(server) {
-    const client = await server.connect();
+  async h3(server, settings) {
+    const client = await server.connect(settings);
     return (head, tell) => {
       const stream = client.request(head);
       stream.onInformational = (status, headers) => tell.informational(status, linesOf(headers));
@@ -60,9 +60,10 @@ const openers = {
     };
   },
 
-  h2(server) {
+  h2(server, settings) {
     const options = {
       ca,
+      settings,
       maxHeaderListPairs: 9999,
       maxSendHeaderBlockLength: 1 << 20,
       maxSessionMemory: 999,
@@ -117,10 +118,10 @@ const openers = {
 };
 
 /** `open` starts a request and leaves its body to the caller. `ask` makes a whole one. */
-export async function clientFor(protocol, server) {
-  const send = await openers[protocol](server);
-  const open = ({ method = 'POST', path = '/', headers = {}, bodiless = false } = {}) => {
-    const tell = recorder();
+export async function clientFor(protocol, server, settings) {
+  const send = await openers[protocol](server, settings);
+  const open = ({ method = 'POST', path = '/', headers = {}, bodiless = false, onData } = {}) => {
+    const tell = recorder(onData);
     return { ...send({ method, path, headers, bodiless }, tell), ...tell.waits };
   };
   const ask = ({ body, trailers, method = body === undefined ? 'GET' : 'POST', ...head } = {}) => {

@@ -5,9 +5,11 @@ import type { SocketAddress } from '../../socket/contract.ts';
 import type { PeerIdentity, ServerStream, StreamHandler } from '../../http3/api.ts';
 import { Http3Error } from '../../http3/errors.ts';
 import { escapeRawBytes, responseHasBody } from '../../http3/wire/fields.ts';
+import { toError } from '../../common/errors.ts';
 import { ignore } from '../../common/runtime.ts';
 import { toHeaderList, toRecord } from '../../http3/wire/web-headers.ts';
 import { UPLOAD_PATIENCE_MS } from './limits.ts';
+import { onFirstChunk, wasUnpacked, withoutCoding } from './relayed.ts';
 import { respondWithStatus } from './served-request.ts';
 
 /** What a `Request` has no place for. In Hono it is `c.env`. */
@@ -70,19 +72,22 @@ async function exchange(handler: FetchHandler, stream: ServerStream, url: string
   }
 }
 
-export async function sendResponse(
-  stream: ServerStream,
-  writer: SinkWriter,
-  { status, headers, body }: Response,
-): Promise<void> {
-  let pouring = false;
+export async function sendResponse(stream: ServerStream, writer: SinkWriter, response: Response): Promise<void> {
+  const { status } = response;
+  let body = response.body as ReadableStream<Uint8Array> | null;
   try {
-    stream.respond(status, toRecord(headers));
-    if (!body || !responseHasBody(stream.method, status)) return stream.end();
-    pouring = true;
-    await writer.pour(body as ReadableStream<Uint8Array>);
+    const headers = toRecord(response.headers);
+    const isUnpacked = 'content-encoding' in headers && wasUnpacked(response);
+    const respond = (isPlain: boolean): void => stream.respond(status, isPlain ? withoutCoding(headers) : headers);
+    if (!body || !responseHasBody(stream.method, status)) {
+      respond(isUnpacked === true);
+      return stream.end();
+    }
+    if (typeof isUnpacked === 'boolean') respond(isUnpacked);
+    else body = onFirstChunk(body, (chunk) => respond(isUnpacked(chunk)));
+    await writer.pour(body);
   } finally {
-    if (!pouring) body?.cancel().catch(() => {});
+    if (body && !body.locked) body.cancel().catch(ignore);
   }
 }
 
@@ -98,5 +103,5 @@ function dropIfUnwanted(stream: ServerStream, upload: SourceReader): void {
 }
 
 function causedBy(error: unknown, reason: unknown): boolean {
-  return error === reason || (error instanceof Error && error.cause === reason);
+  return error === reason || toError(error).cause === reason;
 }

@@ -105,6 +105,7 @@ export class ServedRequest implements ServerStream {
   #toSend = UNKNOWN_LENGTH;
   #bytesWritten = 0;
   #ended = false;
+  #isReleasing = false;
   #sendStall: Stall | undefined;
 
   constructor(service: Service, transport: Transport, head: ReceivedRequest) {
@@ -176,7 +177,7 @@ export class ServedRequest implements ServerStream {
       else this.#toSend -= chunk.length;
     }
     if (!this.#isWritable || chunk.length === 0) {
-      onReleased?.();
+      if (onReleased) this.#releaseUnsent(onReleased);
       return this.#isWritable;
     }
     this.#bytesWritten += chunk.length;
@@ -383,6 +384,14 @@ export class ServedRequest implements ServerStream {
     } catch (thrown) {
       this.#handleThrown(thrown);
     }
+  }
+
+  /** A callback that writes again may recurse until the stack is full, which Node's contexts would not survive. */
+  #releaseUnsent(onReleased: () => void): void {
+    if (this.#isReleasing) return onReleased();
+    this.#isReleasing = true;
+    this.#call(onReleased);
+    this.#isReleasing = false;
   }
 
   /** A method of its own, so that a `write` without a callback makes no closure. */

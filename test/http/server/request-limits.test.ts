@@ -1,13 +1,14 @@
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { connect } from 'node:tls';
-import { describe, expect, it, onTestFinished } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { nodeHandler, serve } from '../../../src/http/index.ts';
 import { clientFor, PROTOCOLS } from '../clients.ts';
 import { DATA, echo, frame, GET, headers, pass, POST, rawClient } from '../../http3/peer.ts';
-import { ca, deferred, start } from '../../http3/support.ts';
+import { ca, deferred, endless, start } from '../../http3/support.ts';
 
 const LIMIT_MS = 100;
+const LARGE = Buffer.alloc(40 << 20);
 const READERS = {
   stream: (told) => ({
     onRequest: (stream) => {
@@ -81,6 +82,41 @@ describe.each(PROTOCOLS)('on %s', (protocol) => {
     });
     const answers = await Promise.all([ask(), ask({ body: 'x'.repeat(8 << 20) })]);
     expect(answers.map(({ body }) => body)).toEqual(['0', String(8 << 20)]);
+  });
+
+  it.each([
+    ['stream', { onRequest: (stream) => (stream.write(LARGE), stream.end()) }],
+    ['fetch', { fetch: () => new Response(endless().stream) }],
+    ['node', { onRequest: nodeHandler((_, res) => res.end(LARGE)) }],
+  ])('sendTimeoutMs cuts off the response of a %s handler that is left unread', async (_, handler) => {
+    const logged = deferred();
+    const { open, errors } = await setUp({ sendTimeoutMs: LIMIT_MS, onAccess: logged.resolve, ...handler });
+    const request = open({ method: 'GET', bodiless: true });
+    request.end();
+    await request.head;
+    request.pause();
+    expect((await logged.promise).error).toMatchObject({ code: 'ERR_HTTP3_TIMEOUT' });
+    request.resume();
+    expect([await request.done, errors]).toEqual(['failed', []]);
+  });
+
+  it('sendTimeoutMs spares a response that moves, however large its chunk, and one that is quiet', async () => {
+    vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval'] });
+    onTestFinished(() => vi.useRealTimers());
+    const released = deferred();
+    const onRequest = (stream) => void stream.write(LARGE, () => released.resolve(stream));
+    const { open } = await setUp({ sendTimeoutMs: 1000, onRequest });
+    let received = 0;
+    // Each 2 MiB takes a sweep of 100 ms, so the chunk takes longer than the limit.
+    const onData = ({ length }) => {
+      if (received >> 21 !== (received += length) >> 21) vi.advanceTimersByTime(100);
+    };
+    const request = open({ method: 'GET', bodiless: true, onData });
+    request.end();
+    const stream = await released.promise;
+    vi.advanceTimersByTime(5000);
+    stream.end();
+    expect((await request.done).body?.length).toBe(LARGE.length);
   });
 
   it('onAccess hears of answered, refused and abandoned requests', async () => {
@@ -160,7 +196,25 @@ describe('by default, on HTTP/3', () => {
   });
 });
 
-it.each([{ headersTimeoutMs: 0 }, { bodyTimeoutMs: NaN }, { maxBodySize: '1' }])(
+it("sendTimeoutMs spares an HTTP/3 response that waits for its turn, but not one that lacks credit", () => {
+  const onRequest = (stream) => (stream.write(LARGE.subarray(0, 8 << 20)), stream.end());
+  const peer = rawClient({ onRequest, sendTimeoutMs: 3000 });
+  peer.simulation.setLinks({ delay: 200 });
+  const [unread, first, second] = [0, 1, 2].map(() => peer.open().quic);
+  for (const [urgency, quic] of [unread, first, second].entries()) {
+    quic.onData = () => {};
+    quic.write(headers(GET, 'priority', `u=${urgency}`));
+    quic.end();
+  }
+  unread.pause();
+  const codes = [];
+  peer.settle();
+  for (const stream of peer.handled) stream.onClose = (error) => codes.push(error?.code);
+  pass(peer, 120, () => peer.simulation.runFor(300));
+  expect(codes).toEqual(['ERR_HTTP3_TIMEOUT', undefined, undefined]);
+});
+
+it.each([{ headersTimeoutMs: 0 }, { sendTimeoutMs: -1 }, { bodyTimeoutMs: NaN }, { maxBodySize: '1' }])(
   '%o is refused by name',
   (option) => expect(serve({ onRequest: echo, ...option })).rejects.toThrow(Object.keys(option)[0]),
 );
