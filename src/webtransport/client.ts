@@ -4,8 +4,8 @@ import { WEBTRANSPORT_OPTIONS, warnOfUnknownOptions } from '../common/known-opti
 import { UNSUPPORTED_BY_CLIENTS } from '../tls/node-options.ts';
 import type { OutgoingHeaders } from '../http3/api.ts';
 import type { ClientSession } from '../http3/session/client-session.ts';
-import { type ClientOptions, openSession, responseTimeout } from '../http3/session/open.ts';
-import { toHeaderList, toRecord } from '../http3/wire/web-headers.ts';
+import { type ClientOptions, openSession, responseTimeout } from '../http3/client.ts';
+import { toHeaderList, toRecord } from '../http3/wire/fields.ts';
 import type { TlsError } from '../tls/session.ts';
 import { type WebTransportHash, whyNotPinned } from './certificates.ts';
 import { Router } from './router.ts';
@@ -173,7 +173,7 @@ function sendRequest(
       'wt-available-protocols': emitProtocols(protocols) || undefined,
     },
   });
-  router.attach(session, request, request.streamId);
+  router.attach(session, request, request.id);
   request.onResponse = (status, { 'wt-protocol': choice, ...fields }) => {
     const chosen = parseProtocols(choice);
     const protocol = chosen.length === 1 ? chosen[0] : undefined;

@@ -3,7 +3,7 @@ import { concat } from '../common/bytes.ts';
 import { Deferred, ignore } from '../common/runtime.ts';
 import type { HttpStream } from '../http3/api.ts';
 import { H3Code, Violation } from '../http3/errors.ts';
-import type { Extension, ExtensionHost } from '../http3/session/extension.ts';
+import type { Extension, Session as Http3Session } from '../http3/session/session.ts';
 import type { QuicStream } from '../quic/api.ts';
 import type { Session } from './session.ts';
 import { abandon, PausedStream } from './streams.ts';
@@ -24,14 +24,14 @@ export class Router implements Extension {
   readonly peerSupport = new Deferred<boolean>();
   readonly sessions = new Map<number, Session>();
 
-  readonly #host: ExtensionHost;
+  readonly #host: Http3Session;
   readonly #isServer: boolean;
   readonly #earlyStreams = new Map<PausedStream, { sessionId: number; timer: NodeJS.Timeout }>();
   #earlyDatagrams: { sessionId: number; payload: Uint8Array }[] = [];
   readonly #ended: number[] = [];
   #isDraining = false;
 
-  constructor(host: ExtensionHost, isServer: boolean) {
+  constructor(host: Http3Session, isServer: boolean) {
     this.#host = host;
     this.#isServer = isServer;
     host.connection.onDatagram = (bytes) => this.#guard(() => this.#routeDatagram(bytes));

@@ -3,9 +3,8 @@ import { AsyncResource } from 'node:async_hooks';
 import { checkInteger, invalidArgument } from '../common/arguments.ts';
 import { handled } from '../common/runtime.ts';
 import type { ServerStream } from '../http3/api.ts';
-import type { ConnectStream, Extend, ExtensionHost } from '../http3/session/extension.ts';
-import { escapeRawBytes } from '../http3/wire/fields.ts';
-import { toHeaderList } from '../http3/wire/web-headers.ts';
+import type { ConnectStream, Extend, Session as Http3Session } from '../http3/session/session.ts';
+import { escapeRawBytes, toHeaderList } from '../http3/wire/fields.ts';
 import { SinkWriter } from '../quic/streams/sink-writer.ts';
 import type { Accept, WebTransportHandler, WebTransportSession } from './api.ts';
 import { PATIENCE_MS, Router } from './router.ts';
@@ -37,7 +36,7 @@ class ServerRouter extends Router {
   readonly #sendResponse: SendResponse;
 
   constructor(
-    host: ExtensionHost,
+    host: Http3Session,
     handler: WebTransportHandler,
     maxSessions: number,
     sendResponse: SendResponse,

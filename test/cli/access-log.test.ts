@@ -39,6 +39,8 @@ it('serve --access-log prints a line a request, and the limits are flags', async
     '30',
     '--body-timeout',
     '0',
+    '--send-timeout',
+    '30',
   ]);
   await ask(server, '/file-1K', { headers: { 'user-agent': 'a" 200\t\x85' } });
   await ask(server, '/file-1K', {

@@ -2,7 +2,7 @@
 import { REQUEST_OPTIONS } from '../../common/known-options.ts';
 import type { ClientOptions } from '../../http3/client.ts';
 import { invalidArgument } from '../../http3/errors.ts';
-import { toRecord } from '../../http3/wire/web-headers.ts';
+import { toRecord } from '../../http3/wire/fields.ts';
 import { ACCEPTED_ENCODINGS } from './content-encoding.ts';
 import type { Fields, Redirectable } from './redirect.ts';
 import { lengthOf, takeUpload, type Upload } from './upload.ts';

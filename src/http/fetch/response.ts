@@ -3,7 +3,7 @@ import { createHash } from 'node:crypto';
 import { Readable } from 'node:stream';
 import type { ClientStream, Http3Client, IncomingHeaders } from '../../http3/api.ts';
 import { Http3Error } from '../../http3/errors.ts';
-import { toHeaderList } from '../../http3/wire/web-headers.ts';
+import { toHeaderList } from '../../http3/wire/fields.ts';
 
 type Body = ReadableStream<Uint8Array>;
 

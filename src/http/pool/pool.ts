@@ -5,7 +5,7 @@ import { QuicError } from '../../quic/errors.ts';
 import type { Http3Client } from '../../http3/api.ts';
 import { Http3Error } from '../../http3/errors.ts';
 import { type ClientSession, isIdempotent } from '../../http3/session/client-session.ts';
-import { type ClientOptions, openSession, responseTimeout } from '../../http3/session/open.ts';
+import { type ClientOptions, openSession, responseTimeout } from '../../http3/client.ts';
 import { PooledConnection } from './pooled-connection.ts';
 
 export const MAX_CONNECTIONS = 8;

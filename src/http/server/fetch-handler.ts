@@ -4,10 +4,9 @@ import { SourceReader } from '../../quic/streams/source-reader.ts';
 import type { SocketAddress } from '../../socket/contract.ts';
 import type { PeerIdentity, ServerStream, StreamHandler } from '../../http3/api.ts';
 import { Http3Error } from '../../http3/errors.ts';
-import { escapeRawBytes, responseHasBody } from '../../http3/wire/fields.ts';
+import { escapeRawBytes, responseHasBody, toHeaderList, toRecord } from '../../http3/wire/fields.ts';
 import { toError } from '../../common/errors.ts';
 import { ignore } from '../../common/runtime.ts';
-import { toHeaderList, toRecord } from '../../http3/wire/web-headers.ts';
 import { UPLOAD_PATIENCE_MS } from './limits.ts';
 import { onFirstChunk, wasUnpacked, withoutCoding } from './relayed.ts';
 import { respondWithStatus } from './served-request.ts';
@@ -72,13 +71,18 @@ async function exchange(handler: FetchHandler, stream: ServerStream, url: string
   }
 }
 
-export async function sendResponse(stream: ServerStream, writer: SinkWriter, response: Response): Promise<void> {
+export async function sendResponse(
+  stream: ServerStream,
+  writer: SinkWriter,
+  response: Response,
+): Promise<void> {
   const { status } = response;
   let body = response.body as ReadableStream<Uint8Array> | null;
   try {
     const headers = toRecord(response.headers);
     const isUnpacked = 'content-encoding' in headers && wasUnpacked(response);
-    const respond = (isPlain: boolean): void => stream.respond(status, isPlain ? withoutCoding(headers) : headers);
+    const respond = (isPlain: boolean): void =>
+      stream.respond(status, isPlain ? withoutCoding(headers) : headers);
     if (!body || !responseHasBody(stream.method, status)) {
       respond(isUnpacked === true);
       return stream.end();

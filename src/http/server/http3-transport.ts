@@ -26,7 +26,8 @@ import { ServedRequest, type Transport } from './served-request.ts';
 const MAX_DISCARD_BYTES = 256 << 20;
 const MAX_DISCARD_MS = 120_000;
 
-export class Http3Transport extends RequestStream<Http3Connection> implements Transport {
+export class Http3Transport extends RequestStream implements Transport {
+  declare protected readonly session: Http3Connection;
   /** From the time that the header has come, or been given up on, until it has been told of the close. */
   #request: ServedRequest | undefined;
   #handler: Promise<void> | undefined;

@@ -12,7 +12,10 @@ type Probe = (start: Uint8Array) => boolean;
 /** Whether a body that starts so is certainly not in the coding. */
 const PROBES = new Map<string, Probe>([
   ['gzip', ([first]) => first !== 0x1f],
-  ['zstd', (start) => start.length >= 4 && !ZSTD_MAGIC.test(Buffer.from(start.subarray(0, 4)).toString('hex'))],
+  [
+    'zstd',
+    (start) => start.length >= 4 && !ZSTD_MAGIC.test(Buffer.from(start.subarray(0, 4)).toString('hex')),
+  ],
   ['br', isNotBrotli],
 ]);
 
@@ -29,7 +32,8 @@ export function wasUnpacked({ type, status, headers }: Response): boolean | Prob
 /** Leaves out what describes the packed bytes. A strong ETag does so too (RFC 9110 §8.8.3.3). */
 export function withoutCoding(headers: OutgoingHeaders): OutgoingHeaders {
   const plain = { ...headers };
-  for (const name of ['content-encoding', 'content-length', 'content-digest', 'repr-digest']) delete plain[name];
+  for (const name of ['content-encoding', 'content-length', 'content-digest', 'repr-digest'])
+    delete plain[name];
   if (typeof plain.etag === 'string') plain.etag = plain.etag.replace(/^"/, 'W/"');
   return plain;
 }
@@ -37,7 +41,9 @@ export function withoutCoding(headers: OutgoingHeaders): OutgoingHeaders {
 /** Brotli has no magic number, but a decoder soon refuses text. */
 function isNotBrotli(start: Uint8Array): boolean {
   try {
-    process.getBuiltinModule('node:zlib').brotliDecompressSync(start.subarray(0, PROBE_BYTES), { maxOutputLength: PROBE_BYTES });
+    process
+      .getBuiltinModule('node:zlib')
+      .brotliDecompressSync(start.subarray(0, PROBE_BYTES), { maxOutputLength: PROBE_BYTES });
     return false;
   } catch (error) {
     return /^ERR__ERROR_FORMAT/.test((error as NodeJS.ErrnoException).code ?? '');
@@ -45,7 +51,10 @@ function isNotBrotli(start: Uint8Array): boolean {
 }
 
 /** Passes `body` on. An empty one counts as one empty chunk. */
-export function onFirstChunk(body: ReadableStream<Uint8Array>, look: (chunk: Uint8Array) => void): ReadableStream<Uint8Array> {
+export function onFirstChunk(
+  body: ReadableStream<Uint8Array>,
+  look: (chunk: Uint8Array) => void,
+): ReadableStream<Uint8Array> {
   let hasLooked = false;
   const transform = (chunk: Uint8Array, output: TransformStreamDefaultController<Uint8Array>): void => {
     if (chunk.length === 0) return;

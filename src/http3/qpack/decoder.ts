@@ -1,8 +1,7 @@
 /** The QPACK decoder (RFC 9204 §2.2), with the dynamic table and blocked streams. */
 import { concat, copyOf, EMPTY } from '../../common/bytes.ts';
-import { headersTooLarge } from '../errors.ts';
+import { headersTooLarge, Violation } from '../errors.ts';
 import { FIELD_OVERHEAD, type FieldLines } from '../wire/fields.ts';
-import { DynamicTable, fieldSize } from './dynamic-table.ts';
 import { maxEncodedLength } from './huffman.ts';
 import { type Entry, STATIC_TABLE } from './static-table.ts';
 import { MAX_INTEGER_LENGTH, TRUNCATED, WireReader, writeInteger } from './wire.ts';
@@ -213,4 +212,51 @@ function existing(reader: WireReader, entry: Entry | undefined): Entry {
 
 function sectionError(error: unknown): unknown {
   return error === TRUNCATED ? section.invalid('a field section is cut short') : error;
+}
+
+/** RFC 9204 §3.2.1 */
+function fieldSize(name: string, value: string): number {
+  return name.length + value.length + FIELD_OVERHEAD;
+}
+
+/** The decoder's copy of the peer's table (RFC 9204 §3.2). */
+class DynamicTable {
+  readonly maxCapacity: number;
+  insertCount = 0;
+  #capacity = 0;
+  #size = 0;
+  /** Oldest first. */
+  readonly #entries: Entry[] = [];
+
+  constructor(maxCapacity: number) {
+    this.maxCapacity = maxCapacity;
+  }
+
+  /** Undefined if the entry has been evicted, or never was. */
+  get(absoluteIndex: number): Entry | undefined {
+    return this.#entries[absoluteIndex - (this.insertCount - this.#entries.length)];
+  }
+
+  setCapacity(capacity: number): void {
+    if (capacity > this.maxCapacity) {
+      throw new Violation('QPACK_ENCODER_STREAM_ERROR', `capacity ${capacity} is above ${this.maxCapacity}`);
+    }
+    this.#capacity = capacity;
+    this.#evict();
+  }
+
+  insert(name: string, value: string): void {
+    const size = fieldSize(name, value);
+    if (size > this.#capacity) {
+      throw new Violation('QPACK_ENCODER_STREAM_ERROR', 'an entry is larger than the table');
+    }
+    this.#entries.push([name, value]);
+    this.#size += size;
+    this.insertCount++;
+    this.#evict();
+  }
+
+  #evict(): void {
+    while (this.#size > this.#capacity) this.#size -= fieldSize(...this.#entries.shift()!);
+  }
 }

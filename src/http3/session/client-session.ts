@@ -3,13 +3,11 @@ import { concat } from '../../common/bytes.ts';
 import type { QuicConnection } from '../../quic/api.ts';
 import type { ClientStream, Http3Client, HttpLimits, RequestHead } from '../api.ts';
 import { Http3Error, Violation } from '../errors.ts';
-import { isSafe, type OutgoingFields, requestFields } from '../wire/fields.ts';
+import { type OutgoingFields, requestFields } from '../wire/fields.ts';
 import { dataFrameHeader } from '../wire/frames.ts';
-import { EarlyRequest } from './early-request.ts';
-import type { Extend } from './extension.ts';
+import { type Extend, Session } from './session.ts';
 import { ignore } from '../../common/runtime.ts';
 import { OutgoingRequest, rejected } from './outgoing-request.ts';
-import { Session } from './session.ts';
 
 export interface ClientLimits extends HttpLimits {
   /**
@@ -34,12 +32,12 @@ export class ClientSession extends Session<OutgoingRequest> implements Http3Clie
   onGoaway: () => void = ignore;
   /** Whether it has carried a request. */
   used = false;
+  serverIsClosing = false;
 
   readonly #authority: string;
   readonly #timeoutMs: number | undefined;
   #stallTimer: NodeJS.Timeout | undefined;
   #closing = false;
-  #serverIsClosing = false;
   /** Requests that wait for the network, and not for their reader. */
   #waiting = 0;
 
@@ -59,14 +57,7 @@ export class ClientSession extends Session<OutgoingRequest> implements Http3Clie
   }
 
   request({ method = 'GET', path, headers }: RequestHead): ClientStream {
-    const fields = requestFields(method, this.#authority, path, headers);
-    if (!this.acceptsRequests) throw rejected('the connection is closing');
-    const request = this.#send(method, fields);
-    if (this.connection.handshakeComplete || !isSafe(method)) return request;
-    return new EarlyRequest(request, this.connection, () => {
-      if (this.#serverIsClosing || this.connection.closed) throw rejected('the connection is closing');
-      return this.#send(method, fields);
-    });
+    return this.#send(method, requestFields(method, this.#authority, path, headers));
   }
 
   /** An extended CONNECT (RFC 9220), for a server whose settings allow it. */
@@ -74,13 +65,12 @@ export class ClientSession extends Session<OutgoingRequest> implements Http3Clie
     const fields = requestFields('GET', this.#authority, path, headers);
     fields.take(':method');
     fields.lines.unshift(':method', 'CONNECT', ':protocol', protocol);
-    if (!this.acceptsRequests) throw rejected('the connection is closing');
     return this.#send('CONNECT', fields);
   }
 
   #send(method: string, fields: OutgoingFields): OutgoingRequest {
-    const quic = this.connection.openStream();
-    const request = new OutgoingRequest(this, quic, method);
+    if (!this.acceptsRequests) throw rejected('the connection is closing');
+    const request = new OutgoingRequest(this, this.connection.openStream(), method);
     this.add(request);
     if (this.#timeoutMs !== undefined) {
       this.#stallTimer ??= setInterval(
@@ -141,7 +131,7 @@ export class ClientSession extends Session<OutgoingRequest> implements Http3Clie
 
   /** RFC 9114 §5.2 */
   protected handleGoaway(firstUnprocessedId: number): void {
-    this.#closing = this.#serverIsClosing = true;
+    this.#closing = this.serverIsClosing = true;
     for (const request of this.requests.values().reverse()) {
       if (request.id >= firstUnprocessedId) request.fail(rejected('the server is closing the connection'));
     }

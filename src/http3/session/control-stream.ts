@@ -14,7 +14,7 @@ import {
 } from '../wire/frames.ts';
 import { MAX_PRIORITY_LENGTH, parsePriority, type Priority } from '../wire/priority.ts';
 import type { DecoderLimits } from '../qpack/decoder.ts';
-import type { Extension } from './extension.ts';
+import type { Extension } from './session.ts';
 
 const QPACK_MAX_TABLE_CAPACITY = 0x01;
 const MAX_FIELD_SECTION_SIZE = 0x06;

@@ -14,6 +14,7 @@ import {
 import {
   contentLength,
   type FieldLines,
+  isSafe,
   OutgoingFields,
   parseResponse,
   responseHasBody,
@@ -26,8 +27,9 @@ import { RequestStream } from './request-stream.ts';
 
 /** A large chunk is written in pieces, so that a slow upload shows its progress. */
 const PIECE_BYTES = 256 << 10;
+const TOO_EARLY = 425;
 
-export class OutgoingRequest extends RequestStream<ClientSession> implements ClientStream {
+export class OutgoingRequest extends RequestStream implements ClientStream {
   onResponse: ClientStream['onResponse'] = ignore;
   onInformational: ClientStream['onInformational'] = ignore;
   onData: ClientStream['onData'] = ignore;
@@ -38,21 +40,20 @@ export class OutgoingRequest extends RequestStream<ClientSession> implements Cli
   onClose: ClientStream['onClose'] = ignore;
 
   readonly method: string;
+  declare protected readonly session: ClientSession;
   #waiting = false;
   /** What is left of our content-length. */
   #toSend = UNKNOWN_LENGTH;
   /** Chunks of the body that the server has not acknowledged. */
   #unacknowledged = 0;
   #stalls = 0;
+  /** The header, while it is all that was sent before the handshake. Only such a request goes early. */
+  #earlyLines: FieldLines | undefined;
 
   constructor(session: ClientSession, quic: QuicStream, method: string) {
     super(session, quic);
     this.method = method;
     quic.sendsEarly = false;
-  }
-
-  get streamId(): number {
-    return this.quic.id;
   }
 
   /** Without this, it waits for the handshake. */
@@ -78,11 +79,12 @@ export class OutgoingRequest extends RequestStream<ClientSession> implements Cli
   send(fields: OutgoingFields): void {
     try {
       this.sendFields(fields.lines, fields.contentLength);
-      this.#toSend = fields.contentLength;
     } catch (error) {
       this.abort();
       throw error;
     }
+    this.#toSend = fields.contentLength;
+    if (!this.session.connection.handshakeComplete && isSafe(this.method)) this.#earlyLines = fields.lines;
     this.#updateWaiting();
   }
 
@@ -108,6 +110,7 @@ export class OutgoingRequest extends RequestStream<ClientSession> implements Cli
       onReleased?.();
       return !this.sendingOver;
     }
+    this.#earlyLines = undefined;
     this.#unacknowledged++;
     return this.sendChunk(chunk, () => {
       this.#unacknowledged--;
@@ -120,6 +123,8 @@ export class OutgoingRequest extends RequestStream<ClientSession> implements Cli
     if (this.sendingOver) return;
     if (this.#toSend > 0) return this.fail(wrongBodyLength('shorter'));
     this.sendEnd(trailers && new OutgoingFields([], trailers).lines);
+    if (trailers || this.session.connection.handshakeComplete) this.#earlyLines = undefined;
+    if (this.#earlyLines) this.sendEarly();
     this.#updateWaiting();
   }
 
@@ -141,6 +146,7 @@ export class OutgoingRequest extends RequestStream<ClientSession> implements Cli
     const { status, headers } = parseResponse(lines);
     this.#stalls = 0;
     if (status < 200) return this.onInformational(status, headers);
+    if (status === TOO_EARLY && this.#wentEarly) return this.#sendAgain();
     this.expectBody(responseHasBody(this.method, status) ? contentLength(headers) : 0);
     this.onResponse(status, headers);
   }
@@ -168,6 +174,7 @@ export class OutgoingRequest extends RequestStream<ClientSession> implements Cli
 
   /** RFC 9114 §4.1: a server may answer without the rest of the body. */
   protected handleStopSending(): void {
+    if (!this.sendingOver) this.#earlyLines = undefined;
     this.sendingOver = true;
     this.#updateWaiting();
     if (!this.closed) this.guard(() => this.onStopSending());
@@ -189,6 +196,22 @@ export class OutgoingRequest extends RequestStream<ClientSession> implements Cli
     this.session.closeIfFinished();
   }
 
+  get #wentEarly(): boolean {
+    return (
+      this.#earlyLines !== undefined && this.sendingOver && this.session.connection.earlyData === 'accepted'
+    );
+  }
+
+  /** RFC 8470 §5.2. No response can be read before the handshake is complete, so this time it is not early. */
+  #sendAgain(): void {
+    if (this.session.serverIsClosing || this.session.connection.closed)
+      throw rejected('the connection is closing');
+    this.moveTo(this.session.connection.openStream());
+    this.sendFields(this.#earlyLines!);
+    this.sendEnd();
+    this.#earlyLines = undefined;
+  }
+
   /** Like a paused socket, a response that nobody reads does not keep the process alive. */
   #updateWaiting(): void {
     const waiting = !this.closed && !(this.paused && this.sendingOver);
@@ -198,9 +221,6 @@ export class OutgoingRequest extends RequestStream<ClientSession> implements Cli
 }
 
 export function rejected(why: string): Http3Error {
-  return new Http3Error(
-    'ERR_HTTP3_REJECTED',
-    `the request was not processed: ${why}`,
-    H3Code.H3_REQUEST_REJECTED,
-  );
+  const message = `the request was not processed: ${why}`;
+  return new Http3Error('ERR_HTTP3_REJECTED', message, H3Code.H3_REQUEST_REJECTED);
 }

@@ -1,6 +1,7 @@
 /** One request and its response on a QUIC stream (RFC 9114 §4.1): the part that both ends share. */
 import { copyOf } from '../../common/bytes.ts';
 import { toError } from '../../common/errors.ts';
+import { ignore } from '../../common/runtime.ts';
 import type { QuicStream } from '../../quic/api.ts';
 import type { IncomingHeaders } from '../api.ts';
 import {
@@ -30,11 +31,11 @@ const BODY = 1;
 const AFTER_TRAILERS = 2;
 const OVER = 3;
 
-export abstract class RequestStream<S extends Session = Session> implements FrameHandler {
+export abstract class RequestStream implements FrameHandler {
   closed = false;
 
-  protected readonly session: S;
-  protected readonly quic: QuicStream;
+  protected readonly session: Session;
+  protected quic: QuicStream;
   protected paused = false;
   protected sendingOver = false;
   protected priority: Priority | undefined;
@@ -51,20 +52,10 @@ export abstract class RequestStream<S extends Session = Session> implements Fram
   /** The rest of the piece that QUIC was lending when reading stopped. */
   #held: Uint8Array | undefined;
 
-  constructor(session: S, quic: QuicStream) {
+  constructor(session: Session, quic: QuicStream) {
     this.session = session;
     this.quic = quic;
-    quic.onData = (bytes, start, end) => this.#receive(bytes, start, end);
-    quic.onEnd = () => this.guard(this.#receiveEnd);
-    quic.onDrain = () => this.guard(this.#drain);
-    quic.onStopSending = (errorCode) => this.handleStopSending(errorCode);
-    quic.onReset = (errorCode) => {
-      if (this.#phase !== OVER) this.fail(this.resetError(errorCode));
-    };
-    quic.onClose = (error) => {
-      if (!this.closed) this.#close(this.succeeded(error) ? undefined : session.explain(error));
-      session.forget(quic.id);
-    };
+    this.#listen(quic);
   }
 
   /** A header section has come. Once it is the final one, call `expectBody`. */
@@ -161,6 +152,19 @@ export abstract class RequestStream<S extends Session = Session> implements Fram
     this.block();
   }
 
+  /** Gives up a stream whose header has just come, and waits for another header on `quic`. */
+  protected moveTo(quic: QuicStream): void {
+    const old = this.quic;
+    old.onReset = old.onStopSending = old.onClose = ignore;
+    this.stopReading(H3Code.H3_REQUEST_CANCELLED);
+    this.quic = quic;
+    this.#phase = HEAD;
+    this.#listen(quic);
+    if (this.paused) quic.pause();
+    this.session.add(this);
+    this.session.forget(old.id);
+  }
+
   /** Whatever else comes is ignored. */
   protected stopParsing(): void {
     if (this.#phase === OVER) return;
@@ -199,31 +203,39 @@ export abstract class RequestStream<S extends Session = Session> implements Fram
   protected sendFields(lines: FieldLines, bodyLength = UNKNOWN_LENGTH): void {
     const limit = this.session.peerControl.maxSectionSize;
     if (sectionSize(lines) > limit) {
-      throw new Http3Error(
-        'ERR_HTTP3_HEADERS_TOO_LARGE',
-        `the header section is above the peer's limit of ${limit} bytes`,
-      );
+      const message = `the header section is above the peer's limit of ${limit} bytes`;
+      throw new Http3Error('ERR_HTTP3_HEADERS_TOO_LARGE', message);
     }
     this.#framesEachChunk = bodyLength === UNKNOWN_LENGTH;
     this.quic.write(headersFrame(lines, Math.max(bodyLength, 0)));
   }
 
   protected resetError(errorCode: number): Http3Error {
-    return new Http3Error(
-      'ERR_HTTP3_RESET',
-      `the peer abandoned the request (${codeName(errorCode)})`,
-      errorCode,
-    );
+    const message = `the peer abandoned the request (${codeName(errorCode)})`;
+    return new Http3Error('ERR_HTTP3_RESET', message, errorCode);
   }
 
   protected handleBadMessage(error: BadMessage): void {
     this.fail(error, error.errorCode);
   }
 
+  #listen(quic: QuicStream): void {
+    quic.onData = (bytes, start, end) => this.#receive(bytes, start, end);
+    quic.onEnd = () => this.guard(this.#receiveEnd);
+    quic.onDrain = () => this.guard(this.#drain);
+    quic.onStopSending = (errorCode) => this.handleStopSending(errorCode);
+    quic.onReset = (errorCode) => this.receivingOver || this.fail(this.resetError(errorCode));
+    quic.onClose = (error) => {
+      if (!this.closed) this.#close(this.succeeded(error) ? undefined : this.session.explain(error));
+      this.session.forget(quic.id);
+    };
+  }
+
   #receive(bytes: Uint8Array, at: number, end: number): void {
+    const { quic } = this;
     this.#delivering = true;
     try {
-      while (at < end && this.#phase !== OVER) {
+      while (at < end && this.#phase !== OVER && quic === this.quic) {
         if (this.paused || this.#blocked) {
           this.#held = bytes === this.#held ? bytes.subarray(at, end) : copyOf(bytes, at, end);
           break;

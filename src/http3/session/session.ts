@@ -5,13 +5,12 @@ import type { QuicConnection, QuicStream } from '../../quic/api.ts';
 import { shareConnectionContext } from '../../quic/connection/connection.ts';
 import { QuicError } from '../../quic/errors.ts';
 import type { TransportOptions } from '../../quic/options.ts';
-import type { HttpLimits } from '../api.ts';
+import type { HttpLimits, ServerStream } from '../api.ts';
 import { ControlStreamReader, settingsFrame } from './control-stream.ts';
 import { codeName, H3Code, Http3Error, invalidArgument, Violation } from '../errors.ts';
 import { VarintReader } from '../wire/frames.ts';
 import { type DecoderEvents, type DecoderLimits, QpackDecoder } from '../qpack/decoder.ts';
 import { decoderStreamChecker } from '../qpack/encoder.ts';
-import type { Extend, Extension, ExtensionHost } from './extension.ts';
 import { ignore } from '../../common/runtime.ts';
 import type { RequestStream } from './request-stream.ts';
 
@@ -28,6 +27,29 @@ const CRITICAL_STREAMS = 3;
 const MAX_QUEUED_INSTRUCTION_BYTES = 1 << 19;
 
 type Reader = (bytes: Uint8Array, start: number, end: number) => void;
+
+/** An extended CONNECT (RFC 9220). */
+export interface ConnectStream extends ServerStream {
+  /** Answers with no more than a status, and stops reading. */
+  refuse(status: number): void;
+}
+
+/** How a protocol that is built on HTTP/3, such as WebTransport, takes part in a connection (RFC 9114 §9). */
+export interface Extension {
+  /** Identifiers and values, in turn, to add to our SETTINGS. */
+  readonly settings: readonly number[];
+  /** The peer's. It may throw a `Violation`. */
+  handleSettings(settings: ReadonlyMap<number, number>): void;
+  /** Every stream that the peer opens comes here first. */
+  handleStream(stream: QuicStream): void;
+  /** The server has begun to close the connection. */
+  handleGoaway(): void;
+  /** On a server, allows extended CONNECT (RFC 9220), and is its handler. */
+  handleConnect?(request: ConnectStream, streamId: number, protocol: string): Promise<void>;
+}
+
+/** Called once for each connection. */
+export type Extend = (session: Session) => Extension;
 
 export interface SessionOptions extends HttpLimits {
   readonly extend?: Extend;
@@ -52,9 +74,7 @@ export function checkOptions(options: HttpLimits & TransportOptions): void {
   }
 }
 
-export abstract class Session<R extends RequestStream = RequestStream>
-  implements DecoderEvents, ExtensionHost
-{
+export abstract class Session<R extends RequestStream = RequestStream> implements DecoderEvents {
   onClose: (error?: Error) => void = ignore;
 
   readonly connection: QuicConnection;
@@ -103,6 +123,7 @@ export abstract class Session<R extends RequestStream = RequestStream>
     return this;
   }
 
+  /** Takes a stream of the peer's that is HTTP's own. */
   acceptStream(stream: QuicStream): void {
     if (stream.bidirectional) this.acceptBidirectional(stream);
     else this.#acceptUnidirectional(stream);
@@ -153,7 +174,7 @@ export abstract class Session<R extends RequestStream = RequestStream>
     }
   }
 
-  protected add(request: R): void {
+  add(request: R): void {
     // RFC 9114 §5.1: a slow handler or a quiet event stream must not look like a dead connection.
     if (this.idle) this.connection.keepAlive = true;
     this.requests.add(request.id, request);

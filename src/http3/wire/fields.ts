@@ -240,3 +240,21 @@ function quote(text: string): string {
 export function isSafe(method: string): boolean {
   return method === 'GET' || method === 'HEAD' || method === 'OPTIONS' || method === 'TRACE';
 }
+
+/** For a standard `Headers`. `toRecord` goes the other way. */
+export function toHeaderList(headers: IncomingHeaders): [string, string][] {
+  const list: [string, string][] = [];
+  for (const name in headers) {
+    const value = headers[name];
+    if (typeof value === 'string') list.push([name, value]);
+    else for (const item of value ?? []) list.push([name, item]);
+  }
+  return list;
+}
+
+export function toRecord(headers: Headers): Record<string, string | string[]> {
+  const record = Object.create(null) as Record<string, string | string[]>;
+  for (const [name, value] of headers) record[name] = value;
+  if ('set-cookie' in record) record['set-cookie'] = headers.getSetCookie();
+  return record;
+}

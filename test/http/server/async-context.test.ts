@@ -54,7 +54,9 @@ describe.each(PROTOCOLS)('on %s', (protocol) => {
       seen.push(['access', user.getStore(), path]);
       if (++logged === 2 * PATHS.length) all.resolve();
     };
-    const server = await user.run('server', () => start({ http2: true, onRequest: HANDLERS[kind](begin), onAccess }));
+    const server = await user.run('server', () =>
+      start({ http2: true, onRequest: HANDLERS[kind](begin), onAccess }),
+    );
     const { ask } = await clientFor(protocol, server);
     const request = (path) => ask({ path, body: 'x'.repeat(5000), headers: { 'content-length': 5000 } });
     // In one batch, and then one after another on the same connections.
@@ -63,10 +65,12 @@ describe.each(PROTOCOLS)('on %s', (protocol) => {
     await all.promise;
 
     expect(seen.filter(([, store, wanted]) => store !== wanted)).toEqual([]);
-    expect(seen.map(([event]) => event)).toEqual(expect.arrayContaining(['start', 'data', 'drain', 'access']));
+    expect(seen.map(([event]) => event)).toEqual(
+      expect.arrayContaining(['start', 'data', 'drain', 'access']),
+    );
   });
 
-  it("a request that another one ends hears of it in its own context", async () => {
+  it('a request that another one ends hears of it in its own context', async () => {
     const user = storage();
     const [first, closed] = [deferred(), deferred()];
     const onRequest = async (stream) => {

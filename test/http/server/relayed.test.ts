@@ -15,10 +15,16 @@ const PACKED = {
   'gzip, unknown': Buffer.from('as it is'),
 };
 const RECOGNISABLE = ['gzip', 'br', 'zstd'].filter((coding) => coding in PACKED);
-const headersFor = (coding) => ({ 'content-encoding': coding, 'content-length': PACKED[coding].length, etag: '"a"' });
+const headersFor = (coding) => ({
+  'content-encoding': coding,
+  'content-length': PACKED[coding].length,
+  etag: '"a"',
+});
 
 async function origin(coding) {
-  const server = createServer((_, response) => response.writeHead(200, headersFor(coding)).end(PACKED[coding]));
+  const server = createServer((_, response) =>
+    response.writeHead(200, headersFor(coding)).end(PACKED[coding]),
+  );
   onTestFinished(() => void server.close().closeAllConnections());
   await once(server.listen(0, '127.0.0.1'), 'listening');
   return `http://127.0.0.1:${server.address().port}/`;
@@ -40,7 +46,9 @@ it.each(Object.keys(PACKED))("relays %s from Node's fetch", async (coding) => {
 });
 
 it.each(RECOGNISABLE)('relays %s from our fetch', async (coding) => {
-  const upstream = await start({ fetch: () => new Response(PACKED[coding], { headers: headersFor(coding) }) });
+  const upstream = await start({
+    fetch: () => new Response(PACKED[coding], { headers: headersFor(coding) }),
+  });
   expect(await isPackedAfter(() => upstream.fetch('/'), coding)).toBe(false);
 });
 
@@ -53,7 +61,9 @@ it.each(RECOGNISABLE)('leaves alone a body that is still in %s, however it is cu
   const headers = { ...headersFor(coding), date: 'then' };
   for (const at of [0, 1, 5, Infinity]) {
     const pieces = [PACKED[coding].subarray(0, at), PACKED[coding].subarray(at)];
-    expect(await isPackedAfter(() => new Response(ReadableStream.from(pieces), { headers }), coding)).toBe(true);
+    expect(await isPackedAfter(() => new Response(ReadableStream.from(pieces), { headers }), coding)).toBe(
+      true,
+    );
   }
 });
 

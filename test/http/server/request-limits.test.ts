@@ -196,7 +196,7 @@ describe('by default, on HTTP/3', () => {
   });
 });
 
-it("sendTimeoutMs spares an HTTP/3 response that waits for its turn, but not one that lacks credit", () => {
+it('sendTimeoutMs spares an HTTP/3 response that waits for its turn, but not one that lacks credit', () => {
   const onRequest = (stream) => (stream.write(LARGE.subarray(0, 8 << 20)), stream.end());
   const peer = rawClient({ onRequest, sendTimeoutMs: 3000 });
   peer.simulation.setLinks({ delay: 200 });
