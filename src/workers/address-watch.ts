@@ -9,7 +9,7 @@ export class AddressWatch {
   readonly #address: string;
   readonly #timer: NodeJS.Timeout | undefined;
 
-  /** It leaves alone an address that no interface has, such as a wildcard or the `ownAddress` of xdp. */
+  /** It leaves alone a loopback address, and one that no interface has, such as a wildcard or an `ownAddress`. */
   constructor(address: string, report: (message: string) => void) {
     this.#address = address.replace(/^::ffff:|%.*/g, '');
     if (!this.#isUp()) return;
@@ -29,7 +29,7 @@ export class AddressWatch {
   #isUp(): boolean | undefined {
     try {
       const entries = Object.values(networkInterfaces()).flat();
-      return entries.some((entry) => entry!.address === this.#address);
+      return entries.some((entry) => entry!.address === this.#address && !entry!.internal);
     } catch {
       return undefined;
     }

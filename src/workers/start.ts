@@ -26,7 +26,7 @@ export interface WorkersOptions {
    * `Infinity` never kills one, which helps in a debugger. A worker gets no new clients from 3 seconds on.
    */
   stuckTimeoutMs?: number;
-  /** Told when a worker ends unasked or is stuck, and when the address goes or comes back. Default: prints a line to stderr. */
+  /** Told when a worker ends unasked, is stuck or recovers, and when the address goes or comes back. Default: prints a line to stderr. */
   onError?: (error: Error) => void;
   /** A new server has taken the port over, and the workers begin to drain. Default: prints a line to stderr. */
   onReplaced?: (successorPid: number) => void;

@@ -7,8 +7,11 @@ import type { Backend, SocketStats } from '../socket/contract.ts';
 
 /** Packets that reached one worker, for a connection of another. */
 export interface StrayStats {
+  /** Forwarded to the worker that has the connection. */
   readonly handedOver: number;
+  /** Forwarded here by another worker. */
   readonly received: number;
+  /** They could not be forwarded. */
   readonly dropped: number;
 }
 
@@ -20,6 +23,7 @@ export interface ProcessStats {
   readonly peakRssBytes: number;
 }
 
+/** What a server uses, and what its socket and its connections have counted. */
 export interface ServingStats {
   readonly backend: Backend;
   readonly mode: string;
@@ -31,6 +35,7 @@ export interface ServingStats {
   readonly strays?: StrayStats;
 }
 
+/** The counts of one worker. */
 export interface WorkerStats extends ServingStats, ProcessStats {
   /** From 0 to 255. The worker that replaces it has the same ID, and adds to its counts. */
   readonly id: number;
@@ -104,8 +109,7 @@ export function totalStats(
   primary: ProcessStats,
   restarts: number,
 ): WorkersStats {
-  const total = sum<Partial<WorkerStats>>([...workers, ...unreplaced, primary]) as Record<string, unknown>;
-  delete total.id;
-  delete total.pid;
-  return { ...(total as unknown as WorkerStats), restarts, workers };
+  const total = sum<Partial<WorkerStats>>([...workers, ...unreplaced, primary]);
+  const { id: _id, pid: _pid, ...counts } = total as WorkerStats;
+  return { ...counts, restarts, workers };
 }

@@ -157,7 +157,7 @@ describeWith({ programs: ['openssl'] }, 'serve, on a folder that Kubernetes moun
       expect(await names()).toEqual(['0', '0']);
       publish(2);
       await expect.poll(names).toEqual(['2', '2']);
-      expect(server.stderr).not.toContain('worker');
+      expect(server.stderr).not.toMatch(/worker|Warning/);
     },
   );
 });

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, it } from 'vitest';
 import { Lab } from '../../bench/lab/lab.ts';
 import { loadFirewall } from '../../src/cli/serve/firewall.ts';
-import { bitRate } from '../../src/cli/flags/policy.ts';
+import { bitRate } from '../../src/cli/flags/limits.ts';
 import { finalStats, ringstack, scratchFolder, serve } from '../support/programs.ts';
 import { describeWith } from '../support/requirements.ts';
 

@@ -33,7 +33,9 @@ it('replaces a worker that stays stuck, and resets its clients', async () => {
   const first = await client(server);
   const { pid } = await request(first, '/').head;
   await expect(request(first, '/spin').done).rejects.toThrow(/no longer knows/);
-  expect(server.stderr).toMatch(new RegExp(`worker ${pid} .* being replaced. It had not responded for 3 s`));
+  expect(server.stderr).toMatch(
+    new RegExp(`worker ${pid} .* being replaced. The worker had not responded for 3 s`),
+  );
   expect((await request(await client(server), '/').head).pid).not.toBe(pid);
 });
 

@@ -57,12 +57,15 @@ export function readClientIdentity(flags: IdentityFlags): IdentityOptions {
  * passphrase may end in one. No message shows any of the content.
  */
 export function passphraseIn(bytes: Buffer, path: string): string {
-  const isBigEndian = bytes[0] === 0xfe || bytes[0] === 0;
-  const isUtf16 = bytes.length % 2 === 0 && (isBigEndian || bytes[0] === 0xff || bytes[1] === 0);
-  if (!isUtf16 && !isUtf8(bytes)) refuse(`--passphrase-file ${path} is not UTF-8. Save it as that.`);
-  const text = isUtf16
-    ? (isBigEndian ? Buffer.from(bytes).swap16() : bytes).toString('utf16le')
-    : String(bytes);
+  const text = decodeText(bytes) ?? refuse(`--passphrase-file ${path} is not UTF-8. Save it as that.`);
   // Ctrl-Z and NUL are what some tools end a text with.
   return text.replace(/^[\ufeff\r\n]+/, '').split(/[\r\n\cZ\0]/)[0];
+}
+
+/** Windows tools write UTF-16. Returns undefined for what is neither that nor UTF-8. */
+export function decodeText(bytes: Buffer): string | undefined {
+  const isBigEndian = bytes[0] === 0xfe || bytes[0] === 0;
+  const isUtf16 = bytes.length % 2 === 0 && (isBigEndian || bytes[0] === 0xff || bytes[1] === 0);
+  if (!isUtf16) return isUtf8(bytes) ? new TextDecoder().decode(bytes) : undefined;
+  return new TextDecoder(isBigEndian ? 'utf-16be' : 'utf-16le').decode(bytes);
 }

@@ -8,6 +8,7 @@ import { formatAddress } from '../../common/runtime.ts';
 import { selfSignedNames } from '../../http/server/credentials.ts';
 import { loadIdentity } from '../../tls/x509/identity.ts';
 import { readCertificates } from '../../tls/x509/pem.ts';
+import { selfSignedCertificate } from '../../tls/x509/self-signed.ts';
 import type { CertificateOptions } from '../../tls/x509/store.ts';
 import type { ServerFacts } from '../../workers/protocol.ts';
 import { readFlagFile } from '../flags/arguments.ts';
@@ -29,8 +30,8 @@ function versionOf(path: string): string {
 }
 
 export class CertificateFiles {
-  /** What the files held at the start. Empty if the flags name no certificate. */
-  readonly first: CertificateOptions;
+  /** What the files held at the start. Undefined if the flags name no certificate. */
+  readonly first: CertificateOptions | undefined;
 
   readonly #flags: IdentityFlags;
   /** What each file was when it was last read. A pipe can be read only once. */
@@ -42,12 +43,13 @@ export class CertificateFiles {
 
   constructor(flags: IdentityFlags) {
     this.#flags = flags;
-    this.first = this.#read();
+    const options = this.#read();
+    this.first = this.#chains.length > 0 ? options : undefined;
   }
 
   /** Calls `use` with each new set whose keys all match. `served` is the chain in use, which may be self-signed. */
   follow(served: string, use: (options: CertificateOptions) => void): void {
-    this.#checkDates(this.#files.size === 0 ? [served] : this.#chains);
+    this.#checkDates(this.first ? this.#chains : [served]);
     setInterval(() => {
       this.#poll(use);
       this.#warnOfExpired();
@@ -132,9 +134,11 @@ function ownAddresses(): string[] {
   return entries.map(({ address }) => address);
 }
 
-/** Every name by which a client may reach a server that listens on `host`. */
-export function namesFor(host: string): string[] {
-  return [...selfSignedNames(host), ...(WILDCARDS.includes(host) ? ownAddresses() : [])];
+/** It has every name by which a client may reach a server that listens on `host`. */
+export async function selfSignedFor(host: string): Promise<CertificateOptions> {
+  const names = [...selfSignedNames(host), ...(WILDCARDS.includes(host) ? ownAddresses() : [])];
+  const { cert, key } = await selfSignedCertificate(names);
+  return { cert, key };
 }
 
 function shellQuote(word: string): string {

@@ -4,16 +4,9 @@ import { Firewall, type RuleCounters } from '../../filter/index.ts';
 import { listRules } from '../../filter/syntax.ts';
 import { warn } from '../../common/messages.ts';
 import { readFlagFile } from '../flags/arguments.ts';
+import { decodeText, refuse } from '../flags/identity.ts';
 import type { NetworkFlags } from '../flags/network.ts';
-import type { PolicyFlags } from '../flags/policy.ts';
-
-/** Windows tools write UTF-16. Rules are ASCII, so any other encoding differs only in the comments. */
-function decode(bytes: Buffer): string {
-  const [first, second] = bytes;
-  if ((first === 0xff && second === 0xfe) || second === 0) return new TextDecoder('utf-16le').decode(bytes);
-  if ((first === 0xfe && second === 0xff) || first === 0) return new TextDecoder('utf-16be').decode(bytes);
-  return new TextDecoder().decode(bytes);
-}
+import type { PolicyFlags } from '../flags/limits.ts';
 
 /** No rules at all is refused: a truncated file or an unset variable must not open the firewall. */
 function checked(origin: string, text: string): string {
@@ -31,14 +24,14 @@ function checked(origin: string, text: string): string {
 function readRules({ rule = [], rules: path }: PolicyFlags): string[] {
   const inline = rule.map((text) => checked(`--rule '${text}'`, text));
   const file = readFlagFile('--rules', path);
-  return file ? [...inline, checked(`--rules ${path}`, decode(file))] : inline;
+  // Rules are ASCII, so any other encoding differs only in the comments.
+  return file ? [...inline, checked(`--rules ${path}`, decodeText(file) ?? String(file))] : inline;
 }
 
 export function loadFirewall(flags: PolicyFlags & NetworkFlags): Firewall | undefined {
   const rules = readRules(flags);
   if (rules.length > 0) return new Firewall(rules);
-  if (flags.firewallIn)
-    throw new RingstackError('ERR_INVALID_OPTION', '--firewall-in needs --rule or --rules.');
+  if (flags.firewallIn) refuse('--firewall-in needs --rule or --rules.');
   return undefined;
 }
 

@@ -1,11 +1,11 @@
 /** `ringstack serve`: from its flags to a running server, and what it prints. */
+import { SERVE_OPTIONS } from '../../common/known-options.ts';
 import { warn } from '../../common/messages.ts';
 import type { Firewall } from '../../filter/index.ts';
 import { generatedFiles } from '../../http/files/generated.ts';
 import { staticFiles } from '../../http/files/static-files.ts';
 import { serve, type ServeOptions } from '../../http/server/serve.ts';
 import { readCertificates } from '../../tls/x509/pem.ts';
-import { selfSignedCertificate } from '../../tls/x509/self-signed.ts';
 import type { CertificateOptions } from '../../tls/x509/store.ts';
 import { AddressWatch, onInterfaceGone } from '../../workers/address-watch.ts';
 import { GRACE_MS, type ServerFacts, SUPERVISED_VARIABLE } from '../../workers/protocol.ts';
@@ -13,11 +13,10 @@ import { processStats, servingStats, type WorkersStats } from '../../workers/sta
 import { type ListenAddress, readFlagFile } from '../flags/arguments.ts';
 import { type FleetFlags, secretFrom } from '../flags/fleet.ts';
 import type { IdentityFlags } from '../flags/identity.ts';
+import type { PolicyFlags, RequestFlags } from '../flags/limits.ts';
 import { connectionOptions, type NetworkFlags } from '../flags/network.ts';
-import type { PolicyFlags } from '../flags/policy.ts';
-import { type RequestFlags, requestOptions } from '../flags/requests.ts';
 import { REPORT_VERSION, type ServerReport } from '../report.ts';
-import { CertificateFiles, namesFor, trustAdvice } from './certificates.ts';
+import { CertificateFiles, selfSignedFor, trustAdvice } from './certificates.ts';
 import { counterTable, describeRules, loadFirewall, reloadFirewall, rulesOf } from './firewall.ts';
 import { accessLog, takeOverConsole } from './logs.ts';
 
@@ -46,8 +45,6 @@ export interface Running extends ServerFacts {
   stats(): Promise<WorkersStats>;
   setCertificates(this: void, fresh: CertificateOptions): void;
 }
-
-const isSelfSigned = ({ cert, pfx }: ServeFlags): boolean => !cert && !pfx;
 
 export async function runServe(folder: string | undefined, flags: ServeFlags): Promise<void> {
   const stdout = takeOverConsole(flags.workers !== undefined);
@@ -90,18 +87,19 @@ async function readSecrets(flags: ServeFlags, files: CertificateFiles): Promise<
   const secret = secretFrom(flags);
   const ca = readFlagFile('--client-ca', flags.clientCa);
   if (ca) readCertificates(ca, '--client-ca');
-  const identity = isSelfSigned(flags)
-    ? await selfSignedCertificate(namesFor(flags.listen.host))
-    : files.first;
+  const identity = files.first ?? (await selfSignedFor(flags.listen.host));
   return { ...identity, ca, requestCert: ca !== undefined, secret };
 }
 
 /** Each of several `workers` gets its share of the limits. */
 function serveOptions(folder: string | undefined, flags: ServeFlags, workers: number): ServeOptions {
-  const { listen, altSvc, dotfiles, qdisc, rate, maxConnections, ...others } = flags;
+  const { listen, altSvc, dotfiles, qdisc, rate, maxConnections } = flags;
+  const sameName = Object.entries(connectionOptions(flags)).filter(([name]) => name in SERVE_OPTIONS);
   return {
-    ...connectionOptions(others),
-    ...requestOptions(flags),
+    ...Object.fromEntries(sameName),
+    headersTimeoutMs: flags.headersTimeout,
+    bodyTimeoutMs: flags.bodyTimeout,
+    sendTimeoutMs: flags.sendTimeout,
     maxConnections: maxConnections && Math.ceil(maxConnections / workers),
     qdisc: qdisc || rate ? { type: qdisc, rate: rate && rate / workers } : undefined,
     hostname: listen.host,
@@ -160,7 +158,7 @@ async function announce(
     flags.altSvc && 'also answering on the TCP port, with Alt-Svc',
     firewall && describeRules(firewall),
     metricsUrl && `metrics at ${metricsUrl}`,
-    ...(isSelfSigned(flags) ? trustAdvice(server, folder === undefined ? '/file-1K' : '/') : []),
+    ...(flags.cert || flags.pfx ? [] : trustAdvice(server, folder === undefined ? '/file-1K' : '/')),
   ];
   console.log(lines.filter(Boolean).join('\n'));
 }

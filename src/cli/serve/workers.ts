@@ -5,6 +5,7 @@ import { warn } from '../../common/messages.ts';
 import { Firewall } from '../../filter/index.ts';
 import { credentialsFor } from '../../http/server/credentials.ts';
 import type { Http3Server, ServeOptions } from '../../http/server/serve.ts';
+import type { CertificateOptions } from '../../tls/x509/store.ts';
 import { giveUp, serve } from '../../workers/serve.ts';
 import { startWorkers, workerCount } from '../../workers/start.ts';
 import type { Running, Secrets, ServeFlags } from './serve.ts';
@@ -15,6 +16,8 @@ const ASK = 'ringstack: settings?';
 interface Settings {
   count?: number;
   secrets?: Secrets;
+  /** Those of the last renewal. */
+  certificates?: CertificateOptions;
   rules?: string[];
 }
 
@@ -50,7 +53,7 @@ export async function startPrimary(
     ...workers,
     setCertificates(fresh) {
       trial.certificates.replace(fresh);
-      tellWorkers({ secrets: { ...secrets, ...fresh } });
+      tellWorkers({ certificates: fresh });
     },
   };
 }
@@ -60,13 +63,13 @@ export function runWorker(optionsFor: (workers: number) => ServeOptions): void {
   for (const signal of ['SIGHUP', 'SIGUSR2']) process.on(signal, () => {});
   const firewall = new Firewall();
   let server: Promise<Http3Server> | undefined;
-  const start = async ({ count, secrets, rules }: Settings): Promise<Http3Server> => {
+  const start = async ({ count, secrets, certificates, rules }: Settings): Promise<Http3Server> => {
     if (rules) firewall.replace(rules);
-    return serve({ ...optionsFor(count!), ...secrets, firewall: rules && firewall });
+    return serve({ ...optionsFor(count!), ...secrets, ...certificates, firewall: rules && firewall });
   };
-  const change = async ({ secrets, rules }: Settings): Promise<void> => {
+  const change = async ({ certificates, rules }: Settings): Promise<void> => {
     if (rules) firewall.replace(rules);
-    if (secrets) (await server)?.setCertificates(secrets);
+    if (certificates) (await server)?.setCertificates(certificates);
   };
   const keepOld = (error: unknown): void =>
     warn(`worker ${process.pid} keeps its old certificates and rules: ${toError(error).message}`);

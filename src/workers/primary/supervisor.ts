@@ -72,7 +72,7 @@ class Child {
   }
 
   kill(why: string): void {
-    this.failure = { code: 'ERR_WORKER', message: why };
+    this.failure ??= { code: 'ERR_WORKER', message: why };
     this.worker.process.kill('SIGKILL');
   }
 
@@ -158,8 +158,10 @@ export class Supervisor {
       const silence = `${child.silentMs / 1000} s`;
       if (child.server) {
         this.#setStuck(child.pid, child.silentMs >= STUCK_MS);
-        if (child.silentMs >= this.#stuckTimeoutMs) child.kill(`It had not responded for ${silence}.`);
-      } else if (child.silentMs >= START_TIMEOUT_MS) child.kill(`a worker did not call serve in ${silence}.`);
+        if (child.silentMs >= this.#stuckTimeoutMs)
+          child.kill(`The worker had not responded for ${silence}.`);
+      } else if (child.silentMs >= START_TIMEOUT_MS)
+        child.kill(`The worker did not call serve in ${silence}.`);
       child.silentMs += HEARTBEAT_MS;
     }
   }
@@ -169,7 +171,8 @@ export class Supervisor {
     if (isStuck) this.stuck.add(pid);
     else this.stuck.delete(pid);
     for (const port of openPorts) port.update();
-    if (isStuck) this.#onError(new RingstackError('ERR_WORKER', `worker ${pid} is not responding.`));
+    const news = isStuck ? 'is not responding' : 'responds again';
+    this.#onError(new RingstackError('ERR_WORKER', `worker ${pid} ${news}.`));
   }
 
   #fork(slot: number, pauseIfYoungMs: number): void {
