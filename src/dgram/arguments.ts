@@ -2,8 +2,9 @@
 import type { BindOptions, SocketOptions as NodeSocketOptions } from 'node:dgram';
 import { BlockList, isIP } from 'node:net';
 import { inspect } from 'node:util';
+import type { Membership } from '../socket/contract.ts';
 import type { NetworkOptions } from '../socket/options.ts';
-import { coded, unsupported, wrongType } from './errors.ts';
+import { coded, systemError, unsupported, wrongType } from './errors.ts';
 
 /** node:dgram's options, and ringstack's. */
 export interface SocketOptions extends NodeSocketOptions, NetworkOptions {
@@ -40,10 +41,13 @@ export function toPort(port: unknown): number {
   throw coded(RangeError, 'ERR_SOCKET_BAD_PORT', `A port must be from 1 to 65535, not ${inspect(port)}.`);
 }
 
+export function toText(name: string, value: unknown): string {
+  if (typeof value === 'string') return value;
+  throw wrongType(name, 'a string', value);
+}
+
 export function toHost(address: unknown): string | undefined {
-  if (typeof address === 'string') return address;
-  if (address === undefined || address === null) return undefined;
-  throw wrongType('address', 'a string', address);
+  return address === undefined || address === null ? undefined : toText('address', address);
 }
 
 export function toLiteral(name: string, address: string): string {
@@ -103,4 +107,17 @@ export function toSyncBindOptions(options: unknown, anyAddress: string): { port:
     port: port === '0' || (port ?? 0) === 0 ? 0 : toPort(port),
     address: toLiteral('options.address', toHost(address || '') || anyAddress),
   };
+}
+
+/** The arguments of `addMembership`, `addSourceSpecificMembership` and the two that undo them. */
+export function toMembership(method: string, args: unknown[]): Membership {
+  const source = method.includes('Source') ? toText('sourceAddress', args.shift()) : undefined;
+  if (source !== undefined) toText('groupAddress', args[0]);
+  else if (!args[0])
+    throw coded(TypeError, 'ERR_MISSING_ARGS', 'The "multicastAddress" argument must be specified');
+  const [group, via] = args.map((value) => (value as string)?.toString());
+  const family = isIP(group);
+  if (family === 0 || isIP(via ?? group) !== family || isIP(source ?? group) !== family)
+    throw systemError(method, 'EINVAL');
+  return { group, via, source };
 }

@@ -2,12 +2,13 @@
 import type { AsyncResource } from 'node:async_hooks';
 import type { RemoteInfo } from 'node:dgram';
 import type { EventEmitter } from 'node:events';
-import { type AddressInfo, type BlockList, isIP } from 'node:net';
+import { type AddressInfo, isIP } from 'node:net';
 import { throwLater } from '../common/runtime.ts';
 import type {
   DatagramBatch,
   DeliveryError,
   Direction,
+  Membership,
   Multicast,
   NativeSocket,
   Peer,
@@ -19,9 +20,28 @@ import { openKernelSocket } from '../socket/kernel/socket.ts';
 import { checkOptions, openXdp } from '../socket/open.ts';
 import { networkOptionsIn } from '../socket/options.ts';
 import { Fifo } from '../socket/queues.ts';
-import { FAMILIES, isListed, type SocketOptions } from './arguments.ts';
+import { FAMILIES, isListed, type SocketOptions, toText } from './arguments.ts';
 import { blocked, coded, inNodeForm, systemError, wrongType } from './errors.ts';
 import { Sender } from './sender.ts';
+
+/** Up to here a loop copies faster than making a view to copy from. */
+const SHORT_COPY = 64;
+
+/** Each message has an ArrayBuffer to itself, as in node:dgram, so `message.buffer` is safe to use. */
+function copyOut(bytes: Uint8Array, offset: number, length: number): Buffer {
+  if (length > SHORT_COPY) {
+    const message = Buffer.allocUnsafeSlow(length);
+    message.set(bytes.subarray(offset, offset + length));
+    return message;
+  }
+  const message = Buffer.alloc(length);
+  for (let at = 0; at < length; at++) message[at] = bytes[offset + at];
+  return message;
+}
+
+function emitMessage(events: EventEmitter, message: Buffer, info: RemoteInfo): void {
+  events.emit('message', message, info);
+}
 
 /** The kernel back end opens at once, as node:dgram does, and xdp in its own time. */
 export function openNative(
@@ -60,28 +80,31 @@ export class Binding {
 
   readonly #native: NativeSocket;
   readonly #events: EventEmitter;
-  readonly #sendBlockList: SocketOptions['sendBlockList'];
-  readonly #receiver: Receiver;
-  readonly #family: (typeof FAMILIES)[SocketOptions['type']];
+  readonly #context: AsyncResource;
+  readonly #options: SocketOptions;
   /** The local address that connecting chose. */
   #source: string | undefined = undefined;
+  /** Messages that have arrived while `#isPaused`. */
+  readonly #held = new Fifo<[Buffer, RemoteInfo]>();
+  #isPaused = false;
+  #isClosed = false;
+  #listeners = 0;
 
   constructor(native: NativeSocket, events: EventEmitter, context: AsyncResource, options: SocketOptions) {
     this.#native = native;
     this.#events = events;
-    this.#sendBlockList = options.sendBlockList;
-    this.#family = FAMILIES[options.type];
+    this.#context = context;
+    this.#options = options;
     this.socket = options.copy ? new CopyingSocket(native) : native;
     this.sender = new Sender(this.socket);
-    this.#receiver = new Receiver(events, context, options.receiveBlockList);
-    this.socket.onBatch = this.#receiver.handleBatch;
+    this.socket.onBatch = (batch) => this.#handleBatch(batch);
     this.socket.onError = (error) => context.runInAsyncScope(() => this.#handleError(error));
   }
 
   /** `host` is the name that `address` was looked up by. */
   connect(address: string, port: number, host: string | undefined): void {
-    if (isListed(this.#sendBlockList, address)) throw blocked(address);
-    const { any, loopback } = this.#family;
+    if (isListed(this.#options.sendBlockList, address)) throw blocked(address);
+    const { any, loopback } = FAMILIES[this.#options.type];
     const peer = this.sender.peer(address === any ? loopback : address, port);
     if (!peer) throw systemError('connect', 'EINVAL', host, port);
     this.sender.flush();
@@ -100,7 +123,7 @@ export class Binding {
   }
 
   close(): void {
-    this.#receiver.closed = true;
+    this.#isClosed = true;
     this.sender.close();
     this.socket.close();
   }
@@ -110,10 +133,26 @@ export class Binding {
     return { address: this.#source ?? address, family, port };
   }
 
-  /** What was sent before leaves as things stood. */
-  get multicast(): Multicast {
-    this.sender.flush();
-    return this.#native.multicast;
+  setMembership(method: string, membership: Membership): void {
+    this.#changeMulticast(method, (multicast) =>
+      multicast.setMembership(membership, method.startsWith('add')),
+    );
+  }
+
+  setMulticastInterface(via: string): void {
+    if (!isIP(toText('interfaceAddress', via))) throw systemError('setMulticastInterface', 'EINVAL');
+    this.#changeMulticast('setMulticastInterface', (multicast) => multicast.setInterface(via));
+  }
+
+  setMulticastLoopback(isOn: unknown): unknown {
+    this.#changeMulticast('setMulticastLoopback', (multicast) => multicast.setLoopback(Boolean(isOn)));
+    return isOn;
+  }
+
+  setMulticastTTL(ttl: unknown): number {
+    if (typeof ttl !== 'number') throw wrongType('ttl', 'a number', ttl);
+    this.#changeMulticast('setMulticastTTL', (multicast) => multicast.setTtl(ttl | 0));
+    return ttl;
   }
 
   setBroadcast(allowed: unknown): void {
@@ -152,6 +191,16 @@ export class Binding {
     if (size > 0) this.socket.setBufferSize(direction, size);
   }
 
+  /** What was sent before leaves as things stood. */
+  #changeMulticast(method: string, change: (multicast: Multicast) => void): void {
+    this.sender.flush();
+    try {
+      change(this.#native.multicast);
+    } catch (error) {
+      throw inNodeForm(error, method);
+    }
+  }
+
   /** As with the kernel's sockets, only a connected one hears that a port is closed. */
   #handleError(error: DeliveryError): void {
     const { remote } = this;
@@ -160,56 +209,23 @@ export class Binding {
     const isFromRemote = remote && peer?.port === remote.port && peer.address === remote.address;
     if (code === 'ECONNREFUSED' && isFromRemote) this.#events.emit('error', systemError('recvmsg', code));
   }
-}
 
-/** Up to here a loop copies faster than making a view to copy from. */
-const SHORT_COPY = 64;
-
-/** Each message has an ArrayBuffer to itself, as in node:dgram, so `message.buffer` is safe to use. */
-function copyOut(bytes: Uint8Array, offset: number, length: number): Buffer {
-  if (length > SHORT_COPY) {
-    const message = Buffer.allocUnsafeSlow(length);
-    message.set(bytes.subarray(offset, offset + length));
-    return message;
-  }
-  const message = Buffer.alloc(length);
-  for (let at = 0; at < length; at++) message[at] = bytes[offset + at];
-  return message;
-}
-
-/** Turns batches into `message` events. */
-class Receiver {
-  closed = false;
-
-  readonly #events: EventEmitter;
-  readonly #context: AsyncResource;
-  readonly #blockList: BlockList | undefined;
-  readonly #held = new Fifo<[Buffer, RemoteInfo]>();
-  #paused = false;
-  #listeners = 0;
-
-  constructor(events: EventEmitter, context: AsyncResource, blockList: BlockList | undefined) {
-    this.#context = context;
-    this.#blockList = blockList;
-    this.#events = events;
-  }
-
-  readonly handleBatch = ({ count, bytes, offsets, lengths, peers }: DatagramBatch): void => {
+  #handleBatch({ count, bytes, offsets, lengths, peers }: DatagramBatch): void {
     this.#listeners = this.#events.listenerCount('message');
-    for (let index = 0; index < count && !this.closed; index++) {
+    for (let index = 0; index < count && !this.#isClosed; index++) {
       const peer = peers[index];
-      if (isListed(this.#blockList, peer.address)) continue;
+      if (isListed(this.#options.receiveBlockList, peer.address)) continue;
       const message = copyOut(bytes, offsets[index], lengths[index]);
       const info = { address: peer.address, family: peer.family, port: peer.port, size: message.length };
-      if (this.#paused) this.#held.push([message, info]);
+      if (this.#isPaused) this.#held.push([message, info]);
       else this.#emit(message, info);
     }
-  };
+  }
 
   #emit(message: Buffer, info: RemoteInfo): void {
     try {
       // One scope for each, or a store that a listener enters would reach the next sender's message.
-      this.#context.runInAsyncScope(this.#announce, undefined, message, info);
+      this.#context.runInAsyncScope(emitMessage, undefined, this.#events, message, info);
       const before = this.#listeners;
       if ((this.#listeners = this.#events.listenerCount('message')) >= before) return;
     } catch (error) {
@@ -217,16 +233,13 @@ class Receiver {
     }
     // An exception comes out before the next message. And a loop over `await once(socket, 'message')`
     // listens again only after its promises have run.
-    this.#paused = true;
+    this.#isPaused = true;
     queueMicrotask(() => process.nextTick(() => this.#resume()));
   }
 
-  readonly #announce = (message: Buffer, info: RemoteInfo): boolean =>
-    this.#events.emit('message', message, info);
-
   #resume(): void {
-    this.#paused = false;
+    this.#isPaused = false;
     this.#listeners = this.#events.listenerCount('message');
-    while (this.#held.length > 0 && !this.#paused && !this.closed) this.#emit(...this.#held.shift());
+    while (this.#held.length > 0 && !this.#isPaused && !this.#isClosed) this.#emit(...this.#held.shift());
   }
 }

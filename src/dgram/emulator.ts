@@ -5,7 +5,7 @@ import { type AddressInfo, isIP } from 'node:net';
 import { NodeSocket } from '../../shim/node-dgram.ts';
 import { toError } from '../common/errors.ts';
 import { throwLater } from '../common/runtime.ts';
-import type { Multicast, NativeSocket, SocketStats } from '../socket/contract.ts';
+import type { NativeSocket, SocketStats } from '../socket/contract.ts';
 import {
   asFunction,
   FAMILIES,
@@ -17,6 +17,7 @@ import {
   toFd,
   toHost,
   toLiteral,
+  toMembership,
   toPort,
   toSyncBindOptions,
 } from './arguments.ts';
@@ -183,13 +184,15 @@ export class Emulator {
   }
 
   /** An unbound socket binds first. Where that takes time, a failure comes as an `error` event. */
-  changeMembership(change: (multicast: Multicast) => void): void {
+  changeMembership(method: string, args: unknown[]): void {
+    this.#checkRunning();
+    const membership = toMembership(method, args);
     if (this.#state === 'unbound' && this.#options.backend !== 'xdp')
       this.#start(openNative(this.#options, this.#family.any, 0) as NativeSocket);
-    if (this.#binding) return change(this.#binding.multicast);
-    this.#whenBound(undefined, ({ multicast }) => {
+    if (this.#binding) return this.#binding.setMembership(method, membership);
+    this.#whenBound(undefined, (binding) => {
       try {
-        change(multicast);
+        binding.setMembership(method, membership);
       } catch (error) {
         this.#socket.emit('error', error);
       }

@@ -13,8 +13,8 @@ import { type SocketOptions, checkBlockLists } from './arguments.ts';
 import { NodeSocket } from '../../shim/node-dgram.ts';
 import type { SocketStats } from '../socket/contract.ts';
 import { checkOptions, chooseBackend } from '../socket/open.ts';
+import { Binding } from './binding.ts';
 import { Emulator } from './emulator.ts';
-import { changeMembership, MEMBERSHIP_METHODS, SENDING_METHODS } from './multicast.ts';
 
 export type { BindOptions, RemoteInfo, SocketType } from 'node:dgram';
 export type { SocketOptions };
@@ -30,29 +30,6 @@ declare class DgramSocket extends node.Socket {
 const EMULATOR = Symbol('emulator');
 type Instance = node.Socket & { [EMULATOR]?: Emulator };
 type Method = (this: Instance, ...args: unknown[]) => unknown;
-
-const LIFE_CYCLE = [
-  'bind',
-  'bindSync',
-  'connect',
-  'connectSync',
-  'disconnect',
-  'remoteAddress',
-  'close',
-  'ref',
-  'unref',
-  'getSendQueueSize',
-  'getSendQueueCount',
-] as const;
-const ONCE_BOUND = [
-  'address',
-  'setBroadcast',
-  'setTTL',
-  'getRecvBufferSize',
-  'getSendBufferSize',
-  'setRecvBufferSize',
-  'setSendBufferSize',
-] as const;
 
 /** What `createSocket` returns. */
 export type Socket = DgramSocket;
@@ -103,44 +80,23 @@ Object.setPrototypeOf(Socket.prototype, NodeSocket.prototype);
 const inherited = NodeSocket.prototype as unknown as Record<string, Method>;
 const methods = Socket.prototype as unknown as Record<string, Method>;
 
-function callMethod<T>(target: T, name: keyof T, args: unknown[]): unknown {
-  return (target[name] as (...args: unknown[]) => unknown)(...args);
+function callMethod(target: object, name: string, args: unknown[]): unknown {
+  return (target as Record<string, (...args: unknown[]) => unknown>)[name](...args);
 }
 
-/** Where this version of Node has the method, `call` stands in for it. */
-function override(
-  name: string,
-  call: (emulator: Emulator, args: unknown[], socket: Instance) => unknown,
-): void {
-  if (!(name in inherited)) return;
+// Each method that this version of Node has goes to the Emulator's or the Binding's of the same name.
+for (const name of Object.getOwnPropertyNames(inherited)) {
+  const isMembership = name.endsWith('Membership');
+  const isEmulated = isMembership || name in Emulator.prototype || name in Binding.prototype;
+  if (!isEmulated || name === 'constructor') continue;
   methods[name] = function (...args) {
     const emulator = this[EMULATOR];
-    return emulator ? call(emulator, args, this) : inherited[name].apply(this, args);
+    if (emulator && isMembership) return emulator.changeMembership(name, args);
+    const target = emulator && name in emulator ? emulator : emulator?.runningBinding();
+    // Before there is a Binding, Node's unbound handle gives Node's own errors.
+    return target ? callMethod(target, name, args) : inherited[name].apply(this, args);
   };
   Object.defineProperty(methods[name], 'length', { value: inherited[name].length });
-}
-
-for (const name of LIFE_CYCLE) override(name, (emulator, args) => callMethod(emulator, name, args));
-for (const name of ONCE_BOUND) {
-  override(name, (emulator, args, socket) => {
-    const binding = emulator.runningBinding();
-    // Node's unbound handle gives Node's own errors.
-    return binding ? callMethod(binding, name, args) : inherited[name].apply(socket, args);
-  });
-}
-for (const name of MEMBERSHIP_METHODS) {
-  override(name, (emulator, args) => {
-    emulator.runningBinding();
-    emulator.changeMembership(changeMembership(name, args));
-  });
-}
-for (const [name, prepare] of Object.entries(SENDING_METHODS)) {
-  override(name, (emulator, [value], socket) => {
-    const binding = emulator.runningBinding();
-    if (!binding) return inherited[name].call(socket, value);
-    prepare(value)(binding.multicast);
-    return name === 'setMulticastInterface' ? undefined : value;
-  });
 }
 
 // Written out, so that sending gathers no arguments into an array.

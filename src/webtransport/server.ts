@@ -20,36 +20,34 @@ export interface WebTransportServerOptions {
 
 export function webTransportExtension(
   { webTransport, maxWebTransportSessions = 16 }: WebTransportServerOptions,
-  sendResponse: SendResponse,
+  sendResponse: Settings['sendResponse'],
 ): Extend {
   if (typeof webTransport !== 'function') throw invalidArgument('webTransport', 'a function', webTransport);
   checkInteger('maxWebTransportSessions', maxWebTransportSessions, 1, Number.MAX_SAFE_INTEGER);
-  return (host) => new ServerRouter(host, webTransport, maxWebTransportSessions, sendResponse);
+  const settings = { handler: webTransport, maxSessions: maxWebTransportSessions, sendResponse };
+  return (host) => new ServerRouter(host, settings);
 }
 
-/** Sends the Response with which a handler refuses a session. */
-type SendResponse = (stream: ServerStream, writer: SinkWriter, response: Response) => Promise<void>;
+type AcceptOptions = Parameters<Accept>[0];
+
+interface Settings {
+  readonly handler: WebTransportHandler;
+  readonly maxSessions: number;
+  /** Sends the Response with which a handler refuses a session. */
+  readonly sendResponse: (stream: ServerStream, writer: SinkWriter, response: Response) => Promise<void>;
+}
 
 class ServerRouter extends Router {
-  readonly #handler: WebTransportHandler;
-  readonly #maxSessions: number;
-  readonly #sendResponse: SendResponse;
+  readonly #settings: Settings;
 
-  constructor(
-    host: Http3Session,
-    handler: WebTransportHandler,
-    maxSessions: number,
-    sendResponse: SendResponse,
-  ) {
+  constructor(host: Http3Session, settings: Settings) {
     super(host, true);
-    this.#handler = handler;
-    this.#maxSessions = maxSessions;
-    this.#sendResponse = sendResponse;
+    this.#settings = settings;
   }
 
   async handleConnect(stream: ConnectStream, id: number, protocol: string): Promise<void> {
     const url = `https://${stream.authority}${escapeRawBytes(stream.path)}`;
-    const isFull = this.sessions.size >= this.#maxSessions;
+    const isFull = this.sessions.size >= this.#settings.maxSessions;
     const refusal = protocol !== PROTOCOL ? 501 : !URL.canParse(url) ? 400 : isFull ? 429 : undefined;
     if (refusal) {
       this.forget(id);
@@ -57,7 +55,12 @@ class ServerRouter extends Router {
     }
     const session = new Session();
     this.attach(session, stream, id);
-    const isSupported = await this.#clientSupport(session);
+    // Draft 02 §3.1: the request waits for the client's SETTINGS.
+    const isSupported = await session.within(
+      PATIENCE_MS,
+      'the client sent no SETTINGS',
+      this.peerSupport.promise,
+    );
     if (session.state === 'ended') return;
     if (!isSupported) {
       session.detach();
@@ -73,18 +76,8 @@ class ServerRouter extends Router {
     }
   }
 
-  /** Draft 02 §3.1: the request waits for the client's SETTINGS. */
-  async #clientSupport(session: Session): Promise<boolean> {
-    const timer = setTimeout(
-      () => session.fail(new Error('the client sent no SETTINGS')),
-      PATIENCE_MS,
-    ).unref();
-    const isSupported = await Promise.race([this.peerSupport.promise, session.settled]);
-    clearTimeout(timer);
-    return isSupported === true;
-  }
-
   async #run(session: Session, stream: ServerStream, url: string): Promise<void> {
+    const { handler, sendResponse } = this.#settings;
     const aborter = new AbortController();
     // A Request cannot have the method CONNECT.
     const request = new Request(url, { headers: toHeaderList(stream.headers), signal: aborter.signal });
@@ -95,21 +88,28 @@ class ServerRouter extends Router {
 
     const { remote, peerCertificate, authorized } = stream;
     const protocols = parseProtocols(stream.headers['wt-available-protocols']);
-    let accepted: Promise<WebTransportSession> | undefined;
-    const accept = (options?: Parameters<Accept>[0]): Promise<WebTransportSession> =>
-      (accepted = handled(this.#accept(session, stream, protocols, options)));
+    const open = async ({ protocol, headers }: AcceptOptions = {}): Promise<WebTransportSession> => {
+      if (protocol !== undefined && !protocols.includes(protocol))
+        throw new TypeError(`the client did not offer the protocol "${protocol}"; see accept.protocols`);
+      if (session.state !== 'ended') {
+        const chosen = protocol && emitProtocols([protocol]);
+        stream.respond(200, { ...headers, 'sec-webtransport-http3-draft': 'draft02', 'wt-protocol': chosen });
+        session.context = new AsyncResource('WebTransport');
+        if (!stream.closed) this.open(session, protocol ?? '');
+      }
+      await session.ready.promise;
+      return new PublicSession(session);
+    };
+    let accepted: Promise<unknown> | undefined;
+    const accept = (options?: AcceptOptions): Promise<WebTransportSession> =>
+      (accepted = handled(open(options)));
+    const client = { protocols, remote, peerCertificate, authorized };
 
-    const response = await this.#handler(
-      request,
-      Object.assign(accept, { protocols, remote, peerCertificate, authorized }),
-    );
+    const response = await handler(request, Object.assign(accept, client));
     const isResponse = typeof response?.status === 'number';
-    if (stream.responded) {
-      if (isResponse)
-        throw new TypeError('the webTransport handler accepted a session, and then returned a Response');
-      return;
-    }
-    if (stream.closed) return;
+    if (stream.responded && isResponse)
+      throw new TypeError('the webTransport handler accepted a session, and then returned a Response');
+    if (stream.responded || stream.closed) return;
     // A handler that does not await `accept` would never learn why it failed.
     if (!isResponse) await accepted;
     if (!isResponse) throw new TypeError('the webTransport handler must call accept, or return a Response');
@@ -122,25 +122,6 @@ class ServerRouter extends Router {
     stream.stopReading();
     const writer = new SinkWriter(stream);
     stream.onClose = (error) => error && writer.fail(error);
-    await this.#sendResponse(stream, writer, response);
-  }
-
-  async #accept(
-    session: Session,
-    stream: ServerStream,
-    offered: string[],
-    { protocol, headers }: Parameters<Accept>[0] = {},
-  ): Promise<WebTransportSession> {
-    if (protocol !== undefined && !offered.includes(protocol)) {
-      throw new TypeError(`the client did not offer the protocol "${protocol}"; see accept.protocols`);
-    }
-    if (session.state !== 'ended') {
-      const chosen = protocol && emitProtocols([protocol]);
-      stream.respond(200, { ...headers, 'sec-webtransport-http3-draft': 'draft02', 'wt-protocol': chosen });
-      session.context = new AsyncResource('WebTransport');
-      if (!stream.closed) this.open(session, protocol ?? '');
-    }
-    await session.ready.promise;
-    return new PublicSession(session);
+    await sendResponse(stream, writer, response);
   }
 }

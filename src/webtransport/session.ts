@@ -86,6 +86,12 @@ export class Session {
     this.datagrams.flush();
   }
 
+  /** Fails the session if `promise` takes longer than `ms`. Resolves at once if the session ends. */
+  within<T>(ms: number, why: string, promise: Promise<T>): Promise<T | void> {
+    const timer = setTimeout(() => this.fail(new Error(why)), ms).unref();
+    return Promise.race([promise, this.settled]).finally(() => clearTimeout(timer));
+  }
+
   error(message: string, options: WebTransportErrorOptions): WebTransportError {
     const error = new WebTransportError(message, options);
     this.#errors.add(error);
@@ -127,12 +133,15 @@ export class Session {
     return halves;
   }
 
-  async getStats(): Promise<WebTransportConnectionStats> {
-    await this.settled;
+  stats(): WebTransportConnectionStats {
     if (this.reliability === 'pending') this.#checkOpen();
-    const { packetsSent, packetsReceived, packetsLost, smoothedRttMs } = this.connection!.stats();
-    const datagrams = { ...this.datagrams.stats };
-    return { packetsSent, packetsReceived, packetsLost, smoothedRtt: smoothedRttMs, datagrams };
+    const {
+      packetsSent,
+      packetsReceived,
+      packetsLost,
+      smoothedRttMs: smoothedRtt,
+    } = this.connection!.stats();
+    return { packetsSent, packetsReceived, packetsLost, smoothedRtt, datagrams: { ...this.datagrams.stats } };
   }
 
   /** Asks both applications to finish. */
@@ -241,7 +250,7 @@ export class PublicSession implements WebTransportSession {
   }
 
   getStats(): Promise<WebTransportConnectionStats> {
-    return handled(this.#session.getStats());
+    return handled(this.#session.settled.then(() => this.#session.stats()));
   }
 
   close(info?: WebTransportCloseInfo): void {

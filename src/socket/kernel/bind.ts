@@ -1,9 +1,9 @@
-/** Making and binding a kernel UDP socket. */
+/** Making a kernel UDP socket, and setting its options. */
 import { errnoName, SystemError } from '../../../shim/errors.ts';
 import { errno } from '../../../shim/ffi.ts';
 import { check, descriptors, libc, SOCK_CLOEXEC, SOCK_DGRAM, SOCK_NONBLOCK } from '../../../shim/libc.ts';
-import { domainOf, familyOf } from '../../linux/ip.ts';
-import type { SocketAddress } from '../contract.ts';
+import { domainOf, type Family, familyOf } from '../../linux/ip.ts';
+import type { Direction, SocketAddress } from '../contract.ts';
 import { bindAdvice } from '../errors.ts';
 import { formatAddress } from '../../common/runtime.ts';
 import type { NativeOptions } from '../options.ts';
@@ -15,9 +15,6 @@ const FIONBIO = 0x5421;
 /** A non-blocking UDP socket of the kernel's, which holds a port until it is closed. */
 export interface BoundPort extends SocketAddress {
   readonly fd: number;
-  /** Returns the local address that the kernel chose. */
-  connect(peer: SocketAddress): string;
-  disconnect(): void;
   /** Safe to call twice. */
   close(): void;
 }
@@ -34,10 +31,27 @@ export function getOption(fd: number, level: number, name: number, words = 1): U
   return value;
 }
 
-function connect(fd: number, { address, port }: SocketAddress): string {
-  const action = `reach ${formatAddress(address, port)}`;
-  check(libc().connect(fd, encodeSockaddr(address, port), SOCKADDR_LENGTH), action);
-  return decodeSockaddr(nameOf(fd)).address;
+/** An IPv6 socket may carry IPv4 too, so it takes the option under the names of both families. */
+export function setIpOption(
+  fd: number,
+  family: Family,
+  [ipv4, ipv6]: number[],
+  value: number,
+  action: string,
+): void {
+  check(setOption(fd, C.SOL_IP, ipv4, value), action);
+  if (family === 'IPv6') check(setOption(fd, C.SOL_IPV6, ipv6, value), action);
+}
+
+/** Past the system's limit where the process may (CAP_NET_ADMIN), and else up to it. */
+export function enlargeBuffer(fd: number, direction: Direction, bytes: number): void {
+  const forced = direction === 'send' ? C.SO_SNDBUFFORCE : C.SO_RCVBUFFORCE;
+  if (setOption(fd, C.SOL_SOCKET, forced, bytes) < 0) setBufferSize(fd, direction, bytes);
+}
+
+export function setBufferSize(fd: number, direction: Direction, bytes: number): void {
+  const name = direction === 'send' ? C.SO_SNDBUF : C.SO_RCVBUF;
+  check(setOption(fd, C.SOL_SOCKET, name, bytes), `size the ${direction} buffer`);
 }
 
 /** `prepare` sets the options that must be in force before the first datagram arrives. */
@@ -82,24 +96,17 @@ export function adoptPort(fd: number): BoundPort {
   return boundPort(descriptors().own(fd));
 }
 
-function nameOf(fd: number): Buffer {
+export function nameOf(fd: number): Buffer {
   const name = Buffer.alloc(SOCKADDR_LENGTH);
   check(libc().getsockname(fd, name, Uint32Array.of(SOCKADDR_LENGTH)), "read a socket's address");
   return name;
 }
 
 function boundPort(fd: number): BoundPort {
-  const name = nameOf(fd);
   let open = true;
   return {
-    ...decodeSockaddr(name),
+    ...decodeSockaddr(nameOf(fd)),
     fd,
-    connect: (peer) => connect(fd, peer),
-    disconnect() {
-      check(libc().connect(fd, new Uint8Array(SOCKADDR_LENGTH), SOCKADDR_LENGTH), 'disconnect');
-      // Linux has just taken back a port that it chose itself. With any other this fails, and does no harm.
-      libc().bind(fd, name, SOCKADDR_LENGTH);
-    },
     close() {
       if (open) libc().close(fd);
       open = false;

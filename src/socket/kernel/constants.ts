@@ -26,6 +26,7 @@ export const SO_SNDBUFFORCE = 32;
 export const SO_RCVBUFFORCE = 33;
 export const SO_PROTOCOL = 38;
 export const SO_MEMINFO = 55;
+export const SK_MEMINFO_DROPS = 8;
 
 export const SOL_UDP = 17;
 export const UDP_SEGMENT = 103;

@@ -34,18 +34,13 @@ class Inbox {
       this.#table.setData(index, address + index * STRIDE, STRIDE);
   }
 
-  /** By recvmsg. Returns the number of messages, or -1 with errno set. */
-  readOne(fd: number): number {
-    this.#prepare();
-    this.#singleLength = this.#libc.recvmsg(fd, this.#table.address, 0);
-    return (this.#used = this.#singleLength < 0 ? -1 : 1);
-  }
-
-  /** By recvmmsg. Returns the number of messages, or -1 with errno set. */
-  readMany(fd: number, limit: number): number {
-    this.#prepare();
-    this.#singleLength = -1;
-    return (this.#used = this.#libc.recvmmsg(fd, this.#table.address, limit, 0, 0));
+  /** By recvmsg or recvmmsg. Returns the number of messages, or -1 with errno set. */
+  read(fd: number, isSingle: boolean, limit: number): number {
+    const table = this.#table;
+    for (let index = 0; index < this.#used; index++) table.prepareToReceive(index);
+    this.#singleLength = isSingle ? this.#libc.recvmsg(fd, table.address, 0) : -1;
+    if (isSingle) return (this.#used = this.#singleLength < 0 ? -1 : 1);
+    return (this.#used = this.#libc.recvmmsg(fd, table.address, limit, 0, 0));
   }
 
   /** Hands over what was just read, with GRO's merged messages cut up where they lie. */
@@ -85,10 +80,6 @@ class Inbox {
       } while (offset < end);
     }
     handler(batch);
-  }
-
-  #prepare(): void {
-    for (let index = 0; index < this.#used; index++) this.#table.prepareToReceive(index);
   }
 }
 

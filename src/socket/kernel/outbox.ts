@@ -7,10 +7,10 @@ import { ECN_BITS } from '../../common/ecn.ts';
 import { deliveryError } from '../errors.ts';
 import { type KernelMode, MAX_BATCH } from '../options.ts';
 import type { Run, SendQueue } from '../queues.ts';
-import { IP_TOS, IPV6_TCLASS, SOL_IP, SOL_IPV6, SOL_UDP, UDP_SEGMENT } from './constants.ts';
+import { setIpOption } from './bind.ts';
+import * as C from './constants.ts';
 import { CMSG_DATA, MessageTable } from './messages.ts';
 import type { KernelPeer } from './peer.ts';
-import type { Settings } from './settings.ts';
 import type { KernelSocket } from './socket.ts';
 
 /** How often one datagram is tried while ICMP errors for others keep getting in its way. */
@@ -32,16 +32,14 @@ export class Outbox {
   readonly #fd: number;
   readonly #queue: SendQueue;
   readonly #queueAddress: number;
-  readonly #settings: Settings;
   readonly #socket: KernelSocket;
   #mayFragment = true;
 
-  constructor(fd: number, mode: KernelMode, queue: SendQueue, settings: Settings, socket: KernelSocket) {
-    this.#fd = fd;
+  constructor(socket: KernelSocket, mode: KernelMode, queue: SendQueue) {
+    this.#fd = socket.fd;
     this.mode = mode;
     this.#queue = queue;
     this.#queueAddress = addressOf(queue.bytes);
-    this.#settings = settings;
     this.#socket = socket;
     this.#allowFragments(false);
   }
@@ -80,13 +78,13 @@ export class Outbox {
     const peer = run.peer as KernelPeer;
     let end = peer.writeTo(table, index);
     if (run.ecn !== 0) {
-      if (peer.usesIpv4) table.startControl(end, SOL_IP, IP_TOS, 4);
-      else table.startControl(end, SOL_IPV6, IPV6_TCLASS, 4);
-      table.words[end + CMSG_DATA] = (this.#settings.tos & ~ECN_BITS) | run.ecn;
+      if (peer.usesIpv4) table.startControl(end, C.SOL_IP, C.IP_TOS, 4);
+      else table.startControl(end, C.SOL_IPV6, C.IPV6_TCLASS, 4);
+      table.words[end + CMSG_DATA] = (this.#socket.tos & ~ECN_BITS) | run.ecn;
       end = table.nextControl(end);
     }
     if (length > run.segment) {
-      table.startControl(end, SOL_UDP, UDP_SEGMENT, 2);
+      table.startControl(end, C.SOL_UDP, C.UDP_SEGMENT, 2);
       table.words[end + CMSG_DATA] = run.segment;
       end = table.nextControl(end);
     }
@@ -152,7 +150,9 @@ export class Outbox {
 
   #allowFragments(allowed: boolean): void {
     if (allowed === this.#mayFragment) return;
-    this.#settings.setMayFragment(allowed);
+    const mode = allowed ? C.PMTUDISC_WANT : C.PMTUDISC_PROBE;
+    const { family } = this.#socket.local;
+    setIpOption(this.#fd, family, [C.IP_MTU_DISCOVER, C.IPV6_MTU_DISCOVER], mode, "set don't-fragment");
     this.#mayFragment = allowed;
   }
 }

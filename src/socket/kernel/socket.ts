@@ -2,11 +2,14 @@
 import { constants } from 'node:os';
 import { SystemError } from '../../../shim/errors.ts';
 import { errno } from '../../../shim/ffi.ts';
-import { descriptors } from '../../../shim/libc.ts';
+import { check, descriptors, libc } from '../../../shim/libc.ts';
 import { type FdWatcher, watchFd } from '../../../shim/poll.ts';
+import { checkInteger } from '../../common/arguments.ts';
+import { formatAddress } from '../../common/runtime.ts';
 import { getInterface } from '../../linux/interfaces.ts';
 import { familyOf } from '../../linux/ip.ts';
 import { routeTo } from '../../linux/routes.ts';
+import { payloadLimits, QueuedSocket } from '../base.ts';
 import type {
   DatagramBatch,
   Direction,
@@ -15,7 +18,6 @@ import type {
   SocketAddress,
   SocketStats,
 } from '../contract.ts';
-import { checkInteger } from '../../common/arguments.ts';
 import { checkDestination, closedError } from '../errors.ts';
 import {
   bindAddress,
@@ -25,14 +27,23 @@ import {
   SOCKET_BUFFER,
   TURN_BUDGET_MS,
 } from '../options.ts';
-import { payloadLimits, QueuedSocket } from '../base.ts';
-import { adoptPort, type BoundPort, reservePort, setOption } from './bind.ts';
-import { IP_FREEBIND, SOL_IP } from './constants.ts';
+import {
+  adoptPort,
+  type BoundPort,
+  enlargeBuffer,
+  getOption,
+  nameOf,
+  reservePort,
+  setBufferSize,
+  setIpOption,
+  setOption,
+} from './bind.ts';
+import * as C from './constants.ts';
 import { inbox, MAX_MESSAGES, readErrors } from './inbox.ts';
-import { KernelMulticast, Settings } from './settings.ts';
+import { KernelMulticast } from './multicast.ts';
 import { Outbox } from './outbox.ts';
 import { KernelPeer } from './peer.ts';
-import { encodeSockaddr } from './sockaddr.ts';
+import { decodeSockaddr, encodeSockaddr, SOCKADDR_LENGTH } from './sockaddr.ts';
 
 /** Two full GSO sends of Ethernet-sized datagrams. */
 const GSO_BATCH = 88;
@@ -57,10 +68,11 @@ export class KernelSocket extends QueuedSocket implements NativeSocket {
   readonly backend = 'kernel';
   readonly carriesEcn = true;
   readonly local: SocketAddress;
-  readonly multicast: KernelMulticast;
+  readonly multicast: KernelMulticast = new KernelMulticast(this);
+  /** As `setTos` left it. */
+  tos = 0;
 
   readonly #port: BoundPort;
-  readonly #settings: Settings;
   readonly #outbox: Outbox;
   readonly #watcher: FdWatcher;
   readonly #maxMessages: number;
@@ -74,10 +86,8 @@ export class KernelSocket extends QueuedSocket implements NativeSocket {
   constructor(port: BoundPort, mode: KernelMode, batchSize: number) {
     super(batchSize, mode === 'gso' ? Math.min(batchSize, MAX_SEGMENTS) : 1);
     this.local = { address: port.address, port: port.port, family: port.family };
-    this.multicast = new KernelMulticast(() => this.#openFd(), port.family);
     this.#port = port;
-    this.#settings = new Settings(port.fd, port.family);
-    this.#outbox = new Outbox(port.fd, mode, this.queue, this.#settings, this);
+    this.#outbox = new Outbox(this, mode, this.queue);
     this.#messagesPerRead = this.#maxMessages = mode === 'single' ? 1 : Math.min(batchSize, MAX_MESSAGES);
     this.#watcher = watchFd(port.fd, () => {
       this.resume();
@@ -89,6 +99,22 @@ export class KernelSocket extends QueuedSocket implements NativeSocket {
     return this.#outbox.mode;
   }
 
+  /** Throws once the socket is closed, because the number may then be another socket's. */
+  get fd(): number {
+    if (this.closed) throw closedError();
+    return this.#port.fd;
+  }
+
+  /** Which other sockets may bind the same port: any that asks, or several that share the senders. */
+  get sharing(): 'none' | 'address' | 'port' {
+    if (getOption(this.fd, C.SOL_SOCKET, C.SO_REUSEPORT)[0]) return 'port';
+    return getOption(this.fd, C.SOL_SOCKET, C.SO_REUSEADDR)[0] ? 'address' : 'none';
+  }
+
+  get ipv6Only(): boolean {
+    return this.local.family === 'IPv6' && getOption(this.fd, C.SOL_IPV6, C.IPV6_V6ONLY)[0] !== 0;
+  }
+
   peer(address: string, port: number): Peer {
     return new KernelPeer(encodeSockaddr(checkDestination(this.local.family, address, port), port));
   }
@@ -97,40 +123,50 @@ export class KernelSocket extends QueuedSocket implements NativeSocket {
     return (peer as KernelPeer).maxPayload(maxPayloadTo);
   }
 
-  connect(peer: Peer): string {
-    return this.#port.connect(peer);
+  connect({ address, port }: Peer): string {
+    const action = `reach ${formatAddress(address, port)}`;
+    check(libc().connect(this.fd, encodeSockaddr(address, port), SOCKADDR_LENGTH), action);
+    return decodeSockaddr(nameOf(this.fd)).address;
   }
 
   disconnect(): void {
-    this.#port.disconnect();
+    check(libc().connect(this.fd, new Uint8Array(SOCKADDR_LENGTH), SOCKADDR_LENGTH), 'disconnect');
+    // Linux has just taken back a port that it chose itself. With any other this fails, and does no harm.
+    libc().bind(this.fd, encodeSockaddr(this.local.address, this.local.port), SOCKADDR_LENGTH);
   }
 
   setBroadcast(allowed: boolean): void {
-    this.settings.setBroadcast(allowed);
+    check(setOption(this.fd, C.SOL_SOCKET, C.SO_BROADCAST, Number(allowed)), 'allow broadcasts');
   }
 
   setTtl(ttl: number): void {
     checkInteger('ttl', ttl, 1, 255);
-    this.settings.setTtl(ttl);
+    setIpOption(this.fd, this.local.family, [C.IP_TTL, C.IPV6_UNICAST_HOPS], ttl, 'set the time to live');
   }
 
   setTos(tos: number): void {
     checkInteger('tos', tos, 0, 255);
-    this.settings.setTos(tos);
+    setIpOption(this.fd, this.local.family, [C.IP_TOS, C.IPV6_TCLASS], tos, 'set the type of service');
+    this.tos = tos;
+  }
+
+  /** Above 6 it takes CAP_NET_RAW. */
+  trySetPriority(priority: number): boolean {
+    return setOption(this.fd, C.SOL_SOCKET, C.SO_PRIORITY, priority) === 0;
   }
 
   bufferSize(direction: Direction): number {
-    return this.settings.bufferSize(direction);
+    return getOption(this.fd, C.SOL_SOCKET, direction === 'send' ? C.SO_SNDBUF : C.SO_RCVBUF)[0];
   }
 
   setBufferSize(direction: Direction, bytes: number): void {
     checkInteger('bytes', bytes, 1, 2 ** 31 - 1);
-    this.settings.setBufferSize(direction, bytes);
+    setBufferSize(this.fd, direction, bytes);
   }
 
   stats(): SocketStats {
     const { datagramsSent, messagesSent, systemCalls, drops } = this.#outbox;
-    if (!this.released) this.#receiveDrops = this.#settings.receiveDrops();
+    if (!this.released) this.#countReceiveDrops();
     return {
       datagramsSent,
       datagramsReceived: this.#datagramsReceived,
@@ -165,7 +201,7 @@ export class KernelSocket extends QueuedSocket implements NativeSocket {
   }
 
   protected release(): void {
-    this.#receiveDrops = this.#settings.receiveDrops();
+    this.#countReceiveDrops();
     this.#watcher.close();
     this.#port.close();
   }
@@ -176,7 +212,7 @@ export class KernelSocket extends QueuedSocket implements NativeSocket {
     const { fd } = this.#port;
     for (let first = true; !this.released; first = false) {
       const limit = this.#messagesPerRead;
-      const messages = this.mode === 'single' ? inbox().readOne(fd) : inbox().readMany(fd, limit);
+      const messages = inbox().read(fd, this.mode === 'single', limit);
       this.#reads++;
       if (messages < 0) {
         // Woken with nothing to read, the socket has an error queued.
@@ -208,16 +244,10 @@ export class KernelSocket extends QueuedSocket implements NativeSocket {
     return errors.length > 0;
   }
 
-  /** After `close` the fd's number may be another socket's. */
-  #openFd(): number {
-    if (this.closed) throw closedError();
-    return this.#port.fd;
-  }
-
-  /** Throws once it is closed. */
-  get settings(): Settings {
-    this.#openFd();
-    return this.#settings;
+  /** The messages that the kernel has dropped on arrival, nearly always for a full buffer. */
+  #countReceiveDrops(): void {
+    const memory = getOption(this.#port.fd, C.SOL_SOCKET, C.SO_MEMINFO, C.SK_MEMINFO_DROPS + 1);
+    this.#receiveDrops = memory[C.SK_MEMINFO_DROPS];
   }
 }
 
@@ -225,15 +255,18 @@ export class KernelSocket extends QueuedSocket implements NativeSocket {
 export function openKernelSocket(options: NativeOptions, foreign = false): KernelSocket {
   let mode = options.kernelMode ?? 'gso';
   const prepare = (fd: number, address: string): void => {
-    const settings = new Settings(fd, familyOf(address));
-    if (foreign) setOption(fd, SOL_IP, IP_FREEBIND, 1);
-    settings.reportErrors();
-    settings.reportTos();
-    settings.enlargeBuffer('send', SOCKET_BUFFER.send);
-    settings.enlargeBuffer('receive', SOCKET_BUFFER.receive);
+    const ask = (option: number[], what: string): void =>
+      setIpOption(fd, familyOf(address), option, 1, `ask for ${what}`);
+    if (foreign) setOption(fd, C.SOL_IP, C.IP_FREEBIND, 1);
+    ask([C.IP_RECVERR, C.IPV6_RECVERR], 'ICMP errors');
+    ask([C.IP_RECVTOS, C.IPV6_RECVTCLASS], 'ECN marks');
+    enlargeBuffer(fd, 'send', SOCKET_BUFFER.send);
+    enlargeBuffer(fd, 'receive', SOCKET_BUFFER.receive);
     // A socket on every address must answer from the one that was asked.
-    if (/^[0.:]+$/.test(address) && options.remotePort === undefined) settings.reportDestinations();
-    if (mode === 'gso' && !settings.tryOffloads()) mode = 'mmsg';
+    if (/^[0.:]+$/.test(address) && options.remotePort === undefined)
+      ask([C.IP_PKTINFO, C.IPV6_RECVPKTINFO], 'destination addresses');
+    // Linux has had GSO and GRO for UDP since 5.0.
+    if (mode === 'gso' && setOption(fd, C.SOL_UDP, C.UDP_GRO, 1) < 0) mode = 'mmsg';
   };
   const { adoptFd: adopt } = options;
   const address = bindAddress(options);

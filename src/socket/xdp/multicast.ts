@@ -95,13 +95,12 @@ export class XdpMulticast implements Multicast {
   }
 
   #watchPort(): void {
-    const { settings } = this.#kernel;
-    const { sharing } = settings;
+    const { sharing } = this.#kernel;
     this.#isAlone = sharing === 'none';
     // With reusePort the kernel's answer is any one of the sockets.
     if (sharing !== 'address') return;
     const priority = randomInt(0x1000, 0x8000) << 16;
-    if (!settings.trySetPriority(priority)) return;
+    if (!this.#kernel.trySetPriority(priority)) return;
     this.#priority = priority;
     const count = (): void => {
       this.#isAlone = countUdpSockets(this.#port.number) === 1;

@@ -101,7 +101,7 @@ export async function openXdpSocket(options: NativeOptions): Promise<NativeSocke
   try {
     // Only the kernel knows where an adopted socket is bound.
     if (options.adoptFd !== undefined)
-      options = { ...options, address: kernel.local.address, ipv6Only: kernel.settings.ipv6Only };
+      options = { ...options, address: kernel.local.address, ipv6Only: kernel.ipv6Only };
     const binding = {
       ownAddress: own,
       batchSize: options.batch ?? DEFAULT_BATCH,

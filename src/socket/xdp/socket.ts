@@ -83,7 +83,7 @@ export class XdpSocket extends BaseSocket implements NativeSocket {
         onUnsent: (code, peer, payload, ecn) => this.#handleUnsent(code, peer, payload, ecn),
       },
     });
-    this.#port.sharesSenders = kernel.settings.sharing === 'port';
+    this.#port.sharesSenders = kernel.sharing === 'port';
     this.multicast = new XdpMulticast(shared, kernel, this.#port, ownAddress !== undefined);
 
     this.#kernelPath = new KernelPath(kernel, this.#port, shared);

@@ -7,7 +7,7 @@ import { libc } from '../../../shim/libc.ts';
 import { type FdWatcher, watchFd } from '../../../shim/poll.ts';
 import { lazy } from '../../common/runtime.ts';
 import { type DatagramBatch, type DatagramSocket, MAX_PAYLOAD, type Peer } from '../../socket/contract.ts';
-import { Settings } from '../../socket/kernel/settings.ts';
+import { enlargeBuffer } from '../../socket/kernel/bind.ts';
 import { SOCKET_BUFFER } from '../../socket/options.ts';
 import { ReusableBatch } from '../../socket/base.ts';
 import { closeAll } from '../channel.ts';
@@ -40,7 +40,7 @@ export class Forwarder {
 
   addOutbox(owner: number, fd: number): void {
     this.#outboxes.set(owner, fd);
-    new Settings(fd, 'IPv4').enlargeBuffer('send', SOCKET_BUFFER.send);
+    enlargeBuffer(fd, 'send', SOCKET_BUFFER.send);
   }
 
   /** False for the workers of another version of the server. */
