@@ -4,13 +4,7 @@ import { copyOf, toHex } from '../common/bytes.ts';
 import { type Code, RingstackError } from '../common/errors.ts';
 import { MAGICS, PcapReader } from './pcap.ts';
 import { PcapngReader, SECTION } from './pcapng.ts';
-import {
-  type CaptureRecord,
-  checkOptions,
-  type FormatReader,
-  MAX_PACKET_LENGTH,
-  readOverlong,
-} from './record.ts';
+import { type CaptureRecord, checkOptions, MAX_PACKET_LENGTH, readOverlong } from './record.ts';
 
 const MAGIC_LENGTH = 4;
 /** A large chunk is taken in steps, so that it is never copied whole. */
@@ -32,7 +26,7 @@ export function* parse(bytes: Uint8Array, options: ReadOptions = {}): Generator<
 /** Turns the chunks of a capture in either format into records. It keeps no chunk, and does no I/O. */
 export class Decoder {
   readonly #input: Input;
-  #reader: FormatReader | undefined;
+  #reader: PcapReader | PcapngReader | undefined;
 
   constructor(name: string, options: ReadOptions) {
     checkOptions(options, ['maxPacketLength']);
@@ -58,7 +52,7 @@ export class Decoder {
     if (!this.#reader) throw this.#input.foreign('is empty, and even a capture of no packets has a header');
   }
 
-  #chooseReader(): FormatReader | undefined {
+  #chooseReader(): PcapReader | PcapngReader | undefined {
     const input = this.#input;
     if (input.length < MAGIC_LENGTH) return undefined;
     if (input.u32(0) === SECTION.type) return new PcapngReader(input);
@@ -129,10 +123,8 @@ export class Input {
 
   checkPacketLength(length: number): void {
     if (length <= this.maxPacketLength) return;
-    const remedy = 'The file is damaged, or needs a larger maxPacketLength';
-    throw this.pastLimit(
-      `a packet of ${length} bytes is past the limit of ${this.maxPacketLength}. ${remedy}`,
-    );
+    const problem = `a packet of ${length} bytes is past the limit of ${this.maxPacketLength}`;
+    throw this.pastLimit(`${problem}. The file is damaged, or needs a larger maxPacketLength`);
   }
 
   pastLimit(why: string): RingstackError {
@@ -144,11 +136,8 @@ export class Input {
   }
 
   cutOff(): RingstackError {
-    return this.#errorHere(
-      'ERR_PCAP_TRUNCATED',
-      'is cut off',
-      `it ends ${this.length} bytes into what starts there`,
-    );
+    const why = `it ends ${this.length} bytes into what starts there`;
+    return this.#errorHere('ERR_PCAP_TRUNCATED', 'is cut off', why);
   }
 
   foreign(what: string): RingstackError {
@@ -157,10 +146,8 @@ export class Input {
 
   #errorHere(code: Code, what: string, why: string): RingstackError {
     const packets = `${this.packets} whole packet${this.packets === 1 ? '' : 's'}`;
-    return new RingstackError(
-      code,
-      `${this.#name} ${what} at byte ${this.#position}, after ${packets}: ${why}.`,
-    );
+    const where = `at byte ${this.#position}, after ${packets}`;
+    return new RingstackError(code, `${this.#name} ${what} ${where}: ${why}.`);
   }
 
   #makeRoom(needed: number): void {

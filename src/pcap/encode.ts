@@ -8,7 +8,6 @@ import {
   type CaptureRecordInit,
   checkOneOf,
   checkOptions,
-  type FormatWriter,
   MAX_PACKET_LENGTH,
   readOverlong,
 } from './record.ts';
@@ -37,7 +36,7 @@ export function build(records: Iterable<CaptureRecordInit>, options: WriteOption
 
 /** Checks a user's records and turns them into the chunks of a capture. It does no I/O. */
 export class Encoder {
-  readonly #writer: FormatWriter;
+  readonly #writer: PcapWriter | PcapngWriter;
   readonly #linkType: number;
   #started = false;
 

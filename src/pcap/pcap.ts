@@ -3,8 +3,6 @@ import { invalidArgument } from '../common/arguments.ts';
 import type { Input } from './decode.ts';
 import {
   type CaptureRecord,
-  type FormatReader,
-  type FormatWriter,
   type Layout,
   MAX_PACKET_LENGTH,
   SECOND,
@@ -40,7 +38,7 @@ interface FileHeader {
   lengthsMaySwap: boolean;
 }
 
-export class PcapReader implements FormatReader {
+export class PcapReader {
   readonly #input: Input;
   #header: FileHeader | undefined;
 
@@ -48,6 +46,7 @@ export class PcapReader implements FormatReader {
     this.#input = input;
   }
 
+  /** The next packet, or undefined until more has come. */
   next(): CaptureRecord | undefined {
     const input = this.#input;
     this.#header ??= this.#readHeader();
@@ -82,7 +81,8 @@ export class PcapReader implements FormatReader {
   }
 }
 
-export class PcapWriter implements FormatWriter {
+export class PcapWriter {
+  /** The first time that the format cannot hold. */
   readonly endOfTime: bigint = 2n ** 32n * SECOND;
   readonly #layout: Layout;
   #linkType = 0;

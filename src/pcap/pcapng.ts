@@ -4,8 +4,6 @@ import { concat } from '../common/bytes.ts';
 import type { Input } from './decode.ts';
 import {
   type CaptureRecord,
-  type FormatReader,
-  type FormatWriter,
   type Layout,
   MAX_PACKET_LENGTH,
   SECOND,
@@ -63,7 +61,7 @@ const ticksPerSecond = (resolution: number): bigint =>
   (resolution & 0x80 ? 2n : 10n) ** BigInt(resolution & 0x7f);
 
 /** Reads pcapng: sections, each with its own byte order and interfaces. Blocks without a packet are passed over. */
-export class PcapngReader implements FormatReader {
+export class PcapngReader {
   readonly #input: Input;
   #interfaces: Interface[] = [];
   #nextInterfaceId = 0;
@@ -72,6 +70,7 @@ export class PcapngReader implements FormatReader {
     this.#input = input;
   }
 
+  /** The next packet, or undefined until more has come. */
   next(): CaptureRecord | undefined {
     for (let length; (length = this.#wholeBlockLength()) !== undefined;) {
       const record = this.#readBlock(length - TRAILER_LENGTH);
@@ -189,7 +188,8 @@ export class PcapngReader implements FormatReader {
 }
 
 /** Writes pcapng as one section, and describes each interface before its first packet. */
-export class PcapngWriter implements FormatWriter {
+export class PcapngWriter {
+  /** The first time that the format cannot hold. */
   readonly endOfTime: bigint = 2n ** 64n;
   readonly #layout: Layout;
   /** An interface's number in the file, by the link type and `interfaceId` of its records. */

@@ -28,19 +28,7 @@ export interface CaptureRecordInit extends Partial<Omit<CaptureRecord, 'time'>> 
 
 export const SECOND = 1_000_000_000n;
 
-export interface FormatReader {
-  /** The next packet, or undefined until more has come. It uses up whole records only. */
-  next(): CaptureRecord | undefined;
-}
-
 export type TimedRecord = CaptureRecord & { time: bigint };
-
-export interface FormatWriter {
-  /** The first time that the format cannot hold. */
-  readonly endOfTime: bigint;
-  header(linkType: number): Uint8Array;
-  record(record: TimedRecord): Uint8Array;
-}
 
 export interface Layout {
   littleEndian: boolean;

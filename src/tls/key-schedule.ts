@@ -20,18 +20,9 @@ interface Constants {
 const constants = new Map<Hash, Constants>();
 
 function constantsOf(hash: Hash): Constants {
-  let known = constants.get(hash);
-  if (!known) {
-    const zeros = new Uint8Array(hash.length);
-    const emptyHash = hash.digest();
-    known = {
-      zeros,
-      emptyHash,
-      saltWithoutPsk: expandLabel(hash, extract(hash, zeros), 'derived', emptyHash),
-    };
-    constants.set(hash, known);
-  }
-  return known;
+  const zeros = new Uint8Array(hash.length);
+  const emptyHash = hash.digest();
+  return { zeros, emptyHash, saltWithoutPsk: expandLabel(hash, extract(hash, zeros), 'derived', emptyHash) };
 }
 
 export function equalSecrets(a: Uint8Array, b: Uint8Array): boolean {
@@ -48,7 +39,8 @@ export class KeySchedule {
 
   constructor(hash: Hash) {
     this.#hash = hash;
-    this.#constants = constantsOf(hash);
+    if (!constants.has(hash)) constants.set(hash, constantsOf(hash));
+    this.#constants = constants.get(hash)!;
   }
 
   /** It keeps `message`, which must not change. */

@@ -9,18 +9,7 @@ import { addressSum } from '../checksum/sum.ts';
 import { checkBytes, checkInteger, invalidArgument } from '../common/arguments.ts';
 import { parseAddress } from '../ipv4/address.ts';
 import * as ipv6 from '../ipv6/address.ts';
-import {
-  checkLength,
-  type ChecksumVerdict,
-  destinationPort,
-  emit,
-  HEADER_LENGTH,
-  length,
-  seal,
-  sealPartly,
-  sourcePort,
-  verify,
-} from './header.ts';
+import * as header from './header.ts';
 
 export {
   checkLength,
@@ -53,8 +42,8 @@ export function verifyChecksum(
   at: number,
   source: IpAddress,
   destination: IpAddress,
-): ChecksumVerdict {
-  const verdict = verify(datagram, at, sumOf(source, destination));
+): header.ChecksumVerdict {
+  const verdict = header.verify(datagram, at, sumOf(source, destination));
   return verdict === 'absent' && typeof source !== 'number' ? 'bad' : verdict;
 }
 
@@ -65,7 +54,7 @@ export function setPartialChecksum(
   source: IpAddress,
   destination: IpAddress,
 ): void {
-  sealPartly(datagram, at, sumOf(source, destination));
+  header.sealPartly(datagram, at, sumOf(source, destination));
 }
 
 /** Computes the checksum, and writes it. */
@@ -75,7 +64,7 @@ export function setChecksum(
   source: IpAddress,
   destination: IpAddress,
 ): void {
-  seal(datagram, at, sumOf(source, destination));
+  header.seal(datagram, at, sumOf(source, destination));
 }
 
 /** What `parse` gives and `build` takes. */
@@ -103,13 +92,13 @@ function parseAddresses(addresses: Addresses): [source: IpAddress, destination: 
 export function parse(
   bytes: Uint8Array,
   addresses?: Addresses,
-): (UdpDatagram & { checksum: ChecksumVerdict | 'unchecked' }) | undefined {
-  if (!checkLength(bytes, 0, bytes.length)) return undefined;
+): (UdpDatagram & { checksum: header.ChecksumVerdict | 'unchecked' }) | undefined {
+  if (!header.checkLength(bytes, 0, bytes.length)) return undefined;
   return {
-    sourcePort: sourcePort(bytes, 0),
-    destinationPort: destinationPort(bytes, 0),
+    sourcePort: header.sourcePort(bytes, 0),
+    destinationPort: header.destinationPort(bytes, 0),
     checksum: addresses ? verifyChecksum(bytes, 0, ...parseAddresses(addresses)) : 'unchecked',
-    payload: bytes.subarray(HEADER_LENGTH, length(bytes, 0)),
+    payload: bytes.subarray(header.HEADER_LENGTH, header.length(bytes, 0)),
   };
 }
 
@@ -121,9 +110,9 @@ export function build(
   checkInteger('sourcePort', sourcePort, 0, 0xffff);
   checkInteger('destinationPort', destinationPort, 0, 0xffff);
   const longest = isIpv6(addresses) ? MAX_IPV6_PAYLOAD : MAX_PAYLOAD;
-  const bytes = new Uint8Array(HEADER_LENGTH + checkBytes('payload', payload, longest).length);
-  emit(bytes, 0, sourcePort, destinationPort, bytes.length);
-  bytes.set(payload, HEADER_LENGTH);
+  const bytes = new Uint8Array(header.HEADER_LENGTH + checkBytes('payload', payload, longest).length);
+  header.emit(bytes, 0, sourcePort, destinationPort, bytes.length);
+  bytes.set(payload, header.HEADER_LENGTH);
   if (addresses) setChecksum(bytes, 0, ...parseAddresses(addresses));
   return bytes;
 }

@@ -4,7 +4,7 @@ import type { DetailedPeerCertificate } from 'node:tls';
 import tls from 'node:tls';
 import { lazy } from '../../common/runtime.ts';
 import type { Authentication } from '../saved-session.ts';
-import { invalidOption, type Role, type TlsError } from '../session.ts';
+import { invalidOption, type Role } from '../session.ts';
 import { kindOfKey, schemesFor } from '../signatures.ts';
 import { uint } from '../wire.ts';
 import { maySign } from './der.ts';
@@ -110,30 +110,17 @@ function reasonFor(
   return isMarked && certificates.every(isForServers) ? 'DISTRUSTED' : reason;
 }
 
-function refuseForPath(
-  problem: string,
-  certificates: readonly X509Certificate[],
-  anchors: readonly CertificateEntry[],
-): TlsError {
-  const reason = reasonFor(problem, certificates, anchors);
-  const [leaf] = certificates;
-  const now = Date.now();
+function detailOf(reason: Refusal, problem: string, chain: readonly X509Certificate[]): string | undefined {
+  const [{ validFrom, validTo }] = chain;
   switch (reason) {
     case 'EXPIRED':
-      return refuse(reason, Date.parse(leaf.validTo) <= now ? `on ${leaf.validTo}` : 'a CA above it has');
+      return Date.parse(validTo) <= Date.now() ? `on ${validTo}` : 'a CA above it has';
     case 'NOT_YET_VALID':
-      return refuse(
-        reason,
-        Date.parse(leaf.validFrom) > now ? `until ${leaf.validFrom}` : 'a CA above it is not',
-      );
+      return Date.parse(validFrom) > Date.now() ? `until ${validFrom}` : 'a CA above it is not';
     case 'UNKNOWN_ISSUER':
-      return refuse(reason, `issued by ${certificates[certificates.length - 1].issuer}`);
-    case 'REVOCATION_UNKNOWN':
-    case 'WEAK':
-    case 'INVALID':
-      return refuse(reason, problem);
+      return `issued by ${chain.at(-1)!.issuer}`;
     default:
-      return refuse(reason);
+      return ['REVOCATION_UNKNOWN', 'WEAK', 'INVALID'].includes(reason) ? problem : undefined;
   }
 }
 
@@ -186,7 +173,10 @@ export class Trust {
     if (!this.#validator) return { chain, key, validUntil: now + PROOF_LIFETIME_MS };
 
     const problem = this.#validator.problemWith(certificates);
-    if (problem !== undefined) throw refuseForPath(problem, certificates, this.#validator.anchors);
+    if (problem !== undefined) {
+      const reason = reasonFor(problem, certificates, this.anchors);
+      throw refuse(reason, detailOf(reason, problem, certificates));
+    }
     if (!signs) throw refuse('KEY_USAGE');
     if (host !== undefined) checkHost(certificates[0], host);
     // A spare certificate that has already expired was not on the path.
