@@ -209,5 +209,6 @@ function withPrototype<Class extends new (owner: never) => object>(base: Class, 
     Reflect.apply(base, this, [owner]);
   }
   Message.prototype = prototype;
-  return Message as unknown as Class;
+  // V8 then makes room in each object for the properties that `base` sets.
+  return Object.setPrototypeOf(Message, base) as Class;
 }
