@@ -1,6 +1,6 @@
 /** The host's rules that a kernel socket's packets pass and AF_XDP's do not: netfilter, IPsec and `tc`. */
 import { SystemError } from '../../shim/errors.ts';
-import { Attributes, NLM_F_DUMP, request, requestBy } from './netlink.ts';
+import { Attributes, NETLINK_ROUTE, NLM_F_DUMP, requestBy } from './netlink.ts';
 import { readProc } from './process.ts';
 
 const NETLINK_NETFILTER = 12;
@@ -20,23 +20,25 @@ const RTM_GETQDISC = 38;
 const TCMSG = { length: 20, index: 4, handle: 8 };
 const TCA_KIND = 1;
 
-/** A kernel that lacks a subsystem has no rules in it. Without CAP_NET_ADMIN none can be seen. */
-function answersOf(ask: () => Buffer[]): Buffer[] {
+/** The kernel tries to load a module for each request to a subsystem that it lacks, which is slow. */
+const absent = new Set<number>();
+
+/** A subsystem that the kernel lacks has no rules. Without CAP_NET_ADMIN none can be seen. */
+function ask(protocol: number, type: number, flags: number, length: number): Buffer[] {
+  if (absent.has(protocol)) return [];
   try {
-    return ask();
+    return requestBy(protocol)("list the host's rules", type, flags, Buffer.alloc(length));
   } catch (error) {
-    if (error instanceof SystemError) return [];
-    throw error;
+    if (!(error instanceof SystemError)) throw error;
+    if (error.code === 'EPROTONOSUPPORT' || error.code === 'EINVAL') absent.add(protocol);
+    return [];
   }
 }
 
 /** Where the host has NAT rules and other netfilter rules, in words. Those for forwarding alone are left out. */
 export function netfilterRules(): { nat: string[]; firewall: string[] } {
   const found = { nat: [] as string[], firewall: [] as string[] };
-  const query = Buffer.alloc(NFGENMSG_LENGTH);
-  const list = (): Buffer[] =>
-    requestBy(NETLINK_NETFILTER)('list the chains', NFT_GETCHAIN, NLM_F_DUMP, query);
-  for (const body of answersOf(list)) {
+  for (const body of ask(NETLINK_NETFILTER, NFT_GETCHAIN, NLM_F_DUMP, NFGENMSG_LENGTH)) {
     const chain = new Attributes(body, NFGENMSG_LENGTH);
     const hook = chain.nested(NFTA_CHAIN.hook).bytes(NFTA_HOOK_HOOKNUM)?.readUInt32BE();
     const [rules, policy] = [NFTA_CHAIN.use, NFTA_CHAIN.policy].map((type) =>
@@ -55,9 +57,7 @@ export function netfilterRules(): { nat: string[]; firewall: string[] } {
 
 /** Whether any IPsec policy covers what the host sends or receives. */
 export function hasIpsecPolicies(): boolean {
-  const query = Buffer.alloc(XFRM_FLAGS_LENGTH);
-  const count = (): Buffer[] => requestBy(NETLINK_XFRM)('count the policies', XFRM_MSG_GETSPDINFO, 0, query);
-  return answersOf(count).some((body) => {
+  return ask(NETLINK_XFRM, XFRM_MSG_GETSPDINFO, 0, XFRM_FLAGS_LENGTH).some((body) => {
     const counts = new Attributes(body, XFRM_FLAGS_LENGTH).bytes(XFRMA_SPD_INFO)!;
     const [inbound, outbound] = [counts.readUInt32LE(0), counts.readUInt32LE(4)];
     return inbound + outbound > 0;
@@ -66,7 +66,7 @@ export function hasIpsecPolicies(): boolean {
 
 /** The kinds of the qdiscs that somebody has added to an interface. The kernel's own have no handle. */
 export function addedQdiscs(index: number): string[] {
-  return answersOf(() => request('list the qdiscs', RTM_GETQDISC, NLM_F_DUMP, Buffer.alloc(TCMSG.length)))
+  return ask(NETLINK_ROUTE, RTM_GETQDISC, NLM_F_DUMP, TCMSG.length)
     .filter((body) => body.readInt32LE(TCMSG.index) === index && body.readUInt32LE(TCMSG.handle) !== 0)
     .map((body) => new Attributes(body, TCMSG.length).text(TCA_KIND)!);
 }
