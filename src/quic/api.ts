@@ -27,13 +27,17 @@ export interface ByteSink {
    * Once the sending half is reset or the connection is closed, writes are discarded and return false.
    */
   write(chunk: Uint8Array, onReleased?: () => void): boolean;
+  /** There is room for more, after `write` returned false. */
   onDrain: () => void;
+  /** Ends the sending half, after what has been written. */
   end(): void;
 }
 
+/** A stream of bytes. Its handlers run in an async context of its own. See also `toWebStreams`. */
 export interface QuicStream extends ByteSource, ByteSink {
   readonly id: number;
   readonly bidirectional: boolean;
+  /** For a reader with a queue: `count` delivered bytes are still unread, and go on filling the window. */
   setUnread(count: number): void;
   /** Set it to false before writing, and a client's bytes wait for the handshake. False once that is complete. */
   sendsEarly: boolean;
@@ -60,10 +64,12 @@ export interface QuicStream extends ByteSource, ByteSink {
    * Last call, made exactly once: both halves are finished, or the connection closed first with `error`.
    * A paused stream whose data has all arrived outlives a close by the peer, until it is read or stopped.
    * One that is incomplete does not: `resume` inside this handler delivers what came in order.
+   * A stream that is paused before it has handlers keeps its bytes, resets and close until `resume`.
    */
   onClose: (error?: Error) => void;
 }
 
+/** Counts since the connection began, and the present state of its path. */
 export interface ConnectionStats {
   readonly packetsSent: number;
   readonly packetsReceived: number;
@@ -72,14 +78,19 @@ export interface ConnectionStats {
   readonly spuriousLosses: number;
   readonly acksSent: number;
   readonly bytesRetransmitted: number;
+  /** How often no acknowledgment came in time. */
   readonly probeTimeouts: number;
   readonly keyUpdates: number;
   readonly smoothedRttMs: number;
   readonly congestion: CongestionName;
+  /** How many bytes may be in flight. */
   readonly congestionWindow: number;
   /** The largest UDP payload known to cross the path. */
   readonly pathMtu: number;
-  /** Whether this side marks its packets on the present path. `off`: the socket cannot. */
+  /**
+   * Whether this side marks its packets. `off`: the socket cannot. `testing`: up to ten are marked, until the peer
+   * confirms one. Each new path starts there, and a probe timeout leads back there from `capable`.
+   */
   readonly ecn: 'off' | 'testing' | 'capable' | 'failed';
   /** Packets sent as ECN-capable. */
   readonly ecnPacketsSent: number;
@@ -95,15 +106,19 @@ export interface ConnectionStats {
 export type EarlyDataStatus = 'none' | 'pending' | 'accepted' | 'rejected';
 
 /**
- * A connection whose handshake is complete, or which has early data. Streams that the peer opens, and datagrams, wait until their
- * handler is set, even past a close by the peer: it is then called as it is set. An exception from any
- * handler closes this connection only, and is given to `onClose`.
+ * A connection whose handshake is complete, or which has early data. The peer's streams and datagrams wait until
+ * their handler is set, even after the peer has closed. A handler that throws, or whose promise rejects, closes
+ * this connection only. The error goes to `onClose` or, if that is not possible, to a process warning.
  */
 export interface QuicConnection {
+  /** The application protocol that both sides chose. */
   readonly alpn: string;
+  /** The name that the client asked for (SNI). */
   readonly serverName: string | undefined;
   readonly cipherSuite: CipherSuiteName;
+  /** Whether a saved session was used. */
   readonly resumed: boolean;
+  /** The peer's chain, with its own certificate first. */
   readonly peerCertificates: readonly X509Certificate[];
   /** Whether a trusted CA vouches for the first of them. */
   readonly authorized: boolean;
@@ -111,6 +126,7 @@ export interface QuicConnection {
   readonly group: GroupName | undefined;
   /** The socket in use, for its address, mode and statistics. A server's connections share one. */
   readonly socket: DatagramSocket;
+  /** The peer's present address. */
   readonly remote: SocketAddress;
   readonly closed: boolean;
 
@@ -141,10 +157,16 @@ export interface QuicConnection {
   keepAlive: boolean;
   /** Starts a key update (RFC 9001 §6) as soon as that is allowed. */
   updateKeys(): void;
-  /** Client only: moves to a new local socket (RFC 9000 §9). */
+  /**
+   * Client only: moves to a new local socket (RFC 9000 §9). It rejects, and the connection stays where it was, if
+   * the new path is dead, another move is under way, or the server gives no spare connection ID in about 3 s.
+   */
   migrate(local?: { address?: string; port?: number }): Promise<void>;
 
-  /** Closes at once, with an application error code. Data that the peer has not acknowledged is lost. */
+  /**
+   * Closes at once, with an application error code. What is unacknowledged or unread is lost. A client has sent
+   * the end of its handshake and its CONNECTION_CLOSE before `onClose` is called, so its socket can be closed there.
+   */
   close(errorCode?: number, reason?: string): void;
   /**
    * Called once, after the streams' `onClose`. `error` is absent after our own `close`, and after the
@@ -153,6 +175,7 @@ export interface QuicConnection {
    */
   onClose: (error?: Error) => void;
 
+  /** A copy of the counters. */
   stats(): ConnectionStats;
   /** Client only: whether this connection keeps the process alive. */
   ref(): void;

@@ -19,8 +19,10 @@ import { qlogFromEnvironment } from './qlog.ts';
 /** How long one address has before the next is tried beside it (RFC 8305 §5). */
 const HEAD_START_MS = 250;
 
+/** The options of `connect`. */
 export interface ConnectOptions
   extends NetworkOptions, TransportOptions, Omit<ClientTlsOptions, 'servername'> {
+  /** The server's name or address. A name's addresses are tried 250 ms apart, IPv4 first. */
   hostname: string;
   port: number;
   /** The name that the certificate must have. Default: `hostname`. */
@@ -57,46 +59,49 @@ export async function dial(options: ConnectOptions): Promise<QuicConnection> {
   };
   const addresses = await resolve(hostname, options);
   signal?.throwIfAborted();
-  const raced = { ...config, racesOtherAddresses: addresses.length > 1 };
-  const attempts = addresses.map((address) => new Attempt(address, raced, options));
-  return race(attempts, signal);
+  return race(addresses, { ...config, racesOtherAddresses: addresses.length > 1 }, options);
 }
 
-/** Starts the attempts one after another, and keeps the first to succeed. */
-function race(attempts: Attempt[], signal: AbortSignal | undefined): Promise<Connection> {
+/** Tries the addresses one after another, and keeps the first to succeed. */
+function race(addresses: string[], config: ConnectionConfig, options: ConnectOptions): Promise<Connection> {
   return new Promise((resolve, reject) => {
+    const { signal } = options;
+    const connections: Connection[] = [];
     const errors: Error[] = [];
     let started = 0;
     let timer: NodeJS.Timeout | undefined;
     let isOver = false;
 
-    const finish = (winner?: Attempt): void => {
+    const finish = (winner?: Connection): void => {
       isOver = true;
       clearTimeout(timer);
       signal?.removeEventListener('abort', onAbort);
-      for (const attempt of attempts) if (attempt !== winner) attempt.cancel();
+      for (const connection of connections) if (connection !== winner) connection.close();
     };
     const onAbort = (): void => {
       finish();
-      // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- the caller's own reason
-      reject(signal!.reason);
+      reject(signal!.reason as Error);
+    };
+    const onStarted = (connection: Connection): void => {
+      if (isOver) connection.close();
+      else connections.push(connection);
     };
     const onFailed = (error: unknown): void => {
       if (isOver) return;
-      if (errors.push(toError(error)) < attempts.length) return startNext();
+      if (errors.push(toError(error)) < addresses.length) return startNext();
       finish();
       // A server that answered has more to tell than an address where there was none.
       reject(errors.find((each) => !isSilence(each)) ?? errors[0]);
     };
     const startNext = (): void => {
       clearTimeout(timer);
-      const attempt = attempts.at(started++);
-      if (started < attempts.length) timer = setTimeout(startNext, HEAD_START_MS);
-      attempt?.start().then((connection) => {
+      if (started === addresses.length) return;
+      attempt(addresses[started++], config, options, onStarted).then((connection) => {
         if (isOver) return;
-        finish(attempt);
+        finish(connection);
         resolve(connection);
       }, onFailed);
+      if (started < addresses.length) timer = setTimeout(startNext, HEAD_START_MS);
     };
     signal?.addEventListener('abort', onAbort);
     startNext();
@@ -120,81 +125,62 @@ function driverFor(socket: DatagramSocket): Driver {
   return driver;
 }
 
-/** A connection to one address, and the socket that it owns. */
-class Attempt {
-  readonly #address: string;
-  readonly #config: ConnectionConfig;
-  readonly #options: ConnectOptions;
-  #ownSocket: DatagramSocket | undefined;
-  #connection: Connection | undefined;
-  #isCancelled = false;
-  #isReferenced = true;
+/** Connects to one address. Unless it is given a socket, the connection has one of its own, and closes it. */
+async function attempt(
+  remote: string,
+  config: ConnectionConfig,
+  options: ConnectOptions,
+  onStarted: (connection: Connection) => void,
+): Promise<Connection> {
+  const openSocket = ({ address, port }: { address?: string; port?: number }): Promise<DatagramSocket> =>
+    bindSocket({ ...networkOptionsIn(options), address, port, remote, remotePort: options.port });
+  const socket = options.socket ?? (await openSocket({}));
+  const driver = driverFor(socket);
+  let ownSocket = options.socket ? undefined : socket;
+  let isReferenced = true;
 
-  constructor(address: string, config: ConnectionConfig, options: ConnectOptions) {
-    this.#address = address;
-    this.#config = config;
-    this.#options = options;
-  }
-
-  async start(): Promise<Connection> {
-    const socket = this.#options.socket ?? (this.#ownSocket = await this.#openSocket({}));
-    const driver = driverFor(socket);
-    return new Promise<Connection>((resolve, reject) => {
-      const observer: ConnectionObserver = {
-        onEarly: resolve,
-        onEstablished: resolve,
-        // Whoever is told of the close may close the socket next, or exit.
-        onClosing: (connection) => driver.endpoint.sendClose(connection, driver.now),
-        onClosed: (_, error) => {
-          this.#setReferenced(false);
-          reject(error ?? new QuicError('ERR_QUIC_CLOSED', 'the connection closed during the handshake'));
-        },
-        onForgotten: () => this.#ownSocket?.close(),
-        setReferenced: (isReferenced) => this.#setReferenced(isReferenced),
-        migrate: this.#ownSocket && ((connection, local) => this.#migrate(connection, driver, local)),
-      };
-      const peer = socket.peer(this.#address, this.#options.port);
-      this.#connection = driver.endpoint.connect(this.#config, socket, peer, observer, driver.now);
-      if (this.#isCancelled) this.cancel();
-    }).catch((error: unknown) => {
-      if (!this.#connection) this.#ownSocket?.close();
-      throw error;
-    });
-  }
-
-  cancel(): void {
-    this.#isCancelled = true;
-    this.#connection?.close();
-  }
-
-  #openSocket({ address, port }: { address?: string; port?: number }): Promise<DatagramSocket> {
-    const peer = { remote: this.#address, remotePort: this.#options.port };
-    return bindSocket({ ...networkOptionsIn(this.#options), address, port, ...peer });
-  }
-
-  #setReferenced(isReferenced: boolean): void {
-    this.#isReferenced = isReferenced;
-    if (isReferenced) this.#ownSocket?.ref();
-    else this.#ownSocket?.unref();
-  }
-
-  async #migrate(
-    connection: Connection,
-    driver: Driver,
-    local: { address?: string; port?: number },
-  ): Promise<void> {
-    const socket = await this.#openSocket(local);
-    driver.attach(socket);
+  const setReferenced = (wanted: boolean): void => {
+    isReferenced = wanted;
+    if (wanted) ownSocket?.ref();
+    else ownSocket?.unref();
+  };
+  const migrate: ConnectionObserver['migrate'] = async (connection, local) => {
+    const next = await openSocket(local);
+    driver.attach(next);
     const previous = connection.socket;
     await new Promise<void>((resolve, reject) => {
-      connection.paths.moveTo(socket, (error) => {
-        const hasMoved = connection.socket === socket;
-        if (hasMoved) this.#ownSocket = socket;
-        this.#setReferenced(this.#isReferenced);
-        (hasMoved ? previous : socket).close();
+      connection.paths.moveTo(next, (error) => {
+        const hasMoved = connection.socket === next;
+        if (hasMoved) ownSocket = next;
+        setReferenced(isReferenced);
+        (hasMoved ? previous : next).close();
         if (error) reject(error);
         else resolve();
       });
     });
-  }
+  };
+
+  return new Promise((resolve, reject) => {
+    const observer: ConnectionObserver = {
+      onEarly: resolve,
+      onEstablished: resolve,
+      // Whoever is told of the close may close the socket next, or exit.
+      onClosing: (connection) => driver.endpoint.sendClose(connection, driver.now),
+      onClosed(_, error) {
+        setReferenced(false);
+        reject(error ?? new QuicError('ERR_QUIC_CLOSED', 'the connection closed during the handshake'));
+      },
+      onForgotten: () => ownSocket?.close(),
+      setReferenced,
+      migrate: ownSocket && migrate,
+    };
+    try {
+      onStarted(
+        driver.endpoint.connect(config, socket, socket.peer(remote, options.port), observer, driver.now),
+      );
+    } catch (error) {
+      ownSocket?.close();
+      throw error;
+    }
+  });
 }

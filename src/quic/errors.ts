@@ -25,8 +25,10 @@ export const TransportCode = {
 /** A TLS alert travels as this plus its number (RFC 9001 §4.8). */
 export const CRYPTO_ERROR_BASE = 0x100;
 
+/** The codes that a `QuicError` can have. */
 export type QuicErrorCode = Exclude<Extract<ErrorCode, `ERR_QUIC_${string}`>, 'ERR_QUIC_NO_DATAGRAMS'>;
 
+/** Why a connection or a stream failed. */
 export class QuicError extends RingstackError {
   override readonly name = 'QuicError';
   declare readonly code: QuicErrorCode;

@@ -3,15 +3,7 @@
  *
  * @packageDocumentation
  */
-export type {
-  ByteSink,
-  ByteSource,
-  ConnectionStats,
-  EarlyDataStatus,
-  QuicConnection,
-  QuicStream,
-  ServerStats,
-} from './api.ts';
+export type * from './api.ts';
 export { RingstackError } from '../common/errors.ts';
 export { connect, type ConnectOptions } from './connect.ts';
 export type { CipherSuiteName, CryptoProviderName } from '../crypto/provider.ts';

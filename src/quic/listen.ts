@@ -25,6 +25,7 @@ import {
 } from './options.ts';
 import { qlogFromEnvironment } from './qlog.ts';
 
+/** The options of `listen`. */
 export interface ListenOptions
   extends NetworkOptions, TransportOptions, AdmissionOptions, ServerTlsOptions, ServerIdOptions {
   /** A name or an address to listen on. Default `127.0.0.1`; `0.0.0.0` or `::` is every interface. */
@@ -39,6 +40,7 @@ export interface ListenOptions
   onHandshakeError?: (error: Error, client: SocketAddress) => void;
 }
 
+/** A server that is listening. */
 export interface QuicServer {
   readonly address: SocketAddress;
   readonly socket: DatagramSocket;

@@ -12,6 +12,7 @@ export const CONTROLLERS: Record<CongestionName, new (path: PathState) => Conges
   cubic: Cubic,
 };
 
+/** Options that both `connect` and `listen` take. */
 export interface TransportOptions {
   /** Who protects the packets. Default `auto`: the fastest that works here. */
   crypto?: CryptoProviderName | 'auto';
@@ -19,7 +20,7 @@ export interface TransportOptions {
   congestion?: CongestionName;
   /** Silence after which a connection ends. The lower of the two sides' values holds. Default 30,000. */
   idleTimeoutMs?: number;
-  /** Default 10,000. */
+  /** How long a handshake may take. Default 10,000. */
   handshakeTimeoutMs?: number;
   /** Bidirectional streams that the peer may have open at once. Default 256. */
   maxStreams?: number;
@@ -29,10 +30,14 @@ export interface TransportOptions {
   streamWindow?: number;
   /** What that window may grow to when the path needs it. Default 16 MiB. */
   maxStreamWindow?: number;
-  /** Unread bytes over all the streams that the peer opened; each has at least 4 KiB. Default 24 MiB, or three `streamWindow`s. */
+  /**
+   * Unread bytes over all the streams that the peer opened. Default 24 MiB, or three `streamWindow`s if that is more.
+   * Each stream has a share of at least 4 KiB, even where the shares then add up to more than a third of this.
+   */
   connectionWindow?: number;
 }
 
+/** A server's limits on new clients. */
 export interface AdmissionOptions {
   /** Connections at once; more are refused. Default 20,000. */
   maxConnections?: number;

@@ -62,7 +62,7 @@ export class Qlog {
     this.#event(`transport:packet_${direction}`, now, {
       header: { packet_type: isZeroRtt ? '0RTT' : PACKET_TYPES[level], packet_number: number },
       raw: { payload_length: payload.length },
-      frames: describeFrames(payload, level === APPLICATION),
+      frames: describeFrames(payload, level),
     });
   }
 
@@ -126,12 +126,12 @@ const snakeCase = (name: string): string => name.replace(/[A-Z]/g, (letter) => `
 const streamType = (bidirectional: boolean): string => (bidirectional ? 'bidirectional' : 'unidirectional');
 
 /** The frames of a payload, under qlog's names. What cannot be parsed ends the list as `unknown`. */
-function describeFrames(payload: Uint8Array, isOneRtt: boolean): object[] {
+function describeFrames(payload: Uint8Array, level: Level): object[] {
   const frames: object[] = [];
   const add = (type: string, fields?: object): void => void frames.push({ frame_type: type, ...fields });
   try {
-    parseFrames(payload, 0, payload.length, isOneRtt, {
-      stopped: false,
+    parseFrames(payload, 0, payload.length, level === APPLICATION ? '1-RTT' : 'handshake', {
+      isStopped: () => false,
       onPing: () => add('ping'),
       onAck: ({ count, smallest, largest, hasEcn, ect0, ect1, ce }) =>
         add('ack', {

@@ -9,7 +9,7 @@ import { checkFinished, earlySecret, KeySchedule, ticketPsk, type TrafficSecrets
 import * as messages from './messages.ts';
 import { refuseUnsupported, UNSUPPORTED_BY_CLIENTS } from './node-options.ts';
 import { type ClientSettings, MAX_ECHO_LENGTH, Offer } from './offer.ts';
-import { settingsFrom, type TlsOptions } from './options.ts';
+import { settingsFrom, type TlsOptions, warnIfRejected } from './options.ts';
 import {
   type Authentication,
   decodeSession,
@@ -87,7 +87,7 @@ export function clientTls(options: ClientTlsOptions, platform = SYSTEM): TlsSess
     approve: ownCheck && ((chain) => runIdentityCheck(ownCheck, host, trust.describe(chain))),
     scope,
     session: session ? ifStillTrusted(decodeSession(session, scope), verify) : undefined,
-    onSession,
+    onSession: onSession && warnIfRejected('onSession', onSession),
   };
   return (transport) =>
     new TlsSession((outcome) => clientSteps(settings, transport, outcome), transport, MAX_MESSAGE_LENGTH);

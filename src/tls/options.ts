@@ -75,7 +75,7 @@ export function settingsFrom(options: TlsOptions, role: Role, platform = SYSTEM)
     alpn: [...options.alpn],
     suites: chooseSuites(options),
     groups: chooseGroups(options, role),
-    keyLog: options.keyLog ?? keyLogFromEnvironment(),
+    keyLog: options.keyLog ? warnIfRejected('keyLog', options.keyLog) : keyLogFromEnvironment(),
     earlyData,
     platform,
   };
@@ -162,4 +162,11 @@ function chooseGroups({ groups, ecdhCurve }: TlsOptions, role: Role): Group[] {
       'groups has X25519MLKEM768, which needs Node 24.7, or `npm install @noble/post-quantum`.',
     );
   return chosen;
+}
+
+/** Nothing waits for a callback that is async, so its failure can only be a warning. */
+export function warnIfRejected<T>(name: string, callback: (value: T) => unknown): (value: T) => void {
+  const warn = (cause: unknown): void =>
+    process.emitWarning(new Error(`${name} failed: ${toError(cause).message}`, { cause }));
+  return (value) => void Promise.resolve(callback(value)).catch(warn);
 }

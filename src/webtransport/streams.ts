@@ -106,13 +106,14 @@ export class DataStream {
     };
     session.streams.add(this);
     if (firstBytes?.length) quic.onData(firstBytes, 0, firstBytes.length);
-    (quic as Stream).watch({
+    const stream = quic as Stream;
+    stream.onSent = () => {
+      if (!stream.sender!.wasReset) this.#delivered.resolve();
+    };
+    stream.watch({
       onResetByUs: ignore,
       onStoppedByUs: ignore,
       onConnectionLost: () => this.#reader.takeRest(),
-      onSent: () => {
-        if (!(quic as Stream).sender!.wasReset) this.#delivered.resolve();
-      },
     });
     quic.resume();
   }

@@ -36,7 +36,7 @@ it("no part of a connection writes another's fields", () => {
     return sources.some((source) => partOf(source.path) === partOf(path) && declaration.test(source.text));
   };
   const isLocal = ({ owner, field }) =>
-    /^(this|packet|contents|parameters)$/.test(owner) || field === 'length';
+    /^(this|packet|#arrival|contents|parameters)$/.test(owner) || field === 'length';
   expect(writes.length).toBeGreaterThan(300);
   expect(writes.filter((each) => !isLocal(each) && !isOwn(each))).toEqual([]);
 });

@@ -88,8 +88,8 @@ export function framesOf(payload, isOneRtt = true) {
         args = [args[0], args[1], Uint8Array.from(payload.subarray(args[3], args[4])), args[5]];
       frames.push({ type: name.slice(2), args });
     };
-  const handler = new Proxy({}, { get: (_, name) => name !== 'stopped' && record(name) });
-  parseFrames(payload, 0, payload.length, isOneRtt, handler);
+  const handler = new Proxy({}, { get: (_, name) => (name === 'isStopped' ? () => false : record(name)) });
+  parseFrames(payload, 0, payload.length, isOneRtt ? '1-RTT' : 'handshake', handler);
   return frames;
 }
 

@@ -2,7 +2,8 @@
 import { equalBytes } from '../../common/bytes.ts';
 import { RangeSet } from '../../common/range-set.ts';
 import { violation } from '../errors.ts';
-import { RETIRE_CONNECTION_ID, writeFrame, writeNewConnectionId } from '../wire/frames.ts';
+import { NEW_CONNECTION_ID, RETIRE_CONNECTION_ID, writeBytes, writeFrame } from '../wire/frames.ts';
+import { writeConnectionId } from '../wire/header.ts';
 import { ACTIVE_CONNECTION_IDS, MAX_RETIRING_CONNECTION_IDS } from '../wire/limits.ts';
 import type { Connection } from './connection.ts';
 import type { ControlFrame } from './control-queue.ts';
@@ -70,7 +71,9 @@ export class LocalIds {
       const issued = idTable.issue(this.#connection);
       const frame = control.send((bytes, at) => {
         this.#largestSent = Math.max(this.#largestSent, sequence);
-        return writeNewConnectionId(bytes, at, sequence, issued.id, idTable.resetTokenFor(issued.id));
+        const retirePriorTo = 0;
+        at = writeFrame(bytes, at, NEW_CONNECTION_ID, sequence, retirePriorTo);
+        return writeBytes(bytes, writeConnectionId(bytes, at, issued.id), idTable.resetTokenFor(issued.id));
       });
       this.#bySequence.set(sequence, { issued, frame });
     }

@@ -5,7 +5,7 @@ import type { PacketDraft } from './packet-draft.ts';
 const MAX_CONTROL_FRAME_LENGTH = 64;
 
 /** Returns the offset after the frame. It runs at each sending, so a repeat carries the newest value. */
-export type FrameWriter = (bytes: Uint8Array, at: number, now: number) => number;
+type FrameWriter = (bytes: Uint8Array, at: number, now: number) => number;
 
 /** A small frame that is sent again until it is acknowledged or cancelled (RFC 9000 §13.3). */
 export class ControlFrame implements SentFrame {

@@ -3,12 +3,12 @@ import { type PayloadCipher, SAMPLE_LENGTH, TAG_LENGTH } from '../../crypto/prov
 import type { DatagramBatch, DatagramSocket, Peer } from '../../socket/contract.ts';
 import { APPLICATION, HANDSHAKE, INITIAL } from '../../tls/session.ts';
 import { violation } from '../errors.ts';
-import { ELICITS_ACK, NOT_PROBING, parseFrames } from '../wire/frame-parser.ts';
+import { ELICITS_ACK, type FrameHandler, NOT_PROBING, parseFrames } from '../wire/frame-parser.ts';
 import * as Header from '../wire/header.ts';
 import { MaskBatch, readPacketNumber, SAMPLE_OFFSET } from '../wire/header.ts';
 import { MAX_PACKETS_WITHOUT_KEYS } from '../wire/limits.ts';
 import type { Connection } from './connection.ts';
-import { FrameDispatch } from './frame-dispatch.ts';
+import { type Arrival, frameDispatch } from './frame-dispatch.ts';
 import type { IssuedId } from './id-table.ts';
 import type { PacketKeys } from './packet-keys.ts';
 import type { PacketSpace } from './packet-space.ts';
@@ -40,7 +40,8 @@ export class PacketReceiver {
   packetsReceived = 0;
 
   readonly #connection: Connection;
-  readonly #dispatch: FrameDispatch;
+  readonly #arrival: Arrival;
+  readonly #dispatch: FrameHandler;
   /** Packets that overtook the ones that bring their keys (RFC 9001 §5.7). */
   readonly #withoutKeys: PacketWithoutKeys[] = [];
   #forgeries = 0;
@@ -51,15 +52,15 @@ export class PacketReceiver {
   #socket: DatagramSocket;
   #peer: Peer;
   #path: Path | undefined;
-  #arrivedOn: IssuedId | undefined = undefined;
   #ecn = 0;
 
   constructor(connection: Connection) {
     this.#connection = connection;
-    this.#dispatch = new FrameDispatch(connection);
     this.#path = connection.paths.active;
     this.#socket = this.#path.socket;
     this.#peer = this.#path.peer;
+    this.#arrival = { space: connection.spaces[INITIAL], path: this.#path, id: undefined, now: -Infinity };
+    this.#dispatch = frameDispatch(connection, this.#arrival);
   }
 
   /** The bulk case: datagrams that are each one 1-RTT packet, long enough, and for the same ID. */
@@ -82,7 +83,7 @@ export class PacketReceiver {
       masks.add(bytes, offsets[index], offsets[index] + SHORT_HEADER_LENGTH);
     masks.unprotect(bytes, space.keys!.readHeader);
 
-    this.#arrivedOn = id;
+    this.#arrival.id = id;
     for (let index = from; index < to; index++) {
       if (this.#expectsTrain && this.#takeTrain(socket, batch, index, to, now)) {
         index += train.count - 1;
@@ -106,7 +107,7 @@ export class PacketReceiver {
     const { bytes } = batch;
     const size = batch.lengths[index];
     if (!this.#admit(socket, batch.peers[index], size)) return;
-    this.#arrivedOn = id;
+    this.#arrival.id = id;
     const end = batch.offsets[index] + size;
     let firstId: Uint8Array | undefined;
 
@@ -143,7 +144,7 @@ export class PacketReceiver {
     this.packetsReceived += train.count;
     this.#onOpened(space, space.keys!.read, first, now);
     this.#dispatch.onStream(train.streamId, train.offset, train.bytes, train.start, train.end, false);
-    paths.onNewestPacket(path, this.#arrivedOn, now);
+    paths.onNewestPacket(path, this.#arrival.id, now);
     space.received.add(first, true, recovery.rtt.minimum, now, train.ecn, train.count);
     idle.onReceived(now);
     return true;
@@ -275,14 +276,17 @@ export class PacketReceiver {
 
     const path = this.#path ?? this.#addPath(end - start);
     const early = isZeroRtt(space, firstByte);
-    this.#dispatch.begin(space, path, this.#arrivedOn, early, now);
+    this.#arrival.space = space;
+    this.#arrival.path = path;
+    this.#arrival.now = now;
     const { tracer } = connection;
     tracer?.packet('received', space.level, number, bytes.subarray(payloadStart, payloadEnd), now, early);
     this.#expectsTrain = !tracer && couldLeadTrain(bytes, payloadStart, payloadEnd);
-    const traits = parseFrames(bytes, payloadStart, payloadEnd, isOneRtt || early, this.#dispatch);
+    const kind = isOneRtt ? '1-RTT' : early ? '0-RTT' : 'handshake';
+    const traits = parseFrames(bytes, payloadStart, payloadEnd, kind, this.#dispatch);
 
     if (traits & NOT_PROBING && isOneRtt && number > space.received.largest) {
-      connection.paths.onNewestPacket(path, this.#arrivedOn, now);
+      connection.paths.onNewestPacket(path, this.#arrival.id, now);
     }
     space.received.add(number, (traits & ELICITS_ACK) !== 0, connection.recovery.rtt.minimum, now, this.#ecn);
     connection.idle.onReceived(now);
@@ -297,7 +301,7 @@ export class PacketReceiver {
   }
 
   #addPath(size: number): Path {
-    const path = this.#connection.paths.addCandidate(this.#socket, this.#peer, this.#arrivedOn);
+    const path = this.#connection.paths.addCandidate(this.#socket, this.#peer, this.#arrival.id);
     path.onReceived(size);
     return (this.#path = path);
   }

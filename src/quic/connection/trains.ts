@@ -42,8 +42,9 @@ export function sendTrain(connection: Connection, path: Path, room: number, now:
   const most = Math.min(fitting, recovery.countSendable(size), space.sent.room);
   if (most <= 0 || recovery.ecn.state === 'testing' || !path.destination) return 0;
 
-  const stream = scheduler.current!;
-  const { id, newOffset: offset } = stream;
+  const half = scheduler.current!;
+  const { id } = half.stream;
+  const offset = half.newOffset;
   const destinationId = path.destination.id;
   const first = space.sent.next;
   const numberLength = packetNumberLength(first + most - 1, space.sent.largestAcked);
@@ -51,7 +52,7 @@ export function sendTrain(connection: Connection, path: Path, room: number, now:
   const length = size - (1 + destinationId.length + numberLength) - frameHeader - TAG_LENGTH;
   const wanted = Math.min(most, scheduler.countFrames(length));
   if (wanted <= 0 || varintLength(offset + (wanted - 1) * length) !== varintLength(offset)) return 0;
-  stream.copyNew(wanted * length, plain, frameHeader);
+  half.copyNew(wanted * length, plain, frameHeader);
 
   const { socket, peer } = path;
   const bytes = socket.sendBuffer;
@@ -74,7 +75,7 @@ export function sendTrain(connection: Connection, path: Path, room: number, now:
   path.onSent(count * size);
 
   contents.flags = IN_FLIGHT | ACK_ELICITING | (ecn === NOT_ECT ? 0 : ECN_MARKED);
-  contents.stream = stream;
+  contents.stream = half;
   contents.streamOffset = offset;
   contents.streamLength = length;
   if (ecn !== NOT_ECT) recovery.ecn.countMarked(count);

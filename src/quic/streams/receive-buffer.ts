@@ -1,14 +1,10 @@
+import { BufferPool } from '../../common/buffer-pool.ts';
 import { RangeSet } from '../../common/range-set.ts';
 import { violation } from '../errors.ts';
 import { MAX_REASSEMBLY_RANGES } from '../wire/limits.ts';
 
 const PAGE_SIZE = 8192;
-const MAX_SPARE_PAGES = 512;
-const sparePages: Uint8Array[] = [];
-
-function recycle(page: Uint8Array): void {
-  if (sparePages.length < MAX_SPARE_PAGES) sparePages.push(page);
-}
+const pool = new BufferPool(PAGE_SIZE, 512);
 
 export interface ByteConsumer {
   consume(bytes: Uint8Array, start: number, end: number): void;
@@ -41,7 +37,7 @@ export class ReceiveBuffer {
       const within = (offset - index * PAGE_SIZE) | 0;
       const count = Math.min(end - start, PAGE_SIZE - within);
       let page = this.#pages.get(index);
-      if (!page) this.#pages.set(index, (page = sparePages.pop() ?? new Uint8Array(PAGE_SIZE)));
+      if (!page) this.#pages.set(index, (page = pool.take()));
       page.set(bytes.subarray(start, start + count), within);
       start += count;
       offset += count;
@@ -60,14 +56,14 @@ export class ReceiveBuffer {
     if (this.isEmpty || this.#ranges.start(0) >= pageEnd) {
       this.#pages.delete(index);
       // Only an arriving packet takes a page, and none arrives while the consumer runs.
-      recycle(page);
+      pool.give(page);
     }
     consumer.consume(page, (offset - pageStart) | 0, (end - pageStart) | 0);
     return true;
   }
 
   discard(): void {
-    this.#pages.forEach(recycle);
+    for (const page of this.#pages.values()) pool.give(page);
     this.#pages.clear();
     this.#ranges.delete(0, Infinity);
   }

@@ -98,7 +98,7 @@ export class ReceiveHalf implements ByteConsumer {
       this.#isReading = false;
       if (!this.#isCut) {
         this.outcome = 'end';
-        this.#stream.handleEnd();
+        this.#stream.scope.call(this.#stream.onEnd, this.#stream);
       }
     }
     this.#stream.closeIfFinished();

@@ -25,7 +25,7 @@ export class SendHalf implements SentStream {
   /** Waits for the handshake. */
   isHeld = false;
 
-  readonly #stream: Stream;
+  readonly stream: Stream;
   readonly #control: ControlQueue;
   readonly #scheduler: SendScheduler;
   readonly #buffer: SendBuffer;
@@ -39,15 +39,11 @@ export class SendHalf implements SentStream {
   #blockedFrame: ControlFrame | undefined;
 
   constructor(stream: Stream, { control, scheduler }: Streams, limit: number) {
-    this.#stream = stream;
+    this.stream = stream;
     this.#control = control;
     this.#scheduler = scheduler;
     this.#buffer = new SendBuffer(stream.scope);
     this.#limit = limit;
-  }
-
-  get id(): number {
-    return this.#stream.id;
   }
 
   get wasReset(): boolean {
@@ -74,7 +70,7 @@ export class SendHalf implements SentStream {
 
   write(chunk: Uint8Array, onReleased?: () => void): boolean {
     if (this.#isAbandoned) {
-      if (onReleased) this.#stream.scope.call(onReleased, undefined);
+      if (onReleased) this.stream.scope.call(onReleased, undefined);
       return false;
     }
     if (this.#isEnded)
@@ -93,7 +89,7 @@ export class SendHalf implements SentStream {
 
   reset(errorCode: number): void {
     if (!this.isActive) return;
-    const { id } = this.#stream;
+    const { id } = this.stream;
     this.#resetFrame = this.#control.create(
       (bytes, at) => Frame.writeFrame(bytes, at, Frame.RESET_STREAM, id, errorCode, this.#buffer.sent),
       () => this.#finish(),
@@ -126,7 +122,7 @@ export class SendHalf implements SentStream {
 
   /** Puts this half in the queue that its state calls for. */
   reschedule(): void {
-    if (!this.#stream.isAdmitted) return;
+    if (!this.stream.isAdmitted) return;
     const scheduler = this.#scheduler;
     if (this.#isAbandoned) {
       scheduler.move(this, undefined);
@@ -154,7 +150,7 @@ export class SendHalf implements SentStream {
       : Math.min(buffer.nextLength, this.#limit - offset, credit);
 
     let type = Frame.STREAM;
-    let at = writeVarint(bytes, packet.at + 1, this.#stream.id);
+    let at = writeVarint(bytes, packet.at + 1, this.stream.id);
     if (offset > 0) {
       type |= Frame.STREAM_HAS_OFFSET;
       at = writeVarint(bytes, at, offset);
@@ -194,10 +190,6 @@ export class SendHalf implements SentStream {
   onNewSent(length: number): void {
     this.#buffer.sent += length;
     this.#afterSending(length, false);
-  }
-
-  notifyDrained(): void {
-    if (this.takesWrites) this.#stream.handleDrain();
   }
 
   onAcked(offset: number, length: number, fin: boolean): void {
@@ -245,7 +237,7 @@ export class SendHalf implements SentStream {
   #reportBlocked(): void {
     if (this.#blockedFrame) return;
     this.#blockedFrame = this.#control.send((bytes, at) =>
-      Frame.writeFrame(bytes, at, Frame.STREAM_DATA_BLOCKED, this.#stream.id, this.#limit),
+      Frame.writeFrame(bytes, at, Frame.STREAM_DATA_BLOCKED, this.stream.id, this.#limit),
     );
     this.#scheduler.blockedFrames.add(this.#blockedFrame);
   }
@@ -260,6 +252,6 @@ export class SendHalf implements SentStream {
   #finish(): void {
     this.isFinished = true;
     this.#resetFrame?.cancel();
-    this.#stream.closeIfFinished();
+    this.stream.closeIfFinished();
   }
 }

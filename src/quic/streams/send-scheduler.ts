@@ -118,7 +118,10 @@ export class SendScheduler {
   }
 
   notifyDrained(): void {
-    while (this.drained.length > 0) this.drained.pop()!.notifyDrained();
+    while (this.drained.length > 0) {
+      const { stream, takesWrites } = this.drained.pop()!;
+      if (takesWrites) stream.scope.call(stream.onDrain, stream);
+    }
   }
 
   #setLimit(limit: number): void {
@@ -149,7 +152,8 @@ export class SendScheduler {
     if (next.isIncremental) return next;
     waiting.sendToBack(next);
     for (let half = waiting.first; half; half = half.next)
-      if (half.urgency === next.urgency && !half.isIncremental && half.id < next.id) next = half;
+      if (half.urgency === next.urgency && !half.isIncremental && half.stream.id < next.stream.id)
+        next = half;
     return next;
   }
 

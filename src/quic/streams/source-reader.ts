@@ -68,12 +68,12 @@ export class SourceReader {
 
   /** Does nothing once everything has been received. */
   fail(reason: unknown): void {
-    if (!this.#finished && !this.#conclude) this.#error(reason);
+    if (!this.#finished && !this.#conclude) this.abort(reason);
   }
 
   /** Like `fail`, but the reader first gets what has been received. */
   failAfterQueue(reason: unknown): void {
-    if (!this.#finished && !this.#conclude) this.#afterQueue(() => this.#error(reason));
+    if (!this.#finished && !this.#conclude) this.#afterQueue(() => this.abort(reason));
   }
 
   /** Takes all that the source holds, before that is lost. */
@@ -157,11 +157,6 @@ export class SourceReader {
     if (this.#queue.length === 0) return conclude();
     this.#conclude = conclude;
     this.flush();
-  }
-
-  #error(reason: unknown): void {
-    this.#finish();
-    this.#controller.error(reason);
   }
 
   #close(): void {

@@ -13,13 +13,11 @@ export const SERVER_INITIATED = 1;
 export const UNIDIRECTIONAL = 2;
 
 /** What an adapter must know beyond the handlers, since the application may still use the stream itself. */
-export interface StreamWatcher {
+interface StreamWatcher {
   onResetByUs(): void;
   onStoppedByUs(): void;
   /** The peer, or its silence, ended the connection. A paused stream that is resumed here loses nothing. */
   onConnectionLost(): void;
-  /** The peer has acknowledged the end of the sending half, or its reset. It may be called again. */
-  onSent?(): void;
 }
 
 const LEAST_URGENT = 7;
@@ -163,14 +161,6 @@ export class Stream implements QuicStream {
     if (error) this.#giveUp(error);
   }
 
-  handleEnd(): void {
-    this.scope.call(this.onEnd, this);
-  }
-
-  handleDrain(): void {
-    this.scope.call(this.onDrain, this);
-  }
-
   handleReset(errorCode: number): void {
     this.#tell(() => this.scope.call(this.onReset, this, errorCode));
   }
@@ -185,10 +175,7 @@ export class Stream implements QuicStream {
   }
 
   closeIfFinished(): void {
-    if (this.sender?.isFinished && !this.#closeError) {
-      this.#watcher?.onSent?.();
-      this.onSent();
-    }
+    if (this.sender?.isFinished && !this.#closeError) this.onSent();
     if (this.#isClosed || !(this.isAnnounced || this.#closeError)) return;
     if (this.sender?.isFinished !== false && this.receiver?.isFinished !== false) this.#close();
   }

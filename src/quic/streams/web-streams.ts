@@ -5,8 +5,12 @@ import { SinkWriter } from './sink-writer.ts';
 import { SourceReader } from './source-reader.ts';
 import { Stream } from './stream.ts';
 
+/** The two halves of a QUIC stream, as web streams. */
 export interface WebStreams {
-  /** Cancelling it sends STOP_SENDING. */
+  /**
+   * Cancelling it sends STOP_SENDING. Its queue counts against the stream's window, until the stream has ended with
+   * 64 KiB or less in it. On a stream that you opened, it may queue one `streamWindow` more.
+   */
   readonly readable: ReadableStream<Uint8Array>;
   /** Closing it queues the end of the stream, and aborting it sends RESET_STREAM. */
   readonly writable: WritableStream<Uint8Array>;

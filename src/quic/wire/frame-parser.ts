@@ -6,22 +6,22 @@ import { MAX_PEER_ACK_RANGES } from './limits.ts';
 import { Reader } from './varint.ts';
 
 /** Inclusive ranges, newest first. One object is reused for every ACK frame. */
-export interface AckFrame {
-  delay: number;
-  count: number;
-  readonly smallest: Float64Array;
-  readonly largest: Float64Array;
+export class AckFrame {
+  delay = 0;
+  count = 0;
+  readonly smallest = new Float64Array(MAX_PEER_ACK_RANGES);
+  readonly largest = new Float64Array(MAX_PEER_ACK_RANGES);
   /** Without ECN counts, the three are zero. */
-  hasEcn: boolean;
-  ect0: number;
-  ect1: number;
-  ce: number;
+  hasEcn = false;
+  ect0 = 0;
+  ect1 = 0;
+  ce = 0;
 }
 
 /** Byte ranges are lent for the call; arrays are the handler's to keep. */
 export interface FrameHandler {
   /** Parsing stops once this is true. */
-  readonly stopped: boolean;
+  isStopped(): boolean;
   onPing(): void;
   onAck(ack: AckFrame): void;
   onCrypto(offset: number, bytes: Uint8Array, start: number, end: number): void;
@@ -54,7 +54,10 @@ const ORDINARY = ELICITS_ACK | NOT_PROBING;
 
 const ONE_BYTE_TYPES = 0x40;
 
-const HANDSHAKE_FRAMES = [
+export type PacketKind = 'handshake' | '0-RTT' | '1-RTT';
+
+/** §12.4, §12.5. Only a server sends NEW_TOKEN and HANDSHAKE_DONE, and it sends no 0-RTT packet. */
+const IN_HANDSHAKE = [
   Frame.PADDING,
   Frame.PING,
   Frame.ACK,
@@ -62,42 +65,42 @@ const HANDSHAKE_FRAMES = [
   Frame.CRYPTO,
   Frame.TRANSPORT_CLOSE,
 ];
+const NOT_IN_ZERO_RTT = [
+  Frame.ACK,
+  Frame.ACK_ECN,
+  Frame.CRYPTO,
+  Frame.PATH_RESPONSE,
+  Frame.RETIRE_CONNECTION_ID,
+  Frame.ACK_FREQUENCY,
+  Frame.IMMEDIATE_ACK,
+];
 
 // Handlers never parse another packet, so one of each serves the whole thread.
 const reader = new Reader('FRAME_ENCODING_ERROR');
-const ack: AckFrame = {
-  delay: 0,
-  count: 0,
-  hasEcn: false,
-  ect0: 0,
-  ect1: 0,
-  ce: 0,
-  smallest: new Float64Array(MAX_PEER_ACK_RANGES),
-  largest: new Float64Array(MAX_PEER_ACK_RANGES),
-};
+const ack = new AckFrame();
 
 export function parseFrames(
   bytes: Uint8Array,
   start: number,
   end: number,
-  isOneRtt: boolean,
+  kind: PacketKind,
   handler: FrameHandler,
 ): number {
   if (start === end) throw violation('PROTOCOL_VIOLATION', 'a packet has no frames');
   reader.over(bytes, start, end);
   let traits = 0;
-  while (reader.at < end && !handler.stopped) {
+  while (reader.at < end && !handler.isStopped()) {
     const type = bytes[reader.at] < ONE_BYTE_TYPES ? bytes[reader.at++] : parseLongType();
-    if (
-      !isOneRtt &&
-      (type <= Frame.DATAGRAM_WITH_LENGTH || type === Frame.ACK_FREQUENCY) &&
-      !HANDSHAKE_FRAMES.includes(type)
-    ) {
+    if (kind !== '1-RTT' && needsOneRtt(type, kind))
       throw violation('PROTOCOL_VIOLATION', `frame 0x${type.toString(16)} needs a 1-RTT packet`);
-    }
     traits |= (type & ~0x07) === Frame.STREAM ? parseStream(type, handler) : parseOther(type, handler);
   }
   return traits;
+}
+
+function needsOneRtt(type: number, kind: PacketKind): boolean {
+  if (kind === '0-RTT') return NOT_IN_ZERO_RTT.includes(type);
+  return (type <= Frame.DATAGRAM_WITH_LENGTH || type === Frame.ACK_FREQUENCY) && !IN_HANDSHAKE.includes(type);
 }
 
 /** §12.4: a type must have its shortest encoding. */

@@ -1,6 +1,5 @@
 /** Frame types and writers (RFC 9000 §19, RFC 9221 §4, draft-ietf-quic-ack-frequency). Each writer returns the offset after its frame. */
 import { writeVarint } from './varint.ts';
-import { writeConnectionId } from './header.ts';
 
 export const PADDING = 0x00;
 export const PING = 0x01;
@@ -48,18 +47,6 @@ export function writeFrame(bytes: Uint8Array, at: number, type: number, ...field
 export function writeBytes(bytes: Uint8Array, at: number, data: Uint8Array): number {
   bytes.set(data, at);
   return at + data.length;
-}
-
-export function writeNewConnectionId(
-  bytes: Uint8Array,
-  at: number,
-  sequence: number,
-  id: Uint8Array,
-  resetToken: Uint8Array,
-): number {
-  const retirePriorTo = 0;
-  at = writeFrame(bytes, at, NEW_CONNECTION_ID, sequence, retirePriorTo);
-  return writeBytes(bytes, writeConnectionId(bytes, at, id), resetToken);
 }
 
 export function writeClose(

@@ -144,6 +144,10 @@ describe('a handler that fails', () => {
     simulation.runFor(100);
     await setImmediate();
     expect([attempt.closed, causes]).toEqual([true, [failure]]);
+
+    simulatedPair({ [side]: { [name]: () => Promise.reject('late') } }).simulation.runFor(100);
+    await setImmediate();
+    expect(causes).toContain('late');
   });
 });
 
