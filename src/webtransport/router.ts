@@ -38,8 +38,7 @@ export class Router implements Extension {
   }
 
   attach(session: Session, request: HttpStream, id: number): void {
-    const { connection } = this.#host;
-    session.attach(connection, request, id);
+    session.attach(this.#host.connection, request, id);
     this.sessions.set(id, session);
     session.onEnd = () => {
       this.sessions.delete(id);
@@ -73,7 +72,7 @@ export class Router implements Extension {
   }
 
   handleStream(quic: QuicStream): void {
-    const header = new wire.StreamHeaderReader(quic.bidirectional);
+    let first: Uint8Array = new Uint8Array();
     let stopCode: number | undefined;
     const giveUp = (): void => abandon(quic, H3Code.H3_REQUEST_INCOMPLETE);
     // A QPACK stream may stay silent for ever.
@@ -94,15 +93,14 @@ export class Router implements Extension {
     quic.onClose = () => clearTimeout(timer);
     quic.onData = (bytes, start, end) =>
       this.#guard(() => {
-        const at = header.read(bytes, start, end);
-        if (!header.outcome) return;
+        first = concat([first, bytes.subarray(start, end)]);
+        const header = wire.parseStreamHeader(first, quic.bidirectional);
+        if (!header) return;
         clearTimeout(timer);
-        if (header.outcome !== 'http') {
-          return this.#routeStream(header.outcome.sessionId, new PausedStream(quic, bytes, at, end));
-        }
+        if (header !== 'http')
+          return this.#routeStream(header.sessionId, new PausedStream(quic, first.subarray(header.length)));
         passToHttp();
-        const whole = concat([Uint8Array.from(header.typeBytes), bytes.subarray(at, end)]);
-        quic.onData(whole, 0, whole.length);
+        quic.onData(first, 0, first.length);
         if (stopCode !== undefined) quic.onStopSending(stopCode);
       });
   }

@@ -109,7 +109,7 @@ export class Session {
   }
 
   addDatagram(payload: Uint8Array): void {
-    this.context.runInAsyncScope(() => this.datagrams.receive(payload));
+    if (this.state !== 'ended') this.context.runInAsyncScope(() => this.datagrams.receive(payload));
   }
 
   async createStream(
@@ -135,13 +135,9 @@ export class Session {
 
   stats(): WebTransportConnectionStats {
     if (this.reliability === 'pending') this.#checkOpen();
-    const {
-      packetsSent,
-      packetsReceived,
-      packetsLost,
-      smoothedRttMs: smoothedRtt,
-    } = this.connection!.stats();
-    return { packetsSent, packetsReceived, packetsLost, smoothedRtt, datagrams: { ...this.datagrams.stats } };
+    const { packetsSent, packetsReceived, packetsLost, smoothedRttMs } = this.connection!.stats();
+    const datagrams = { ...this.datagrams.stats };
+    return { packetsSent, packetsReceived, packetsLost, smoothedRtt: smoothedRttMs, datagrams };
   }
 
   /** Asks both applications to finish. */
@@ -159,10 +155,8 @@ export class Session {
   fail(thrown: unknown): void {
     if (this.state === 'ended') return;
     const cause = toError(thrown);
-    const error = this.error(`the WebTransport session failed: ${cause.message}`, {
-      source: 'session',
-      cause,
-    });
+    const message = `the WebTransport session failed: ${cause.message}`;
+    const error = this.error(message, { source: 'session', cause });
     this.#end(error);
     this.#request?.abort(error);
     this.#resetStreams();

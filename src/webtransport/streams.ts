@@ -1,6 +1,5 @@
 /** A session's streams, as web streams with WebTransport's errors. */
 import { isAnyArrayBuffer } from 'node:util/types';
-import { copyOf } from '../common/bytes.ts';
 import { Deferred, handled, ignore } from '../common/runtime.ts';
 import type { QuicStream } from '../quic/api.ts';
 import { SinkWriter } from '../quic/streams/sink-writer.ts';
@@ -22,9 +21,8 @@ export function toBytes(source: unknown): Uint8Array {
     throw new TypeError(`expected an ArrayBuffer or a view of one, not ${typeof source}`);
   const view = ArrayBuffer.isView(source) ? source : undefined;
   const buffer = view?.buffer ?? (source as ArrayBuffer);
-  return buffer.byteLength === 0
-    ? new Uint8Array()
-    : new Uint8Array(buffer, view?.byteOffset, view?.byteLength);
+  if (buffer.byteLength === 0) return new Uint8Array();
+  return new Uint8Array(buffer, view?.byteOffset, view?.byteLength);
 }
 
 /** Web pages often do not await a write. In Node, that would let the peer end the process by ending the stream. */
@@ -39,12 +37,8 @@ class Writer extends WritableStreamDefaultWriter<BufferSource> {
 }
 
 export function withOwnWriter(writable: WritableStream<BufferSource>): WritableStream<BufferSource> {
-  const getWriter = (): Writer => new Writer(writable);
-  return Object.defineProperty(writable, 'getWriter', {
-    value: getWriter,
-    writable: true,
-    configurable: true,
-  });
+  writable.getWriter = () => new Writer(writable);
+  return writable;
 }
 
 /** A stream of the peer's that has no reader yet. It is paused, so QUIC's limits bound these and their bytes. */
@@ -55,11 +49,11 @@ export class PausedStream {
   /** QUIC has finished with it, so it does not count towards those limits. */
   isClosed = false;
 
-  constructor(quic: QuicStream, bytes: Uint8Array, start: number, end: number) {
+  constructor(quic: QuicStream, firstBytes: Uint8Array) {
     this.quic = quic;
-    this.firstBytes = copyOf(bytes, start, end);
+    this.firstBytes = firstBytes;
     quic.pause();
-    quic.setUnread(end - start);
+    quic.setUnread(firstBytes.length);
     quic.onEnd = quic.onReset = quic.onStopSending = ignore;
     quic.onClose = () => (this.isClosed = true);
   }

@@ -55,35 +55,20 @@ export function streamHeader(bidirectional: boolean, sessionId: number): Uint8Ar
   return prefixed([typeOf(bidirectional), sessionId]);
 }
 
-export class StreamHeaderReader {
-  /** `http` for a stream of any other type. */
-  outcome: 'http' | { sessionId: number } | undefined;
-  /** The bytes of the type, which HTTP needs back. */
-  readonly typeBytes: number[] = [];
-  readonly #type: number;
-  readonly #varint = new VarintReader();
-  #hasType = false;
-
-  constructor(bidirectional: boolean) {
-    this.#type = typeOf(bidirectional);
-  }
-
-  /** Reads until there is an outcome, and returns the offset reached. */
-  read(bytes: Uint8Array, at: number, end: number): number {
-    while (at < end && !this.outcome) {
-      const byte = bytes[at++];
-      if (!this.#hasType) this.typeBytes.push(byte);
-      if (!this.#varint.push(byte)) continue;
-      if (this.#hasType) {
-        // From the last byte, as the value may be rounded.
-        if (byte % STREAM_ID_STEP !== 0)
-          throw new Violation('H3_ID_ERROR', 'a session ID names no request stream');
-        this.outcome = { sessionId: this.#varint.value };
-      } else if (this.#varint.value === this.#type) this.#hasType = true;
-      else this.outcome = 'http';
-    }
-    return at;
-  }
+/** Undefined while `bytes` is too short to tell, and `http` for a stream of any other type. */
+export function parseStreamHeader(
+  bytes: Uint8Array,
+  bidirectional: boolean,
+): { sessionId: number; length: number } | 'http' | undefined {
+  const typeLength = varintLengthAt(bytes[0] ?? 0);
+  if (bytes.length < typeLength) return undefined;
+  if (readVarint(bytes, 0) !== typeOf(bidirectional)) return 'http';
+  const length = typeLength + varintLengthAt(bytes[typeLength] ?? 0);
+  if (bytes.length < length) return undefined;
+  // From the last byte, as the value may be rounded.
+  if (bytes[length - 1] % STREAM_ID_STEP !== 0)
+    throw new Violation('H3_ID_ERROR', 'a session ID names no request stream');
+  return { sessionId: readVarint(bytes, typeLength), length };
 }
 
 export function datagramOverhead(sessionId: number): number {

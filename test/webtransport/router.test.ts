@@ -100,6 +100,16 @@ describe('a WebTransport server', () => {
     expect(count).toBe(100);
   });
 
+  it('drops a datagram capsule that crosses its own close', async () => {
+    const { peer, connect, sessions, settle } = setUp();
+    const request = await connect();
+    const read = sessions[0].datagrams.readable.getReader().read();
+    await settle();
+    sessions[0].close();
+    request.send(frame(DATA, frame(0, 'late')));
+    expect([(await read).done, request.reset, peer.faults]).toEqual([true, undefined, []]);
+  });
+
   it('fails only the session for a bad capsule', async () => {
     const { peer, connect, sessions } = setUp();
     const request = (await connect()).send(frame(DATA, frame(0x2843, 'x')));

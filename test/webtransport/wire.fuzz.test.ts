@@ -8,7 +8,7 @@ import {
   toHttpCode,
   emitDatagram,
   parseDatagram,
-  StreamHeaderReader,
+  parseStreamHeader,
   emitProtocols,
   parseProtocols,
 } from '../../src/webtransport/wire.ts';
@@ -43,16 +43,16 @@ function readCapsules(input, size) {
 }
 
 function readHeader(input, bidirectional, size) {
-  const reader = new StreamHeaderReader(bidirectional);
-  let at = 0;
   try {
-    while (at < input.length && !reader.outcome)
-      at = reader.read(input, at, Math.min(at + size, input.length));
+    for (let at = 0; at < input.length; at += size) {
+      const header = parseStreamHeader(input.subarray(0, at + size), bidirectional);
+      if (header) return header === 'http' ? ['http'] : [{ sessionId: header.sessionId }, header.length];
+    }
   } catch (error) {
     if (!(error instanceof Violation)) throw error;
     return 'violation';
   }
-  return [reader.outcome, at];
+  return [undefined, input.length];
 }
 
 describe('capsules', () => {
