@@ -67,7 +67,8 @@ class Network {
     await listening;
     onTestFinished(() => socket[Symbol.asyncDispose]());
     socket.setRecvBufferSize(4 << 20);
-    setOption(socket._handle.fd, SOL_SOCKET, SO_RCVBUFFORCE, 64 << 20);
+    const state = Object.getOwnPropertySymbols(socket).find((key) => key.description === 'state symbol');
+    setOption(socket[state].handle.fd, SOL_SOCKET, SO_RCVBUFFORCE, 64 << 20);
     const received = [];
     socket.on('message', (data, from) => received.push({ data, ...from }));
     return Object.assign(socket, { received, port: socket.address().port });
