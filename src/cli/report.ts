@@ -11,25 +11,19 @@ const FIGURES = ['bytes', 'connectMs', 'firstByteMs', 'totalMs', 'goodputMbps'] 
 /** Times count from the start of the run, which includes connecting. */
 export type Figures = Record<(typeof FIGURES)[number], number>;
 
-export interface CpuTime {
+/** One download. `socket` and `quic` count from the start of its connection. */
+export interface Run extends Figures {
+  readonly url: string;
+  readonly status: number;
   readonly cpuUserMs: number;
   readonly cpuSystemMs: number;
-}
-
-interface Stack {
   readonly backend: Backend;
   readonly mode: string;
   readonly crypto: CryptoProviderName;
-  readonly socket: SocketStats;
-}
-
-/** One download. `socket` and `quic` count from the start of its connection. */
-export interface Run extends Figures, CpuTime, Stack {
-  readonly url: string;
-  readonly status: number;
   readonly cipherSuite: CipherSuiteName;
   readonly resumed: boolean;
   readonly earlyData: EarlyDataStatus;
+  readonly socket: SocketStats;
   readonly quic: ConnectionStats;
 }
 
@@ -44,11 +38,6 @@ export interface Report {
 /** Counts from the moment that the server was ready. */
 export interface ServerReport extends WorkersStats {
   readonly version: typeof REPORT_VERSION;
-}
-
-export function cpuTimeSince(start: NodeJS.CpuUsage): CpuTime {
-  const { user, system } = process.cpuUsage(start);
-  return { cpuUserMs: user / 1000, cpuSystemMs: system / 1000 };
 }
 
 function mean(values: number[]): number {

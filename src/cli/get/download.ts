@@ -7,7 +7,7 @@ import { type Job, requestTarget } from '../../http/pool/pool.ts';
 import type { Http3Client, IncomingHeaders, OutgoingHeaders } from '../../http3/api.ts';
 import type { GetFlags } from './flags.ts';
 import type { Output } from './output.ts';
-import type { Request } from './request.ts';
+import { type Request, sendBody } from './request.ts';
 
 const PARTIAL_CONTENT = 206;
 const RANGE_NOT_SATISFIABLE = 416;
@@ -45,12 +45,18 @@ export class Download implements Job<void> {
   }
 
   repeatable(): boolean {
-    return this.status === 0 && (this.#request.body?.canSend() ?? true);
+    return this.status === 0 && !this.#request.body?.isSpent;
   }
 
   /** Resolves on a redirect, or once the output has been given all of a good response. */
   async send(client: Http3Client): Promise<void> {
     const { url, body } = this.#request;
+    if (body?.isSpent) {
+      throw new RingstackError(
+        'ERR_BODY_SPENT',
+        `cannot send a pipe's bytes again, to ${url.href}. Upload a file`,
+      );
+    }
     const output = this.#output;
     this.client = client;
     this.sentAt = performance.now();
@@ -80,7 +86,7 @@ export class Download implements Job<void> {
       output.onDrain = () => stream.resume();
       output.onError = (error) => stream.abort(error);
     }
-    if (body) stopSending = body.send(stream);
+    if (body) stopSending = sendBody(body, stream);
     else stream.end();
 
     const error = await closed;

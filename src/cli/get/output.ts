@@ -61,24 +61,18 @@ function followLinks(path: string): string | undefined {
 /** What has arrived stays, for the next try. */
 function appendingOutput(name: string, target: string, isNew: boolean): Output {
   const fd = fs.openSync(target, 'a');
-  let isCommitted = false;
   return new Output(name, fd, {
-    finish() {
-      fs.closeSync(fd);
-      isCommitted = true;
-    },
+    finish: () => fs.closeSync(fd),
     abandon() {
-      if (isNew && !isCommitted && bytesHeld(target) === 0) fs.rmSync(target, { force: true });
+      if (isNew && bytesHeld(target) === 0) fs.rmSync(target, { force: true });
     },
   });
 }
 
 function replacingOutput(name: string, target: string, existing: fs.Stats | undefined): Output {
   if (existing) fs.accessSync(target, fs.constants.W_OK);
-  const temporary = join(
-    fs.realpathSync.native(dirname(target)),
-    `.ringstack-${randomBytes(6).toString('hex')}`,
-  );
+  const folder = fs.realpathSync.native(dirname(target));
+  const temporary = join(folder, `.ringstack-${randomBytes(6).toString('hex')}`);
   const fd = fs.openSync(temporary, 'wx', existing ? 0o600 : 0o666);
   return new Output(name, fd, {
     finish() {
@@ -105,7 +99,7 @@ export class Output {
   onDrain: () => void = ignore;
   /** Called once. After that, `write` throws the same error. */
   onError: (error: Error) => void = ignore;
-  /** Leaves things as they were, as far as that can be done. Harmless after `commit`. */
+  /** Leaves things as they were, as far as that can be done. It is called in place of `commit`. */
   readonly abandon: () => void;
 
   readonly #name: string;

@@ -5,7 +5,7 @@ import { Pool, resuming } from '../../http/pool/pool.ts';
 import type { Http3Client } from '../../http3/api.ts';
 import type { ClientOptions } from '../../http3/client.ts';
 import { withoutBrackets } from '../../quic/endpoint/resolve.ts';
-import { cpuTimeSince, type Run } from '../report.ts';
+import type { Run } from '../report.ts';
 import { Download } from './download.ts';
 import type { GetFlags } from './flags.ts';
 import { bytesHeld, openOutput, type Output } from './output.ts';
@@ -90,10 +90,6 @@ export class Round {
     let connectMs = 0;
 
     for (let followed = 0; ; followed++) {
-      if (request.body?.canSend() === false) {
-        const message = `cannot send a pipe's bytes again, to ${request.url.href}. Upload a file`;
-        throw new RingstackError('ERR_BODY_SPENT', message);
-      }
       const askedAt = performance.now();
       const download = new Download(request, flags, output, offset);
       download.onBody = () => (this.#hideProgress = showProgress?.(download));
@@ -108,6 +104,7 @@ export class Round {
       }
 
       const totalMs = performance.now() - startedAt;
+      const cpu = process.cpuUsage(cpuAtStart);
       const { connection } = client;
       return {
         url: request.url.href,
@@ -117,7 +114,8 @@ export class Round {
         firstByteMs: firstByteAt - startedAt,
         totalMs,
         goodputMbps: (bytes * 8) / 1000 / totalMs,
-        ...cpuTimeSince(cpuAtStart),
+        cpuUserMs: cpu.user / 1000,
+        cpuSystemMs: cpu.system / 1000,
         backend: connection.socket.backend,
         mode: connection.socket.mode,
         crypto,

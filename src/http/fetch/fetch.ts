@@ -17,7 +17,7 @@ import { poolFor } from './pools.ts';
 import { type Fields, REDIRECT_STATUSES, redirected, redirectError } from './redirect.ts';
 import { type FetchInit, nextReferrer, type Outgoing, prepare, splitInit, wireHeaders } from './request.ts';
 import { type Incoming, opaqueResponse, toResponse, verified } from './response.ts';
-import { isRepeatable, nodeFetch, openUpload } from './upload.ts';
+import { isRepeatable, nodeFetch, sendUpload } from './upload.ts';
 
 const LOCAL_SCHEMES = /^(?:data|blob):/;
 const BODY_HEADERS = ['encoding', 'language', 'length', 'location', 'type'].map((name) => `content-${name}`);
@@ -64,34 +64,29 @@ async function follow(request: Request, outgoing: Outgoing, options: ClientOptio
   let leftOrigin = false;
   for (let followed = 0; ; followed++) {
     const incoming = await roundTrip(outgoing, options);
-    try {
-      if (!isRedirect(incoming, request.redirect)) {
-        return await finish(request, outgoing, incoming, followed > 0, leftOrigin);
-      }
-      outgoing = nextRequest(outgoing, incoming, followed);
-      // Each hop leaves a listener on this signal, which is the request's own.
-      setMaxListeners(0, outgoing.signal);
-      leftOrigin ||= outgoing.url.origin !== origin;
-    } catch (error) {
-      discard(incoming);
-      throw error;
+    const { status, headers } = incoming;
+    const mayFollow = REDIRECT_STATUSES.includes(status) && request.redirect !== 'manual';
+    if (!mayFollow || (headers.location === undefined && request.redirect === 'follow')) {
+      return finish(request, outgoing, incoming, followed > 0, leftOrigin).catch((error: unknown) => {
+        discard(incoming);
+        throw error;
+      });
     }
     discard(incoming);
+    if (request.redirect === 'error') throw redirectError("the redirect option is 'error'");
+    outgoing = nextRequest(outgoing, incoming, followed);
+    // Each hop leaves a listener on this signal, which is the request's own.
+    setMaxListeners(0, outgoing.signal);
+    leftOrigin ||= outgoing.url.origin !== origin;
   }
-}
-
-function isRedirect({ status, headers }: Incoming, mode: Request['redirect']): boolean {
-  if (!REDIRECT_STATUSES.includes(status) || mode === 'manual') return false;
-  if (mode === 'error') throw redirectError("the redirect option is 'error'");
-  return headers.location !== undefined;
 }
 
 /** The Fetch standard refuses some redirects that HTTP allows. */
 function nextRequest(request: Outgoing, { status, headers }: Incoming, followed: number): Outgoing {
   const next = redirected(request, { status, location: headers.location!, followed }, BODY_HEADERS);
   if (next.url.username || next.url.password) throw redirectError('its location has credentials');
-  if (status !== SEE_OTHER && !isRepeatable(request.body))
-    throw redirectError('a streamed body is sent only once');
+  const needsBodyAgain = status !== SEE_OTHER && !isRepeatable(request.body);
+  if (needsBodyAgain) throw redirectError('a streamed body cannot be sent again');
   if (request.mode === 'same-origin' && next.url.origin !== request.url.origin) {
     throw redirectError("it leaves the origin, and mode is 'same-origin'");
   }
@@ -117,11 +112,8 @@ async function finish(
   signal.throwIfAborted();
   if (isOpaque) return opaqueResponse();
   if (body) keptAlive.set(body, signal);
-  return toResponse(incoming, body, {
-    url: url.href.split('#')[0],
-    redirected,
-    type: leftOrigin ? 'cors' : 'basic',
-  });
+  const type = leftOrigin ? 'cors' : 'basic';
+  return toResponse(incoming, body, { url: url.href.split('#')[0], redirected, type });
 }
 
 async function roundTrip(request: Outgoing, options: ClientOptions): Promise<Incoming> {
@@ -167,14 +159,7 @@ function send(client: Http3Client, request: Outgoing, headers: Fields): Promise<
       reject(error);
       reader?.fail(networkError(error));
     };
-
-    const source = body && openUpload(body);
-    if (source instanceof ReadableStream) {
-      writer.pour(source).catch((error) => stream.abort(toError(error)));
-    } else {
-      if (source) stream.write(source);
-      stream.end();
-    }
+    sendUpload(body, stream, writer);
   });
 }
 

@@ -17,14 +17,12 @@ const IGNORED = [
 ];
 const AGENT_TUNING = ['keepAlive', 'keepAliveMsecs', 'maxFreeSockets', 'noDelay', 'scheduling', ...IGNORED];
 
-const UNSUPPORTED: Unsupported = {
-  ...Object.fromEntries(
-    Object.entries({ ...UNSUPPORTED_BY_CLIENTS, ...UNSUPPORTED_BY_HTTP_CLIENTS }).filter(
-      ([name]) => !IGNORED.includes(name),
-    ),
-  ),
+const UNSUPPORTED: Record<string, Unsupported[string]> = {
+  ...UNSUPPORTED_BY_CLIENTS,
+  ...UNSUPPORTED_BY_HTTP_CLIENTS,
   agent: [UNSUPPORTED_BY_HTTP_CLIENTS.agent[0], (agent) => !agent || onlyTunesSockets(agent)],
 };
+for (const name of IGNORED) delete UNSUPPORTED[name];
 
 /** No option of ours is nested deeper, and an object that is not ours may contain itself. */
 const MAX_DEPTH = 4;
@@ -36,10 +34,9 @@ const sessions = new Map<string, Uint8Array>();
 export function poolFor(origin: string, given: ClientOptions): Pool {
   const options = connectionOptionsIn(given);
   const key = origin + describe(options);
-  return pools.get(key) ?? createPool(key, origin, options);
-}
+  const existing = pools.get(key);
+  if (existing) return existing;
 
-function createPool(key: string, origin: string, options: ClientOptions): Pool {
   const pool = new Pool(origin, resuming(sessions, key, options), options.responseTimeoutMs);
   pool.onEmpty = () => {
     if (pools.get(key) === pool) pools.delete(key);
@@ -68,10 +65,8 @@ function describe(value: unknown, depth = 0): string {
   if (value instanceof Uint8Array) return createHash('sha256').update(value).digest('base64');
   if (depth < MAX_DEPTH && (Array.isArray(value) || Object.getPrototypeOf(value) === Object.prototype)) {
     const given = Object.entries(value).filter(([, item]) => item !== undefined);
-    return `{${given
-      .map(([name, item]) => `${name}:${describe(item, depth + 1)}`)
-      .sort()
-      .join()}}`;
+    const members = given.map(([name, item]) => `${name}:${describe(item, depth + 1)}`);
+    return `{${members.sort().join()}}`;
   }
   if (!identities.has(value)) identities.set(value, nextIdentity++);
   return `#${identities.get(value)}`;

@@ -20,7 +20,6 @@ export interface Outgoing extends Redirectable, Pick<Request, 'mode' | 'cache' |
   readonly referrerPolicy: string;
 }
 
-const STANDARD_OPTIONS = Object.keys(REQUEST_OPTIONS);
 const REFUSED = ['expect', 'keep-alive', 'transfer-encoding', 'upgrade'];
 const CONDITIONS = ['if-match', 'if-modified-since', 'if-none-match', 'if-range', 'if-unmodified-since'];
 const METHODS_WITH_CONTENT = ['POST', 'PUT', 'PATCH', 'QUERY', 'PROPFIND', 'PROPPATCH'];
@@ -36,29 +35,22 @@ export function splitInit(init: FetchInit | null): { standard: RequestInit; opti
   const given = (init ?? {}) as Record<string, unknown>;
   const standard: Record<string, unknown> = {};
   const options: Record<string, unknown> = {};
-  for (const name of STANDARD_OPTIONS) if (given[name] !== undefined) standard[name] = given[name];
+  for (const name in REQUEST_OPTIONS) if (given[name] !== undefined) standard[name] = given[name];
   for (const name in given) {
-    if (!STANDARD_OPTIONS.includes(name) && !(name in Request.prototype)) options[name] = given[name];
+    if (!Object.hasOwn(REQUEST_OPTIONS, name) && !(name in Request.prototype)) options[name] = given[name];
   }
   if (standard.body) standard.duplex ??= 'half';
   return { standard, options };
 }
 
 export async function prepare(request: Request, standard: RequestInit): Promise<Outgoing> {
-  const { method, mode, cache, signal, referrer, referrerPolicy } = request;
+  const { method, mode, cache, signal, referrerPolicy } = request;
   const url = new URL(request.url);
   if (url.protocol !== 'https:') throw invalidArgument(`HTTP/3 needs an https: URL, not ${url.protocol}`);
-  return {
-    url,
-    method,
-    mode,
-    cache,
-    signal,
-    referrer: /^https?:/.test(referrer) ? new URL(referrer) : undefined,
-    referrerPolicy,
-    headers: toRecord(request.headers),
-    body: await takeUpload(request, standard.body),
-  };
+  const referrer = /^https?:/.test(request.referrer) ? new URL(request.referrer) : undefined;
+  const headers = toRecord(request.headers);
+  const body = await takeUpload(request, standard.body);
+  return { url, method, headers, body, mode, cache, signal, referrer, referrerPolicy };
 }
 
 /** Adds the fields that Node's `fetch` adds, and refuses those that it refuses. */

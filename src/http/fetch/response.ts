@@ -102,7 +102,8 @@ export async function verified(body: Body | null, metadata: string): Promise<Bod
     chunks.push(chunk);
   }
   const actual = hash.digest('base64');
-  if (!digestsBy(algorithm).map(urlSafe).includes(urlSafe(actual))) {
+  // Buffer reads both alphabets of base64, with or without padding.
+  if (!digestsBy(algorithm).some((digest) => Buffer.from(digest, 'base64').toString('base64') === actual)) {
     throw new Http3Error('ERR_HTTP3_INTEGRITY', `integrity mismatch: the body is ${algorithm}-${actual}`);
   }
   return new ReadableStream({
@@ -112,8 +113,4 @@ export async function verified(body: Body | null, metadata: string): Promise<Bod
       controller.close();
     },
   });
-}
-
-function urlSafe(base64: string): string {
-  return base64.replaceAll('+', '-').replaceAll('/', '_').replace(/==?$/, '');
 }

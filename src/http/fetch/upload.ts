@@ -1,5 +1,8 @@
 /** A request's body, in a form that is read only as fast as it is sent. */
 import { randomUUID } from 'node:crypto';
+import { toError } from '../../common/errors.ts';
+import type { ClientStream } from '../../http3/api.ts';
+import type { SinkWriter } from '../../quic/streams/sink-writer.ts';
 
 type Part = Uint8Array | Blob;
 
@@ -31,11 +34,15 @@ export async function takeUpload(request: Request, given: unknown): Promise<Uplo
   return lazyParts(given, request.headers) ?? readAll(request);
 }
 
-export function openUpload(upload: Upload): Uint8Array | ReadableStream<Uint8Array> {
-  if (upload instanceof ReadableStream) return asBytes(upload.getReader());
-  if (upload.length === 1 && upload[0] instanceof Uint8Array) return upload[0];
-  const chunks = chunksOf(upload);
-  return asBytes({ read: () => chunks.next(), cancel: () => chunks.return() });
+/** Writes the body, if there is one, and ends the request. */
+export function sendUpload(upload: Upload = [], stream: ClientStream, writer: SinkWriter): void {
+  if (upload instanceof ReadableStream || upload.length > 1 || upload[0] instanceof Blob) {
+    const source = upload instanceof ReadableStream ? upload : ReadableStream.from(chunksOf(upload));
+    writer.pour(source, toBytes).catch((error) => stream.abort(toError(error)));
+  } else {
+    if (upload[0]) stream.write(upload[0]);
+    stream.end();
+  }
 }
 
 async function takeFromRequest(request: Request): Promise<Upload> {
@@ -107,25 +114,7 @@ async function* chunksOf(parts: readonly Part[]): AsyncGenerator<unknown, void> 
   }
 }
 
-function asBytes(source: {
-  read(): Promise<{ done?: boolean; value?: unknown }>;
-  cancel(reason: unknown): Promise<unknown>;
-}): ReadableStream<Uint8Array> {
-  return new ReadableStream<Uint8Array>(
-    {
-      async pull(controller) {
-        const { done, value } = await source.read();
-        if (done) controller.close();
-        else controller.enqueue(toBytes(value));
-      },
-      cancel: async (reason) => void (await source.cancel(reason)),
-    },
-    { highWaterMark: 0 },
-  );
-}
-
-/** What is none of these is refused when it is written. */
+/** Anything else is refused when it is written. */
 function toBytes(chunk: unknown): Uint8Array {
-  if (typeof chunk === 'string') return Buffer.from(chunk);
   return chunk instanceof ArrayBuffer ? new Uint8Array(chunk) : (chunk as Uint8Array);
 }

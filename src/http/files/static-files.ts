@@ -54,6 +54,7 @@ interface SmallFile {
   readonly stats: Stats;
   readonly representation: Representation;
   readonly bytes: Uint8Array;
+  readonly expires: number;
 }
 
 /**
@@ -70,7 +71,8 @@ class Folder {
   /** Resolved for each request, so that a `current` link can be moved to a new release. */
   readonly #root: string;
   readonly #dotfiles: boolean;
-  readonly #cache = new SmallFileCache();
+  /** Small files served in the last second. A hit costs one `stat`, and not five trips through the thread pool. */
+  readonly #cache = new Map<string, SmallFile>();
 
   constructor(root: string, { dotfiles = false }: StaticFilesOptions) {
     const stats = statSync(root, { throwIfNoEntry: false });
@@ -86,7 +88,8 @@ class Folder {
     const query = stream.path.indexOf('?');
     const target = query < 0 ? stream.path : stream.path.slice(0, query);
     const cached = this.#cache.get(target);
-    if (cached) return void sendSmallFile(stream, cached);
+    if (cached && isCurrent(cached)) return void sendSmallFile(stream, cached);
+    this.#cache.delete(target);
 
     const names = decodeNames(target);
     if (!names) return void respondWithStatus(stream, 400);
@@ -126,8 +129,10 @@ class Folder {
 
       if (stats.size <= MAX_CACHED_SIZE) {
         const bytes = await readStart(file, stats.size);
-        const small = { path, stats, bytes, representation: describe(path, stats, bytes.length) };
-        this.#cache.add(target, small, readAt);
+        const representation = describe(path, stats, bytes.length);
+        const small = { path, stats, bytes, representation, expires: performance.now() + LIFETIME_MS };
+        if (readAt - stats.ctimeMs >= SETTLING_MS) this.#cache.set(target, small);
+        if (this.#cache.size > MAX_ENTRIES) this.#cache.delete(this.#cache.keys().next().value!);
         return sendSmallFile(stream, small);
       }
       const range = beginResponse(stream, describe(path, stats, stats.size));
@@ -197,33 +202,11 @@ async function sendFile(stream: ServerStream, file: FileHandle, { start, end }: 
   stream.end();
 }
 
-/**
- * Small files that were served in the last second. A hit is checked by one synchronous `stat`, whose answer
- * the kernel has just cached, in place of five trips through the thread pool.
- */
-class SmallFileCache {
-  readonly #entries = new Map<string, { file: SmallFile; expires: number }>();
-
-  get(key: string): SmallFile | undefined {
-    const entry = this.#entries.get(key);
-    if (!entry) return undefined;
-    if (performance.now() < entry.expires && isUnchanged(entry.file)) return entry.file;
-    this.#entries.delete(key);
-    return undefined;
-  }
-
-  /** `readAt` is the wall-clock time from before the file was examined. */
-  add(key: string, file: SmallFile, readAt: number): void {
-    if (readAt - file.stats.ctimeMs < SETTLING_MS) return;
-    this.#entries.set(key, { file, expires: performance.now() + LIFETIME_MS });
-    if (this.#entries.size > MAX_ENTRIES) this.#entries.delete(this.#entries.keys().next().value!);
-  }
-}
-
-function isUnchanged({ path, stats }: SmallFile): boolean {
+function isCurrent({ path, stats, expires }: SmallFile): boolean {
+  if (performance.now() >= expires) return false;
   try {
-    const now = statSync(path);
-    return (['ino', 'dev', 'ctimeMs', 'size'] as const).every((name) => now[name] === stats[name]);
+    const { ino, dev, ctimeMs, size } = statSync(path);
+    return ino === stats.ino && dev === stats.dev && ctimeMs === stats.ctimeMs && size === stats.size;
   } catch {
     return false;
   }

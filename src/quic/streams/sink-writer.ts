@@ -26,7 +26,7 @@ export class SinkWriter {
    * Writes all of `body`, whose chunks are not copied, and ends the sink. If the sink fails, `body` is
    * cancelled and this resolves. It rejects only for a fault of the body. Strings go as UTF-8.
    */
-  async pour(body: ReadableStream<Uint8Array | string>): Promise<void> {
+  async pour(body: ReadableStream<unknown>, toBytes = checked): Promise<void> {
     const reader = body.getReader();
     const cancel = (error: Error): void => void reader.cancel(error).catch(() => {});
     if (this.#error) return cancel(this.#error);
@@ -36,7 +36,7 @@ export class SinkWriter {
     try {
       for (let next = await reader.read(); !this.#error; next = await reader.read()) {
         if (next.done) return this.#sink.end();
-        const chunk = typeof next.value === 'string' ? Buffer.from(next.value) : checked(next.value);
+        const chunk = typeof next.value === 'string' ? Buffer.from(next.value) : toBytes(next.value);
         if (!this.#sink.write(chunk)) await this.#drained();
       }
     } catch (error) {
