@@ -103,7 +103,8 @@ export async function ready(server) {
 /** Starts `ringstack serve` on a free port and waits until it is ready. */
 export function serve(args = [], options = {}) {
   const listen = `${options.host?.address ?? '127.0.0.1'}:0`;
-  return ready(ringstack(['serve', '--listen', listen, ...args], options));
+  const flags = args.includes('--listen') ? args : ['--listen', listen, ...args];
+  return ready(ringstack(['serve', ...flags], options));
 }
 
 /** Stops a server that was started with `--stats`, and returns them. */
