@@ -27,7 +27,7 @@ const mayImport = {
   dgram: ['socket', 'linux', 'shim', ...protocols],
   webtransport: ['http3', 'quic', 'tls'],
   http3: ['quic', 'tls', 'crypto', 'socket'],
-  workers: ['http', 'http3', 'quic', 'tls', 'socket', 'linux', 'xsk', 'filter', 'shim'],
+  workers: ['http', 'http3', 'quic', 'tls', 'crypto', 'socket', 'linux', 'xsk', 'filter', 'shim'],
   quic: ['tls', 'crypto', 'socket'],
   tls: ['crypto', 'shim', 'ipv4', 'ipv6'],
   crypto: ['shim'],

@@ -19,7 +19,7 @@ export interface LogTarget {
   readonly unit?: string;
   /** Returns how many bytes it took. It throws EAGAIN if there is no room. */
   write(bytes: Buffer): number;
-  warn(message: string): void;
+  readonly warn: (message: string) => void;
 }
 
 export class LogWriter {

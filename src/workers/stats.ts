@@ -109,7 +109,8 @@ export function totalStats(
   primary: ProcessStats,
   restarts: number,
 ): WorkersStats {
-  const total = sum<Partial<WorkerStats>>([...workers, ...unreplaced, primary]);
-  const { id: _id, pid: _pid, ...counts } = total as WorkerStats;
-  return { ...counts, restarts, workers };
+  const total = sum<{ id?: number; pid?: number } & ProcessStats>([...workers, ...unreplaced, primary]);
+  delete total.id;
+  delete total.pid;
+  return { ...(total as WorkerStats), restarts, workers };
 }
