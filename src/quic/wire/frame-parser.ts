@@ -66,14 +66,14 @@ const IN_HANDSHAKE = [
   Frame.TRANSPORT_CLOSE,
 ];
 const NOT_IN_ZERO_RTT = [
-  Frame.ACK,
-  Frame.ACK_ECN,
-  Frame.CRYPTO,
-  Frame.PATH_RESPONSE,
-  Frame.RETIRE_CONNECTION_ID,
-  Frame.ACK_FREQUENCY,
-  Frame.IMMEDIATE_ACK,
-];
+  'ACK',
+  'ACK_ECN',
+  'CRYPTO',
+  'PATH_RESPONSE',
+  'RETIRE_CONNECTION_ID',
+  'ACK_FREQUENCY',
+  'IMMEDIATE_ACK',
+] as const;
 
 // Handlers never parse another packet, so one of each serves the whole thread.
 const reader = new Reader('FRAME_ENCODING_ERROR');
@@ -91,16 +91,22 @@ export function parseFrames(
   let traits = 0;
   while (reader.at < end && !handler.isStopped()) {
     const type = bytes[reader.at] < ONE_BYTE_TYPES ? bytes[reader.at++] : parseLongType();
-    if (kind !== '1-RTT' && needsOneRtt(type, kind))
-      throw violation('PROTOCOL_VIOLATION', `frame 0x${type.toString(16)} needs a 1-RTT packet`);
+    if (kind !== '1-RTT') checkAllowed(type, kind);
     traits |= (type & ~0x07) === Frame.STREAM ? parseStream(type, handler) : parseOther(type, handler);
   }
   return traits;
 }
 
-function needsOneRtt(type: number, kind: PacketKind): boolean {
-  if (kind === '0-RTT') return NOT_IN_ZERO_RTT.includes(type);
-  return (type <= Frame.DATAGRAM_WITH_LENGTH || type === Frame.ACK_FREQUENCY) && !IN_HANDSHAKE.includes(type);
+function checkAllowed(type: number, kind: PacketKind): void {
+  if (kind === '0-RTT') {
+    const name = NOT_IN_ZERO_RTT.find((each) => Frame[each] === type);
+    if (name) throw violation('PROTOCOL_VIOLATION', `a 0-RTT packet has ${name}`);
+  } else if (
+    (type <= Frame.DATAGRAM_WITH_LENGTH || type === Frame.ACK_FREQUENCY) &&
+    !IN_HANDSHAKE.includes(type)
+  ) {
+    throw violation('PROTOCOL_VIOLATION', `frame 0x${type.toString(16)} needs a 1-RTT packet`);
+  }
 }
 
 /** §12.4: a type must have its shortest encoding. */
