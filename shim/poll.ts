@@ -29,11 +29,8 @@ const closeAllAtExit = lazy(() =>
   }),
 );
 
-function queueTick(tick: () => void): void {
-  process.nextTick(tick);
-  // Node 26 opens no scope in a turn that has nothing else to do.
-  setImmediate(ignore);
-}
+/** Node 26 opens no scope in a turn that has nothing else to do. This is set once a tick is seen to miss its turn. */
+let needsImmediate = false;
 
 /**
  * Calls `onReady` when `fd` is readable, has a pending error or, if asked, is writable. Each call has an async
@@ -46,14 +43,20 @@ export function watchFd(fd: number, onReady: () => void): FdWatcher {
   const context = new AsyncResource('RingstackPoll');
   let writable = false;
   let paused = false;
+  let isQueued = false;
+  const queueTick = (): void => process.nextTick(onTick);
   const onTick = (): void => {
+    isQueued = false;
     if (open.has(handle) && !paused) onReady();
   };
   // koffi's typings leave out the status argument.
   const onEvent = (status: unknown): void => {
     // libuv stops a watcher that reports an error, such as a pending ICMP one.
     if (status !== 0) restart();
-    context.runInAsyncScope(queueTick, undefined, onTick);
+    if (isQueued) needsImmediate = true;
+    else context.runInAsyncScope(queueTick);
+    isQueued = true;
+    if (needsImmediate) setImmediate(ignore);
   };
   const restart = (): void => {
     if (!open.has(handle)) return;

@@ -12,7 +12,6 @@ export interface NodeRequest extends IncomingMessage {
   readonly _consuming: boolean;
   /** Sets the header or, once `complete`, the trailers. */
   _addHeaderLines(lines: string[], count: number): void;
-  _dump(): void;
 }
 
 export interface NodeResponse extends ServerResponse {

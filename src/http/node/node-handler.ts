@@ -102,7 +102,7 @@ class Exchange {
     this.#finished = true;
     reader.detachSignal();
     const isUnwanted = !request._consuming && !request.readableFlowing;
-    if (isUnwanted) request._dump();
+    if (isUnwanted) request.removeAllListeners('data').resume();
     if (!request.complete) {
       if (isUnwanted || response._last) this.#stream.stopReading();
       else this.#socket.setTimeout(UPLOAD_PATIENCE_MS);
