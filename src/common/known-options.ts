@@ -75,7 +75,8 @@ export function warnOfUnknownOptions<Options extends object>(
 ): void {
   if (typeof options !== 'object') return;
   for (const name in options) {
-    if (Object.hasOwn(known, name) || tolerated.some((table) => Object.hasOwn(table, name))) continue;
+    // `in` also lets `toString` and its like pass. multicast-dns gives that one to node:dgram.
+    if (name in known || tolerated.some((table) => Object.hasOwn(table, name))) continue;
     const problem = `${where} has no option ${JSON.stringify(name)}.`;
     if (options[name] === undefined || given.has(problem) || given.size === MAX_WARNINGS) continue;
     given.add(problem);
