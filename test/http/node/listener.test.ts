@@ -241,6 +241,11 @@ it('leaves a repeated field as an earlier handler has set it', async () => {
   expect((await ask({ headers: { 'x-forwarded-for': ['c', 'd'] } })).body).toBe('a, b');
 });
 
+it.each(['h3', 'h2'])('sends trailers after a body of stated length over %s', async (protocol) => {
+  const { ask } = await clientOf(protocol, (req, res) => (res.addTrailers({ sum: 1 }), res.end('a')));
+  expect(await ask()).toMatchObject({ headers: { 'content-length': '1' }, trailers: { sum: '1' } });
+});
+
 it('nodeHandler says what it takes', () => {
   expect(() => nodeHandler({})).toThrow(/app\.callback\(\)/);
 });
