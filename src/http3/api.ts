@@ -12,7 +12,10 @@ export type OutgoingHeaders = Readonly<Record<string, string | number | readonly
 
 /** One request and its response. It is a source of the peer's body, and a sink for ours. */
 export interface HttpStream extends ByteSource, ByteSink {
-  /** Ends our message. If it falls short of its content-length, the stream fails instead. */
+  /**
+   * Ends our message. If it falls short of its content-length, the stream fails instead. Over HTTP/1.1, the last
+   * byte of a body of stated length waits for this call, so that a body that fails late cannot look whole.
+   */
   end(trailers?: OutgoingHeaders): void;
   /** Comes before `onEnd`, which is called only for a body that is complete. */
   onTrailers: (trailers: IncomingHeaders) => void;
@@ -31,7 +34,7 @@ export interface PeerIdentity {
   readonly authorized: boolean;
 }
 
-/** A request that a server has received. A body that nobody reads is discarded. */
+/** A request that a server has received. A body that nobody reads is dropped. */
 export interface ServerStream extends HttpStream, PeerIdentity {
   readonly protocol: 'h3' | 'h2' | 'http/1.1';
   readonly remote: SocketAddress;
@@ -49,18 +52,23 @@ export interface ServerStream extends HttpStream, PeerIdentity {
 
   /**
    * Sends the response's header, after any number of 1xx ones; writing without it sends a 200. A response
-   * that cannot have a body (to HEAD, or 204, 205 or 304) also ends here. Throws on an invalid field.
+   * that cannot have a body (to HEAD, or 204, 205 or 304) also ends here. 1xx, 204 and 205 lose their
+   * `content-length`. A `date` is added unless you give one, or an empty list.
+   *
+   * Throws on an invalid status or field. If the client cannot take the header, it does not throw: the client
+   * gets a 500 or a reset, and `onClose` and the server's `onError` get the error.
    */
   respond(status: number, headers?: OutgoingHeaders): void;
   /** Whether the final status has been sent. */
   readonly responded: boolean;
-  /** Tells the client that the rest of its body is not wanted. The response goes on. */
+  /** Drops the rest of the request's body, and stops a client that sends too much more. The response goes on. */
   stopReading(): void;
 }
 
 /** Set the stream's handlers before returning or awaiting, or pause it. Throwing or rejecting gives a 500. */
 export type StreamHandler = (stream: ServerStream) => void | Promise<void>;
 
+/** What a client's request begins with. */
 export interface RequestHead {
   /** Default `GET`. */
   method?: string;
@@ -98,7 +106,10 @@ export interface Http3Client {
 export interface RequestLimits {
   /** How long a request's header may take to arrive. Default 60,000. */
   headersTimeoutMs?: number;
-  /** How long a handler may wait for more of a body, while it writes nothing either. Default 300,000. */
+  /**
+   * How long a handler may wait for more of a body, while it writes nothing either. Time in which it has paused
+   * the body, or is behind with it, does not count. Default 300,000.
+   */
   bodyTimeoutMs?: number;
   /**
    * How long a client may leave a response unread. Past it the response is cut off, and the handler gets
@@ -108,7 +119,10 @@ export interface RequestLimits {
    * time does not count while the connection carries other responses.
    */
   sendTimeoutMs?: number;
-  /** The largest body to accept, in bytes. Default: no limit. */
+  /**
+   * The largest body to accept, in bytes. A larger `content-length` is refused before the handler runs, and before
+   * any 100 Continue. Default: no limit.
+   */
   maxBodySize?: number;
 }
 
@@ -125,6 +139,7 @@ export interface AccessEntry extends Pick<
   readonly error: Error | undefined;
 }
 
+/** What both a client and a server limit. */
 export interface HttpLimits {
   /** The largest header or trailer section to accept, counting 32 bytes extra a field. Default 65,536. */
   maxHeaderSize?: number;

@@ -17,6 +17,8 @@ const HTTPS_PORT = 443;
 /**
  * Opens one connection to the origin of `url`, for requests on the stream interface. It follows no redirect, decodes
  * no body, and does not connect again. A stream's handlers run in the async context that made its request.
+ *
+ * A saved session holds none of the server's SETTINGS, so requests that go as early data follow the defaults.
  */
 export function connect(url: string | URL, options: ClientOptions = {}): Promise<Http3Client> {
   warnOfUnknownOptions(

@@ -171,7 +171,18 @@ export function guarded(response: ServerResponse, callback: Callback): Callback 
 
 /** Node checks and formats the fields, so every value that it takes is sent as it would send it. */
 function storeHeader(this: NodeResponse, statusLine: string, headers: unknown): void {
-  (Object.getPrototypeOf(this) as NodeResponse)._storeHeader.call(this, statusLine, headers);
+  const store = (): void =>
+    (Object.getPrototypeOf(this) as NodeResponse)._storeHeader.call(this, statusLine, headers);
+  try {
+    store();
+  } catch (error) {
+    // Node refuses a `trailer` header in an answer to HEAD, which any client can ask for. Judge it as for GET.
+    if (this.req.method !== 'HEAD' || (error as NodeJS.ErrnoException).code !== 'ERR_HTTP_TRAILER_INVALID')
+      throw error;
+    this._hasBody = true;
+    store();
+    this._hasBody = false;
+  }
   this.chunkedEncoding = false;
   this._hasBody &&= sendsBody('GET', this.statusCode);
 }

@@ -19,6 +19,16 @@ export interface RequestContext extends PeerIdentity {
   readonly early: boolean;
 }
 
+/**
+ * Answers a request. The chunks of the response's body are bytes, or strings to send as UTF-8.
+ *
+ * An upload that has no reader when the response ends is dropped. So is one that its reader then leaves unread for
+ * 5 seconds.
+ *
+ * A response from `fetch` is sent unpacked, with a weak ETag and no `content-encoding` or `content-length`. So is a
+ * copy such as `new Response(fetched.body, fetched)`, if it has a `date` and its first chunk is plainly not the gzip,
+ * Brotli or zstd that it claims. Its header then waits for that chunk. To be sure, delete those two headers from a copy.
+ */
 export type FetchHandler = (request: Request, context: RequestContext) => Response | Promise<Response>;
 
 /** A `Request` cannot have these. */

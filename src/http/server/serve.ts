@@ -25,12 +25,16 @@ export interface ServeOptions
   onRequest?: StreamHandler;
   /** Also answers HTTP/2 and HTTP/1.1 on the same TCP port, with an Alt-Svc header that leads to HTTP/3. */
   http2?: boolean;
-  /** Told of the handler's faults, not of what clients do. Default: prints them to stderr. */
+  /**
+   * Told of what a handler throws, and of a response that could not be sent as the handler gave it. It is not told
+   * of clients that leave or send invalid requests. Default: prints the error to stderr.
+   */
   onError?: (error: Error) => void;
   /** Called once for each request, when it is over, even if it never reached the handler. */
   onAccess?: (entry: AccessEntry) => void;
 }
 
+/** A running server, as `serve` returns it. */
 export interface Http3Server {
   readonly address: SocketAddress;
   /** `https://IP:PORT` */
@@ -47,7 +51,8 @@ export interface Http3Server {
   stats(): ReturnType<QuicServer['stats']>;
   /**
    * Refuses new requests (GOAWAY), and resolves once clients have acknowledged the pending responses. Those
-   * left after `timeoutMs` (default 30,000) are cut off. A second call can bring the deadline forward.
+   * left after `timeoutMs` (default 30,000) are cut off: their handlers get ERR_QUIC_CLOSED over HTTP/3, and
+   * ERR_HTTP3_CLOSED over TCP. A second call can bring the deadline forward.
    */
   close(options?: { timeoutMs?: number }): Promise<void>;
 }

@@ -29,7 +29,7 @@ const ANSWERS = {
   'early hints': { hints: LONG },
   trailers: { trailers: LONG },
   'announced trailers': { headers: { trailer: 'link' }, trailers: LONG },
-  'status 204': { status: 204, headers: { trailer: 'link', 'content-length': '4' } },
+  'status 204': { status: 204, headers: { 'content-length': '4' }, trailers: LONG },
   'status 999': { status: 999 },
   'too short': { headers: { 'content-length': '9' } },
   'too long': { headers: { 'content-length': '1' } },
