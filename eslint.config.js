@@ -3,7 +3,7 @@ import tseslint from 'typescript-eslint';
 import noImportCircles from './scripts/no-import-circles.js';
 
 /** What each folder of src/ may import. Imports point one way, down this table. */
-const protocols = ['checksum', 'eth', 'arp', 'ip', 'ipv4', 'ipv6', 'udp'];
+const protocols = ['checksum', 'eth', 'arp', 'ip', 'ipv4', 'ipv6', 'udp', 'tcp', 'packet'];
 const mayImport = {
   cli: [
     'bench',
@@ -38,7 +38,9 @@ const mayImport = {
   qdisc: ['device', ...protocols],
   filter: protocols,
   device: ['pcap', 'checksum'],
-  pcap: ['eth'],
+  pcap: ['packet'],
+  packet: protocols,
+  tcp: ['ipv4', 'ipv6', 'ip', 'checksum'],
   udp: ['ipv4', 'ipv6', 'checksum'],
   arp: ['ipv4', 'eth'],
   ipv6: ['ipv4', 'ip', 'eth', 'checksum'],

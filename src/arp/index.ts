@@ -6,6 +6,15 @@
  */
 import { checkInteger } from '../common/arguments.ts';
 import { readU16, readU32, writeU16, writeU32 } from '../common/bytes.ts';
+import {
+  applyOverride,
+  type BitFields,
+  isPartial,
+  type Missing,
+  type ParseOptions,
+  REPORTED,
+} from '../common/codec.ts';
+import { names, warnOfUnknownOptions } from '../common/known-options.ts';
 import { formatMac, parseMac } from '../eth/mac.ts';
 import { formatAddress, parseAddress } from '../ipv4/address.ts';
 
@@ -64,7 +73,7 @@ export function emit(
   writeU32(message, at + TARGET_ADDRESS, target.address);
 }
 
-/** What `parse` gives and `build` takes. */
+/** What `parse` gives. */
 export interface ArpMessage {
   /** `REQUEST` or `REPLY`. */
   operation: number;
@@ -74,20 +83,50 @@ export interface ArpMessage {
   targetAddress: string;
 }
 
-/** Undefined unless `bytes` holds a message about Ethernet and IPv4. */
-export function parse(bytes: Uint8Array): ArpMessage | undefined {
-  if (!checkLength(bytes, 0, bytes.length)) return undefined;
-  return {
-    operation: operation(bytes, 0),
-    senderMac: formatMac(bytes, SENDER_MAC),
-    senderAddress: formatAddress(senderAddress(bytes, 0)),
-    targetMac: formatMac(bytes, TARGET_MAC),
-    targetAddress: formatAddress(targetAddress(bytes, 0)),
+/** What `build` takes. A request needs no `targetMac`. */
+export interface ArpMessageInit extends Omit<ArpMessage, 'targetMac'> {
+  targetMac?: string;
+  /** Values to write in place of those for Ethernet and IPv4. */
+  override?: {
+    hardwareType?: number;
+    protocolType?: number;
+    hardwareLength?: number;
+    protocolLength?: number;
   };
 }
 
-/** A new message. A request needs no `targetMac`. */
-export function build(message: Omit<ArpMessage, 'targetMac'> & Partial<ArpMessage>): Uint8Array {
+const FIELDS = names('operation senderMac senderAddress targetMac targetAddress override');
+const OVERRIDES: BitFields<ArpMessageInit['override']> = {
+  hardwareType: [0, 0, 16],
+  protocolType: [2, 0, 16],
+  hardwareLength: [4, 0, 8],
+  protocolLength: [5, 0, 8],
+};
+
+/** With `partial`, the first 8 bytes are enough. An address is undefined if the bytes end before it. */
+export function parse(
+  bytes: Uint8Array,
+  options: ParseOptions | undefined,
+): (Pick<ArpMessage, 'operation'> & Partial<ArpMessage & Missing>) | undefined;
+/** Undefined unless `bytes` holds a message about Ethernet and IPv4. */
+export function parse(bytes: Uint8Array): ArpMessage | undefined;
+export function parse(bytes: Uint8Array, options?: ParseOptions): Partial<ArpMessage & Missing> | undefined {
+  const partial = isPartial('arp.parse', options);
+  const { length } = bytes;
+  if (!checkLength(bytes, 0, partial && length >= SENDER_MAC ? MESSAGE_LENGTH : length)) return undefined;
+  const message = {
+    operation: operation(bytes, 0),
+    senderMac: length >= SENDER_ADDRESS ? formatMac(bytes, SENDER_MAC) : undefined,
+    senderAddress: length >= TARGET_MAC ? formatAddress(senderAddress(bytes, 0)) : undefined,
+    targetMac: length >= TARGET_ADDRESS ? formatMac(bytes, TARGET_MAC) : undefined,
+    targetAddress: length >= MESSAGE_LENGTH ? formatAddress(targetAddress(bytes, 0)) : undefined,
+  };
+  return partial ? { ...message, missing: Math.max(MESSAGE_LENGTH - length, 0) } : message;
+}
+
+/** A new message. */
+export function build(message: ArpMessageInit): Uint8Array {
+  warnOfUnknownOptions('arp.build', message, FIELDS, REPORTED);
   const station = (role: string, mac: string, address: string): Station => ({
     mac: parseMac(mac, `${role}Mac`),
     address: parseAddress(address, `${role}Address`),
@@ -96,5 +135,6 @@ export function build(message: Omit<ArpMessage, 'targetMac'> & Partial<ArpMessag
   const target = station('target', message.targetMac ?? '00:00:00:00:00:00', message.targetAddress);
   const bytes = new Uint8Array(MESSAGE_LENGTH);
   emit(bytes, 0, checkInteger('operation', message.operation, 0, 0xffff), sender, target);
+  applyOverride(bytes, message.override, OVERRIDES);
   return bytes;
 }

@@ -21,7 +21,10 @@ export function checksum(bytes: Uint8Array, at = 0, length = bytes.length - at):
   return finish(sum(bytes, at, length));
 }
 
-/** The checksum after one 16-bit word changes from `before` to `after` (RFC 1624, equation 3). */
+/**
+ * The checksum after a field changes from `before` to `after` (RFC 1624, equation 3). The field has 16 or 32 bits, and
+ * starts at an even position.
+ */
 export function update(current: number, before: number, after: number): number {
-  return finish((current ^ 0xffff) + (before ^ 0xffff) + after);
+  return finish((current ^ 0xffff) + (fold(before >>> 0) ^ 0xffff) + fold(after >>> 0));
 }

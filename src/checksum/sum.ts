@@ -2,6 +2,7 @@ import { readU16 } from '../common/bytes.ts';
 
 /** Shorter runs are not worth looking up a view for. */
 const SHORTEST_FAST_RUN = 48;
+const SHORTEST_RUN_FOR_NEW_VIEW = 160;
 /** Offsets that are masked with this need no overflow checks, which V8 would make for every word. */
 const SMALL_OFFSET = 0x3fffffff;
 /** The 32-bit words of this many bytes add up exactly in a double. */
@@ -58,8 +59,17 @@ export function sum(bytes: Uint8Array, at = 0, length = bytes.length - at): numb
   const end = at + length;
   if (length < SHORTEST_FAST_RUN || end > Math.min(bytes.length, SMALL_OFFSET))
     return plainSum(bytes, at, length);
-  const view = views.get(bytes) ?? newView(bytes);
-  const tailAt = end - (length & 3);
+  return sumThrough(views.get(bytes) ?? newView(bytes), bytes, at, end);
+}
+
+/** As `sum`, for an array that is summed only once: to remember its view would cost more than the sum. */
+export function sumOnce(bytes: Uint8Array): number {
+  if (bytes.length < SHORTEST_RUN_FOR_NEW_VIEW || bytes.length > SMALL_OFFSET) return plainSum(bytes);
+  return sumThrough(new DataView(bytes.buffer, bytes.byteOffset), bytes, 0, bytes.length);
+}
+
+function sumThrough(view: DataView, bytes: Uint8Array, at: number, end: number): number {
+  const tailAt = end - ((end - at) & 3);
   let words = 0;
   for (; at < tailAt; at += BLOCK_LENGTH) words += sumWords(view, at, Math.min(tailAt, at + BLOCK_LENGTH));
   // RFC 1071 §2(B): summing in the other byte order only swaps the result's bytes.

@@ -2,7 +2,7 @@
 
 type Words<Line extends string> = Line extends `${infer Word} ${infer Rest}` ? Word | Words<Rest> : Line;
 
-function names<Line extends string>(...lines: Line[]): Record<Words<Line>, true> {
+export function names<Line extends string>(...lines: Line[]): Record<Words<Line>, true> {
   const words = lines.flatMap((line) => line.split(' '));
   return Object.fromEntries(words.map((name) => [name, true])) as Record<Words<Line>, true>;
 }

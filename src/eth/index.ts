@@ -6,6 +6,8 @@
  */
 import { checkBytes, checkInteger, invalidArgument } from '../common/arguments.ts';
 import { readU16, writeU16 } from '../common/bytes.ts';
+import { isPartial, type ParseOptions, REPORTED } from '../common/codec.ts';
+import { names, warnOfUnknownOptions } from '../common/known-options.ts';
 import { formatMac, parseMac } from './mac.ts';
 
 export { BROADCAST_MAC, formatMac, isGroupMac, isMac, MAC_LENGTH, parseMac } from './mac.ts';
@@ -97,12 +99,25 @@ export interface EthernetFrame {
 /** What `build` takes. Fields that are left out get their usual values. */
 export interface EthernetFrameInit extends Omit<EthernetFrame, 'tags'> {
   tags?: (Partial<VlanTag> & Pick<VlanTag, 'id'>)[];
+  /** `padding` is the number of zeros to add, in place of those that make a frame `MIN_FRAME_LENGTH` long. */
+  override?: { padding?: number };
 }
 
+const FIELDS = names('destination source tags etherType payload override');
+const TAG_FIELDS = names('type priority dropEligible id');
+
+/**
+ * A frame does not say how long it is, so `partial` matters only if it ends inside a VLAN tag. `etherType` is then that
+ * tag's type.
+ */
+export function parse(frame: Uint8Array, options: ParseOptions | undefined): EthernetFrame | undefined;
 /** Undefined if `frame` is too short. */
-export function parse(frame: Uint8Array): EthernetFrame | undefined {
-  if (!checkLength(frame, 0, frame.length)) return undefined;
-  const payloadAt = headerLength(frame, 0);
+export function parse(frame: Uint8Array): EthernetFrame | undefined;
+export function parse(frame: Uint8Array, options?: ParseOptions): EthernetFrame | undefined {
+  const partial = isPartial('eth.parse', options);
+  let payloadAt = headerLength(frame, 0);
+  if (partial && payloadAt > frame.length) payloadAt -= TAG_LENGTH;
+  if (payloadAt < HEADER_LENGTH || payloadAt > frame.length) return undefined;
   const tags: VlanTag[] = [];
   for (let at = TAGS; at + TAG_LENGTH < payloadAt; at += TAG_LENGTH) {
     const control = readU16(frame, at + 2);
@@ -113,14 +128,16 @@ export function parse(frame: Uint8Array): EthernetFrame | undefined {
     destination: formatMac(frame, DESTINATION),
     source: formatMac(frame, SOURCE),
     tags,
-    etherType: etherType(frame, 0),
+    etherType: readU16(frame, payloadAt - 2),
     payload: frame.subarray(payloadAt),
   };
 }
 
 function buildTags(tags: NonNullable<EthernetFrameInit['tags']>): Uint8Array {
   const bytes = new Uint8Array(checkInteger('the number of tags', tags.length, 0, MAX_TAGS) * TAG_LENGTH);
-  tags.forEach(({ type = TYPE_VLAN, priority = 0, dropEligible = false, id }, index) => {
+  tags.forEach((tag, index) => {
+    warnOfUnknownOptions('a VLAN tag', tag, TAG_FIELDS);
+    const { type = TYPE_VLAN, priority = 0, dropEligible = false, id } = tag;
     if (!isTag(type)) throw invalidArgument("a tag's type", '0x8100 or 0x88a8', type);
     checkInteger("a tag's priority", priority, 0, 7);
     checkInteger("a tag's id", id, 0, 0xfff);
@@ -134,10 +151,14 @@ function buildTags(tags: NonNullable<EthernetFrameInit['tags']>): Uint8Array {
  * A new frame, padded to `MIN_FRAME_LENGTH`. If `etherType` is that of a VLAN tag, `payload` must start with the
  * rest of that tag, and `parse` gives it in `tags`.
  */
-export function build({ destination, source, tags = [], etherType, payload }: EthernetFrameInit): Uint8Array {
+export function build(init: EthernetFrameInit): Uint8Array {
+  warnOfUnknownOptions('eth.build', init, FIELDS, REPORTED);
+  warnOfUnknownOptions("eth.build's override", init.override, { padding: true });
+  const { destination, source, tags = [], etherType, payload } = init;
   const tagBytes = buildTags(tags);
   const length = HEADER_LENGTH + tagBytes.length + checkBytes('payload', payload).length;
-  const frame = new Uint8Array(Math.max(length, MIN_FRAME_LENGTH));
+  const padding = init.override?.padding ?? Math.max(MIN_FRAME_LENGTH - length, 0);
+  const frame = new Uint8Array(length + checkInteger('override.padding', padding, 0, 0xffff));
   const type = checkInteger('etherType', etherType, 0, 0xffff);
   const payloadAt = emit(
     frame,

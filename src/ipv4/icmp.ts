@@ -1,7 +1,10 @@
 /** ICMP messages (RFC 792). Accessors trust that `checkLength` has passed. */
-import { checksum } from '../checksum/index.ts';
+import { checksum, finish } from '../checksum/index.ts';
+import { sumOnce } from '../checksum/sum.ts';
 import { checkBytes, checkInteger } from '../common/arguments.ts';
 import { readU32, writeU16, writeU32 } from '../common/bytes.ts';
+import { applyOverride, isPartial, type ParseOptions, REPORTED } from '../common/codec.ts';
+import { names, warnOfUnknownOptions } from '../common/known-options.ts';
 
 export const HEADER_LENGTH = 8;
 
@@ -54,7 +57,7 @@ export function errnoOf(type: number, code: number): string | undefined {
   return type === PARAMETER_PROBLEM ? 'EPROTO' : undefined;
 }
 
-/** What `parse` gives and `build` takes. */
+/** What `parse` gives. */
 export interface IcmpMessage {
   type: number;
   code: number;
@@ -64,20 +67,40 @@ export interface IcmpMessage {
   payload: Uint8Array;
 }
 
+/** What `build` takes. `code` and `rest` are 0 if they are left out. */
+export type IcmpMessageInit = Pick<IcmpMessage, 'type' | 'payload'> &
+  Partial<IcmpMessage> & {
+    /** A value to write in place of the right one. */
+    override?: { checksum?: number };
+  };
+
+const FIELDS = names('type code rest payload override');
+
+/** A message does not say how long it is. So with `partial`, a checksum that is not `good` is `unchecked`. */
+export function parse(
+  bytes: Uint8Array,
+  options: ParseOptions | undefined,
+): (IcmpMessage & { checksum: 'good' | 'bad' | 'unchecked' }) | undefined;
 /** Undefined if `bytes` is too short. A wrong checksum is reported, not refused. */
-export function parse(bytes: Uint8Array): (IcmpMessage & { checksum: 'good' | 'bad' }) | undefined {
+export function parse(bytes: Uint8Array): (IcmpMessage & { checksum: 'good' | 'bad' }) | undefined;
+export function parse(
+  bytes: Uint8Array,
+  options?: ParseOptions,
+): (IcmpMessage & { checksum: string }) | undefined {
+  const ifWrong = isPartial('icmp.parse', options) ? 'unchecked' : 'bad';
   if (!checkLength(bytes.length)) return undefined;
   return {
     type: type(bytes, 0),
     code: code(bytes, 0),
-    checksum: hasValidChecksum(bytes, 0, bytes.length) ? 'good' : 'bad',
+    checksum: finish(sumOnce(bytes)) === 0 ? 'good' : ifWrong,
     rest: readU32(bytes, REST),
     payload: bytes.subarray(HEADER_LENGTH),
   };
 }
 
 /** A new message, with its checksum. */
-export function build(message: Pick<IcmpMessage, 'type' | 'payload'> & Partial<IcmpMessage>): Uint8Array {
+export function build(message: IcmpMessageInit): Uint8Array {
+  warnOfUnknownOptions('icmp.build', message, FIELDS, REPORTED);
   const { type, code = 0, rest = 0, payload } = message;
   const bytes = new Uint8Array(HEADER_LENGTH + checkBytes('payload', payload).length);
   bytes[0] = checkInteger('type', type, 0, 0xff);
@@ -85,5 +108,6 @@ export function build(message: Pick<IcmpMessage, 'type' | 'payload'> & Partial<I
   writeU32(bytes, REST, checkInteger('rest', rest, 0, 0xffffffff));
   bytes.set(payload, HEADER_LENGTH);
   writeU16(bytes, CHECKSUM, checksum(bytes));
+  applyOverride(bytes, message.override, { checksum: [CHECKSUM, 0, 16] });
   return bytes;
 }

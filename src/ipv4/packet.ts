@@ -1,14 +1,27 @@
 /** The friendly forms of an IPv4 packet and its options. */
+import { checksum } from '../checksum/index.ts';
 import { checkBytes, checkInteger, invalidArgument } from '../common/arguments.ts';
 import { EMPTY } from '../common/bytes.ts';
+import {
+  applyOverride,
+  type BitFields,
+  isPartial,
+  type Missing,
+  type ParseOptions,
+  REPORTED,
+} from '../common/codec.ts';
+import { names, warnOfUnknownOptions } from '../common/known-options.ts';
+import {
+  LOOSE_SOURCE_ROUTE,
+  MAX_OPTIONS_LENGTH,
+  type Option,
+  splitOptions,
+  STRICT_SOURCE_ROUTE,
+} from '../ip/options.ts';
 import { formatAddress, parseAddress } from './address.ts';
 import * as header from './header.ts';
 
-const MAX_OPTIONS_LENGTH = 40;
-const END_OF_LIST = 0;
-const NO_OPERATION = 1;
-const LOOSE_SOURCE_ROUTE = 131;
-const STRICT_SOURCE_ROUTE = 137;
+export type { Option };
 
 /** What `parse` gives. */
 export interface Ipv4Packet {
@@ -30,13 +43,47 @@ export interface Ipv4Packet {
 
 /** What `build` takes. Fields that are left out get their usual values. */
 export type Ipv4PacketInit = Pick<Ipv4Packet, 'source' | 'destination' | 'protocol' | 'payload'> &
-  Partial<Ipv4Packet>;
+  Partial<Ipv4Packet> & {
+    /** Values to write in place of the right ones. `headerLength` is in bytes, and `reserved` is the first flag. */
+    override?: {
+      version?: number;
+      headerLength?: number;
+      totalLength?: number;
+      reserved?: number;
+      checksum?: number;
+    };
+  };
 
+const FIELDS = names(
+  'source destination protocol ttl tos identification dontFragment moreFragments fragmentOffset options',
+  'payload override',
+);
+const OVERRIDES: BitFields<Ipv4PacketInit['override']> = {
+  version: [0, 0, 4],
+  headerLength: [0, 4, 4, 4],
+  totalLength: [2, 0, 16],
+  reserved: [6, 0, 1],
+  checksum: [10, 0, 16],
+};
+
+/**
+ * With `partial`, the first 20 bytes are enough. A total length of 0, as left for segmentation offload, then stands for
+ * all of `bytes`.
+ */
+export function parse(
+  bytes: Uint8Array,
+  options: ParseOptions | undefined,
+): (Ipv4Packet & Partial<Missing> & { checksum: 'good' | 'bad' | 'unchecked' }) | undefined;
 /** Undefined unless `bytes` holds a whole IPv4 packet. A wrong checksum is reported, not refused. */
-export function parse(bytes: Uint8Array): (Ipv4Packet & { checksum: 'good' | 'bad' }) | undefined {
-  if (!header.checkLength(bytes, 0, bytes.length)) return undefined;
+export function parse(bytes: Uint8Array): (Ipv4Packet & { checksum: 'good' | 'bad' }) | undefined;
+export function parse(bytes: Uint8Array, options?: ParseOptions): Ipv4Packet | undefined {
+  const partial = isPartial('ipv4.parse', options);
+  if (!partial && !header.checkLength(bytes, 0, bytes.length)) return undefined;
+  if (bytes.length < header.HEADER_LENGTH || !header.checkHeaderLength(bytes, 0, Infinity)) return undefined;
   const payloadAt = header.headerLength(bytes, 0);
-  return {
+  const length = header.totalLength(bytes, 0) || Math.max(bytes.length, payloadAt);
+  if (length < payloadAt) return undefined;
+  const packet: Ipv4Packet & Partial<Missing> & { checksum: string } = {
     source: formatAddress(header.sourceAddress(bytes, 0)),
     destination: formatAddress(header.destinationAddress(bytes, 0)),
     protocol: header.protocol(bytes, 0),
@@ -46,14 +93,24 @@ export function parse(bytes: Uint8Array): (Ipv4Packet & { checksum: 'good' | 'ba
     dontFragment: header.dontFragment(bytes, 0),
     moreFragments: header.moreFragments(bytes, 0),
     fragmentOffset: header.fragmentOffset(bytes, 0),
-    checksum: header.hasValidChecksum(bytes, 0) ? 'good' : 'bad',
-    options: bytes.subarray(header.HEADER_LENGTH, payloadAt),
-    payload: bytes.subarray(payloadAt, header.totalLength(bytes, 0)),
+    checksum: verdictOf(bytes),
+    options: payloadAt === header.HEADER_LENGTH ? EMPTY : bytes.subarray(header.HEADER_LENGTH, payloadAt),
+    payload: bytes.subarray(payloadAt, length),
   };
+  if (partial) packet.missing = Math.max(length - bytes.length, 0);
+  return packet;
+}
+
+function verdictOf(bytes: Uint8Array): 'good' | 'bad' | 'unchecked' {
+  if (bytes.length < header.headerLength(bytes, 0)) return 'unchecked';
+  if (header.hasValidChecksum(bytes, 0)) return 'good';
+  // A sender that leaves the length to its network card leaves the checksum too.
+  return header.totalLength(bytes, 0) === 0 ? 'unchecked' : 'bad';
 }
 
 /** A new packet, with its checksum. Options are padded to whole words. */
 export function build(packet: Ipv4PacketInit): Uint8Array {
+  warnOfUnknownOptions('ipv4.build', packet, FIELDS, REPORTED);
   const { ttl = header.DEFAULT_TTL, tos = 0, identification = 0, options = EMPTY, payload } = packet;
   const { fragmentOffset = 0, moreFragments = false, dontFragment = false } = packet;
   if (checkInteger('fragmentOffset', fragmentOffset, 0, 0xfff8) % 8 !== 0) {
@@ -77,34 +134,20 @@ export function build(packet: Ipv4PacketInit): Uint8Array {
   header.setFragment(bytes, 0, fragmentOffset, moreFragments, dontFragment);
   bytes.set(options, header.HEADER_LENGTH);
   bytes.set(payload, payloadAt);
-  header.setChecksum(bytes, 0);
+  applyOverride(bytes, packet.override, OVERRIDES, () => {
+    header.setChecksumField(bytes, 0, 0);
+    header.setChecksumField(bytes, 0, checksum(bytes, 0, payloadAt));
+  });
   return bytes;
-}
-
-/** An IPv4 option (RFC 791 §3.1). */
-export interface Option {
-  type: number;
-  /** A view of the bytes after the type and the length. */
-  data: Uint8Array;
 }
 
 /** The options of the header at `at`, without the padding ones. Undefined if one has an impossible length. */
 export function parseOptions(packet: Uint8Array, at = 0): Option[] | undefined {
-  const options: Option[] = [];
   const end = at + header.headerLength(packet, at);
-  for (let next = at + header.HEADER_LENGTH; next < end && packet[next] !== END_OF_LIST;) {
-    if (packet[next] === NO_OPERATION) {
-      next++;
-      continue;
-    }
-    const length = next + 1 < end ? packet[next + 1] : 0;
-    if (length < 2 || next + length > end) return undefined;
-    options.push({ type: packet[next], data: packet.subarray(next + 2, next + length) });
-    next += length;
-  }
-  return options;
+  return end > packet.length ? undefined : splitOptions(packet, at + header.HEADER_LENGTH, end);
 }
 
+/** Whether an option is a loose or a strict source route. */
 export function isSourceRoute({ type }: Option): boolean {
   return type === LOOSE_SOURCE_ROUTE || type === STRICT_SOURCE_ROUTE;
 }

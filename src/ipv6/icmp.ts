@@ -1,12 +1,16 @@
 /** ICMPv6 messages (RFC 4443). They are laid out as ICMP's, but their checksum covers the IP addresses too. */
 import { finish, sum } from '../checksum/index.ts';
+import { sumOnce } from '../checksum/sum.ts';
 import { readU16, writeU16 } from '../common/bytes.ts';
+import type { Missing, ParseOptions } from '../common/codec.ts';
 import * as icmp from '../ipv4/icmp.ts';
-import { parseAddress } from './address.ts';
-import { PROTOCOL_ICMP, pseudoHeaderSum } from './header.ts';
+import { type Addresses, carrierOf, parseArguments } from './carrier.ts';
+import { PROTOCOL_ICMP } from './header.ts';
 
 export { checkLength, code, HEADER_LENGTH, type } from '../ipv4/icmp.ts';
 
+export type { Addresses };
+/** What `parse` gives. */
 export type IcmpMessage = icmp.IcmpMessage;
 
 export const UNREACHABLE = 1;
@@ -38,12 +42,6 @@ const UNREACHABLE_ERRNOS = [
   'EACCES',
 ];
 
-/** What the checksum covers of the IP header. A parsed packet will do. */
-export interface Addresses {
-  source: string;
-  destination: string;
-}
-
 /** `addressSum` is that of the packet that carries it. */
 export function hasValidChecksum(
   message: Uint8Array,
@@ -63,27 +61,28 @@ export function errnoOf(type: number, code: number): string | undefined {
   return type === TIME_EXCEEDED ? 'EHOSTUNREACH' : 'EPROTO';
 }
 
-function sumBefore(bytes: Uint8Array, { source, destination }: Addresses): number {
-  const [from, to] = [parseAddress(source, 'source'), parseAddress(destination, 'destination')];
-  return pseudoHeaderSum(from, to, PROTOCOL_ICMP, bytes.length);
-}
-
-/** Undefined if `bytes` is too short. Given `addresses`, it reports on the checksum too. */
+/**
+ * Undefined if `bytes` is too short. Given `addresses`, it reports on the checksum too, unless they are a parsed packet
+ * that is not whole.
+ */
 export function parse(
   bytes: Uint8Array,
-  addresses?: Addresses,
-): (IcmpMessage & { checksum: 'good' | 'bad' | 'unchecked' }) | undefined {
+  addresses?: Addresses | ParseOptions,
+  options?: ParseOptions,
+): (IcmpMessage & Partial<Missing> & { checksum: 'good' | 'bad' | 'unchecked' }) | undefined {
+  const [carrier, partial] = parseArguments('icmp.parse', addresses, options, true);
   const message = icmp.parse(bytes);
-  if (!message || !addresses) return message && { ...message, checksum: 'unchecked' };
-  return { ...message, checksum: finish(sumBefore(bytes, addresses) + sum(bytes)) === 0 ? 'good' : 'bad' };
+  if (!message) return undefined;
+  const isGood = carrier && finish(carrier.addressSum + PROTOCOL_ICMP + bytes.length + sumOnce(bytes)) === 0;
+  const checksum = !carrier?.isWhole ? 'unchecked' : isGood ? 'good' : 'bad';
+  return partial ? { ...message, checksum, missing: carrier?.missing ?? 0 } : { ...message, checksum };
 }
 
 /** A new message, with its checksum. */
-export function build(
-  message: Pick<IcmpMessage, 'type' | 'payload'> & Partial<IcmpMessage>,
-  addresses: Addresses,
-): Uint8Array {
+export function build(message: icmp.IcmpMessageInit, addresses: Addresses): Uint8Array {
   const bytes = icmp.build(message);
-  writeU16(bytes, CHECKSUM, finish((readU16(bytes, CHECKSUM) ^ 0xffff) + sumBefore(bytes, { ...addresses })));
+  const pseudoHeader = carrierOf(addresses, true).addressSum + PROTOCOL_ICMP + bytes.length;
+  const checksum = finish((readU16(bytes, CHECKSUM) ^ 0xffff) + pseudoHeader);
+  writeU16(bytes, CHECKSUM, message.override?.checksum ?? checksum);
   return bytes;
 }

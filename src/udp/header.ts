@@ -72,6 +72,8 @@ export function sealPartly(datagram: Uint8Array, at: number, addressSum: number)
 /** Computes the checksum, and writes it. */
 export function seal(datagram: Uint8Array, at: number, addressSum: number): void {
   sealPartly(datagram, at, addressSum);
-  // RFC 768: zero means "no checksum", so a computed zero is sent as all ones.
-  writeU16(datagram, at + CHECKSUM, finish(sum(datagram, at, length(datagram, at))) || 0xffff);
+  writeU16(datagram, at + CHECKSUM, onWire(finish(sum(datagram, at, length(datagram, at)))));
 }
+
+/** RFC 768: zero means "no checksum", so a computed zero is sent as all ones. */
+export const onWire = (checksum: number): number => checksum || 0xffff;
