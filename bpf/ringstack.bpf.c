@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MIT
 //
 // Decides whose a frame is. Ours go through the filter to an AF_XDP socket; the rest go to the kernel.
-// src/xsk/program.ts and src/xsk/firewall.ts fill the maps, and must agree with the layouts here.
+// src/xsk/claims.ts and src/xsk/firewall.ts fill the maps, and must agree with the layouts here.
 //
 // It must load without CAP_PERFMON, which takes three rules:
 // - Headers are read with bpf_xdp_load_bytes, since arithmetic on packet pointers is refused.
@@ -25,6 +25,8 @@
 #define MAX_QUEUES 1024
 #define MAX_PORTS 16384
 #define MAX_ADDRESSES 1024
+// One more than are used, since Linux before 6.13 cannot replace an entry of a full trie.
+#define MAX_PREFIXES (1024 + 1)
 #define MAX_QUESTIONS 1024
 #define MAX_ETHER_TYPES 64
 #define MAX_FRAGMENTED_DATAGRAMS 1024
@@ -32,6 +34,7 @@
 #define MAX_TAGS 2
 #define MAX_EXTENSIONS 8
 
+#define PORT_BITMAP_LENGTH (65536 / 8)
 #define ETHER_TYPE_OFFSET 12
 #define TAG_LENGTH 4
 #define LINK_HEADERS (ETH_HLEN + MAX_TAGS * TAG_LENGTH)
@@ -75,6 +78,22 @@ struct endpoint {
 struct endpoint6 {
 	struct address address;
 	__be16 port, zero;
+};
+
+struct prefix {
+	__u32 length;
+	__be32 address;
+};
+
+struct prefix6 {
+	__u32 length;
+	struct address address;
+};
+
+// All that is claimed of a prefix and of those that contain it, so the longest match is the whole answer.
+struct prefix_claims {
+	__u32 kind;
+	__u8 ports[PORT_BITMAP_LENGTH];
 };
 
 struct datagram_id {
@@ -126,6 +145,7 @@ struct scratch {
 	};
 	struct packet packet, quoted;
 	struct endpoint6 endpoint6;
+	struct prefix6 prefix6;
 	struct bpf_sock_tuple tuple;
 	struct address target;
 	struct {
@@ -151,9 +171,11 @@ MAP(sockets, BPF_MAP_TYPE_XSKMAP, __u32, __u32, MAX_QUEUES, 0);
 MAP(endpoints, BPF_MAP_TYPE_HASH, struct endpoint, __u32, MAX_PORTS, BPF_F_NO_PREALLOC);
 MAP(addresses, BPF_MAP_TYPE_HASH, __be32, __u32, MAX_ADDRESSES, BPF_F_NO_PREALLOC);
 MAP(questions, BPF_MAP_TYPE_HASH, __be32, __u32, MAX_QUESTIONS, BPF_F_NO_PREALLOC);
+MAP(prefixes, BPF_MAP_TYPE_LPM_TRIE, struct prefix, struct prefix_claims, MAX_PREFIXES, BPF_F_NO_PREALLOC);
 MAP(endpoints6, BPF_MAP_TYPE_HASH, struct endpoint6, __u32, MAX_PORTS, BPF_F_NO_PREALLOC);
 MAP(addresses6, BPF_MAP_TYPE_HASH, struct address, __u32, MAX_ADDRESSES, BPF_F_NO_PREALLOC);
 MAP(questions6, BPF_MAP_TYPE_HASH, struct address, __u32, MAX_QUESTIONS, BPF_F_NO_PREALLOC);
+MAP(prefixes6, BPF_MAP_TYPE_LPM_TRIE, struct prefix6, struct prefix_claims, MAX_PREFIXES, BPF_F_NO_PREALLOC);
 MAP(ether_types, BPF_MAP_TYPE_HASH, __be16, __u32, MAX_ETHER_TYPES, BPF_F_NO_PREALLOC);
 MAP(datagrams, BPF_MAP_TYPE_LRU_HASH, struct datagram_id, struct datagram, MAX_FRAGMENTED_DATAGRAMS, 0);
 MAP(longest_frame, BPF_MAP_TYPE_ARRAY, __u32, __u32, 1, 0);
@@ -189,10 +211,21 @@ static __always_inline void count(__u32 counter)
 		__sync_fetch_and_add(value, 1);
 }
 
-static __always_inline __u32 kind_of(const struct address *address, bool v6)
+static __always_inline struct prefix_claims *find_prefix(struct scratch *scratch, const struct address *address, bool v6)
 {
+	if (!v6)
+		return find(&prefixes, 32 | (__u64)address->words[0] << 32);
+	scratch->prefix6.length = 128;
+	scratch->prefix6.address = *address;
+	return bpf_map_lookup_elem(&prefixes6, &scratch->prefix6);
+}
+
+static __always_inline __u32 kind_of(struct scratch *scratch, const struct address *address, bool v6)
+{
+	struct prefix_claims *claims = find_prefix(scratch, address, v6);
+	__u32 of_prefix = claims ? claims->kind : 0;
 	__u32 *kind = v6 ? bpf_map_lookup_elem(&addresses6, address) : find(&addresses, address->words[0]);
-	return kind ? *kind : 0;
+	return kind && *kind > of_prefix ? *kind : of_prefix;
 }
 
 static __always_inline __u32 *find_endpoint(struct scratch *scratch, const struct address *address, __be16 port, bool v6)
@@ -206,7 +239,15 @@ static __always_inline __u32 *find_endpoint(struct scratch *scratch, const struc
 
 static __always_inline bool is_bound(struct scratch *scratch, const struct address *address, __be16 port, bool v6)
 {
-	return find_endpoint(scratch, address, port, v6);
+	if (find_endpoint(scratch, address, port, v6))
+		return true;
+	struct prefix_claims *claims = find_prefix(scratch, address, v6);
+	if (!claims)
+		return false;
+	// The verifier forgets a number's bounds when its bytes are swapped, so the compiler must keep the mask.
+	__u64 number = bpf_ntohs(port);
+	barrier_var(number);
+	return claims->ports[number / 8 % PORT_BITMAP_LENGTH] >> number % 8 & 1;
 }
 
 static __always_inline bool is_same(const struct address *a, const struct address *b, bool v6)
@@ -314,7 +355,7 @@ static __always_inline bool is_whole_icmp(struct xdp_md *ctx, struct scratch *sc
 static __always_inline bool fragment_is_ours(struct scratch *scratch, bool port_is_bound, bool v6)
 {
 	const struct packet *packet = &scratch->packet;
-	if (!kind_of(&packet->destination, v6))
+	if (!kind_of(scratch, &packet->destination, v6))
 		return false;
 	__u64 now = bpf_ktime_get_ns();
 	__u32 offset = packet->fragment_offset;
@@ -429,7 +470,7 @@ static __always_inline bool packet_is_ours(struct xdp_md *ctx, struct scratch *s
 	const struct packet *packet = &scratch->packet;
 	if (port_is_bound && !is_fragment(packet))
 		return true;
-	if (kind_of(&packet->destination, v6) == ADDRESS_OWNED)
+	if (kind_of(scratch, &packet->destination, v6) == ADDRESS_OWNED)
 		return true;
 	// A later IPv6 fragment may name an extension header in place of its protocol.
 	if (is_fragment(packet))
@@ -445,7 +486,7 @@ static __always_inline bool arp_is_ours(struct xdp_md *ctx, __u32 at, struct scr
 	    !READ(ctx, at + ARP_TARGET_OFFSET, scratch->arp.target))
 		return false;
 	scratch->target.words[0] = scratch->arp.target;
-	return kind_of(&scratch->target, false) == ADDRESS_OWNED ||
+	return kind_of(scratch, &scratch->target, false) == ADDRESS_OWNED ||
 	       (scratch->arp.operation == bpf_htons(ARP_REPLY) && find(&questions, scratch->arp.sender));
 }
 
@@ -460,8 +501,8 @@ static __always_inline bool discovery_is_ours(struct xdp_md *ctx, struct scratch
 {
 	if (!READ(ctx, scratch->packet.payload_at + ICMP_HEADER_LENGTH, scratch->target))
 		return false;
-	return kind_of(&scratch->target, true) == ADDRESS_OWNED ||
-	       kind_of(&scratch->packet.destination, true) == ADDRESS_OWNED ||
+	return kind_of(scratch, &scratch->target, true) == ADDRESS_OWNED ||
+	       kind_of(scratch, &scratch->packet.destination, true) == ADDRESS_OWNED ||
 	       (scratch->icmp_type == NEIGHBOUR_ADVERTISEMENT && bpf_map_lookup_elem(&questions6, &scratch->target));
 }
 

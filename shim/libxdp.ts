@@ -190,9 +190,36 @@ export interface BoundQueue {
 export type ZeroCopy = 'require' | 'prefer' | 'never';
 const BIND_FLAGS: Record<ZeroCopy, number> = { require: XDP_ZEROCOPY, prefer: 0, never: XDP_COPY };
 
-/** One SharedArrayBuffer with the frames first and every queue's four rings after them. */
+/**
+ * The frames of one UMEM, or of several. Each registers the same pages for itself. XDP_SHARED_UMEM would count them
+ * as locked only once, but would force one mode on all the interfaces.
+ */
+export class FrameMemory {
+  readonly address: number;
+  readonly bytes: Uint8Array;
+  readonly #region: SharedRegion;
+  #holders = 1;
+
+  /** Its maker is its first holder. */
+  constructor(length: number) {
+    this.#region = new SharedRegion(length);
+    this.address = this.#region.address;
+    this.bytes = this.#region.bytes(0, this.#region.length);
+  }
+
+  hold(): void {
+    this.#holders++;
+  }
+
+  /** After the last holder's call, `bytes` stay safe to touch, and read as zeros. */
+  release(): void {
+    if (--this.#holders === 0) this.#region.release();
+  }
+}
+
+/** Frames that are registered with the kernel, and every queue's four rings. */
 export class Umem {
-  readonly frames: Uint8Array;
+  readonly #frames: FrameMemory;
   readonly #layout: UmemLayout;
   readonly #region: SharedRegion;
   readonly #umem: number;
@@ -200,37 +227,29 @@ export class Umem {
   readonly #structs: RingStruct[] = [];
   /** The fill and completion rings that are made with the UMEM. The first socket takes them over. */
   readonly #firstRings: RingMemory[];
-  #nextRingOffset: number;
+  #nextRingOffset = 0;
 
   /** `metadataLength` is room for TX metadata in front of each frame that is sent. Linux before 6.8 ignores it. */
-  constructor(layout: UmemLayout, metadataLength = 0) {
+  constructor(layout: UmemLayout, frames: FrameMemory, metadataLength = 0) {
     const lib = libxdp();
-    const { queues, frameSize, frameCount, receiveRingSize, transmitRingSize } = layout;
-    const frameBytes = roundUpToPages(frameCount * frameSize);
+    const { queues, frameSize, receiveRingSize, transmitRingSize } = layout;
     const entryBytes = (receiveRingSize + transmitRingSize) * (ADDRESS_BYTES + DESCRIPTOR_BYTES);
     const headerAndPaddingBytes = 4 * 2 * pageSize();
     this.#layout = layout;
-    this.#region = new SharedRegion(frameBytes + queues * (entryBytes + headerAndPaddingBytes));
-    this.frames = this.#region.bytes(0, frameBytes);
-    this.#nextRingOffset = frameBytes;
+    this.#region = new SharedRegion(queues * (entryBytes + headerAndPaddingBytes));
+    this.#frames = frames;
 
     const handle = new BigUint64Array(1);
     const config = Uint32Array.of(receiveRingSize, transmitRingSize, frameSize, 0, 0);
     const [fill, completion] = this.#newStructs(2);
     // A UMEM that is about to be replaced should not lock all the frames a second time.
-    const size = metadataLength > 0 ? pageSize() : frameBytes;
-    const result = lib.createUmem(
-      handle,
-      this.#region.address,
-      size,
-      fill.address,
-      completion.address,
-      config,
-    );
+    const size = metadataLength > 0 ? pageSize() : frames.bytes.length;
+    const result = lib.createUmem(handle, frames.address, size, fill.address, completion.address, config);
     if (result < 0) {
       this.#region.release();
       throw new SystemError('register the UMEM', result);
     }
+    frames.hold();
     this.#umem = lib.umems.own(Number(handle[0]));
     closeOnExec(lib.umemFd(this.#umem));
     try {
@@ -263,11 +282,12 @@ export class Umem {
     return { socket: new XskSocket(closeOnExec(lib.socketFd(Number(handle[0])))), rx, tx, fill, completion };
   }
 
-  /** Call it once. `frames` and the rings stay safe to touch, and read as zeros. */
+  /** Call it once. The rings stay safe to touch, and read as zeros. */
   close(): void {
     for (const socket of this.#sockets.toReversed()) libxdp().sockets.release(socket);
     libxdp().umems.release(this.#umem);
     this.#region.release();
+    this.#frames.release();
   }
 
   /**
@@ -279,7 +299,8 @@ export class Umem {
     const set = (option: number, value: ArrayBufferView): number =>
       libc().setsockopt(fd, SOL_XDP, option, value, value.byteLength);
     const register = (flags: number): number => {
-      const struct = BigUint64Array.of(BigInt(this.#region.address), BigInt(this.frames.length), 0n, 0n);
+      const { address, bytes } = this.#frames;
+      const struct = BigUint64Array.of(BigInt(address), BigInt(bytes.length), 0n, 0n);
       new Uint32Array(struct.buffer).set([this.#layout.frameSize, 0, flags, metadataLength], 4);
       return set(XDP_UMEM_REG, struct);
     };
@@ -287,7 +308,7 @@ export class Umem {
     const result = register(XDP_UMEM_TX_METADATA_LEN);
     check(result < 0 && errno() === constants.errno.EINVAL ? register(0) : result, action);
 
-    let offset = this.frames.length;
+    let offset = 0;
     for (const [index, { size, words }] of this.#firstRings.entries()) {
       check(set(UMEM_RINGS[index].option, Uint32Array.of(size)), action);
       this.#region.mapFile(fd, UMEM_RINGS[index].mapAt, words.byteLength, offset);

@@ -5,7 +5,7 @@
 import { RingstackError } from '../common/errors.ts';
 import { type ChecksumOffload, METADATA_LENGTH } from '../device/checksum-offload.ts';
 import { type FrameBatch, NO_FRAME } from '../device/device.ts';
-import { type Chunks, JOINED_FRAMES, transmitFrames } from './layout.ts';
+import { type Chunks, JOINED_FRAMES, RECEIVE_HEADROOM, transmitFrames } from './layout.ts';
 import { FramePool, Receiver, type ReceiveRings, type TransmitRings, Transmitter } from './queue.ts';
 
 /** A descriptor's options. */
@@ -82,6 +82,7 @@ export class ChainReceiver extends Receiver {
   readonly #stride: number;
   /** Of the frames that `peek` last described. */
   #descriptors = 0;
+  readonly #offsets: number[] = [];
 
   constructor(rings: ReceiveRings, firstFrame: number, memory: Uint8Array, chunks: Chunks, joinAt: number) {
     super(rings, firstFrame, chunks.frameSize);
@@ -106,14 +107,24 @@ export class ChainReceiver extends Receiver {
         offsets[count] = rx.address(first);
         lengths[count] = rx.length(first);
       } else {
-        offsets[count] = this.#joinAt + joined++ * this.#stride;
+        offsets[count] = this.#joinAt + joined++ * this.#stride + RECEIVE_HEADROOM;
         lengths[count] = this.#join(first, last, offsets[count]);
       }
+      this.#offsets[count] = offsets[count];
       count++;
       first = last + 1;
     }
     this.#descriptors = first;
     return count;
+  }
+
+  override offsetOf(index: number): number {
+    return this.#offsets[index];
+  }
+
+  override endOfRoom(offset: number): number {
+    if (offset < this.#joinAt) return super.endOfRoom(offset);
+    return offset - ((offset - this.#joinAt) % this.#stride) + this.#stride;
   }
 
   override recycle(count: number): void {

@@ -1,16 +1,18 @@
 /** The AF_XDP Device: the XDP program, the UMEM, and a socket on every receive queue. */
 import type { MapFds } from '../../shim/libbpf.ts';
 import { libc } from '../../shim/libc.ts';
-import { type BoundQueue, libxdp, type UmemLayout } from '../../shim/libxdp.ts';
+import { type BoundQueue, FrameMemory, libxdp, type UmemLayout } from '../../shim/libxdp.ts';
 import { type FdWatcher, watchFd } from '../../shim/poll.ts';
 import { checkInteger, invalidArgument } from '../common/arguments.ts';
+import { RingstackError } from '../common/errors.ts';
 import { DEVICE_OPTIONS, warnOfUnknownOptions } from '../common/known-options.ts';
 import { ReservedFrames } from '../device/device.ts';
 import { queueCounts } from '../linux/ethtool.ts';
 import { getInterface, type Interface } from '../linux/interfaces.ts';
-import { longestFrame, planLayout, type RingOptions } from './layout.ts';
-import { type Claims, XdpProgram } from './program.ts';
-import { RingDevice, type RingDeviceParts } from './ring-device.ts';
+import type { Claims } from './claims.ts';
+import { LARGEST_UMEM, longestFrame, planLayout, type RingOptions } from './layout.ts';
+import { XdpProgram } from './program.ts';
+import { hasPlainFrames, RingDevice, type RingDeviceParts } from './ring-device.ts';
 import { attach, bindQueue, checkSupport, checkUsable, registerUmem, type XdpMode } from './setup.ts';
 import { hostUseOf, mayHaveZeroCopy, watchHostUse, xdpSupportOf } from './support.ts';
 
@@ -90,6 +92,7 @@ export class UncheckedXskDevice extends RingDevice {
   /** Follows a change of the interface's MTU, up to `largestMtu`. Frames that exceed it are dropped, and counted as `oversized`. */
   setMtu(mtu: number): void {
     checkInteger('mtu', mtu, 0, 2 ** 31);
+    this.longestForwarded = Math.min(longestFrame(mtu), this.frameCapacity);
     if (!this.closed) this.#parts.program.setLongestFrame(longestFrame(Math.min(mtu, this.largestMtu)));
   }
 
@@ -144,7 +147,7 @@ export class UncheckedXskDevice extends RingDevice {
 
 /** Raw Ethernet frames of one interface. It receives only what is claimed, and the kernel keeps the rest. */
 export class XskDevice extends UncheckedXskDevice {
-  readonly #reserved = new ReservedFrames(this.bufferSizes.send);
+  readonly #reserved = new ReservedFrames(this.memory.length);
 
   private constructor(parts: Parts) {
     super(parts);
@@ -153,7 +156,19 @@ export class XskDevice extends UncheckedXskDevice {
   /** Attaches the XDP program, which may reset the link. It is gone again on `close`, or when the process ends. */
   static async open(options: DeviceOptions): Promise<XskDevice> {
     warnOfUnknownOptions('XskDevice.open', options, DEVICE_OPTIONS);
-    return open(options, undefined, (parts) => new XskDevice(parts));
+    const [device] = await open([options], undefined, (parts) => new XskDevice(parts));
+    return device;
+  }
+
+  /**
+   * Opens a device for each entry, or none if one fails. They share one `memory`, so `forward` between them copies
+   * nothing. A device with jumbo frames or `checksumOffload` has a memory of its own. They can be closed in any order.
+   */
+  static async openTogether(list: readonly DeviceOptions[]): Promise<XskDevice[]> {
+    if (!Array.isArray(list as unknown) || new Set(list.map((options) => options?.iface)).size < list.length)
+      throw invalidArgument('list', 'an array of options, each for a different interface', list);
+    for (const options of list) warnOfUnknownOptions('XskDevice.openTogether', options, DEVICE_OPTIONS);
+    return open(list, undefined, (parts) => new XskDevice(parts));
   }
 
   /** The offset in `memory` of a frame to write into, or `NO_FRAME`. Give it to `commit` or `release`, once. */
@@ -163,7 +178,7 @@ export class XskDevice extends UncheckedXskDevice {
 
   /**
    * Queues a frame for the next `flush`. It throws `ERR_INVALID_ARG_VALUE`, and changes nothing, if `offset` is not
-   * a reserved frame or `length` does not fit it. To send a received frame on, copy it into a reserved one.
+   * a reserved frame or `length` does not fit it. To send a received frame on, call `forward`.
    */
   override commit(offset: number, length: number): void {
     this.#reserved.check(offset);
@@ -177,13 +192,26 @@ export class XskDevice extends UncheckedXskDevice {
     this.#reserved.remove(offset);
     super.release(offset);
   }
+
+  /** The counters of the rings, of `forward` and of the XDP program, and the kernel's, summed over the queues. */
+  override stats(): Record<string, number> {
+    return { ...super.stats(), ...this.forwards };
+  }
 }
 
-async function open<D>(
+/** An interface that has its program. The size of its UMEM is known only then, since some drivers add queues. */
+interface Attached {
+  readonly layout: UmemLayout;
+  readonly isPlain: boolean;
+  /** Binds its queues to the frames that start at `firstFrame`. */
+  bind(layout: UmemLayout, frames: FrameMemory, firstFrame: number): Promise<Parts>;
+}
+
+async function attachTo(
   options: DeviceOptions,
-  share: QueueShare | undefined,
-  make: (parts: Parts) => D,
-): Promise<D> {
+  cleanUps: (() => void)[],
+  share?: QueueShare,
+): Promise<Attached> {
   const { mode = 'auto', batch = 32, checksumOffload = false } = options;
   if (typeof options.iface !== 'string') throw invalidArgument('iface', "an interface's name", options.iface);
   if (!MODES.includes(mode)) throw invalidArgument('mode', `one of ${MODES.join(', ')}`, mode);
@@ -201,43 +229,94 @@ async function open<D>(
   checkSupport(iface, support, mode, checksumOffload);
   const isJumbo = plan(mode === 'zc').chunksPerFrame > 1;
 
-  const cleanUps: (() => void)[] = [];
-  try {
-    const program = new XdpProgram(isJumbo, share?.maps);
-    cleanUps.push(() => program.close());
-    // Before attaching too, since a link that is reset may lose addresses for a while.
-    const wasUsed = hostUseOf(iface.index) !== undefined;
-    const { fd, native } = share ? { ...share, fd: undefined } : await attach(program, iface, mode);
-    const attachment = fd === undefined ? [] : [(): void => void libc().close(fd)];
-    const detach = (): void => runCleanUps(attachment);
-    cleanUps.push(detach);
-    const mayPrefer =
-      mode === 'auto' &&
-      native &&
-      !wasUsed &&
-      !hostUseOf(iface.index) &&
-      mayHaveZeroCopy(support, iface.mtu, checksumOffload);
-    const zeroCopy = mode === 'zc' ? 'require' : mayPrefer ? 'prefer' : 'never';
-    // Some drivers add queues when a program attaches.
-    const layout = plan(zeroCopy !== 'never');
-    const umem = await registerUmem(iface, layout, checksumOffload);
+  const program = new XdpProgram(isJumbo, share?.maps);
+  cleanUps.push(() => program.close());
+  // Before attaching too, since a link that is reset may lose addresses for a while.
+  const wasUsed = hostUseOf(iface.index) !== undefined;
+  const { fd, native } = share ? { ...share, fd: undefined } : await attach(program, iface, mode);
+  const attachment = fd === undefined ? [] : [(): void => void libc().close(fd)];
+  const detach = (): void => runCleanUps(attachment);
+  cleanUps.push(detach);
+  const mayPrefer =
+    mode === 'auto' &&
+    native &&
+    !wasUsed &&
+    !hostUseOf(iface.index) &&
+    mayHaveZeroCopy(support, iface.mtu, checksumOffload);
+  const zeroCopy = mode === 'zc' ? 'require' : mayPrefer ? 'prefer' : 'never';
+
+  const bind: Attached['bind'] = async (layout, frames, firstFrame) => {
+    const umem = await registerUmem(iface, layout, frames, checksumOffload);
     cleanUps.push(() => umem.close());
     const queues: BoundQueue[] = [];
     const queueIds = listQueues().slice(0, layout.queues);
     for (const queue of queueIds) queues.push(await bindQueue(umem, iface, queue, zeroCopy));
     if (queues[0].socket.isZeroCopy()) attachment.push(watchHostUse(iface.index, iface.name, wasUsed));
     const dispose = (): void => runCleanUps(cleanUps);
-    const rings = { ...layout, memory: umem.frames, hasMetadata: checksumOffload, batchSize: batch, dispose };
-    return make({ ...rings, queues, queueIds, iface, program, share, native, detach });
+    const rings = {
+      ...layout,
+      memory: frames.bytes,
+      firstFrame,
+      hasMetadata: checksumOffload,
+      batchSize: batch,
+    };
+    return { ...rings, dispose, queues, queueIds, iface, program, share, native, detach };
+  };
+  const layout = plan(zeroCopy !== 'never');
+  return { layout, isPlain: hasPlainFrames(layout, checksumOffload), bind };
+}
+
+/** Gives the interfaces one memory, in frames of the largest size that any of them needs. */
+async function bindTogether(group: readonly Attached[], bound: Map<Attached, Parts>): Promise<void> {
+  const frameSize = Math.max(...group.map(({ layout }) => layout.frameSize));
+  const bytes = frameSize * group.reduce((count, { layout }) => count + layout.frameCount, 0);
+  if (bytes > LARGEST_UMEM)
+    throw new RingstackError(
+      'ERR_INVALID_ARG_VALUE',
+      'these devices need 2 GiB of UMEM or more. Lower their ringScale.',
+    );
+  const frames = new FrameMemory(bytes);
+  try {
+    let firstFrame = 0;
+    for (const each of group) {
+      bound.set(each, await each.bind({ ...each.layout, frameSize }, frames, firstFrame));
+      firstFrame += each.layout.frameCount * frameSize;
+    }
+  } finally {
+    frames.release();
+  }
+}
+
+/** Opens all of them, or none. */
+async function open<D extends UncheckedXskDevice>(
+  list: readonly DeviceOptions[],
+  share: QueueShare | undefined,
+  make: (parts: Parts) => D,
+): Promise<D[]> {
+  const cleanUps = list.map((): (() => void)[] => []);
+  const devices: D[] = [];
+  try {
+    const attached: Attached[] = [];
+    for (const [index, options] of list.entries())
+      attached.push(await attachTo(options, cleanUps[index], share));
+    const bound = new Map<Attached, Parts>();
+    for (const each of attached) {
+      if (!bound.has(each))
+        await bindTogether(each.isPlain ? attached.filter(({ isPlain }) => isPlain) : [each], bound);
+    }
+    for (const each of attached) devices.push(make(bound.get(each)!));
+    return devices;
   } catch (error) {
-    runCleanUps(cleanUps);
+    for (const device of devices) device.close();
+    cleanUps.forEach(runCleanUps);
     throw error;
   }
 }
 
 /** For the stack. With `share`, a worker binds only its own queues. */
-export function openDevice(options: DeviceOptions, share?: QueueShare): Promise<UncheckedXskDevice> {
-  return open(options, share, (parts) => new UncheckedXskDevice(parts));
+export async function openDevice(options: DeviceOptions, share?: QueueShare): Promise<UncheckedXskDevice> {
+  const [device] = await open([options], share, (parts) => new UncheckedXskDevice(parts));
+  return device;
 }
 
 /** The program's maps are no part of the public interface. */

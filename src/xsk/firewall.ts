@@ -3,7 +3,8 @@ import { BpfMap } from '../../shim/libbpf.ts';
 import { libc } from '../../shim/libc.ts';
 import { type Firewall, OFFLOAD, type RemoteRules, type RuleCounters } from '../filter/firewall.ts';
 import { ANY_PROTOCOL, type CompiledRule } from '../filter/rule.ts';
-import { u32, type XdpProgram } from './program.ts';
+import { u32 } from './claims.ts';
+import type { XdpProgram } from './program.ts';
 
 /** `struct rule` of bpf/ringstack.bpf.c, which starts with its two 64-bit counters. */
 const RULE = { size: 96, ports: 16, flags: 24, prefixes: 32 } as const;

@@ -2,7 +2,7 @@ import type { UmemLayout } from '../../shim/libxdp.ts';
 import { RingstackError } from '../common/errors.ts';
 
 /** The kernel puts a received frame this far into its chunk. */
-const RECEIVE_HEADROOM = 256;
+export const RECEIVE_HEADROOM = 256;
 /** An Ethernet header with two VLAN tags. */
 const LINK_HEADERS = 22;
 const PAGE = 4096;
@@ -24,7 +24,7 @@ const RECEIVE_FRAMES = 16_384;
 const RECEIVE_RING_SIZE = { min: 1024, max: 4096 };
 /** Enough for the fragments of the largest datagram. */
 const SMALLEST_RING = 256;
-const LARGEST_UMEM = 2 ** 31 - 1;
+export const LARGEST_UMEM = 2 ** 31 - 1;
 
 export interface RingOptions {
   /** Multiplies the size of every ring; a power of two, such as 0.25 or 8. */

@@ -1,28 +1,22 @@
 import { existsSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { packageUrl } from '../../shim/ffi.ts';
-import { type BpfMap, BpfObject, type MapFds } from '../../shim/libbpf.ts';
+import { BpfObject, type MapFds } from '../../shim/libbpf.ts';
+import { invalidArgument } from '../common/arguments.ts';
 import { RingstackError } from '../common/errors.ts';
+import type { Ports } from '../filter/rule.ts';
 import { familyOf, ipToBytes } from '../linux/ip.ts';
+import {
+  ADDRESS_OWNED,
+  ADDRESS_SHARED,
+  ClaimMap,
+  type Claims,
+  PrefixMap,
+  u32,
+  type Unclaim,
+} from './claims.ts';
 
-const ADDRESS_SHARED = 1;
-const ADDRESS_OWNED = 2;
 const COUNTERS = ['oversized', 'filtered', 'unboundQueue', 'fragmentedViaKernel'] as const;
-
-/** Gives a claim up. Safe to call twice, and after the device is closed. */
-export type Unclaim = () => void;
-
-/** Which frames are ours. Whatever is not claimed goes to the kernel. Claims may overlap. */
-export interface Claims {
-  /** UDP to this IP address and port, with its fragments and the ICMP errors about it. */
-  port(address: string, port: number): Unclaim;
-  /** Every IP packet, and all ARP or neighbour discovery, for an address that the kernel does not have. */
-  address(address: string): Unclaim;
-  /** The ARP replies, or neighbour advertisements, that answer for this address. */
-  arpReplies(address: string): Unclaim;
-  /** Every frame of this EtherType, under any VLAN tags. */
-  etherType(type: number): Unclaim;
-}
 
 /** It is in the package, or in a folder above a bundle that runs without the package. */
 function objectPath(): string {
@@ -36,55 +30,24 @@ function objectPath(): string {
   );
 }
 
-export const u32 = (value: number): Uint32Array => Uint32Array.of(value);
-
 function u16(name: string, value: number): Uint8Array {
   if ((value & 0xffff) === value) return Uint8Array.of(value >> 8, value);
   throw new RingstackError('ERR_INVALID_ARG_VALUE', `${name} must be from 0 to 65535, not ${value}.`);
 }
 
-/** A map that holds, for each key, the largest value that is still claimed. */
-class ClaimMap {
-  readonly #map: BpfMap;
-  readonly #claims = new Map<string, { value: number }[]>();
-  readonly #isShared: boolean;
-
-  constructor(map: BpfMap, isShared = false) {
-    this.#map = map;
-    this.#isShared = isShared;
-  }
-
-  claim(key: Uint8Array, value = 1): Unclaim {
-    const name = key.join();
-    const claim = { value };
-    this.#write(key, [...(this.#claims.get(name) ?? []), claim]);
-    return () => {
-      const others = this.#claims.get(name)?.filter((other) => other !== claim);
-      if (others) this.#write(key, others);
-    };
-  }
-
-  forget(): void {
-    this.#claims.clear();
-  }
-
-  #write(key: Uint8Array, claims: { value: number }[]): void {
-    if (claims.length === 0) {
-      if (!this.#isShared) this.#map.delete(key);
-      this.#claims.delete(key.join());
-    } else {
-      this.#map.set(key, u32(Math.max(...claims.map(({ value }) => value))));
-      this.#claims.set(key.join(), claims);
-    }
-  }
-}
-
-type ClaimMaps = Record<'endpoints' | 'addresses' | 'questions', ClaimMap>;
+type ClaimMaps = Record<'endpoints' | 'addresses' | 'questions', ClaimMap> & { prefixes: PrefixMap };
 
 /** Each family has its own, so that IPv4's keys stay short. */
 function claimMaps(object: BpfObject, suffix: string, isShared: boolean): ClaimMaps {
-  const open = (name: string): ClaimMap => new ClaimMap(object.map(name + suffix), isShared);
-  return { endpoints: open('endpoints'), addresses: open('addresses'), questions: open('questions') };
+  const open = (name: string, limit: string): ClaimMap =>
+    new ClaimMap(object.map(name + suffix), limit, isShared);
+  return {
+    endpoints: open('endpoints', '16,384 pairs of address and port of one family'),
+    addresses: open('addresses', '1,024 addresses of one family'),
+    questions: open('questions', 'the replies of 1,024 neighbours of one family'),
+    // A worker may have been given the maps of an earlier release, which lacks this one.
+    prefixes: new PrefixMap(() => object.map(`prefixes${suffix}`)),
+  };
 }
 
 /** bpf/ringstack.bpf.c, loaded into the kernel. */
@@ -101,12 +64,13 @@ export class XdpProgram implements Claims {
     this.isShared = shared !== undefined;
     this.#ipv4 = claimMaps(this.object, '', this.isShared);
     this.#ipv6 = claimMaps(this.object, '6', this.isShared);
-    this.#etherTypes = new ClaimMap(this.object.map('ether_types'));
+    this.#etherTypes = new ClaimMap(this.object.map('ether_types'), '64 EtherTypes');
   }
 
   /** With `priority`, a group's datagram is ours only if the kernel has no socket for it but one of that SO_PRIORITY. */
-  port(address: string, port: number, priority?: number): Unclaim {
-    const { endpoints, addresses } = this.#mapsFor(address);
+  port(address: string, port: Ports, priority?: number): Unclaim {
+    const { endpoints, addresses, prefixes } = this.#mapsFor(address);
+    if (typeof port !== 'number' || address.includes('/')) return prefixes.claimPorts(address, port);
     const key = Uint8Array.of(...ipToBytes(address), ...u16('port', port), 0, 0);
     const unclaimFragments = addresses.claim(ipToBytes(address), ADDRESS_SHARED);
     try {
@@ -122,7 +86,9 @@ export class XdpProgram implements Claims {
   }
 
   address(address: string): Unclaim {
-    return this.#mapsFor(address).addresses.claim(ipToBytes(address), ADDRESS_OWNED);
+    const { addresses, prefixes } = this.#mapsFor(address);
+    if (address.includes('/')) return prefixes.claimAll(address);
+    return addresses.claim(ipToBytes(address), ADDRESS_OWNED);
   }
 
   arpReplies(address: string): Unclaim {
@@ -155,6 +121,7 @@ export class XdpProgram implements Claims {
   }
 
   #mapsFor(address: string): ClaimMaps {
+    if (typeof address !== 'string') throw invalidArgument('address', 'an IP address as text', address);
     return familyOf(address) === 'IPv4' ? this.#ipv4 : this.#ipv6;
   }
 }

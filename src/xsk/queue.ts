@@ -11,9 +11,12 @@ export class FramePool {
   readonly #free: Int32Array;
   #count: number;
 
-  /** Owns `count` frames from the start of the UMEM. */
-  constructor(count: number, frameSize: number) {
-    this.#free = Int32Array.from({ length: count }, (_, index) => (count - 1 - index) * frameSize);
+  /** Starts with `count` frames in a row. */
+  constructor(count: number, frameSize: number, firstFrame = 0) {
+    this.#free = Int32Array.from(
+      { length: count },
+      (_, index) => firstFrame + (count - 1 - index) * frameSize,
+    );
     this.#count = count;
   }
 
@@ -51,11 +54,7 @@ export class Transmitter {
   /** The interface is down or gone. The kernel then leaves the ring alone, and a sender would wait on it for ever. */
   #isDown = false;
 
-  constructor(
-    { tx, completion, socket }: TransmitRings,
-    frameSize: number,
-    pool = new FramePool(tx.size, frameSize),
-  ) {
+  constructor({ tx, completion, socket }: TransmitRings, frameSize: number, pool: FramePool) {
     this.tx = new Producer(tx);
     this.completion = new Consumer(completion, ADDRESS_WORDS);
     this.pool = pool;
@@ -165,6 +164,21 @@ export class Receiver {
       lengths[index] = this.rx.length(index);
     }
     return count;
+  }
+
+  /** Where a frame that `peek` described starts. */
+  offsetOf(index: number): number {
+    return this.rx.address(index);
+  }
+
+  /** How far the frame at `offset` can grow. */
+  endOfRoom(offset: number): number {
+    return (offset | ~this.#frameMask) + 1;
+  }
+
+  /** Gives a frame that `peek` described away. `recycle` will fill the ring with `chunk` in its place. */
+  exchange(index: number, chunk: number): void {
+    this.rx.setAddress(index, chunk);
   }
 
   recycle(count: number, descriptors = count): void {

@@ -1,13 +1,15 @@
-import { checkInteger } from '../common/arguments.ts';
+import { checkInteger, invalidArgument } from '../common/arguments.ts';
 import { ChecksumOffload, METADATA_LENGTH } from '../device/checksum-offload.ts';
 import { type Device, type FrameBatch, NO_FRAME } from '../device/device.ts';
 import { ChainReceiver, ChainTransmitter } from './chains.ts';
 import { type Chunks, largestMtu, longestFrame, transmitFrames } from './layout.ts';
-import { Receiver, type ReceiveRings, type TransmitRings, Transmitter } from './queue.ts';
+import { FramePool, Receiver, type ReceiveRings, type TransmitRings, Transmitter } from './queue.ts';
 
 export interface RingDeviceParts extends Chunks {
   /** The transmit frames, then each queue's receive frames, then room to join chains. */
   readonly memory: Uint8Array;
+  /** Where those start, if devices share the memory. All of them then have plain frames of one size. */
+  readonly firstFrame?: number;
   /** The UMEM was registered with TX metadata. */
   readonly hasMetadata: boolean;
   readonly batchSize: number;
@@ -15,6 +17,11 @@ export interface RingDeviceParts extends Chunks {
   readonly queues: readonly (ReceiveRings & TransmitRings)[];
   /** Called once, when neither the memory nor the rings will be touched again. */
   readonly dispose: () => void;
+}
+
+/** Whether any chunk can serve it as any frame, so that it can trade frames with other devices. */
+export function hasPlainFrames({ chunksPerFrame }: Chunks, hasMetadata: boolean): boolean {
+  return chunksPerFrame === 1 && !hasMetadata;
 }
 
 /** A Device over AF_XDP rings. It does not care whether the kernel or a test is at their other end. */
@@ -31,20 +38,42 @@ export class RingDevice implements Device {
   /** How many bytes of `memory` each direction has. */
   readonly bufferSizes: { readonly send: number; readonly receive: number };
 
+  /** What has become of the frames that it was asked to forward. */
+  protected readonly forwards = { framesForwarded: 0, forwardCopies: 0, forwardNoRoom: 0, forwardTooLong: 0 };
+  /** The longest frame that is forwarded through it. */
+  protected longestForwarded: number;
+
   readonly #transmitter: Transmitter;
   readonly #receivers: Receiver[];
   readonly #batch: FrameBatch & { count: number };
   readonly #dispose: () => void;
+  readonly #frameSize: number;
+  readonly #hasPlainFrames: boolean;
   #nextQueue = 0;
-  #receiving = false;
+  /** The queue whose batch a handler has, and how many frames are in that. */
+  #receiver: Receiver | undefined;
+  #count = 0;
+  /** For each place in a batch, the number of the last batch whose frame there was forwarded. */
+  readonly #forwardedIn: Float64Array;
+  #batchNumber = 0;
+  #lastFound = 0;
   #closed = false;
 
   constructor(parts: RingDeviceParts) {
-    const { memory, frameSize, chunksPerFrame, hasMetadata, batchSize, queues, dispose } = parts;
+    const {
+      memory,
+      frameSize,
+      chunksPerFrame,
+      hasMetadata,
+      batchSize,
+      queues,
+      dispose,
+      firstFrame = 0,
+    } = parts;
     const [{ tx, fill }] = queues;
     const isJumbo = chunksPerFrame > 1;
     const startOf = (queue: number): number =>
-      (transmitFrames(tx.size, chunksPerFrame) * chunksPerFrame + queue * fill.size) * frameSize;
+      firstFrame + (transmitFrames(tx.size, chunksPerFrame) * chunksPerFrame + queue * fill.size) * frameSize;
     this.memory = memory;
     this.largestMtu = largestMtu(parts);
     this.frameCapacity = isJumbo
@@ -53,17 +82,20 @@ export class RingDevice implements Device {
     this.checksumOffload = hasMetadata ? new ChecksumOffload(memory) : undefined;
     this.batchSize = batchSize;
     this.queues = queues.length;
-    this.bufferSizes = { send: startOf(0), receive: startOf(queues.length) - startOf(0) };
-    this.#transmitter =
-      isJumbo || hasMetadata
-        ? new ChainTransmitter(queues[0], memory, parts, this.checksumOffload)
-        : new Transmitter(queues[0], frameSize);
+    this.bufferSizes = { send: startOf(0) - firstFrame, receive: startOf(queues.length) - startOf(0) };
+    this.longestForwarded = this.frameCapacity;
+    this.#frameSize = frameSize;
+    this.#hasPlainFrames = hasPlainFrames(parts, hasMetadata);
+    this.#transmitter = this.#hasPlainFrames
+      ? new Transmitter(queues[0], frameSize, new FramePool(tx.size, frameSize, firstFrame))
+      : new ChainTransmitter(queues[0], memory, parts, this.checksumOffload);
     this.#receivers = queues.map((rings, queue) =>
       isJumbo
         ? new ChainReceiver(rings, startOf(queue), memory, parts, startOf(queues.length))
         : new Receiver(rings, startOf(queue), frameSize),
     );
     this.#batch = { count: 0, offsets: new Int32Array(batchSize), lengths: new Int32Array(batchSize) };
+    this.#forwardedIn = new Float64Array(batchSize);
     this.#dispose = dispose;
   }
 
@@ -97,7 +129,7 @@ export class RingDevice implements Device {
 
   /** The queues take turns, so that a busy one cannot starve the rest. */
   receive(handler: (batch: FrameBatch) => void): number {
-    if (this.#closed || this.#receiving) return 0;
+    if (this.#closed || this.#receiver) return 0;
     const { queues } = this;
     for (let tried = 0; tried < queues; tried++) {
       const receiver = this.#receivers[this.#nextQueue];
@@ -106,6 +138,42 @@ export class RingDevice implements Device {
       if (count > 0) return this.#deliver(receiver, count, handler);
     }
     return 0;
+  }
+
+  /**
+   * Queues a frame of the batch that is being received for the next `flush` of `to`. Leave the frame alone afterwards.
+   * It can start up to 256 bytes before its place in the batch, or later, so that headers can be added or removed.
+   *
+   * It returns false, and the frame stays yours, if `to` has no free frame, is closed, or has too small an MTU. It
+   * throws `ERR_INVALID_ARG_VALUE`, and changes nothing, for a frame that is not in the batch or was forwarded before.
+   */
+  forward(offset: number, length: number, to: this = this): boolean {
+    if (!(to instanceof RingDevice)) throw invalidArgument('to', 'an XskDevice', to);
+    const index = this.#indexOf(offset);
+    const receiver = this.#receiver!;
+    checkInteger('length', length, 1, receiver.endOfRoom(offset) - offset);
+    const { forwards } = this;
+    if (length > to.longestForwarded) {
+      forwards.forwardTooLong++;
+      return false;
+    }
+    const free = to.#closed ? NO_FRAME : to.#transmitter.reserve();
+    if (free === NO_FRAME) {
+      forwards.forwardNoRoom++;
+      return false;
+    }
+    if (to.memory === this.memory && to.#hasPlainFrames) {
+      // A trade, so each side keeps its number of frames whatever becomes of the other.
+      receiver.exchange(index, free);
+      to.#transmitter.commit(offset, length);
+    } else {
+      to.memory.set(this.memory.subarray(offset, offset + length), free);
+      to.#transmitter.commit(free, length);
+      forwards.forwardCopies++;
+    }
+    this.#forwardedIn[index] = this.#batchNumber;
+    forwards.framesForwarded++;
+    return true;
   }
 
   stats(): Record<string, number> {
@@ -130,16 +198,34 @@ export class RingDevice implements Device {
   close(): void {
     if (this.#closed) return;
     this.#closed = true;
-    if (!this.#receiving) this.#dispose();
+    if (!this.#receiver) this.#dispose();
+  }
+
+  /** The place in the batch of the frame whose first chunk holds `offset`. Frames are mostly asked for in order. */
+  #indexOf(offset: number): number {
+    const receiver = this.#receiver;
+    if (receiver && (offset | 0) === offset) {
+      for (let tried = 0, index = this.#lastFound; tried < this.#count; tried++) {
+        if (++index >= this.#count) index = 0;
+        const isInChunk = (receiver.offsetOf(index) ^ offset) >>> 0 < this.#frameSize;
+        if (isInChunk && this.#forwardedIn[index] !== this.#batchNumber) return (this.#lastFound = index);
+      }
+    }
+    throw invalidArgument(
+      'offset',
+      'a frame of the batch that is being received, and not yet forwarded',
+      offset,
+    );
   }
 
   #deliver(receiver: Receiver, count: number, handler: (batch: FrameBatch) => void): number {
-    this.#batch.count = count;
-    this.#receiving = true;
+    this.#batch.count = this.#count = count;
+    this.#batchNumber++;
+    this.#receiver = receiver;
     try {
       handler(this.#batch);
     } finally {
-      this.#receiving = false;
+      this.#receiver = undefined;
       if (this.#closed) this.#dispose();
       else receiver.recycle(count);
     }

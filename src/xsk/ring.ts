@@ -86,6 +86,11 @@ export class Consumer {
     return this.#words[this.#entry(index)];
   }
 
+  /** An entry is ours until it is released, and the other end never reads it. */
+  setAddress(index: number, address: number): void {
+    this.#words[this.#entry(index)] = address;
+  }
+
   length(index: number): number {
     return this.#words[this.#entry(index) + LENGTH];
   }

@@ -1,7 +1,13 @@
 /** The steps of opening an AF_XDP device. Each that fails says why, and what to do. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { errnoName, SystemError } from '../../shim/errors.ts';
-import { type BoundQueue, Umem, type UmemLayout, type ZeroCopy } from '../../shim/libxdp.ts';
+import {
+  type BoundQueue,
+  type FrameMemory,
+  Umem,
+  type UmemLayout,
+  type ZeroCopy,
+} from '../../shim/libxdp.ts';
 import { type Code, RingstackError } from '../common/errors.ts';
 import { METADATA_LENGTH } from '../device/checksum-offload.ts';
 import { driverOf } from '../linux/ethtool.ts';
@@ -118,12 +124,17 @@ export function attach(
   });
 }
 
-export function registerUmem({ name }: Interface, layout: UmemLayout, withMetadata: boolean): Promise<Umem> {
-  const bytes = layout.frameCount * layout.frameSize;
+export function registerUmem(
+  { name }: Interface,
+  layout: UmemLayout,
+  frames: FrameMemory,
+  withMetadata: boolean,
+): Promise<Umem> {
+  const bytes = frames.bytes.length;
   const mayFitSoon = bytes <= memlockLimit();
   return whileReleasing(
     mayFitSoon ? ['ENOBUFS'] : [],
-    () => new Umem(layout, withMetadata ? METADATA_LENGTH : 0),
+    () => new Umem(layout, frames, withMetadata ? METADATA_LENGTH : 0),
     (error) => {
       const advice =
         `the locked-memory limit is ${mebibytes(memlockLimit())}; ` +

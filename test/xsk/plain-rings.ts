@@ -83,6 +83,8 @@ export function plainDevice({
   dispose = () => {},
   jumbo = false,
   hasMetadata = false,
+  memory,
+  firstFrame,
 } = {}) {
   const kernels = Array.from({ length: queues }, () => new Kernel(size, startIndex, jumbo ? 4 * size : size));
   const chunks = jumbo
@@ -90,7 +92,8 @@ export function plainDevice({
     : { frameSize: FRAME_SIZE, chunksPerFrame: 1 };
   const chunkCount = queues * size + (size + (jumbo ? JOINED_FRAMES : 0)) * chunks.chunksPerFrame;
   const device = new RingDevice({
-    memory: new Uint8Array(chunkCount * chunks.frameSize),
+    memory: memory ?? new Uint8Array(chunkCount * chunks.frameSize),
+    firstFrame,
     ...chunks,
     hasMetadata,
     batchSize,

@@ -4,7 +4,7 @@ import { readdirSync, readFileSync, readlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, it, onTestFinished, vi } from 'vitest';
-import { Umem } from '../../../shim/libxdp.ts';
+import { FrameMemory, Umem } from '../../../shim/libxdp.ts';
 import { XskDevice } from '../../../src/xsk/index.ts';
 import { planLayout } from '../../../src/xsk/layout.ts';
 import { describeOnVeth, expectDatagrams, pattern, put, until } from '../network.ts';
@@ -57,7 +57,9 @@ describeOnVeth(
       expect(attached()).toBe(theirs);
       await program.stop();
 
-      const umem = new Umem(planLayout(1500, 1, {}));
+      const frames = new FrameMemory(1 << 20);
+      const umem = new Umem(planLayout(1500, 1, {}), frames);
+      frames.release();
       onTestFinished(() => umem.close());
       await until(() => {
         try {
