@@ -80,3 +80,18 @@ it("the previous phase's key goes three probe timeouts after the peer has used t
   simulation.runUntil(() => client.stats().keyUpdates === 2, 2000);
   expect(simulation.now - firstAt).toBeGreaterThan(3 * 100);
 });
+
+it('a handshake and a new path are given up on time, though nothing else is due then', () => {
+  const simulation = new Simulation({ client: { handshakeTimeoutMs: 1234 } });
+  const { client, attempt } = simulation.connect();
+  simulation.runFor(1000);
+  simulation.setLinks({ loss: 1 });
+  const startedAt = simulation.now;
+  const waits = [];
+  const note = () => waits.push(Math.round(simulation.now - startedAt));
+  simulation.dial().connection.onClose = note;
+  client.paths.moveTo(simulation.openClientSocket(attempt.endpoint), note);
+  simulation.runFor(5000);
+  // Three probe timeouts of a path whose round trip is unknown (RFC 9000 §8.2.4).
+  expect(waits).toEqual([1234, 3 * 999]);
+});
