@@ -67,7 +67,8 @@ export class Driver {
     clearTimeout(this.#timer);
     this.#timerDueAt = deadline;
     if (deadline === Infinity) return;
+    const delay = Math.min(Math.max(Math.ceil(deadline - now), 0), MAX_TIMER_MS);
     // The sockets decide whether the process stays alive.
-    this.#timer = setTimeout(this.#onTimer, Math.min(Math.ceil(deadline - now), MAX_TIMER_MS)).unref();
+    this.#timer = setTimeout(this.#onTimer, delay).unref();
   }
 }
