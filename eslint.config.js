@@ -75,6 +75,12 @@ const importDirection = [
     const forbidden = folders.filter((other) => ![folder, 'common', ...allowed].includes(other));
     return forbid(`src/${folder}/**`, forbidden, `src/${folder} must not import upwards.`);
   }),
+  // Its ports are sockets, so the public Stack is in src/socket/stack.
+  forbid(
+    'src/stack/index.ts',
+    ['bench', 'cli'],
+    'The library imports neither the benchmarks nor the command line.',
+  ),
 ];
 
 export default tseslint.config(

@@ -7,11 +7,11 @@ export function names<Line extends string>(...lines: Line[]): Record<Words<Line>
   return Object.fromEntries(words.map((name) => [name, true])) as Record<Words<Line>, true>;
 }
 
-const NETWORK = names(
+export const NETWORK = names(
   'arp backend batch checksum copy firewall firewallIn gateway iface kernelMode neighbours ownAddress',
   'partialChecksums pcap qdisc ringScale txRingScale xdpMode',
 );
-const TRANSPORT = names(
+export const TRANSPORT = names(
   'congestion connectionWindow crypto earlyData handshakeTimeoutMs idleTimeoutMs maxStreams maxStreamWindow',
   'maxUnidirectionalStreams streamWindow',
 );
@@ -21,7 +21,7 @@ const TLS = names(
 );
 const SERVER = names(
   'certificates encryptServerId hostname ipv6Only maxConnections maxHandshakes onHandshakeError port',
-  'requestCert retry secret serverId serverIdConfig sessionTimeout statelessResetKey',
+  'requestCert retry secret serverId serverIdConfig sessionTimeout socket statelessResetKey',
 );
 const CLIENT = names('checkServerIdentity insecure onSession servername session signal socket');
 const QUIC = { ...NETWORK, ...TRANSPORT, ...TLS };
@@ -36,6 +36,11 @@ export const DGRAM_OPTIONS = {
   ...names('sendBlockList sendBufferSize signal'),
 };
 export const DEVICE_OPTIONS = names('batch checksumOffload iface mode ringScale txRingScale');
+export const STACK_OPTIONS = names('address gateway mac mtu partialChecksums pcap');
+export const FAULT_OPTIONS = names('corrupt duplicate loss reorder seed');
+export const LINK_OPTIONS = names(
+  'bitsPerSecond corrupt delayMs duplicate jitterMs loss maxPayload queueBytes reorder reorderMs tap',
+);
 export const LISTEN_OPTIONS = { ...QUIC, ...SERVER, ...names('alpn onConnection') };
 export const CONNECT_OPTIONS = { ...QUIC, ...CLIENT, ...names('alpn hostname port') };
 export const CERTIFICATE_OPTIONS = names('ca cert certificates key passphrase pfx');

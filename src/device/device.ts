@@ -14,7 +14,7 @@ export interface FrameBatch {
   readonly lengths: Int32Array;
 }
 
-/** Moves Ethernet frames, in place. It never blocks, reads no clock and calls nobody unasked. */
+/** Moves Ethernet frames, in place. No method blocks. */
 export interface Device {
   /** Holds every frame of both directions: one plain Uint8Array for the device's whole life. */
   readonly memory: Uint8Array;
@@ -22,6 +22,11 @@ export interface Device {
   readonly frameCapacity: number;
   /** Where the device was opened with it. */
   readonly checksumOffload?: ChecksumOffload | undefined;
+  /**
+   * Its user sets this, and the device calls it when `receive` has new frames to give. A `Stack` needs it, so start it as a
+   * function that does nothing.
+   */
+  onReadable?: () => void;
 
   /** The offset of a transmit frame with stale contents, or `NO_FRAME`. Many may be held at once. */
   reserve(): number;

@@ -1,32 +1,29 @@
 /** A bad wire for tests: the same seed spoils the same frames. */
+import { FAULT_OPTIONS, warnOfUnknownOptions } from '../common/known-options.ts';
+import { checkChance, seededRandom } from '../common/random.ts';
 import { type Device, NO_FRAME } from './device.ts';
 
 /** Each fault is the chance, from 0 to 1, that it befalls a frame that is sent. */
 export interface Faults {
-  seed: number;
-  drop?: number;
+  /** A whole number. The same seed spoils the same frames of the same sequence. Default 1. */
+  seed?: number;
+  /** The frame is dropped. */
+  loss?: number;
   /** One bit is flipped. */
   corrupt?: number;
+  /** The frame is sent twice. */
   duplicate?: number;
   /** The frame leaves after the next one, or at the second flush if there is no next one. */
   reorder?: number;
 }
 
-/** Numbers from 0 up to 1: a counter, scrambled. */
-function seededRandom(seed: number): () => number {
-  let counter = Math.imul(seed, 0x2c1b3c6d);
-  return () => {
-    let bits = (counter = (counter + 0x9e3779b9) | 0);
-    bits = Math.imul(bits ^ (bits >>> 16), 0x85ebca6b);
-    bits = Math.imul(bits ^ (bits >>> 13), 0xc2b2ae35);
-    return ((bits ^ (bits >>> 16)) >>> 0) / 2 ** 32;
-  };
-}
-
-/** Spoils what `device` sends. Wrap both ends of a link to spoil both directions. */
+/** Spoils what `device` sends. Wrap both ends of a link to spoil both directions. Its `stats` count each fault. */
 export function withFaults(device: Device, faults: Faults): Device {
+  warnOfUnknownOptions('withFaults', faults, FAULT_OPTIONS);
+  for (const name of ['loss', 'corrupt', 'duplicate', 'reorder'] as const)
+    checkChance(name, faults[name] ?? 0);
   const { memory, frameCapacity } = device;
-  const random = seededRandom(faults.seed);
+  const random = seededRandom(faults.seed ?? 1);
   const happens = (chance = 0): boolean => random() < chance;
   const counters = { faultDrops: 0, faultCorruptions: 0, faultDuplicates: 0, faultReorderings: 0 };
   let late: { offset: number; length: number; flushed: boolean } | undefined;
@@ -53,10 +50,16 @@ export function withFaults(device: Device, faults: Faults): Device {
   return {
     memory,
     frameCapacity,
+    get onReadable() {
+      return device.onReadable;
+    },
+    set onReadable(handler) {
+      device.onReadable = handler;
+    },
     reserve: () => device.reserve(),
     release: (offset) => device.release(offset),
     commit(offset, length) {
-      if (happens(faults.drop)) {
+      if (happens(faults.loss)) {
         counters.faultDrops++;
         device.release(offset);
         return;

@@ -1,9 +1,13 @@
 /** Devices in plain memory, for running a stack with no kernel. */
+import { checkInteger } from '../common/arguments.ts';
 import { copyOf } from '../common/bytes.ts';
+import { ignore } from '../common/runtime.ts';
 import { type Device, type FrameBatch, NO_FRAME, ReservedFrames } from './device.ts';
 
 const FRAME_SIZE = 2048;
 const BATCH = 32;
+/** A link's sender is held back while this many frames are unread at the other end. */
+const MAX_UNREAD = 1024;
 /** What a fresh frame holds, so that a byte that was never written shows. */
 const STALE = 0xa5;
 
@@ -11,7 +15,10 @@ export class MemoryDevice implements Device {
   readonly memory: Uint8Array;
   readonly frameCapacity = FRAME_SIZE;
   /** Takes a copy of each frame that is sent. */
-  onFrame: (frame: Uint8Array) => void = () => {};
+  onFrame: (frame: Uint8Array) => void = ignore;
+  onReadable = ignore;
+  /** The other end of its link. */
+  far: MemoryDevice | undefined = undefined;
   /** While set, committed frames stay queued, as behind a busy NIC. */
   stalled = false;
 
@@ -20,6 +27,8 @@ export class MemoryDevice implements Device {
   readonly #committed: [offset: number, length: number][] = [];
   readonly #arrived: Uint8Array[] = [];
   readonly #batch: FrameBatch & { count: number };
+  #announcement: NodeJS.Immediate | undefined = undefined;
+  #closed = false;
 
   constructor(transmitFrames = 256) {
     this.memory = new Uint8Array((BATCH + transmitFrames) * FRAME_SIZE).fill(STALE);
@@ -31,7 +40,9 @@ export class MemoryDevice implements Device {
 
   /** Queues a frame for `receive`. */
   inject(frame: Uint8Array): void {
+    if (this.#closed) return;
     this.#arrived.push(frame.length > FRAME_SIZE ? frame.subarray(0, FRAME_SIZE) : frame);
+    if (this.#arrived.length === 1) this.#announce();
   }
 
   reserve(): number {
@@ -39,6 +50,7 @@ export class MemoryDevice implements Device {
   }
 
   commit(offset: number, length: number): void {
+    checkInteger('length', length, 1, FRAME_SIZE);
     this.#reserved.remove(offset);
     this.#committed.push([offset, length]);
   }
@@ -49,9 +61,10 @@ export class MemoryDevice implements Device {
   }
 
   flush(): boolean {
-    if (this.stalled) return this.#committed.length === 0;
+    const isFarFull = this.far !== undefined && this.far.#arrived.length >= MAX_UNREAD;
+    if (this.stalled || isFarFull) return this.#committed.length === 0;
     for (const [offset, length] of this.#committed.splice(0)) {
-      this.onFrame(copyOf(this.memory, offset, offset + length));
+      if (!this.#closed) this.onFrame(copyOf(this.memory, offset, offset + length));
       this.#free.push(offset);
     }
     return true;
@@ -64,6 +77,7 @@ export class MemoryDevice implements Device {
       this.#batch.lengths[index] = frame.length;
     });
     this.#batch.count = frames.length;
+    if (this.#arrived.length > 0) this.#announce();
     if (frames.length > 0) handler(this.#batch);
     return frames.length;
   }
@@ -73,13 +87,26 @@ export class MemoryDevice implements Device {
   }
 
   close(): void {
+    this.#closed = true;
     this.#arrived.length = 0;
+  }
+
+  /** From the event loop, so that the sender's `flush` never runs the receiver's code. */
+  #announce(): void {
+    this.#announcement ??= setImmediate(() => {
+      this.#announcement = undefined;
+      if (this.#arrived.length > 0) this.onReadable();
+    });
   }
 }
 
-/** Two devices, each of which receives what the other sends. */
-export function memoryLink(transmitFrames?: number): [MemoryDevice, MemoryDevice] {
-  const [a, b] = [new MemoryDevice(transmitFrames), new MemoryDevice(transmitFrames)];
+/**
+ * Two devices, each of which receives what the other sends. They carry frames of up to 2,048 bytes, in order, and lose
+ * none: while 1,024 are unread at one end, `flush` at the other returns false.
+ */
+export function memoryLink(): [Device, Device] {
+  const [a, b] = [new MemoryDevice(), new MemoryDevice()];
+  [a.far, b.far] = [b, a];
   a.onFrame = (frame) => b.inject(frame);
   b.onFrame = (frame) => a.inject(frame);
   return [a, b];

@@ -1,3 +1,4 @@
+import { invalidArgument } from '../common/arguments.ts';
 import { RingstackError, toError } from '../common/errors.ts';
 import { CONNECT_OPTIONS, warnOfUnknownOptions } from '../common/known-options.ts';
 import { SYSTEM } from '../common/platform.ts';
@@ -9,7 +10,7 @@ import { clientTls, type ClientTlsOptions } from '../tls/client.ts';
 import { UNSUPPORTED_BY_CLIENTS } from '../tls/node-options.ts';
 import type { QuicConnection } from './api.ts';
 import type { Connection, ConnectionConfig, ConnectionObserver } from './connection/connection.ts';
-import { Driver } from './endpoint/driver.ts';
+import { Driver, lentToServers } from './endpoint/driver.ts';
 import { Endpoint } from './endpoint/endpoint.ts';
 import { resolve, withoutBrackets } from './endpoint/resolve.ts';
 import { QuicError } from './errors.ts';
@@ -51,6 +52,8 @@ export async function dial(options: ConnectOptions): Promise<QuicConnection> {
   if (!Number.isInteger(port) || port < 1 || port > 0xffff) {
     throw new RingstackError('ERR_INVALID_OPTION', `port must be from 1 to 65535, not ${port}`);
   }
+  if (options.socket && lentToServers.has(options.socket))
+    throw invalidArgument('socket', 'one that no server is using', options.socket.local);
   const config: ConnectionConfig = {
     settings: transportSettings(options),
     provider: selectProvider(options.crypto),

@@ -1,5 +1,11 @@
+import { invalidArgument } from '../common/arguments.ts';
 import { RingstackError } from '../common/errors.ts';
-import { CERTIFICATE_OPTIONS, LISTEN_OPTIONS, warnOfUnknownOptions } from '../common/known-options.ts';
+import {
+  CERTIFICATE_OPTIONS,
+  LISTEN_OPTIONS,
+  NETWORK,
+  warnOfUnknownOptions,
+} from '../common/known-options.ts';
 import { SYSTEM } from '../common/platform.ts';
 import { Keyring } from '../crypto/keyring.ts';
 import type { CryptoProviderName } from '../crypto/provider.ts';
@@ -11,7 +17,7 @@ import { UNSUPPORTED_BY_SERVERS } from '../tls/node-options.ts';
 import { serverTls, type ServerTlsOptions } from '../tls/server.ts';
 import { type CertificateOptions, CertificateStore } from '../tls/x509/store.ts';
 import type { QuicConnection, ServerStats } from './api.ts';
-import { Driver } from './endpoint/driver.ts';
+import { Driver, lentToServers } from './endpoint/driver.ts';
 import { Endpoint } from './endpoint/endpoint.ts';
 import { resolve } from './endpoint/resolve.ts';
 import { resetKeys } from './fleet/reset-keys.ts';
@@ -34,6 +40,11 @@ export interface ListenOptions
   port?: number;
   /** On `::`, leave IPv4 alone. */
   ipv6Only?: boolean;
+  /**
+   * A socket to listen on, in place of `hostname`, `port`, `ipv6Only` and the network options. The server takes over its
+   * handlers until it closes; closing the socket is left to you.
+   */
+  socket?: DatagramSocket;
   /** A client has finished its handshake, or its early data has been accepted. */
   onConnection: (connection: QuicConnection) => void;
   /** A client's handshake failed, which the server survives. */
@@ -50,7 +61,7 @@ export interface QuicServer {
   setCertificates(options: CertificateOptions): void;
   /** Refuses new connections, and leaves the established ones be. */
   stopAccepting(): void;
-  /** Closes every connection at once, with `errorCode` (default 0), and then the socket. */
+  /** Closes every connection at once, with `errorCode` (default 0), and then the socket, unless that was given. */
   close(errorCode?: number): Promise<void>;
 }
 
@@ -80,15 +91,8 @@ export async function startListener(
     onHandshakeError: options.onHandshakeError,
   };
   const stamp = serverIdStamp(options, worker?.nextNonce);
-  const [address] = await resolve(options.hostname ?? '127.0.0.1', options);
-  const { port, ipv6Only } = options;
-  const socket = await bindSocket({
-    ...networkOptionsIn(options),
-    address,
-    port,
-    ipv6Only,
-    ...worker?.socket,
-  });
+  const socket = options.socket ?? (await openSocket(options, worker));
+  const giveBack = options.socket && borrow(socket, options);
   const endpoint = new Endpoint(SYSTEM, { resetKeys: resetKeys(options, socket.local), stamp }, worker);
   const acceptor = endpoint.listen(config);
   const driver = new Driver(endpoint);
@@ -116,7 +120,32 @@ export async function startListener(
       // The caller may be a handler, with a packet still in hand.
       await Promise.resolve();
       endpoint.shutDown(driver.now);
-      socket.close();
+      if (giveBack) giveBack();
+      else socket.close();
     },
+  };
+}
+
+async function openSocket(options: ListenOptions, worker: WorkerPort | undefined): Promise<DatagramSocket> {
+  const [address] = await resolve(options.hostname ?? '127.0.0.1', options);
+  const { port, ipv6Only } = options;
+  return bindSocket({ ...networkOptionsIn(options), address, port, ipv6Only, ...worker?.socket });
+}
+
+/** Checks the user's socket. The function that it returns gives the socket back, with the handlers that it had. */
+function borrow(socket: DatagramSocket, options: ListenOptions): () => void {
+  if (typeof socket.reserve !== 'function') throw invalidArgument('socket', 'a DatagramSocket', socket);
+  for (const name of ['hostname', 'port', 'ipv6Only', ...Object.keys(NETWORK)] as (keyof ListenOptions)[])
+    if (options[name] !== undefined)
+      throw invalidArgument(name, 'left out when socket is given', options[name]);
+  if (lentToServers.has(socket)) throw invalidArgument('socket', 'one that no server is using', socket.local);
+  lentToServers.add(socket);
+  const { onBatch, onDrain, onError } = socket;
+  let isBorrowed = true;
+  return () => {
+    if (!isBorrowed) return;
+    isBorrowed = false;
+    lentToServers.delete(socket);
+    Object.assign(socket, { onBatch, onDrain, onError });
   };
 }

@@ -1,8 +1,11 @@
 /** What every back end offers. */
 export { NO_SLOT } from '../common/bytes.ts';
 
-/** AF_XDP, the kernel's batched system calls, or node:dgram. */
-export type Backend = 'xdp' | 'kernel' | 'dgram';
+/**
+ * AF_XDP, the kernel's batched system calls, or node:dgram. A socket that was not opened on one of these, such as a
+ * `Stack`'s, says `custom`. That is not a choice for the `backend` option.
+ */
+export type Backend = 'xdp' | 'kernel' | 'dgram' | 'custom';
 
 /** The most that one UDP datagram carries over IPv4. */
 export const MAX_PAYLOAD = 65_507;

@@ -76,6 +76,11 @@ export async function serve(options: ServeOptions): Promise<Http3Server> {
 
 async function joinRequest(options: ServeOptions): Promise<JoinRequest> {
   const { hostname, port = 0, ipv6Only, ownAddress, xdpMode, arp = 'kernel' } = options;
+  if (options.socket)
+    throw new RingstackError(
+      'ERR_NOT_SUPPORTED',
+      'workers open their own sockets, so they take no socket option.',
+    );
   const backend = chooseBackend(options);
   const [address] = await resolve(hostname ?? '127.0.0.1', options);
   checkOptions({ ...networkOptionsIn(options), address, port }, backend);

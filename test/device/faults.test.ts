@@ -21,7 +21,7 @@ describe('a device with faults', () => {
   it('changes nothing unless asked', () => expect(run({}).numbers).toEqual(inOrder));
 
   it('drops about as often as asked', () => {
-    const { numbers, faultDrops } = run({ drop: 0.25 });
+    const { numbers, faultDrops } = run({ loss: 0.25 });
     expect(numbers).toHaveLength(COUNT - faultDrops);
     expect(faultDrops / COUNT).toBeCloseTo(0.25, 1);
   });
@@ -46,7 +46,7 @@ describe('a device with faults', () => {
   });
 
   it('repeats itself for the same seed only', () => {
-    const faults = { drop: 0.1, corrupt: 0.1, duplicate: 0.1, reorder: 0.1 };
+    const faults = { loss: 0.1, corrupt: 0.1, duplicate: 0.1, reorder: 0.1 };
     expect(run(faults)).toEqual(run(faults));
     expect(run(faults).numbers).not.toEqual(run({ ...faults, seed: 2 }).numbers);
   });

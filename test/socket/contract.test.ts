@@ -1,6 +1,6 @@
 import { beforeAll } from 'vitest';
 import { acrossALink, anywhere, forEach } from './contract.ts';
-import { describeOnIpv6Veth, describeOnLoopback, describeOnVeth } from './network.ts';
+import { describeOnIpv6Veth, describeOnLoopback, describeOnMemoryLink, describeOnVeth } from './network.ts';
 
 const PORTABLE = [
   { backend: 'kernel', kernelMode: 'gso' },
@@ -19,6 +19,12 @@ describeOnLoopback('a socket on IPv4 loopback', '127.0.0.1', (network) =>
   forEach(PORTABLE, network, anywhere),
 );
 describeOnLoopback('a socket on IPv6 loopback', '::1', (network) => forEach(PORTABLE, network, anywhere));
+describeOnMemoryLink("a Stack's socket over IPv4", '10.77.0.1', '10.77.0.2', (network) =>
+  forEach([{ backend: 'custom' }], network, anywhere),
+);
+describeOnMemoryLink("a Stack's socket over IPv6", 'fd77::1', 'fd77::2', (network) =>
+  forEach([{ backend: 'custom' }], network, anywhere),
+);
 describeOnVeth(
   'a socket on a veth pair',
   (network) => {

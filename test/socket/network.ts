@@ -4,7 +4,7 @@ import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import { closeSync, openSync, readFileSync, readlinkSync } from 'node:fs';
 import { basename } from 'node:path';
-import { afterAll, beforeAll, describe, expect, onTestFinished, vi } from 'vitest';
+import { afterAll, beforeAll, beforeEach, describe, expect, onTestFinished, vi } from 'vitest';
 import { lazy } from '../../src/common/runtime.ts';
 import { Lab } from '../../bench/lab/lab.ts';
 import { ownProcess } from '../../shim/ffi.ts';
@@ -12,6 +12,7 @@ import { check } from '../../shim/libc.ts';
 import { NO_SLOT, openSocket } from '../../src/socket/index.ts';
 import { setOption } from '../../src/socket/kernel/bind.ts';
 import { SO_RCVBUFFORCE, SOL_SOCKET } from '../../src/socket/kernel/constants.ts';
+import { memoryLink, Stack } from '../../src/stack/index.ts';
 import { sha256 } from '../support/programs.ts';
 import { describeWith } from '../support/requirements.ts';
 
@@ -44,6 +45,8 @@ function stayOnOneCore() {
 }
 
 class Network {
+  bind = openSocket;
+
   /** Slows the link until the test ends, and returns what changes its rate. */
   limitRate(rate) {
     // A veth hands a packet to the core that dequeued it, so two cores that drain one qdisc reorder them.
@@ -83,7 +86,7 @@ class Network {
 
   /** Opens one of our sockets, which gathers copies of what it is handed in `received` and `errors`. */
   async open(options) {
-    const socket = await openSocket({ address: this.near, ...options });
+    const socket = await this.bind({ address: this.near, ...options });
     onTestFinished(() => socket.close());
     const received = [];
     const errors = [];
@@ -92,6 +95,9 @@ class Network {
         received.push({
           data: Buffer.from(bytes.subarray(offsets[i], offsets[i] + lengths[i])),
           peer: peers[i],
+          address: peers[i].address,
+          port: peers[i].port,
+          family: peers[i].family,
           ecn: ecn?.[i],
         });
       }
@@ -103,6 +109,36 @@ class Network {
 
 export function describeOnLoopback(name, address, body) {
   describe(name, () => body(Object.assign(new Network(), { near: address, far: address })));
+}
+
+/** Each end is a Stack, new for each test. */
+export function describeOnMemoryLink(name, near, far, body) {
+  const network = Object.assign(new Network(), { near, far });
+  let stacks;
+  network.bind = async ({ address, port }) => stacks[Number(address === far)].bind({ address, port });
+  network.farSocket = async ({ port } = {}) => {
+    const socket = await network.open({ address: far, port });
+    const backlog = [];
+    socket.onDrain = () => {
+      for (; backlog.length > 0 && socket.send(...backlog[0]); backlog.shift()) socket.flush();
+    };
+    return {
+      port: socket.local.port,
+      received: socket.received,
+      send(data, toPort, address) {
+        backlog.push([socket.peer(address, toPort), Buffer.from(data), 0, data.length]);
+        socket.onDrain();
+      },
+      [Symbol.asyncDispose]: async () => socket.close(),
+    };
+  };
+  describe(name, () => {
+    beforeEach(() => {
+      stacks = memoryLink().map((device, end) => new Stack(device, { address: `${[near, far][end]}/24` }));
+      return () => Promise.all(stacks.map((stack) => stack.close()));
+    });
+    body(network);
+  });
 }
 
 /** The suite runs as the `near` host of a veth pair. */

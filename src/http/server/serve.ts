@@ -76,6 +76,8 @@ export async function startServer(options: ServeOptions, worker?: WorkerPort): P
   if (typeof (fetch ?? onRequest) !== 'function' || (fetch && onRequest)) {
     throw invalidArgument('serve needs one handler function: either fetch or onRequest');
   }
+  if (options.socket && options.http2)
+    throw invalidArgument('http2 needs a TCP port, so it cannot go with socket');
   checkOptions(options);
   const service = {
     onRequest: onRequest ?? fetchHandler(fetch!),
@@ -88,7 +90,10 @@ export async function startServer(options: ServeOptions, worker?: WorkerPort): P
   const extend =
     webTransport &&
     (await import('../../webtransport/server.ts')).webTransportExtension(options, sendResponse);
-  const credentials = await credentialsFor(options);
+  const credentials = await credentialsFor({
+    ...options,
+    hostname: options.socket?.local?.address.split('%')[0] ?? options.hostname,
+  });
   credentials.certificates.onLookupError = service.onError;
 
   for (let attempt = 1; ; attempt++) {

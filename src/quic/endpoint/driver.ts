@@ -10,6 +10,9 @@ const TURN_BUDGET_MS = 0.4;
 /** Turns and timers serve every connection, so they must not carry the async context of whoever woke one. */
 const neutral = new AsyncResource('RingstackDriver');
 
+/** The sockets that users gave to `listen`. A second user of one would take its handlers from the server. */
+export const lentToServers = new WeakSet<DatagramSocket>();
+
 /** Runs an endpoint on the event loop. It is the only part of QUIC with a clock and a timer. */
 export class Driver {
   readonly endpoint: Endpoint;

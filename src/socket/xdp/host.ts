@@ -20,7 +20,7 @@ import {
   parseSocketAddress,
   type Prefix,
   withoutZone,
-} from './addresses.ts';
+} from '../../stack/addresses.ts';
 
 export interface HostView {
   readonly iface: Interface;

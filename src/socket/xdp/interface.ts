@@ -17,8 +17,9 @@ import { programOf, type UncheckedXskDevice } from '../../xsk/device.ts';
 import { installFirewall } from '../../xsk/firewall.ts';
 import type { Unclaim } from '../../xsk/index.ts';
 import type { SocketStats } from '../contract.ts';
-import { formatAddress, parseAddress, parseSocketAddress, type Prefix } from './addresses.ts';
-import { StackDriver } from './driver.ts';
+import { formatAddress, parseAddress, parseSocketAddress, type Prefix } from '../../stack/addresses.ts';
+import { linkStats } from '../stack/port-socket.ts';
+import { XdpDriver } from './driver.ts';
 import { type HostView, readHostView, withoutInterface } from './host.ts';
 import { type Settings, staticNeighbours } from './options.ts';
 import { HostRouter } from './router.ts';
@@ -30,15 +31,6 @@ const ANNOUNCE_INTERVAL_MS = 2000;
 const CHECK_INTERVAL_MS = 1000;
 /** Listing netfilter's chains is slow on a host with thousands, so that is done in one check of this many. */
 const CHECKS_PER_POLICY_CHECK = 5;
-/** The device's counters that stand for lost frames, beside those whose names end in `Drops`. */
-const DEVICE_DROPS = [
-  'oversized',
-  'filtered',
-  'framesRefused',
-  'rxDropped',
-  'rxRingFull',
-  'txInvalidDescriptors',
-];
 
 export interface InterfaceUser {
   readonly ownAddress: Prefix | undefined;
@@ -52,7 +44,7 @@ export class XdpInterface {
   readonly settings: Settings;
   readonly xsk: UncheckedXskDevice;
   readonly stack: Stack;
-  readonly driver: StackDriver;
+  readonly driver: XdpDriver;
   readonly warner = new Warner(this);
   /** Resolves when the last user has left, and the device is closed. */
   readonly closed: Promise<void>;
@@ -91,7 +83,7 @@ export class XdpInterface {
       });
       this.#cleanUps.push(() => this.#netlink.close());
       this.stack = this.#makeStack();
-      this.driver = new StackDriver(this.stack, xsk, () => this.#netlink.poll());
+      this.driver = new XdpDriver(this.stack, xsk, () => this.#netlink.poll());
       const timer = setInterval(() => this.#check(), CHECK_INTERVAL_MS).unref();
       this.#cleanUps.push(() => {
         this.driver.stop();
@@ -144,13 +136,7 @@ export class XdpInterface {
   }
 
   stats(): Pick<SocketStats, 'systemCalls' | 'drops' | 'counters'> {
-    const { drops, counters } = this.stack.stats();
-    const { systemCalls, ...others } = this.#device.stats();
-    for (const [name, value] of Object.entries(others)) {
-      if (DEVICE_DROPS.includes(name) || name.endsWith('Drops')) drops[name] = (drops[name] ?? 0) + value;
-      else counters[name] = value;
-    }
-    return { systemCalls, drops, counters };
+    return linkStats(this.stack, this.#device);
   }
 
   /** Follows at once the changes that the event loop has yet to report. */

@@ -14,7 +14,7 @@ import { checkDestination } from '../errors.ts';
 import { type KernelPeer, senderOf } from '../kernel/peer.ts';
 import { encodeSockaddr, SOCKADDR_LENGTH } from '../kernel/sockaddr.ts';
 import { Fifo } from '../queues.ts';
-import { formatAddress, isAny } from './addresses.ts';
+import { formatAddress, isAny } from '../../stack/addresses.ts';
 import type { XdpInterface } from './interface.ts';
 
 /** `struct in6_pktinfo`, which is laid out as the end of a sockaddr_in6. IPv4's is shorter. */

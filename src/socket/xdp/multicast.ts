@@ -18,7 +18,7 @@ import type { Unclaim } from '../../xsk/index.ts';
 import type { Membership, Multicast } from '../contract.ts';
 import { scopeOf } from '../kernel/sockaddr.ts';
 import type { KernelSocket } from '../kernel/socket.ts';
-import { ANY_ADDRESS, familyOf, formatAddress, withoutZone } from './addresses.ts';
+import { ANY_ADDRESS, familyOf, formatAddress, withoutZone } from '../../stack/addresses.ts';
 import type { XdpInterface } from './interface.ts';
 
 const COUNT_INTERVAL_MS = 1000;

@@ -17,7 +17,7 @@ import {
   parsePrefix,
   parseSocketAddress,
   type Prefix,
-} from './addresses.ts';
+} from '../../stack/addresses.ts';
 import { chooseInterface } from './host.ts';
 import { XdpInterface } from './interface.ts';
 import { checkAgreement, settingsOf } from './options.ts';

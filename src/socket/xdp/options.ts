@@ -9,7 +9,7 @@ import { type QdiscOptions, qdiscSettings } from '../../qdisc/options.ts';
 import type { ArpMode, ChecksumMode } from '../../stack/link.ts';
 import type { Address } from '../../stack/network.ts';
 import type { XdpMode } from '../../xsk/setup.ts';
-import { isGroup, parseAddress } from './addresses.ts';
+import { isGroup, parseAddress } from '../../stack/addresses.ts';
 
 export type { ArpMode, ChecksumMode, XdpMode };
 

@@ -4,13 +4,13 @@
  */
 import { isDeepStrictEqual } from 'node:util';
 import { PrefixTable } from '../../ip/prefix-table.ts';
-import * as ipv4 from '../../ipv4/index.ts';
 import type { Family } from '../../linux/ip.ts';
 import type { Request } from '../../linux/netlink.ts';
 import { lookUpRoute, type RouteQuery, rulesSelectPorts } from '../../linux/routes.ts';
 import type { Address, Route as RouteOf, Router } from '../../stack/network.ts';
 import {
   ANY_ADDRESS,
+  broadcastRoutes,
   familyOf,
   formatAddress,
   isAny,
@@ -19,14 +19,12 @@ import {
   networkOf,
   parseAddress,
   type Prefix,
-} from './addresses.ts';
+} from '../../stack/addresses.ts';
 import type { HostView } from './host.ts';
 
 const MAX_CACHED_ROUTES = 65_536;
 /** How many answers one `refresh` checks, beside those that have expired. */
 const REFRESH_BATCH = 32;
-/** RFC 3021: longer prefixes have no broadcast address. */
-const LONGEST_WITH_BROADCAST = 30;
 
 type Route = RouteOf<Address>;
 type OwnRoute = Prefix & Omit<Route, 'source'> & { readonly source?: Address };
@@ -45,17 +43,6 @@ interface Answer {
   /** Undefined where this link does not lead. */
   route?: Route;
   expiresAt: number;
-}
-
-function broadcastRoutes({ address, prefixLength }: Prefix): OwnRoute[] {
-  if (typeof address !== 'number') return [];
-  const subnet = prefixLength > LONGEST_WITH_BROADCAST ? [] : [(address | ~ipv4.maskOf(prefixLength)) >>> 0];
-  return [...subnet, ipv4.BROADCAST_ADDRESS].map((all) => ({
-    address: all,
-    prefixLength: 32,
-    kind: 'broadcast',
-    source: address,
-  }));
 }
 
 /** Good for one family, and one state of the host. Make another after any change. */

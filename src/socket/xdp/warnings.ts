@@ -1,7 +1,7 @@
 /** What the xdp back end tells the operator, because nothing else would show it. */
 import { OVERLOOKS_IPV6 } from '../../filter/firewall.ts';
 import { hasIpsecPolicies, netfilterRules } from '../../linux/policies.ts';
-import { formatAddress } from './addresses.ts';
+import { formatAddress } from '../../stack/addresses.ts';
 import type { XdpInterface } from './interface.ts';
 
 /** Gives each warning once for an interface. */

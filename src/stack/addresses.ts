@@ -1,16 +1,16 @@
 /** Addresses of either family, between text and the stack's form. */
-import type { PrefixOf } from '../../ip/prefix-table.ts';
-import * as ipv4 from '../../ipv4/index.ts';
-import * as ipv6 from '../../ipv6/index.ts';
-import type { Family } from '../../linux/ip.ts';
-import { isOnThisLinkOnly } from '../../stack/ipv6/network.ts';
-import type { Address } from '../../stack/network.ts';
+import type { PrefixOf } from '../ip/prefix-table.ts';
+import * as ipv4 from '../ipv4/index.ts';
+import * as ipv6 from '../ipv6/index.ts';
+import { isOnThisLinkOnly } from './ipv6/network.ts';
+import type { Address, Network, Route } from './network.ts';
 
 export type Prefix = PrefixOf<Address>;
 
 export const ANY_ADDRESS = { IPv4: ipv4.ANY_ADDRESS, IPv6: '::' } as const;
 
-export const familyOf = (address: Address): Family => (typeof address === 'number' ? 'IPv4' : 'IPv6');
+export const familyOf = (address: Address): Network['family'] =>
+  typeof address === 'number' ? 'IPv4' : 'IPv6';
 export const isAny = (address: Address): boolean => address === ANY_ADDRESS[familyOf(address)];
 export const isLinkLocal = (address: Address): boolean =>
   typeof address === 'string' && isOnThisLinkOnly(address);
@@ -58,4 +58,18 @@ export function isHostAddress(address: Address): boolean {
 export function networkOf(address: Address, prefixLength: number): Address {
   if (typeof address === 'number') return address & ipv4.maskOf(prefixLength);
   return ipv6.formatAddress(ipv6.networkOf(ipv6.parseAddress(address), prefixLength));
+}
+
+/** RFC 3021: longer prefixes have no broadcast address. */
+const LONGEST_WITH_BROADCAST = 30;
+
+export function broadcastRoutes({ address, prefixLength }: Prefix): (Prefix & Route<Address>)[] {
+  if (typeof address !== 'number') return [];
+  const subnet = prefixLength > LONGEST_WITH_BROADCAST ? [] : [(address | ~ipv4.maskOf(prefixLength)) >>> 0];
+  return [...subnet, ipv4.BROADCAST_ADDRESS].map((all) => ({
+    address: all,
+    prefixLength: 32,
+    kind: 'broadcast',
+    source: address,
+  }));
 }
