@@ -72,6 +72,18 @@ describeWith({ root: true, programs: ['ip', 'chromium'] }, 'Chromium and our xdp
     await expect.poll(() => protocols(page)).toEqual(['h3', 'h3', 'h3']);
   });
 
+  it('show an answer that comes before the upload has been read', async () => {
+    const server = await site.serve();
+    const page = await openPage(trustFlags(new URL(server.url).host));
+    await page.goto(`${server.url}/empty.html`);
+    const statuses = await page.evaluate(() => {
+      const post = (size) => fetch('/empty.html', { method: 'POST', body: new Blob([new Uint8Array(size)]) });
+      return Promise.all([2e6, 2e6, 2e7].map(async (size) => (await post(size)).status));
+    });
+
+    expect(statuses).toEqual([405, 405, 405]);
+  });
+
   it('agree on X25519MLKEM768', async () => {
     const server = await site.serve();
     const page = await openPage(trustFlags(new URL(server.url).host));

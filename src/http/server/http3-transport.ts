@@ -12,6 +12,7 @@ import {
   isSafe,
   type OutgoingFields,
   parseRequest,
+  type ReceivedRequest,
   unreadRequest,
 } from '../../http3/wire/fields.ts';
 import { parsePriority } from '../../http3/wire/priority.ts';
@@ -20,7 +21,7 @@ import { Stall, UPLOAD_PATIENCE_MS } from './limits.ts';
 import { ServedRequest, type Transport } from './served-request.ts';
 
 /**
- * RFC 9114 §4.1 lets us stop an unwanted upload, but Chromium then never shows the response. So we read and drop
+ * RFC 9114 §4.1 lets us stop an unwanted upload, but Chromium may then never show the response. So we read and drop
  * it, and stop it only past these limits.
  */
 const MAX_DISCARD_BYTES = 256 << 20;
@@ -31,8 +32,8 @@ export class Http3Transport extends RequestStream implements Transport {
   /** From the time that the header has come, or been given up on, until it has been told of the close. */
   #request: ServedRequest | undefined;
   #handler: Promise<void> | undefined;
-  /** Runs the handler of a request that waits for the handshake. */
-  #postponed: (() => void) | undefined;
+  /** It came as early data, and waits for the handshake. */
+  #postponed: ReceivedRequest | undefined;
   #stall: Stall | undefined;
   /** Set while an upload is being dropped. */
   #discarded: { bytes: number; ms: number } | undefined;
@@ -98,7 +99,7 @@ export class Http3Transport extends RequestStream implements Transport {
   }
 
   runIfPostponed(): void {
-    if (this.#postponed && !this.closed) this.proceed(this.#postponed);
+    if (this.#postponed && !this.closed) this.proceed(() => this.#run(this.#postponed!));
   }
 
   /** Applies the time limits. */
@@ -134,12 +135,14 @@ export class Http3Transport extends RequestStream implements Transport {
     // RFC 9218 §7: a frame that overtook the header is the later word.
     if (headers.priority !== undefined && !this.priority)
       this.prioritise(parsePriority(headers.priority as string));
-    if (!connection.handshakeComplete) {
-      // RFC 8470 §3, §5.1. The header also tells whatever server the handler passes the request on to.
-      if (isSafe(head.method)) headers['early-data'] = '1';
-      else return this.#postpone(head.protocol);
+    if (connection.handshakeComplete) return this.#run(head);
+    // RFC 8470 §3, §5.1. The header also tells whatever server the handler passes the request on to.
+    if (isSafe(head.method)) {
+      headers['early-data'] = '1';
+      return this.#run(head);
     }
-    this.#run(head.protocol);
+    this.#postponed = head;
+    this.block();
   }
 
   protected handleTrailers(trailers: IncomingHeaders): void {
@@ -188,18 +191,10 @@ export class Http3Transport extends RequestStream implements Transport {
     return (this.#request = new ServedRequest(this.session.service, this, head));
   }
 
-  #postpone(protocol: string | undefined): void {
-    this.#postponed = () => this.#run(protocol);
-    this.block();
-  }
-
-  /** `protocol` is that of an extended CONNECT. */
-  #run(protocol: string | undefined): void {
-    this.#handler = protocol ? this.#runTunnel(this.#request!, protocol) : this.#request!.run();
-  }
-
-  #runTunnel(request: ServedRequest, protocol: string): Promise<void> | undefined {
-    return request.run(() => this.session.extension!.handleConnect!(request, this.id, protocol));
+  #run({ protocol }: ReceivedRequest): void {
+    const request = this.#request!;
+    const { extension } = this.session;
+    this.#handler = request.run(protocol ? () => extension!.handleConnect!(request, this.id, protocol) : undefined);
   }
 
   #stalledMs(progress: number, elapsedMs: number): number {

@@ -2,7 +2,7 @@
 import type { OutgoingHeaders } from '../../http3/api.ts';
 
 /** Every `fetch` undoes these. Only some undo zstd, and none undoes a list with an unknown coding in it. */
-const ALWAYS_UNPACKED = /^(?:(?:x-gzip|gzip|deflate|br)(?:\s*,\s*|$))+$/;
+const ALWAYS_UNPACKED = ['gzip', 'x-gzip', 'deflate', 'br'];
 /** RFC 8878 §3.1: a frame, or a skippable one. */
 const ZSTD_MAGIC = /^(?:28b52ffd|5.2a4d18)/;
 const PROBE_BYTES = 256;
@@ -23,7 +23,7 @@ const PROBES = new Map<string, Probe>([
 export function wasUnpacked({ type, status, headers }: Response): boolean | Probe {
   const codings = headers.get('content-encoding')!.toLowerCase();
   const isFetched = type === 'basic' || type === 'cors';
-  if (isFetched && ALWAYS_UNPACKED.test(codings)) return true;
+  if (isFetched && codings.split(',').every((coding) => ALWAYS_UNPACKED.includes(coding.trim()))) return true;
   // All that shows of the origin of `new Response(fetched.body, fetched)` is the other server's date.
   const mayBeFetched = isFetched || headers.has('date');
   return (mayBeFetched && status !== 206 && PROBES.get(codings)) ?? false;
@@ -40,10 +40,10 @@ export function withoutCoding(headers: OutgoingHeaders): OutgoingHeaders {
 
 /** Brotli has no magic number, but a decoder soon refuses text. */
 function isNotBrotli(start: Uint8Array): boolean {
+  // Not imported, since most servers would pay for loading it.
+  const { brotliDecompressSync } = process.getBuiltinModule('node:zlib');
   try {
-    process
-      .getBuiltinModule('node:zlib')
-      .brotliDecompressSync(start.subarray(0, PROBE_BYTES), { maxOutputLength: PROBE_BYTES });
+    brotliDecompressSync(start.subarray(0, PROBE_BYTES), { maxOutputLength: PROBE_BYTES });
     return false;
   } catch (error) {
     return /^ERR__ERROR_FORMAT/.test((error as NodeJS.ErrnoException).code ?? '');

@@ -61,10 +61,8 @@ export class TcpConnections {
 
   acceptSession(session: ServerHttp2Session): void {
     const heads = { lastWhole: 0, open: 0, stall: new Stall() };
-    this.#sessions.set(
-      session.once('close', () => this.#sessions.delete(session)),
-      heads,
-    );
+    this.#sessions.set(session, heads);
+    session.once('close', () => this.#sessions.delete(session));
     session.setTimeout(IDLE_TIMEOUT_MS, () => session.close());
     if (this.closing) session.close();
 

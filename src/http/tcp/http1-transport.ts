@@ -36,8 +36,9 @@ export class Http1Transport extends TcpTransport {
   }
 
   /** A response gets the socket once those before it in the pipeline are done. */
-  protected get othersProgress(): number | undefined {
-    return this.#response.socket ? 0 : undefined;
+  protected get connectionProgress(): number | undefined {
+    const { socket } = this.#response;
+    return socket ? socket.bytesWritten - socket.writableLength : undefined;
   }
 
   protected get output(): Socket {

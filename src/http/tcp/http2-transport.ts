@@ -34,7 +34,7 @@ export class Http2Transport extends TcpTransport {
   }
 
   /** node:http2 does not say whether a stream lacks credit or waits for its turn. */
-  protected get othersProgress(): number {
+  protected get connectionProgress(): number {
     return Math.floor((this.#stream.session?.socket.bytesWritten ?? 0) / PIECE_BYTES);
   }
 

@@ -58,8 +58,8 @@ export abstract class TcpTransport implements Transport {
 
   /** The request's trailers, once its whole body has arrived. */
   protected abstract get trailerLines(): FieldLines | undefined;
-  /** What `sendProgress` adds for other responses that may go first. Undefined if one surely does. */
-  protected abstract get othersProgress(): number | undefined;
+  /** Grows as the connection carries responses. Undefined while this one surely waits behind another. */
+  protected abstract get connectionProgress(): number | undefined;
   /** Where Node queues the response's chunks. */
   protected abstract get output(): Writable;
   protected abstract writeInformational(status: number, fields: OutgoingFields): void;
@@ -76,8 +76,8 @@ export abstract class TcpTransport implements Transport {
 
   get sendProgress(): number | undefined {
     const isWaiting = this.#unreleased.size > 0 || (this.#ended && !this.#sent);
-    const others = isWaiting ? this.othersProgress : undefined;
-    return others === undefined ? undefined : others + this.#released;
+    const carried = isWaiting ? this.connectionProgress : undefined;
+    return carried === undefined ? undefined : carried + this.#released;
   }
 
   /** Runs the handler, unless the request is invalid or there is a status to refuse it with. */
