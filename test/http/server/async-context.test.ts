@@ -26,7 +26,7 @@ const HANDLERS = {
   fetch: (begin) =>
     fetchHandler(async (request) => {
       const see = begin(new URL(request.url).pathname);
-      for await (const _ of request.body) see('data');
+      for await (const chunk of request.body) see('data', chunk);
       let chunks = 2;
       const pull = (output) => (see('drain'), chunks-- > 0 ? output.enqueue(LARGE) : output.close());
       return new Response(new ReadableStream({ pull }, { highWaterMark: 0 }));
