@@ -38,7 +38,7 @@ export async function startPrimary(
   Object.assign(settings, { count, secrets, rules });
   // A store like the workers' own tries each renewal first, so that none is sent what it would refuse.
   const trial = await credentialsFor(secrets);
-  if (flags.altSvc) (await import('../../http/tcp/certificates.ts')).checkCertificates(trial);
+  if (flags.altSvc) (await import('../../http/server/tcp/certificates.ts')).checkCertificates(trial);
   if (cluster.isPrimary) cluster.setupPrimary({ serialization: 'advanced' });
   cluster.on('message', (worker, message) => void (message === ASK && worker.send({ settings })));
 

@@ -13,7 +13,7 @@ import { H3Code, invalidArgument } from '../../http3/errors.ts';
 import { ALPN, checkOptions, decoderLimits } from '../../http3/session/session.ts';
 import { requestLimits } from './limits.ts';
 import { Http3Connections } from './http3-connections.ts';
-import type { TcpServer } from '../tcp/server.ts';
+import type { TcpServer } from './tcp/server.ts';
 import { type FetchHandler, fetchHandler, sendResponse } from './fetch-handler.ts';
 
 /** Address, network and transport options are those of `listen` in `ringstack/quic`. */
@@ -104,7 +104,7 @@ export async function startServer(options: ServeOptions, worker?: WorkerPort): P
       const { maxSectionSize } = decoderLimits(options);
       const { ipv6Only, secret } = options;
       const tcpOptions = { ...quic.address, maxSectionSize, ipv6Only, secret, fd: worker?.tcpFd };
-      const tcpModule = options.http2 ? await import('../tcp/server.ts') : undefined;
+      const tcpModule = options.http2 ? await import('./tcp/server.ts') : undefined;
       const tcp = await tcpModule?.listenTcp(tcpOptions, credentials, service);
       return describeServer(quic, tcp, connections, credentials);
     } catch (error) {

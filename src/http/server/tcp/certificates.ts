@@ -9,12 +9,12 @@ import {
   type TlsOptions,
   type TLSSocket,
 } from 'node:tls';
-import { type Code, RingstackError, toError } from '../../common/errors.ts';
-import type { ClientAuth } from '../../tls/client-auth.ts';
-import type { Identity } from '../../tls/x509/identity.ts';
-import { placeholderIdentity } from '../../tls/x509/self-signed.ts';
-import type { PeerIdentity } from '../../http3/api.ts';
-import type { Credentials } from '../server/credentials.ts';
+import { type Code, RingstackError, toError } from '../../../common/errors.ts';
+import type { ClientAuth } from '../../../tls/client-auth.ts';
+import type { Identity } from '../../../tls/x509/identity.ts';
+import { placeholderIdentity } from '../../../tls/x509/self-signed.ts';
+import type { PeerIdentity } from '../../../http3/api.ts';
+import type { Credentials } from '../credentials.ts';
 
 /** Not a WeakMap's key, since HTTP/2 shows only a proxy of its socket. */
 const PEER = Symbol('peer');

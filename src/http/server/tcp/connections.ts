@@ -2,11 +2,11 @@
 import { type IncomingMessage, ServerResponse } from 'node:http';
 import type { IncomingHttpHeaders, ServerHttp2Session, ServerHttp2Stream } from 'node:http2';
 import type { Socket } from 'node:net';
-import { ignore } from '../../common/runtime.ts';
-import { Http3Error } from '../../http3/errors.ts';
-import type { FieldLines } from '../../http3/wire/fields.ts';
-import { IDLE_CLIENT_GRACE_MS, MAX_ABANDONED_HANDLERS, Stall, startSweeping } from '../server/limits.ts';
-import type { Service } from '../server/served-request.ts';
+import { ignore } from '../../../common/runtime.ts';
+import { Http3Error } from '../../../http3/errors.ts';
+import type { FieldLines } from '../../../http3/wire/fields.ts';
+import { IDLE_CLIENT_GRACE_MS, MAX_ABANDONED_HANDLERS, Stall, startSweeping } from '../limits.ts';
+import type { Service } from '../served-request.ts';
 import { hasUnknownCoding, http1Lines, Http1Transport } from './http1-transport.ts';
 import { Http2Transport } from './http2-transport.ts';
 import type { TcpTransport } from './transport.ts';

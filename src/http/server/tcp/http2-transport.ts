@@ -1,8 +1,8 @@
 /** A request on a stream of node:http2. */
 import { constants, type ServerHttp2Stream } from 'node:http2';
-import { toError } from '../../common/errors.ts';
-import { MAX_TIMER_MS } from '../../common/runtime.ts';
-import type { FieldLines, OutgoingFields } from '../../http3/wire/fields.ts';
+import { toError } from '../../../common/errors.ts';
+import { MAX_TIMER_MS } from '../../../common/runtime.ts';
+import type { FieldLines, OutgoingFields } from '../../../http3/wire/fields.ts';
 import type { TcpConnections } from './connections.ts';
 import { PIECE_BYTES, TcpTransport } from './transport.ts';
 

@@ -1,9 +1,9 @@
 /** A request of node:http. */
 import { type IncomingMessage, type ServerResponse, STATUS_CODES } from 'node:http';
 import { Socket } from 'node:net';
-import { formatAddress, ignore } from '../../common/runtime.ts';
-import { type FieldLines, isConnectionSpecific, type OutgoingFields } from '../../http3/wire/fields.ts';
-import { UPLOAD_PATIENCE_MS } from '../server/limits.ts';
+import { formatAddress, ignore } from '../../../common/runtime.ts';
+import { type FieldLines, isConnectionSpecific, type OutgoingFields } from '../../../http3/wire/fields.ts';
+import { UPLOAD_PATIENCE_MS } from '../limits.ts';
 import type { TcpConnections } from './connections.ts';
 import { TcpTransport } from './transport.ts';
 

@@ -3,10 +3,10 @@ import type { X509Certificate } from 'node:crypto';
 import type { Socket } from 'node:net';
 import type { Readable, Writable } from 'node:stream';
 import type { TLSSocket } from 'node:tls';
-import { toError } from '../../common/errors.ts';
-import { ignore } from '../../common/runtime.ts';
-import type { SocketAddress } from '../../socket/contract.ts';
-import { headersTooLarge, Http3Error } from '../../http3/errors.ts';
+import { toError } from '../../../common/errors.ts';
+import { ignore } from '../../../common/runtime.ts';
+import type { SocketAddress } from '../../../socket/contract.ts';
+import { headersTooLarge, Http3Error } from '../../../http3/errors.ts';
 import {
   type FieldLines,
   type OutgoingFields,
@@ -14,8 +14,8 @@ import {
   parseTrailers,
   sectionSize,
   unreadRequest,
-} from '../../http3/wire/fields.ts';
-import { ServedRequest, type Transport } from '../server/served-request.ts';
+} from '../../../http3/wire/fields.ts';
+import { ServedRequest, type Transport } from '../served-request.ts';
 import { peerOf } from './certificates.ts';
 import type { TcpConnections } from './connections.ts';
 
