@@ -83,6 +83,27 @@ const importDirection = [
   ),
 ];
 
+/** These run in browsers too. Types may come from Node, and anything else only through `builtin`. */
+const runsAnywhere = {
+  files: [
+    `src/{${[...protocols, 'filter', 'pcap'].join(',')}}/**`,
+    'src/common/{arguments,builtin,bytes,codec,ecn,errors,messages}.ts',
+  ],
+  rules: {
+    '@typescript-eslint/no-restricted-imports': [
+      'error',
+      { patterns: [{ regex: '^[^.]', allowTypeImports: true, message: 'This must run in a browser too.' }] },
+    ],
+    'no-restricted-globals': [
+      'error',
+      ...['Buffer', 'process', 'global', 'require', 'setImmediate'].map((name) => ({
+        name,
+        message: 'This must run in a browser too.',
+      })),
+    ],
+  },
+};
+
 export default tseslint.config(
   { ignores: ['dist', 'docs/api', 'bench-results'] },
   js.configs.recommended,
@@ -101,4 +122,5 @@ export default tseslint.config(
     },
   },
   importDirection,
+  runsAnywhere,
 );

@@ -1,9 +1,24 @@
 /** Checks for the public edge. */
-import { inspect } from 'node:util';
+import type { InspectOptions } from 'node:util';
+import { builtin } from './builtin.ts';
 import { RingstackError } from './errors.ts';
 
+/** A value as an error message shows it. */
+export function show(value: unknown, options: InspectOptions & { maxStringLength: number }): string {
+  if (builtin) return builtin('node:util').inspect(value, options);
+  const limit = options.maxStringLength;
+  if (typeof value === 'string') return `'${value.slice(0, limit)}'`;
+  if (Object(value) !== value) return typeof value === 'bigint' ? `${value}n` : String(value);
+  try {
+    if (!ArrayBuffer.isView(value)) return JSON.stringify(value).slice(0, limit);
+  } catch {
+    // A function, or an object that holds a bigint or itself.
+  }
+  return Object.prototype.toString.call(value);
+}
+
 export function invalidArgument(name: string, expected: string, value: unknown): RingstackError {
-  const shown = inspect(value, { maxStringLength: 200 });
+  const shown = show(value, { maxStringLength: 200 });
   return new RingstackError('ERR_INVALID_ARG_VALUE', `${name} must be ${expected}, not ${shown}.`);
 }
 

@@ -49,12 +49,18 @@ export function concat(parts: readonly Uint8Array[]): Uint8Array {
 
 /** Not constant-time: for secrets use `timingSafeEqual`. */
 export function equalBytes(a: Uint8Array, b: Uint8Array): boolean {
-  if (a.length > ON_HEAP) return Buffer.compare(a, b) === 0;
   let isEqual = a.length === b.length;
   for (let index = 0; isEqual && index < a.length; index++) isEqual = a[index] === b[index];
   return isEqual;
 }
 
+/** Each byte as two digits. */
+export const HEX: readonly string[] = Array.from({ length: 256 }, (_, byte) =>
+  byte.toString(16).padStart(2, '0'),
+);
+
 export function toHex(bytes: Uint8Array): string {
-  return Buffer.from(bytes).toString('hex');
+  let text = '';
+  for (let index = 0; index < bytes.length; index++) text += HEX[bytes[index]];
+  return text;
 }

@@ -28,7 +28,7 @@ export function isPartial(where: string, options: ParseOptions | undefined): boo
 export const REPORTED = { name: true, checksum: true, missing: true };
 
 /** Bits count from the top of the byte at `at`. A value is stored in multiples of `unit`. */
-type BitField = readonly [at: number, firstBit: number, bits: number, unit?: number];
+export type BitField = readonly [at: number, firstBit: number, bits: number, unit?: number];
 export type BitFields<Override> = Record<keyof NonNullable<Override>, BitField>;
 
 /**
@@ -55,7 +55,7 @@ export function applyOverride<Override extends object>(
   entries.filter(([name]) => name === 'checksum').forEach(write);
 }
 
-function writeBits(
+export function writeBits(
   header: Uint8Array,
   [at, firstBit, bits, unit = 1]: BitField,
   name: string,

@@ -1,10 +1,10 @@
-import { getSystemErrorMap } from 'node:util';
+import { builtin } from './builtin.ts';
 import { type Code, RingstackError, toError } from './errors.ts';
 
 /** Words a failed file operation, without the system call and the temporary names of Node's own message. */
 export function fileError(action: string, cause: unknown): RingstackError {
   const { code = 'ERR_FILE', errno = 0, message } = toError(cause) as NodeJS.ErrnoException;
-  const reason = getSystemErrorMap().get(errno)?.[1] ?? message;
+  const reason = builtin?.('node:util').getSystemErrorMap().get(errno)?.[1] ?? message;
   return new RingstackError(code as Code, `cannot ${action}: ${reason}`, { cause });
 }
 

@@ -1,7 +1,10 @@
 import { invalidArgument } from '../common/arguments.ts';
+import { HEX } from '../common/bytes.ts';
 
 export const MAC_LENGTH = 6;
 export const BROADCAST_MAC = 'ff:ff:ff:ff:ff:ff';
+
+const AFTER_COLON = HEX.map((digits) => `:${digits}`);
 
 /** The six bytes of a MAC such as `02:00:00:00:00:01`. Hyphens will do for colons. */
 export function parseMac(text: string, name = 'a MAC address'): Uint8Array {
@@ -13,9 +16,10 @@ export function parseMac(text: string, name = 'a MAC address'): Uint8Array {
 
 /** The MAC at `at`, in lower case with colons. */
 export function formatMac(bytes: Uint8Array, at = 0): string {
-  return Array.from(bytes.subarray(at, at + MAC_LENGTH), (byte) => byte.toString(16).padStart(2, '0')).join(
-    ':',
-  );
+  const end = Math.min(at + MAC_LENGTH, bytes.length);
+  let text = at < end ? HEX[bytes[at]] : '';
+  while (++at < end) text += AFTER_COLON[bytes[at]];
+  return text;
 }
 
 /** Whether the MAC at `at` is `mac`. */

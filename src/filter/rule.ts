@@ -1,8 +1,8 @@
 /** A firewall rule as users write it, and as the numbers that packets are compared with. */
-import { isIP } from 'node:net';
-import { inspect } from 'node:util';
+import { show } from '../common/arguments.ts';
 import { equalBytes, readU32, writeU32 } from '../common/bytes.ts';
 import { RingstackError } from '../common/errors.ts';
+import { tryParseIpv4, tryParseIpv6 } from '../ip/address-text.ts';
 import * as ipv4 from '../ipv4/address.ts';
 import { PROTOCOL_ICMP, PROTOCOL_TCP, PROTOCOL_UDP } from '../ipv4/header.ts';
 import * as ipv6 from '../ipv6/address.ts';
@@ -73,7 +73,7 @@ export function invalidRule(message: string): RingstackError {
 }
 
 export function expected(what: string, found: unknown): RingstackError {
-  const shown = inspect(found, { maxStringLength: 60, breakLength: Infinity });
+  const shown = show(found, { maxStringLength: 60, breakLength: Infinity });
   return invalidRule(`expected ${what}, not ${found === undefined ? 'nothing' : shown}.`);
 }
 
@@ -106,7 +106,7 @@ function compilePrefix(prefix: unknown): CompiledPrefix {
   if (prefix === undefined) return wordsOf(ANY_VERSION, address, 0);
   const match = typeof prefix === 'string' ? /^([\da-f:.]+)(?:\/(0|[1-9]\d{0,2}))?$/i.exec(prefix) : null;
   const [whole, text = '', bits] = match ?? [];
-  const version = isIP(text);
+  const version = tryParseIpv6(text) ? 6 : tryParseIpv4(text) === undefined ? 0 : 4;
   const longest = version === 4 ? 32 : 128;
   const prefixLength = Number(bits ?? longest);
   if (version === 0 || prefixLength > longest)

@@ -1,18 +1,10 @@
 /** An IPv4 address is an unsigned 32-bit number wherever speed matters, and dotted text at the edge. */
 import { invalidArgument } from '../common/arguments.ts';
+import { tryParseIpv4 as tryParse } from '../ip/address-text.ts';
 import { PrefixTable } from '../ip/prefix-table.ts';
-
-const OCTET = /^(0|[1-9]\d{0,2})$/;
 
 export const ANY_ADDRESS = 0;
 export const BROADCAST_ADDRESS = 0xffffffff;
-
-function tryParse(text: unknown): number | undefined {
-  const octets = typeof text === 'string' ? text.split('.') : [];
-  if (octets.length !== 4 || !octets.every((octet) => OCTET.test(octet) && Number(octet) < 256))
-    return undefined;
-  return octets.reduce((address, octet) => address * 256 + Number(octet), 0);
-}
 
 /** `192.0.2.1` as a number. Leading zeros are refused, since other programs read them as octal. */
 export function parseAddress(text: string, name = 'an IPv4 address'): number {

@@ -1,31 +1,13 @@
 /** An IPv6 address (RFC 4291) is 16 bytes, read in place at `(bytes, at)`, and text at the edge. */
-import { isIPv6 } from 'node:net';
 import { invalidArgument } from '../common/arguments.ts';
-import { equalBytes, readU16, readU32, toHex, writeU16 } from '../common/bytes.ts';
+import { equalBytes, readU16, readU32, toHex } from '../common/bytes.ts';
+import { tryParseIpv6 as tryParse } from '../ip/address-text.ts';
 import { PrefixTable } from '../ip/prefix-table.ts';
 
 export const ADDRESS_LENGTH = 16;
 const GROUPS = 8;
 /** Where an IPv4 address is, in an address that maps one. */
 const MAPPED = 12;
-
-function groupsOf(text: string): number[] {
-  if (text === '') return [];
-  return text.split(':').flatMap((group) => {
-    if (!group.includes('.')) return parseInt(group, 16);
-    const [a, b, c, d] = group.split('.').map(Number);
-    return [(a << 8) | b, (c << 8) | d];
-  });
-}
-
-function tryParse(text: unknown): Uint8Array | undefined {
-  if (typeof text !== 'string' || text.includes('%') || !isIPv6(text)) return undefined;
-  const [head, tail = []] = text.split('::').map(groupsOf);
-  const address = new Uint8Array(ADDRESS_LENGTH);
-  head.forEach((group, index) => writeU16(address, 2 * index, group));
-  tail.forEach((group, index) => writeU16(address, 2 * (GROUPS - tail.length + index), group));
-  return address;
-}
 
 /** Any form of RFC 4291 §2.2. A `%zone` is refused, since no packet can carry it. */
 export function parseAddress(text: string, name = 'an IPv6 address'): Uint8Array {

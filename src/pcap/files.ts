@@ -1,8 +1,7 @@
 /** Captures in files and streams. */
-import { createWriteStream, statSync } from 'node:fs';
-import { type FileHandle, open } from 'node:fs/promises';
-import { pipeline } from 'node:stream/promises';
+import type { FileHandle } from 'node:fs/promises';
 import { invalidArgument } from '../common/arguments.ts';
+import { builtin } from '../common/builtin.ts';
 import { fileError } from '../common/messages.ts';
 import { Decoder, type ReadOptions } from './decode.ts';
 import { Encoder, type WriteOptions } from './encode.ts';
@@ -16,6 +15,11 @@ const beingRead = new Set<{ dev: number; ino: number }>();
 
 const isPath = (value: unknown): value is string | URL => typeof value === 'string' || value instanceof URL;
 
+function node(): NonNullable<typeof builtin> {
+  if (builtin) return builtin;
+  throw new Error('files and streams need Node. Use `parse` and `build`, which work in memory.');
+}
+
 function checkIterable(name: string, expected: string, value: unknown): void {
   const object = Object(value) as object;
   if (!(Symbol.iterator in object || Symbol.asyncIterator in object))
@@ -26,7 +30,7 @@ async function* chunksOfFile(path: string | URL): AsyncGenerator<Uint8Array, voi
   let file: FileHandle | undefined;
   let identity;
   try {
-    file = await open(path);
+    file = await node()('node:fs/promises').open(path);
     beingRead.add((identity = await file.stat()));
     const buffer = new Uint8Array(64 << 10);
     for (let length; (length = (await file.read(buffer, 0, buffer.length)).bytesRead) > 0;)
@@ -53,10 +57,11 @@ export async function* read(
 
 async function writeFile(path: string | URL, chunks: AsyncIterable<Uint8Array>): Promise<void> {
   try {
+    const { createWriteStream, statSync } = node()('node:fs');
     const old = statSync(path, { throwIfNoEntry: false });
     if (old?.isFile() && [...beingRead].some(({ dev, ino }) => dev === old.dev && ino === old.ino))
       throw new Error('it is being read, and would be lost. Write to another path.');
-    await pipeline(chunks, createWriteStream(path, { mode: OWNER_ONLY }));
+    await node()('node:stream/promises').pipeline(chunks, createWriteStream(path, { mode: OWNER_ONLY }));
   } catch (error) {
     throw fileError(`write the capture ${String(path)}`, error);
   }
@@ -97,7 +102,7 @@ export async function write(
   try {
     await (isPath(destination)
       ? writeFile(destination, untilFailure())
-      : pipeline(untilFailure(), destination));
+      : node()('node:stream/promises').pipeline(untilFailure(), destination));
   } finally {
     await chunks.return();
   }

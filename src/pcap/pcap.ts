@@ -1,5 +1,6 @@
 /** The pcap format: one header, then records of one link type. */
 import { invalidArgument } from '../common/arguments.ts';
+import { builtin } from '../common/builtin.ts';
 import type { Input } from './decode.ts';
 import {
   type CaptureRecord,
@@ -29,6 +30,10 @@ const SECONDS = 0;
 const FRACTION = 4;
 const CAPTURED_LENGTH = 8;
 const ORIGINAL_LENGTH = 12;
+
+/** Node takes small buffers from a pool, which is faster. */
+const pool = builtin?.('node:buffer').Buffer;
+const allocate = (length: number): Uint8Array => pool?.allocUnsafe(length) ?? new Uint8Array(length);
 
 interface FileHeader {
   linkType: number;
@@ -111,7 +116,7 @@ export class PcapWriter {
         `${this.#linkType} throughout this pcap file (pcapng can mix links)`,
         linkType,
       );
-    const bytes = Buffer.allocUnsafe(RECORD_HEADER_LENGTH + data.length);
+    const bytes = allocate(RECORD_HEADER_LENGTH + data.length);
     const fraction = Number((time % SECOND) / (this.#layout.nanoseconds ? 1n : 1000n));
     this.emitRecordHeader(viewOf(bytes), 0, Number(time / SECOND), fraction, data.length, originalLength);
     bytes.set(data, RECORD_HEADER_LENGTH);

@@ -59,3 +59,9 @@ it.each(FORMS)('imports go from the command line to the benchmarks to the librar
   expect(await lint({ 'src/new/a.ts': form('../../bench/x.ts') })).toMatch('neither the benchmarks');
   expect(await lint({ 'shim/a.ts': form('../bench/x.ts') })).toMatch('bottom layer');
 });
+
+it('the layers may use nothing of Node but its types', async () => {
+  for (const text of ["import 'node:net';", "import 'util';", 'Buffer.from([]);', 'process.exit();'])
+    expect(await lint({ 'src/tcp/a.ts': text })).toMatch('must run in a browser');
+  expect(await lint({ 'src/pcap/a.ts': "export type { FileHandle } from 'node:fs/promises';" })).toBe('');
+});
