@@ -56,7 +56,8 @@
 #define FRAGMENT_OFFSET 0x1fff
 #define FRAGMENT_MEMORY_NS 5000000000ULL
 
-enum address_kind { ADDRESS_SHARED = 1, ADDRESS_OWNED };
+// These are bits.
+enum address_kind { ADDRESS_SHARED = 1, ADDRESS_OWNED = 2, PREFIX_HAS_PORT = 4 };
 // Any other value of an endpoint is the SO_PRIORITY of a member that shares its port.
 enum claim { CLAIM_PORT = 1, CLAIM_SOLE_MEMBER };
 enum counter { OVERSIZED, FILTERED, UNBOUND_QUEUE, EARLY_FRAGMENTS, COUNTERS };
@@ -145,7 +146,7 @@ struct scratch {
 	};
 	struct packet packet, quoted;
 	struct endpoint6 endpoint6;
-	struct prefix6 prefix6;
+	struct prefix6 prefix;
 	struct bpf_sock_tuple tuple;
 	struct address target;
 	struct {
@@ -154,6 +155,10 @@ struct scratch {
 	} arp;
 	__u8 icmp_type;
 	__u32 mtu;
+	// A key that needs no store. Nothing writes it.
+	__u32 zero;
+	// `prefix_claim` of the packet's destination.
+	__u32 claim;
 	struct datagram_id datagram_id;
 	struct datagram datagram;
 };
@@ -178,6 +183,7 @@ MAP(questions6, BPF_MAP_TYPE_HASH, struct address, __u32, MAX_QUESTIONS, BPF_F_N
 MAP(prefixes6, BPF_MAP_TYPE_LPM_TRIE, struct prefix6, struct prefix_claims, MAX_PREFIXES, BPF_F_NO_PREALLOC);
 MAP(ether_types, BPF_MAP_TYPE_HASH, __be16, __u32, MAX_ETHER_TYPES, BPF_F_NO_PREALLOC);
 MAP(datagrams, BPF_MAP_TYPE_LRU_HASH, struct datagram_id, struct datagram, MAX_FRAGMENTED_DATAGRAMS, 0);
+MAP(has_prefixes, BPF_MAP_TYPE_ARRAY, __u32, __u32, 1, 0);
 MAP(longest_frame, BPF_MAP_TYPE_ARRAY, __u32, __u32, 1, 0);
 MAP(counters, BPF_MAP_TYPE_ARRAY, __u32, __u64, COUNTERS, 0);
 MAP(scratches, BPF_MAP_TYPE_PERCPU_ARRAY, __u32, struct scratch, 1, 0);
@@ -211,21 +217,38 @@ static __always_inline void count(__u32 counter)
 		__sync_fetch_and_add(value, 1);
 }
 
-static __always_inline struct prefix_claims *find_prefix(struct scratch *scratch, const struct address *address, bool v6)
+// The claim of the longest prefix that holds `address`: its kind, and PREFIX_HAS_PORT.
+static __always_inline __u32 prefix_claim(struct scratch *scratch, const struct address *address, __be16 port, bool v6)
 {
-	if (!v6)
-		return find(&prefixes, 32 | (__u64)address->words[0] << 32);
-	scratch->prefix6.length = 128;
-	scratch->prefix6.address = *address;
-	return bpf_map_lookup_elem(&prefixes6, &scratch->prefix6);
+	__u32 *is_used = bpf_map_lookup_elem(&has_prefixes, &scratch->zero);
+	if (!is_used || !*is_used)
+		return 0;
+	scratch->prefix.length = v6 ? 128 : 32;
+	scratch->prefix.address = *address;
+	struct prefix_claims *claims = bpf_map_lookup_elem(v6 ? (void *)&prefixes6 : &prefixes, &scratch->prefix);
+	if (!claims)
+		return 0;
+	// The verifier forgets a number's bounds when its bytes are swapped, so the compiler must keep the mask.
+	__u64 number = bpf_ntohs(port);
+	barrier_var(number);
+	bool has_port = claims->ports[number / 8 % PORT_BITMAP_LENGTH] >> number % 8 & 1;
+	return claims->kind | has_port * PREFIX_HAS_PORT;
 }
 
-static __always_inline __u32 kind_of(struct scratch *scratch, const struct address *address, bool v6)
+static __always_inline __u32 kind_of(const struct address *address, bool v6)
 {
-	struct prefix_claims *claims = find_prefix(scratch, address, v6);
-	__u32 of_prefix = claims ? claims->kind : 0;
 	__u32 *kind = v6 ? bpf_map_lookup_elem(&addresses6, address) : find(&addresses, address->words[0]);
-	return kind && *kind > of_prefix ? *kind : of_prefix;
+	return kind ? *kind : 0;
+}
+
+static __always_inline bool owns_destination(struct scratch *scratch, bool v6)
+{
+	return (kind_of(&scratch->packet.destination, v6) | scratch->claim) & ADDRESS_OWNED;
+}
+
+static __always_inline bool owns_target(struct scratch *scratch, bool v6)
+{
+	return (kind_of(&scratch->target, v6) | prefix_claim(scratch, &scratch->target, 0, v6)) & ADDRESS_OWNED;
 }
 
 static __always_inline __u32 *find_endpoint(struct scratch *scratch, const struct address *address, __be16 port, bool v6)
@@ -239,15 +262,7 @@ static __always_inline __u32 *find_endpoint(struct scratch *scratch, const struc
 
 static __always_inline bool is_bound(struct scratch *scratch, const struct address *address, __be16 port, bool v6)
 {
-	if (find_endpoint(scratch, address, port, v6))
-		return true;
-	struct prefix_claims *claims = find_prefix(scratch, address, v6);
-	if (!claims)
-		return false;
-	// The verifier forgets a number's bounds when its bytes are swapped, so the compiler must keep the mask.
-	__u64 number = bpf_ntohs(port);
-	barrier_var(number);
-	return claims->ports[number / 8 % PORT_BITMAP_LENGTH] >> number % 8 & 1;
+	return find_endpoint(scratch, address, port, v6);
 }
 
 static __always_inline bool is_same(const struct address *a, const struct address *b, bool v6)
@@ -339,7 +354,7 @@ static __always_inline bool is_for_bound_port(struct scratch *scratch, bool v6)
 {
 	const struct packet *packet = &scratch->packet;
 	return packet->protocol == IPPROTO_UDP && packet->has_ports &&
-	       is_bound(scratch, &packet->destination, packet->ports.destination, v6);
+	       (is_bound(scratch, &packet->destination, packet->ports.destination, v6) || scratch->claim & PREFIX_HAS_PORT);
 }
 
 // Leaves the message's type in `scratch`.
@@ -355,7 +370,7 @@ static __always_inline bool is_whole_icmp(struct xdp_md *ctx, struct scratch *sc
 static __always_inline bool fragment_is_ours(struct scratch *scratch, bool port_is_bound, bool v6)
 {
 	const struct packet *packet = &scratch->packet;
-	if (!kind_of(scratch, &packet->destination, v6))
+	if (!(kind_of(&packet->destination, v6) | scratch->claim))
 		return false;
 	__u64 now = bpf_ktime_get_ns();
 	__u32 offset = packet->fragment_offset;
@@ -403,7 +418,8 @@ static __always_inline bool is_error_about_ours(struct xdp_md *ctx, struct scrat
 	return is_error && read_ip(ctx, icmp->payload_at + ICMP_HEADER_LENGTH, scratch, quoted, v6) &&
 	       quoted->has_ports && quoted->protocol == IPPROTO_UDP &&
 	       is_same(&quoted->source, &icmp->destination, v6) &&
-	       is_bound(scratch, &quoted->source, quoted->ports.source, v6);
+	       (is_bound(scratch, &quoted->source, quoted->ports.source, v6) ||
+		prefix_claim(scratch, &quoted->source, quoted->ports.source, v6) & PREFIX_HAS_PORT);
 }
 
 static __always_inline bool is_too_long(struct xdp_md *ctx)
@@ -465,17 +481,39 @@ static __always_inline bool is_wanted_by_host(struct xdp_md *ctx, struct scratch
 		(!v6 && has_rival(ctx, scratch, priority, true, false)));
 }
 
+static __always_inline bool fragment_or_error_is_ours(struct xdp_md *ctx, struct scratch *scratch, bool port_is_bound,
+						      bool v6)
+{
+	const struct packet *packet = &scratch->packet;
+	// A later IPv6 fragment may name an extension header in place of its protocol.
+	if (is_fragment(packet))
+		return (v6 || packet->protocol == IPPROTO_UDP) && fragment_is_ours(scratch, port_is_bound, v6);
+	return is_error_about_ours(ctx, scratch, v6);
+}
+
+// Inlined, these would make the compiler spill registers on the way to a port. Without CAP_PERFMON the kernel puts a
+// speculation barrier after each spill, and together they added 100 ns to a frame.
+static __noinline bool fragment_or_error_is_ours4(struct xdp_md *ctx, struct scratch *scratch, bool port_is_bound)
+{
+	return fragment_or_error_is_ours(ctx, scratch, port_is_bound, false);
+}
+
+static __noinline bool fragment_or_error_is_ours6(struct xdp_md *ctx, struct scratch *scratch, bool port_is_bound)
+{
+	return fragment_or_error_is_ours(ctx, scratch, port_is_bound, true);
+}
+
 static __always_inline bool packet_is_ours(struct xdp_md *ctx, struct scratch *scratch, bool port_is_bound, bool v6)
 {
 	const struct packet *packet = &scratch->packet;
 	if (port_is_bound && !is_fragment(packet))
 		return true;
-	if (kind_of(scratch, &packet->destination, v6) == ADDRESS_OWNED)
+	if (owns_destination(scratch, v6))
 		return true;
-	// A later IPv6 fragment may name an extension header in place of its protocol.
-	if (is_fragment(packet))
-		return (v6 || packet->protocol == IPPROTO_UDP) && fragment_is_ours(scratch, port_is_bound, v6);
-	return is_error_about_ours(ctx, scratch, v6);
+	if (!is_fragment(packet) && packet->protocol != (v6 ? IPPROTO_ICMPV6 : IPPROTO_ICMP))
+		return false;
+	return v6 ? fragment_or_error_is_ours6(ctx, scratch, port_is_bound) :
+		    fragment_or_error_is_ours4(ctx, scratch, port_is_bound);
 }
 
 // On an address that the kernel has, only the replies that the stack is waiting for are taken from it.
@@ -486,7 +524,7 @@ static __always_inline bool arp_is_ours(struct xdp_md *ctx, __u32 at, struct scr
 	    !READ(ctx, at + ARP_TARGET_OFFSET, scratch->arp.target))
 		return false;
 	scratch->target.words[0] = scratch->arp.target;
-	return kind_of(scratch, &scratch->target, false) == ADDRESS_OWNED ||
+	return owns_target(scratch, false) ||
 	       (scratch->arp.operation == bpf_htons(ARP_REPLY) && find(&questions, scratch->arp.sender));
 }
 
@@ -501,8 +539,7 @@ static __always_inline bool discovery_is_ours(struct xdp_md *ctx, struct scratch
 {
 	if (!READ(ctx, scratch->packet.payload_at + ICMP_HEADER_LENGTH, scratch->target))
 		return false;
-	return kind_of(scratch, &scratch->target, true) == ADDRESS_OWNED ||
-	       kind_of(scratch, &scratch->packet.destination, true) == ADDRESS_OWNED ||
+	return owns_target(scratch, true) || owns_destination(scratch, true) ||
 	       (scratch->icmp_type == NEIGHBOUR_ADVERTISEMENT && bpf_map_lookup_elem(&questions6, &scratch->target));
 }
 
@@ -561,9 +598,11 @@ static long try_rule6(__u32 index, struct search *search)
 
 static __always_inline bool is_filtered(const struct packet *packet, bool v6)
 {
-	struct search search = { .rules = find(&rule_lists, 0), .packet = packet };
-	if (search.rules)
-		bpf_loop(MAX_RULES, v6 ? try_rule6 : try_rule4, &search, 0);
+	void *rules = find(&rule_lists, 0);
+	if (!rules)
+		return false;
+	struct search search = { .rules = rules, .packet = packet };
+	bpf_loop(MAX_RULES, v6 ? try_rule6 : try_rule4, &search, 0);
 	return search.drop;
 }
 
@@ -582,6 +621,7 @@ static __always_inline int redirect(struct xdp_md *ctx, bool too_long)
 
 static __always_inline int handle_ip(struct xdp_md *ctx, struct scratch *scratch, bool v6)
 {
+	scratch->claim = prefix_claim(scratch, &scratch->packet.destination, scratch->packet.ports.destination, v6);
 	bool too_long = is_too_long(ctx);
 	// The rules do not apply to neighbour discovery, as they do not to ARP.
 	bool is_exempt = v6 && is_discovery(ctx, scratch);

@@ -4,6 +4,7 @@ import { profile } from '../measure/observers.ts';
 import type { OffloadMode } from '../results/results.ts';
 import { GIB, MIB } from '../results/sizes.ts';
 import { COST, DOWNLOAD, SERVER_SHARES } from './columns.ts';
+import { LAYERS } from './layers.ts';
 import { LINKS, LINKS_SIZE } from './links.ts';
 import { headline, peers } from './peers.ts';
 import { RACE } from './race.ts';
@@ -29,6 +30,7 @@ export const SUITES: Readonly<Record<string, Suite>> = {
   scale: { experiments: SCALE, size: GIB, runs: 3, offloads: ['on'] },
   workers: { experiments: { workers }, size: GIB, runs: 3, offloads: ['on'] },
   links: { experiments: LINKS, size: LINKS_SIZE, runs: 5, offloads: ['on'] },
+  layers: { experiments: LAYERS, size: GIB, runs: 5, offloads: ['on'] },
   race: { experiments: RACE, size: GIB, runs: 9, offloads: ['on'], alsoOff: ['race'] },
 };
 

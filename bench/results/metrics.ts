@@ -19,6 +19,8 @@ const OF_THE_RUN = {
   hardInterruptPercent: 'hard interrupts % of a core',
   receivedPerSecond: 'packets/s received',
   sentPerSecond: 'packets/s sent',
+  readPerSecond: 'packets/s read',
+  percentOfRate: '% of the set rate received',
   responsesPerSecond: 'responses/s',
   handshakesPerSecond: 'handshakes/s',
   serverCpuUsEach: 'server CPU µs each',
@@ -109,6 +111,8 @@ export const HEADINGS = Object.fromEntries([
 ]) as Readonly<Record<Metric, string>>;
 
 const UNITS_OF_WORK: Partial<Record<Metric, string>> = {
+  receivedPerSecond: 'a packet',
+  percentOfRate: 'a packet',
   responsesPerSecond: 'a response',
   handshakesPerSecond: 'a handshake',
   msPerConnection: 'a connection',

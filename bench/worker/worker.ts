@@ -20,6 +20,7 @@ import type { Link } from '../relay/bottleneck.ts';
 import { type Crossing, Relay } from '../relay/relay.ts';
 import { Cluster, Connections, serveInCluster } from './cluster.ts';
 import { connectOverTcp, expressApp, serveOverTcp } from './express.ts';
+import * as layers from './layers.ts';
 import { cancelRequests, Crowd, readSlowly, shakeHands } from './load.ts';
 import { blast, type Flow, type Received, type Sent, sink } from './packets.ts';
 import { type Memory, settledMemory, watchTimer } from './probes.ts';
@@ -216,6 +217,13 @@ export class Worker {
   blast(flow: Flow): Promise<Sent> {
     return blast(flow);
   }
+
+  writeCapture = layers.writeCapture;
+  listFlows = layers.listFlows;
+  openFrames = layers.openFrames;
+  forwardFrames = layers.forwardFrames;
+  exchangeFrames = layers.exchangeFrames;
+  generateFrames = layers.generateFrames;
 
   echo(options: StackOptions, at: ServerAddress): Promise<void> {
     return echo(options, at);

@@ -13,7 +13,7 @@ import { runProgram } from './program.ts';
 import type { ServeFlags } from './serve/serve.ts';
 
 const DEFAULT_LISTEN = '127.0.0.1:4433';
-const SUITES = 'quick thesis peers targets scale links workers race';
+const SUITES = 'quick thesis peers targets scale links workers layers race';
 
 export const main = (): Promise<void> => runProgram(addCommands);
 

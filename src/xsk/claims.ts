@@ -1,7 +1,7 @@
 /** The tables in which the XDP program looks up whose a frame is. */
 import { constants } from 'node:os';
 import { SystemError } from '../../shim/errors.ts';
-import type { BpfMap } from '../../shim/libbpf.ts';
+import type { BpfMap, BpfObject } from '../../shim/libbpf.ts';
 import { checkInteger, invalidArgument } from '../common/arguments.ts';
 import type { Ports } from '../filter/rule.ts';
 import { ipToBytes } from '../linux/ip.ts';
@@ -118,11 +118,14 @@ function portBits(ports: Ports): bigint {
 
 /** A trie that holds, for each prefix, all that is claimed of it and of the prefixes that contain it. */
 export class PrefixMap {
-  readonly #map: () => BpfMap;
+  readonly #object: BpfObject;
+  readonly #name: string;
   readonly #entries = new Map<string, Prefix & { claims: Set<PrefixClaim> }>();
 
-  constructor(map: () => BpfMap) {
-    this.#map = map;
+  /** The maps are found when first used, since a worker may have been given those of a release that lacks them. */
+  constructor(object: BpfObject, name: string) {
+    this.#object = object;
+    this.#name = name;
   }
 
   claimAll(prefix: string): Unclaim {
@@ -144,6 +147,7 @@ export class PrefixMap {
     const unclaim = (): void => {
       if (this.#entries.has(prefix.bits) && entry.claims.delete(claim)) this.#writeWithin(prefix);
     };
+    this.#object.map('has_prefixes').set(u32(0), u32(1));
     entry.claims.add(claim);
     this.#entries.set(prefix.bits, entry);
     try {
@@ -156,14 +160,15 @@ export class PrefixMap {
   }
 
   #writeWithin(outer: Prefix): void {
+    const map = this.#object.map(this.#name);
     for (const { address, length, bits, claims } of this.#entries.values()) {
       if (!bits.startsWith(outer.bits)) continue;
       const key = Buffer.concat([new Uint8Array(u32(length).buffer), address]);
       if (claims.size > 0) {
-        this.#map().set(key, this.#valueOf(bits));
+        map.set(key, this.#valueOf(bits));
       } else {
         this.#entries.delete(bits);
-        this.#map().delete(key);
+        map.delete(key);
       }
     }
   }

@@ -45,8 +45,7 @@ function claimMaps(object: BpfObject, suffix: string, isShared: boolean): ClaimM
     endpoints: open('endpoints', '16,384 pairs of address and port of one family'),
     addresses: open('addresses', '1,024 addresses of one family'),
     questions: open('questions', 'the replies of 1,024 neighbours of one family'),
-    // A worker may have been given the maps of an earlier release, which lacks this one.
-    prefixes: new PrefixMap(() => object.map(`prefixes${suffix}`)),
+    prefixes: new PrefixMap(object, `prefixes${suffix}`),
   };
 }
 
