@@ -1,13 +1,17 @@
 /** What all the commands share: how arguments are checked, and how a failure is reported. */
 import { isUtf8 } from 'node:buffer';
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
 import { Command, type OptionValueSource } from 'commander';
 import manifest from '../../package.json' with { type: 'json' };
 import { toError } from '../common/errors.ts';
-import { warn } from '../common/messages.ts';
+import { fileError, warn } from '../common/messages.ts';
+import { SUPERVISED_VARIABLE } from '../workers/protocol.ts';
 
+const STDOUT = 1;
 const RAW_ARGUMENTS = '/proc/self/cmdline';
+/** A worker parses the command line again, after the first process has said what is wrong with it. */
+const isWorker = SUPERVISED_VARIABLE in process.env;
 
 /** Warns when a repeated flag replaces its earlier value. A flag that collects a list loses nothing. */
 class Program extends Command {
@@ -18,11 +22,20 @@ class Program extends Command {
   override setOptionValueWithSource(key: string, value: unknown, source: OptionValueSource): this {
     const earlier: unknown = this.getOptionValue(key);
     const kept = Array.isArray(value) && Array.isArray(earlier) ? value.slice(0, earlier.length) : value;
-    if (this.getOptionValueSource(key) === 'cli' && !isDeepStrictEqual(kept, earlier)) {
+    if (!isWorker && this.getOptionValueSource(key) === 'cli' && !isDeepStrictEqual(kept, earlier)) {
       const flag = this.options.find((option) => option.attributeName() === key)?.long;
       warn(`${flag} is given more than once. Only the last one counts.`);
     }
     return super.setOptionValueWithSource(key, value, source);
+  }
+}
+
+/** For `--help` and `--version`, which exit before `process.stdout` could report a failure. */
+function writeOut(text: string): void {
+  try {
+    writeFileSync(STDOUT, text);
+  } catch (error) {
+    throw fileError('write standard output', error);
   }
 }
 
@@ -31,7 +44,7 @@ export async function runProgram(addCommands: (program: Command) => void): Promi
   const program = new Program('ringstack')
     .description('HTTP/3 over a user-space network stack')
     .version(manifest.version)
-    .configureOutput({ outputError: (message) => warn(message.trim().replace(/^error: /, '')) });
+    .configureOutput({ writeOut, outputError: (message) => warn(message.trim().replace(/^error: /, '')) });
   try {
     // Node has replaced each byte that is not UTF-8, so this would name another file, or send other data.
     const garbled = process.argv.slice(2).find((argument) => argument.includes('\ufffd'));

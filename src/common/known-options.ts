@@ -55,6 +55,7 @@ export const REQUEST_OPTIONS = names(
   'body cache credentials duplex headers integrity keepalive method mode priority redirect referrer',
   'referrerPolicy signal window',
 );
+export const REQUEST_HEAD = names('headers method path');
 export const FETCH_OPTIONS = { ...HTTP_CLIENT_OPTIONS, ...REQUEST_OPTIONS };
 export const WEBTRANSPORT_OPTIONS = {
   ...HTTP_CLIENT_OPTIONS,

@@ -1,5 +1,6 @@
 /** Certificates that a client trusts by their hash, with no CA. */
-import { createHash, X509Certificate } from 'node:crypto';
+import { createHash, type X509Certificate } from 'node:crypto';
+import { readCertificates } from '../tls/x509/pem.ts';
 import { selfSignedCertificate } from '../tls/x509/self-signed.ts';
 import type { BufferSource } from './api.ts';
 
@@ -27,7 +28,7 @@ const sha256 = ({ raw }: X509Certificate): Buffer => createHash('sha256').update
 
 /** The entry of `serverCertificateHashes` for a certificate, or for the first of a chain in PEM. */
 export function certificateHash(cert: string | Uint8Array): PinnedCertificate['hash'] {
-  return { algorithm: 'sha-256', value: new Uint8Array(sha256(new X509Certificate(cert))) };
+  return { algorithm: 'sha-256', value: new Uint8Array(sha256(readCertificates(cert, 'cert')[0])) };
 }
 
 /** Makes a certificate that browsers accept by its hash, for 13 days. */

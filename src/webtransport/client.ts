@@ -49,7 +49,8 @@ export class WebTransport extends PublicSession {
   /** The headers with which the server accepted the session. Null until then. */
   responseHeaders: Headers | null = null;
 
-  constructor(url: string | URL, options: WebTransportOptions = {}) {
+  constructor(url: string | URL, options?: WebTransportOptions | null) {
+    options ??= {};
     warnOfUnknownOptions('WebTransport', options, WEBTRANSPORT_OPTIONS, UNSUPPORTED_BY_CLIENTS);
     const { serverCertificateHashes = [], protocols = [], headers, datagramsReadableType, ...rest } = options;
     const target = URL.canParse(String(url)) ? new URL(url) : undefined;

@@ -1,6 +1,7 @@
 /** The server's end, from an extended CONNECT to the handler. `serve` loads it when it is given `webTransport`. */
 import { AsyncResource } from 'node:async_hooks';
 import { checkInteger, invalidArgument } from '../common/arguments.ts';
+import { warnOfUnknownOptions } from '../common/known-options.ts';
 import { handled } from '../common/runtime.ts';
 import type { ServerStream } from '../http3/api.ts';
 import type { ConnectStream, Extend, Session as Http3Session } from '../http3/session/session.ts';
@@ -88,7 +89,9 @@ class ServerRouter extends Router {
 
     const { remote, peerCertificate, authorized } = stream;
     const protocols = parseProtocols(stream.headers['wt-available-protocols']);
-    const open = async ({ protocol, headers }: AcceptOptions = {}): Promise<WebTransportSession> => {
+    const open = async (options: AcceptOptions = {}): Promise<WebTransportSession> => {
+      warnOfUnknownOptions('accept', options, { protocol: true, headers: true });
+      const { protocol, headers } = options;
       if (protocol !== undefined && !protocols.includes(protocol))
         throw new TypeError(`the client did not offer the protocol "${protocol}"; see accept.protocols`);
       if (session.state !== 'ended') {

@@ -1,6 +1,7 @@
 /** One session, in either role, from its CONNECT request to its end. */
 import { AsyncResource } from 'node:async_hooks';
 import { toError } from '../common/errors.ts';
+import { warnOfUnknownOptions } from '../common/known-options.ts';
 import { Deferred, handled, ignore } from '../common/runtime.ts';
 import type { HttpStream } from '../http3/api.ts';
 import type { QuicConnection } from '../quic/api.ts';
@@ -116,6 +117,7 @@ export class Session {
     bidirectional: boolean,
     options?: WebTransportSendStreamOptions,
   ): Promise<WebTransportBidirectionalStream> {
+    warnOfUnknownOptions('a WebTransport stream', options, { sendOrder: true, waitUntilAvailable: true });
     if (this.state === 'connecting') await this.settled;
     this.#checkOpen();
     const quic = this.connection!.openStream({ unidirectional: !bidirectional });
@@ -248,6 +250,7 @@ export class PublicSession implements WebTransportSession {
   }
 
   close(info?: WebTransportCloseInfo): void {
+    warnOfUnknownOptions('close', info, { closeCode: true, reason: true });
     this.#session.close((info?.closeCode ?? 0) >>> 0, String(info?.reason ?? ''));
   }
 }

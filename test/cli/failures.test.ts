@@ -55,8 +55,14 @@ describe('the command line', () => {
     expect(stderr.match(/\S+(?= is given more than once)/g)).toEqual(flag ? [flag] : null);
   });
 
-  it('fails if it cannot print its result', () =>
-    start(['sh', '-c', '"$@" bench --list >/dev/full', 'sh', ...RINGSTACK]).failsWith(/no space left/));
+  it.each(['bench --list', '--version', 'get --help'])('fails if it cannot print the result of %s', (line) =>
+    start(['sh', '-c', `"$@" ${line} >/dev/full`, 'sh', ...RINGSTACK]).failsWith(/no space left/),
+  );
+
+  it('refuses two uploads of standard input, however they are spelt', () =>
+    ringstack('get https://127.0.0.1:1/a https://127.0.0.1:1/b -T - -T .'.split(' ')).failsWith(
+      /only one can/,
+    ));
 
   it('keeps line breaks and terminal escapes out of that line', () =>
     ringstack(['serve', 'a\nb\x1b[2J']).failsWith('cannot serve a b\ufffd[2J:'));

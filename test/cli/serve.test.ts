@@ -123,3 +123,9 @@ describe('ringstack serve', () => {
     await ringstack(['serve', '--listen', `127.0.0.1:${port}`]).failsWith(/EADDRINUSE/);
   });
 });
+
+it('warns of a repeated flag once, however many workers there are', async () => {
+  const server = await serve(['--workers', '1', '--max-streams', '3', '--max-streams', '4']);
+  server.stop();
+  expect((await server.exited).stderr.match(/given more than once/g)).toHaveLength(1);
+});

@@ -24,6 +24,13 @@ async function serve(options) {
   return server;
 }
 
+async function openSession(acceptOptions) {
+  const { url, cert } = await serve({ webTransport: (request, accept) => void accept(acceptOptions) });
+  const session = new WebTransport(url, { ca: cert });
+  await session.ready;
+  return session;
+}
+
 /** Each gives the misspelt options to one public function, and expects the call to go on as without them. */
 const CALLS = [
   ['serve', 'maxBodysize', 'maxBodySize', (wrong) => serve({ http2: true, ...wrong })],
@@ -97,6 +104,29 @@ const CALLS = [
       session.close();
     },
   ],
+  [
+    'request',
+    'header',
+    'headers',
+    async (wrong) => {
+      const { url, cert } = await serve();
+      const client = await http3.connect(url, { ca: cert });
+      client.request({ path: '/', ...wrong }).end();
+      await client.close();
+    },
+  ],
+  ['accept', 'protocols', 'protocol', (wrong) => openSession(wrong).then((session) => session.close())],
+  ['close', 'closecode', 'closeCode', (wrong) => openSession().then((session) => session.close(wrong))],
+  [
+    'a WebTransport stream',
+    'sendGroup',
+    'sendOrder',
+    async (wrong) => {
+      const session = await openSession();
+      await session.createUnidirectionalStream(wrong);
+      session.close();
+    },
+  ],
 ];
 
 it.each(CALLS)('%s warns once of %s, and names %s', async (where, wrong, right, call) => {
@@ -105,6 +135,15 @@ it.each(CALLS)('%s warns once of %s, and names %s', async (where, wrong, right, 
     await call({ [wrong]: 1 });
   });
   expect(warnings).toEqual([`${where} has no option "${wrong}". The nearest one is "${right}".`]);
+});
+
+it('fetch warns of a `json` option, but not of the `json` method of a Request', async () => {
+  const { url, cert } = await serve();
+  const warningsFor = (init) => warningsOf(async () => (await http3.fetch(url, init)).text());
+  expect(await warningsFor(Object.assign(new Request(url), { ca: cert }))).toEqual([]);
+  expect(await warningsFor({ ca: cert, method: 'POST', json: { a: 1 } })).toEqual([
+    expect.stringContaining('fetch has no option "json".'),
+  ]);
 });
 
 it('an unknown name with no value is no option', async () => {

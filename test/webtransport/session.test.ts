@@ -306,6 +306,18 @@ describe('a session among others', () => {
 });
 
 describe('serverCertificateHashes', () => {
+  it('hashes a certificate in any file that `serve` would take', async () => {
+    const [{ cert, key, hash }, old] = [await createCertificate(), await createCertificate()];
+    const files = [
+      `${old.cert.replace(/^/gm, '# ')}\n${key}${cert}`,
+      cert.replace(/^/gm, '  '),
+      JSON.stringify({ cert }),
+      Buffer.from(cert, 'utf16le'),
+    ];
+    for (const file of files) expect(certificateHash(file)).toEqual(hash);
+    expect(() => certificateHash('cert.pem')).toThrow(/contents, not its name/);
+  });
+
   it('trusts a certificate from createCertificate, and no other', async () => {
     const { cert, key, hash } = await createCertificate();
     const { dial } = await start(echoing, { cert, key });

@@ -10,6 +10,11 @@ describe("the W3C's interface", () => {
     expect(await play(scenario, api, server.url, value)).toEqual(scenario.result);
   });
 
+  it('takes null for no options, as Web IDL does', async () => {
+    const { server } = await start(scenarioServer);
+    await expect(new api.WebTransport(server.url, null).ready).rejects.toThrow(/certificate/);
+  });
+
   // Chromium's page crashes on this.
   it('fails a BYOB read whose last element is cut short', async () => {
     const { client, session } = await pair({}, { datagramsReadableType: 'bytes' });

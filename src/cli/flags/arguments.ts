@@ -2,6 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { isIP } from 'node:net';
 import { InvalidArgumentError } from 'commander';
+import { RingstackError } from '../../common/errors.ts';
 import { fileError } from '../../common/messages.ts';
 import { MAX_WORKERS } from '../../workers/protocol.ts';
 
@@ -56,6 +57,11 @@ export function neighbour(text: string): [address: string, mac: string] {
 /** For a flag that may be given several times. */
 export function repeated<T>(parse: (text: string) => T): (text: string, earlier?: T[]) => T[] {
   return (text, earlier = []) => [...earlier, parse(text)];
+}
+
+/** For flags that do not go together, or a file that is of no use. */
+export function refuse(message: string): never {
+  throw new RingstackError('ERR_INVALID_OPTION', message);
 }
 
 /** The content of the file that `flag` names, if it was given. */

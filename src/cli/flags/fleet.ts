@@ -6,8 +6,7 @@ import { toHex } from '../../common/bytes.ts';
 import { fileError } from '../../common/messages.ts';
 import { MAX_SECRETS, MIN_SECRET_LENGTH, type Secret } from '../../crypto/keyring.ts';
 import { balancerKey, MAX_CONFIG, MAX_SERVER_ID, type ServerIdOptions } from '../../quic/fleet/server-id.ts';
-import { integer, repeated } from './arguments.ts';
-import { refuse } from './identity.ts';
+import { integer, refuse, repeated } from './arguments.ts';
 
 const MAX_FILE_LENGTH = 64 * 1024;
 const MIN_WRAP_WIDTH = 60;

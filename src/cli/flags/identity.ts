@@ -1,9 +1,8 @@
 /** The flags that name a certificate and its key, for `serve` and `get`. A secret is only ever in a file. */
 import { isUtf8 } from 'node:buffer';
 import { type Command, Option } from 'commander';
-import { RingstackError } from '../../common/errors.ts';
 import type { IdentityOptions } from '../../tls/x509/identity.ts';
-import { repeated, readFlagFile } from './arguments.ts';
+import { readFlagFile, refuse, repeated } from './arguments.ts';
 
 export interface IdentityFlags {
   cert?: string[];
@@ -22,10 +21,6 @@ export function addIdentityFlags(command: Command, certificate: string): void {
         .conflicts(['cert', 'key']),
     )
     .option('--passphrase-file <file>', 'its first line opens an encrypted key or --pfx');
-}
-
-export function refuse(message: string): never {
-  throw new RingstackError('ERR_INVALID_OPTION', message);
 }
 
 /** One for each --cert or --pfx. */

@@ -2,10 +2,9 @@
 import { randomUUID } from 'node:crypto';
 import { existsSync, realpathSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { isatty } from 'node:tty';
-import { RingstackError } from '../../common/errors.ts';
 import { fileError, warn } from '../../common/messages.ts';
 import { selectProvider } from '../../crypto/providers.ts';
-import { readFlagFile } from '../flags/arguments.ts';
+import { readFlagFile, refuse } from '../flags/arguments.ts';
 import { readClientIdentity } from '../flags/identity.ts';
 import { connectionOptions } from '../flags/network.ts';
 import { type Run, summarise } from '../report.ts';
@@ -67,10 +66,6 @@ function outputPaths(urls: readonly URL[], { output = [], discard, json }: GetFl
     warn(`no URL is left for -o ${output[urls.length]}, so it is not written.`);
   const otherwise = discard || json ? undefined : STANDARD_OUTPUT;
   return urls.map((_, at) => output[output.length === 1 ? 0 : at] ?? otherwise);
-}
-
-function refuse(message: string): never {
-  throw new RingstackError('ERR_INVALID_OPTION', message);
 }
 
 function checkFlags(flags: GetFlags, paths: readonly (string | undefined)[]): void {

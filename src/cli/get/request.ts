@@ -7,11 +7,12 @@ import { RingstackError } from '../../common/errors.ts';
 import { fileError } from '../../common/messages.ts';
 import type { Fields, Redirectable } from '../../http/fetch/redirect.ts';
 import type { ClientStream } from '../../http3/api.ts';
-import { readFlagFile } from '../flags/arguments.ts';
+import { readFlagFile, refuse } from '../flags/arguments.ts';
 import type { DataPart, GetFlags } from './flags.ts';
 
 const READ_SIZE = 256 << 10;
 const STANDARD_INPUT: Body = { name: 'standard input', open: () => process.stdin };
+const isStandardInput = (path: string): boolean => path === '-' || path === '.';
 
 export interface Body {
   /** For messages. */
@@ -29,10 +30,8 @@ export interface Request extends Redirectable {
 
 export async function requestsFrom(urls: readonly URL[], flags: GetFlags): Promise<Request[]> {
   const { header = [], uploadFile = [] } = flags;
-  if (uploadFile.length > urls.length || uploadFile.filter((path) => path === '-').length > 1) {
-    const message = 'each --upload-file needs a URL of its own, and only one can be standard input.';
-    throw new RingstackError('ERR_INVALID_OPTION', message);
-  }
+  if (uploadFile.length > urls.length || uploadFile.filter(isStandardInput).length > 1)
+    refuse('each --upload-file needs a URL of its own, and only one can be standard input.');
   const lists = new Map<string, string[]>();
   for (const [name, value] of header) lists.set(name, [...(lists.get(name) ?? []), value]);
   const headers: Fields = { 'user-agent': 'ringstack', ...Object.fromEntries(lists) };
@@ -43,7 +42,7 @@ export async function requestsFrom(urls: readonly URL[], flags: GetFlags): Promi
     if (form) return { url, method: 'POST', headers, body: form };
     if (at >= uploadFile.length) return { url, method: flags.head ? 'HEAD' : 'GET', headers };
     const path = uploadFile[at];
-    if (path === '-' || path === '.') return { url, method: 'PUT', headers, body: STANDARD_INPUT };
+    if (isStandardInput(path)) return { url, method: 'PUT', headers, body: STANDARD_INPUT };
     const body = fileBody(path);
     if (url.pathname.endsWith('/')) url.pathname += encodeURIComponent(basename(path));
     return { url, method: 'PUT', headers, body };

@@ -3,8 +3,8 @@ import { RingstackError, toError } from '../../common/errors.ts';
 import { Firewall, type RuleCounters } from '../../filter/index.ts';
 import { listRules } from '../../filter/syntax.ts';
 import { warn } from '../../common/messages.ts';
-import { readFlagFile } from '../flags/arguments.ts';
-import { decodeText, refuse } from '../flags/identity.ts';
+import { readFlagFile, refuse } from '../flags/arguments.ts';
+import { decodeText } from '../flags/identity.ts';
 import type { NetworkFlags } from '../flags/network.ts';
 import type { PolicyFlags } from '../flags/limits.ts';
 

@@ -37,7 +37,9 @@ export function splitInit(init: FetchInit | null): { standard: RequestInit; opti
   const options: Record<string, unknown> = {};
   for (const name in REQUEST_OPTIONS) if (given[name] !== undefined) standard[name] = given[name];
   for (const name in given) {
-    if (!Object.hasOwn(REQUEST_OPTIONS, name) && !(name in Request.prototype)) options[name] = given[name];
+    // A Request's methods are inherited. A `json` or `formData` of the caller's own is an unknown option.
+    const isOfRequest = name in Request.prototype && !Object.hasOwn(given, name);
+    if (!Object.hasOwn(REQUEST_OPTIONS, name) && !isOfRequest) options[name] = given[name];
   }
   if (standard.body) standard.duplex ??= 'half';
   return { standard, options };

@@ -20,7 +20,7 @@ export interface StaticFilesOptions {
 
 const INDEX = 'index.html';
 /** Kubernetes keeps a ConfigMap's files in a folder named for the time, and links to them by their plain names. */
-const KUBERNETES_DATA = /^\.\.\d{4}(?:_\d\d){5}\.\d+$/;
+const KUBERNETES_DATA = /^\.\.\d[\d_.]*$/;
 /** Links have been resolved by then, so one that appears is a race. Opening a FIFO must not block. */
 const OPEN_FLAGS = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
 

@@ -1,5 +1,6 @@
 /** The client's end of an HTTP/3 connection. */
 import { concat } from '../../common/bytes.ts';
+import { REQUEST_HEAD, warnOfUnknownOptions } from '../../common/known-options.ts';
 import type { QuicConnection } from '../../quic/api.ts';
 import type { ClientStream, Http3Client, HttpLimits, RequestHead } from '../api.ts';
 import { Http3Error, Violation } from '../errors.ts';
@@ -56,7 +57,9 @@ export class ClientSession extends Session<OutgoingRequest> implements Http3Clie
     return !this.#closing && !this.connection.closed;
   }
 
-  request({ method = 'GET', path, headers }: RequestHead): ClientStream {
+  request(head: RequestHead): ClientStream {
+    warnOfUnknownOptions('request', head, REQUEST_HEAD);
+    const { method = 'GET', path, headers } = head;
     return this.#send(method, requestFields(method, this.#authority, path, headers));
   }
 

@@ -71,8 +71,6 @@ export interface XdpOptions extends InterfaceOptions {
   ownAddress?: string;
 }
 
-/** An interface's options, checked and with their defaults. */
-
 /** Their other end may be software, which leaves checksums to a NIC that is not there. */
 const VIRTUAL_DRIVERS = ['veth', 'virtio_net', 'bridge', 'macvlan', 'ipvlan', 'tun', 'openvswitch'];
 
@@ -84,6 +82,7 @@ function isVirtual(name: string): boolean {
 }
 
 type Optional = 'neighbours' | 'gateway' | 'pcap' | 'firewall' | 'qdisc';
+/** An interface's options, checked and with their defaults. */
 export type Settings = Required<Omit<InterfaceOptions, Optional>> & Pick<InterfaceOptions, Optional>;
 
 export function staticNeighbours({ neighbours = {} }: InterfaceOptions): [Address, Uint8Array][] {

@@ -154,6 +154,8 @@ describe('static files', () => {
       expect([path, (await get(asRoot, path)).status]).toEqual([path, 404]);
     publish('..2026_01_02_03_05_00.9', 'two');
     expect((await get(asRoot, '/index.html')).text).toBe('two');
+    publish('..2026_01_03', 'three');
+    expect((await get(asRoot, '/index.html')).text).toBe('three');
   });
 
   it('hides dotfiles unless asked', async () => {
