@@ -97,6 +97,8 @@ export class WebTransport extends PublicSession {
     const forConnection = {
       ...options,
       earlyData: false,
+      // Here it is a slip for `protocols`, and not the option of node:https that `connect` would refuse.
+      protocol: undefined,
       responseTimeoutMs: undefined,
       signal: aborter.signal,
     };

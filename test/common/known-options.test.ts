@@ -95,7 +95,7 @@ const CALLS = [
   ],
   [
     'WebTransport',
-    'protocol5',
+    'protocol',
     'protocols',
     async (wrong) => {
       const { url, cert } = await serve({ webTransport: (request, accept) => void accept() });

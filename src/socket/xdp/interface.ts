@@ -172,9 +172,11 @@ export class XdpInterface {
   }
 
   #followSysctls(): void {
-    const before = this.#sysctls;
-    this.#sysctls = readIpSysctls(this.iface.name);
-    if (!isDeepStrictEqual(before, this.#sysctls)) this.#follow({ interfaces: true, lost: false });
+    const fresh = readIpSysctls(this.iface.name);
+    // A process that is out of file descriptors can read none, and the host has not changed for that.
+    if (fresh.IPv4.ttl === undefined || isDeepStrictEqual(fresh, this.#sysctls)) return;
+    this.#sysctls = fresh;
+    this.#follow({ interfaces: true, lost: false });
   }
 
   #follow({ interfaces, lost }: Change): void {

@@ -1,4 +1,5 @@
 /** What a socket takes from the host beside its route. A kernel socket is the reference, and the far end reads the wire. */
+import { closeSync, openSync } from 'node:fs';
 import { expect, it, onTestFinished, vi } from 'vitest';
 import * as eth from '../../../src/eth/index.ts';
 import * as ipv6 from '../../../src/ipv6/index.ts';
@@ -35,7 +36,9 @@ describeOnIpv6Veth(
         const mark = Buffer.from(`mark ${marks++}.`);
         await put(socket, peer, mark);
         socket.flush();
-        const { frame, packet } = await until(() => wire.received.find(({ bytes }) => Buffer.from(bytes).includes(mark)));
+        const { frame, packet } = await until(() =>
+          wire.received.find(({ bytes }) => Buffer.from(bytes).includes(mark)),
+        );
         return packet ?? ipv6.parse(frame.payload);
       }
       return { wire, kernel, xdp, us, headerOf };
@@ -59,6 +62,27 @@ describeOnIpv6Veth(
       expect(xdp.stats().counters.sentViaKernel).toBe(0);
     });
 
+    it('keeps the sysctls while the process has no file descriptor to read them with', async () => {
+      set('net.ipv4.ip_default_ttl', 33);
+      const intervals = vi.spyOn(globalThis, 'setInterval');
+      onTestFinished(() => intervals.mockRestore());
+      const { xdp, headerOf } = await setUp();
+      const [checkHost] = intervals.mock.calls.findLast(([, ms]) => ms === 1000);
+      const limit = `prlimit --pid ${process.pid} --nofile`;
+      during(`${limit}=256:`, `${limit}=${network.run(`${limit} --output SOFT --noheadings`).trim()}:`);
+      const held = [];
+      try {
+        expect(() => {
+          for (;;) held.push(openSync('/dev/null'));
+        }).toThrow(/EMFILE/);
+        // Enough to include a look at the host's NAT rules.
+        for (let count = 0; count < 5; count++) checkHost();
+      } finally {
+        for (const fd of held) closeSync(fd);
+      }
+      expect((await headerOf(xdp, xdp.peer(FOUR, 9))).ttl).toBe(33);
+    });
+
     it("takes a router advertisement's hop limit and MTU", async () => {
       const { wire, kernel, xdp, headerOf } = await setUp();
       set(`net.ipv6.conf.${iface}.hop_limit`, 64);
@@ -67,7 +91,10 @@ describeOnIpv6Veth(
       expect(xdp.maxPayload(peer)).toBe(1452);
       // Two unset timers, and the MTU option with 1,400.
       const payload = Buffer.from('0000000000000000' + '0501000000000578', 'hex');
-      const [router, all] = [{ mac: wire.device.mac, address: 'fe80::2' }, { mac: '33:33:00:00:00:01', address: 'ff02::1' }];
+      const [router, all] = [
+        { mac: wire.device.mac, address: 'fe80::2' },
+        { mac: '33:33:00:00:00:01', address: 'ff02::1' },
+      ];
       wire.send(icmpFrame(router, all, { type: 134, code: 0, rest: 33 << 24, payload }, { hopLimit: 255 }));
       await vi.waitFor(async () => expect((await headerOf(xdp, peer)).hopLimit).toBe(33), SOON);
       expect((await headerOf(kernel, kernel.peer(SIX, 9))).hopLimit).toBe(33);
@@ -84,19 +111,25 @@ describeOnIpv6Veth(
         expect(new Set(labels).size).toBeGreaterThan(1);
       }
       set('net.ipv6.auto_flowlabels', 0);
-      await vi.waitFor(async () => expect([await labelOf(kernel, 9), await labelOf(xdp, 9)]).toEqual([0, 0]), SOON);
+      await vi.waitFor(
+        async () => expect([await labelOf(kernel, 9), await labelOf(xdp, 9)]).toEqual([0, 0]),
+        SOON,
+      );
     });
 
-    it.each(['mtu 1300', 'mtu lock 1300'])('keeps to a route with `%s`, and to an MTU set by sysctl', async (metric) => {
-      const { xdp } = await setUp();
-      const peers = [FOUR, SIX].map((address) => xdp.peer(address, 9));
-      const room = () => peers.map((peer) => xdp.maxPayload(peer));
-      expect(room()).toEqual([1472, 1452]);
-      route(`${FOUR} dev ${iface} ${metric}`);
-      await vi.waitFor(() => expect(room()).toEqual([1272, 1452]), SOON);
-      set(`net.ipv6.conf.${iface}.mtu`, 1400);
-      await vi.waitFor(() => expect(room()).toEqual([1272, 1352]), SOON);
-    });
+    it.each(['mtu 1300', 'mtu lock 1300'])(
+      'keeps to a route with `%s`, and to an MTU set by sysctl',
+      async (metric) => {
+        const { xdp } = await setUp();
+        const peers = [FOUR, SIX].map((address) => xdp.peer(address, 9));
+        const room = () => peers.map((peer) => xdp.maxPayload(peer));
+        expect(room()).toEqual([1472, 1452]);
+        route(`${FOUR} dev ${iface} ${metric}`);
+        await vi.waitFor(() => expect(room()).toEqual([1272, 1452]), SOON);
+        set(`net.ipv6.conf.${iface}.mtu`, 1400);
+        await vi.waitFor(() => expect(room()).toEqual([1272, 1352]), SOON);
+      },
+    );
 
     /** Has `socket` send a full packet to a distant host, and answers as a router with a narrower link would. */
     async function meetNarrowLink({ wire, us }, socket) {
@@ -104,7 +137,12 @@ describeOnIpv6Veth(
       socket.send(socket.peer(DISTANT, 9), pattern(1400), 0, 1400);
       socket.flush();
       const { frame } = await until(() => wire.received.find(({ bytes }) => bytes.length > 1400));
-      const tooBig = { type: ipv6.icmp.PACKET_TOO_BIG, code: 0, rest: 1280, payload: frame.payload.subarray(0, 100) };
+      const tooBig = {
+        type: ipv6.icmp.PACKET_TOO_BIG,
+        code: 0,
+        rest: 1280,
+        payload: frame.payload.subarray(0, 100),
+      };
       wire.send(icmpFrame({ mac: wire.device.mac, address: SIX }, us, tooBig));
     }
 
@@ -162,12 +200,16 @@ describeOnIpv6Veth(
     it('warns of NAT rules as it opens, but not of an empty chain or a filter', async () => {
       const given = warnings();
       during(`nft ${NAT_CHAIN}`, 'nft flush ruleset');
-      network.run('nft add chain ip n f { type filter hook input priority 0; }; add rule ip n f tcp dport 9 drop');
+      network.run(
+        'nft add chain ip n f { type filter hook input priority 0; }; add rule ip n f tcp dport 9 drop',
+      );
       await network.open({ backend: 'xdp' }).then((socket) => socket.close());
       expect(given()).toEqual([]);
       network.run('nft add rule ip n in udp dport 443 redirect to :8443');
       await network.open({ backend: 'xdp' });
-      expect(given()).toEqual([expect.stringMatching(/^RINGSTACK_HOST_NAT .*NAT rules \(nftables chain n\/in\)/)]);
+      expect(given()).toEqual([
+        expect.stringMatching(/^RINGSTACK_HOST_NAT .*NAT rules \(nftables chain n\/in\)/),
+      ]);
     });
 
     it('warns of an IPsec policy that is added while it runs', async () => {
@@ -179,5 +221,5 @@ describeOnIpv6Veth(
       expect(given()).toEqual([expect.stringMatching(/^RINGSTACK_HOST_IPSEC /)]);
     });
   },
-  { programs: ['nft', 'sysctl'] },
+  { programs: ['nft', 'prlimit', 'sysctl'] },
 );
