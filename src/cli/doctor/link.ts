@@ -185,7 +185,7 @@ function checkPrograms({ xdpPrograms }: Link, dev: string): Finding {
   const keyword = { native: 'xdpdrv', skb: 'xdpgeneric', offload: 'xdpoffload' }[mode];
   return problem(
     `XDP program ${id} is attached in ${mode} mode, and ringstack replaces none`,
-    `end the process that holds it (\`bpftool prog show id ${id}\`), or \`ip link set ${dev} ${keyword} off\``,
+    `end the process that holds it (\`bpftool prog show id ${id}\`). If no process does, \`ip link set ${dev} ${keyword} off\``,
   );
 }
 
