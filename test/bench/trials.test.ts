@@ -3,6 +3,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, describe, expect, it } from 'vitest';
 import { configuration } from '../../bench/experiments/configurations.ts';
+import { LAYERS } from '../../bench/experiments/layers.ts';
 import { startWorker, TestbedKeeper } from '../../bench/lab/testbed.ts';
 import { downloadTrial } from '../../bench/measure/download.ts';
 import { linkTrial } from '../../bench/measure/link.ts';
@@ -270,6 +271,11 @@ describeWith({ root: true, programs }, 'on a veth pair', () => {
     ['bytes', load.slowReaderTrial('KERN_GSO')],
     ['totalMs', load.cancellingTrial('KERN_GSO')],
     ['delayP99Ms', queueingTrial('fifo')],
+    ...LAYERS.flows({ size: SIZE })
+      .trials.slice(0, 2)
+      .map((trial) => ['readPerSecond', trial]),
+    ...LAYERS.forwarding().trials.map((trial) => ['receivedPerSecond', trial]),
+    ['percentOfRate', LAYERS.generator().trials[0]],
   ])('measures %s', async (metric, trial) => {
     expect((await measure(trial))[metric]).toBeGreaterThan(0);
   });
