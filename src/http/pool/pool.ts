@@ -233,6 +233,8 @@ function isSafeToRetry(error: unknown, method: string, pooled: PooledConnection,
   if (code === 'ERR_HTTP3_REJECTED') return true;
   // Early data goes to one address only, and the name may have others.
   if (code === 'ERR_QUIC_UNREACHABLE' && !pooled.client.connection.handshakeComplete) return true;
+  // We gave it up ourselves, so that it could go to another connection.
+  if (code === 'ERR_HTTP3_CLOSED' && pooled.suspect) return isIdempotent(method);
   const serverHasGone =
     error instanceof QuicError ? code !== 'ERR_QUIC_TRANSPORT' : code === 'ERR_HTTP3_CLOSED';
   return serverHasGone && pooled.openedAt < askedAt && isIdempotent(method);

@@ -66,6 +66,13 @@ describe('a server that has gone without a word', () => {
     expect((await program.succeeds()).stdout).toBe('first second');
   });
 
+  it('is replaced for a GET that opened the connection', async () => {
+    const second = await named('second');
+    const first = await start({ idleTimeoutMs, fetch: () => new Promise(() => (front.target = second)) });
+    const front = await relay(first);
+    expect(await front.text()).toBe('second');
+  });
+
   it('is not sent a POST again that it may have had', async () => {
     const second = await named('second');
     const first = await start({
