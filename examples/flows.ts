@@ -3,6 +3,7 @@ import { build, dissect } from 'ringstack/packet';
 import * as pcap from 'ringstack/pcap';
 
 interface Flow {
+  name: string;
   packets: number;
   bytes: number;
 }
@@ -15,8 +16,14 @@ const data = build([
 const capture = process.argv[2] ?? pcap.build([{ data }], { linkType: pcap.LINK_RAW });
 
 // One entry for each direction. Memory grows with the number of flows, and not with the file.
-const flows = new Map<string, Flow>();
+// Three small keys are quicker to look up than one long text that is new for each packet.
+const bySource = new Map<string, Map<string, Map<number, Flow>>>();
+const flows: Flow[] = [];
 let others = 0;
+
+function inside<Key, Value>(outer: Map<string, Map<Key, Value>>, address: string): Map<Key, Value> {
+  return outer.get(address) ?? outer.set(address, new Map()).get(address)!;
+}
 
 function count(record: pcap.CaptureRecord): void {
   const { layers } = dissect(record);
@@ -27,9 +34,14 @@ function count(record: pcap.CaptureRecord): void {
     others++;
     return;
   }
-  const key = `${last.name} ${ip.source} ${last.sourcePort} > ${ip.destination} ${last.destinationPort}`;
-  let flow = flows.get(key);
-  if (!flow) flows.set(key, (flow = { packets: 0, bytes: 0 }));
+  const byPorts = inside(inside(bySource, ip.source), ip.destination);
+  const key = (last.sourcePort * 0x10000 + last.destinationPort) * 2 + Number(last.name === 'tcp');
+  let flow = byPorts.get(key);
+  if (!flow) {
+    const name = `${last.name} ${ip.source} ${last.sourcePort} > ${ip.destination} ${last.destinationPort}`;
+    byPorts.set(key, (flow = { name, packets: 0, bytes: 0 }));
+    flows.push(flow);
+  }
   flow.packets++;
   flow.bytes += record.originalLength;
 }
@@ -42,6 +54,6 @@ try {
   process.exitCode = 1;
 }
 
-for (const [key, { packets, bytes }] of [...flows].sort(([, a], [, b]) => b.bytes - a.bytes))
-  console.log(`${key}: ${packets} packets, ${bytes} bytes`);
+for (const { name, packets, bytes } of flows.sort((a, b) => b.bytes - a.bytes))
+  console.log(`${name}: ${packets} packets, ${bytes} bytes`);
 if (others > 0) console.log(`other: ${others} packets`);

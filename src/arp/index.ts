@@ -20,8 +20,11 @@ import { formatAddress, parseAddress } from '../ipv4/address.ts';
 
 export * from './table.ts';
 
+/** In bytes, without the padding of the frame. */
 export const MESSAGE_LENGTH = 28;
+/** The operation that asks who has an address. */
 export const REQUEST = 1;
+/** The operation that answers. */
 export const REPLY = 2;
 
 /** Ethernet, IPv4, and the length of an address in each. */
@@ -39,14 +42,17 @@ export function checkLength(message: Uint8Array, at: number, length: number): bo
   return length >= MESSAGE_LENGTH && PREAMBLE.every((byte, index) => message[at + index] === byte);
 }
 
+/** `REQUEST` or `REPLY`. */
 export function operation(message: Uint8Array, at: number): number {
   return readU16(message, at + OPERATION);
 }
 
+/** The sender's IPv4 address, as a number. */
 export function senderAddress(message: Uint8Array, at: number): number {
   return readU32(message, at + SENDER_ADDRESS);
 }
 
+/** The target's IPv4 address, as a number. */
 export function targetAddress(message: Uint8Array, at: number): number {
   return readU32(message, at + TARGET_ADDRESS);
 }

@@ -17,8 +17,11 @@ export interface Missing {
   missing: number;
 }
 
+export const PARTIAL = { partial: true };
+
 export function isPartial(where: string, options: ParseOptions | undefined): boolean {
-  warnOfUnknownOptions(where, options, { partial: true });
+  if (options === undefined || options === PARTIAL) return options === PARTIAL;
+  warnOfUnknownOptions(where, options, PARTIAL);
   const partial = options?.partial ?? false;
   if (typeof partial !== 'boolean') throw invalidArgument('partial', 'true or false', partial);
   return partial;
@@ -69,4 +72,28 @@ export function writeBits(
     const isSet = ((value / unit) >>> (bits - 1 - index)) & 1;
     header[byte] = isSet ? header[byte] | mask : header[byte] & ~mask;
   }
+}
+
+type Format = (bytes: Uint8Array, at: number) => string;
+const SLOTS = 4096;
+
+/**
+ * Remembers the text of recent addresses of `length` bytes. A capture has few addresses in many packets, and a string
+ * that is used again is also quicker to join, compare and hash.
+ */
+export function remembering(length: number, format: Format): Format {
+  let addresses: Uint8Array | undefined;
+  let texts: (string | undefined)[];
+  return (bytes, at) => {
+    if (!addresses) [addresses, texts] = [new Uint8Array(SLOTS * length), new Array<string>(SLOTS)];
+    let hash = 0;
+    for (let index = 0; index < length; index++) hash = (Math.imul(hash, 263) + bytes[at + index]) | 0;
+    const slot = hash & (SLOTS - 1);
+    let differences = 0;
+    for (let index = 0; index < length; index++) {
+      differences |= addresses[slot * length + index] ^ bytes[at + index];
+      addresses[slot * length + index] = bytes[at + index];
+    }
+    return (differences === 0 && texts[slot]) || (texts[slot] = format(bytes, at));
+  };
 }

@@ -14,7 +14,9 @@ export { BROADCAST_MAC, formatMac, isGroupMac, isMac, MAC_LENGTH, parseMac } fro
 
 /** Without tags. */
 export const HEADER_LENGTH = 14;
+/** Of one VLAN tag. */
 export const TAG_LENGTH = 4;
+/** A third tag counts as the start of the payload. */
 export const MAX_TAGS = 2;
 /** Shorter frames are padded with zeros. The frame check sequence is not counted. */
 export const MIN_FRAME_LENGTH = 60;

@@ -1,6 +1,7 @@
 import { invalidArgument } from '../common/arguments.ts';
 import { HEX } from '../common/bytes.ts';
 
+/** In bytes. */
 export const MAC_LENGTH = 6;
 export const BROADCAST_MAC = 'ff:ff:ff:ff:ff:ff';
 

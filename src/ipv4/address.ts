@@ -3,7 +3,9 @@ import { invalidArgument } from '../common/arguments.ts';
 import { tryParseIpv4 as tryParse } from '../ip/address-text.ts';
 import { PrefixTable } from '../ip/prefix-table.ts';
 
+/** `0.0.0.0`. */
 export const ANY_ADDRESS = 0;
+/** `255.255.255.255`. */
 export const BROADCAST_ADDRESS = 0xffffffff;
 
 /** `192.0.2.1` as a number. Leading zeros are refused, since other programs read them as octal. */

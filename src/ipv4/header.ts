@@ -5,7 +5,9 @@ import { readU16, readU32, writeU16, writeU32 } from '../common/bytes.ts';
 
 /** Without options. */
 export const HEADER_LENGTH = 20;
+/** Header included. */
 export const MAX_PACKET_LENGTH = 0xffff;
+/** What `build` writes if it is given no `ttl`. */
 export const DEFAULT_TTL = 64;
 
 export const PROTOCOL_ICMP = 1;
@@ -48,10 +50,12 @@ export function tos(packet: Uint8Array, at: number): number {
   return packet[at + TOS];
 }
 
+/** In bytes, header included. */
 export function totalLength(packet: Uint8Array, at: number): number {
   return readU16(packet, at + TOTAL_LENGTH);
 }
 
+/** The number that the fragments of one packet share. */
 export function identification(packet: Uint8Array, at: number): number {
   return readU16(packet, at + IDENTIFICATION);
 }
@@ -61,10 +65,12 @@ export function fragmentField(packet: Uint8Array, at: number): number {
   return readU16(packet, at + FRAGMENT);
 }
 
+/** Whether routers are forbidden to fragment the packet. */
 export function dontFragment(packet: Uint8Array, at: number): boolean {
   return (fragmentField(packet, at) & DONT_FRAGMENT) !== 0;
 }
 
+/** Whether this is a fragment, and not the last. */
 export function moreFragments(packet: Uint8Array, at: number): boolean {
   return (fragmentField(packet, at) & MORE_FRAGMENTS) !== 0;
 }
@@ -74,6 +80,7 @@ export function fragmentOffset(packet: Uint8Array, at: number): number {
   return (fragmentField(packet, at) & OFFSET_BITS) * 8;
 }
 
+/** Whether this is any fragment, the first and the last included. */
 export function isFragment(packet: Uint8Array, at: number): boolean {
   return (fragmentField(packet, at) & (MORE_FRAGMENTS | OFFSET_BITS)) !== 0;
 }
@@ -82,22 +89,27 @@ export function ttl(packet: Uint8Array, at: number): number {
   return packet[at + TTL];
 }
 
+/** What the payload is, such as `PROTOCOL_UDP`. */
 export function protocol(packet: Uint8Array, at: number): number {
   return packet[at + PROTOCOL];
 }
 
+/** The checksum as it is stored. */
 export function checksumField(packet: Uint8Array, at: number): number {
   return readU16(packet, at + CHECKSUM);
 }
 
+/** As an unsigned number. */
 export function sourceAddress(packet: Uint8Array, at: number): number {
   return readU32(packet, at + SOURCE);
 }
 
+/** As an unsigned number. */
 export function destinationAddress(packet: Uint8Array, at: number): number {
   return readU32(packet, at + DESTINATION);
 }
 
+/** The checksum covers the header only. */
 export function hasValidChecksum(packet: Uint8Array, at: number): boolean {
   return checksum(packet, at, headerLength(packet, at)) === 0;
 }
@@ -132,14 +144,17 @@ export function emit(packet: Uint8Array, at: number, fields: FlowFields, length 
   writeU32(packet, at + DESTINATION, fields.destination);
 }
 
+/** It leaves the checksum alone. `setEcn` of `ringstack/packet` does not. */
 export function setTos(packet: Uint8Array, at: number, value: number): void {
   packet[at + TOS] = value;
 }
 
+/** Header included. It leaves the checksum alone. */
 export function setTotalLength(packet: Uint8Array, at: number, length: number): void {
   writeU16(packet, at + TOTAL_LENGTH, length);
 }
 
+/** It leaves the checksum alone. */
 export function setIdentification(packet: Uint8Array, at: number, id: number): void {
   writeU16(packet, at + IDENTIFICATION, id);
 }
@@ -155,6 +170,7 @@ export function setFragment(
   writeU16(packet, at + FRAGMENT, (offset >> 3) | (more ? MORE_FRAGMENTS : 0) | (dont ? DONT_FRAGMENT : 0));
 }
 
+/** Writes `value` as the checksum, right or not. */
 export function setChecksumField(packet: Uint8Array, at: number, value: number): void {
   writeU16(packet, at + CHECKSUM, value);
 }

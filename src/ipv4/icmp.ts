@@ -6,16 +6,21 @@ import { readU32, writeU16, writeU32 } from '../common/bytes.ts';
 import { applyOverride, isPartial, type ParseOptions, REPORTED } from '../common/codec.ts';
 import { names, warnOfUnknownOptions } from '../common/known-options.ts';
 
+/** The type, the code, the checksum and `rest`. */
 export const HEADER_LENGTH = 8;
 
 export const ECHO_REPLY = 0;
+/** The type Destination Unreachable. */
 export const UNREACHABLE = 3;
 export const ECHO_REQUEST = 8;
+/** The type that reports that a TTL, or the time for reassembly, ran out. */
 export const TIME_EXCEEDED = 11;
+/** The type that reports a bad field in an IP header. */
 export const PARAMETER_PROBLEM = 12;
 
 /** Codes of `UNREACHABLE`. */
 export const PROTOCOL_UNREACHABLE = 2;
+/** A code of `UNREACHABLE`. */
 export const PORT_UNREACHABLE = 3;
 
 const CODE = 1;
@@ -34,18 +39,22 @@ const UNREACHABLE_ERRNOS: Partial<Record<number, string>> = {
   11: 'ENETUNREACH',
 };
 
+/** Whether `length` bytes hold a header. */
 export function checkLength(length: number): boolean {
   return length >= HEADER_LENGTH;
 }
 
+/** Such as `ECHO_REQUEST`. */
 export function type(message: Uint8Array, at: number): number {
   return message[at];
 }
 
+/** Its meaning depends on the type. */
 export function code(message: Uint8Array, at: number): number {
   return message[at + CODE];
 }
 
+/** `length` is that of the whole message. */
 export function hasValidChecksum(message: Uint8Array, at: number, length: number): boolean {
   return checksum(message, at, length) === 0;
 }

@@ -1,13 +1,14 @@
 /** The friendly forms of an IPv4 packet and its options. */
 import { checksum } from '../checksum/index.ts';
 import { checkBytes, checkInteger, invalidArgument } from '../common/arguments.ts';
-import { EMPTY } from '../common/bytes.ts';
+import { EMPTY, readU32 } from '../common/bytes.ts';
 import {
   applyOverride,
   type BitFields,
   isPartial,
   type Missing,
   type ParseOptions,
+  remembering,
   REPORTED,
 } from '../common/codec.ts';
 import { names, warnOfUnknownOptions } from '../common/known-options.ts';
@@ -54,6 +55,10 @@ export type Ipv4PacketInit = Pick<Ipv4Packet, 'source' | 'destination' | 'protoc
     };
   };
 
+const SOURCE = 12;
+const DESTINATION = 16;
+const addressAt = remembering(4, (bytes, at) => formatAddress(readU32(bytes, at)));
+
 const FIELDS = names(
   'source destination protocol ttl tos identification dontFragment moreFragments fragmentOffset options',
   'payload override',
@@ -84,8 +89,8 @@ export function parse(bytes: Uint8Array, options?: ParseOptions): Ipv4Packet | u
   const length = header.totalLength(bytes, 0) || Math.max(bytes.length, payloadAt);
   if (length < payloadAt) return undefined;
   const packet: Ipv4Packet & Partial<Missing> & { checksum: string } = {
-    source: formatAddress(header.sourceAddress(bytes, 0)),
-    destination: formatAddress(header.destinationAddress(bytes, 0)),
+    source: addressAt(bytes, SOURCE),
+    destination: addressAt(bytes, DESTINATION),
     protocol: header.protocol(bytes, 0),
     ttl: header.ttl(bytes, 0),
     tos: header.tos(bytes, 0),

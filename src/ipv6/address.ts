@@ -4,6 +4,7 @@ import { equalBytes, readU16, readU32, toHex } from '../common/bytes.ts';
 import { tryParseIpv6 as tryParse } from '../ip/address-text.ts';
 import { PrefixTable } from '../ip/prefix-table.ts';
 
+/** In bytes. */
 export const ADDRESS_LENGTH = 16;
 const GROUPS = 8;
 /** Where an IPv4 address is, in an address that maps one. */

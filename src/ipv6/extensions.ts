@@ -2,9 +2,13 @@
 import * as fragment from './fragment.ts';
 import { HEADER_LENGTH, NEXT_HEADER, totalLength } from './header.ts';
 
+/** The type of the header with options for every router on the path. */
 export const HOP_BY_HOP = 0;
+/** The type of the Routing header. */
 export const ROUTING = 43;
+/** The type of the Fragment header. */
 export const FRAGMENT = 44;
+/** The type of the header with options for the destination. */
 export const DESTINATION_OPTIONS = 60;
 
 /** RFC 8200 §4.1 has a use for five. */
@@ -13,6 +17,7 @@ const UNIT = 8;
 const PAD_1 = 0;
 const PAD_N = 1;
 
+/** Whether `type` is one of the four that `HeaderChain` passes. IPsec is not among them. */
 export function isExtension(type: number): boolean {
   return type === HOP_BY_HOP || type === ROUTING || type === FRAGMENT || type === DESTINATION_OPTIONS;
 }
@@ -67,6 +72,7 @@ export class HeaderChain {
   }
 }
 
+/** An option of a hop-by-hop or destination header. */
 export interface Option {
   /** Its top two bits say what a node that does not know it must do: skip it only if they are zero. */
   type: number;

@@ -7,6 +7,7 @@ export const OFFSET = 2;
 const IDENTIFICATION = 4;
 const MORE = 1;
 
+/** What a Fragment header says. */
 export interface Fields {
   identification: number;
   /** In bytes, and a multiple of eight. */
@@ -19,14 +20,17 @@ export function offset(packet: Uint8Array, at: number): number {
   return readU16(packet, at + OFFSET) & ~7;
 }
 
+/** Whether more fragments follow. */
 export function more(packet: Uint8Array, at: number): boolean {
   return (readU16(packet, at + OFFSET) & MORE) !== 0;
 }
 
+/** The number that the fragments of one packet share. */
 export function identification(packet: Uint8Array, at: number): number {
   return readU32(packet, at + IDENTIFICATION);
 }
 
+/** Writes `HEADER_LENGTH` bytes. */
 export function emit(packet: Uint8Array, at: number, nextHeader: number, fields: Fields): void {
   writeU16(packet, at, nextHeader << 8);
   writeU16(packet, at + OFFSET, fields.offset | (fields.more ? MORE : 0));

@@ -5,13 +5,16 @@ import { ADDRESS_LENGTH } from './address.ts';
 
 /** Without extension headers. */
 export const HEADER_LENGTH = 40;
+/** Extension headers included. */
 export const MAX_PAYLOAD_LENGTH = 0xffff;
 /** RFC 8200 §5: every link carries this much. */
 export const MIN_MTU = 1280;
+/** What `build` writes if it is given no `hopLimit`. */
 export const DEFAULT_HOP_LIMIT = 64;
 
 export const PROTOCOL_TCP = 6;
 export const PROTOCOL_UDP = 17;
+/** ICMPv6. */
 export const PROTOCOL_ICMP = 58;
 /** Nothing follows. */
 export const PROTOCOL_NONE = 59;
@@ -41,6 +44,7 @@ export function trafficClass(packet: Uint8Array, at: number): number {
   return (readU16(packet, at) >> 4) & 0xff;
 }
 
+/** It has 20 bits. */
 export function flowLabel(packet: Uint8Array, at: number): number {
   return readU32(packet, at) & 0xfffff;
 }
@@ -50,6 +54,7 @@ export function payloadLength(packet: Uint8Array, at: number): number {
   return readU16(packet, at + PAYLOAD_LENGTH);
 }
 
+/** In bytes, header included. */
 export function totalLength(packet: Uint8Array, at: number): number {
   return HEADER_LENGTH + payloadLength(packet, at);
 }
@@ -98,14 +103,17 @@ export function emit(packet: Uint8Array, at: number, fields: FlowFields): void {
   packet.set(fields.destination, at + DESTINATION);
 }
 
+/** DSCP goes in the top six bits, and ECN in the low two. */
 export function setTrafficClass(packet: Uint8Array, at: number, value: number): void {
   writeU16(packet, at, (readU16(packet, at) & 0xf00f) | (value << 4));
 }
 
+/** Extension headers included. */
 export function setPayloadLength(packet: Uint8Array, at: number, length: number): void {
   writeU16(packet, at + PAYLOAD_LENGTH, length);
 }
 
+/** `type` is the protocol, or the type of the first extension header. */
 export function setNextHeader(packet: Uint8Array, at: number, type: number): void {
   packet[at + NEXT_HEADER] = type;
 }

@@ -13,9 +13,13 @@ export type { Addresses };
 /** What `parse` gives. */
 export type IcmpMessage = icmp.IcmpMessage;
 
+/** The type Destination Unreachable. */
 export const UNREACHABLE = 1;
+/** The type that reports the next link's MTU, in `rest`. */
 export const PACKET_TOO_BIG = 2;
+/** The type that reports that a hop limit, or the time for reassembly, ran out. */
 export const TIME_EXCEEDED = 3;
+/** The type that reports a bad field, whose offset is in `rest`. */
 export const PARAMETER_PROBLEM = 4;
 export const ECHO_REQUEST = 128;
 export const ECHO_REPLY = 129;
@@ -25,8 +29,11 @@ export const PORT_UNREACHABLE = 4;
 
 /** Codes of `PARAMETER_PROBLEM`. */
 export const BAD_FIELD = 0;
+/** A code of `PARAMETER_PROBLEM`. */
 export const UNKNOWN_NEXT_HEADER = 1;
+/** A code of `PARAMETER_PROBLEM`. */
 export const UNKNOWN_OPTION = 2;
+/** A code of `PARAMETER_PROBLEM`: a first fragment does not hold all the headers. */
 export const INCOMPLETE_CHAIN = 3;
 
 const CHECKSUM = 2;

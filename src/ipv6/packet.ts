@@ -7,10 +7,11 @@ import {
   isPartial,
   type Missing,
   type ParseOptions,
+  remembering,
   REPORTED,
 } from '../common/codec.ts';
 import { names, warnOfUnknownOptions } from '../common/known-options.ts';
-import { formatAddress, parseAddress } from './address.ts';
+import { ADDRESS_LENGTH, formatAddress, parseAddress } from './address.ts';
 import { FRAGMENT, HeaderChain, isExtension, MAX_EXTENSIONS } from './extensions.ts';
 import * as fragment from './fragment.ts';
 import * as header from './header.ts';
@@ -55,6 +56,8 @@ export type Ipv6PacketInit = Pick<Ipv6Packet, 'source' | 'destination' | 'protoc
     override?: { version?: number; payloadLength?: number };
   };
 
+const addressAt = remembering(ADDRESS_LENGTH, formatAddress);
+
 const FIELDS = names(
   'source destination protocol hopLimit trafficClass flowLabel extensions payload override',
 );
@@ -96,8 +99,8 @@ export function parse(bytes: Uint8Array, options?: ParseOptions): Ipv6Packet | u
   );
   if (!isSound && !partial) return undefined;
   const packet: Ipv6Packet & Partial<Missing> = {
-    source: formatAddress(bytes, header.SOURCE),
-    destination: formatAddress(bytes, header.DESTINATION),
+    source: addressAt(bytes, header.SOURCE),
+    destination: addressAt(bytes, header.DESTINATION),
     protocol: chain.protocol,
     hopLimit: header.hopLimit(bytes, 0),
     trafficClass: header.trafficClass(bytes, 0),

@@ -155,6 +155,10 @@ function describeLayer(layer: Layer, outer: Layer | undefined, inner: Layer[]): 
       );
     case 'vxlan':
       return `VXLAN, vni ${layer.vni}`;
+    case 'geneve':
+      return `Geneve, vni ${layer.vni}`;
+    case 'erspan':
+      return `ERSPAN, session ${layer.sessionId}`;
     case 'ah':
       return `AH (spi ${hex(layer.spi, 8)}, seq ${layer.sequenceNumber})`;
     case 'ppp':

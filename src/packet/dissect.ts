@@ -1,6 +1,7 @@
 /** From the bytes of a packet to its layers. */
 import * as arp from '../arp/index.ts';
 import { checkBytes, checkInteger } from '../common/arguments.ts';
+import { PARTIAL } from '../common/codec.ts';
 import { names, warnOfUnknownOptions } from '../common/known-options.ts';
 import * as ipv4 from '../ipv4/index.ts';
 import { type Carrier, hasMoreFragments } from '../ipv6/carrier.ts';
@@ -8,7 +9,7 @@ import * as ipv6 from '../ipv6/index.ts';
 import { readSegment } from '../tcp/segment.ts';
 import { readDatagram } from '../udp/datagram.ts';
 import type { Layer, LayerOf } from './layers.ts';
-import { BY_IP_PROTOCOL, firstKind, type Kind, LINKS, MAX_LAYERS, VXLAN_PORT } from './links.ts';
+import { BY_IP_PROTOCOL, BY_UDP_PORT, firstKind, type Kind, LINKS, MAX_LAYERS } from './links.ts';
 import { addressSumAt } from './rewrite.ts';
 
 /** What `dissect` takes. A record of a capture will do. */
@@ -29,7 +30,6 @@ export interface Dissection {
 }
 
 const FIELDS = names('data linkType originalLength time interfaceId');
-const PARTIAL = { partial: true };
 const LINK_ETHERNET = 1;
 
 /** With fewer bytes than this, a header that cannot be read was cut, and is not malformed. */
@@ -77,9 +77,9 @@ class Walk {
     this.layers.push(layer);
     if (layer.missing > 0) this.#noteCut();
     if (layer.name === 'ipv4' || layer.name === 'ipv6') return this.#enter(layer, bytes);
-    if (layer.name !== 'udp' || layer.destinationPort !== VXLAN_PORT) return undefined;
+    if (layer.name !== 'udp') return undefined;
     this.#bytes = layer.payload;
-    return 'vxlan';
+    return layer.payload.length + layer.missing > 0 ? BY_UDP_PORT.get(layer.destinationPort) : undefined;
   }
 
   #noteCut(): undefined {
@@ -88,8 +88,10 @@ class Walk {
   }
 
   #read(kind: Kind, bytes: Uint8Array): Extract<Layer, { missing: number }> | undefined {
-    const fields = this.#parse(kind, bytes);
-    return fields && ({ name: kind, ...fields } as Extract<Layer, { missing: number }>);
+    const layer = this.#parse(kind, bytes) as { name: Kind } | undefined;
+    // A copy with the name in front would cost a tenth of the whole time.
+    if (layer) layer.name = kind;
+    return layer as Extract<Layer, { missing: number }> | undefined;
   }
 
   #parse(kind: Kind, bytes: Uint8Array): object | undefined {
@@ -128,7 +130,7 @@ class Walk {
     if (fragmentOffsetOf(packet) > 0) return undefined;
     const { missing, payload } = packet;
     const isFragment = hasMoreFragments(packet);
-    const addressSum = addressSumAt(bytes, 0, payload.byteOffset - bytes.byteOffset);
+    const addressSum = addressSumAt(bytes, 0, bytes.length);
     this.#isInFragment ||= isFragment;
     this.#carrier = { isIpv6, addressSum, missing, isWhole: missing === 0 && !isFragment };
     this.#bytes = payload;

@@ -23,6 +23,8 @@ export type LinkLayer =
   | Named<'hdlc', { etherType: number }>
   | Named<'gre', { version: number; etherType: number; key?: number; sequenceNumber?: number }>
   | Named<'vxlan', { vni: number }>
+  | Named<'geneve', { vni: number; etherType: number }>
+  | Named<'erspan', { sessionId: number }>
   | Named<'ah', { protocol: number; spi: number; sequenceNumber: number }>
   | Named<
       'sll',

@@ -1,5 +1,6 @@
 /** The headers of links and tunnels, and the numbers that lead from one header to the next. */
 import { HEX, readU16, readU32 } from '../common/bytes.ts';
+import { PARTIAL, remembering } from '../common/codec.ts';
 import * as eth from '../eth/index.ts';
 import type { Layer, LinkLayer } from './layers.ts';
 
@@ -14,8 +15,7 @@ interface Link {
   layer(bytes: Uint8Array, payload: Uint8Array): LinkLayer | undefined;
 }
 
-const TYPE_MPLS = 0x8847;
-const TYPE_PPPOE_SESSION = 0x8864;
+const TYPE_ERSPAN = 0x88be;
 /** Up to here, Ethernet's type is a length, and LLC follows (IEEE 802.3). */
 const MAX_LENGTH_FIELD = 1500;
 
@@ -28,12 +28,14 @@ export const BY_ETHER_TYPE = new Map<number, Kind>([
   [eth.TYPE_VLAN, 'vlan'],
   [eth.TYPE_SERVICE_VLAN, 'vlan'],
   [0x9100, 'vlan'],
-  [TYPE_MPLS, 'mpls'],
+  [0x8847, 'mpls'],
   [0x8848, 'mpls'], // Multicast
-  [TYPE_PPPOE_SESSION, 'pppoe'],
+  [0x8864, 'pppoe'],
   [0x8863, 'pppoe'], // Discovery
   [0x880b, 'ppp'],
   [0x6558, 'eth'],
+  [TYPE_ERSPAN, 'erspan'],
+  [0x22eb, 'erspan'], // Type III
 ]);
 export const BY_IP_PROTOCOL = new Map<number, Kind>([
   [1, 'icmp'],
@@ -45,6 +47,7 @@ export const BY_IP_PROTOCOL = new Map<number, Kind>([
   [51, 'ah'],
   [58, 'icmpv6'],
   [137, 'mpls'],
+  [143, 'eth'],
 ]);
 export const BY_PPP_PROTOCOL = new Map<number, Kind>([
   [0x21, 'ipv4'],
@@ -52,7 +55,11 @@ export const BY_PPP_PROTOCOL = new Map<number, Kind>([
   [0x281, 'mpls'],
   [0x283, 'mpls'],
 ]);
-export const VXLAN_PORT = 4789;
+export const BY_UDP_PORT = new Map<number, Kind>([
+  [4789, 'vxlan'],
+  [6081, 'geneve'],
+  [6635, 'mpls'],
+]);
 
 /** IPv6 has another number on Linux, Windows, NetBSD and OpenBSD, FreeBSD, and macOS. */
 const BY_FAMILY = new Map<number, Kind>([
@@ -100,6 +107,7 @@ function byTypeOrLength(bytes: Uint8Array, end: number): Kind | undefined {
   return readU16(bytes, end - 2) <= MAX_LENGTH_FIELD ? 'llc' : byTypeAt(bytes, end - 2);
 }
 
+const macAt = remembering(eth.MAC_LENGTH, eth.formatMac);
 const readLittleU16 = (bytes: Uint8Array, at: number): number => bytes[at] | (bytes[at + 1] << 8);
 const roundUp = (length: number, unit: number): number => Math.ceil(length / unit) * unit;
 
@@ -111,9 +119,9 @@ const ethernet: Link = {
   next: byTypeOrLength,
   layer: (bytes, payload) => ({
     name: 'eth',
-    destination: eth.formatMac(bytes, eth.DESTINATION),
-    source: eth.formatMac(bytes, eth.SOURCE),
-    tags: bytes.length - payload.length > eth.HEADER_LENGTH ? eth.parse(bytes, { partial: true })!.tags : [],
+    destination: macAt(bytes, eth.DESTINATION),
+    source: macAt(bytes, eth.SOURCE),
+    tags: bytes.length - payload.length > eth.HEADER_LENGTH ? eth.parse(bytes, PARTIAL)!.tags : [],
     etherType: readU16(bytes, bytes.length - payload.length - 2),
     payload,
   }),
@@ -213,11 +221,12 @@ const gre: Link = {
     greSequenceAt(bytes) +
     wordIf(bytes, GRE.sequence) +
     (bytes[1] & GRE.version ? wordIf(bytes, GRE.acknowledgment) : 0),
-  // PPTP sends acknowledgments with nothing after them. RFC 1701's source routes are not read.
-  next: (bytes, length) =>
-    wordIf(bytes, GRE.routing) || (bytes[1] & GRE.version && length === bytes.length)
-      ? undefined
-      : byTypeAt(bytes, 2),
+  next(bytes, length) {
+    // PPTP sends acknowledgments with nothing after them. RFC 1701's source routes are not read.
+    if (wordIf(bytes, GRE.routing) || (bytes[1] & GRE.version && length === bytes.length)) return undefined;
+    // ERSPAN type I has no header, and is known by having no sequence number.
+    return readU16(bytes, 2) === TYPE_ERSPAN && !wordIf(bytes, GRE.sequence) ? 'eth' : byTypeAt(bytes, 2);
+  },
   layer: (bytes, payload) => ({
     name: 'gre',
     version: bytes[1] & GRE.version,
@@ -233,6 +242,27 @@ const vxlan: Link = {
   length: () => 8,
   next: () => 'eth',
   layer: (bytes, payload) => ({ name: 'vxlan', vni: readU32(bytes, 4) >>> 8, payload }),
+};
+
+/** RFC 8926. */
+const geneve: Link = {
+  length: (bytes) => 8 + 4 * (bytes[0] & 0x3f),
+  next: (bytes) => byTypeAt(bytes, 2),
+  layer: (bytes, payload) => ({
+    name: 'geneve',
+    vni: readU32(bytes, 4) >>> 8,
+    etherType: readU16(bytes, 2),
+    payload,
+  }),
+};
+
+/** A switch's mirror port, in GRE. Type III has a longer header, which names its payload and may have an extension. */
+const isErspan3 = (bytes: Uint8Array): boolean => bytes[0] >> 4 === 2;
+
+const erspan: Link = {
+  length: (bytes) => (!isErspan3(bytes) ? 8 : bytes[11] & 1 ? 20 : 12),
+  next: (bytes) => (isErspan3(bytes) && bytes[10] & 0x7c ? undefined : 'eth'),
+  layer: (bytes, payload) => ({ name: 'erspan', sessionId: readU16(bytes, 2) & 0x3ff, payload }),
 };
 
 /** RFC 4302. */
@@ -256,7 +286,7 @@ function afterCooked(bytes: Uint8Array, typeAt: number): Kind | undefined {
 }
 
 function cookedAddress(bytes: Uint8Array, at: number, length: number): string {
-  if (length === eth.MAC_LENGTH) return eth.formatMac(bytes, at);
+  if (length === eth.MAC_LENGTH) return macAt(bytes, at);
   const address = bytes.subarray(at, at + Math.min(length, SLL_ADDRESS_LENGTH));
   return Array.from(address, (byte) => HEX[byte]).join(':');
 }
@@ -353,8 +383,8 @@ const wlan: Link = {
     name: 'wlan',
     type: wlanType(bytes),
     subtype: bytes[0] >> 4,
-    receiver: eth.formatMac(bytes, 4),
-    transmitter: wlanType(bytes) === WLAN.control ? undefined : eth.formatMac(bytes, 10),
+    receiver: macAt(bytes, 4),
+    transmitter: wlanType(bytes) === WLAN.control ? undefined : macAt(bytes, 10),
     payload,
   }),
 };
@@ -370,6 +400,8 @@ export const LINKS = new Map<Kind, Link>([
   ['hdlc', hdlc],
   ['gre', gre],
   ['vxlan', vxlan],
+  ['geneve', geneve],
+  ['erspan', erspan],
   ['ah', ah],
   ['sll', sll],
   ['sll2', sll2],

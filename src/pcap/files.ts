@@ -32,7 +32,7 @@ async function* chunksOfFile(path: string | URL): AsyncGenerator<Uint8Array, voi
   try {
     file = await node()('node:fs/promises').open(path);
     beingRead.add((identity = await file.stat()));
-    const buffer = new Uint8Array(64 << 10);
+    const buffer = new Uint8Array(512 << 10);
     for (let length; (length = (await file.read(buffer, 0, buffer.length)).bytesRead) > 0;)
       yield buffer.subarray(0, length);
   } catch (error) {

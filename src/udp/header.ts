@@ -31,6 +31,7 @@ export function length(datagram: Uint8Array, at: number): number {
   return readU16(datagram, at + LENGTH);
 }
 
+/** The checksum as it is stored. Zero means that there is none. */
 export function checksumField(datagram: Uint8Array, at: number): number {
   return readU16(datagram, at + CHECKSUM);
 }

@@ -1,4 +1,4 @@
-import { BlockList, SocketAddress } from 'node:net';
+import { BlockList, SocketAddress, isIPv6 } from 'node:net';
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
 import * as ipv6 from '../../src/ipv6/index.ts';
@@ -62,3 +62,32 @@ it.each([
   ['an IPv6 address', () => ipv6.parseAddress('192.0.2.1')],
   ['an IPv6 prefix', () => ipv6.parsePrefix('::/129')],
 ])('bad input is refused by name: %s', expectRefusal);
+
+it('takes the same texts for addresses as Node does', () => {
+  const piece = fc.constantFrom(
+    '1:',
+    '1:2:3:',
+    'fFfF',
+    '0',
+    ':',
+    '::',
+    '1.2.3.4',
+    '01',
+    '256',
+    '.',
+    'g',
+    '\n',
+  );
+  const takes = (text) => {
+    try {
+      return Boolean(ipv6.parseAddress(text));
+    } catch {
+      return false;
+    }
+  };
+  const texts = fc.array(piece, { maxLength: 6 }).map((pieces) => pieces.join(''));
+  fc.assert(
+    fc.property(texts, (text) => takes(text) === isIPv6(text)),
+    { numRuns: 5000 },
+  );
+});

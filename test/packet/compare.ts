@@ -21,6 +21,8 @@ const FIELDS = {
     'gre.sequence_number': 'sequenceNumber',
   },
   vxlan: { 'vxlan.vni': 'vni' },
+  geneve: { 'geneve.vni': 'vni', 'geneve.proto_type': 'etherType' },
+  erspan: { 'erspan.spanid': 'sessionId' },
   ah: { 'ah.spi': 'spi', 'ah.sequence': 'sequenceNumber' },
   sll: { 'sll.pkttype': 'packetType', 'sll.hatype': 'hardwareType', 'sll.ifindex': 'interfaceIndex' },
   loopback: { 'null.family': 'family' },
@@ -98,7 +100,9 @@ const THEIR_NAMES = {
 };
 export const SETTINGS = [
   ...['ip', 'udp', 'tcp'].map((name) => `${name}.check_checksum:TRUE`),
-  ...['ip.defragment', 'ipv6.defragment', 'tcp.desegment_tcp_streams'].map((name) => `${name}:FALSE`),
+  ...['ip.defragment', 'ipv6.defragment', 'tcp.desegment_tcp_streams', 'tcp.relative_sequence_numbers'].map(
+    (name) => `${name}:FALSE`,
+  ),
 ].flatMap((setting) => ['-o', setting]);
 
 /** For each packet, every occurrence of each field. */
@@ -154,7 +158,7 @@ function compareLine(line, path, row) {
   const of = (field) => row[field].at(-1);
   const length = last === 'tcp' ? of('tcp.len') : of('udp.length') - 8;
   const parts = [`${of(`${ip}.src`)}.${of(`${last}.srcport`)} > `, `.${of(`${last}.dstport`)}: `];
-  if (length >= 0 && !line.includes('VXLAN')) parts.push(`length ${length} `);
+  if (length >= 0 && !/VXLAN|Geneve|MPLS/.test(line)) parts.push(`length ${length} `);
   return parts.filter((part) => !`${line} `.includes(part)).map((part) => `"${line}" lacks "${part}"`);
 }
 
