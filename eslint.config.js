@@ -23,6 +23,7 @@ const mayImport = {
     'shim',
     ...protocols,
   ],
+  testing: ['quic', 'tls', 'crypto', 'socket', 'packet', 'tcp', ...protocols],
   http: ['webtransport', 'http3', 'quic', 'tls', 'crypto', 'socket'],
   dgram: ['socket', 'linux', 'shim', ...protocols],
   webtransport: ['http3', 'quic', 'tls'],

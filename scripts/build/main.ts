@@ -14,7 +14,7 @@ async function buildScripts(): Promise<void> {
   rmSync('dist', { recursive: true, force: true });
   mkdirSync('dist');
   const common = { bundle: true, outdir: 'dist', platform: 'node', target: 'node20' } as const;
-  const external = Object.keys(manifest.dependencies);
+  const external = Object.keys({ ...manifest.dependencies, ...manifest.peerDependencies });
   await Promise.all([
     build({
       ...common,

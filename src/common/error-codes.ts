@@ -21,6 +21,10 @@ export const ERRORS = {
     ERR_XDP_MTU: "The interface's MTU is too large for AF_XDP.",
     ERR_XDP_OPTIONS: 'Two `xdp` sockets on one interface have options that conflict.',
   },
+  'ringstack/testing': {
+    ERR_MISSING_DEPENDENCY: '`arbitraries` was used, and fast-check is not installed.',
+    ERR_SIMULATION_STUCK: 'A simulated network reached its time limit, or its clock cannot go on.',
+  },
   'Codes that ringstack/dgram shares with node:dgram': {
     ERR_BUFFER_OUT_OF_BOUNDS: 'The offset or the length is outside the buffer.',
     ERR_INVALID_FD_TYPE: 'The file descriptor is not a UDP socket.',

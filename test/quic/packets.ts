@@ -108,7 +108,7 @@ export function exchangeAsStranger(simulation, datagrams, from = STRANGER) {
   const replies = [];
   simulation.down.tap = ({ bytes, to }) => void (to.port === from.port && replies.push(bytes));
   for (const bytes of datagrams) {
-    simulation.network.inject({ bytes, from, to: SERVER_ADDRESS });
+    simulation.inject({ bytes, from, to: SERVER_ADDRESS });
     simulation.runFor(0.01);
   }
   simulation.down.tap = undefined;

@@ -5,7 +5,7 @@ import { TlsError } from '../../src/tls/session.ts';
 import { parseLongHeader } from '../../src/quic/wire/header.ts';
 import { decodeParameters } from '../../src/quic/wire/transport-parameters.ts';
 import { FUZZ_SCALE, SEED } from '../support/seed.ts';
-import { seededRandom } from '../support/simulated-network.ts';
+import { seededRandom } from '../../src/common/random.ts';
 import { Simulation } from '../support/simulation.ts';
 import {
   cryptoBytes,
@@ -98,10 +98,7 @@ describe('outside the encryption', () => {
       const tap = (datagram) => {
         // Just after the original: before it, a forged Retry or Version Negotiation rightly wins.
         for (let copies = 0; copies < 10; copies++) {
-          simulation.network.inject(
-            { ...datagram, bytes: mutate(datagram.bytes, random) },
-            simulation.now + 5.01,
-          );
+          simulation.inject({ ...datagram, bytes: mutate(datagram.bytes, random) }, simulation.now + 5.01);
         }
       };
       simulation.setLinks({ tap });

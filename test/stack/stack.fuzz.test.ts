@@ -7,7 +7,7 @@ import * as udp from '../../src/udp/index.ts';
 import { pattern } from '../support/bytes.ts';
 import { arpFrame, fragmentFrames, icmpFrame, udpDatagram, udpFrame } from '../support/frames.ts';
 import { FUZZ_SCALE, SEED } from '../support/seed.ts';
-import { seededRandom } from '../support/simulated-network.ts';
+import { seededRandom } from '../../src/common/random.ts';
 import { Host, THEM, US } from './host.ts';
 import * as six from './ipv6-host.ts';
 

@@ -19,7 +19,7 @@ export class World {
   constructor({ seed, isTight, loss }) {
     const options = { idleTimeoutMs: IDLE_TIMEOUT_MS, ...(isTight && TIGHT) };
     Object.assign(this, simulatedPair({ seed, client: options, server: options }));
-    this.simulation.setLinks({ loss, jitter: loss * 20 });
+    this.simulation.setLinks({ loss, jitterMs: loss * 20 });
     this.client.observer.migrate = (connection) =>
       new Promise((resolve, reject) => {
         const previous = connection.socket;

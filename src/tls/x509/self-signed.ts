@@ -31,7 +31,7 @@ const [VERSION, DNS_NAME, IP_ADDRESS] = [0xa0, 0x82, 0x87];
 /** Object identifiers, as they are encoded. */
 const [COMMON_NAME, SUBJECT_ALT_NAME] = ['550403', '551d11'];
 const [BASIC_CONSTRAINTS, EXTENDED_KEY_USAGE] = ['551d13', '551d25'];
-const [SERVER_AUTH, ECDSA_WITH_SHA256] = ['2b06010505070301', '2a8648ce3d040302'];
+const [SERVER_AUTH, ECDSA_WITH_SHA256, ED25519] = ['2b06010505070301', '2a8648ce3d040302', '2b6570'];
 
 const sequence = (...parts: Uint8Array[]): Uint8Array => encode(SEQUENCE, ...parts);
 const oid = (hex: string): Uint8Array => encode(OBJECT_IDENTIFIER, Buffer.from(hex, 'hex'));
@@ -59,19 +59,19 @@ function extensionsFor(hosts: readonly string[]): Uint8Array {
   );
 }
 
-function certify(names: readonly string[]): SelfSignedCertificate {
+function certify(names: readonly string[], isEd25519 = false): SelfSignedCertificate {
   const hosts = [...new Set(names.map((name) => canonicalHost(name, "a certificate's name")))];
   if (hosts.length === 0) throw invalidOption('a certificate needs at least one host name or IP address.');
-  const { publicKey, privateKey: key } = generateKeyPairSync('ec', {
-    namedCurve: 'P-256',
-    publicKeyEncoding: { type: 'spki', format: 'der' },
-    privateKeyEncoding: { type: 'pkcs8', format: 'pem' },
-  });
+  const publicKeyEncoding = { type: 'spki', format: 'der' } as const;
+  const privateKeyEncoding = { type: 'pkcs8', format: 'pem' } as const;
+  const { publicKey, privateKey: key } = isEd25519
+    ? generateKeyPairSync('ed25519', { publicKeyEncoding, privateKeyEncoding })
+    : generateKeyPairSync('ec', { namedCurve: 'P-256', publicKeyEncoding, privateKeyEncoding });
   const spkiHash = createHash('sha256').update(publicKey).digest();
   // Trust stores look certificates up by subject, so each gets its own.
   const commonName = encode(UTF8_STRING, utf8(`ringstack self-signed ${spkiHash.toString('hex', 0, 4)}`));
   const name = sequence(encode(SET, sequence(oid(COMMON_NAME), commonName)));
-  const algorithm = sequence(oid(ECDSA_WITH_SHA256));
+  const algorithm = sequence(oid(isEd25519 ? ED25519 : ECDSA_WITH_SHA256));
   const fields = sequence(
     // Version 3 is written as 2. The first byte of the serial number keeps it positive.
     encode(VERSION, encode(INTEGER, uint(1, 2))),
@@ -84,7 +84,11 @@ function certify(names: readonly string[]): SelfSignedCertificate {
     publicKey,
     encode(EXTENSIONS, extensionsFor(hosts)),
   );
-  const der = sequence(fields, algorithm, encode(BIT_STRING, uint(1, 0), sign('sha256', fields, key)));
+  const der = sequence(
+    fields,
+    algorithm,
+    encode(BIT_STRING, uint(1, 0), sign(isEd25519 ? null : 'sha256', fields, key)),
+  );
   return { cert: toPem('CERTIFICATE', der), key, spkiHash: spkiHash.toString('base64') };
 }
 
@@ -95,3 +99,6 @@ export function selfSignedCertificate(names: readonly string[]): Promise<SelfSig
 
 /** For a node:tls server that must have a certificate, though nobody will read it. */
 export const placeholderIdentity = lazy(() => certify(['invalid']));
+
+/** For a simulation. Ed25519 signatures have one length, so its handshakes have the same size in every run. */
+export const fixedLengthIdentity = lazy(() => certify(['localhost'], true));

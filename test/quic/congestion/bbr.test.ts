@@ -58,7 +58,7 @@ describe('BBR', () => {
     const simulation = bottleneck({ mbits: 8, rtt: 20, queueMs: 100 });
     const flow = startFlow(simulation);
     simulation.runFor(2000);
-    simulation.setLinks({ delay: 50 });
+    simulation.setLinks({ delayMs: 50 });
     simulation.runFor(20_000);
     expect(sharesOver(simulation, [flow], 5000)[0]).toBeGreaterThan(0.9);
   });
@@ -119,7 +119,13 @@ describe('BBR', () => {
 
 describe('a flow that joins another two seconds late', () => {
   function shares(first, second, rtt, queueBdp) {
-    const link = { mbits: 8, rtt, queueMs: queueBdp * rtt, up: { jitter: 1 }, server: { congestion: first } };
+    const link = {
+      mbits: 8,
+      rtt,
+      queueMs: queueBdp * rtt,
+      up: { jitterMs: 1 },
+      server: { congestion: first },
+    };
     const simulation = bottleneck(link);
     const flows = [startFlow(simulation)];
     simulation.runFor(2000);

@@ -9,7 +9,7 @@ import * as links from './links.ts';
 const { ca, ...identity } = await makeServerCertificate(undefined, 'ed25519');
 
 const RATE = 100e6;
-const BOTTLENECK = { bitsPerSecond: RATE, delay: 25, queueBytes: (RATE / 8) * 0.05 };
+const BOTTLENECK = { bitsPerSecond: RATE, delayMs: 25, queueBytes: (RATE / 8) * 0.05 };
 const bottleneck = () =>
   new Simulation({
     link: BOTTLENECK,
@@ -35,7 +35,7 @@ describe('on 100 Mbit/s with a 50 ms round trip and a queue of one bandwidth-del
   it('a flow that joins late comes to share it fairly', ({ annotate }) => {
     const simulation = bottleneck();
     // On a link with no noise at all, flows lock into phase with the queue, and one takes the losses.
-    simulation.up.jitter = 2;
+    simulation.up.jitterMs = 2;
     const first = request(simulation.connect().client);
     simulation.runFor(3000);
     const second = request(simulation.connect().client);

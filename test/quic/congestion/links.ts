@@ -14,7 +14,7 @@ const PAYLOAD_SHARE = 1440 / 1500;
 export function bottleneck({ mbits, rtt, queueMs, down = {}, up = {}, seed, server = {}, client = {} }) {
   const simulation = new Simulation({
     seed,
-    link: { delay: rtt / 2, slot: Math.min(rtt / 40, 0.5) },
+    link: { delayMs: rtt / 2, slot: Math.min(rtt / 40, 0.5) },
     server: { ...identity, ...server },
     client: { ca, ...client },
   });

@@ -123,7 +123,7 @@ describe('a handshake', () => {
     }
 
     it('completes though each datagram overtakes the one before', async () => {
-      const counters = await closeAtOnce((_, link) => void (link.delay *= 0.99));
+      const counters = await closeAtOnce((_, link) => void (link.delayMs *= 0.99));
       expect(counters).toMatchObject({ accepted: 1, handshakesFailed: 0 });
     });
 
@@ -381,7 +381,7 @@ describe('version negotiation', () => {
       const { sourceId, destinationId } = headerOf(bytes);
       const ids = [sourceId.length, ...sourceId, destinationId.length, ...destinationId];
       const packet = Uint8Array.of(0x80, 0, 0, 0, 0, ...ids, ...hex(versions));
-      simulation.network.inject({ bytes: packet, from: SERVER_ADDRESS, to: from });
+      simulation.inject({ bytes: packet, from: SERVER_ADDRESS, to: from });
     };
     return simulation.connect();
   }

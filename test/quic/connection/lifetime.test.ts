@@ -10,7 +10,7 @@ const keysOf = (connection) => connection.spaces[2].keys;
 describe('key update', () => {
   it('by either side or both at once survives reordering, duplication and corruption', () => {
     const { simulation, client, server } = simulatedPair({ server: { onConnection: answerWith(2e6) } });
-    simulation.setLinks({ bitsPerSecond: 4e6, jitter: 8, duplication: 0.05, corruption: 0.01 });
+    simulation.setLinks({ bitsPerSecond: 4e6, jitterMs: 8, duplicate: 0.05, corrupt: 0.01 });
     const response = request(client, 2e6);
     for (let round = 0; !response.closed; round++) {
       if (round % 3 !== 0) client.updateKeys();
@@ -26,10 +26,10 @@ describe('key update', () => {
     simulation.runFor(200);
     const arrived = [];
     server.onDatagram = (data) => arrived.push(data[0]);
-    simulation.up.delay = 20;
+    simulation.up.delayMs = 20;
     client.sendDatagram(Uint8Array.of(1));
     simulation.runFor(1);
-    simulation.up.delay = 5;
+    simulation.up.delayMs = 5;
     client.updateKeys();
     client.sendDatagram(Uint8Array.of(2));
     simulation.runFor(100);
@@ -43,7 +43,7 @@ describe('key update', () => {
     simulation.up.tap = (datagram) => {
       const bytes = datagram.bytes.slice();
       bytes[0] ^= 0x04;
-      simulation.network.inject({ ...datagram, bytes });
+      simulation.inject({ ...datagram, bytes });
     };
     const response = request(client);
     simulation.runUntil(() => response.closed);
@@ -78,7 +78,7 @@ describe('key update', () => {
   it('does not reset the count of forgeries, which closes the connection at its limit', () => {
     const { simulation, client, server } = simulatedPair({ server: { onConnection: answerWith(Infinity) } });
     keysOf(client).limits = { confidentiality: Infinity, integrity: 20 };
-    simulation.down.corruption = 0.2;
+    simulation.down.corrupt = 0.2;
     const end = watchClose(server);
     request(client);
     client.updateKeys();

@@ -87,7 +87,7 @@ describe('after NAT rebinding', () => {
     simulation.up.tap = (datagram) => {
       if (copied > 0) return;
       copied = datagram.bytes.length;
-      simulation.network.inject({ ...datagram, from: STRANGER }, simulation.now + 4.999);
+      simulation.inject({ ...datagram, from: STRANGER }, simulation.now + 4.999);
     };
     simulation.down.tap = ({ to, bytes }) => void (to.port === STRANGER.port && (sentThere += bytes.length));
     finishes();
@@ -202,7 +202,7 @@ it.each([
   simulation.runFor(100);
   const deliver = (token) => {
     const bytes = Buffer.concat([Buffer.from(header), randomBytes(30), token]);
-    simulation.network.inject({ bytes, from: simulation.serverSocket.local, to: attempt.socket.local });
+    simulation.inject({ bytes, from: simulation.serverSocket.local, to: attempt.socket.local });
     simulation.runFor(1);
   };
   deliver(randomBytes(16));

@@ -22,7 +22,7 @@ it.each([0, 1, 2])('nothing is ever due before the next timer, on bad network %d
   const options = { idleTimeoutMs: 8000, streamWindow: 20_000 };
   const simulation = new Simulation({
     seed: SEED + index,
-    link: { delay: 10, jitter: 3, loss: 0.08, bitsPerSecond: 8e6 },
+    link: { delayMs: 10, jitterMs: 3, loss: 0.08, bitsPerSecond: 8e6 },
     server: { ...options, onConnection: answerWith(200_000) },
     client: options,
   });
@@ -70,7 +70,7 @@ it.each([0, 1, 2])('nothing is ever due before the next timer, on bad network %d
 });
 
 it("the previous phase's key goes three probe timeouts after the peer has used the new one", () => {
-  const simulation = new Simulation({ link: { delay: 50 } });
+  const simulation = new Simulation({ link: { delayMs: 50 } });
   const { client } = simulation.connect();
   simulation.runFor(2000);
   client.updateKeys();

@@ -112,7 +112,10 @@ describe('a download in trains', () => {
   const SIZE = 4 << 20;
 
   function download(count, during = () => {}) {
-    const pair = simulatedPair({ link: { delay: 5, slot: 0.5 }, server: { onConnection: answerWith(SIZE) } });
+    const pair = simulatedPair({
+      link: { delayMs: 5, slot: 0.5 },
+      server: { onConnection: answerWith(SIZE) },
+    });
     const flows = Array.from({ length: count }, () => request(pair.client));
     const pieces = [];
     for (const { stream } of flows) {
@@ -156,7 +159,7 @@ describe('a download in trains', () => {
 
 describe('trains on a path that loses, repeats, corrupts, reorders and marks', () => {
   const SIZE = 1 << 20;
-  const faults = { loss: 0.005, duplication: 0.01, corruption: 0.005, lateShare: 0.01, lateBy: 3 };
+  const faults = { loss: 0.005, duplicate: 0.01, corrupt: 0.005, reorder: 0.01, reorderMs: 3 };
   const queue = { bitsPerSecond: 2e8, queueBytes: 300_000, signals: (wait) => wait > 6 };
 
   it.each([1, 2, 3, 4])(
@@ -165,11 +168,11 @@ describe('trains on a path that loses, repeats, corrupts, reorders and marks', (
       const { simulation, client, server, attempt } = simulatedPair({
         seed,
         // Arrivals come in batches, without which there are no incoming trains.
-        link: { delay: 5, slot: 1, ...faults, ...queue },
+        link: { delayMs: 5, slot: 1, ...faults, ...queue },
         server: { onConnection: answerWith(SIZE), congestion: seed % 2 ? 'bbr' : 'cubic' },
       });
       const flows = [request(client, SIZE), request(client), request(client)];
-      const pick = (choices) => choices[Math.floor(simulation.network.random() * choices.length)];
+      const pick = (choices) => choices[Math.floor(simulation.random() * choices.length)];
       for (let step = 0; step < 20; step++) {
         const { stream } = pick(flows);
         stream.pause();
@@ -191,7 +194,7 @@ describe('trains on a path that loses, repeats, corrupts, reorders and marks', (
 
 describe('an outgoing train', () => {
   it('uses no nonce twice when the record of sent packets fills (RFC 9001 §5.3), and tells the peer', () => {
-    const { simulation, client, server } = simulatedPair({ link: { delay: 5 } });
+    const { simulation, client, server } = simulatedPair({ link: { delayMs: 5 } });
     let stream;
     server.onStream = (opened) => (stream = opened).write(new Uint8Array(1 << 20));
     client.openStream().end();

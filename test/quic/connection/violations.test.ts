@@ -187,7 +187,7 @@ describe('what a peer can make us hold stays bounded', () => {
     simulation.runFor(1);
     const bytes = Buffer.concat([Buffer.from([0x40, ...attempt.connection.localIds.first.id])], 100);
     for (let count = 0; count < 100; count++) {
-      simulation.network.inject({ bytes, from: attempt.connection.remote, to: attempt.socket.local });
+      simulation.inject({ bytes, from: attempt.connection.remote, to: attempt.socket.local });
     }
     simulation.runFor(1);
     expect(attempt.connection.stats().drops.noKeys).toBe(100 - limits.MAX_PACKETS_WITHOUT_KEYS);

@@ -73,7 +73,7 @@ describe('the round trip', () => {
     simulation.runFor(1);
     simulation.up.tap = undefined;
     expect(flight.length).toBeGreaterThan(1);
-    for (const datagram of flight.reverse()) simulation.network.inject(datagram);
+    for (const datagram of flight.reverse()) simulation.inject(datagram);
     simulation.runUntil(() => answer.ended, ROUND_TRIP / 2 + 1);
   });
 });
@@ -93,7 +93,7 @@ describe('a replayed first flight', () => {
       simulation.runFor(5000);
     }
     if (when === 'after a restart') simulation.startServer(server);
-    for (const datagram of flight) simulation.network.inject(datagram);
+    for (const datagram of flight) simulation.inject(datagram);
     simulation.runFor(15_000);
     expect(server.streams).toMatchObject([{ early: true, bytes: 10 }]);
     expect(server.datagrams).toEqual([7]);

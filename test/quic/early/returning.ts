@@ -7,7 +7,7 @@ export function returning({ server, client, seed, firstVisit } = {}) {
   const sessions = [];
   const simulation = new Simulation({
     seed,
-    link: { delay: ROUND_TRIP / 2 },
+    link: { delayMs: ROUND_TRIP / 2 },
     server: { earlyData: true, ...server },
     client: { earlyData: true, onSession: (fresh) => sessions.push(fresh), ...client },
   });

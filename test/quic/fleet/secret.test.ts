@@ -43,7 +43,7 @@ describe.each([
 
   it(`a Retry's token holds: ${holds}`, () => {
     const simulation = new Simulation({
-      link: { delay: 50 },
+      link: { delayMs: 50 },
       server: { secret: SECRETS[from], retry: true },
     });
     const attempt = simulation.dial();
@@ -68,7 +68,7 @@ it('a first flight that is replayed to a server with the same secret and ID resu
 
   simulation.startServer(server);
   const open = vi.spyOn(Tickets.prototype, 'open');
-  for (const datagram of flight) simulation.network.inject(datagram);
+  for (const datagram of flight) simulation.inject(datagram);
   simulation.runFor(15_000);
   expect(open.mock.results[0].value).toHaveProperty('psk');
   open.mockRestore();

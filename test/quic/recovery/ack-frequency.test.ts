@@ -51,7 +51,7 @@ describe('a receiver that is sent ACK_FREQUENCY', () => {
       const [start, { acksSent }] = [simulation.now, client.stats()];
       sendRaw(server, payload);
       simulation.runUntil(() => client.stats().acksSent > acksSent);
-      return simulation.now - start - simulation.down.delay;
+      return simulation.now - start - simulation.down.delayMs;
     };
     expect(waitAfter(frame(ACK_FREQUENCY, 0, 10, 5000, 1))).toBeCloseTo(4, 1);
     expect(waitAfter([IMMEDIATE_ACK])).toBeCloseTo(0, 1);

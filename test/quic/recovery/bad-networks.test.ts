@@ -26,11 +26,11 @@ describe('a transfer arrives exactly', () => {
   it.each([
     ['on a clean link', {}],
     ['with 10% loss', { loss: 0.1 }],
-    ['with reordering', { jitter: 30 }],
-    ['with duplication', { duplication: 0.3 }],
-    ['with corruption', { corruption: 0.1 }],
-    ['with a delay of 750 ms', { delay: 750 }],
-    ['with all of these at once', { loss: 0.05, jitter: 20, duplication: 0.1, corruption: 0.05, delay: 100 }],
+    ['with reordering', { jitterMs: 30 }],
+    ['with duplication', { duplicate: 0.3 }],
+    ['with corruption', { corrupt: 0.1 }],
+    ['with a delay of 750 ms', { delayMs: 750 }],
+    ['with all of these at once', { loss: 0.05, jitterMs: 20, duplicate: 0.1, corrupt: 0.05, delayMs: 100 }],
   ])('%s', (_, link) => {
     for (const seed of seeds(5)) {
       const result = exchange({

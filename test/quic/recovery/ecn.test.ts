@@ -88,7 +88,7 @@ describe.each(['bbr', 'cubic'])('ECN with %s', (congestion) => {
 
 describe('ECN validation', () => {
   it('holds through loss, duplicates and reordering in both directions', () => {
-    const faults = { loss: 0.02, duplication: 0.02, lateShare: 0.05, lateBy: 8 };
+    const faults = { loss: 0.02, duplicate: 0.02, reorder: 0.05, reorderMs: 8 };
     const simulation = bottleneck({ ...LINK, down: faults, up: faults });
     const flow = startFlow(simulation);
     simulation.runFor(2000);

@@ -9,8 +9,8 @@ describe.each(['bbr', 'cubic'])('with %s', (congestion) => {
   it.each([
     ['many packets', 3],
     ['more than an eighth of the round trip', 15],
-  ])('a path on which 1%% of packets are late by %s is used as a clean one is', (_, lateBy) => {
-    const result = download({ ...LINK, server: { congestion }, down: { lateShare: 0.01, lateBy } }, 4 * MIB);
+  ])('a path on which 1%% of packets are late by %s is used as a clean one is', (_, reorderMs) => {
+    const result = download({ ...LINK, server: { congestion }, down: { reorder: 0.01, reorderMs } }, 4 * MIB);
     expect(result.mbits / clean.mbits).toBeGreaterThan(0.9);
     // Some 30 packets are late, and only the first few are mistaken.
     expect(result.server.spuriousLosses).toBeGreaterThan(0);
@@ -25,7 +25,7 @@ describe("CUBIC's reaction to a loss", () => {
     simulation.runUntil(() => server.stats().congestionWindow > 100_000);
     let count = 0;
     simulation.down.tap = (datagram) => {
-      if (++count === 1) simulation.network.inject(datagram, simulation.now + 45);
+      if (++count === 1) simulation.inject(datagram, simulation.now + 45);
       return count > (alsoDrops ? 2 : 1);
     };
     let peak = 0;
@@ -50,11 +50,11 @@ describe("CUBIC's reaction to a loss", () => {
 });
 
 it('the thresholds return to those of RFC 9002 once the path only loses packets', () => {
-  const simulation = bottleneck({ ...LINK, down: { lateShare: 0.02, lateBy: 5 } });
+  const simulation = bottleneck({ ...LINK, down: { reorder: 0.02, reorderMs: 5 } });
   const { server } = startFlow(simulation);
   simulation.runFor(600);
   expect(server.recovery.reordering.packetThreshold).toBeGreaterThan(10);
-  Object.assign(simulation.down, { lateShare: 0, loss: 0.02 });
+  Object.assign(simulation.down, { reorder: 0, loss: 0.02 });
   simulation.runFor(2000);
   expect(server.recovery.reordering.packetThreshold).toBe(3);
 });

@@ -122,7 +122,7 @@ describe('flow control', () => {
   it('widens a window that limits a long path, up to its maximum', () => {
     const { trace, frames } = recorder();
     const { simulation, client } = simulatedPair({
-      link: { delay: 50 },
+      link: { delayMs: 50 },
       client: { streamWindow: 20_000, maxStreamWindow: 640_000, trace },
       server: { onConnection: answerWith(6e6) },
     });
@@ -166,7 +166,7 @@ describe('cancelling', () => {
   it('in every way, thousands of times and under loss, returns all data and stream credit', () => {
     const tight = { ...SMALL_WINDOWS, maxStreams: 8 };
     const { simulation, client, server } = simulatedPair({
-      link: { loss: 0.03, jitter: 2 },
+      link: { loss: 0.03, jitterMs: 2 },
       server: tight,
       client: tight,
     });
@@ -264,7 +264,7 @@ describe('past 2^31 and 2^32', () => {
       space.sent.largestAcked = edge - 21;
       receiver.spaces[2].received.add(edge - 21, false, simulation.now);
     }
-    simulation.setLinks({ loss: 0.05, jitter: 3 });
+    simulation.setLinks({ loss: 0.05, jitterMs: 3 });
     const response = request(client, 1e6);
     simulation.runUntil(() => response.closed);
     expect(response).toMatchObject({ bytes: 1e6, ended: true, error: undefined });

@@ -196,7 +196,7 @@ it('a sender with no connection credit says so again and again, until the peer f
 });
 
 it('an upload alone gets a window that fills a long path', () => {
-  const { simulation, client, server } = simulatedPair({ link: { delay: 50 } });
+  const { simulation, client, server } = simulatedPair({ link: { delayMs: 50 } });
   let upload;
   server.onStream = (stream) => (upload = receive(stream));
   request(client, 12 * MIB);
@@ -208,7 +208,7 @@ it('an upload alone gets a window that fills a long path', () => {
 it("a new connection's upload loses no round trip to its small first window", () => {
   const timeOf = (up, down) => {
     const { simulation, client } = simulatedPair({
-      link: { delay: 50 },
+      link: { delayMs: 50 },
       server: { onConnection: answerWith(down) },
     });
     const startedAt = simulation.now;
