@@ -167,7 +167,7 @@ export class Transmitter {
         continue;
       this.#begin(space, packet, path, end, limit);
       if (finishes && space.level === HANDSHAKE) space.crypto.fill(packet);
-      else if (closing.isClosed) closing.write(packet, space.level);
+      else if (closing.isClosed) this.#fillClose(space, packet, now);
       else this.#fill(space, packet, mayElicit[space.level], now);
       if (packet.isEmpty) continue;
       packet.padForSample();
@@ -279,6 +279,18 @@ export class Transmitter {
         : Header.writeLongHeader(bytes, at, longType, destinationId, localIds.first.id, handshake.token);
     const { next, largestAcked } = space.sent;
     packet.begin(bytes, at, numberAt, limit, next, packetNumberLength(next, largestAcked));
+  }
+
+  /** After an orderly close, the peer should not be left to think that its last bytes were lost. */
+  #fillClose({ level, received }: PacketSpace, packet: PacketDraft, now: number): void {
+    const { closing } = this.#connection;
+    const owesAck = level === APPLICATION && received.ackDeadline < Infinity && !closing.error;
+    if (owesAck && packet.room >= 2 * CLOSE_PAYLOAD_ROOM) {
+      packet.end -= CLOSE_PAYLOAD_ROOM;
+      received.writeAck(packet, now);
+      packet.end += CLOSE_PAYLOAD_ROOM;
+    }
+    closing.write(packet, level);
   }
 
   #fill(space: PacketSpace, packet: PacketDraft, mayElicit: boolean, now: number): void {

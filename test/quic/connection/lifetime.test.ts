@@ -3,7 +3,7 @@ import { describe, expect, it } from 'vitest';
 import { TransportCode } from '../../../src/quic/errors.ts';
 import { SERVER_ADDRESS, simulatedPair } from '../../support/simulation.ts';
 import { exchangeAsStranger, recorder } from '../packets.ts';
-import { answerWith, request, sendRaw, watchClose } from '../traffic.ts';
+import { answerWith, receive, request, send, sendRaw, watchClose } from '../traffic.ts';
 
 const keysOf = (connection) => connection.spaces[2].keys;
 
@@ -241,4 +241,16 @@ it('a client ignores packets from any address but its server', () => {
   server.close(1);
   simulation.runFor(100);
   expect([client.closed, client.stats().drops.unknownAddress]).toEqual([false, 1]);
+});
+
+it('a close acknowledges what has just arrived, so the peer counts its stream as delivered', () => {
+  const { simulation, client, server } = simulatedPair();
+  let seen;
+  server.onStream = (stream) => ((seen = receive(stream)), send(stream, 10));
+  simulation.runFor(1000);
+  const response = request(client);
+  simulation.runUntil(() => response.ended);
+  client.close();
+  simulation.runUntil(() => server.closed);
+  expect(seen).toMatchObject({ closed: true, error: undefined });
 });
