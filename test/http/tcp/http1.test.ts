@@ -19,6 +19,12 @@ describe('HTTP/1.1', () => {
   const fetch = async (request) =>
     new Response(`<${request.url} ${JSON.stringify([...request.headers])} ${await request.text()}>`);
 
+  it('keeps the connection after 100 Continue', async () => {
+    const upload = 'POST /a HTTP/1.1\r\nhost: a\r\nexpect: 100-continue\r\ncontent-length: 1\r\n\r\nx';
+    const socket = await send({ fetch }, `${upload}GET /b HTTP/1.1\r\nhost: a\r\n${CLOSE}`);
+    expect(await text(socket)).toMatch(/^HTTP\/1.1 100.*keep-alive.*<https:\/\/a\/a .*<https:\/\/a\/b /s);
+  });
+
   it.each([
     [
       'an absolute target',

@@ -48,6 +48,8 @@ export class Http1Transport extends TcpTransport {
   protected writeInformational(status: number, { lines }: OutgoingFields): void {
     // RFC 9110 §15.2
     if (this.#request.httpVersion === '1.0') return;
+    // Unless it has sent this one itself, node:http closes the connection after the response.
+    if (status === 100 && lines.length === 2) return this.#response.writeContinue();
     let head = `HTTP/1.1 ${status} ${STATUS_CODES[status] ?? ''}\r\n`;
     for (let at = 2; at < lines.length; at += 2) head += `${lines[at]}: ${lines[at + 1]}\r\n`;
     // What `writeContinue` and `writeEarlyHints` use. It waits its turn behind pipelined responses.
