@@ -14,7 +14,9 @@ export const MAX_WORKERS = WORKER_IDS / 2;
 export const GRACE_MS = 10_000;
 export const HEARTBEAT_MS = 1000;
 
-/** Tells a worker the name of its primary's socket. */
+/** The name of a primary's socket is this, its process ID, and a random part that nobody can take first. */
+export const PRIMARY_PREFIX = 'ringstack/primary';
+/** Tells the workers of `startWorkers` that name. */
 export const PRIMARY_VARIABLE = 'RINGSTACK_PRIMARY';
 /** Is set for the workers of `startWorkers`. */
 export const SUPERVISED_VARIABLE = 'RINGSTACK_SUPERVISED';

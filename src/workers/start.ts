@@ -9,7 +9,7 @@ import { WORKERS_OPTIONS, warnOfUnknownOptions } from '../common/known-options.t
 import { AddressWatch } from './address-watch.ts';
 import type { MetricsServer } from './metrics.ts';
 import type { WorkersStats } from './stats.ts';
-import { closePorts, openPorts, primary, sharePorts } from './primary/ports.ts';
+import { closePorts, openPorts, primary } from './primary/ports.ts';
 import { STUCK_MS, Supervisor } from './primary/supervisor.ts';
 import { GRACE_MS, MAX_WORKERS, type ServerFacts } from './protocol.ts';
 
@@ -87,7 +87,6 @@ export async function startWorkers(options: WorkersOptions = {}): Promise<Worker
     if (error.code !== 'EADDRINUSE') throw error;
   });
 
-  sharePorts();
   const supervisor = (primary.supervisor = new Supervisor(count, stuckTimeoutMs, onError));
   let reason: Awaited<Workers['closed']> = 'stopped';
   supervisor.onReplaced = (successorPid) => {

@@ -50,8 +50,9 @@ export function maskKey(secret: string): number[] {
 
 /**
  * QUIC-LB, "Server Actions": the bytes that a server appends must not link two connection IDs. The filter cannot run
- * AES, so the mask is a multiply-add-shift hash. Without the key, the masks of any two IDs are independent. It is
- * no cipher: many IDs of one worker give the key away, and with it which worker an ID names, but nothing else.
+ * AES, so the mask is Dietzfelbinger's multiply-add-shift hash. It is no cipher. It is linear, and a worker's number is
+ * small, so each ID on the wire shows most of its mask, and enough of them give the key away. That key protects
+ * nothing but which worker an ID names.
  */
 function maskOf(bytes: Uint8Array, idAt: number, key: number[]): number {
   let sum = key[MASK_INPUTS.length];

@@ -7,7 +7,7 @@ import { lendBuiltPackage } from './checkout.ts';
 const project = scratchFolder();
 
 /** How workers find their primary when a program forks them itself. It is what importing ringstack/workers is for. */
-const FOR_WORKERS = ['node:cluster on fork', 'node:process.env.RINGSTACK_PRIMARY'];
+const FOR_WORKERS = 'node:cluster on fork';
 /** One listener closes native handles, whose events would otherwise abort a process that is ending. */
 const FOR_NATIVE_HANDLES = 'node:process on exit';
 

@@ -3,6 +3,7 @@ import cluster from 'node:cluster';
 import { randomUUID } from 'node:crypto';
 import { datagramPair, listenAt, memoryFile } from '../../../shim/unix.ts';
 import { RingstackError, toError } from '../../common/errors.ts';
+import { lazy } from '../../common/runtime.ts';
 import { selfSignedCertificate, type SelfSignedCertificate } from '../../tls/x509/self-signed.ts';
 import { acceptChannels, type Channel, closeAll } from '../channel.ts';
 import {
@@ -10,7 +11,7 @@ import {
   type Fds,
   isLiving,
   type JoinRequest,
-  PRIMARY_VARIABLE,
+  PRIMARY_PREFIX,
   type ToPrimary,
   type ToWorker,
   WORKER_IDS,
@@ -37,15 +38,14 @@ export const primary: { supervisor?: Supervisor } = {};
 export const openPorts = new Set<SharedPort>();
 /** By address. It includes the ports that are still being opened. */
 const requested = new Map<string, Promise<SharedPort>>();
-let isSharing = false;
 
-/** It does nothing until the first worker is forked. */
-export function sharePorts(): void {
-  if (isSharing || !cluster.isPrimary || process.platform !== 'linux') return;
-  isSharing = true;
-  const name = (process.env[PRIMARY_VARIABLE] = `ringstack/primary/${randomUUID()}`);
-  cluster.once('fork', () => acceptChannels(listenAt(name)!, acceptWorker));
-}
+/** Listens for workers once the first is forked. Returns the name of the socket. */
+export const sharePorts = lazy(() => {
+  const name = `${PRIMARY_PREFIX}/${process.pid}/${randomUUID()}`;
+  if (cluster.isPrimary && process.platform === 'linux')
+    cluster.once('fork', () => acceptChannels(listenAt(name)!, acceptWorker));
+  return name;
+});
 
 export async function closePorts(): Promise<void> {
   await Promise.allSettled(requested.values());

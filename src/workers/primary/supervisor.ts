@@ -7,6 +7,7 @@ import {
   HEARTBEAT_MS,
   type Notice,
   type Order,
+  PRIMARY_VARIABLE,
   type ServerFacts,
   SUPERVISED_VARIABLE,
 } from '../protocol.ts';
@@ -18,7 +19,7 @@ import {
   type WorkersStats,
   type WorkerStats,
 } from '../stats.ts';
-import { openPorts } from './ports.ts';
+import { openPorts, sharePorts } from './ports.ts';
 
 const START_TIMEOUT_MS = 60_000;
 /** A worker that has been silent this long gets no new clients. */
@@ -32,7 +33,7 @@ const KILL_AFTER_MS = 2000;
 const RESTART = { youngMs: 5000, firstPauseMs: 100, longestPauseMs: 5000 };
 
 class Child {
-  readonly worker: Worker = cluster.fork({ [SUPERVISED_VARIABLE]: '1' });
+  readonly worker: Worker = cluster.fork({ [SUPERVISED_VARIABLE]: '1', [PRIMARY_VARIABLE]: sharePorts() });
   readonly pid = this.worker.process.pid!;
   readonly startedAt = performance.now();
   server: ServerFacts | undefined;

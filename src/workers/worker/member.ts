@@ -1,5 +1,5 @@
 /** A worker as a member of a shared port: its side of the talk with the primary, and what it does for the others. */
-import { closeSync, fstatSync, readSync, writeSync } from 'node:fs';
+import { closeSync, fstatSync, readFileSync, readSync, writeSync } from 'node:fs';
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { advance, connectTo, dieWithParent } from '../../../shim/unix.ts';
 import { toHex } from '../../common/bytes.ts';
@@ -12,6 +12,7 @@ import {
   type Assignment,
   type Fds,
   type JoinRequest,
+  PRIMARY_PREFIX,
   PRIMARY_VARIABLE,
   type ToPrimary,
   type ToWorker,
@@ -29,6 +30,27 @@ const SETTLE_MS = { leaving: 1000, draining: 3000 };
 const LINE_LENGTH = 128;
 /** Few enough for the socket to take at once. */
 const RESETS_PER_TURN = 32;
+
+/** A program that forks its own workers tells them nothing, so they look in the kernel's list of sockets. */
+function* primaryNames(): Generator<string> {
+  const given = process.env[PRIMARY_VARIABLE];
+  if (given) yield given;
+  const pattern = new RegExp(`${PRIMARY_PREFIX}/${process.ppid}/[\\w-]+`, 'g');
+  // A reading can miss a socket while others close.
+  for (let reading = 0; reading < 3; reading++)
+    yield* readFileSync('/proc/self/net/unix', 'latin1').match(pattern) ?? [];
+}
+
+function connectToPrimary(): Channel<ToWorker, ToPrimary> {
+  for (const name of primaryNames()) {
+    const fd = connectTo(name);
+    const channel = fd === undefined ? undefined : new Channel<ToWorker, ToPrimary>(fd);
+    if (channel?.peer.pid === process.ppid) return channel;
+    channel?.close();
+  }
+  const remedy = "Import 'ringstack/workers' there too, before it forks";
+  throw new RingstackError('ERR_WORKER', `the cluster's primary process shares no ports. ${remedy}.`);
+}
 
 export class Member implements WorkerPort {
   readonly assignment: Assignment;
@@ -66,14 +88,8 @@ export class Member implements WorkerPort {
   }
 
   static async join(request: JoinRequest): Promise<Member> {
-    const name = process.env[PRIMARY_VARIABLE];
-    const fd = name ? connectTo(name) : undefined;
-    if (fd === undefined) {
-      const remedy = "Import 'ringstack/workers' there too, before it forks";
-      throw new RingstackError('ERR_WORKER', `the cluster's primary process shares no ports. ${remedy}.`);
-    }
+    const channel = connectToPrimary();
     dieWithParent();
-    const channel = new Channel<ToWorker, ToPrimary>(fd);
     channel.send({ type: 'join', request });
     const [answer, fds] = await channel.answer('the primary');
     if (answer.type === 'joined') return new Member(channel, answer, fds);
