@@ -4,6 +4,7 @@ import { createServer, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { Counter, Gauge, Registry } from 'prom-client';
 import { type Code, RingstackError, toError } from '../common/errors.ts';
+import { warn } from '../common/messages.ts';
 import { formatAddress } from '../common/runtime.ts';
 import type { WorkersStats, WorkerStats } from './stats.ts';
 
@@ -73,7 +74,7 @@ async function collect(source: MetricsSource): Promise<Registry> {
     return name.endsWith('_total') ? new Counter(config) : new Gauge(config);
   };
   define('ready', 'Whether the server takes new clients.').inc(Number(source.isReady()));
-  define('workers', 'Processes that are serving.').inc(workers.length);
+  define('workers', 'Workers that are running, even if stuck.').inc(workers.length);
   define('worker_restarts_total', 'Workers that ended unasked.').inc(restarts);
   for (const [name, help, read, label] of METRICS) {
     const metric = define(name, help, label ? ['worker', label] : ['worker']);
@@ -118,6 +119,8 @@ export async function serveMetrics(
       cause,
     });
   }
+  // Such as a failure to accept, when descriptors have run out.
+  server.on('error', ({ message }) => warn(`the metrics server goes on after an error: ${message}`));
   const bound = server.address() as AddressInfo;
   return {
     url: `http://${formatAddress(bound.address, bound.port)}/metrics`,
