@@ -141,6 +141,12 @@ export const ERRORS = {
 export const WARNINGS = {
   RINGSTACK_UNKNOWN_OPTION: 'An option has a name that the function does not know, so it has no effect.',
   RINGSTACK_BACKEND_FALLBACK: 'koffi could not load, so the slower `dgram` back end is in use.',
+  RINGSTACK_CRYPTO_FALLBACK:
+    'A crypto provider lacks a cipher suite, so the slower `noble` handles that suite.',
+  RINGSTACK_CALLBACK_FAILED:
+    'One of your callbacks threw or rejected, and no handler could be told. See its `cause`.',
+  RINGSTACK_LOG_INCOMPLETE: 'A qlog, key log or capture could not be written, or its reader did not keep up.',
+  RINGSTACK_STILL_VERIFYING: '`NODE_TLS_REJECT_UNAUTHORIZED=0` is set, but ringstack does not obey it.',
   RINGSTACK_ADDRESS_CONFLICT: 'The host was given an address that an `xdp` socket owns.',
   RINGSTACK_CLAIMS_FULL: 'The XDP program can hold no more addresses or ports.',
   RINGSTACK_FIREWALL_IPV6: 'The firewall drops IPv4 addresses, but has no rule for IPv6.',

@@ -65,6 +65,9 @@ export const WEBTRANSPORT_OPTIONS = {
 };
 export const WORKERS_OPTIONS = names('count metrics onError onReplaced signals stuckTimeoutMs');
 
+/** The rest of what `selfSignedCertificate` and `createCertificate` return, which programs spread into options. */
+const BESIDE_CERT = names('hash spkiHash');
+
 /** Names may come from data, so the memory of them is bounded. */
 const MAX_WARNINGS = 100;
 const given = new Set<string>();
@@ -83,6 +86,7 @@ export function warnOfUnknownOptions<Options extends object>(
   for (const name in options) {
     // `in` also lets `toString` and its like pass. multicast-dns gives that one to node:dgram.
     if (name in known || tolerated.some((table) => Object.hasOwn(table, name))) continue;
+    if ('cert' in known && name in BESIDE_CERT) continue;
     const problem = `${where} has no option ${JSON.stringify(name)}.`;
     if (options[name] === undefined || given.has(problem) || given.size === MAX_WARNINGS) continue;
     given.add(problem);

@@ -165,7 +165,9 @@ export function bestOf(candidates: readonly CryptoProvider[]): CryptoProvider {
   }
   if (chosen.size === 0) throw [...failures.values()][0];
   for (const [suite, { message }] of failures)
-    process.emitWarning(`the ${name} crypto provider leaves ${suite} to noble, which is slower: ${message}`);
+    process.emitWarning(`the ${name} crypto provider leaves ${suite} to noble, which is slower: ${message}`, {
+      code: 'RINGSTACK_CRYPTO_FALLBACK',
+    });
   const chosenFor = (suite: CipherSuiteName): CryptoProvider => chosen.get(suite) ?? nobleProvider;
   return {
     name,

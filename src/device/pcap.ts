@@ -55,7 +55,7 @@ class PcapFile {
       name: `the capture ${path}`,
       unit: 'frames',
       write: (bytes) => writeSync(this.#fd!, bytes),
-      warn: (message) => process.emitWarning(message),
+      warn: (message) => process.emitWarning(message, { code: 'RINGSTACK_LOG_INCOMPLETE' }),
     });
   }
 

@@ -105,7 +105,7 @@ export class Qlog {
       this.#hasFailed = true;
       // `emitWarning` waits for a tick, and none comes once the process is exiting.
       const warning = new Error(`cannot write qlog: ${toError(error).message}`);
-      process.emit('warning', Object.assign(warning, { name: 'Warning' }));
+      process.emit('warning', Object.assign(warning, { name: 'Warning', code: 'RINGSTACK_LOG_INCOMPLETE' }));
     }
     this.#pending = '';
   }

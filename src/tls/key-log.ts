@@ -25,7 +25,7 @@ function append(path: string, bytes: Buffer): number {
 export function keyLogFromEnvironment(): KeyLog | undefined {
   const path = process.env.SSLKEYLOGFILE;
   if (!path) return undefined;
-  const warn = (message: string): void => process.emitWarning(message);
+  const warn = (message: string): void => process.emitWarning(message, { code: 'RINGSTACK_LOG_INCOMPLETE' });
   const writer =
     writers.get(path) ??
     new LogWriter({ name: 'SSLKEYLOGFILE', write: (bytes) => append(path, bytes), warn });

@@ -1,6 +1,6 @@
 /** The settings that both sides have: from our options, from node:tls's, and from the process's defaults. */
 import tls, { type SecureVersion } from 'node:tls';
-import { toError } from '../common/errors.ts';
+import { toError, warnOfFailure } from '../common/errors.ts';
 import { type Platform, SYSTEM } from '../common/platform.ts';
 import type { CipherSuiteName } from '../crypto/provider.ts';
 import { CIPHER_SUITES, type CipherSuite } from '../crypto/suites.ts';
@@ -166,7 +166,6 @@ function chooseGroups({ groups, ecdhCurve }: TlsOptions, role: Role): Group[] {
 
 /** Nothing waits for a callback that is async, so its failure can only be a warning. */
 export function warnIfRejected<T>(name: string, callback: (value: T) => unknown): (value: T) => void {
-  const warn = (cause: unknown): void =>
-    process.emitWarning(new Error(`${name} failed: ${toError(cause).message}`, { cause }));
+  const warn = (cause: unknown): void => warnOfFailure(name, cause);
   return (value) => void Promise.resolve(callback(value)).catch(warn);
 }

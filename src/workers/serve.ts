@@ -3,7 +3,12 @@ import cluster from 'node:cluster';
 import { RingstackError } from '../common/errors.ts';
 import { warnOfUnknownOptions } from '../common/known-options.ts';
 import { needsSelfSigned, selfSignedNames } from '../http/server/credentials.ts';
-import { type Http3Server, type ServeOptions, startServer } from '../http/server/serve.ts';
+import {
+  DEFAULT_CLOSE_TIMEOUT_MS,
+  type Http3Server,
+  type ServeOptions,
+  startServer,
+} from '../http/server/serve.ts';
 import { resolve } from '../quic/endpoint/resolve.ts';
 import { checkOptions, chooseBackend } from '../socket/open.ts';
 import { networkOptionsIn } from '../socket/options.ts';
@@ -20,8 +25,6 @@ import {
 } from './protocol.ts';
 import { processStats, type ServingStats, servingStats, sum } from './stats.ts';
 import { Member } from './worker/member.ts';
-
-const DEFAULT_CLOSE_TIMEOUT_MS = 30_000;
 
 const isSupervised = SUPERVISED_VARIABLE in process.env;
 /** Each of this process's servers, and what reads its counts. */

@@ -3,7 +3,7 @@ import dgram from '../../src/dgram/index.ts';
 import * as http3 from '../../src/http/index.ts';
 import * as quic from '../../src/quic/index.ts';
 import { openSocket } from '../../src/socket/index.ts';
-import { WebTransport } from '../../src/webtransport/index.ts';
+import { createCertificate, WebTransport } from '../../src/webtransport/index.ts';
 import { XskDevice } from '../../src/xsk/index.ts';
 
 const { cert, key } = await quic.selfSignedCertificate(['localhost']);
@@ -148,4 +148,9 @@ it('fetch warns of a `json` option, but not of the `json` method of a Request', 
 
 it('an unknown name with no value is no option', async () => {
   expect(await warningsOf(() => serve({ leftOut: undefined }))).toEqual([]);
+});
+
+it('a certificate that ringstack made can be spread into the options', async () => {
+  for (const made of [await quic.selfSignedCertificate(['localhost']), await createCertificate()])
+    expect(await warningsOf(() => serve(made))).toEqual([]);
 });

@@ -245,7 +245,9 @@ describe('choosing a provider', () => {
     const provider = selfTested(bestOf([lacking(CHACHA20)]));
     const cipher = provider.payloadCipher('TLS_AES_256_GCM_SHA384', filled(32, 1), filled(12, 2));
     expect(cipher.constructor.name).toBe('EvpPayloadCipher');
-    expect(warning.mock.calls).toEqual([[expect.stringMatching(/CHACHA20.*no such cipher/)]]);
+    expect(warning.mock.calls).toEqual([
+      [expect.stringMatching(/CHACHA20.*no such cipher/), { code: 'RINGSTACK_CRYPTO_FALLBACK' }],
+    ]);
     expect(() => bestOf([lacking(...Object.keys(CIPHER_SUITES))])).toThrow('no such cipher');
   });
 

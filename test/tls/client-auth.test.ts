@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto';
-import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import { MessageType } from '../../src/tls/messages.ts';
 import { DAY, makeCa, makeCertificate, makeClientCertificate } from '../support/certificates.ts';
-import { failure, handshake, newClient, newServer } from './pair.ts';
+import { failure, handshake, newClient, newServer, stoppedClock } from './pair.ts';
 
 const [root, otherRoot] = [await makeCa(), await makeCa()];
 const middle = await makeCa({ issuer: root });
@@ -76,10 +76,10 @@ describe('resuming', () => {
   });
 
   it('ends when the certificate expires', () => {
-    const server = asking();
+    const platform = stoppedClock();
+    const server = asking({ platform });
     const session = sessionOf(alice, server);
-    onTestFinished(() => vi.useRealTimers());
-    vi.setSystemTime(Date.now() + 0.75 * DAY);
+    platform.date += 0.75 * DAY;
     const pair = handshake(as(alice, { session }), server);
     // OpenSSL's clock has not moved, so the full handshake passes.
     expect([pair.client.session.resumed, pair.server.completed]).toEqual([false, true]);

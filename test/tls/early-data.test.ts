@@ -1,13 +1,11 @@
 import { createHash, X509Certificate } from 'node:crypto';
 import { readFileSync } from 'node:fs';
-import { afterEach, describe, expect, it, vi } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import { concat } from '../../src/common/bytes.ts';
 import { AntiReplay } from '../../src/tls/tickets.ts';
 import { decodeSession } from '../../src/tls/saved-session.ts';
 import { trustFrom } from '../../src/tls/x509/trust.ts';
-import { editExtensions, handshake, newClient, newServer } from './pair.ts';
-
-afterEach(() => vi.useRealTimers());
+import { editExtensions, handshake, newClient, newServer, stoppedClock } from './pair.ts';
 
 describe('an anti-replay stamp', () => {
   const terms = { suite: { id: 0x1301 }, alpn: 'h3' };
@@ -35,10 +33,10 @@ describe('an anti-replay stamp', () => {
   });
 
   it('is refused in a flight that was held back', () => {
-    vi.useFakeTimers({ toFake: ['Date'] });
-    const antiReplay = new AntiReplay(8);
+    const platform = stoppedClock();
+    const antiReplay = new AntiReplay(8, platform);
     const [held, prompt] = [0, 1].map(() => antiReplay.issue(terms, 2 ** 32 - 1));
-    vi.advanceTimersByTime(60_000);
+    platform.date += 60_000;
     expect([antiReplay.spend(held, terms, 99), antiReplay.spend(prompt, terms, 59_999)]).toEqual([
       false,
       true,

@@ -19,10 +19,9 @@ import { APPLICATION, HANDSHAKE, INITIAL } from '../../src/tls/session.ts';
 import { vector } from '../../src/tls/wire.ts';
 import { DAY, makeCertificate, makeLargeChain, makeServerCertificate } from '../support/certificates.ts';
 import { scratchFolder } from '../support/programs.ts';
-import { failure, handshake, identity, newClient, newServer, side } from './pair.ts';
+import { failure, handshake, identity, newClient, newServer, side, stoppedClock } from './pair.ts';
 
 afterEach(() => {
-  vi.useRealTimers();
   vi.unstubAllEnvs();
   vi.restoreAllMocks();
 });
@@ -270,13 +269,14 @@ describe('resumption', () => {
   });
 
   it('lasts a day, and the server holds the client to that', () => {
-    const server = newServer();
-    const session = sessionFrom(server);
-    const early = side(newClient({ session }));
-    vi.useFakeTimers({ toFake: ['Date'], now: Date.now() + 0.9 * DAY });
-    expect(resumes(server, { session })).toBe(true);
-    vi.setSystemTime(Date.now() + 0.2 * DAY);
-    expect(resumes(server, { session })).toBe(false);
+    const platform = stoppedClock();
+    const server = newServer({ platform });
+    const session = sessionFrom(server, { platform });
+    const early = side(newClient({ session, platform }));
+    platform.date += 0.9 * DAY;
+    expect(resumes(server, { session, platform })).toBe(true);
+    platform.date += 0.2 * DAY;
+    expect(resumes(server, { session, platform })).toBe(false);
     const late = side(server);
     late.session.handleData(INITIAL, early.sent[0]);
     expect(late.session.resumed).toBe(false);
@@ -285,12 +285,13 @@ describe('resumption', () => {
   it('does not outlast the certificate', async () => {
     const brief = await makeCertificate({ notAfter: new Date(Date.now() + DAY / 4) });
     const session = sessionFrom(newServer(brief), { ca: brief.ca });
+    const platform = stoppedClock();
     const offers = () =>
-      parseClientHello(side(newClient({ ca: brief.ca, session })).sent[0]).extensions.types.includes(
-        ext.OFFERED_PSKS.type,
-      );
+      parseClientHello(
+        side(newClient({ ca: brief.ca, session, platform })).sent[0],
+      ).extensions.types.includes(ext.OFFERED_PSKS.type);
     expect(offers()).toBe(true);
-    vi.useFakeTimers({ toFake: ['Date'], now: Date.now() + DAY / 2 });
+    platform.date += DAY / 2;
     expect(offers()).toBe(false);
   });
 
@@ -335,7 +336,9 @@ describe('the key log', () => {
     const warn = vi.spyOn(process, 'emitWarning').mockImplementation(() => {});
     vi.stubEnv('SSLKEYLOGFILE', join(folder, 'absent', 'keys'));
     expectAgreement(handshake());
-    expect(warn.mock.calls).toEqual([[expect.stringContaining('SSLKEYLOGFILE: ENOENT')]]);
+    expect(warn.mock.calls).toEqual([
+      [expect.stringContaining('SSLKEYLOGFILE: ENOENT'), { code: 'RINGSTACK_LOG_INCOMPLETE' }],
+    ]);
   });
 });
 

@@ -1,5 +1,6 @@
 /** Joins a TLS client and server directly, with no QUIC between them. */
 import { concat, readU16 } from '../../src/common/bytes.ts';
+import { SYSTEM } from '../../src/common/platform.ts';
 import { clientTls } from '../../src/tls/client.ts';
 import { MessageType } from '../../src/tls/messages.ts';
 import { serverTls } from '../../src/tls/server.ts';
@@ -7,9 +8,16 @@ import { Reader, uint, vector } from '../../src/tls/wire.ts';
 import { makeServerCertificate } from '../support/certificates.ts';
 
 export const identity = await makeServerCertificate();
-export const newServer = (options = {}) => serverTls({ alpn: ['h3'], ...identity, ...options });
-export const newClient = (options = {}) =>
-  clientTls({ alpn: ['h3'], servername: 'localhost', ca: identity.ca, ...options });
+export const newServer = ({ platform, ...options } = {}) =>
+  serverTls({ alpn: ['h3'], ...identity, ...options }, undefined, platform);
+export const newClient = ({ platform, ...options } = {}) =>
+  clientTls({ alpn: ['h3'], servername: 'localhost', ca: identity.ca, ...options }, platform);
+
+/** A platform whose date starts at the real one, and moves only when a test sets `date`. */
+export function stoppedClock() {
+  const platform = { ...SYSTEM, date: Date.now(), wallClock: () => platform.date };
+  return platform;
+}
 
 /** One side, and a record of all that it asked of its transport. */
 export function side(factory, parameters = Uint8Array.of(1, 2, 3)) {

@@ -3,7 +3,7 @@ import { X509Certificate } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { isIP } from 'node:net';
 import { join } from 'node:path';
-import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import { PathValidator } from '../../src/tls/x509/path-validation.ts';
 import { readCertificateEntries } from '../../src/tls/x509/pem.ts';
 import { trustFrom } from '../../src/tls/x509/trust.ts';
@@ -147,11 +147,12 @@ describe('the client', () => {
     expect([verdict(made), verdict(made, 'example.test')]).toEqual([true, 'ERR_TLS_CERT_WRONG_HOST']);
 
     // OpenSSL keeps the real time, so a fresh verdict shows as a new object.
-    onTestFinished(() => void vi.useRealTimers());
-    const checkAt = (offsetMs) => {
-      vi.setSystemTime(notAfter.getTime() + offsetMs);
-      return trustFrom({ ca: made.ca }).check([new X509Certificate(made.pem).raw], 'localhost');
-    };
+    const checkAt = (offsetMs) =>
+      trustFrom({ ca: made.ca }).check(
+        [new X509Certificate(made.pem).raw],
+        'localhost',
+        +notAfter + offsetMs,
+      );
     const remembered = checkAt(-2);
     expect(checkAt(-1)).toBe(remembered);
     expect(checkAt(0)).not.toBe(remembered);

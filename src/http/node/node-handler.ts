@@ -54,7 +54,12 @@ export function nodeHandler(listener: NodeListener): StreamHandler {
     const run = (): Promise<void> => listener(reader.request, response) as Promise<void>;
     const { method, headers } = stream;
     if (method === 'GET' || method === 'HEAD' || headers['content-length'] !== undefined) return run();
-    return waitForBody(reader).then(() => (stream.closed || reader.request.destroyed ? undefined : run()));
+    return waitForBody(reader).then(() => {
+      if (stream.closed || reader.request.destroyed) return undefined;
+      const running = run();
+      (stream as ServedRequest).adoptContext();
+      return running;
+    });
   };
 }
 

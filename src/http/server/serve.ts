@@ -1,4 +1,4 @@
-import { toError } from '../../common/errors.ts';
+import { warnOfFailure } from '../../common/errors.ts';
 import { formatAddress, MAX_TIMER_MS } from '../../common/runtime.ts';
 import { SERVE_OPTIONS, warnOfUnknownOptions } from '../../common/known-options.ts';
 import { UNSUPPORTED_BY_HTTP_SERVERS } from '../../http3/session/node-options.ts';
@@ -57,7 +57,7 @@ export interface Http3Server {
   close(options?: { timeoutMs?: number }): Promise<void>;
 }
 
-const DEFAULT_CLOSE_TIMEOUT_MS = 30_000;
+export const DEFAULT_CLOSE_TIMEOUT_MS = 30_000;
 /** Tries at finding a port that is free for both UDP and TCP. */
 const PORT_ATTEMPTS = 10;
 
@@ -76,6 +76,8 @@ export async function startServer(options: ServeOptions, worker?: WorkerPort): P
   if (typeof (fetch ?? onRequest) !== 'function' || (fetch && onRequest)) {
     throw invalidArgument('serve needs one handler function: either fetch or onRequest');
   }
+  if (onRequest && 'handle' in onRequest && 'use' in onRequest && onRequest.length > 1)
+    throw invalidArgument('an Express app needs an adapter: give `onRequest: nodeHandler(app)`');
   if (options.socket && options.http2)
     throw invalidArgument('http2 needs a TCP port, so it cannot go with socket');
   checkOptions(options);
@@ -117,7 +119,7 @@ export async function startServer(options: ServeOptions, worker?: WorkerPort): P
 
 /** A failure of `onError` has nowhere else to go, so it becomes a process warning. */
 function neverThrowing(onError: (error: Error) => unknown): (error: Error) => void {
-  const warn = (thrown: unknown): void => process.emitWarning(`onError failed: ${toError(thrown).message}`);
+  const warn = (thrown: unknown): void => warnOfFailure('onError', thrown);
   return (error) => void new Promise((resolve) => resolve(onError(error))).catch(warn);
 }
 

@@ -157,6 +157,11 @@ export class ServedRequest implements ServerStream {
     return this.#isRefused ? undefined : this.#context.runInAsyncScope(this.#runHandler, this, handler);
   }
 
+  /** From now on, the callbacks see the stores that the caller sees. */
+  adoptContext(): void {
+    this.#context = new AsyncResource(CONTEXT_TYPE);
+  }
+
   respond(status: number, headers?: OutgoingHeaders): void {
     if (this.#isRefused) return;
     if (this.responded) throw invalidArgument('this request has been answered already');
@@ -325,11 +330,11 @@ export class ServedRequest implements ServerStream {
   #runHandler(handler: StreamHandler): Promise<void> | undefined {
     let running: Promise<void> | undefined;
     try {
-      running = this.#watch(handler(this));
+      running = this.#watch(handler(this), true);
     } catch (thrown) {
       this.#handleThrown(thrown);
     }
-    if (CONTEXTS_ARE_IMMUTABLE) this.#context = new AsyncResource(CONTEXT_TYPE);
+    if (CONTEXTS_ARE_IMMUTABLE) this.adoptContext();
     this.#handlerReturned = true;
     // The end of a GET is most likely in the same packet. If not, a sweep finds it.
     if (this.method !== 'GET' && this.method !== 'HEAD') this.discardIfUnwanted();
@@ -399,9 +404,17 @@ export class ServedRequest implements ServerStream {
     return () => this.#call(callback);
   }
 
-  #watch(result: unknown): Promise<void> | undefined {
-    if (typeof (result as Partial<PromiseLike<void>> | undefined)?.then !== 'function') return undefined;
-    return Promise.resolve(result as PromiseLike<void>).catch(this.#handleThrown.bind(this));
+  #watch(result: unknown, isHandlers = false): Promise<void> | undefined {
+    if (typeof (result as Partial<PromiseLike<void>> | undefined)?.then !== 'function')
+      return void (isHandlers && this.#checkResult(result));
+    const check = isHandlers ? this.#checkResult.bind(this) : ignore;
+    return Promise.resolve(result).then(check, this.#handleThrown.bind(this));
+  }
+
+  /** A `fetch` handler that was given as `onRequest` would leave every client waiting. */
+  #checkResult(result: unknown): void {
+    if (typeof result !== 'object' || this.responded || this.#hasReader || !isResponse(result)) return;
+    this.fault(invalidArgument('onRequest returned a Response. Give such a handler as the fetch option'));
   }
 
   /** A 500 if there is still time. Otherwise a reset, so that the client cannot take part of a body for all. */
@@ -430,6 +443,16 @@ export function respondWithStatus(stream: ServerStream, status: number, more?: O
   stream.respond(status, { ...headers, ...more });
   stream.write(body);
   stream.end();
+}
+
+function isResponse(value: unknown): boolean {
+  try {
+    // Naming the class would load all of Node's fetch.
+    return Object.prototype.toString.call(value) === '[object Response]';
+  } catch {
+    // A revoked Proxy.
+    return false;
+  }
 }
 
 function statusPage(status: number): { headers: OutgoingHeaders; body: Uint8Array } {

@@ -1,4 +1,5 @@
 /** A request that a client has sent, and its response. */
+import { warnOfFailure } from '../../common/errors.ts';
 import type { QuicStream } from '../../quic/api.ts';
 import type { ClientStream, IncomingHeaders, OutgoingHeaders } from '../api.ts';
 import {
@@ -182,7 +183,7 @@ export class OutgoingRequest extends RequestStream implements ClientStream {
 
   /** After the close there is nobody to tell, and a timer of ours may be the caller. */
   protected handleThrown(error: Error): void {
-    if (this.closed) process.emitWarning(error);
+    if (this.closed) warnOfFailure("a request's handler", error);
     else this.fail(error);
   }
 

@@ -1,5 +1,5 @@
 import { EMPTY } from '../../common/bytes.ts';
-import { toError } from '../../common/errors.ts';
+import { toError, warnOfFailure } from '../../common/errors.ts';
 import { ignore } from '../../common/runtime.ts';
 import { alertName, APPLICATION, type Level, TlsError, TransportViolation } from '../../tls/session.ts';
 import { CRYPTO_ERROR_BASE, QuicError, TransportCode, violation } from '../errors.ts';
@@ -58,8 +58,7 @@ export class Closing {
   /** A handler has thrown. If `onClose` cannot report that, a warning does. */
   readonly failInternally = (thrown: unknown): void => {
     const error = toError(thrown);
-    if (this.isClosed || this.#connection.onClose === ignore)
-      process.emitWarning(new Error(`a QUIC handler threw: ${error.message}`, { cause: error }));
+    if (this.isClosed || this.#connection.onClose === ignore) warnOfFailure('a QUIC handler', error);
     this.#closeForError(error);
   };
 

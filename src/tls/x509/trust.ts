@@ -156,8 +156,7 @@ export class Trust {
   }
 
   /** `chain` is DER, leaf first. With no `host`, any name will do. Throws a `TlsError` that names the reason. */
-  check(chain: readonly Uint8Array[], host: string | undefined): Verdict {
-    const now = Date.now();
+  check(chain: readonly Uint8Array[], host: string | undefined, now = Date.now()): Verdict {
     const name = digestOf([host ?? '', ...chain]);
     const known = this.#verdicts.get(name);
     if (known && known.from <= now && now < known.until) return known.verdict;
@@ -199,6 +198,7 @@ export const trustInAnyone = new Trust('insecure');
 const warnOfEnvironment = lazy(() => {
   process.emitWarning(
     'ringstack verifies certificates in spite of NODE_TLS_REJECT_UNAUTHORIZED=0. Give `ca` or `insecure`.',
+    { code: 'RINGSTACK_STILL_VERIFYING' },
   );
   return true;
 });

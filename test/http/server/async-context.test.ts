@@ -70,6 +70,25 @@ describe.each(PROTOCOLS)('on %s', (protocol) => {
     );
   });
 
+  it('a node:http listener that waited for a body with no length keeps its context too', async () => {
+    const user = storage();
+    const seen = new Set();
+    const closed = deferred();
+    const begin = (path) => {
+      user.enterWith(path);
+      return (event) => (seen.add(`${event} ${user.getStore()}`), event === 'close' && closed.resolve());
+    };
+    const server = await start({ http2: true, onRequest: HANDLERS.nodeHandler(begin) });
+    const { ask } = await clientFor(protocol, server);
+    await ask({
+      path: '/a',
+      body: LARGE,
+      headers: protocol === 'http/1.1' ? { 'transfer-encoding': 'chunked' } : {},
+    });
+    await closed.promise;
+    expect([...seen]).toEqual(['data /a', 'end /a', 'drain /a', 'close /a']);
+  });
+
   it('a request that another one ends hears of it in its own context', async () => {
     const user = storage();
     const [first, closed] = [deferred(), deferred()];

@@ -191,7 +191,7 @@ describe.each(PROTOCOLS)('on %s', (protocol) => {
       const { ask } = await clientFor(protocol, server);
       for (let count = 0; count < 4; count++) expect((await ask()).status).toBe(500);
       await expect
-        .poll(() => warn.mock.calls.filter(([text]) => /^onError failed/.test(text)).length)
+        .poll(() => warn.mock.calls.filter(([{ message }]) => /^onError failed/.test(message)).length)
         .toBe(8);
     },
   );

@@ -10,7 +10,9 @@ import { answerWith, request, send, watchClose } from '../traffic.ts';
 function watchWarnings() {
   const causes = [];
   const printers = process.listeners('warning');
-  process.removeAllListeners('warning').on('warning', ({ cause }) => causes.push(cause));
+  process
+    .removeAllListeners('warning')
+    .on('warning', ({ code, cause }) => code === 'RINGSTACK_CALLBACK_FAILED' && causes.push(cause));
   onTestFinished(() => {
     process.removeAllListeners('warning');
     for (const printer of printers) process.on('warning', printer);

@@ -1,13 +1,15 @@
 import { once } from 'node:events';
 import { readlinkSync } from 'node:fs';
-import { connect } from 'node:tls';
+import { connect, createServer } from 'node:tls';
 import { inspect } from 'node:util';
-import { afterEach, describe, expect, it, onTestFinished, vi } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { SYSTEM } from '../../../src/common/platform.ts';
 import { Keyring } from '../../../src/crypto/keyring.ts';
 import { serve } from '../../../src/http/index.ts';
+import { shareTicketKeys } from '../../../src/http/server/tcp/server.ts';
 import { resetKeys } from '../../../src/quic/fleet/reset-keys.ts';
 import { Tickets } from '../../../src/tls/tickets.ts';
+import { makeServerCertificate } from '../../support/certificates.ts';
 import { Simulation, simulatedPair } from '../../support/simulation.ts';
 import { capture, returning, ROUND_TRIP } from '../early/returning.ts';
 import { answerWith, request, watchClose } from '../traffic.ts';
@@ -18,8 +20,6 @@ const HOUR = 3_600_000;
 const SECRETS = { none: undefined, old: OLD, new: NEW, 'old, new': [OLD, NEW], 'new, old': [NEW, OLD] };
 
 vi.mock('node:fs', { spy: true });
-
-afterEach(() => vi.useRealTimers());
 
 describe.each([
   ['old', 'old', true],
@@ -91,22 +91,36 @@ describe('ticket keys', () => {
     expect(opensAt(1.5, ticket.with(3, ticket[3] + 1))).toBe(false);
   });
 
-  it('over TCP are shared, and change each day', async () => {
-    vi.useFakeTimers({ now: Date.now(), toFake: ['Date'] });
-    async function visit(secret, session) {
+  async function visit({ port }, session) {
+    const socket = connect({ port, host: '127.0.0.1', rejectUnauthorized: false, session });
+    const [fresh] = await once(socket.resume(), session ? 'secureConnect' : 'session');
+    const resumed = socket.isSessionReused();
+    socket.destroy();
+    return { fresh, resumed };
+  }
+
+  it('over TCP are shared', async () => {
+    async function addressOf(secret) {
       const server = await serve({ secret, http2: true, fetch: () => new Response() });
       onTestFinished(() => server.close());
-      const socket = connect({ ...server.address, host: '127.0.0.1', rejectUnauthorized: false, session });
-      const [fresh] = await once(socket.resume(), session ? 'secureConnect' : 'session');
-      const resumed = socket.isSessionReused();
-      socket.destroy();
-      return { fresh, resumed };
+      return server.address;
     }
-    const { fresh } = await visit(OLD);
-    expect((await visit([OLD, NEW], fresh)).resumed).toBe(true);
-    expect((await visit(NEW, fresh)).resumed).toBe(false);
-    vi.setSystemTime(Date.now() + 24 * HOUR);
-    expect((await visit(OLD, fresh)).resumed).toBe(false);
+    const { fresh } = await visit(await addressOf(OLD));
+    expect((await visit(await addressOf([OLD, NEW]), fresh)).resumed).toBe(true);
+    expect((await visit(await addressOf(NEW), fresh)).resumed).toBe(false);
+  });
+
+  it('over TCP change each day', async () => {
+    let date = 0;
+    const server = createServer(await makeServerCertificate(), (socket) => socket.on('error', () => {}));
+    shareTicketKeys(server, OLD, { ...SYSTEM, wallClock: () => date });
+    await once(server.listen(0, '127.0.0.1'), 'listening');
+    onTestFinished(() => void server.close());
+    const { fresh } = await visit(server.address());
+    date = 24 * HOUR - 1;
+    expect((await visit(server.address(), fresh)).resumed).toBe(true);
+    date++;
+    expect((await visit(server.address(), fresh)).resumed).toBe(false);
   });
 });
 

@@ -1,15 +1,17 @@
 /** One caller's mistake, or its async context, must not reach another. */
 import { AsyncLocalStorage, createHook } from 'node:async_hooks';
 import { expect, it, onTestFinished } from 'vitest';
+import { connect, listen } from '../../../src/quic/index.ts';
 import { NO_FRAME, XskDevice } from '../../../src/xsk/index.ts';
-import { describeOnVeth, pattern, put, until } from '../network.ts';
+import { makeServerCertificate } from '../../support/certificates.ts';
+import { describeOnVeth, enter, pattern, put, until } from '../network.ts';
 import { farWire } from './wire.ts';
 
 const INVALID = expect.objectContaining({ code: 'ERR_INVALID_ARG_VALUE' });
 
 function reserveAll(device) {
   const frames = [];
-  for (let at; (at = device.reserve()) !== NO_FRAME; ) frames.push(at);
+  for (let at; (at = device.reserve()) !== NO_FRAME;) frames.push(at);
   return frames;
 }
 
@@ -86,11 +88,50 @@ describeOnVeth('the async context on xdp', (network) => {
     expect(seen).toEqual(['a sees a', 'b sees b', 'a sees a', 'b sees b', 'b sees b']);
   });
 
+  it("is each QUIC connection's and each stream's own", async () => {
+    const { ca, ...identity } = await makeServerCertificate();
+    const seen = [];
+    const note = (what) => seen.push(`${what} sees ${storage.getStore()}`);
+    const onConnection = (connection) => {
+      note('onConnection');
+      storage.enterWith('a client');
+      connection.onStream = (stream) => {
+        storage.enterWith(`stream ${stream.id}`);
+        stream.onEnd = () => (note(`stream ${stream.id}`), stream.end());
+      };
+    };
+    const shared = { hostname: network.near, alpn: ['test'] };
+    const server = await storage.run('listener', listen, {
+      ...shared,
+      ...identity,
+      backend: 'xdp',
+      onConnection,
+    });
+    onTestFinished(() => server.close());
+    for (let count = 0; count < 2; count++) {
+      const leave = enter(network.farHost);
+      const options = {
+        ...shared,
+        port: server.address.port,
+        ca,
+        servername: 'localhost',
+        backend: 'kernel',
+      };
+      const client = await connect(options).finally(leave);
+      const ask = (stream) => new Promise((resolve) => ((stream.onEnd = resolve), stream.end()));
+      await Promise.all([client.openStream(), client.openStream()].map(ask));
+      client.close();
+    }
+    const each = ['onConnection sees listener', 'stream 0 sees stream 0', 'stream 4 sees stream 4'];
+    expect(seen).toEqual([...each, ...each]);
+  });
+
   it("of a sender is not kept by the polling loop or the driver's timers", async () => {
     const socket = await storage.run('opener', () => network.open({ backend: 'xdp' }));
     const started = [];
     const hook = createHook({
-      init: (_, type) => ['Immediate', 'Timeout'].includes(type) && started.push(`${type} ${storage.getStore()}`),
+      init: (_, type) =>
+        ['Immediate', 'Timeout'].includes(type) && started.push(`${type} ${storage.getStore()}`),
     });
     // A whole batch starts the loop, and a neighbour that does not answer starts a timer.
     const nobody = socket.peer('10.77.0.99', 9);

@@ -5,6 +5,7 @@ import { createSecureServer } from 'node:http2';
 import type { Socket } from 'node:net';
 import type { Server } from 'node:tls';
 import { type Code, RingstackError, toError } from '../../../common/errors.ts';
+import { SYSTEM } from '../../../common/platform.ts';
 import { ignore } from '../../../common/runtime.ts';
 import { Keyring, type Secret } from '../../../crypto/keyring.ts';
 import type { SocketAddress } from '../../../socket/contract.ts';
@@ -123,11 +124,11 @@ export async function listenTcp(
 }
 
 /** Lets the TCP listeners of servers that share a secret resume each other's sessions. */
-function shareTicketKeys(server: Server, secret: Secret): void {
+export function shareTicketKeys(server: Server, secret: Secret, platform = SYSTEM): void {
   const keyring = new Keyring(secret);
   let current: number | undefined;
   server.prependListener('connection', () => {
-    const period = Math.floor(Date.now() / TICKET_PERIOD_MS);
+    const period = Math.floor(platform.wallClock() / TICKET_PERIOD_MS);
     if (period === current) return;
     current = period;
     server.setTicketKeys(Buffer.from(keyring.derive(`TCP ticket ${period}`, TICKET_KEYS_LENGTH)[0]));
