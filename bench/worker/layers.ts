@@ -50,21 +50,37 @@ export async function writeCapture(path: string, packets: number): Promise<void>
   renameSync(`${path}.part`, path);
 }
 
+interface Flow {
+  name: string;
+  packets: number;
+  bytes: number;
+}
+
+function inside<Key, Value>(outer: Map<string, Map<Key, Value>>, address: string): Map<Key, Value> {
+  return outer.get(address) ?? outer.set(address, new Map()).get(address)!;
+}
+
 /** Returns a line for each direction of each flow. */
 export async function listFlows(path: string): Promise<string[]> {
-  const flows = new Map<string, { packets: number; bytes: number }>();
+  const bySource = new Map<string, Map<string, Map<number, Flow>>>();
+  const flows: Flow[] = [];
   for await (const record of pcap.read(path)) {
     const { layers } = packet.dissect(record);
     const ip = layers.findLast((layer) => layer.name === 'ipv4' || layer.name === 'ipv6');
     const last = layers.at(-1);
     if (!ip || (last?.name !== 'udp' && last?.name !== 'tcp')) continue;
-    const key = `${last.name} ${ip.source} ${last.sourcePort} > ${ip.destination} ${last.destinationPort}`;
-    let flow = flows.get(key);
-    if (!flow) flows.set(key, (flow = { packets: 0, bytes: 0 }));
+    const byPorts = inside(inside(bySource, ip.source), ip.destination);
+    const key = (last.sourcePort * 0x10000 + last.destinationPort) * 2 + Number(last.name === 'tcp');
+    let flow = byPorts.get(key);
+    if (!flow) {
+      const name = `${last.name} ${ip.source} ${last.sourcePort} > ${ip.destination} ${last.destinationPort}`;
+      byPorts.set(key, (flow = { name, packets: 0, bytes: 0 }));
+      flows.push(flow);
+    }
     flow.packets++;
     flow.bytes += record.originalLength;
   }
-  return [...flows].map(([key, { packets, bytes }]) => `${key}: ${packets} packets, ${bytes} bytes`);
+  return flows.map(({ name, packets, bytes }) => `${name}: ${packets} packets, ${bytes} bytes`);
 }
 
 let device: XskDevice;
@@ -104,7 +120,8 @@ export function forwardFrames(from: Station, to: Station): void {
   device.onReadable = () => {
     device.receive(({ count, offsets, lengths }) => {
       for (let i = 0; i < count; i++) {
-        const [at, ip] = [offsets[i], offsets[i] + IP];
+        const at = offsets[i];
+        const ip = at + IP;
         if (eth.headerLength(memory, at) !== IP || !ipv4.checkLength(memory, ip, lengths[i] - IP)) continue;
         if (ipv4.protocol(memory, ip) !== ipv4.PROTOCOL_UDP || ipv4.isFragment(memory, ip)) continue;
         const key =

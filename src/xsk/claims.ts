@@ -111,8 +111,8 @@ function portBits(ports: Ports): bigint {
   const range = typeof ports === 'number' ? [ports, ports] : ports;
   if (!Array.isArray(range) || range.length !== 2)
     throw invalidArgument('port', 'a port, or the first and last of a range', ports);
-  const first = checkInteger('port', range[0] as number, 0, MAX_PORT);
-  const last = checkInteger('the last port', range[1] as number, first, MAX_PORT);
+  const first = checkInteger('port', range[0], 0, MAX_PORT);
+  const last = checkInteger('the last port', range[1], first, MAX_PORT);
   return (1n << BigInt(last + 1)) - (1n << BigInt(first));
 }
 

@@ -165,7 +165,8 @@ export class XskDevice extends UncheckedXskDevice {
    * nothing. A device with jumbo frames or `checksumOffload` has a memory of its own. They can be closed in any order.
    */
   static async openTogether(list: readonly DeviceOptions[]): Promise<XskDevice[]> {
-    if (!Array.isArray(list as unknown) || new Set(list.map((options) => options?.iface)).size < list.length)
+    const isArray: boolean = Array.isArray(list);
+    if (!isArray || new Set(list.map((options) => options?.iface)).size < list.length)
       throw invalidArgument('list', 'an array of options, each for a different interface', list);
     for (const options of list) warnOfUnknownOptions('XskDevice.openTogether', options, DEVICE_OPTIONS);
     return open(list, undefined, (parts) => new XskDevice(parts));
