@@ -56,9 +56,9 @@ describe('node:tls', () => {
   });
 
   it('SNICallback has the socket as `this`', async () => {
-    let receiver;
+    const receivers = [];
     function SNICallback(name, done) {
-      receiver = this;
+      receivers.push(this);
       done(null);
     }
     const server = createTlsServer({ cert, key, SNICallback }).listen(0, '127.0.0.1');
@@ -69,7 +69,7 @@ describe('node:tls', () => {
     });
     onTestFinished(() => void (client.destroy(), server.close()));
     const [socket] = await once(server, 'secureConnection');
-    expect(receiver).toBe(socket.on('error', () => {}));
+    expect(receivers[0]).toBe(socket.on('error', () => {}));
   });
 });
 

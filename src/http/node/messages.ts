@@ -176,9 +176,8 @@ function storeHeader(this: NodeResponse, statusLine: string, headers: unknown): 
   try {
     store();
   } catch (error) {
-    // Node refuses a `trailer` header in an answer to HEAD, which any client can ask for. Judge it as for GET.
-    if (this.req.method !== 'HEAD' || (error as NodeJS.ErrnoException).code !== 'ERR_HTTP_TRAILER_INVALID')
-      throw error;
+    // Node refuses a `trailer` header where there is no body, and a client can cause that by HEAD or a 304.
+    if (this._hasBody || (error as NodeJS.ErrnoException).code !== 'ERR_HTTP_TRAILER_INVALID') throw error;
     this._hasBody = true;
     store();
     this._hasBody = false;

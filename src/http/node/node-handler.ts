@@ -180,7 +180,7 @@ function end(this: NodeResponse, ...args: unknown[]): unknown {
 
 function callInherited(response: NodeResponse, name: 'write' | 'end', given: unknown[]): unknown {
   const args = given.map((arg) => (typeof arg === 'function' ? guarded(response, arg as Callback) : arg));
-  return Reflect.apply((Object.getPrototypeOf(response) as NodeResponse)[name], response, args);
+  return (Object.getPrototypeOf(response) as Record<string, Callback>)[name].apply(response, args);
 }
 
 /**

@@ -8,6 +8,8 @@ import type { Connection } from '../../quic/connection/connection.ts';
 import type { SocketAddress } from '../../socket/contract.ts';
 import type { ServedRequest } from '../server/served-request.ts';
 
+type Methods = Record<string, (...args: unknown[]) => unknown>;
+
 const HIGH_WATER = 64 << 10;
 /** From this size, the end of a body is sent from the listener's own buffers, and not from a copy. */
 const MIN_UNCOPIED_BYTES = 32 << 10;
@@ -52,7 +54,7 @@ export class RequestSocket extends Duplex {
 
   static {
     // A method that needs a TLS connection asks the real one. Over QUIC, Node's own code then finds none.
-    const methods = this.prototype as unknown as Record<string, unknown>;
+    const [methods, inherited] = [this.prototype, TLSSocket.prototype] as unknown as Methods[];
     for (const name of [
       'exportKeyingMaterial',
       'getCertificate',
@@ -60,9 +62,9 @@ export class RequestSocket extends Duplex {
       'getFinished',
       'getPeerFinished',
       'getSharedSigalgs',
-    ] as const) {
+    ]) {
       methods[name] = function (this: RequestSocket, ...args: unknown[]): unknown {
-        return Reflect.apply(TLSSocket.prototype[name], this.#tls ?? this, args);
+        return inherited[name].apply(this.#tls ?? this, args);
       };
     }
     // So it is an instance of TLSSocket, whose other members do nothing without a handle.
@@ -84,7 +86,7 @@ export class RequestSocket extends Duplex {
   }
 
   address(): Partial<SocketAddress> {
-    if (!this.#quic) return (this.#tls?.address() ?? {}) as Partial<SocketAddress>;
+    if (!this.#quic) return this.#tls?.address() ?? {};
     const { socket, paths } = this.#quic;
     // A socket that is bound to every address may know which one this client chose.
     const { localAddress: address = socket.local.address } = paths.active.peer as { localAddress?: string };

@@ -211,6 +211,16 @@ describe.each(PROTOCOLS)('over %s, the process survives', (protocol) => {
     expect(look).not.toThrow();
   });
 
+  it.each([
+    ['HEAD', 200],
+    ['GET', 304],
+  ])('announced trailers, when %s gets a %i that has no body', async (method, status) => {
+    const { ask, errors } = await clientOf(protocol, (req, res) =>
+      setImmediate(() => res.writeHead(status, { trailer: 'sum' }).end('body')),
+    );
+    expect([await ask({ method }), errors]).toMatchObject([{ status, body: '' }, []]);
+  });
+
   it('a content-disposition with bytes above 127, which Node would spoil', async () => {
     const value = 'attachment; filename="é"';
     const { ask } = await clientOf(protocol, (req, res) =>
