@@ -1,11 +1,11 @@
 /** What a node:http listener has as `req.socket`. It stands for one request, and carries only its bodies. */
 import type { X509Certificate } from 'node:crypto';
+import type { AddressInfo } from 'node:net';
 import { Duplex } from 'node:stream';
 import { TLSSocket } from 'node:tls';
 import { ignore } from '../../common/runtime.ts';
 import type { OutgoingHeaders } from '../../http3/api.ts';
 import type { Connection } from '../../quic/connection/connection.ts';
-import type { SocketAddress } from '../../socket/contract.ts';
 import type { ServedRequest } from '../server/served-request.ts';
 
 type Methods = Record<string, (...args: unknown[]) => unknown>;
@@ -85,7 +85,7 @@ export class RequestSocket extends Duplex {
     return this.alpnProtocol === 'h3' ? (this.#stream.connection as Connection) : undefined;
   }
 
-  address(): Partial<SocketAddress> {
+  address(): Partial<AddressInfo> {
     if (!this.#quic) return this.#tls?.address() ?? {};
     const { socket, paths } = this.#quic;
     // A socket that is bound to every address may know which one this client chose.
