@@ -89,11 +89,11 @@ export function remembering(length: number, format: Format): Format {
     let hash = 0;
     for (let index = 0; index < length; index++) hash = (Math.imul(hash, 263) + bytes[at + index]) | 0;
     const slot = hash & (SLOTS - 1);
-    let differences = 0;
-    for (let index = 0; index < length; index++) {
-      differences |= addresses[slot * length + index] ^ bytes[at + index];
-      addresses[slot * length + index] = bytes[at + index];
-    }
-    return (differences === 0 && texts[slot]) || (texts[slot] = format(bytes, at));
+    const known = addresses;
+    let same = 0;
+    while (same < length && known[slot * length + same] === bytes[at + same]) same++;
+    if (same === length && texts[slot]) return texts[slot];
+    for (let index = 0; index < length; index++) known[slot * length + index] = bytes[at + index];
+    return (texts[slot] = format(bytes, at));
   };
 }

@@ -198,7 +198,7 @@ function checkLayer(layer: LayerInit | Layer): asserts layer is LayerInit {
  * ]);
  */
 export function build(layers: readonly (LayerInit | Layer)[]): Uint8Array {
-  if (!Array.isArray(layers as unknown) || layers.length === 0 || layers.length > MAX_LAYERS)
+  if (!Array.isArray(Object(layers)) || layers.length === 0 || layers.length > MAX_LAYERS)
     throw invalidArgument('layers', `an array of 1 to ${MAX_LAYERS} layers`, layers);
   let bytes = (layers.at(-1) as { payload?: Uint8Array } | undefined)?.payload ?? EMPTY;
   for (let index = layers.length - 1; index >= 0; index--) {

@@ -152,7 +152,9 @@ export function fragmentOffsetOf(packet: LayerOf<'ipv4' | 'ipv6'>): number {
  */
 export function dissect(packet: CapturedPacket): Dissection {
   const data = checkBytes('data', packet?.data);
-  warnOfUnknownOptions('dissect', packet, FIELDS);
+  // A record has both, and is spared the search for a misspelt one.
+  if (packet.linkType === undefined || packet.originalLength === undefined)
+    warnOfUnknownOptions('dissect', packet, FIELDS);
   const { linkType = LINK_ETHERNET, originalLength = data.length } = packet;
   checkInteger('linkType', linkType, 0, 0xffffffff);
   const walk = new Walk(

@@ -13,7 +13,9 @@ import * as ipv6 from '../ipv6/header.ts';
 import * as tcp from '../tcp/header.ts';
 import * as udp from '../udp/header.ts';
 
-const IPV4 = { tos: 1, ttl: 8, source: 12, destination: 16 } as const;
+const IPV4 = { tos: 1, ttl: 8, checksum: 10, source: 12, destination: 16 } as const;
+/** Version 4, and a header of five words. */
+const PLAIN_IPV4 = 0x45;
 const HOP_LIMIT = 7;
 const ICMPV6_CHECKSUM = 2;
 const SOURCE_PORT = 0;
@@ -116,7 +118,56 @@ function setIpv4Byte(packet: Uint8Array, at: number, offset: number, value: numb
   ipv4.setChecksumField(packet, at, update(ipv4.checksumField(packet, at), before, readU16(packet, wordAt)));
 }
 
+/**
+ * Where the checksum is in the common packet: UDP or TCP in IPv4, with no options or fragments, and a checksum that is
+ * neither zero nor partial. `NOWHERE` for any other. Skipping `prepare` makes the setters twice as fast.
+ */
+function commonChecksumAt(packet: Uint8Array, at: number): number {
+  if (packet[at] !== PLAIN_IPV4 || ipv4.isFragment(packet, at)) return NOWHERE;
+  const protocol = ipv4.protocol(packet, at);
+  const offset = checksumOffset(protocol, true);
+  const transportAt = at + ipv4.HEADER_LENGTH;
+  const available = ipv4.totalLength(packet, at) - ipv4.HEADER_LENGTH;
+  if (offset === NOWHERE || offset + 2 > available) return NOWHERE;
+  let total = protocol + (protocol === ipv4.PROTOCOL_UDP ? udp.length(packet, transportAt) : available);
+  for (let word = at + IPV4.source; word < transportAt; word += 2) total += readU16(packet, word);
+  const current = readU16(packet, transportAt + offset);
+  return current === 0 || current === fold(total) ? NOWHERE : transportAt + offset;
+}
+
+/** Writes 16 bits, and returns what that adds to a sum (RFC 1624). */
+function replaceWord(packet: Uint8Array, at: number, value: number): number {
+  const change = (readU16(packet, at) ^ 0xffff) + value;
+  writeU16(packet, at, value);
+  return change;
+}
+
+function adjusted(packet: Uint8Array, checksumAt: number, change: number): number {
+  return finish((readU16(packet, checksumAt) ^ 0xffff) + change);
+}
+
+function adjustCommon(packet: Uint8Array, at: number, checksumAt: number, change: number): void {
+  const value = adjusted(packet, checksumAt, change);
+  writeU16(packet, checksumAt, ipv4.protocol(packet, at) === ipv4.PROTOCOL_UDP ? udp.onWire(value) : value);
+}
+
 function setAddress(
+  packet: Uint8Array,
+  at: number,
+  address: IpAddress,
+  inIpv4: number,
+  inIpv6: number,
+): void {
+  const checksumAt = commonChecksumAt(packet, at);
+  if (checksumAt === NOWHERE || typeof address !== 'number')
+    return setAnyAddress(packet, at, address, inIpv4, inIpv6);
+  const change =
+    replaceWord(packet, at + inIpv4, address >>> 16) + replaceWord(packet, at + inIpv4 + 2, address & 0xffff);
+  ipv4.setChecksumField(packet, at, adjusted(packet, at + IPV4.checksum, change));
+  adjustCommon(packet, at, checksumAt, change);
+}
+
+function setAnyAddress(
   packet: Uint8Array,
   at: number,
   address: IpAddress,
@@ -146,6 +197,13 @@ const isIpv6Address = (address: IpAddress): boolean =>
   address instanceof Uint8Array && address.length === ADDRESS_LENGTH;
 
 function setPort(packet: Uint8Array, at: number, offset: number, port: number): boolean {
+  const checksumAt = commonChecksumAt(packet, at);
+  if (checksumAt === NOWHERE) return setAnyPort(packet, at, offset, port);
+  adjustCommon(packet, at, checksumAt, replaceWord(packet, at + ipv4.HEADER_LENGTH + offset, port & 0xffff));
+  return true;
+}
+
+function setAnyPort(packet: Uint8Array, at: number, offset: number, port: number): boolean {
   prepare(packet, at);
   if (transport.checksumAt === NOWHERE || transport.protocol === ipv6.PROTOCOL_ICMP) return false;
   updateTransport(packet, readU16(packet, transport.at + offset), port & 0xffff);

@@ -1,6 +1,6 @@
 /** From the bytes of a capture to its records, in memory. */
 import { checkBytes, checkInteger } from '../common/arguments.ts';
-import { copyOf, toHex } from '../common/bytes.ts';
+import { toHex } from '../common/bytes.ts';
 import { type Code, RingstackError } from '../common/errors.ts';
 import { MAGICS, PcapReader } from './pcap.ts';
 import { PcapngReader, SECTION } from './pcapng.ts';
@@ -112,7 +112,7 @@ export class Input {
   }
 
   copy(at: number, length: number): Uint8Array {
-    return copyOf(this.#bytes, this.#start + at, this.#start + at + length);
+    return this.#bytes.slice(this.#start + at, this.#start + at + length);
   }
 
   /** Takes up the byte order in which the word at `at` is one of `magics`. False if there is none. */
