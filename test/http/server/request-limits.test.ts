@@ -199,7 +199,7 @@ describe('by default, on HTTP/3', () => {
 it('sendTimeoutMs spares an HTTP/3 response that waits for its turn, but not one that lacks credit', () => {
   const onRequest = (stream) => (stream.write(LARGE.subarray(0, 8 << 20)), stream.end());
   const peer = rawClient({ onRequest, sendTimeoutMs: 3000 });
-  peer.simulation.setLinks({ delay: 200 });
+  peer.simulation.setLinks({ delayMs: 200 });
   const [unread, first, second] = [0, 1, 2].map(() => peer.open().quic);
   for (const [urgency, quic] of [unread, first, second].entries()) {
     quic.onData = () => {};
