@@ -38,6 +38,8 @@ function noteRoute(type: number, at: number, end: number): void {
 
 /** What the source and the final destination add to a pseudo-header. `end` is where the bytes of the packet end. */
 export function addressSumAt(packet: Uint8Array, at: number, end: number): number {
+  // By words, since V8 would put an address of 32 bits on the heap.
+  if (packet[at] === PLAIN_IPV4) return plainSum(packet, at + IPV4.source, 8);
   if (isIpv4(packet, at)) {
     const optionsEnd = Math.min(at + ipv4.headerLength(packet, at), end);
     const next = ipv4.destinationAddress(packet, at);
