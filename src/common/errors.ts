@@ -26,9 +26,3 @@ export function toError(thrown: unknown): Error {
   }
   return new Error('a value was thrown that cannot be shown as text', { cause: thrown });
 }
-
-/** For a failure of the application's callback that has nobody to be reported to. */
-export function warnOfFailure(callback: string, cause: unknown): void {
-  const warning = new Error(`${callback} failed: ${toError(cause).message}`, { cause });
-  process.emitWarning(Object.assign(warning, { code: 'RINGSTACK_CALLBACK_FAILED' }));
-}

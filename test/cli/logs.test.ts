@@ -67,7 +67,14 @@ it('drops secrets that the reader of SSLKEYLOGFILE does not take', () => {
 
 it('drops frames that the reader of a capture does not take', () => {
   const said = warnings();
-  const wire = { memory: new Uint8Array(1500), commit() {}, flush() {}, stats: () => ({}), close() {} };
+  const wire = {
+    memory: new Uint8Array(1500),
+    frameCapacity: 1500,
+    commit() {},
+    flush() {},
+    stats: () => ({}),
+    close() {},
+  };
   const device = capture(wire, pipe('capture').path);
   for (let n = 0; n < 4000; n++) device.commit(0, 1500);
   device.close();

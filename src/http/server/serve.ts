@@ -1,4 +1,4 @@
-import { warnOfFailure } from '../../common/errors.ts';
+import { warnOfFailure } from '../../common/messages.ts';
 import { formatAddress, MAX_TIMER_MS } from '../../common/runtime.ts';
 import { SERVE_OPTIONS, warnOfUnknownOptions } from '../../common/known-options.ts';
 import { UNSUPPORTED_BY_HTTP_SERVERS } from '../../http3/session/node-options.ts';

@@ -1,5 +1,5 @@
 /** A request that a client has sent, and its response. */
-import { warnOfFailure } from '../../common/errors.ts';
+import { warnOfFailure } from '../../common/messages.ts';
 import type { QuicStream } from '../../quic/api.ts';
 import type { ClientStream, IncomingHeaders, OutgoingHeaders } from '../api.ts';
 import {

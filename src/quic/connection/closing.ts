@@ -1,5 +1,6 @@
 import { EMPTY } from '../../common/bytes.ts';
-import { toError, warnOfFailure } from '../../common/errors.ts';
+import { toError } from '../../common/errors.ts';
+import { warnOfFailure } from '../../common/messages.ts';
 import { ignore } from '../../common/runtime.ts';
 import { alertName, APPLICATION, type Level, TlsError, TransportViolation } from '../../tls/session.ts';
 import { CRYPTO_ERROR_BASE, QuicError, TransportCode, violation } from '../errors.ts';
