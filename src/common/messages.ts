@@ -16,9 +16,3 @@ export function oneLine(text: string): string {
 export function warn(message: string): void {
   console.error(`ringstack: ${oneLine(message)}`);
 }
-
-/** For a failure of the application's callback that has nobody to be reported to. */
-export function warnOfFailure(callback: string, cause: unknown): void {
-  const warning = new Error(`${callback} failed: ${toError(cause).message}`, { cause });
-  process.emitWarning(Object.assign(warning, { code: 'RINGSTACK_CALLBACK_FAILED' }));
-}

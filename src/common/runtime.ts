@@ -1,4 +1,5 @@
 /** Small facts and tools of the JavaScript runtime, which many layers need. */
+import { toError } from './errors.ts';
 
 /** Node fires a timer at once if its delay is longer than this. */
 export const MAX_TIMER_MS = 2 ** 31 - 1;
@@ -45,4 +46,10 @@ export function throwLater(error: unknown): void {
   process.nextTick(() => {
     throw error;
   });
+}
+
+/** For a failure of the application's callback that has nobody to be reported to. */
+export function warnOfFailure(callback: string, cause: unknown): void {
+  const warning = new Error(`${callback} failed: ${toError(cause).message}`, { cause });
+  process.emitWarning(Object.assign(warning, { code: 'RINGSTACK_CALLBACK_FAILED' }));
 }

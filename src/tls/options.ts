@@ -1,7 +1,7 @@
 /** The settings that both sides have: from our options, from node:tls's, and from the process's defaults. */
 import tls, { type SecureVersion } from 'node:tls';
 import { toError } from '../common/errors.ts';
-import { warnOfFailure } from '../common/messages.ts';
+import { warnOfFailure } from '../common/runtime.ts';
 import { type Platform, SYSTEM } from '../common/platform.ts';
 import type { CipherSuiteName } from '../crypto/provider.ts';
 import { CIPHER_SUITES, type CipherSuite } from '../crypto/suites.ts';

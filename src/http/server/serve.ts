@@ -1,5 +1,4 @@
-import { warnOfFailure } from '../../common/messages.ts';
-import { formatAddress, MAX_TIMER_MS } from '../../common/runtime.ts';
+import { formatAddress, MAX_TIMER_MS, warnOfFailure } from '../../common/runtime.ts';
 import { SERVE_OPTIONS, warnOfUnknownOptions } from '../../common/known-options.ts';
 import { UNSUPPORTED_BY_HTTP_SERVERS } from '../../http3/session/node-options.ts';
 import { UNSUPPORTED_BY_SERVERS } from '../../tls/node-options.ts';

@@ -1,5 +1,4 @@
 /** A request that a client has sent, and its response. */
-import { warnOfFailure } from '../../common/messages.ts';
 import type { QuicStream } from '../../quic/api.ts';
 import type { ClientStream, IncomingHeaders, OutgoingHeaders } from '../api.ts';
 import {
@@ -22,7 +21,7 @@ import {
   UNKNOWN_LENGTH,
 } from '../wire/fields.ts';
 import { PUSH_PROMISE } from '../wire/frames.ts';
-import { ignore } from '../../common/runtime.ts';
+import { ignore, warnOfFailure } from '../../common/runtime.ts';
 import type { ClientSession } from './client-session.ts';
 import { RequestStream } from './request-stream.ts';
 

@@ -1,7 +1,6 @@
 import { EMPTY } from '../../common/bytes.ts';
 import { toError } from '../../common/errors.ts';
-import { warnOfFailure } from '../../common/messages.ts';
-import { ignore } from '../../common/runtime.ts';
+import { ignore, warnOfFailure } from '../../common/runtime.ts';
 import { alertName, APPLICATION, type Level, TlsError, TransportViolation } from '../../tls/session.ts';
 import { CRYPTO_ERROR_BASE, QuicError, TransportCode, violation } from '../errors.ts';
 import { APPLICATION_CLOSE, TRANSPORT_CLOSE, writeClose } from '../wire/frames.ts';
