@@ -27,7 +27,7 @@ export class MemoryDevice implements Device {
   readonly #committed: [offset: number, length: number][] = [];
   readonly #arrived: Uint8Array[] = [];
   readonly #batch: FrameBatch & { count: number };
-  #announcement: NodeJS.Immediate | undefined = undefined;
+  #isAnnouncing = false;
   #closed = false;
 
   constructor(transmitFrames = 256) {
@@ -93,8 +93,10 @@ export class MemoryDevice implements Device {
 
   /** From the event loop, so that the sender's `flush` never runs the receiver's code. */
   #announce(): void {
-    this.#announcement ??= setImmediate(() => {
-      this.#announcement = undefined;
+    if (this.#isAnnouncing) return;
+    this.#isAnnouncing = true;
+    setImmediate(() => {
+      this.#isAnnouncing = false;
       if (this.#arrived.length > 0) this.onReadable();
     });
   }
