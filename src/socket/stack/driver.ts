@@ -14,7 +14,6 @@ const RETRY_MS = { linkUp: 1, linkDown: 200 };
 export class StackDriver {
   isLinkUp = true;
 
-  protected stopped = false;
   readonly #stack: Stack;
   readonly #pollHost: () => void;
   readonly #cancelAtExit = atExit(() => this.poll());
@@ -24,6 +23,7 @@ export class StackDriver {
   #pollingSince = Infinity;
   #flushedAt = -Infinity;
   #onSent: (() => void) | undefined = undefined;
+  #stopped = false;
   #isHoldingExit = false;
 
   /** `pollHost` looks for what an event would tell of, when the process is ending and no event can come. */
@@ -33,7 +33,7 @@ export class StackDriver {
   }
 
   readonly poll = (): void => {
-    if (this.stopped) return;
+    if (this.#stopped) return;
     const now = performance.now();
     this.#stack.poll(now);
     this.#schedule(now);
@@ -41,9 +41,13 @@ export class StackDriver {
 
   flush(port: Port): void {
     const now = (this.#flushedAt = performance.now());
+    const sentBefore = port.datagramsSent;
     this.#stack.flush(port, now);
+    if (!this.#stopped) this.noteSent?.(port.datagramsSent - sentBefore);
     this.#schedule(now);
   }
+
+  protected noteSent?(datagrams: number): void;
 
   /** A port has refused a datagram, and may owe a drain. */
   noteWaiting(port: Port): void {
@@ -60,7 +64,7 @@ export class StackDriver {
   }
 
   stop(): void {
-    this.stopped = true;
+    this.#stopped = true;
     this.#cancelAtExit();
     this.#cancel();
   }
@@ -72,7 +76,7 @@ export class StackDriver {
     let total = 0;
     // A short batch has emptied its queue. Going back for the next frame or two would only slow their sender.
     for (let unemptied = queues; unemptied > 0 && now < deadline; now = performance.now()) {
-      const count = this.stopped ? 0 : this.#stack.receive(now);
+      const count = this.#stopped ? 0 : this.#stack.receive(now);
       if (count === 0) break;
       if (count < batchSize) unemptied--;
       total += count;
@@ -82,7 +86,7 @@ export class StackDriver {
   }
 
   #schedule(now: number): void {
-    if (this.stopped || this.#isHoldingExit) return;
+    if (this.#stopped || this.#isHoldingExit) return;
     const stack = this.#stack;
     const isSending = !stack.isIdle && now < this.#flushedAt + LINGER_MS;
     if (isSending && isExiting()) return this.#sendBeforeExit();

@@ -1,6 +1,5 @@
 import { AsyncResource } from 'node:async_hooks';
 import { performance } from 'node:perf_hooks';
-import type { Port } from '../../stack/port.ts';
 import type { Stack } from '../../stack/stack.ts';
 import type { UncheckedXskDevice } from '../../xsk/device.ts';
 import { StackDriver } from '../stack/driver.ts';
@@ -82,10 +81,8 @@ export class XdpDriver extends StackDriver {
     device.onReadable = this.#busyPoll.onReadable;
   }
 
-  override flush(port: Port): void {
-    const sentBefore = port.datagramsSent;
-    super.flush(port);
-    if (!this.stopped) this.#busyPoll.noteSent(port.datagramsSent - sentBefore);
+  protected override noteSent(datagrams: number): void {
+    this.#busyPoll.noteSent(datagrams);
   }
 
   override stop(): void {
