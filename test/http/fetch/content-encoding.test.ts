@@ -61,6 +61,18 @@ describe.each(CODINGS)('%s by %s', (coding, encoder, checksumLength) => {
   });
 });
 
+it.each([1, 999])('fails wherever a later member of gzip is cut, in chunks of %i bytes', async (size) => {
+  const [first, second] = ['one, ', 'two'].map((text) => zlib.gzipSync(text));
+  for (let length = 1; length <= second.length; length++) {
+    const body = Buffer.concat([first, second.subarray(0, length)]);
+    const chunks = [];
+    for (let at = 0; at < body.length; at += size) chunks.push(body.subarray(at, at + size));
+    const expected = length < second.length ? FAILS : hex('one, two');
+    expect([length, await decode('gzip', ...chunks)]).toEqual([length, expected]);
+  }
+  expect(await decode('gzip', first, second, Buffer.from('\n'))).toBe(hex('one, two'));
+});
+
 it.runIf(zlib.zstdCompressSync)('skips the skippable frames of zstd, and reads its empty ones', async () => {
   const skippable = Buffer.from('502a4d1803000000aabbcc', 'hex');
   const frames = [skippable, zlib.zstdCompressSync(''), zlib.zstdCompressSync('text'), skippable];

@@ -1,4 +1,4 @@
-/** Each call is made with Node's fetch, over TCP, and with ours, to the same handler on the same port. */
+/** Each call is made with Node's fetch, over HTTP/1.1, and with ours, to the same handler on the same port. */
 import { createHash, randomBytes } from 'node:crypto';
 import { openAsBlob, readFileSync } from 'node:fs';
 import { Readable } from 'node:stream';
@@ -10,6 +10,12 @@ import { ca, cert, key } from '../../http3/support.ts';
 
 // Node's fetch has no `ca` option.
 vi.stubEnv('NODE_TLS_REJECT_UNAUTHORIZED', '0');
+
+// From Node 26 on it would choose HTTP/2, which has no status text. Its first call makes the dispatcher.
+await globalThis.fetch('data:,');
+const DISPATCHER = Symbol.for('undici.globalDispatcher.2');
+if (globalThis[DISPATCHER])
+  globalThis[DISPATCHER] = new globalThis[DISPATCHER].constructor({ allowH2: false });
 
 const IS_NEW_NODE = parseInt(process.versions.node) >= 24;
 const TEXT = randomBytes(100_000).toString('hex');
