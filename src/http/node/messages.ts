@@ -176,11 +176,13 @@ function storeHeader(this: NodeResponse, statusLine: string, headers: unknown): 
   try {
     store();
   } catch (error) {
-    // Node refuses a `trailer` header where there is no body, and a client can cause that by HEAD or a 304.
-    if (this._hasBody || (error as NodeJS.ErrnoException).code !== 'ERR_HTTP_TRAILER_INVALID') throw error;
-    this._hasBody = true;
+    // Node allows a `trailer` header only with a chunked body. But HTTP/2 and HTTP/3 have trailers after a body of
+    // stated length, and a client can take the body away by HEAD or a 304.
+    if ((error as NodeJS.ErrnoException).code !== 'ERR_HTTP_TRAILER_INVALID') throw error;
+    const { _hasBody, statusCode } = this;
+    Object.assign(this, { _hasBody: true, statusCode: 200, chunkedEncoding: true });
     store();
-    this._hasBody = false;
+    Object.assign(this, { _hasBody, statusCode });
   }
   this.chunkedEncoding = false;
   this._hasBody &&= sendsBody('GET', this.statusCode);

@@ -216,9 +216,14 @@ describe.each(PROTOCOLS)('over %s, the process survives', (protocol) => {
     ['GET', 304],
   ])('announced trailers, when %s gets a %i that has no body', async (method, status) => {
     const { ask, errors } = await clientOf(protocol, (req, res) =>
-      setImmediate(() => res.writeHead(status, { trailer: 'sum' }).end('body')),
+      setImmediate(() =>
+        res
+          .writeHead(status, { trailer: 'sum', ...(req.headers.sized && { 'content-length': 4 }) })
+          .end('body'),
+      ),
     );
-    expect([await ask({ method }), errors]).toMatchObject([{ status, body: '' }, []]);
+    for (const headers of [{}, { sized: 'yes' }])
+      expect([await ask({ method, headers }), errors]).toMatchObject([{ status, body: '' }, []]);
   });
 
   it('a content-disposition with bytes above 127, which Node would spoil', async () => {

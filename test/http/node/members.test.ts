@@ -315,10 +315,25 @@ describe('ServerResponse', () => {
           ],
         ],
         [200, ['a']],
-        [200, { trailer: 'a', 'content-length': 0 }],
       ],
     },
   );
+  it('differs on purpose: a `trailer` header may go with a content-length', async () => {
+    const listener = (req, res) => {
+      const seen = attempt(() => void res.writeHead(200, { trailer: 'sum', 'content-length': 1 }));
+      if (seen) res.destroy();
+      else (res.addTrailers({ sum: 1 }), res.end('a'));
+      return seen;
+    };
+    const resultOn = async (where) => (await play(where, listener, {}, [0])).results[0];
+    expect((await resultOn('node')).seen).toBe('throws ERR_HTTP_TRAILER_INVALID');
+    for (const protocol of PROTOCOLS) {
+      const { answer } = await resultOn(protocol);
+      expect(answer, protocol).toMatchObject({ status: 200, body: 'a', trailers: { sum: '1' } });
+      // HTTP/1.1 has trailers only after chunks.
+      expect(answer.headers['content-length']).toBe(protocol === 'http/1.1' ? undefined : '1');
+    }
+  });
   for (const method of ['GET', 'HEAD']) {
     scene(
       'res: flushHeaders statusCode',
