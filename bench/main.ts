@@ -1,7 +1,8 @@
 /** `ringstack bench` */
-import { accessSync, constants as files, mkdirSync } from 'node:fs';
+import { accessSync, constants as files } from 'node:fs';
 import { constants } from 'node:os';
 import { join } from 'node:path';
+import { makeFolder } from '../src/common/folders.ts';
 import { fileError, warn } from '../src/common/messages.ts';
 import { invalidOption } from './errors.ts';
 import type { Context } from './experiments/experiment.ts';
@@ -80,7 +81,7 @@ function listExperiments(): void {
 
 function prepareFolder(folder: string): string {
   try {
-    mkdirSync(folder, { recursive: true });
+    makeFolder(folder);
     accessSync(folder, files.W_OK);
     return folder;
   } catch (error) {

@@ -1,6 +1,7 @@
 /** What goes into the output folder. */
-import { mkdirSync, renameSync, writeFileSync } from 'node:fs';
+import { renameSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import { makeFolder } from '../../src/common/folders.ts';
 import { fileError } from '../../src/common/messages.ts';
 import type { Results } from '../results/results.ts';
 import { toCsv } from './csv.ts';
@@ -10,7 +11,7 @@ import { toMarkdown } from './markdown.ts';
 /** Whenever the process dies, the file is either the old one or the new. */
 function replace(file: string, text: string): void {
   try {
-    mkdirSync(dirname(file), { recursive: true });
+    makeFolder(dirname(file));
     writeFileSync(`${file}.part`, text);
     renameSync(`${file}.part`, file);
   } catch (error) {

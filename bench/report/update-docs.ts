@@ -1,8 +1,9 @@
 /** Puts measured figures into the docs: npm run bench:docs -- FOLDER... [--only A,B] */
-import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { program } from 'commander';
 import { toError } from '../../src/common/errors.ts';
+import { makeFolder } from '../../src/common/folders.ts';
 import { readResults } from '../results/read.ts';
 import type { Results } from '../results/results.ts';
 import { draw } from './plots.ts';
@@ -26,7 +27,7 @@ function update(file: string, allResults: Results[], only?: string[]): void {
   const page = new ResultsPage(readFileSync(file, 'utf8'));
   for (const { result, results } of chosen) page.put(result, results);
   const plots = chosen.flatMap(({ result }) => draw(result)).filter(({ name }) => PLOTS.includes(name));
-  mkdirSync(join(dirname(file), 'plots'), { recursive: true });
+  makeFolder(join(dirname(file), 'plots'));
   for (const { name, svg } of plots) writeFileSync(join(dirname(file), `plots/${name}.svg`), `${svg}\n`);
   writeFileSync(file, page.toString());
   console.log(`Wrote ${names.join(', ')}. Check what README.md and docs/benchmarks.md say of them.`);

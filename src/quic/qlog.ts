@@ -1,8 +1,9 @@
 /** One qlog file (version 0.3, JSON-SEQ) for each connection, in the folder that QLOGDIR names. */
-import { appendFileSync, mkdirSync } from 'node:fs';
+import { appendFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { toHex } from '../common/bytes.ts';
 import { RingstackError, toError } from '../common/errors.ts';
+import { makeFolder } from '../common/folders.ts';
 import { APPLICATION, type Level, type Role } from '../tls/session.ts';
 import type { RttEstimator } from './recovery/rtt.ts';
 import { parseFrames } from './wire/frame-parser.ts';
@@ -22,7 +23,7 @@ export function qlogFromEnvironment(): QlogFactory | undefined {
   const folder = process.env.QLOGDIR;
   if (!folder) return undefined;
   try {
-    mkdirSync(folder, { recursive: true });
+    makeFolder(folder);
   } catch (cause) {
     throw new RingstackError('ERR_QLOGDIR', `cannot use QLOGDIR: ${toError(cause).message}`, { cause });
   }

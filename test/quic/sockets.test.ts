@@ -227,7 +227,7 @@ describe('a server', () => {
 });
 
 describe('QLOGDIR', () => {
-  const folder = join(scratchFolder(), 'made-on-demand');
+  const folder = join(scratchFolder(), 'made', 'on-demand');
 
   it('gets a JSON text sequence from each side of a connection', async () => {
     vi.stubEnv('QLOGDIR', folder);
