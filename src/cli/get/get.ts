@@ -9,7 +9,7 @@ import { readClientIdentity } from '../flags/identity.ts';
 import { connectionOptions } from '../flags/network.ts';
 import { type Run, summarise } from '../report.ts';
 import type { GetFlags } from './flags.ts';
-import { openOutput, STANDARD_OUTPUT } from './output.ts';
+import { fileNamedBy, openOutput, STANDARD_OUTPUT } from './output.ts';
 import { requestsFrom } from './request.ts';
 import { Round, type Settings } from './round.ts';
 
@@ -20,6 +20,7 @@ const SESSION_FILE_VERSION = 1;
 export async function runGet(urls: readonly URL[], flags: GetFlags): Promise<void> {
   const paths = outputPaths(urls, flags);
   checkFlags(flags, paths);
+  checkFilesDiffer(flags, paths);
   const settings = await settingsFrom(flags, paths);
   // A file that cannot be written is better reported before the download.
   saveSessions(settings);
@@ -81,6 +82,21 @@ function checkFlags(flags: GetFlags, paths: readonly (string | undefined)[]): vo
   if (files.length === 0) return;
   if (new Set(files).size < files.length || flags.repeat > 1) conflict('several downloads into one file');
   if (flags.include || flags.head) conflict('-i or -I, which would put a head inside the file');
+}
+
+/** Two writers of one file would destroy each other's work. Bodies with the same `-o` have one writer. */
+function checkFilesDiffer({ session, pcap }: GetFlags, paths: readonly (string | undefined)[]): void {
+  const writers = [
+    ...[...new Set(paths)].filter((path) => path !== STANDARD_OUTPUT).map((path) => ['-o', path] as const),
+    ...Object.entries({ '--session': session, '--pcap': pcap, SSLKEYLOGFILE: process.env.SSLKEYLOGFILE }),
+  ];
+  const taken = new Map<string, string>();
+  for (const [flag, path] of writers) {
+    const file = path && fileNamedBy(path);
+    if (!file) continue;
+    if (taken.has(file)) refuse(`${taken.get(file)} and ${flag} ${path} are one file. Give each its own.`);
+    taken.set(file, `${flag} ${path}`);
+  }
 }
 
 async function settingsFrom(flags: GetFlags, paths: readonly (string | undefined)[]): Promise<Settings> {

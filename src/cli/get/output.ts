@@ -1,7 +1,7 @@
 /** Where `get` puts a download. A regular file is replaced only by a complete one, or else appended to. */
 import { randomBytes } from 'node:crypto';
 import * as fs from 'node:fs';
-import { dirname, join, resolve } from 'node:path';
+import { basename, dirname, join, resolve } from 'node:path';
 import { RingstackError } from '../../common/errors.ts';
 import { fileError } from '../../common/messages.ts';
 import { ignore } from '../../common/runtime.ts';
@@ -21,6 +21,18 @@ export function bytesHeld(path = STANDARD_OUTPUT): number {
   if (path === STANDARD_OUTPUT) return 0;
   const stats = writing(path, () => fs.statSync(path, { throwIfNoEntry: false }));
   return stats?.isFile() ? stats.size : 0;
+}
+
+/** The same text for every name of a file, even of one that is not made yet. Undefined for pipes and devices. */
+export function fileNamedBy(path: string): string | undefined {
+  try {
+    if (fs.statSync(path, { throwIfNoEntry: false })?.isFile() === false) return undefined;
+    const target = followLinks(path);
+    return target && join(fs.realpathSync.native(dirname(target)), basename(target));
+  } catch {
+    // Whoever opens it will say what is wrong.
+    return undefined;
+  }
 }
 
 export function openOutput(path: string, append = false): Output {
