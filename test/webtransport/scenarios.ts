@@ -2,6 +2,7 @@
  * Scripts that follow the W3C's algorithms, with the results that those give. They run in Node and, as source text,
  * in Chromium, so they may use only their argument and the globals of both.
  */
+import { expect } from 'vitest';
 import { WebTransportError } from '../../src/webtransport/index.ts';
 import { echo, next, send, text } from './support.ts';
 
@@ -332,7 +333,11 @@ export const SCENARIOS = {
         ],
         chromium: [
           closed,
-          ...Array(4).fill('session null'),
+          'session null',
+          // When the server ends the session, Chromium's page hears of it by two pipes, in either order: the session's
+          // and the stream's own. If the stream's closes first, the write fails with a NetworkError.
+          path === '/ignore' ? 'session null' : expect.toBeOneOf(['session null', 'NetworkError']),
+          ...Array(2).fill('session null'),
           ...Array(2).fill(path === '/fail' ? closed : 'resolved'),
           'InvalidStateError',
         ],
