@@ -41,8 +41,8 @@ function recorder(onData) {
 const openers = {
   async h3(server, settings) {
     const client = await server.connect(settings);
-    return (head, tell) => {
-      const stream = client.request(head);
+    return ({ method, path, headers }, tell) => {
+      const stream = client.request({ method, path, headers });
       stream.onInformational = (status, headers) => tell.informational(status, linesOf(headers));
       stream.onResponse = (status, headers) => tell.response(status, linesOf(headers));
       stream.onData = (bytes, start, end) => tell.data(bytes.subarray(start, end));

@@ -163,7 +163,11 @@ describe('a change is never accepted', () => {
 
   it('in a ticket', () => {
     const tickets = new Tickets();
-    const ticket = tickets.seal({ psk: new Uint8Array(32), serverName: 'localhost', pass: Uint8Array.of(1) });
+    const ticket = tickets.seal({
+      psk: new Uint8Array(32),
+      serverName: 'localhost',
+      stamp: Uint8Array.of(1),
+    });
     fuzz(1000, edits, (changes) => {
       const changed = mutate(ticket, changes);
       expect(tickets.open(changed) !== undefined).toBe(equalBytes(changed, ticket));
