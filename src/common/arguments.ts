@@ -22,6 +22,10 @@ export function invalidArgument(name: string, expected: string, value: unknown):
   return new RingstackError('ERR_INVALID_ARG_VALUE', `${name} must be ${expected}, not ${shown}.`);
 }
 
+export function checkGiven(options: object): void {
+  if (options === undefined || options === null) throw invalidArgument('options', 'an object', options);
+}
+
 /** Returns `value`. */
 export function checkInteger(name: string, value: number, min: number, max: number): number {
   if (Number.isInteger(value) && value >= min && value <= max) return value;

@@ -140,6 +140,7 @@ export const ERRORS = {
 /** These are the `code` of a warning from `process.emitWarning`. */
 export const WARNINGS = {
   RINGSTACK_UNKNOWN_OPTION: 'An option has a name that the function does not know, so it has no effect.',
+  RINGSTACK_OPTION_TYPE: 'A callback option is not a function, or a true-or-false option is a string.',
   RINGSTACK_BACKEND_FALLBACK: 'koffi could not load, so the slower `dgram` back end is in use.',
   RINGSTACK_CRYPTO_FALLBACK:
     'A crypto provider lacks a cipher suite, so the slower `noble` handles that suite.',

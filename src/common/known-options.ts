@@ -1,4 +1,4 @@
-/** The names of the options of each public function, and the warning for any other name. */
+/** The names of the options of each public function, and the warnings for other names and wrong types. */
 
 type Words<Line extends string> = Line extends `${infer Word} ${infer Rest}` ? Word | Words<Rest> : Line;
 
@@ -90,15 +90,39 @@ export function warnOfUnknownOptions<Options extends object>(
     const problem = `${where} has no option ${JSON.stringify(name)}.`;
     if (options[name] === undefined || given.has(problem) || given.size === MAX_WARNINGS) continue;
     given.add(problem);
-    const message = `${problem} The nearest one is "${nearest(name, Object.keys(known))}".`;
+    const meant = nearest(name, Object.keys(known));
+    const message = meant ? `${problem} The nearest one is "${meant}".` : problem;
     if (typeof process === 'object') process.emitWarning(message, { code: 'RINGSTACK_UNKNOWN_OPTION' });
     else console.warn(message);
   }
 }
 
-function nearest(name: string, candidates: string[]): string {
+/** The options whose type no other check looks at. */
+const CALLBACKS = names('onAccess onError onHandshakeError onReplaced');
+const SWITCHES = names(
+  'allowPartialTrustChain copy earlyData encryptServerId http2 insecure ipv6Only partialChecksums',
+  'rejectUnauthorized requestCert retry',
+);
+
+/** Warns once of a callback that is no function, and of a switch that is text. Released programs may pass either. */
+export function warnOfWrongTypes(options: object): void {
+  for (const [name, value] of Object.entries(options) as [string, unknown][]) {
+    let problem;
+    if (Object.hasOwn(CALLBACKS, name) && value && typeof value !== 'function')
+      problem = `${name} must be a function, but its type is ${typeof value}.`;
+    else if (Object.hasOwn(SWITCHES, name) && value && typeof value === 'string')
+      problem = `${name} must be true or false, not the string ${JSON.stringify(value)}.`;
+    if (!problem || given.has(problem) || given.size === MAX_WARNINGS) continue;
+    given.add(problem);
+    process.emitWarning(problem, { code: 'RINGSTACK_OPTION_TYPE' });
+  }
+}
+
+/** Nothing if more than a third of the name would have to change, since that is no slip of the finger. */
+function nearest(name: string, candidates: string[]): string | undefined {
   const distances = candidates.map((each) => editDistance(name.toLowerCase(), each.toLowerCase()));
-  return candidates[distances.indexOf(Math.min(...distances))];
+  const least = Math.min(...distances);
+  return least <= name.length / 3 ? candidates[distances.indexOf(least)] : undefined;
 }
 
 /** Levenshtein's. */

@@ -1,6 +1,6 @@
-import { invalidArgument } from '../common/arguments.ts';
+import { checkGiven, invalidArgument } from '../common/arguments.ts';
 import { RingstackError, toError } from '../common/errors.ts';
-import { CONNECT_OPTIONS, warnOfUnknownOptions } from '../common/known-options.ts';
+import { CONNECT_OPTIONS, warnOfUnknownOptions, warnOfWrongTypes } from '../common/known-options.ts';
 import { SYSTEM } from '../common/platform.ts';
 import { selectProvider } from '../crypto/providers.ts';
 import type { DatagramSocket } from '../socket/contract.ts';
@@ -39,6 +39,7 @@ export interface ConnectOptions
  * With `earlyData` and a `session` that allows it, it resolves at once, and a failure goes to `onClose`.
  */
 export async function connect(options: ConnectOptions): Promise<QuicConnection> {
+  checkGiven(options);
   warnOfUnknownOptions('connect', options, CONNECT_OPTIONS, UNSUPPORTED_BY_CLIENTS);
   return dial(options);
 }
@@ -54,6 +55,7 @@ export async function dial(options: ConnectOptions): Promise<QuicConnection> {
   }
   if (options.socket && lentToServers.has(options.socket))
     throw invalidArgument('socket', 'one that no server is using', options.socket.local);
+  warnOfWrongTypes(options);
   const config: ConnectionConfig = {
     settings: transportSettings(options),
     provider: selectProvider(options.crypto),

@@ -1,10 +1,11 @@
-import { invalidArgument } from '../common/arguments.ts';
+import { checkGiven, invalidArgument } from '../common/arguments.ts';
 import { RingstackError } from '../common/errors.ts';
 import {
   CERTIFICATE_OPTIONS,
   LISTEN_OPTIONS,
   NETWORK,
   warnOfUnknownOptions,
+  warnOfWrongTypes,
 } from '../common/known-options.ts';
 import { SYSTEM } from '../common/platform.ts';
 import { Keyring } from '../crypto/keyring.ts';
@@ -67,6 +68,7 @@ export interface QuicServer {
 
 /** Starts a QUIC server. */
 export async function listen(options: ListenOptions): Promise<QuicServer> {
+  checkGiven(options);
   warnOfUnknownOptions('listen', options, LISTEN_OPTIONS, UNSUPPORTED_BY_SERVERS);
   if (typeof options.onConnection !== 'function') {
     throw new RingstackError('ERR_INVALID_OPTION', 'onConnection must be a function');
@@ -80,6 +82,7 @@ export async function startListener(
   certificates: CertificateStore,
   worker?: WorkerPort,
 ): Promise<QuicServer> {
+  warnOfWrongTypes(options);
   const config = {
     settings: transportSettings(options),
     admission: admissionSettings(options),

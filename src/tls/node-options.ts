@@ -8,17 +8,16 @@ import { invalidOption } from './session.ts';
 
 type Given = Readonly<Record<string, unknown>>;
 
-/** By name: why an option is refused, and the values that are accepted besides undefined and null. */
+/**
+ * By name: why an option is refused, and the values that are accepted besides undefined and null. A string there
+ * names the option of ours that this one may repeat.
+ */
 export type Unsupported = Readonly<
-  Record<string, readonly [why: string, accepts?: (value: unknown, options: Given) => boolean]>
+  Record<string, readonly [why: string, accepts?: string | ((value: unknown) => boolean)]>
 >;
 
 export const isOff = (value: unknown): boolean => !value;
 const isEmpty = (value: unknown): boolean => !value || (Array.isArray(value) && value.length === 0);
-const sameAs =
-  (ours: string) =>
-  (value: unknown, options: Given): boolean =>
-    String(value) === String(options[ours]);
 
 /** These turn off, or work round, what TLS 1.3 does not have; or leave the choice of cipher to the server. */
 const HARMLESS_FLAGS =
@@ -38,13 +37,13 @@ const NO_PRE_SHARED_KEYS = 'a server proves itself by a certificate, never by a 
 const ONLY_TLS_1_3 = 'QUIC needs TLS 1.3';
 
 const BOTH: Unsupported = {
-  ALPNProtocols: ['the protocols are those of `alpn`, and h3 for HTTP/3', sameAs('alpn')],
+  ALPNProtocols: ['the protocols are those of `alpn`, and h3 for HTTP/3', 'alpn'],
   blockList: ['check the address yourself, or use a `firewall`'],
   certificateCompression: ['certificates are not compressed', isEmpty],
   clientCertEngine: [NO_ENGINES, isOff],
   enableTrace: ['use `keyLog` and a capture, or QLOGDIR', isOff],
-  handshakeTimeout: ['use `handshakeTimeoutMs`', sameAs('handshakeTimeoutMs')],
-  host: ['use `hostname`, or the URL', sameAs('hostname')],
+  handshakeTimeout: ['use `handshakeTimeoutMs`', 'handshakeTimeoutMs'],
+  host: ['use `hostname`, or the URL', 'hostname'],
   maxVersion: [ONLY_TLS_1_3, (value) => value === 'TLSv1.3'],
   minVersion: ['it must be from TLSv1 to TLSv1.3', (value) => /^TLSv1(\.[123])?$/.test(String(value))],
   path: ['QUIC runs over UDP, and the path of a request goes with that request', isOff],
@@ -87,7 +86,9 @@ export function refuseUnsupported(options: object, unsupported: Unsupported): vo
   const given = options as Given;
   for (const [name, [why, accepts]] of Object.entries(unsupported)) {
     const value = given[name];
-    if (value === undefined || value === null || accepts?.(value, given)) continue;
-    throw invalidOption(`${name} is not supported${accepts ? ' with this value' : ''}: ${why}.`);
+    if (value === undefined || value === null) continue;
+    if (typeof accepts === 'string' ? String(value) === String(given[accepts]) : accepts?.(value)) continue;
+    const hasUsefulValues = typeof accepts === 'function' && accepts !== isOff && accepts !== isEmpty;
+    throw invalidOption(`${name} is not supported${hasUsefulValues ? ' with this value' : ''}: ${why}.`);
   }
 }

@@ -1,5 +1,6 @@
 /** The worker's side: it serves its part of the port, reports to the primary, and stops when told. */
 import cluster from 'node:cluster';
+import { checkGiven } from '../common/arguments.ts';
 import { RingstackError } from '../common/errors.ts';
 import { warnOfUnknownOptions } from '../common/known-options.ts';
 import { needsSelfSigned, selfSignedNames } from '../http/server/credentials.ts';
@@ -36,6 +37,7 @@ let serversOnAnyPort = 0;
  * the port. The primary process has to import this module too. In any other process it is that `serve` itself.
  */
 export async function serve(options: ServeOptions): Promise<Http3Server> {
+  checkGiven(options);
   if (!cluster.isWorker) return startServer(options);
   const member = await Member.join(await joinRequest(options));
   const server = await startServer(workerOptions(options, member.assignment), member).catch(

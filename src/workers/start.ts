@@ -5,7 +5,7 @@ import { checkInteger } from '../common/arguments.ts';
 import { RingstackError, toError } from '../common/errors.ts';
 import { warn } from '../common/messages.ts';
 import { MAX_TIMER_MS } from '../common/runtime.ts';
-import { WORKERS_OPTIONS, warnOfUnknownOptions } from '../common/known-options.ts';
+import { WORKERS_OPTIONS, warnOfUnknownOptions, warnOfWrongTypes } from '../common/known-options.ts';
 import { AddressWatch } from './address-watch.ts';
 import type { MetricsServer } from './metrics.ts';
 import type { WorkersStats } from './stats.ts';
@@ -62,6 +62,7 @@ export function workerCount(count: WorkersOptions['count'] = 'auto'): number {
  */
 export async function startWorkers(options: WorkersOptions = {}): Promise<Workers> {
   warnOfUnknownOptions('startWorkers', options, WORKERS_OPTIONS);
+  warnOfWrongTypes(options);
   const { metrics, signals = ['SIGINT', 'SIGTERM'], onError = (error) => warn(error.message) } = options;
   const { onReplaced = (pid) => warn(`process ${pid} has taken the port over, so this server stops.`) } =
     options;

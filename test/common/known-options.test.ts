@@ -8,9 +8,9 @@ import { XskDevice } from '../../src/xsk/index.ts';
 
 const { cert, key } = await quic.selfSignedCertificate(['localhost']);
 
-async function warningsOf(act) {
+async function warningsOf(act, wanted = 'RINGSTACK_UNKNOWN_OPTION') {
   const messages = [];
-  const listen = ({ code, message }) => code === 'RINGSTACK_UNKNOWN_OPTION' && messages.push(message);
+  const listen = ({ code, message }) => code === wanted && messages.push(message);
   process.on('warning', listen);
   await act();
   await new Promise(setImmediate);
@@ -119,7 +119,7 @@ const CALLS = [
   ['close', 'closecode', 'closeCode', (wrong) => openSession().then((session) => session.close(wrong))],
   [
     'a WebTransport stream',
-    'sendGroup',
+    'sendorder',
     'sendOrder',
     async (wrong) => {
       const session = await openSession();
@@ -144,6 +144,36 @@ it('fetch warns of a `json` option, but not of the `json` method of a Request', 
   expect(await warningsFor({ ca: cert, method: 'POST', json: { a: 1 } })).toEqual([
     expect.stringContaining('fetch has no option "json".'),
   ]);
+});
+
+it('names no other option when none is near', async () => {
+  expect(await warningsOf(() => serve({ address: '127.0.0.1', tls: {} }))).toEqual([
+    'serve has no option "address".',
+    'serve has no option "tls".',
+  ]);
+});
+
+it('warns once of a switch that is text, and of a callback that is no function', async () => {
+  const options = { http2: 'false', onAccess: 'x', onError: {}, onHandshakeError: undefined, retry: false };
+  expect(
+    await warningsOf(() => Promise.all([serve(options), serve(options)]), 'RINGSTACK_OPTION_TYPE'),
+  ).toEqual([
+    'http2 must be true or false, not the string "false".',
+    'onAccess must be a function, but its type is string.',
+    'onError must be a function, but its type is object.',
+  ]);
+});
+
+it.each([http3.serve, quic.listen, quic.connect])('%o says that it needs options', async (call) => {
+  for (const missing of [undefined, null])
+    await expect(call(missing)).rejects.toMatchObject({ code: 'ERR_INVALID_ARG_VALUE' });
+});
+
+it("blames the value of one of Node's options only if another value would do", async () => {
+  await expect(serve({ host: '127.0.0.1' })).rejects.toThrow('host is not supported: use `hostname`');
+  await expect(serve({ maxVersion: 'TLSv1.2' })).rejects.toThrow(
+    'maxVersion is not supported with this value',
+  );
 });
 
 it('an unknown name with no value is no option', async () => {

@@ -1,3 +1,4 @@
+import { checkGiven } from '../../common/arguments.ts';
 import { formatAddress, MAX_TIMER_MS, warnOfFailure } from '../../common/runtime.ts';
 import { SERVE_OPTIONS, warnOfUnknownOptions } from '../../common/known-options.ts';
 import { UNSUPPORTED_BY_HTTP_SERVERS } from '../../http3/session/node-options.ts';
@@ -69,6 +70,7 @@ export async function serve(options: ServeOptions): Promise<Http3Server> {
 
 /** `serve` for src/workers, which has the server take its part of a shared port. */
 export async function startServer(options: ServeOptions, worker?: WorkerPort): Promise<Http3Server> {
+  checkGiven(options);
   warnOfUnknownOptions('serve', options, SERVE_OPTIONS, UNSUPPORTED_BY_SERVERS, UNSUPPORTED_BY_HTTP_SERVERS);
   const { onRequest, webTransport, maxHeaderSize } = options;
   const { fetch = webTransport && !onRequest ? notFound : undefined } = options;
