@@ -2,7 +2,7 @@
  * ARP for IPv4 over Ethernet (RFC 826): its messages, and a table of neighbours. Accessors take `(message, at)` and
  * trust that `checkLength` has passed; `parse` and `build` are the friendly forms.
  *
- * @module
+ * @module ringstack/arp
  */
 import { checkInteger } from '../common/arguments.ts';
 import { readU16, readU32, writeU16, writeU32 } from '../common/bytes.ts';

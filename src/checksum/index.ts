@@ -5,7 +5,7 @@
  * @example
  * checksum(Uint8Array.of(0x00, 0x01, 0xf2, 0x03)); // 0x0dfb
  *
- * @module
+ * @module ringstack/checksum
  */
 import { fold, sum } from './sum.ts';
 

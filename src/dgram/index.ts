@@ -5,7 +5,7 @@
  * import dgram from 'ringstack/dgram';
  * const socket = dgram.createSocket({ type: 'udp4', backend: 'xdp', iface: 'eth0' });
  *
- * @module
+ * @module ringstack/dgram
  */
 import type * as node from 'node:dgram';
 import { DGRAM_OPTIONS, warnOfUnknownOptions } from '../common/known-options.ts';

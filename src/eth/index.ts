@@ -2,7 +2,7 @@
  * Ethernet II frames, with up to two VLAN tags. Accessors take `(frame, at)` and trust that `checkLength`
  * has passed; `parse` and `build` are the friendly forms.
  *
- * @module
+ * @module ringstack/eth
  */
 import { checkBytes, checkInteger, invalidArgument } from '../common/arguments.ts';
 import { readU16, writeU16 } from '../common/bytes.ts';

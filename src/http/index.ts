@@ -1,4 +1,8 @@
-/** HTTP/3 (RFC 9114): a standard `serve` and `fetch`, and the stream interface under both. */
+/**
+ * HTTP/3 (RFC 9114): a standard `serve` and `fetch`, and the stream interface under both.
+ *
+ * @module ringstack/http3
+ */
 export type {
   AccessEntry,
   ClientStream,

@@ -2,7 +2,7 @@
  * IPv4: the header, addresses, options, reassembly, routes and ICMP. Accessors take `(packet, at)` and trust
  * that `checkLength` has passed; `parse` and `build` are the friendly forms.
  *
- * @module
+ * @module ringstack/ipv4
  */
 export * from './address.ts';
 export * from './header.ts';

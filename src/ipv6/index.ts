@@ -2,7 +2,7 @@
  * IPv6: the header, addresses, extension headers, reassembly, routes, ICMPv6 and neighbour discovery. Accessors
  * take `(packet, at)` and trust that `checkLength` has passed; `parse` and `build` are the friendly forms.
  *
- * @module
+ * @module ringstack/ipv6
  */
 export * from './address.ts';
 export * as discovery from './discovery.ts';

@@ -2,7 +2,7 @@
  * `ringstack/pcap`: reads and writes pcap and pcapng captures. `read` and `write` stream; `parse` and `build`
  * work in memory; `ipPacket` leads from a record to the other layers.
  *
- * @module
+ * @module ringstack/pcap
  */
 export { parse, type ReadOptions } from './decode.ts';
 export { build, type WriteOptions } from './encode.ts';

@@ -1,7 +1,7 @@
 /**
  * QUIC version 1 (RFC 9000, 9001, 9002) with datagrams (RFC 9221), for any application protocol.
  *
- * @packageDocumentation
+ * @module ringstack/quic
  */
 export type * from './api.ts';
 export { RingstackError } from '../common/errors.ts';

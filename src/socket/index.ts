@@ -2,7 +2,7 @@
  * UDP sockets on three back ends: AF_XDP, the kernel's batched calls, and node:dgram. `openSocket` gives
  * the in-place batch interface; `MessageSocket` has sendmsg, recvmsg and their batched forms.
  *
- * @module
+ * @module ringstack/socket
  */
 export { NativeUnavailableError, SystemError } from '../../shim/errors.ts';
 export { RingstackError } from '../common/errors.ts';

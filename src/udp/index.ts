@@ -2,7 +2,7 @@
  * UDP (RFC 768). Accessors take `(datagram, at)` and trust that `checkLength` has passed; `parse` and `build`
  * are the friendly forms.
  *
- * @module
+ * @module ringstack/udp
  */
 import { type IpAddress, sumOfAddresses } from '../ipv6/carrier.ts';
 import * as header from './header.ts';

@@ -1,4 +1,8 @@
-/** WebTransport over HTTP/3, with the W3C's interface. The server's end is `serve({ webTransport })`. */
+/**
+ * WebTransport over HTTP/3, with the W3C's interface. The server's end is `serve({ webTransport })`.
+ *
+ * @module ringstack/webtransport
+ */
 export type * from './api.ts';
 export {
   certificateHash,

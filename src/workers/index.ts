@@ -6,7 +6,7 @@
  * if (cluster.isPrimary) await startWorkers({ count: 'auto' });
  * else await serve({ port: 4433, fetch: () => new Response('hello') });
  *
- * @module
+ * @module ringstack/workers
  */
 import { sharePorts } from './primary/ports.ts';
 

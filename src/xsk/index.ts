@@ -6,7 +6,7 @@
  * device.claims.etherType(0x88b5);
  * device.onReadable = () => device.receive(({ count }) => console.log(count, 'frames'));
  *
- * @module
+ * @module ringstack/xsk
  */
 export type { ChecksumOffload } from '../device/checksum-offload.ts';
 export { type Device, type FrameBatch, NO_FRAME } from '../device/device.ts';
