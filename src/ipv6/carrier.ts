@@ -33,6 +33,8 @@ export interface Carrier {
   readonly missing: number;
   /** False if it was cut, or more fragments follow. */
   readonly isWhole: boolean;
+  /** `partial` with bare addresses: nothing tells how long the packet was, so a wrong checksum proves nothing. */
+  readonly mayBeCut?: boolean;
 }
 
 export function sumOfAddresses(source: IpAddress, destination: IpAddress): number {
@@ -114,5 +116,8 @@ export function parseArguments(
   if (!addresses) return [undefined, isPartial(where, options)];
   if (Object.hasOwn(addresses, 'partial') && !Object.hasOwn(addresses, 'source'))
     return [undefined, isPartial(where, addresses as ParseOptions)];
-  return [carrierOf(addresses as Addresses, isIpv6), isPartial(where, options)];
+  const carrier = carrierOf(addresses as Addresses, isIpv6);
+  const partial = isPartial(where, options);
+  const isBare = !('payload' in addresses || 'missing' in addresses);
+  return [partial && isBare ? { ...carrier, mayBeCut: true } : carrier, partial];
 }

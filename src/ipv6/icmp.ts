@@ -81,7 +81,8 @@ export function parse(
   const message = icmp.parse(bytes);
   if (!message) return undefined;
   const isGood = carrier && finish(carrier.addressSum + PROTOCOL_ICMP + bytes.length + sumOnce(bytes)) === 0;
-  const checksum = !carrier?.isWhole ? 'unchecked' : isGood ? 'good' : 'bad';
+  const ifWrong = carrier?.mayBeCut ? 'unchecked' : 'bad';
+  const checksum = !carrier?.isWhole ? 'unchecked' : isGood ? 'good' : ifWrong;
   return partial ? { ...message, checksum, missing: carrier?.missing ?? 0 } : { ...message, checksum };
 }
 

@@ -147,8 +147,8 @@ export function fragmentOffsetOf(packet: LayerOf<'ipv4' | 'ipv6'>): number {
 }
 
 /**
- * The layers of a packet, as far as they are known and can be read. No bytes can make it throw. The layers share memory
- * with `data`. The packet that an ICMP error quotes stays in its `payload`.
+ * The layers of a packet, as far as they are known and can be read, and at most 32. No bytes can make it throw. The
+ * layers share memory with `data`. The packet that an ICMP error quotes stays in its `payload`.
  */
 export function dissect(packet: CapturedPacket): Dissection {
   const data = checkBytes('data', packet?.data);

@@ -8,7 +8,6 @@ export { build, type LayerInit } from './build.ts';
 export { describe } from './describe.ts';
 export { type CapturedPacket, dissect, type Dissection } from './dissect.ts';
 export type { Layer } from './layers.ts';
-export { MAX_LAYERS } from './links.ts';
 export {
   finishChecksum,
   setDestinationAddress,

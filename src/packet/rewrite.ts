@@ -1,7 +1,7 @@
 /** Changes to an IP packet in place, which keep its checksums right. Nothing here allocates. */
 import { finish, update } from '../checksum/index.ts';
 import { addressSum, fold, plainSum, sum } from '../checksum/sum.ts';
-import { invalidArgument } from '../common/arguments.ts';
+import { checkInteger, invalidArgument } from '../common/arguments.ts';
 import { readU16, readU32, writeU16, writeU32 } from '../common/bytes.ts';
 import { ECN_BITS } from '../common/ecn.ts';
 import { endOfSourceRoute } from '../ip/options.ts';
@@ -13,7 +13,7 @@ import * as ipv6 from '../ipv6/header.ts';
 import * as tcp from '../tcp/header.ts';
 import * as udp from '../udp/header.ts';
 
-const IPV4 = { tos: 1, ttl: 8, checksum: 10, source: 12, destination: 16 } as const;
+const IPV4 = { tos: 1, ttl: 8, protocol: 9, checksum: 10, source: 12, destination: 16 } as const;
 /** Version 4, and a header of five words. */
 const PLAIN_IPV4 = 0x45;
 const HOP_LIMIT = 7;
@@ -97,13 +97,17 @@ function prepare(packet: Uint8Array, at: number): number {
   locate(packet, at);
   if (transport.checksumAt === NOWHERE) return 0;
   const addresses = addressSumAt(packet, at, transport.at);
-  const length =
-    transport.protocol === ipv4.PROTOCOL_UDP ? udp.length(packet, transport.at) : transport.length;
+  const { protocol, checksumAt } = transport;
+  const length = protocol === ipv4.PROTOCOL_UDP ? udp.length(packet, transport.at) : transport.length;
+  const field = readU16(packet, checksumAt);
+  const pseudoHeader = fold(addresses + protocol + length);
   const looksPartial =
-    readU16(packet, transport.checksumAt) === fold(addresses + transport.protocol + length);
+    protocol === ipv4.PROTOCOL_TCP ? tcp.looksPartial(field, addresses, length) : field === pseudoHeader;
   // A right checksum that only looks partial comes out of this as it was.
-  if (looksPartial && !transport.isFragment && length <= transport.length)
+  if (looksPartial && !transport.isFragment && length <= transport.length) {
+    writeU16(packet, checksumAt, pseudoHeader);
     writeChecksum(packet, finish(sum(packet, transport.at, length)));
+  }
   return addresses;
 }
 
@@ -120,38 +124,60 @@ function setIpv4Byte(packet: Uint8Array, at: number, offset: number, value: numb
   ipv4.setChecksumField(packet, at, update(ipv4.checksumField(packet, at), before, readU16(packet, wordAt)));
 }
 
-/**
- * Where the checksum is in the common packet: UDP or TCP in IPv4, with no options or fragments, and a checksum that is
- * neither zero nor partial. `NOWHERE` for any other. Skipping `prepare` makes the setters twice as fast.
- */
-function commonChecksumAt(packet: Uint8Array, at: number): number {
-  if (packet[at] !== PLAIN_IPV4 || ipv4.isFragment(packet, at)) return NOWHERE;
-  const protocol = ipv4.protocol(packet, at);
-  const offset = checksumOffset(protocol, true);
-  const transportAt = at + ipv4.HEADER_LENGTH;
-  const available = ipv4.totalLength(packet, at) - ipv4.HEADER_LENGTH;
-  if (offset === NOWHERE || offset + 2 > available) return NOWHERE;
-  let total = protocol + (protocol === ipv4.PROTOCOL_UDP ? udp.length(packet, transportAt) : available);
-  for (let word = at + IPV4.source; word < transportAt; word += 2) total += readU16(packet, word);
-  const current = readU16(packet, transportAt + offset);
-  return current === 0 || current === fold(total) ? NOWHERE : transportAt + offset;
+/** `fold` for a sum of a few words. It stays in integers, which `fold` does not once it has seen a long sum. */
+function foldWords(total: number): number {
+  const once = (total & 0xffff) + (total >> 16);
+  return (once & 0xffff) + (once >> 16);
 }
 
-/** Writes 16 bits, and returns what that adds to a sum (RFC 1624). */
+/**
+ * Writes a port or an address at `offset` of the common packet: UDP or TCP in IPv4, with no options or fragments, and a
+ * checksum that is neither zero nor partial. Returns false, and changes nothing, for any other.
+ */
+function setInCommon(packet: Uint8Array, at: number, offset: number, value: number): boolean {
+  const protocol = packet[at + IPV4.protocol];
+  const isUdp = protocol === ipv4.PROTOCOL_UDP;
+  if (packet[at] !== PLAIN_IPV4 || !(isUdp || protocol === ipv4.PROTOCOL_TCP)) return false;
+  const transportAt = at + ipv4.HEADER_LENGTH;
+  const checksumAt = transportAt + (isUdp ? udp.CHECKSUM : tcp.CHECKSUM);
+  const end = at + ipv4.totalLength(packet, at);
+  if (checksumAt + 2 > end || ipv4.isFragment(packet, at)) return false;
+
+  const field = readU16(packet, checksumAt);
+  const addresses = at + IPV4.source;
+  const withoutLength =
+    protocol +
+    readU16(packet, addresses) +
+    readU16(packet, addresses + 2) +
+    readU16(packet, addresses + 4) +
+    readU16(packet, addresses + 6);
+  const length = isUdp ? udp.length(packet, transportAt) : end - transportAt;
+  if (field === 0 || field === foldWords(withoutLength + length) || field === foldWords(withoutLength))
+    return false;
+
+  // RFC 1624, equation 3.
+  const isAddress = offset < ipv4.HEADER_LENGTH;
+  let change = replaceWord(packet, at + offset + (isAddress ? 2 : 0), value & 0xffff);
+  if (isAddress) {
+    change += replaceWord(packet, at + offset, value >>> 16);
+    const ipField = readU16(packet, at + IPV4.checksum);
+    writeU16(packet, at + IPV4.checksum, foldWords((ipField ^ 0xffff) + change) ^ 0xffff);
+  }
+  const checksum = foldWords((field ^ 0xffff) + change) ^ 0xffff;
+  writeU16(packet, checksumAt, isUdp ? udp.onWire(checksum) : checksum);
+  return true;
+}
+
+/** Writes 16 bits, and returns what that adds to a sum. */
 function replaceWord(packet: Uint8Array, at: number, value: number): number {
   const change = (readU16(packet, at) ^ 0xffff) + value;
   writeU16(packet, at, value);
   return change;
 }
 
-function adjusted(packet: Uint8Array, checksumAt: number, change: number): number {
-  return finish((readU16(packet, checksumAt) ^ 0xffff) + change);
-}
-
-function adjustCommon(packet: Uint8Array, at: number, checksumAt: number, change: number): void {
-  const value = adjusted(packet, checksumAt, change);
-  writeU16(packet, checksumAt, ipv4.protocol(packet, at) === ipv4.PROTOCOL_UDP ? udp.onWire(value) : value);
-}
+/** Bit operations give signed numbers, so those count too. */
+const isIpv4Address = (address: IpAddress): address is number =>
+  typeof address === 'number' && (address >>> 0 === address || (address | 0) === address);
 
 function setAddress(
   packet: Uint8Array,
@@ -160,13 +186,9 @@ function setAddress(
   inIpv4: number,
   inIpv6: number,
 ): void {
-  const checksumAt = commonChecksumAt(packet, at);
-  if (checksumAt === NOWHERE || typeof address !== 'number')
-    return setAnyAddress(packet, at, address, inIpv4, inIpv6);
-  const change =
-    replaceWord(packet, at + inIpv4, address >>> 16) + replaceWord(packet, at + inIpv4 + 2, address & 0xffff);
-  ipv4.setChecksumField(packet, at, adjusted(packet, at + IPV4.checksum, change));
-  adjustCommon(packet, at, checksumAt, change);
+  // As a signed number it is passed without being put on the heap.
+  if (!isIpv4Address(address) || !setInCommon(packet, at, inIpv4, address | 0))
+    setAnyAddress(packet, at, address, inIpv4, inIpv6);
 }
 
 function setAnyAddress(
@@ -176,10 +198,10 @@ function setAnyAddress(
   inIpv4: number,
   inIpv6: number,
 ): void {
-  if (isIpv4(packet, at) ? typeof address !== 'number' : !isIpv6Address(address))
+  if (isIpv4(packet, at) ? !isIpv4Address(address) : !isIpv6Address(address))
     throw invalidArgument(
       'address',
-      isIpv4(packet, at) ? 'a number for an IPv4 packet' : '16 bytes for an IPv6 packet',
+      isIpv4(packet, at) ? 'a number of 32 bits for an IPv4 packet' : '16 bytes for an IPv6 packet',
       address,
     );
   const before = prepare(packet, at);
@@ -199,16 +221,14 @@ const isIpv6Address = (address: IpAddress): boolean =>
   address instanceof Uint8Array && address.length === ADDRESS_LENGTH;
 
 function setPort(packet: Uint8Array, at: number, offset: number, port: number): boolean {
-  const checksumAt = commonChecksumAt(packet, at);
-  if (checksumAt === NOWHERE) return setAnyPort(packet, at, offset, port);
-  adjustCommon(packet, at, checksumAt, replaceWord(packet, at + ipv4.HEADER_LENGTH + offset, port & 0xffff));
-  return true;
+  checkInteger('port', port, 0, 0xffff);
+  return setInCommon(packet, at, ipv4.HEADER_LENGTH + offset, port) || setAnyPort(packet, at, offset, port);
 }
 
 function setAnyPort(packet: Uint8Array, at: number, offset: number, port: number): boolean {
   prepare(packet, at);
   if (transport.checksumAt === NOWHERE || transport.protocol === ipv6.PROTOCOL_ICMP) return false;
-  updateTransport(packet, readU16(packet, transport.at + offset), port & 0xffff);
+  updateTransport(packet, readU16(packet, transport.at + offset), port);
   writeU16(packet, transport.at + offset, port);
   return true;
 }
@@ -218,7 +238,7 @@ function setAnyPort(packet: Uint8Array, at: number, offset: number, port: number
  * stays as it is. Every setter does this first.
  *
  * Here and in the setters, `at` is where the IP header starts, and `ipv4.checkLength` or `ipv6.checkLength` must have
- * passed.
+ * passed. A setter throws `ERR_INVALID_ARG_VALUE`, and changes nothing, if its value does not fit the field.
  */
 export function finishChecksum(packet: Uint8Array, at: number): void {
   prepare(packet, at);
@@ -249,6 +269,7 @@ export function setDestinationPort(packet: Uint8Array, at: number, port: number)
 
 /** Changes the TTL of the IPv4 packet at `at`, and its checksum, or the hop limit of an IPv6 packet. */
 export function setTtl(packet: Uint8Array, at: number, ttl: number): void {
+  checkInteger('ttl', ttl, 0, 0xff);
   prepare(packet, at);
   if (isIpv4(packet, at)) setIpv4Byte(packet, at, IPV4.ttl, ttl);
   else packet[at + HOP_LIMIT] = ttl;
@@ -256,8 +277,8 @@ export function setTtl(packet: Uint8Array, at: number, ttl: number): void {
 
 /** Changes the two ECN bits of the IP packet at `at`, and its checksum. 3 is Congestion Experienced. */
 export function setEcn(packet: Uint8Array, at: number, ecn: number): void {
+  const bits = checkInteger('ecn', ecn, 0, ECN_BITS);
   prepare(packet, at);
-  const bits = ecn & ECN_BITS;
   if (isIpv4(packet, at)) setIpv4Byte(packet, at, IPV4.tos, (ipv4.tos(packet, at) & ~ECN_BITS) | bits);
   else ipv6.setTrafficClass(packet, at, (ipv6.trafficClass(packet, at) & ~ECN_BITS) | bits);
 }

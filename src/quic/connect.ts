@@ -10,7 +10,7 @@ import { clientTls, type ClientTlsOptions } from '../tls/client.ts';
 import { UNSUPPORTED_BY_CLIENTS } from '../tls/node-options.ts';
 import type { QuicConnection } from './api.ts';
 import type { Connection, ConnectionConfig, ConnectionObserver } from './connection/connection.ts';
-import { Driver, lentToServers } from './endpoint/driver.ts';
+import { clientDrivers, Driver, lentToServers } from './endpoint/driver.ts';
 import { Endpoint } from './endpoint/endpoint.ts';
 import { resolve, withoutBrackets } from './endpoint/resolve.ts';
 import { QuicError } from './errors.ts';
@@ -53,8 +53,6 @@ export async function dial(options: ConnectOptions): Promise<QuicConnection> {
   if (!Number.isInteger(port) || port < 1 || port > 0xffff) {
     throw new RingstackError('ERR_INVALID_OPTION', `port must be from 1 to 65535, not ${port}`);
   }
-  if (options.socket && lentToServers.has(options.socket))
-    throw invalidArgument('socket', 'one that no server is using', options.socket.local);
   warnOfWrongTypes(options);
   const config: ConnectionConfig = {
     settings: transportSettings(options),
@@ -119,12 +117,11 @@ function isSilence(error: Error): boolean {
   return 'errno' in error;
 }
 
-const sharedDrivers = new WeakMap<DatagramSocket, Driver>();
-
 function driverFor(socket: DatagramSocket): Driver {
-  let driver = sharedDrivers.get(socket);
+  if (lentToServers.has(socket)) throw invalidArgument('socket', 'one that no server is using', socket.local);
+  let driver = clientDrivers.get(socket);
   if (!driver) {
-    sharedDrivers.set(socket, (driver = new Driver(new Endpoint(SYSTEM))));
+    clientDrivers.set(socket, (driver = new Driver(new Endpoint(SYSTEM))));
     driver.attach(socket);
   }
   return driver;

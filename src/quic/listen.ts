@@ -18,7 +18,7 @@ import { UNSUPPORTED_BY_SERVERS } from '../tls/node-options.ts';
 import { serverTls, type ServerTlsOptions } from '../tls/server.ts';
 import { type CertificateOptions, CertificateStore } from '../tls/x509/store.ts';
 import type { QuicConnection, ServerStats } from './api.ts';
-import { Driver, lentToServers } from './endpoint/driver.ts';
+import { clientDrivers, Driver, lentToServers } from './endpoint/driver.ts';
 import { Endpoint } from './endpoint/endpoint.ts';
 import { resolve } from './endpoint/resolve.ts';
 import { resetKeys } from './fleet/reset-keys.ts';
@@ -142,6 +142,8 @@ function borrow(socket: DatagramSocket, options: ListenOptions): () => void {
     if (options[name] !== undefined)
       throw invalidArgument(name, 'left out when socket is given', options[name]);
   if (lentToServers.has(socket)) throw invalidArgument('socket', 'one that no server is using', socket.local);
+  if (clientDrivers.get(socket)?.endpoint.hasOpenConnections())
+    throw invalidArgument('socket', 'one with no open connection of a client', socket.local);
   lentToServers.add(socket);
   const { onBatch, onDrain, onError } = socket;
   let isBorrowed = true;

@@ -126,9 +126,14 @@ export function verifyChecksum(
   source: IpAddress,
   destination: IpAddress,
 ): 'good' | 'partial' | 'bad' {
-  const pseudoHeader = fold(sumOfAddresses(source, destination) + PROTOCOL_TCP + length);
-  if (finish(pseudoHeader + sum(segment, at, length)) === 0) return 'good';
-  return checksumField(segment, at) === pseudoHeader ? 'partial' : 'bad';
+  const addresses = sumOfAddresses(source, destination);
+  if (finish(addresses + PROTOCOL_TCP + length + sum(segment, at, length)) === 0) return 'good';
+  return looksPartial(checksumField(segment, at), addresses, length) ? 'partial' : 'bad';
+}
+
+/** For segmentation offload, some senders leave the length out of the pseudo-header's sum. */
+export function looksPartial(field: number, addressSum: number, length: number): boolean {
+  return field === fold(addressSum + PROTOCOL_TCP + length) || field === fold(addressSum + PROTOCOL_TCP);
 }
 
 /** Computes the checksum of a segment of `length` bytes, and writes it. */

@@ -4,6 +4,31 @@
  *
  * @module ringstack/tcp
  */
-export * from './header.ts';
+export {
+  ACK,
+  acknowledgmentNumber,
+  AE,
+  checkLength,
+  checksumField,
+  CWR,
+  destinationPort,
+  ECE,
+  emit,
+  FIN,
+  flags,
+  HEADER_LENGTH,
+  type HeaderFields,
+  headerLength,
+  PSH,
+  RST,
+  sequenceNumber,
+  setChecksum,
+  sourcePort,
+  SYN,
+  URG,
+  urgentPointer,
+  verifyChecksum,
+  window,
+} from './header.ts';
 export * from './options.ts';
 export { build, parse, type PartialTcpSegment, type TcpSegment, type TcpSegmentInit } from './segment.ts';

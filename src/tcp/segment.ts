@@ -94,11 +94,9 @@ const pseudoHeaderSum = (bytes: Uint8Array, { addressSum }: Carrier): number =>
   fold(addressSum + ipv4.PROTOCOL_TCP + bytes.length);
 
 function verdictOf(bytes: Uint8Array, carrier: Carrier): TcpSegment['checksum'] {
-  const pseudoHeader = pseudoHeaderSum(bytes, carrier);
-  if (finish(pseudoHeader + sumOnce(bytes)) === 0) return 'good';
-  // For segmentation offload, some senders leave the length out of the sum.
-  const field = header.checksumField(bytes, 0);
-  return field === pseudoHeader || field === pseudoHeaderSum(EMPTY, carrier) ? 'partial' : 'bad';
+  if (finish(pseudoHeaderSum(bytes, carrier) + sumOnce(bytes)) === 0) return 'good';
+  if (header.looksPartial(header.checksumField(bytes, 0), carrier.addressSum, bytes.length)) return 'partial';
+  return carrier.mayBeCut ? 'unchecked' : 'bad';
 }
 
 /** A new segment, with its checksum. Options are padded with zeros to whole words. */

@@ -14,6 +14,7 @@ import * as ipv4Layer from '../ipv4/index.ts';
 import { isExtension } from '../ipv6/extensions.ts';
 import * as ipv6Layer from '../ipv6/index.ts';
 import { build, type LayerInit } from '../packet/build.ts';
+import { BY_UDP_PORT } from '../packet/links.ts';
 import * as tcpLayer from '../tcp/index.ts';
 import type { UdpDatagram } from '../udp/index.ts';
 // eslint-disable-next-line @typescript-eslint/ban-ts-comment -- This form stays in the declarations, for those without it.
@@ -190,7 +191,8 @@ function ipv6Header(): Header<ipv6Layer.Ipv6Packet, 'protocol'> {
 
 const ports = (): Header<UdpDatagram, never> => ({
   sourcePort: between(1, 0xffff),
-  destinationPort: between(1, 0xffff),
+  // Random bytes for the port of a tunnel would be a damaged tunnel.
+  destinationPort: between(1, 0xffff).map((port) => (BY_UDP_PORT.has(port) ? port - 1 : port)),
 });
 
 function tcpHeader(): Header<tcpLayer.TcpSegment, 'checksum' | 'sourcePort' | 'destinationPort'> {

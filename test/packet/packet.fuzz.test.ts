@@ -2,7 +2,8 @@ import fc from 'fast-check';
 import { it } from 'vitest';
 import * as ipv4 from '../../src/ipv4/index.ts';
 import * as ipv6 from '../../src/ipv6/index.ts';
-import { describe, dissect, MAX_LAYERS, setSourceAddress, setSourcePort } from '../../src/packet/index.ts';
+import { describe, dissect, setSourceAddress, setSourcePort } from '../../src/packet/index.ts';
+import { MAX_LAYERS } from '../../src/packet/links.ts';
 import { ipPacket } from '../../src/pcap/index.ts';
 import { SAMPLES } from './samples.ts';
 

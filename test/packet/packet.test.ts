@@ -56,7 +56,7 @@ group('dissect', () => {
 
   it('stops at its limit of layers', () => {
     const data = Uint8Array.of(...hex('020000000002 020000000001 8847'), ...new Uint8Array(60_000));
-    expect(dissect({ data }).layers).toHaveLength(packet.MAX_LAYERS);
+    expect(dissect({ data }).layers).toHaveLength(32);
   });
 
   it.each([UDP, TCP])('a first fragment has its $name layer, and is not truncated', (transport) => {
@@ -103,6 +103,17 @@ it("the ports and the sequence number of TCP are read from an ICMP error's quota
   };
   expect(tcp.parse(ip.payload, ip, PARTIAL)).toMatchObject(expected);
   expect(udp.parse(ip.payload, PARTIAL).sourcePort).toBe(50000);
+});
+
+it.each([
+  [tcp, TCP],
+  [ipv6.icmp, { type: 128, payload: UDP.payload }],
+])('with partial and bare addresses, a checksum is never bad: case %#', (layer, fields) => {
+  const bytes = layer.build(fields, V6);
+  const cut = bytes.subarray(0, -1);
+  const results = [layer.parse(bytes, V6, PARTIAL), layer.parse(cut, V6, PARTIAL), layer.parse(cut, V6)];
+  expect(results.map(({ checksum }) => checksum)).toEqual(['good', 'unchecked', 'bad']);
+  expect(layer.parse(cut, { ...V6, payload: cut }, PARTIAL).checksum).toBe('bad');
 });
 
 it('TCP survives the round trip, with its options', () => {
@@ -233,6 +244,27 @@ group('the setters', () => {
     expect([after(UDP, 0), after(UDP, 1), after(UDP, partial(17, UDP)), after(TCP, partial(6, TCP))]).toEqual(
       ['absent absent', 'bad bad', 'partial good', 'partial good'],
     );
+    const withoutLength = ipv4.pseudoHeaderSum(0xc0000201, 0xc0000202, 6, 0);
+    expect(after(TCP, withoutLength)).toBe('partial good');
+    const segment = tcp.build({ ...TCP, override: { checksum: withoutLength } }, V4);
+    expect(tcp.verifyChecksum(segment, 0, segment.length, 0xc0000201, 0xc0000202)).toBe('partial');
+  });
+
+  it.each([
+    ['setTtl', -1],
+    ['setTtl', 256],
+    ['setEcn', 4],
+    ['setSourcePort', 65_536],
+    ['setDestinationPort', undefined],
+    ['setSourceAddress', NaN],
+    ['setSourceAddress', '192.0.2.9'],
+    ['setDestinationAddress', 2 ** 32],
+  ])('%s refuses %s, and changes nothing', (name, value) => {
+    for (const ip of [V4, ROUTED[0], V6]) {
+      const data = build([ip, UDP]);
+      expect(() => packet[name](data, 0, value)).toThrow(/must be/);
+      expect(data).toEqual(build([ip, UDP]));
+    }
   });
 
   it('never leave zero as a UDP checksum, whatever the port', () => {

@@ -160,6 +160,24 @@ describe('a server that is given a socket', async () => {
     await (await listen({ ...options, socket })).close();
   });
 
+  it("refuses a client's socket until its connections have closed", async () => {
+    const [near, far] = pair();
+    const server = await listen({ ...options, socket: far.bind({ port: 443 }) });
+    const socket = near.bind();
+    const connection = await connect({ ...client, socket });
+    await expect(listen({ ...options, socket })).rejects.toThrow(/no open connection of a client/);
+    connection.close();
+    await until(() => connection.closed);
+
+    // This client is still looking up its address when the server takes the socket.
+    const late = expect(connect({ ...client, socket })).rejects.toThrow(/no server is using/);
+    const second = await listen({ ...options, socket });
+    await late;
+    await second.close();
+    (await connect({ ...client, socket })).close();
+    await server.close();
+  });
+
   it.each([{ hostname: '::' }, { port: 0 }, { ipv6Only: true }, { backend: 'dgram' }, { pcap: 'x' }])(
     'refuses %j beside it',
     async (more) => {

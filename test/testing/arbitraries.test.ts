@@ -46,6 +46,11 @@ describe('arbitraries', () => {
     fc.assert(fc.property(arbitraries[name](), holds), { numRuns: 50 });
   });
 
+  it("udp never has a tunnel's port, even as it shrinks", () =>
+    expect(smallest(arbitraries.udp(), ({ destinationPort }) => destinationPort >= 4789)).toMatchObject({
+      destinationPort: 4790,
+    }));
+
   it('frame gives every kind of frame, within an MTU of 1500', () => {
     const frames = fc.sample(arbitraries.frame(), 300);
     const kinds = frames.map((frame) => String(layersOf(frame).map(({ name }) => name)));

@@ -12,6 +12,8 @@ const neutral = new AsyncResource('RingstackDriver');
 
 /** The sockets that users gave to `listen`. A second user of one would take its handlers from the server. */
 export const lentToServers = new WeakSet<DatagramSocket>();
+/** The driver that the clients on a socket share. */
+export const clientDrivers = new WeakMap<DatagramSocket, Driver>();
 
 /** Runs an endpoint on the event loop. It is the only part of QUIC with a clock and a timer. */
 export class Driver {

@@ -63,6 +63,10 @@ export class Endpoint implements Shared {
     return this.#timers.earliest?.deadline ?? Infinity;
   }
 
+  hasOpenConnections(): boolean {
+    return [...this.#connections].some(({ closed }) => !closed);
+  }
+
   listen(config: ServerConfig): Acceptor {
     return (this.#acceptor = new Acceptor(this, config));
   }
