@@ -30,6 +30,13 @@ export function isPartial(where: string, options: ParseOptions | undefined): boo
 /** Fields that `parse` and `dissect` add. `build` passes over them, so that it can take a parsed packet. */
 export const REPORTED = { name: true, checksum: true, missing: true };
 
+/** `REPORTED`, for a header with a checksum. A number there was meant for `override`, so it gets the warning. */
+export function reportedIn(fields: object): object {
+  return typeof (fields as { checksum?: unknown })?.checksum === 'number'
+    ? { name: true, missing: true }
+    : REPORTED;
+}
+
 /** Bits count from the top of the byte at `at`. A value is stored in multiples of `unit`. */
 export type BitField = readonly [at: number, firstBit: number, bits: number, unit?: number];
 export type BitFields<Override> = Record<keyof NonNullable<Override>, BitField>;

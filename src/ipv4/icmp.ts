@@ -3,7 +3,7 @@ import { checksum, finish } from '../checksum/index.ts';
 import { sumOnce } from '../checksum/sum.ts';
 import { checkBytes, checkInteger } from '../common/arguments.ts';
 import { readU32, writeU16, writeU32 } from '../common/bytes.ts';
-import { applyOverride, isPartial, type ParseOptions, REPORTED } from '../common/codec.ts';
+import { applyOverride, isPartial, type ParseOptions, reportedIn } from '../common/codec.ts';
 import { names, warnOfUnknownOptions } from '../common/known-options.ts';
 
 /** The type, the code, the checksum and `rest`. */
@@ -109,7 +109,7 @@ export function parse(
 
 /** A new message, with its checksum. */
 export function build(message: IcmpMessageInit): Uint8Array {
-  warnOfUnknownOptions('icmp.build', message, FIELDS, REPORTED);
+  warnOfUnknownOptions('icmp.build', message, FIELDS, reportedIn(message));
   const { type, code = 0, rest = 0, payload } = message;
   const bytes = new Uint8Array(HEADER_LENGTH + checkBytes('payload', payload).length);
   bytes[0] = checkInteger('type', type, 0, 0xff);

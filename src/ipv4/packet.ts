@@ -9,7 +9,7 @@ import {
   type Missing,
   type ParseOptions,
   remembering,
-  REPORTED,
+  reportedIn,
 } from '../common/codec.ts';
 import { names, warnOfUnknownOptions } from '../common/known-options.ts';
 import {
@@ -115,7 +115,7 @@ function verdictOf(bytes: Uint8Array): 'good' | 'bad' | 'unchecked' {
 
 /** A new packet, with its checksum. Options are padded to whole words. */
 export function build(packet: Ipv4PacketInit): Uint8Array {
-  warnOfUnknownOptions('ipv4.build', packet, FIELDS, REPORTED);
+  warnOfUnknownOptions('ipv4.build', packet, FIELDS, reportedIn(packet));
   const { ttl = header.DEFAULT_TTL, tos = 0, identification = 0, options = EMPTY, payload } = packet;
   const { fragmentOffset = 0, moreFragments = false, dontFragment = false } = packet;
   if (checkInteger('fragmentOffset', fragmentOffset, 0, 0xfff8) % 8 !== 0) {

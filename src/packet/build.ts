@@ -175,8 +175,12 @@ function buildLayer(
 }
 
 /** To build a part of a packet as if it were all would give a wrong length and checksum, and hide that. */
-function checkLayer(layer: LayerInit | Layer): asserts layer is LayerInit {
+function checkLayer(layer: LayerInit | Layer): void {
   if (!NAMES.includes(layer?.name)) throw invalidArgument('name', `one of ${NAMES.join(', ')}`, layer?.name);
+  if (layer.name === 'ipv4' || layer.name === 'ipv6') {
+    const { parseAddress } = layer.name === 'ipv4' ? ipv4 : ipv6;
+    for (const end of ['source', 'destination'] as const) parseAddress(layer[end], end);
+  }
   const { missing = 0, checksum } = layer as { missing?: number; checksum?: unknown };
   if (missing > 0) throw invalidArgument('missing', '0, since only a whole packet can be built', missing);
   if (checksum === 'unchecked' && layer.name !== 'ipv4' && layer.name !== 'udp' && 'missing' in layer)
@@ -200,22 +204,19 @@ function checkLayer(layer: LayerInit | Layer): asserts layer is LayerInit {
 export function build(layers: readonly (LayerInit | Layer)[]): Uint8Array {
   if (!Array.isArray(Object(layers)) || layers.length === 0 || layers.length > MAX_LAYERS)
     throw invalidArgument('layers', `an array of 1 to ${MAX_LAYERS} layers`, layers);
-  let bytes = (layers.at(-1) as { payload?: Uint8Array } | undefined)?.payload ?? EMPTY;
-  for (let index = layers.length - 1; index >= 0; index--) {
-    const layer = layers[index];
-    const outer = layers[index - 1] as Layer | undefined;
-    try {
-      checkLayer(layer);
-      bytes = buildLayer(
-        layer,
-        bytes,
-        layers[index + 1]?.name,
-        outer?.name === 'ipv4' || outer?.name === 'ipv6' ? outer : undefined,
-      );
-    } catch (error) {
-      if (error instanceof RingstackError) error.message = `layers[${index}]: ${error.message}`;
-      throw error;
+  let index = 0;
+  try {
+    // Outermost first, so that a bad address is not blamed on the layer whose checksum covers it.
+    for (; index < layers.length; index++) checkLayer(layers[index]);
+    let bytes = (layers.at(-1) as { payload?: Uint8Array }).payload ?? EMPTY;
+    while (--index >= 0) {
+      const outer = layers[index - 1] as Layer | undefined;
+      const ip = outer?.name === 'ipv4' || outer?.name === 'ipv6' ? outer : undefined;
+      bytes = buildLayer(layers[index] as LayerInit, bytes, layers[index + 1]?.name, ip);
     }
+    return bytes;
+  } catch (error) {
+    if (error instanceof RingstackError) error.message = `layers[${index}]: ${error.message}`;
+    throw error;
   }
-  return bytes;
 }

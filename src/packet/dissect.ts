@@ -2,6 +2,7 @@
 import * as arp from '../arp/index.ts';
 import { checkBytes, checkInteger } from '../common/arguments.ts';
 import { PARTIAL } from '../common/codec.ts';
+import { RingstackError } from '../common/errors.ts';
 import { names, warnOfUnknownOptions } from '../common/known-options.ts';
 import * as ipv4 from '../ipv4/index.ts';
 import { type Carrier, hasMoreFragments } from '../ipv6/carrier.ts';
@@ -68,7 +69,7 @@ class Walk {
     if (link) {
       const length = link.length(bytes);
       if (length > bytes.length) return this.#noteCut();
-      const layer = link.layer(bytes, (this.#bytes = bytes.subarray(length)));
+      const layer = link.layer(bytes, (this.#bytes = bytes.subarray(length, link.end?.(bytes))));
       if (layer) this.layers.push(layer);
       return link.next(bytes, length);
     }
@@ -151,6 +152,11 @@ export function fragmentOffsetOf(packet: LayerOf<'ipv4' | 'ipv6'>): number {
  * layers share memory with `data`. The packet that an ICMP error quotes stays in its `payload`.
  */
 export function dissect(packet: CapturedPacket): Dissection {
+  if (ArrayBuffer.isView(packet))
+    throw new RingstackError(
+      'ERR_INVALID_ARG_VALUE',
+      'a packet must be given as { data }, not as bare bytes.',
+    );
   const data = checkBytes('data', packet?.data);
   // A record has both, and is spared the search for a misspelt one.
   if (packet.linkType === undefined || packet.originalLength === undefined)

@@ -11,6 +11,8 @@ export type Kind = Layer['name'] | 'sll2' | 'ppp-direction';
 interface Link {
   /** Of the header. */
   length(bytes: Uint8Array): number;
+  /** Where the payload ends, if the header tells. Padding follows. */
+  end?(bytes: Uint8Array): number | undefined;
   next(bytes: Uint8Array, length: number): Kind | undefined;
   layer(bytes: Uint8Array, payload: Uint8Array): LinkLayer | undefined;
 }
@@ -179,6 +181,8 @@ const mpls: Link = {
 /** RFC 2516. Any code but 0 is discovery. */
 const pppoe: Link = {
   length: () => 6,
+  // A session always carries something, so its length of 0 was left for segmentation offload.
+  end: (bytes) => (bytes[1] === 0 && readU16(bytes, 4) === 0 ? undefined : 6 + readU16(bytes, 4)),
   next: (bytes) => (bytes[1] === 0 ? 'ppp' : undefined),
   layer: (bytes, payload) => ({ name: 'pppoe', code: bytes[1], sessionId: readU16(bytes, 2), payload }),
 };

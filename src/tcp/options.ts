@@ -67,7 +67,11 @@ export function buildOptions(options: TcpOptions): Uint8Array {
       Uint8Array.of(checkInteger('maxSegmentSize', maxSegmentSize, 0, 0xffff) >> 8, maxSegmentSize),
     );
   if (sackPermitted) add(SACK_PERMITTED, EMPTY);
-  if (timestamps) add(TIMESTAMPS, words('a timestamp', [timestamps.value, timestamps.echo]));
+  if (timestamps)
+    add(
+      TIMESTAMPS,
+      words('each of timestamps.value and timestamps.echo', [timestamps.value, timestamps.echo]),
+    );
   if (windowScale !== undefined)
     add(WINDOW_SCALE, Uint8Array.of(checkInteger('windowScale', windowScale, 0, 0xff)));
   if (sack) {

@@ -3,7 +3,13 @@ import { finish } from '../checksum/index.ts';
 import { fold, sumOnce } from '../checksum/sum.ts';
 import { checkBytes, checkInteger } from '../common/arguments.ts';
 import { EMPTY, writeU16 } from '../common/bytes.ts';
-import { applyOverride, type BitFields, type Missing, type ParseOptions, REPORTED } from '../common/codec.ts';
+import {
+  applyOverride,
+  type BitFields,
+  type Missing,
+  type ParseOptions,
+  reportedIn,
+} from '../common/codec.ts';
 import { names, warnOfUnknownOptions } from '../common/known-options.ts';
 import { MAX_OPTIONS_LENGTH } from '../ip/options.ts';
 import * as ipv4 from '../ipv4/header.ts';
@@ -101,7 +107,7 @@ function verdictOf(bytes: Uint8Array, carrier: Carrier): TcpSegment['checksum'] 
 
 /** A new segment, with its checksum. Options are padded with zeros to whole words. */
 export function build(segment: TcpSegmentInit, addresses: Addresses): Uint8Array {
-  warnOfUnknownOptions('tcp.build', segment, FIELDS, REPORTED);
+  warnOfUnknownOptions('tcp.build', segment, FIELDS, reportedIn(segment));
   const { sequenceNumber = 0, acknowledgmentNumber = 0, flags = 0, window = 0xffff } = segment;
   const { urgentPointer = 0, options = EMPTY, payload = EMPTY } = segment;
   const fields = {

@@ -3,7 +3,13 @@ import { finish } from '../checksum/index.ts';
 import { fold, sumOnce } from '../checksum/sum.ts';
 import { checkBytes, checkInteger } from '../common/arguments.ts';
 import { writeU16 } from '../common/bytes.ts';
-import { applyOverride, type BitFields, type Missing, type ParseOptions, REPORTED } from '../common/codec.ts';
+import {
+  applyOverride,
+  type BitFields,
+  type Missing,
+  type ParseOptions,
+  reportedIn,
+} from '../common/codec.ts';
 import { names, warnOfUnknownOptions } from '../common/known-options.ts';
 import { PROTOCOL_UDP } from '../ipv4/header.ts';
 import { type Addresses, type Carrier, carrierOf, parseArguments } from '../ipv6/carrier.ts';
@@ -80,7 +86,7 @@ function verdictOf(bytes: Uint8Array, length: number, carrier: Carrier): ParsedD
 
 /** A new datagram. Without `addresses` it has no checksum, which only IPv4 allows. */
 export function build(datagram: UdpDatagramInit, addresses?: Addresses): Uint8Array {
-  warnOfUnknownOptions('udp.build', datagram, FIELDS, REPORTED);
+  warnOfUnknownOptions('udp.build', datagram, FIELDS, reportedIn(datagram));
   const { sourcePort, destinationPort, payload } = datagram;
   checkInteger('sourcePort', sourcePort, 0, 0xffff);
   checkInteger('destinationPort', destinationPort, 0, 0xffff);

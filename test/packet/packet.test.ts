@@ -54,6 +54,20 @@ group('dissect', () => {
     expect(wrong).toEqual([]);
   });
 
+  it.each([
+    [{ name: 'pppoe', code: 9, sessionId: 0, payload: hex('0101 0000') }],
+    [{ name: 'pppoe', code: 0xa7, sessionId: 1 }],
+    [
+      { name: 'pppoe', sessionId: 1 },
+      { name: 'ppp', protocol: 0xc021, payload: hex('0901 0004') },
+    ],
+  ])("leaves Ethernet's padding out of PPPoE: case %#", (...layers) => {
+    const data = build([ETH, ...layers]);
+    expect(build(dissect({ data }).layers)).toEqual(data);
+  });
+
+  it('says how to pass bytes', () => expect(() => dissect(hex('00'))).toThrow('{ data }'));
+
   it('stops at its limit of layers', () => {
     const data = Uint8Array.of(...hex('020000000002 020000000001 8847'), ...new Uint8Array(60_000));
     expect(dissect({ data }).layers).toHaveLength(32);
@@ -161,6 +175,8 @@ group('build', () => {
     expect(warn).not.toHaveBeenCalled();
     build([{ ...V4, tll: 1 }, UDP]);
     expect(warn.mock.calls[0][0]).toMatch('"ttl"');
+    build([V4, { ...UDP, checksum: 0xbad }]);
+    expect(warn.mock.calls[1][0]).toMatch('udp.build has no option "checksum"');
     warn.mockRestore();
   });
 
@@ -170,6 +186,7 @@ group('build', () => {
     [[ETH, UDP], 'layers[0]: the next layer'],
     [[{ ...V4, protocol: 6 }, UDP], 'protocol must be 17'],
     [[TCP], 'ipv4 or ipv6'],
+    [[{ ...V4, source: '::1' }, UDP], 'layers[0]: source must be four numbers'],
     [[V4, { ...UDP, override: { lenght: 1 } }], 'one of length, checksum'],
     [[V4, { ...TCP, override: { headerLength: 21 } }], 'a multiple of 4'],
   ])('refuses case %#, and says why', (layers, message) => expect(() => build(layers)).toThrow(message));

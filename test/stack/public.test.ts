@@ -55,6 +55,7 @@ describe('a Stack', () => {
   );
 
   it('names what a device lacks', () => {
+    expect(() => new Stack(memoryLink(), { address: '10.0.0.1/24' })).toThrow('one end of a link');
     const options = { address: '10.0.0.1/24' };
     expect(() => new Stack(memoryLink(), options)).toThrow(/device must be a Device/);
     const mute = Object.assign(memoryLink()[0], { onReadable: undefined });

@@ -62,6 +62,11 @@ interface Parts {
 }
 
 function checkDevice(device: Device): void {
+  if (Array.isArray(device))
+    throw new RingstackError(
+      'ERR_INVALID_ARG_VALUE',
+      'device must be a Device, such as one end of a link, not an array.',
+    );
   if (!(device?.memory instanceof Uint8Array))
     throw invalidArgument('device', 'a Device, with its memory', device);
   checkInteger("the device's frameCapacity", device.frameCapacity, 128, device.memory.length);
