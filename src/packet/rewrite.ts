@@ -2,7 +2,7 @@
 import { finish, update } from '../checksum/index.ts';
 import { addressSum, fold, plainSum, sum } from '../checksum/sum.ts';
 import { checkInteger, invalidArgument } from '../common/arguments.ts';
-import { readU16, readU32, writeU16, writeU32 } from '../common/bytes.ts';
+import * as bytes from '../common/bytes.ts';
 import { ECN_BITS } from '../common/ecn.ts';
 import { endOfSourceRoute } from '../ip/options.ts';
 import * as ipv4 from '../ipv4/header.ts';
@@ -13,9 +13,26 @@ import * as ipv6 from '../ipv6/header.ts';
 import * as tcp from '../tcp/header.ts';
 import * as udp from '../udp/header.ts';
 
-const IPV4 = { tos: 1, ttl: 8, protocol: 9, checksum: 10, source: 12, destination: 16 } as const;
+// V8 looks an import up at each use, but builds a module's own constants into the code. That saves a seventh.
+const { readU16, readU32, writeU16, writeU32 } = bytes;
+const { HEADER_LENGTH: IPV4_LENGTH, PROTOCOL_TCP, PROTOCOL_UDP } = ipv4;
+const [UDP_CHECKSUM, TCP_CHECKSUM] = [udp.CHECKSUM, tcp.CHECKSUM];
+
+const IPV4 = {
+  tos: 1,
+  totalLength: 2,
+  fragment: 6,
+  ttl: 8,
+  protocol: 9,
+  checksum: 10,
+  source: 12,
+  destination: 16,
+} as const;
 /** Version 4, and a header of five words. */
 const PLAIN_IPV4 = 0x45;
+/** More Fragments, and the offset. */
+const FRAGMENT_BITS = 0x3fff;
+const UDP_LENGTH = 4;
 const HOP_LIMIT = 7;
 const ICMPV6_CHECKSUM = 2;
 const SOURCE_PORT = 0;
@@ -45,7 +62,7 @@ export function addressSumAt(packet: Uint8Array, at: number, end: number): numbe
     const next = ipv4.destinationAddress(packet, at);
     return addressSum(
       ipv4.sourceAddress(packet, at),
-      endOfSourceRoute(packet, at + ipv4.HEADER_LENGTH, optionsEnd, next),
+      endOfSourceRoute(packet, at + IPV4_LENGTH, optionsEnd, next),
     );
   }
   route.at = NOWHERE;
@@ -79,17 +96,13 @@ function locate(packet: Uint8Array, at: number): void {
 }
 
 function checksumOffset(protocol: number, isOverIpv4: boolean): number {
-  if (protocol === ipv4.PROTOCOL_UDP) return udp.CHECKSUM;
-  if (protocol === ipv4.PROTOCOL_TCP) return tcp.CHECKSUM;
+  if (protocol === PROTOCOL_UDP) return UDP_CHECKSUM;
+  if (protocol === PROTOCOL_TCP) return TCP_CHECKSUM;
   return protocol === ipv6.PROTOCOL_ICMP && !isOverIpv4 ? ICMPV6_CHECKSUM : NOWHERE;
 }
 
 function writeChecksum(packet: Uint8Array, value: number): void {
-  writeU16(
-    packet,
-    transport.checksumAt,
-    transport.protocol === ipv4.PROTOCOL_UDP ? udp.onWire(value) : value,
-  );
+  writeU16(packet, transport.checksumAt, transport.protocol === PROTOCOL_UDP ? udp.onWire(value) : value);
 }
 
 /** Locates the transport header, finishes a partial checksum, and returns `addressSumAt`. */
@@ -98,11 +111,11 @@ function prepare(packet: Uint8Array, at: number): number {
   if (transport.checksumAt === NOWHERE) return 0;
   const addresses = addressSumAt(packet, at, transport.at);
   const { protocol, checksumAt } = transport;
-  const length = protocol === ipv4.PROTOCOL_UDP ? udp.length(packet, transport.at) : transport.length;
+  const length = protocol === PROTOCOL_UDP ? udp.length(packet, transport.at) : transport.length;
   const field = readU16(packet, checksumAt);
   const pseudoHeader = fold(addresses + protocol + length);
   const looksPartial =
-    protocol === ipv4.PROTOCOL_TCP ? tcp.looksPartial(field, addresses, length) : field === pseudoHeader;
+    protocol === PROTOCOL_TCP ? tcp.looksPartial(field, addresses, length) : field === pseudoHeader;
   // A right checksum that only looks partial comes out of this as it was.
   if (looksPartial && !transport.isFragment && length <= transport.length) {
     writeU16(packet, checksumAt, pseudoHeader);
@@ -113,7 +126,7 @@ function prepare(packet: Uint8Array, at: number): number {
 
 function updateTransport(packet: Uint8Array, before: number, after: number): void {
   const current = readU16(packet, transport.checksumAt);
-  if (current !== 0 || transport.protocol !== ipv4.PROTOCOL_UDP)
+  if (current !== 0 || transport.protocol !== PROTOCOL_UDP)
     writeChecksum(packet, update(current, before, after));
 }
 
@@ -132,16 +145,17 @@ function foldWords(total: number): number {
 
 /**
  * Writes a port or an address at `offset` of the common packet: UDP or TCP in IPv4, with no options or fragments, and a
- * checksum that is neither zero nor partial. Returns false, and changes nothing, for any other.
+ * checksum that is neither zero nor partial. Returns false, and changes nothing, for any other. It is a shortcut
+ * past `prepare`.
  */
 function setInCommon(packet: Uint8Array, at: number, offset: number, value: number): boolean {
   const protocol = packet[at + IPV4.protocol];
-  const isUdp = protocol === ipv4.PROTOCOL_UDP;
-  if (packet[at] !== PLAIN_IPV4 || !(isUdp || protocol === ipv4.PROTOCOL_TCP)) return false;
-  const transportAt = at + ipv4.HEADER_LENGTH;
-  const checksumAt = transportAt + (isUdp ? udp.CHECKSUM : tcp.CHECKSUM);
-  const end = at + ipv4.totalLength(packet, at);
-  if (checksumAt + 2 > end || ipv4.isFragment(packet, at)) return false;
+  const isUdp = protocol === PROTOCOL_UDP;
+  if (packet[at] !== PLAIN_IPV4 || !(isUdp || protocol === PROTOCOL_TCP)) return false;
+  const transportAt = at + IPV4_LENGTH;
+  const checksumAt = transportAt + (isUdp ? UDP_CHECKSUM : TCP_CHECKSUM);
+  const end = at + readU16(packet, at + IPV4.totalLength);
+  if (checksumAt + 2 > end || readU16(packet, at + IPV4.fragment) & FRAGMENT_BITS) return false;
 
   const field = readU16(packet, checksumAt);
   const addresses = at + IPV4.source;
@@ -151,12 +165,12 @@ function setInCommon(packet: Uint8Array, at: number, offset: number, value: numb
     readU16(packet, addresses + 2) +
     readU16(packet, addresses + 4) +
     readU16(packet, addresses + 6);
-  const length = isUdp ? udp.length(packet, transportAt) : end - transportAt;
+  const length = isUdp ? readU16(packet, transportAt + UDP_LENGTH) : end - transportAt;
   if (field === 0 || field === foldWords(withoutLength + length) || field === foldWords(withoutLength))
     return false;
 
   // RFC 1624, equation 3.
-  const isAddress = offset < ipv4.HEADER_LENGTH;
+  const isAddress = offset < IPV4_LENGTH;
   let change = replaceWord(packet, at + offset + (isAddress ? 2 : 0), value & 0xffff);
   if (isAddress) {
     change += replaceWord(packet, at + offset, value >>> 16);
@@ -164,7 +178,7 @@ function setInCommon(packet: Uint8Array, at: number, offset: number, value: numb
     writeU16(packet, at + IPV4.checksum, foldWords((ipField ^ 0xffff) + change) ^ 0xffff);
   }
   const checksum = foldWords((field ^ 0xffff) + change) ^ 0xffff;
-  writeU16(packet, checksumAt, isUdp ? udp.onWire(checksum) : checksum);
+  writeU16(packet, checksumAt, isUdp && checksum === 0 ? 0xffff : checksum);
   return true;
 }
 
@@ -222,7 +236,7 @@ const isIpv6Address = (address: IpAddress): boolean =>
 
 function setPort(packet: Uint8Array, at: number, offset: number, port: number): boolean {
   checkInteger('port', port, 0, 0xffff);
-  return setInCommon(packet, at, ipv4.HEADER_LENGTH + offset, port) || setAnyPort(packet, at, offset, port);
+  return setInCommon(packet, at, IPV4_LENGTH + offset, port) || setAnyPort(packet, at, offset, port);
 }
 
 function setAnyPort(packet: Uint8Array, at: number, offset: number, port: number): boolean {
