@@ -86,8 +86,9 @@ export function refuseUnsupported(options: object, unsupported: Unsupported): vo
   const given = options as Given;
   for (const [name, [why, accepts]] of Object.entries(unsupported)) {
     const value = given[name];
-    if (value === undefined || value === null) continue;
-    if (typeof accepts === 'string' ? String(value) === String(given[accepts]) : accepts?.(value)) continue;
+    const isAccepted = (): boolean | undefined =>
+      typeof accepts === 'string' ? String(value) === String(given[accepts]) : accepts?.(value);
+    if (value === undefined || value === null || isAccepted()) continue;
     const hasUsefulValues = typeof accepts === 'function' && accepts !== isOff && accepts !== isEmpty;
     throw invalidOption(`${name} is not supported${hasUsefulValues ? ' with this value' : ''}: ${why}.`);
   }

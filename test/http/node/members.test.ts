@@ -321,9 +321,9 @@ describe('ServerResponse', () => {
   it('differs on purpose: a `trailer` header may go with a content-length', async () => {
     const listener = (req, res) => {
       const seen = attempt(() => void res.writeHead(200, { trailer: 'sum', 'content-length': 1 }));
-      if (seen) res.destroy();
-      else (res.addTrailers({ sum: 1 }), res.end('a'));
-      return seen;
+      if (seen) return (res.destroy(), seen);
+      res.addTrailers({ sum: 1 });
+      res.end('a');
     };
     const resultOn = async (where) => (await play(where, listener, {}, [0])).results[0];
     expect((await resultOn('node')).seen).toBe('throws ERR_HTTP_TRAILER_INVALID');
