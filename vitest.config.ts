@@ -4,7 +4,12 @@ import { defineConfig } from 'vitest/config';
 const SLOW = [
   'test/{bench,interop,package,workers,linux,socket/xdp}/**/*.test.ts',
   'test/cli/**/!(download|checks).test.ts',
-  'test/**/{veth,xdp,tshark,sweep}.test.ts',
+  'test/**/{veth,xdp,tshark,sweep,few-losses,cubic}.test.ts',
+  // These start programs, wait on real timers, or compare with Node's own modules over real sockets.
+  'test/{dgram,shim,http/node,http/files}/**/*.test.ts',
+  'test/http/{pool/pool,fetch/fetch,fetch/fetch.differential}.test.ts',
+  'test/http/server/{certificates,request-limits,same-endings,same-messages}.test.ts',
+  'test/{socket/process,socket/contract,quic/sockets,tls/differential,xsk/zero-copy}.test.ts',
 ];
 
 export default defineConfig({

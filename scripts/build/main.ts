@@ -10,6 +10,9 @@ import { buildGetBundle, useGetBundle } from './get-bundle.ts';
 
 const SUBPATHS = subpathsOf(manifest);
 
+const hasDefaultExport = (name: string): boolean =>
+  /^export default /m.test(readFileSync(sourceOf(name), 'utf8'));
+
 async function buildScripts(): Promise<void> {
   rmSync('dist', { recursive: true, force: true });
   mkdirSync('dist');
@@ -27,8 +30,13 @@ async function buildScripts(): Promise<void> {
     buildGetBundle({ ...common, external }),
   ]);
   // `require` and `import` give the same module. These files are what the CommonJS types stand beside.
-  for (const name of SUBPATHS)
-    writeFileSync(`dist/${name}.cjs`, `module.exports = require('./${name}.js');\n`);
+  for (const name of SUBPATHS) {
+    // Tools that only read the file must see a default export too.
+    const code = hasDefaultExport(name)
+      ? `exports.__esModule = true;\nexports.default = Object.assign(exports, require('./${name}.js')).default;`
+      : `module.exports = require('./${name}.js');`;
+    writeFileSync(`dist/${name}.cjs`, `${code}\n`);
+  }
   writeBundledLicences('dist');
 }
 
@@ -55,9 +63,7 @@ async function buildTypes(): Promise<void> {
   cpSync('dist/types', 'dist/types-cjs', { recursive: true });
   writeFileSync('dist/types-cjs/package.json', '{ "type": "commonjs" }\n');
   for (const name of SUBPATHS) {
-    const names = /^export default /m.test(readFileSync(sourceOf(name), 'utf8'))
-      ? ['*', '{ default }']
-      : ['*'];
+    const names = hasDefaultExport(name) ? ['*', '{ default }'] : ['*'];
     const leadTo = (folder: string): string =>
       names
         .map((each) => `export ${each} from './${folder}/${sourceOf(name).replace(/ts$/, 'js')}';\n`)
