@@ -394,7 +394,10 @@ function asAnObject(network, { create, bound, Socket, options, family, any }) {
       storage.run('too long', () => socket.send(Buffer.alloc(70_000), ...to, note('too long')));
       for (const text of 'abc') far.send(text, socket.address().port, near);
       await until(() => 'message c' in seen);
-      await once(storage.run('close', () => socket.close(note('close'))), 'close');
+      await once(
+        storage.run('close', () => socket.close(note('close'))),
+        'close',
+      );
       storage.disable();
       return seen;
     };

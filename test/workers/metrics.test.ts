@@ -8,7 +8,9 @@ it("the metrics server survives an error of Node's server, and logs it", async (
   let server;
   const find = (message) => (server = message.server);
   subscribe('http.server.request.start', find);
-  onTestFinished(() => (unsubscribe('http.server.request.start', find), printed.mockRestore(), metrics.close()));
+  onTestFinished(
+    () => (unsubscribe('http.server.request.start', find), printed.mockRestore(), metrics.close()),
+  );
   const ready = async () => (await fetch(new URL('/ready', metrics.url))).text();
   await ready();
   server.emit('error', new Error('accept ENFILE'));

@@ -194,7 +194,9 @@ export class Http3Transport extends RequestStream implements Transport {
   #run({ protocol }: ReceivedRequest): void {
     const request = this.#request!;
     const { extension } = this.session;
-    this.#handler = request.run(protocol ? () => extension!.handleConnect!(request, this.id, protocol) : undefined);
+    this.#handler = request.run(
+      protocol ? () => extension!.handleConnect!(request, this.id, protocol) : undefined,
+    );
   }
 
   #stalledMs(progress: number, elapsedMs: number): number {
