@@ -12,10 +12,25 @@ const SLOW = [
   'test/{socket/process,socket/contract,quic/sockets,tls/differential,xsk/zero-copy}.test.ts',
 ];
 
+/** The other quick tests share their processes, which saves a third of the time. These mock modules or watch the process. */
+const ISOLATED = [
+  'test/{cli,common,crypto,http,socket,webtransport}/**/*.test.ts',
+  'test/{packet/packet,quic/connection/handlers,quic/fleet/secret,quic/streams/waits,tls/handshake,tls/writers}.test.ts',
+];
+
 export default defineConfig({
   test: {
     projects: [
-      { extends: true, test: { name: 'quick', include: ['test/**/*.test.ts'], exclude: SLOW } },
+      {
+        extends: true,
+        test: {
+          name: 'quick',
+          include: ['test/**/*.test.ts'],
+          exclude: [...SLOW, ...ISOLATED],
+          isolate: false,
+        },
+      },
+      { extends: true, test: { name: 'quick-isolated', include: ISOLATED, exclude: SLOW } },
       { extends: true, test: { name: 'slow', include: SLOW } },
     ],
     setupFiles: ['test/support/seed.ts'],
