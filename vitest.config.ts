@@ -9,7 +9,7 @@ const SLOW = [
   'test/{dgram,shim,http/node,http/files}/**/*.test.ts',
   'test/http/{pool/pool,fetch/fetch,fetch/fetch.differential}.test.ts',
   'test/http/server/{certificates,request-limits,same-endings,same-messages}.test.ts',
-  'test/{socket/process,socket/contract,quic/sockets,tls/differential,xsk/zero-copy}.test.ts',
+  'test/{socket/process,socket/contract,quic/sockets,tls/differential,tls/trust,device/pcap,xsk/zero-copy}.test.ts',
 ];
 
 /** The other quick tests share their processes, which saves a third of the time. These mock modules or watch the process. */

@@ -1,5 +1,5 @@
 /** One caller's mistake, or its async context, must not reach another. */
-import { AsyncLocalStorage, createHook } from 'node:async_hooks';
+import { AsyncLocalStorage, AsyncResource, createHook } from 'node:async_hooks';
 import { expect, it, onTestFinished } from 'vitest';
 import { connect, listen } from '../../../src/quic/index.ts';
 import { NO_FRAME, XskDevice } from '../../../src/xsk/index.ts';
@@ -122,7 +122,13 @@ describeOnVeth('the async context on xdp', (network) => {
       await Promise.all([client.openStream(), client.openStream()].map(ask));
       client.close();
     }
-    const each = ['onConnection sees listener', 'stream 0 sees stream 0', 'stream 4 sees stream 4'];
+    // Before Node 24, `enterWith` lasts into a resource's later callbacks. From then on it does not.
+    const asNode = (name) => {
+      const resource = storage.run('listener', () => new AsyncResource('test'));
+      resource.runInAsyncScope(() => storage.enterWith(name));
+      return `${name} sees ${resource.runInAsyncScope(() => storage.getStore())}`;
+    };
+    const each = ['onConnection sees listener', asNode('stream 0'), asNode('stream 4')];
     expect(seen).toEqual([...each, ...each]);
   });
 
