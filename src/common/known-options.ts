@@ -72,6 +72,13 @@ const BESIDE_CERT = names('hash spkiHash');
 const MAX_WARNINGS = 100;
 const given = new Set<string>();
 
+/** True only the first time, after which `problem` is remembered. */
+function shouldWarn(problem: string): boolean {
+  if (given.has(problem) || given.size === MAX_WARNINGS) return false;
+  given.add(problem);
+  return true;
+}
+
 /**
  * Warns once for each unknown name. It must not throw, since released programs may pass one. The type of `known` makes
  * the compiler keep the lists above complete. The `tolerated` names are Node's, and have their own checks.
@@ -88,8 +95,7 @@ export function warnOfUnknownOptions<Options extends object>(
     if (name in known || tolerated.some((table) => Object.hasOwn(table, name))) continue;
     if ('cert' in known && name in BESIDE_CERT) continue;
     const problem = `${where} has no option ${JSON.stringify(name)}.`;
-    if (options[name] === undefined || given.has(problem) || given.size === MAX_WARNINGS) continue;
-    given.add(problem);
+    if (options[name] === undefined || !shouldWarn(problem)) continue;
     const meant = nearest(name, Object.keys(known));
     const message = meant ? `${problem} The nearest one is "${meant}".` : problem;
     if (typeof process === 'object') process.emitWarning(message, { code: 'RINGSTACK_UNKNOWN_OPTION' });
@@ -112,9 +118,7 @@ export function warnOfWrongTypes(options: object): void {
       problem = `${name} must be a function, but its type is ${typeof value}.`;
     else if (Object.hasOwn(SWITCHES, name) && value && typeof value === 'string')
       problem = `${name} must be true or false, not the string ${JSON.stringify(value)}.`;
-    if (!problem || given.has(problem) || given.size === MAX_WARNINGS) continue;
-    given.add(problem);
-    process.emitWarning(problem, { code: 'RINGSTACK_OPTION_TYPE' });
+    if (problem && shouldWarn(problem)) process.emitWarning(problem, { code: 'RINGSTACK_OPTION_TYPE' });
   }
 }
 
