@@ -54,6 +54,11 @@ function addServeCommand(program: Command): void {
         .default(listenAddress(DEFAULT_LISTEN), DEFAULT_LISTEN),
     )
     .option('--alt-svc', 'also answer on the TCP port, with an Alt-Svc header that leads browsers to HTTP/3')
+    .addOption(
+      new Option('--alt-svc-port <n>', 'the UDP port that Alt-Svc names (default: the one in the URL)')
+        .argParser(integer(1, 0xffff))
+        .implies({ altSvc: true }),
+    )
     .option('--dotfiles', 'serve names that start with a dot')
     .option('--retry', 'make every client prove its address first')
     .option(

@@ -50,7 +50,7 @@ export const SERVE_OPTIONS = {
   ...QUIC,
   ...SERVER,
   ...names('bodyTimeoutMs fetch headersTimeoutMs http2 maxBodySize maxHeaderSize maxWebTransportSessions'),
-  ...names('onAccess onError onRequest sendTimeoutMs webTransport'),
+  ...names('altSvcPort onAccess onError onRequest sendTimeoutMs webTransport'),
 };
 export const HTTP_CLIENT_OPTIONS = { ...QUIC, ...CLIENT, ...names('maxHeaderSize responseTimeoutMs') };
 export const REQUEST_OPTIONS = names(

@@ -82,12 +82,15 @@ describe('ringstack serve', () => {
     expect((await fetch(`${server.url}/.hidden`, { ca })).status).toBe(status);
   });
 
-  it('leads TCP clients to HTTP/3 with --alt-svc', async () => {
-    const server = await serve([www, ...withCertificate, '--alt-svc']);
+  it.each([
+    [['--alt-svc'], undefined],
+    [['--alt-svc-port', '8443'], 8443],
+  ])('leads TCP clients to HTTP/3 with %j', async (flags, port) => {
+    const server = await serve([www, ...withCertificate, ...flags]);
     const session = connectHttp2(server.url, { ca });
     const [headers] = await once(session.request({ ':path': '/' }), 'response');
     session.destroy();
-    expect(headers['alt-svc']).toContain(`h3=":${server.port}"`);
+    expect(headers['alt-svc']).toContain(`h3=":${port ?? server.port}"`);
   });
 
   it('prints --stats on SIGUSR2 and at the end', async () => {

@@ -25,6 +25,7 @@ export interface ServeFlags extends NetworkFlags, RequestFlags, PolicyFlags, Fle
   listen: ListenAddress;
   clientCa?: string;
   altSvc?: boolean;
+  altSvcPort?: number;
   dotfiles?: boolean;
   retry?: boolean;
   earlyData?: boolean;
@@ -114,6 +115,7 @@ function serveOptions(
     hostname: listen.host,
     port: listen.port,
     http2: altSvc,
+    altSvcPort: flags.altSvcPort,
     onRequest: folder === undefined ? generatedFiles() : staticFiles(folder, { dotfiles }),
     onError: (error) => warn(error.message),
   };

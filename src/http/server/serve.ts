@@ -1,4 +1,4 @@
-import { checkGiven } from '../../common/arguments.ts';
+import { checkGiven, checkInteger } from '../../common/arguments.ts';
 import { formatAddress, MAX_TIMER_MS, warnOfFailure } from '../../common/runtime.ts';
 import { SERVE_OPTIONS, warnOfUnknownOptions } from '../../common/known-options.ts';
 import { UNSUPPORTED_BY_HTTP_SERVERS } from '../../http3/session/node-options.ts';
@@ -26,6 +26,8 @@ export interface ServeOptions
   onRequest?: StreamHandler;
   /** Also answers HTTP/2 and HTTP/1.1 on the same TCP port, with an Alt-Svc header that leads to HTTP/3. */
   http2?: boolean;
+  /** The UDP port that the Alt-Svc header names. Default: the port in the URL that the client asked for. */
+  altSvcPort?: number;
   /**
    * Told of what a handler throws, and of a response that could not be sent as the handler gave it. It is not told
    * of clients that leave or send invalid requests. Default: prints the error to stderr.
@@ -82,6 +84,10 @@ export async function startServer(options: ServeOptions, worker?: WorkerPort): P
     throw invalidArgument('an Express app needs an adapter: give `onRequest: nodeHandler(app)`');
   if (options.socket && options.http2)
     throw invalidArgument('http2 needs a TCP port, so it cannot go with socket');
+  if (options.altSvcPort !== undefined) {
+    checkInteger('altSvcPort', options.altSvcPort, 1, 0xffff);
+    if (!options.http2) throw invalidArgument('altSvcPort needs http2, since Alt-Svc is sent over TCP');
+  }
   checkOptions(options);
   const service = {
     onRequest: onRequest ?? toStreamHandler(fetch!),
@@ -106,8 +112,8 @@ export async function startServer(options: ServeOptions, worker?: WorkerPort): P
     const quic = await startListener(quicOptions, credentials.certificates, worker);
     try {
       const { maxSectionSize } = decoderLimits(options);
-      const { ipv6Only, secret } = options;
-      const tcpOptions = { ...quic.address, maxSectionSize, ipv6Only, secret, fd: worker?.tcpFd };
+      const { altSvcPort, ipv6Only, secret } = options;
+      const tcpOptions = { ...quic.address, maxSectionSize, altSvcPort, ipv6Only, secret, fd: worker?.tcpFd };
       const tcpModule = options.http2 ? await import('./tcp/server.ts') : undefined;
       const tcp = await tcpModule?.listenTcp(tcpOptions, credentials, service);
       return describeServer(quic, tcp, connections, credentials);

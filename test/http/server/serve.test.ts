@@ -187,6 +187,33 @@ describe('the http2 option', () => {
     }));
   }
 
+  it.each([
+    ['example.test:8443', undefined, 8443],
+    ['example.test', undefined, 443],
+    ['[2001:db8::1]', undefined, 443],
+    ['[2001:db8::1]:444', undefined, 444],
+    ['example.test:99999', undefined, 'own'],
+    ['bad host', undefined, 'own'],
+    ['example.test:8443', 9443, 9443],
+  ])('tells a client that asked for %s, with altSvcPort %s, of port %s', async (host, altSvcPort, port) => {
+    const server = await start({ fetch: () => new Response(), http2: true, altSvcPort });
+    const request = requestHttp1(server.url, {
+      ca,
+      servername: 'localhost',
+      headers: { host },
+      agent: false,
+    });
+    const [{ headers }] = await once(request.end(), 'response');
+    expect(headers['alt-svc']).toBe(`h3=":${port === 'own' ? server.address.port : port}"; ma=86400`);
+  });
+
+  it.each([
+    [{ altSvcPort: 443 }, 'altSvcPort needs http2'],
+    [{ altSvcPort: 0, http2: true }, 'altSvcPort must be a whole number from 1 to 65535'],
+  ])('refuses %j', async (options, message) => {
+    await expect(serve({ fetch: () => new Response(), ...options })).rejects.toThrow(message);
+  });
+
   describe.each([
     ['h2', overHttp2],
     ['http/1.1', overHttp1],

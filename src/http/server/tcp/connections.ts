@@ -26,7 +26,8 @@ interface Http2Heads {
 export class TcpConnections {
   readonly service: Service;
   readonly maxSectionSize: number;
-  readonly altSvc: string;
+  /** The Alt-Svc header for a request to this authority. */
+  readonly altSvc: (authority: string) => string;
   closing = false;
 
   readonly #sockets = new Set<Socket>();
@@ -38,7 +39,7 @@ export class TcpConnections {
   #grace: NodeJS.Timeout | undefined;
   #sweeper: NodeJS.Timeout | undefined;
 
-  constructor(service: Service, maxSectionSize: number, altSvc: string) {
+  constructor(service: Service, maxSectionSize: number, altSvc: TcpConnections['altSvc']) {
     this.service = service;
     this.maxSectionSize = maxSectionSize;
     this.altSvc = altSvc;

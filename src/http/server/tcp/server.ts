@@ -18,6 +18,7 @@ import { IDLE_TIMEOUT_MS, MAX_REQUESTS, TcpConnections } from './connections.ts'
 
 export interface TcpOptions extends SocketAddress {
   readonly maxSectionSize: number;
+  readonly altSvcPort?: number;
   readonly ipv6Only?: boolean;
   readonly secret?: Secret;
   /** A socket that is listening already. */
@@ -35,6 +36,7 @@ interface Adopting {
   _listen2(address: null, port: null, type: null, backlog: undefined, fd: number): void;
 }
 
+const HTTPS_PORT = 443;
 const ALT_SVC_SECONDS = 86_400;
 const MAX_CONNECTIONS = 10_000;
 const HANDSHAKE_TIMEOUT_MS = 10_000;
@@ -48,7 +50,7 @@ export async function listenTcp(
   credentials: Credentials,
   service: Service,
 ): Promise<TcpServer> {
-  const { address, port, maxSectionSize, ipv6Only, secret, fd } = options;
+  const { address, port, maxSectionSize, altSvcPort, ipv6Only, secret, fd } = options;
   const { limits, onError } = service;
   // Node's parsers count in other ways, and cannot answer 431 over HTTP/2, so they are only a backstop.
   const parserLimit = Math.min(2 * maxSectionSize, NO_LIMIT);
@@ -90,7 +92,9 @@ export async function listenTcp(
     shouldUpgradeCallback: () => server.listenerCount('upgrade') > 0,
   });
 
-  const connections = new TcpConnections(service, maxSectionSize, `h3=":${port}"; ma=${ALT_SVC_SECONDS}`);
+  const altSvc = (authority: string): string =>
+    `h3=":${altSvcPort ?? portOf(authority) ?? port}"; ma=${ALT_SVC_SECONDS}`;
+  const connections = new TcpConnections(service, maxSectionSize, altSvc);
   const onHttp1 = (request: unknown, response: unknown): void =>
     connections.acceptHttp1(request as IncomingMessage, response as ServerResponse);
   for (const event of ['request', 'checkContinue', 'checkExpectation']) server.on(event, onHttp1);
@@ -121,6 +125,13 @@ export async function listenTcp(
         connections.close();
       }),
   };
+}
+
+/** The port that a client asked for. Behind a port mapping, it is not the one that we listen on. */
+function portOf(authority: string): number | undefined {
+  if (authority === '') return undefined;
+  const port = Number(/:(\d+)$/.exec(authority)?.[1] ?? HTTPS_PORT);
+  return port > 0 && port <= 0xffff ? port : undefined;
 }
 
 /** Lets the TCP listeners of servers that share a secret resume each other's sessions. */

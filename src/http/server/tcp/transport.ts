@@ -98,7 +98,8 @@ export abstract class TcpTransport implements Transport {
 
   sendHead(status: number, fields: OutgoingFields, hasBody: boolean): void {
     if (status < 200) return this.writeInformational(status, fields);
-    if (fields.indexOf('alt-svc') < 0) fields.lines.push('alt-svc', this.server.altSvc);
+    if (fields.indexOf('alt-svc') < 0)
+      fields.lines.push('alt-svc', this.server.altSvc(this.request.authority));
     this.writeHead(status, fields, hasBody);
   }
 
