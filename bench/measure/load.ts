@@ -77,8 +77,11 @@ async function warmUpResponses(
   count: number,
   request: (count: number) => Promise<number>,
 ): Promise<Warm> {
-  for (let pass = 0, ms = 0; pass < (ms < WARM_UP_MS ? MOST_WARM_UP_PASSES : WARM_UP_PASSES); pass++)
-    ms += await request(Math.ceil(count / 3));
+  let elapsedMs = 0;
+  for (let pass = 1; pass <= MOST_WARM_UP_PASSES; pass++) {
+    elapsedMs += await request(Math.ceil(count / 3));
+    if (pass >= WARM_UP_PASSES && elapsedMs >= WARM_UP_MS) break;
+  }
   return rateOf(ends, 'responsesPerSecond', count, request);
 }
 
