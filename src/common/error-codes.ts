@@ -150,6 +150,8 @@ export const WARNINGS = {
     'One of your callbacks threw or rejected, and no handler could be told. See its `cause`.',
   RINGSTACK_LOG_INCOMPLETE: 'A qlog, key log or capture could not be written, or its reader did not keep up.',
   RINGSTACK_STILL_VERIFYING: '`NODE_TLS_REJECT_UNAUTHORIZED=0` is set, but ringstack does not obey it.',
+  RINGSTACK_UPGRADE_WITHOUT_TCP:
+    'Something listens for WebSockets, but browsers cannot open one without `http2: true`.',
   RINGSTACK_ADDRESS_CONFLICT: 'The host was given an address that an `xdp` socket owns.',
   RINGSTACK_CLAIMS_FULL: 'The XDP program can hold no more addresses or ports.',
   RINGSTACK_FIREWALL_IPV6: 'The firewall drops IPv4 addresses, but has no rule for IPv6.',

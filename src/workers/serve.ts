@@ -2,11 +2,11 @@
 import cluster from 'node:cluster';
 import { checkGiven } from '../common/arguments.ts';
 import { RingstackError } from '../common/errors.ts';
-import { warnOfUnknownOptions } from '../common/known-options.ts';
 import { needsSelfSigned, selfSignedNames } from '../http/server/credentials.ts';
 import {
-  DEFAULT_CLOSE_TIMEOUT_MS,
+  closeMethod,
   type Http3Server,
+  type RunningServer,
   type ServeOptions,
   startServer,
 } from '../http/server/serve.ts';
@@ -36,7 +36,7 @@ let serversOnAnyPort = 0;
  * `serve` of `ringstack/http3`, for the workers of a node:cluster: they all call it with the same address, and share
  * the port. The primary process has to import this module too. In any other process it is that `serve` itself.
  */
-export async function serve(options: ServeOptions): Promise<Http3Server> {
+export async function serve(options: ServeOptions): Promise<RunningServer> {
   checkGiven(options);
   if (!cluster.isWorker) return startServer(options);
   const member = await Member.join(await joinRequest(options));
@@ -52,31 +52,22 @@ export async function serve(options: ServeOptions): Promise<Http3Server> {
   let deadline = Infinity;
   let left: Promise<void> | undefined;
   let closed: Promise<void> | undefined;
-  const shared: Http3Server = {
-    ...server,
-    get cert() {
-      return server.cert;
-    },
-    get spkiHash() {
-      return server.spkiHash;
-    },
-    async close(options = {}) {
-      warnOfUnknownOptions('close', options, { timeoutMs: true });
-      const { timeoutMs = DEFAULT_CLOSE_TIMEOUT_MS } = options;
-      deadline = Math.min(deadline, performance.now() + timeoutMs);
-      await (left ??= member.leave(() => performance.now() < deadline));
-      const closing = server.close({ timeoutMs: Math.max(0, deadline - performance.now()) });
-      await (closed ??= closing.finally(() => member.close()));
-    },
-  };
+  const closeOwnPart = server.close;
+  const close = closeMethod(async (timeoutMs) => {
+    deadline = Math.min(deadline, performance.now() + timeoutMs);
+    await (left ??= member.leave(() => performance.now() < deadline));
+    const closing = closeOwnPart({ timeoutMs: Math.max(0, deadline - performance.now()) });
+    await (closed ??= closing.finally(() => member.close()));
+  });
+  Object.assign(server, { close });
   await member.become('accepting');
   if (servers.size === 0 && isSupervised) obeySupervisor(member.assignment.id);
   else if (servers.size === 0) cluster.worker!.once('disconnect', () => void closeServers(GRACE_MS));
-  servers.set(shared, () => ({ ...servingStats(server, options.firewall), strays: member.forwarder.stats }));
+  servers.set(server, () => ({ ...servingStats(server, options.firewall), strays: member.forwarder.stats }));
   const { address, url, cert, spkiHash } = server;
   if (isSupervised) void tell({ ringstack: 'ready', server: { address, url, cert, spkiHash } });
-  else member.onReplaced = () => void shared.close();
-  return shared;
+  else member.onReplaced = () => void close();
+  return server;
 }
 
 async function joinRequest(options: ServeOptions): Promise<JoinRequest> {

@@ -54,12 +54,7 @@ export class RequestReader {
   #trailers: IncomingHeaders | undefined;
 
   constructor(request: NodeRequest, stream: ServedRequest, socket: RequestSocket) {
-    request.httpVersion = VERSIONS[stream.protocol];
-    // Frameworks take a higher number to mean the objects of node:http2, and answer differently.
-    request.httpVersionMajor = request.httpVersionMinor = 1;
-    request.method = stream.method;
-    request.url = stream.path;
-    addLines(request, stream.headers, stream.lines);
+    fillRequest(request, stream);
     this.request = request;
     this.#stream = stream;
     this.#socket = socket;
@@ -70,8 +65,7 @@ export class RequestReader {
 
   /** Body parsers take a request that has neither this nor a length to have no body. */
   markChunked(): void {
-    const lines = [...this.request.rawHeaders, 'transfer-encoding', 'chunked'];
-    this.request._addHeaderLines(lines, lines.length);
+    addFields(this.request, 'transfer-encoding', 'chunked');
   }
 
   detachSignal(): void {
@@ -103,6 +97,21 @@ export class RequestReader {
       if (!this.request.push(this.#queue.takeChunk())) this.#stream.pause();
     }
   }
+}
+
+export function fillRequest(request: NodeRequest, stream: ServedRequest): void {
+  request.httpVersion = VERSIONS[stream.protocol];
+  // Frameworks take a higher number to mean the objects of node:http2, and answer differently.
+  request.httpVersionMajor = request.httpVersionMinor = 1;
+  request.method = stream.method;
+  request.url = stream.path;
+  addLines(request, stream.headers, stream.lines);
+}
+
+/** Names and values in turn. Nothing may have read `request.headers` yet. */
+export function addFields(request: NodeRequest, ...more: string[]): void {
+  const lines = [...request.rawHeaders, ...more];
+  request._addHeaderLines(lines, lines.length);
 }
 
 /** Node has rules of its own for a repeated field, so it is given the `received` lines that `headers` has joined. */
@@ -201,15 +210,15 @@ function sendHeader(response: NodeResponse, stream: ServedRequest, socket: Reque
   socket.bodyLength = response._hasBody ? Number(fields['content-length']) : 0;
 }
 
-const statusIn = (text: string): number => Number(text.slice(STATUS_AT, STATUS_AT + 3));
+export const statusIn = (text: string): number => Number(text.slice(STATUS_AT, STATUS_AT + 3));
 
-/** Reads lines that Node has written, from `at` to an empty one or the end. */
-function fieldsIn(text: string, at: number): Record<string, string | string[]> {
+/** Reads the lines of an HTTP/1.1 header, from `at` to an empty one or the end. */
+export function fieldsIn(text: string, at: number): Record<string, string | string[]> {
   const fields = Object.create(null) as Record<string, string | string[]>;
   for (let end = text.indexOf('\r\n', at); end > at; end = text.indexOf('\r\n', (at = end + 2))) {
     const colon = text.indexOf(':', at);
     const name = text.slice(at, colon).toLowerCase();
-    const value = text.slice(colon + 2, end);
+    const value = text.slice(text[colon + 1] === ' ' ? colon + 2 : colon + 1, end);
     fields[name] = name in fields ? [fields[name], value].flat() : value;
   }
   return fields;

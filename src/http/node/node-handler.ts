@@ -3,7 +3,7 @@ import { captureRejectionSymbol, EventEmitter } from 'node:events';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import { toError } from '../../common/errors.ts';
-import type { StreamHandler } from '../../http3/api.ts';
+import type { ServerStream, StreamHandler } from '../../http3/api.ts';
 import { invalidArgument } from '../../http3/errors.ts';
 import { UPLOAD_PATIENCE_MS } from '../server/limits.ts';
 import type { ServedRequest } from '../server/served-request.ts';
@@ -53,8 +53,7 @@ export function nodeHandler(listener: NodeListener): StreamHandler {
     classes ??= classesFor(listener);
     const { reader, response } = new Exchange(stream as ServedRequest, classes);
     const run = (): Promise<void> => listener(reader.request, response) as Promise<void>;
-    const { method, headers } = stream;
-    if (method === 'GET' || method === 'HEAD' || headers['content-length'] !== undefined) return run();
+    if (!mayHideBody(stream)) return run();
     return waitForBody(reader).then(() => {
       if (stream.closed || reader.request.destroyed) return undefined;
       const running = run();
@@ -62,6 +61,11 @@ export function nodeHandler(listener: NodeListener): StreamHandler {
       return running;
     });
   };
+}
+
+/** Whether the request may have a body that its header does not show. */
+export function mayHideBody({ method, headers }: ServerStream): boolean {
+  return method !== 'GET' && method !== 'HEAD' && headers['content-length'] === undefined;
 }
 
 function waitForBody(reader: RequestReader): Promise<void> {
@@ -76,7 +80,7 @@ function waitForBody(reader: RequestReader): Promise<void> {
   });
 }
 
-class Exchange {
+export class Exchange {
   readonly reader: RequestReader;
   readonly response: NodeResponse;
 

@@ -1,7 +1,7 @@
-/** What a node:http listener has as `req.socket`. It stands for one request, and carries only its bodies. */
+/** What a node:http listener has as `req.socket`. It stands for one request. */
 import type { X509Certificate } from 'node:crypto';
 import type { AddressInfo } from 'node:net';
-import { Duplex } from 'node:stream';
+import { Duplex, type DuplexOptions } from 'node:stream';
 import { TLSSocket } from 'node:tls';
 import { ignore } from '../../common/runtime.ts';
 import type { OutgoingHeaders } from '../../http3/api.ts';
@@ -18,7 +18,8 @@ const PIECE_BYTES = 256 << 10;
 /** Linux's largest send buffer. This much of a response is still delivered after `destroy`, as on TCP. */
 const MAX_LINGERING_BYTES = 4 << 20;
 
-export class RequestSocket extends Duplex {
+/** A stream that passes for a TLSSocket, and answers for its connection. */
+export abstract class StreamSocket extends Duplex {
   readonly encrypted = true;
   readonly connecting = false;
   readonly pending = false;
@@ -29,26 +30,17 @@ export class RequestSocket extends Duplex {
   readonly authorized: boolean;
   bytesRead = 0;
   bytesWritten = 0;
-  /** The response's `content-length`. */
-  bodyLength = NaN;
-  /** `res.end` has been called, so no write has to wait for room. */
-  isEnding = false;
   declare timeout: number | undefined;
   declare setTimeout: TLSSocket['setTimeout'];
 
   readonly #stream: ServedRequest;
-  /** Asks for the next write. */
-  #next: (() => void) | undefined;
-  #unsentBytes = 0;
-  #streamEnded = false;
 
-  constructor(stream: ServedRequest) {
-    super({ highWaterMark: HIGH_WATER, autoDestroy: false, emitClose: false });
+  constructor(stream: ServedRequest, options: DuplexOptions) {
+    super(options);
     ({ address: this.remoteAddress, port: this.remotePort, family: this.remoteFamily } = stream.remote);
     this.alpnProtocol = stream.protocol;
     this.authorized = stream.authorized;
     this.#stream = stream;
-    stream.onDrain = () => this.#proceed();
     this.on('error', ignore);
   }
 
@@ -63,7 +55,7 @@ export class RequestSocket extends Duplex {
       'getPeerFinished',
       'getSharedSigalgs',
     ]) {
-      methods[name] = function (this: RequestSocket, ...args: unknown[]): unknown {
+      methods[name] = function (this: StreamSocket, ...args: unknown[]): unknown {
         return inherited[name].apply(this.#tls ?? this, args);
       };
     }
@@ -153,6 +145,42 @@ export class RequestSocket extends Duplex {
     return false;
   }
 
+  /** Puts off the timeout. */
+  touch(): void {
+    if (this.timeout) this.setTimeout(this.timeout);
+  }
+
+  override _write(chunk: Buffer, _encoding: BufferEncoding, next: () => void): void {
+    this._writev([{ chunk }], next);
+  }
+
+  abstract override _writev(writes: { chunk: Buffer }[], next: () => void): void;
+
+  override destroy(error?: Error): this {
+    if (this.timeout) this.setTimeout(0);
+    return super.destroy(error);
+  }
+}
+
+/** It carries only the bodies of its request. */
+export class RequestSocket extends StreamSocket {
+  /** The response's `content-length`. */
+  bodyLength = NaN;
+  /** `res.end` has been called, so no write has to wait for room. */
+  isEnding = false;
+
+  readonly #stream: ServedRequest;
+  /** Asks for the next write. */
+  #next: (() => void) | undefined;
+  #unsentBytes = 0;
+  #streamEnded = false;
+
+  constructor(stream: ServedRequest) {
+    super(stream, { highWaterMark: HIGH_WATER, autoDestroy: false, emitClose: false });
+    this.#stream = stream;
+    stream.onDrain = () => this.#proceed();
+  }
+
   /** `IncomingMessage` calls this when it wants more. */
   override resume(): this {
     this.#stream.resume();
@@ -164,11 +192,6 @@ export class RequestSocket extends Duplex {
     return this;
   }
 
-  /** Puts off the timeout. */
-  touch(): void {
-    if (this.timeout) this.setTimeout(this.timeout);
-  }
-
   /** The response's last chunk has been written here. Ending at once lets the end share a packet with it. */
   endBody(trailers?: OutgoingHeaders): void {
     this.isEnding = true;
@@ -177,10 +200,6 @@ export class RequestSocket extends Duplex {
   }
 
   override _read(): void {}
-
-  override _write(chunk: Buffer, _encoding: BufferEncoding, next: () => void): void {
-    this._writev([{ chunk }], next);
-  }
 
   override _writev(writes: { chunk: Buffer }[], next: () => void): void {
     const chunks = writes.map(({ chunk }) => chunk);
@@ -197,11 +216,6 @@ export class RequestSocket extends Duplex {
   override _final(done: () => void): void {
     done();
     this.destroy();
-  }
-
-  override destroy(error?: Error): this {
-    if (this.timeout) this.setTimeout(0);
-    return super.destroy(error);
   }
 
   override _destroy(error: Error | null, done: (error: Error | null) => void): void {

@@ -6,13 +6,19 @@ import { Http3Transport } from './http3-transport.ts';
 import { IDLE_CLIENT_GRACE_MS, MAX_ABANDONED_HANDLERS, startSweeping } from './limits.ts';
 import type { Service } from './served-request.ts';
 
+/** RFC 9220 §3 */
+const ENABLE_CONNECT_PROTOCOL = 0x08;
+
 export class Http3Connection extends ServerSession<Http3Transport> {
   readonly service: Service;
+  /** Its SETTINGS have offered extended CONNECT, which cannot be taken back. */
+  readonly allowsConnect: boolean;
   #abandonedHandlers = 0;
 
   constructor(connection: QuicConnection, service: Service, options: SessionOptions = {}) {
-    super(connection, options);
+    super(connection, service.upgrades ? { ...options, settings: [ENABLE_CONNECT_PROTOCOL, 1] } : options);
     this.service = service;
+    this.allowsConnect = Boolean(service.upgrades ?? this.extension);
     if (connection.handshakeComplete) return;
     connection.onHandshakeComplete = () => {
       for (const request of this.requests.values()) request.runIfPostponed();

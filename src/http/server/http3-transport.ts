@@ -130,8 +130,8 @@ export class Http3Transport extends RequestStream implements Transport {
   }
 
   protected handleHead(lines: FieldLines): void {
-    const { connection, extension, recent } = this.session;
-    const head = recent.parseRequest(lines, extension?.handleConnect !== undefined);
+    const { connection, allowsConnect, recent } = this.session;
+    const head = recent.parseRequest(lines, allowsConnect);
     const { headers } = head;
     this.#open(head);
     this.expectBody(contentLength(headers));
@@ -200,8 +200,11 @@ export class Http3Transport extends RequestStream implements Transport {
   }
 
   /** A method of its own, so that other requests make no closure. */
-  #connectHandler(request: ServedRequest, protocol: string): () => Promise<void> {
-    return () => this.session.extension!.handleConnect!(request, this.id, protocol);
+  #connectHandler(request: ServedRequest, protocol: string): (() => Promise<void>) | undefined {
+    const { extension, service } = this.session;
+    if (!extension?.handleConnect || (service.upgrades && !protocol.startsWith('webtransport')))
+      return undefined;
+    return () => extension.handleConnect!(request, this.id, protocol);
   }
 
   #stalledMs(progress: number, elapsedMs: number): number {

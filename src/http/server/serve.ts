@@ -1,3 +1,4 @@
+import type { Server as NodeServer } from 'node:http';
 import { checkGiven, checkInteger } from '../../common/arguments.ts';
 import { formatAddress, MAX_TIMER_MS, warnOfFailure } from '../../common/runtime.ts';
 import { SERVE_OPTIONS, warnOfUnknownOptions } from '../../common/known-options.ts';
@@ -11,11 +12,13 @@ import type { AccessEntry, HttpLimits, RequestLimits, StreamHandler } from '../.
 import { type Credentials, credentialsFor, spkiHashOf } from './credentials.ts';
 import { H3Code, invalidArgument } from '../../http3/errors.ts';
 import { ALPN, checkOptions, decoderLimits } from '../../http3/session/session.ts';
+import { ServerEvents } from './events.ts';
 import { requestLimits } from './limits.ts';
 import { Http3Connections } from './http3-connections.ts';
 import type { TcpServer } from './tcp/server.ts';
 import { type FetchHandler, toStreamHandler } from './fetch-handler.ts';
 import { sendResponse } from './send-response.ts';
+import type { Service } from './served-request.ts';
 
 /** Address, network and transport options are those of `listen` in `ringstack/quic`. */
 export interface ServeOptions
@@ -60,19 +63,25 @@ export interface Http3Server {
   close(options?: { timeoutMs?: number }): Promise<void>;
 }
 
-export const DEFAULT_CLOSE_TIMEOUT_MS = 30_000;
+/**
+ * It is typed as node:http's server too, because ws, Socket.IO and Vite ask for that. Of that server it has only what
+ * they use: the events `upgrade`, `request` and `close`, `close(callback)`, `listening`, and a `listen` that throws.
+ */
+export type RunningServer = Http3Server & NodeServer;
+
+const DEFAULT_CLOSE_TIMEOUT_MS = 30_000;
 /** Tries at finding a port that is free for both UDP and TCP. */
 const PORT_ATTEMPTS = 10;
 
 const notFound: FetchHandler = () => new Response('404 Not Found\n', { status: 404 });
 
 /** Starts an HTTP/3 server. Without `cert` and `key` it makes a short-lived, self-signed certificate. */
-export async function serve(options: ServeOptions): Promise<Http3Server> {
+export async function serve(options: ServeOptions): Promise<RunningServer> {
   return startServer(options);
 }
 
 /** `serve` for src/workers, which has the server take its part of a shared port. */
-export async function startServer(options: ServeOptions, worker?: WorkerPort): Promise<Http3Server> {
+export async function startServer(options: ServeOptions, worker?: WorkerPort): Promise<RunningServer> {
   checkGiven(options);
   warnOfUnknownOptions('serve', options, SERVE_OPTIONS, UNSUPPORTED_BY_SERVERS, UNSUPPORTED_BY_HTTP_SERVERS);
   const { onRequest, webTransport, maxHeaderSize } = options;
@@ -89,8 +98,9 @@ export async function startServer(options: ServeOptions, worker?: WorkerPort): P
     if (!options.http2) throw invalidArgument('altSvcPort needs http2, since Alt-Svc is sent over TCP');
   }
   checkOptions(options);
-  const service = {
+  const service: Service = {
     onRequest: onRequest ?? toStreamHandler(fetch!),
+    upgrades: undefined,
     onError: neverThrowing(options.onError ?? ((error) => console.error(error))),
     onAccess: options.onAccess,
     limits: requestLimits(options),
@@ -116,7 +126,7 @@ export async function startServer(options: ServeOptions, worker?: WorkerPort): P
       const tcpOptions = { ...quic.address, maxSectionSize, altSvcPort, ipv6Only, secret, fd: worker?.tcpFd };
       const tcpModule = options.http2 ? await import('./tcp/server.ts') : undefined;
       const tcp = await tcpModule?.listenTcp(tcpOptions, credentials, service);
-      return describeServer(quic, tcp, connections, credentials);
+      return describeServer(quic, tcp, connections, credentials, new ServerEvents(service));
     } catch (error) {
       await quic.close(H3Code.H3_NO_ERROR);
       const taken = (error as NodeJS.ErrnoException).code === 'EADDRINUSE';
@@ -136,21 +146,24 @@ function describeServer(
   tcp: TcpServer | undefined,
   connections: Http3Connections,
   { certificates }: Credentials,
-): Http3Server {
+  events: ServerEvents,
+): RunningServer {
   const { address, socket, crypto } = quic;
   let closing: Promise<void> | undefined;
+  events.onUpgradesChanged = (areTaken) => (tcp ? tcp.takeUpgrades(areTaken) : areTaken && warnOfNoTcp());
 
   const shutDown = async (): Promise<void> => {
     quic.stopAccepting();
     await Promise.all([connections.close(), tcp?.close()]);
     await quic.close(H3Code.H3_NO_ERROR);
+    events.emitter.emit('close');
   };
   const cutOff = (): void => {
     connections.destroy();
     tcp?.destroy();
   };
 
-  return {
+  const members: Http3Server & Pick<NodeServer, 'listening' | 'listen'> = {
     address,
     socket,
     crypto,
@@ -163,14 +176,37 @@ function describeServer(
     },
     setCertificates: (fresh) => quic.setCertificates(fresh),
     stats: () => quic.stats(),
-    close(options = {}) {
-      warnOfUnknownOptions('close', options, { timeoutMs: true });
-      const { timeoutMs = DEFAULT_CLOSE_TIMEOUT_MS } = options;
+    close: closeMethod((timeoutMs) => {
       const deadline = setTimeout(cutOff, Math.min(timeoutMs, MAX_TIMER_MS));
       closing ??= shutDown();
       return closing.finally(() => clearTimeout(deadline));
+    }),
+    get listening() {
+      return closing === undefined;
+    },
+    // Socket.IO takes an object without this for its options.
+    listen() {
+      throw invalidArgument('a server listens from the start, so give its hostname and port to serve');
     },
   };
+  // They are its own, and use no `this`, so a program can spread or destructure them.
+  return Object.defineProperties(events.emitter, Object.getOwnPropertyDescriptors(members)) as RunningServer;
+}
+
+/** A server's `close`, which takes either our options or node:http's callback. */
+export function closeMethod(close: (timeoutMs: number) => Promise<void>): Http3Server['close'] {
+  return (options: { timeoutMs?: number } | ((error?: Error) => void) = {}) => {
+    if (typeof options === 'function') return close(DEFAULT_CLOSE_TIMEOUT_MS).then(() => options(), options);
+    warnOfUnknownOptions('close', options, { timeoutMs: true });
+    const { timeoutMs = DEFAULT_CLOSE_TIMEOUT_MS } = options;
+    return close(timeoutMs);
+  };
+}
+
+function warnOfNoTcp(): void {
+  const message =
+    'Browsers open WebSockets over TCP, but this server has no TCP port. Give serve `http2: true`.';
+  process.emitWarning(message, { code: 'RINGSTACK_UPGRADE_WITHOUT_TCP' });
 }
 
 let dateSecond = 0;

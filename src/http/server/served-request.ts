@@ -1,6 +1,8 @@
 /** A request from its header to its last byte, as a handler sees it. A `Transport` is all that differs by protocol. */
 import { AsyncResource } from 'node:async_hooks';
 import type { X509Certificate } from 'node:crypto';
+import type { IncomingMessage } from 'node:http';
+import type { Duplex } from 'node:stream';
 import type { TLSSocket } from 'node:tls';
 import { toError } from '../../common/errors.ts';
 import { ignore } from '../../common/runtime.ts';
@@ -27,9 +29,18 @@ import {
 import { bodyStalled, bodyTooLarge, type Limits, responseStalled, Stall } from './limits.ts';
 import { nodeHttp } from './node-http.ts';
 
+/** Where requests to change the protocol go. */
+export interface Upgrades {
+  readonly onHttp1: (request: IncomingMessage, socket: Duplex, head: Buffer) => void;
+  /** An extended CONNECT, on HTTP/2 or HTTP/3. */
+  readonly onConnect: StreamHandler;
+}
+
 /** What all the requests of a server share. */
 export interface Service {
-  readonly onRequest: StreamHandler;
+  onRequest: StreamHandler;
+  /** Set while something listens for `upgrade`. */
+  upgrades?: Upgrades;
   /** It never throws. */
   readonly onError: (error: Error) => void;
   readonly onAccess?: (entry: AccessEntry) => void;
@@ -83,12 +94,12 @@ export class ServedRequest implements ServerStream {
   readonly path: string;
   readonly headers: IncomingHeaders;
   readonly lines: FieldLines;
+  /** The `:protocol` of an extended CONNECT, whose body has no limit of size or time. */
+  readonly upgrade: string | undefined;
   responded = false;
 
   readonly #service: Service;
   readonly #transport: Transport;
-  /** An extended CONNECT, whose body has no limit of size or time. */
-  readonly #isTunnel: boolean;
   /** All of the application's code for this request runs in it. */
   #context = new AsyncResource(CONTEXT_TYPE);
   #handlerReturned = false;
@@ -116,9 +127,9 @@ export class ServedRequest implements ServerStream {
     this.path = head.path;
     this.headers = head.headers;
     this.lines = head.lines;
+    this.upgrade = head.protocol;
     this.#service = service;
     this.#transport = transport;
-    this.#isTunnel = head.protocol !== undefined;
   }
 
   get protocol(): ServerStream['protocol'] {
@@ -154,9 +165,23 @@ export class ServedRequest implements ServerStream {
   }
 
   /** Returns a promise, which never rejects, if the handler is still running. */
-  run(handler = this.#service.onRequest): Promise<void> | undefined {
-    if (!this.#isTunnel) this.#admit();
+  run(
+    handler = this.upgrade ? this.#service.upgrades?.onConnect : this.#service.onRequest,
+  ): Promise<void> | undefined {
+    if (!handler) return void this.refuse(501);
+    if (!this.upgrade) this.#admit();
     return this.#isRefused ? undefined : this.#context.runInAsyncScope(this.#runHandler, this, handler);
+  }
+
+  /** Starts again with another handler. The one before may have paused the body, but must not have read it. */
+  handOver(handler: StreamHandler): Promise<void> | undefined {
+    if (this.closed) return undefined;
+    this.onData = this.onTrailers = this.onEnd = this.onDrain = this.onClose = ignore;
+    this.#paused = false;
+    const running = this.#runHandler(handler);
+    this.adoptContext();
+    if (!this.#paused) this.#transport.resume();
+    return running;
   }
 
   /** From now on, the callbacks see the stores that the caller sees. */
@@ -262,7 +287,7 @@ export class ServedRequest implements ServerStream {
 
   /** Applies the time limits. */
   sweep(elapsedMs: number): void {
-    if (this.#transport.isOver || this.#isTunnel) return;
+    if (this.#transport.isOver || this.upgrade) return;
     const { limits } = this.#service;
     if (limits.sendTimeoutMs !== Infinity) {
       const stalledMs = (this.#sendStall ??= new Stall()).measure(this.#transport.sendProgress, elapsedMs);
@@ -281,8 +306,7 @@ export class ServedRequest implements ServerStream {
     const { limits } = this.#service;
     this.#bytesRead += end - start;
     if (this.#ended && this.onData === ignore) this.stopReading();
-    else if (this.#bytesRead > limits.maxBodySize && !this.#isTunnel)
-      this.#dismiss(413, bodyTooLarge(limits));
+    else if (this.#bytesRead > limits.maxBodySize && !this.upgrade) this.#dismiss(413, bodyTooLarge(limits));
     else this.#call(this.onData, bytes, start, end);
   }
 
@@ -423,7 +447,7 @@ export class ServedRequest implements ServerStream {
   #handleThrown(thrown: unknown): void {
     const error = toError(thrown);
     // A tunnel's protocol has found a mistake of the client's.
-    if (this.#isTunnel && error instanceof BadMessage) return this.abort(error);
+    if (this.upgrade && error instanceof BadMessage) return this.abort(error);
     if (this.responded) this.abort(error);
     else this.refuse(500);
     this.report(error);

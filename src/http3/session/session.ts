@@ -56,6 +56,8 @@ export type Extend = (session: Session) => Extension;
 
 export interface SessionOptions extends HttpLimits {
   readonly extend?: Extend;
+  /** Identifiers and values to add to our SETTINGS, if there is no extension to give its own. */
+  readonly settings?: readonly number[];
 }
 
 export function decoderLimits({ maxHeaderSize = 65_536 }: HttpLimits): DecoderLimits {
@@ -108,7 +110,7 @@ export abstract class Session<R extends RequestStream = RequestStream> implement
     this.decoder = new QpackDecoder(this.limits, this);
     this.extension = options.extend?.(this);
     this.peerControl = new ControlStreamReader(isServer, (id) => this.handleGoaway(id), this.extension);
-    const settings = settingsFrame(this.limits, this.extension?.settings);
+    const settings = settingsFrame(this.limits, this.extension?.settings ?? options.settings);
     this.control = this.#openCritical(concat([Uint8Array.of(CONTROL_STREAM), settings]));
     this.qlog?.created(this.control, settings);
     this.#decoderStream = this.#openCritical(Uint8Array.of(DECODER_STREAM));

@@ -2,14 +2,21 @@
 import { type IncomingMessage, ServerResponse } from 'node:http';
 import type { IncomingHttpHeaders, ServerHttp2Session, ServerHttp2Stream } from 'node:http2';
 import type { Socket } from 'node:net';
+import { toError } from '../../../common/errors.ts';
 import { ignore } from '../../../common/runtime.ts';
 import { Http3Error } from '../../../http3/errors.ts';
-import type { FieldLines } from '../../../http3/wire/fields.ts';
+import {
+  type FieldLines,
+  parseRequest,
+  type ReceivedRequest,
+  sectionSize,
+} from '../../../http3/wire/fields.ts';
 import { IDLE_CLIENT_GRACE_MS, MAX_ABANDONED_HANDLERS, Stall, startSweeping } from '../limits.ts';
 import type { Service } from '../served-request.ts';
 import { hasUnknownCoding, http1Lines, Http1Transport } from './http1-transport.ts';
 import { Http2Transport } from './http2-transport.ts';
 import type { TcpTransport } from './transport.ts';
+import { logUpgrade } from './upgrade.ts';
 
 /** Requests at once on a connection: HTTP/2's streams, or HTTP/1.1's pipeline. */
 export const MAX_REQUESTS = 100;
@@ -36,6 +43,8 @@ export class TcpConnections {
   readonly #pipelines = new Map<Socket, Set<TcpTransport>>();
   /** Each with its pipeline, if it came over HTTP/1.1. */
   readonly #pending = new Map<TcpTransport, Set<TcpTransport> | undefined>();
+  /** Connections that the listeners of `upgrade` have taken over. */
+  readonly #upgraded = new Set<Socket>();
   #grace: NodeJS.Timeout | undefined;
   #sweeper: NodeJS.Timeout | undefined;
 
@@ -45,7 +54,19 @@ export class TcpConnections {
     this.altSvc = altSvc;
   }
 
+  /** A request's header, or the status that refuses it. */
+  parse(lines: FieldLines): ReceivedRequest | number {
+    try {
+      // node:http2 lets `:protocol` pass only where it has offered extended CONNECT.
+      return sectionSize(lines) > this.maxSectionSize ? 431 : parseRequest(lines, true);
+    } catch {
+      return 400;
+    }
+  }
+
   acceptSocket(socket: Socket): void {
+    // No time limit applies to a WebSocket, so only the kernel's probes can find that its client has vanished.
+    if (this.service.upgrades) socket.setKeepAlive(true, IDLE_TIMEOUT_MS);
     if (this.#sockets.size === 0) this.#sweeper = startSweeping(this.service.limits, (ms) => this.#sweep(ms));
     this.#sockets.add(socket);
     socket.once('close', () => {
@@ -90,8 +111,27 @@ export class TcpConnections {
     void transport.start(message.method ?? '', http1Lines(message), refusal);
   }
 
-  /** For CONNECT node:http gives up the socket, and makes no response. */
-  acceptConnect(message: IncomingMessage): void {
+  acceptUpgrade(message: IncomingMessage, socket: Socket, head: Buffer): void {
+    const { upgrades, onError } = this.service;
+    const request = this.parse(http1Lines(message));
+    if (typeof request === 'number' || !upgrades) return this.acceptDetached(message);
+    const connection = message.socket;
+    this.#upgraded.add(connection);
+    connection.once('close', () => {
+      this.#upgraded.delete(connection);
+      this.#destroyIfFinished();
+    });
+    logUpgrade(this.service, message, request, socket);
+    try {
+      upgrades.onHttp1(message, socket, head);
+    } catch (thrown) {
+      connection.destroy(toError(thrown));
+      onError(toError(thrown));
+    }
+  }
+
+  /** For CONNECT and Upgrade node:http gives up the socket, and makes no response. */
+  acceptDetached(message: IncomingMessage): void {
     const { socket } = message;
     const response = new ServerResponse(message);
     response.shouldKeepAlive = false;
@@ -114,7 +154,8 @@ export class TcpConnections {
   close(): void {
     this.closing = true;
     for (const session of this.#sessions.keys()) session.close();
-    for (const [socket, pipeline] of this.#pipelines) if (pipeline.size === 0) socket.destroySoon();
+    for (const [socket, pipeline] of this.#pipelines)
+      if (pipeline.size === 0 && !this.#upgraded.has(socket)) socket.destroySoon();
     this.#destroyIfFinished();
   }
 
@@ -124,6 +165,7 @@ export class TcpConnections {
       'the connection closed before the response was complete',
     );
     for (const transport of this.#pending.keys()) transport.disconnected(error);
+    for (const socket of this.#upgraded) socket.destroy(error);
     for (const socket of this.#sockets) socket.destroy();
   }
 
@@ -155,10 +197,14 @@ export class TcpConnections {
     return pipeline;
   }
 
+  #isBusy(): boolean {
+    return this.#pending.size + this.#upgraded.size > 0;
+  }
+
   /** Idle clients and unfinished handshakes would otherwise hold the server open. */
   #destroyIfFinished(): void {
-    if (!this.closing || this.#pending.size > 0) return;
+    if (!this.closing || this.#isBusy()) return;
     clearTimeout(this.#grace);
-    this.#grace = setTimeout(() => this.#pending.size === 0 && this.destroy(), IDLE_CLIENT_GRACE_MS).unref();
+    this.#grace = setTimeout(() => this.#isBusy() || this.destroy(), IDLE_CLIENT_GRACE_MS).unref();
   }
 }

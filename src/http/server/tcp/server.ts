@@ -29,6 +29,8 @@ export interface TcpServer {
   /** Resolves once the pending requests have been answered. */
   close(): Promise<void>;
   destroy(): void;
+  /** Until then an Upgrade is a plain request, and HTTP/2 offers no extended CONNECT. */
+  takeUpgrades(areTaken: boolean): void;
 }
 
 /** What node:net's `listen` calls outside a cluster. Node keeps the name for those who use it. */
@@ -98,7 +100,7 @@ export async function listenTcp(
   const onHttp1 = (request: unknown, response: unknown): void =>
     connections.acceptHttp1(request as IncomingMessage, response as ServerResponse);
   for (const event of ['request', 'checkContinue', 'checkExpectation']) server.on(event, onHttp1);
-  server.on('connect', (request: IncomingMessage) => connections.acceptConnect(request));
+  server.on('connect', (request: IncomingMessage) => connections.acceptDetached(request));
   // Listening for requests has put the compatibility layer on HTTP/2's streams.
   server.removeAllListeners('stream');
   server.on('connection', (socket: Socket) => connections.acceptSocket(socket));
@@ -119,6 +121,11 @@ export async function listenTcp(
 
   return {
     destroy: () => connections.destroy(),
+    takeUpgrades(areTaken) {
+      server.updateSettings({ enableConnectProtocol: areTaken });
+      if (areTaken) server.on('upgrade', connections.acceptUpgrade.bind(connections));
+      else server.removeAllListeners('upgrade');
+    },
     close: () =>
       new Promise((resolve) => {
         server.close(() => resolve());

@@ -10,7 +10,6 @@ import { headersTooLarge, Http3Error } from '../../../http3/errors.ts';
 import {
   type FieldLines,
   type OutgoingFields,
-  parseRequest,
   parseTrailers,
   sectionSize,
   unreadRequest,
@@ -21,6 +20,11 @@ import type { TcpConnections } from './connections.ts';
 
 /** Node reports only whole writes, so `sendTimeoutMs` needs small ones to tell a slow client from a stopped one. */
 export const PIECE_BYTES = 64 << 10;
+
+export function remoteOf(socket: Socket | undefined): SocketAddress {
+  const family = socket?.remoteFamily === 'IPv6' ? 'IPv6' : 'IPv4';
+  return { address: socket?.remoteAddress ?? '', port: socket?.remotePort ?? 0, family };
+}
 
 export abstract class TcpTransport implements Transport {
   abstract readonly protocol: 'h2' | 'http/1.1';
@@ -48,8 +52,7 @@ export abstract class TcpTransport implements Transport {
   #sent = false;
 
   constructor(server: TcpConnections, body: Readable, socket: Socket | undefined) {
-    const family = socket?.remoteFamily === 'IPv6' ? 'IPv6' : 'IPv4';
-    this.remote = { address: socket?.remoteAddress ?? '', port: socket?.remotePort ?? 0, family };
+    this.remote = remoteOf(socket);
     this.connection = socket as TLSSocket | undefined;
     ({ peerCertificate: this.peerCertificate, authorized: this.authorized } = peerOf(socket));
     this.server = server;
@@ -82,13 +85,8 @@ export abstract class TcpTransport implements Transport {
 
   /** Runs the handler, unless the request is invalid or there is a status to refuse it with. */
   start(method: string, lines: FieldLines, refusal?: number): Promise<void> | undefined {
-    let head = unreadRequest(method);
-    try {
-      if (sectionSize(lines) > this.server.maxSectionSize) refusal = 431;
-      else head = parseRequest(lines);
-    } catch {
-      refusal = 400;
-    }
+    let head = this.server.parse(lines);
+    if (typeof head === 'number') [refusal, head] = [head, unreadRequest(method)];
     this.request = new ServedRequest(this.server.service, this, head);
     this.#body.on('error', ignore).on('readable', () => this.deliver());
     // node:http discards a body that nobody has asked for by the time that the response ends.
