@@ -8,13 +8,15 @@ import { join } from 'node:path';
 import { chromium } from 'playwright-core';
 import { onTestFinished } from 'vitest';
 
-export async function launchChromium({ url, spkiHash }) {
+/** One of `flags` replaces a usual flag of the same name. */
+export async function launchChromium({ url, spkiHash }, flags = []) {
   const args = [
     `--origin-to-force-quic-on=${new URL(url).host}`,
     `--ignore-certificate-errors-spki-list=${spkiHash}`,
     '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1',
     '--disable-background-networking',
     '--no-proxy-server',
+    ...flags,
   ];
   const browser = await chromium.launch({ executablePath: '/usr/bin/chromium', args });
   onTestFinished(() => browser.close());
