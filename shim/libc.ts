@@ -39,6 +39,7 @@ export interface Libc {
     length: Uint32Array,
   ) => number;
   readonly ioctl: (fd: number, request: number, argument: Uint8Array) => number;
+  readonly fcntl: (fd: number, command: number, argument: number) => number;
   readonly inet_pton: (family: number, text: string, bytes: Uint8Array) => number;
   readonly inet_ntop: (family: number, bytes: Uint8Array, text: Uint8Array, length: number) => string;
   readonly if_nametoindex: (name: string) => number;
@@ -75,6 +76,7 @@ export const libc = lazy((): Libc => {
     setsockopt: c.func('int setsockopt(int, int, int, void *, uint32_t)'),
     getsockopt: c.func('int getsockopt(int, int, int, void *, void *)'),
     ioctl: c.func('int ioctl(int, unsigned long, void *)'),
+    fcntl: c.func('int fcntl(int, int, long)'),
     inet_pton: c.func('int inet_pton(int, const char *, void *)'),
     inet_ntop: c.func('const char *inet_ntop(int, void *, void *, uint32_t)'),
     if_nametoindex: c.func('uint32_t if_nametoindex(const char *)'),
@@ -92,6 +94,13 @@ export const libc = lazy((): Libc => {
 export function check(result: number, action: string): number {
   if (result < 0) throw new SystemError(action, errno());
   return result;
+}
+
+const F_DUPFD_CLOEXEC = 1030;
+
+/** Another descriptor for the same socket. */
+export function duplicate(fd: number): number {
+  return check(libc().fcntl(fd, F_DUPFD_CLOEXEC, 0), `duplicate file descriptor ${fd}`);
 }
 
 /** Runs `use` with a new socket, and closes it afterwards. */

@@ -86,7 +86,10 @@ export function toFd(options: unknown): number | undefined {
 }
 
 /** `bind([port][, address][, callback])` and `bind(options[, callback])`. */
-export function toBindOptions(args: unknown[], anyAddress: string): { port: number; host: string } {
+export function toBindOptions(
+  args: unknown[],
+  anyAddress: string,
+): { port: number; host: string; exclusive: boolean } {
   const [first, second] = args.map((arg) => (typeof arg === 'function' ? undefined : arg));
   const options = (
     typeof first === 'object' && first ? first : { port: first, address: second }
@@ -95,6 +98,7 @@ export function toBindOptions(args: unknown[], anyAddress: string): { port: numb
   return {
     port: Number(options.port) ? toPort(options.port) : 0,
     host: toHost(options.address || '') || anyAddress,
+    exclusive: Boolean(options.exclusive),
   };
 }
 

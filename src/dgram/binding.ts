@@ -15,6 +15,7 @@ import type {
   UdpSocket,
 } from '../socket/contract.ts';
 import { CopyingSocket } from '../socket/copying.ts';
+import { isClusterWorker } from '../socket/errors.ts';
 import { isUdpSocket } from '../socket/kernel/bind.ts';
 import { openKernelSocket } from '../socket/kernel/socket.ts';
 import { checkOptions, openXdp } from '../socket/open.ts';
@@ -53,7 +54,11 @@ export function openNative(
   if (isIP(address) !== FAMILIES[given.type].family) throw systemError('bind', 'EINVAL', address, port);
   const options = { ...given, address, port, remote, remotePort: undefined, reuseAddress: given.reuseAddr };
   const fail = (error: unknown): never => {
-    throw inNodeForm(error, 'bind', address, port);
+    const failure = inNodeForm(error, 'bind', address, port) as NodeJS.ErrnoException;
+    if (failure.code === 'EADDRINUSE' && options.backend === 'xdp' && isClusterWorker())
+      failure.message +=
+        ". A cluster's workers cannot share a port on the xdp back end. Use the kernel back end.";
+    throw failure;
   };
   checkOptions(options, options.backend!);
   try {

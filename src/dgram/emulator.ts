@@ -22,6 +22,7 @@ import {
   toSyncBindOptions,
 } from './arguments.ts';
 import { adoptNative, Binding, openNative } from './binding.ts';
+import { isShared, openShared } from './cluster.ts';
 import {
   alreadyBound,
   blocked,
@@ -50,6 +51,8 @@ export class Emulator {
   /** Where the send or connect that binds the socket is going, which tells xdp what interface to use. */
   #firstDestination: string | undefined = undefined;
   #referenced = true;
+  /** Set once a cluster's primary has lent the socket. */
+  #release: (() => void) | undefined = undefined;
 
   constructor(socket: Socket, options: SocketOptions) {
     this.#socket = socket;
@@ -61,9 +64,10 @@ export class Emulator {
   bind(...args: unknown[]): Socket {
     this.#checkUnbound();
     const socket = this.#socket;
-    const { port, host } = toBindOptions(args, this.#family.any);
+    const { port, host, exclusive } = toBindOptions(args, this.#family.any);
     const fd = toFd(args[0]);
-    const adopted = fd && adoptNative(this.#options, fd);
+    const shared = isShared(this.#options, exclusive);
+    const adopted = fd && !shared && adoptNative(this.#options, fd);
     const callback = asFunction<Callback>(args.at(-1));
     if (callback) socket.once('listening', callback);
     this.#state = 'binding';
@@ -77,8 +81,12 @@ export class Emulator {
       if (callback) socket.off('listening', callback);
       socket.emit('error', error);
     };
-    const opened = (native: NativeSocket): void => {
-      if (this.#state === 'closed') return native.close();
+    const opened = (native: NativeSocket, release?: () => void): void => {
+      if (this.#state === 'closed') {
+        native.close();
+        return release?.();
+      }
+      this.#release = release;
       this.#start(native);
       socket.emit('listening');
     };
@@ -90,11 +98,8 @@ export class Emulator {
         (error) => process.nextTick(failed, error),
       );
     };
-    if (adopted) {
-      whenOpen(adopted);
-      return socket;
-    }
-    this.#lookUp(host, failed, (address) => {
+    const bindTo = (address: string): void => {
+      if (shared) return openShared(socket, this.#options, { address, port }, opened, failed);
       let native;
       try {
         native = openNative(this.#options, address, port, this.#firstDestination);
@@ -102,7 +107,10 @@ export class Emulator {
         return failed(toError(error));
       }
       whenOpen(native);
-    });
+    };
+    if (adopted) whenOpen(adopted);
+    else if (fd) openShared(socket, this.#options, { fd }, opened, failed);
+    else this.#lookUp(host, failed, bindTo);
     return socket;
   }
 
@@ -209,6 +217,7 @@ export class Emulator {
     this.#checkRunning();
     this.#state = 'closed';
     this.#binding?.close();
+    this.#release?.();
     return NodeSocket.prototype.close.call(this.#socket);
   }
 

@@ -43,6 +43,7 @@ export type Socket = DgramSocket;
  * - `reusePort` and the block lists work on Node 20 too. On xdp, `reusePort` shares the senders among the sockets
  *   of this thread, and the sockets of other processes get none.
  * - `bind({ fd })` takes a UDP socket over, and closes it at the end. `bind` refuses one of Node's handles.
+ *   In a cluster's worker on the kernel back end, `fd` is the primary's unless `exclusive` is set, as in Node.
  * - `bind` refuses a port above 65,535, which node:dgram wraps round.
  * - `disconnect` keeps the port. On Linux, node:dgram gives up a port that the kernel chose.
  * - An unbound socket binds when it joins a group. While a socket is binding, a join waits for that, and its

@@ -24,9 +24,9 @@ const BIND_ADVICE: Partial<Record<string, string>> = {
   EMFILE: 'too many open files; raise `ulimit -n`',
 };
 
-/** Loads node:cluster only when asked. */
-const isClusterWorker = (): boolean =>
-  (process.getBuiltinModule('node:cluster') as unknown as Cluster).isWorker;
+/** A process with no channel to a parent never loads node:cluster. */
+export const isClusterWorker = (): boolean =>
+  process.send !== undefined && (process.getBuiltinModule('node:cluster') as unknown as Cluster).isWorker;
 
 export function bindAdvice(code: string): string | undefined {
   const advice = BIND_ADVICE[code];

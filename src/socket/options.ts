@@ -53,6 +53,8 @@ export interface NativeOptions extends SocketOptions {
   reusePort?: boolean;
   /** A UDP socket to take over, in place of `address` and `port`. */
   adoptFd?: number;
+  /** Other processes use that socket too, perhaps through node:dgram. */
+  isShared?: boolean;
   /** xdp: bind only a worker's share of the queues. */
   queueShare?: QueueShare;
 }
@@ -66,6 +68,7 @@ const UNBOUND: Record<Exclude<keyof NativeOptions, keyof NetworkOptions>, undefi
   ipv6Only: undefined,
   reusePort: undefined,
   adoptFd: undefined,
+  isShared: undefined,
   queueShare: undefined,
 };
 

@@ -149,7 +149,7 @@ export class Outbox {
   }
 
   #allowFragments(allowed: boolean): void {
-    if (allowed === this.#mayFragment) return;
+    if (allowed === this.#mayFragment || this.#socket.isShared) return;
     const mode = allowed ? C.PMTUDISC_WANT : C.PMTUDISC_PROBE;
     const { family } = this.#socket.local;
     setIpOption(this.#fd, family, [C.IP_MTU_DISCOVER, C.IPV6_MTU_DISCOVER], mode, "set don't-fragment");

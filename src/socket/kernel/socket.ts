@@ -52,6 +52,7 @@ const MAX_SEGMENTS = 64;
 /** A read aims at this many datagrams, which stay in the cache and fit the turn's budget. */
 const DATAGRAMS_PER_READ = 192;
 const ETHERNET_MTU = 1500;
+const RECEIVE_ERRORS = [C.IP_RECVERR, C.IPV6_RECVERR];
 
 const maxPayloadTo = payloadLimits((address) => {
   try {
@@ -69,6 +70,8 @@ export class KernelSocket extends QueuedSocket implements NativeSocket {
   readonly carriesEcn = true;
   readonly local: SocketAddress;
   readonly multicast: KernelMulticast = new KernelMulticast(this);
+  /** Its options also hold for other processes, so those that node:dgram would notice are left alone. */
+  readonly isShared: boolean;
   /** As `setTos` left it. */
   tos = 0;
 
@@ -83,9 +86,10 @@ export class KernelSocket extends QueuedSocket implements NativeSocket {
   #icmpErrors = 0;
   #receiveDrops = 0;
 
-  constructor(port: BoundPort, mode: KernelMode, batchSize: number) {
+  constructor(port: BoundPort, mode: KernelMode, batchSize: number, isShared: boolean) {
     super(batchSize, mode === 'gso' ? Math.min(batchSize, MAX_SEGMENTS) : 1);
     this.local = { address: port.address, port: port.port, family: port.family };
+    this.isShared = isShared;
     this.#port = port;
     this.#outbox = new Outbox(this, mode, this.queue);
     this.#messagesPerRead = this.#maxMessages = mode === 'single' ? 1 : Math.min(batchSize, MAX_MESSAGES);
@@ -126,11 +130,13 @@ export class KernelSocket extends QueuedSocket implements NativeSocket {
   connect({ address, port }: Peer): string {
     const action = `reach ${formatAddress(address, port)}`;
     check(libc().connect(this.fd, encodeSockaddr(address, port), SOCKADDR_LENGTH), action);
+    if (this.isShared) setIpOption(this.fd, this.local.family, RECEIVE_ERRORS, 1, action);
     return decodeSockaddr(nameOf(this.fd)).address;
   }
 
   disconnect(): void {
     check(libc().connect(this.fd, new Uint8Array(SOCKADDR_LENGTH), SOCKADDR_LENGTH), 'disconnect');
+    if (this.isShared) setIpOption(this.fd, this.local.family, RECEIVE_ERRORS, 0, 'disconnect');
     // Linux has just taken back a port that it chose itself. With any other this fails, and does no harm.
     libc().bind(this.fd, encodeSockaddr(this.local.address, this.local.port), SOCKADDR_LENGTH);
   }
@@ -253,12 +259,13 @@ export class KernelSocket extends QueuedSocket implements NativeSocket {
 
 /** With `foreign`, the address need not be one of the kernel's. */
 export function openKernelSocket(options: NativeOptions, foreign = false): KernelSocket {
+  const { adoptFd: adopt, isShared = false } = options;
   let mode = options.kernelMode ?? 'gso';
   const prepare = (fd: number, address: string): void => {
     const ask = (option: number[], what: string): void =>
       setIpOption(fd, familyOf(address), option, 1, `ask for ${what}`);
     if (foreign) setOption(fd, C.SOL_IP, C.IP_FREEBIND, 1);
-    ask([C.IP_RECVERR, C.IPV6_RECVERR], 'ICMP errors');
+    if (!isShared) ask(RECEIVE_ERRORS, 'ICMP errors');
     ask([C.IP_RECVTOS, C.IPV6_RECVTCLASS], 'ECN marks');
     enlargeBuffer(fd, 'send', SOCKET_BUFFER.send);
     enlargeBuffer(fd, 'receive', SOCKET_BUFFER.receive);
@@ -266,9 +273,8 @@ export function openKernelSocket(options: NativeOptions, foreign = false): Kerne
     if (/^[0.:]+$/.test(address) && options.remotePort === undefined)
       ask([C.IP_PKTINFO, C.IPV6_RECVPKTINFO], 'destination addresses');
     // Linux has had GSO and GRO for UDP since 5.0.
-    if (mode === 'gso' && setOption(fd, C.SOL_UDP, C.UDP_GRO, 1) < 0) mode = 'mmsg';
+    if (mode === 'gso' && !isShared && setOption(fd, C.SOL_UDP, C.UDP_GRO, 1) < 0) mode = 'mmsg';
   };
-  const { adoptFd: adopt } = options;
   const address = bindAddress(options);
   const port =
     adopt === undefined
@@ -276,9 +282,14 @@ export function openKernelSocket(options: NativeOptions, foreign = false): Kerne
       : adoptPort(adopt);
   try {
     if (adopt !== undefined) prepare(adopt, port.address);
-    return new KernelSocket(port, mode, options.batch ?? (mode === 'gso' ? GSO_BATCH : DEFAULT_BATCH));
+    return new KernelSocket(
+      port,
+      mode,
+      options.batch ?? (mode === 'gso' ? GSO_BATCH : DEFAULT_BATCH),
+      isShared,
+    );
   } catch (error) {
-    if (adopt === undefined) port.close();
+    if (adopt === undefined || isShared) port.close();
     else descriptors().disown(adopt);
     throw error;
   }
