@@ -1,15 +1,10 @@
 /** The worker's side: it serves its part of the port, reports to the primary, and stops when told. */
 import cluster from 'node:cluster';
+import type { Server as NodeServer } from 'node:http';
 import { checkGiven } from '../common/arguments.ts';
 import { RingstackError } from '../common/errors.ts';
 import { needsSelfSigned, selfSignedNames } from '../http/server/credentials.ts';
-import {
-  closeMethod,
-  type Http3Server,
-  type RunningServer,
-  type ServeOptions,
-  startServer,
-} from '../http/server/serve.ts';
+import { closeMethod, type Http3Server, type ServeOptions, startServer } from '../http/server/serve.ts';
 import { resolve } from '../quic/endpoint/resolve.ts';
 import { checkOptions, chooseBackend } from '../socket/open.ts';
 import { networkOptionsIn } from '../socket/options.ts';
@@ -36,7 +31,7 @@ let serversOnAnyPort = 0;
  * `serve` of `ringstack/http3`, for the workers of a node:cluster: they all call it with the same address, and share
  * the port. The primary process has to import this module too. In any other process it is that `serve` itself.
  */
-export async function serve(options: ServeOptions): Promise<RunningServer> {
+export async function serve(options: ServeOptions): Promise<Http3Server & NodeServer> {
   checkGiven(options);
   if (!cluster.isWorker) return startServer(options);
   const member = await Member.join(await joinRequest(options));

@@ -94,6 +94,15 @@ describeWith({ programs: ['git', 'npm'] }, 'the package', () => {
         const socket: dgram.Socket = new Server(options).bind({ port: 0 } satisfies dgram.BindOptions);
         export const asNodes: node.Socket = socket;`,
       );
+      writeFileSync(
+        join(project, 'node-server.ts'),
+        `import type { Server } from 'node:http';
+        import { type Http3Server, serve } from 'ringstack/http3';
+        const server = await serve({ fetch: () => new Response() });
+        const whatWsTakes: Server = server.on('upgrade', (request, socket) => socket.end(request.url));
+        const copy: Http3Server = { ...server };
+        await server.close({ timeoutMs: server.address.port }).then(() => server.close().finally());`,
+      );
       lendPackages(project, 'hono', 'express', '@types/express', '@types/node');
       const compilerOptions = { strict: true, noEmit: true, module: 'nodenext', target: 'es2023' };
       writeFileSync(join(project, 'tsconfig.json'), JSON.stringify({ compilerOptions }));

@@ -63,25 +63,28 @@ export interface Http3Server {
   close(options?: { timeoutMs?: number }): Promise<void>;
 }
 
-/**
- * It is typed as node:http's server too, because ws, Socket.IO and Vite ask for that. Of that server it has only what
- * they use: the events `upgrade`, `request` and `close`, `close(callback)`, `listening`, and a `listen` that throws.
- */
-export type RunningServer = Http3Server & NodeServer;
-
 const DEFAULT_CLOSE_TIMEOUT_MS = 30_000;
 /** Tries at finding a port that is free for both UDP and TCP. */
 const PORT_ATTEMPTS = 10;
 
 const notFound: FetchHandler = () => new Response('404 Not Found\n', { status: 404 });
 
-/** Starts an HTTP/3 server. Without `cert` and `key` it makes a short-lived, self-signed certificate. */
-export async function serve(options: ServeOptions): Promise<RunningServer> {
+/**
+ * Starts an HTTP/3 server. Without `cert` and `key` it makes a short-lived, self-signed certificate.
+ *
+ * The result is typed as node:http's server too, because ws, Socket.IO and Vite ask for that. Of that server it has
+ * only the events `upgrade`, `request` and `close`, `close(callback)`, `listening`, and a `listen` that throws.
+ * Extended CONNECT is offered to the connections that open while `upgrade` has a listener.
+ */
+export async function serve(options: ServeOptions): Promise<Http3Server & NodeServer> {
   return startServer(options);
 }
 
 /** `serve` for src/workers, which has the server take its part of a shared port. */
-export async function startServer(options: ServeOptions, worker?: WorkerPort): Promise<RunningServer> {
+export async function startServer(
+  options: ServeOptions,
+  worker?: WorkerPort,
+): Promise<Http3Server & NodeServer> {
   checkGiven(options);
   warnOfUnknownOptions('serve', options, SERVE_OPTIONS, UNSUPPORTED_BY_SERVERS, UNSUPPORTED_BY_HTTP_SERVERS);
   const { onRequest, webTransport, maxHeaderSize } = options;
@@ -147,7 +150,7 @@ function describeServer(
   connections: Http3Connections,
   { certificates }: Credentials,
   events: ServerEvents,
-): RunningServer {
+): Http3Server & NodeServer {
   const { address, socket, crypto } = quic;
   let closing: Promise<void> | undefined;
   events.onUpgradesChanged = (areTaken) => (tcp ? tcp.takeUpgrades(areTaken) : areTaken && warnOfNoTcp());
@@ -190,7 +193,8 @@ function describeServer(
     },
   };
   // They are its own, and use no `this`, so a program can spread or destructure them.
-  return Object.defineProperties(events.emitter, Object.getOwnPropertyDescriptors(members)) as RunningServer;
+  return Object.defineProperties(events.emitter, Object.getOwnPropertyDescriptors(members)) as Http3Server &
+    NodeServer;
 }
 
 /** A server's `close`, which takes either our options or node:http's callback. */
