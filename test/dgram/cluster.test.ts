@@ -18,7 +18,7 @@ const AS_NODE_DOES = {
   multicast: [1],
   eachReads: [[1], [1]],
   errors: [],
-  long: [null, null, null, null],
+  long: [null, 7000, null],
   portZero: [1, 1, 2],
   exclusivePortZero: 2,
   onlySending: 2,
