@@ -90,6 +90,8 @@ class TunnelSocket extends StreamSocket {
   override _final(done: () => void): void {
     if (this.#stream.responded) this.#stream.end();
     else this.destroy();
+    // A refused client has nothing more to say, and must not keep the stream by not ending it.
+    if (this.#isRefused) this.#stream.stopReading();
     done();
   }
 

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { connect as connectHttp2 } from 'node:http2';
 import { get } from 'node:https';
-import { Duplex } from 'node:stream';
+import { Duplex, PassThrough } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { connect as connectTls } from 'node:tls';
@@ -141,6 +141,13 @@ describe.each(PROTOCOLS)('an upgrade over %s', (protocol) => {
       socket.destroy();
     });
     expect((await ask(server)).status).toBe(401);
+
+    server
+      .removeAllListeners('upgrade')
+      .on('upgrade', (_, socket) => socket.end('HTTP/1.1 404 Not Found\r\n\r\n'));
+    const [[, left], answer] = await Promise.all([once(server, 'upgrade'), ask(server)]);
+    expect([answer.status, await text(answer.socket.pipe(new PassThrough()))]).toEqual([404, '']);
+    await expect.poll(() => left.destroyed).toBe(true);
     expect(server.errors).toEqual([]);
   });
 
