@@ -34,10 +34,16 @@ class Writer extends WritableStreamDefaultWriter<BufferSource> {
   override close(): Promise<void> {
     return handled(super.close());
   }
+
+  override abort(reason?: unknown): Promise<void> {
+    return handled(super.abort(reason));
+  }
 }
 
 export function withOwnWriter(writable: WritableStream<BufferSource>): WritableStream<BufferSource> {
   writable.getWriter = () => new Writer(writable);
+  writable.close = () => handled(WritableStream.prototype.close.call(writable));
+  writable.abort = (reason) => handled(WritableStream.prototype.abort.call(writable, reason));
   return writable;
 }
 

@@ -303,6 +303,23 @@ describe('a session among others', () => {
     await turn();
     await Promise.all(unwatched.map(failure));
   });
+
+  it('leaves none unhandled for a stream that is closed or aborted as its session ends', async () => {
+    const { client, session } = await pair();
+    const writables = await Promise.all([0, 1, 2].map(() => session.createUnidirectionalStream()));
+    const writers = writables.slice(1).map((writable) => writable.getWriter());
+    for (const writer of writers) void writer.write(new Uint8Array(30 << 20));
+    await turn();
+    writers[1].releaseLock();
+    client.close();
+    const unwatched = await session.closed.then(() => [
+      writables[0].close(),
+      writers[0].abort(),
+      writables[2].abort(),
+    ]);
+    await turn();
+    await Promise.all(unwatched.map(failure));
+  });
 });
 
 describe('serverCertificateHashes', () => {
