@@ -47,21 +47,21 @@ export async function serve(options: ServeOptions): Promise<Http3Server & NodeSe
   let deadline = Infinity;
   let left: Promise<void> | undefined;
   let closed: Promise<void> | undefined;
-  const closeOwnPart = server.close;
-  const close = closeMethod(async (timeoutMs) => {
+  const closeOwnPart = server.close.bind(server);
+  const closeShared = closeMethod(async (timeoutMs) => {
     deadline = Math.min(deadline, performance.now() + timeoutMs);
     await (left ??= member.leave(() => performance.now() < deadline));
     const closing = closeOwnPart({ timeoutMs: Math.max(0, deadline - performance.now()) });
     await (closed ??= closing.finally(() => member.close()));
   });
-  Object.assign(server, { close });
+  Object.assign(server, { close: closeShared });
   await member.become('accepting');
   if (servers.size === 0 && isSupervised) obeySupervisor(member.assignment.id);
   else if (servers.size === 0) cluster.worker!.once('disconnect', () => void closeServers(GRACE_MS));
   servers.set(server, () => ({ ...servingStats(server, options.firewall), strays: member.forwarder.stats }));
   const { address, url, cert, spkiHash } = server;
   if (isSupervised) void tell({ ringstack: 'ready', server: { address, url, cert, spkiHash } });
-  else member.onReplaced = () => void close();
+  else member.onReplaced = () => void server.close();
   return server;
 }
 

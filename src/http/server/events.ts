@@ -28,7 +28,7 @@ export class ServerEvents {
     this.#handler = service.onRequest;
     emitter.on('request', this.#handlerAsListener);
     emitter.on('removeListener', (name) => {
-      if (name === 'upgrade' && emitter.listenerCount(name) === 0) this.#setUpgrades(undefined);
+      if (name === 'upgrade' && emitter.listenerCount('upgrade') === 0) this.#setUpgrades(undefined);
     });
     emitter.on('newListener', (name) => {
       if (name === 'request') service.onRequest = (stream) => this.#route(stream as ServedRequest);
