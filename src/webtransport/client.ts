@@ -104,6 +104,9 @@ export class WebTransport extends PublicSession {
     };
     const client = await openSession(url, forConnection, (host) => new Router(host, false));
     const router = client.extension as Router;
+    // While it waits for the server's SETTINGS, there is no request to keep the process alive.
+    client.countWaiting(1);
+    void session.settled.then(() => client.countWaiting(-1));
     session.closed.promise.then(
       () => client.close(),
       () => client.destroy(),

@@ -17,7 +17,8 @@ lendPackages(project, 'hono', 'express');
 cpSync(join(ROOT, 'examples'), project, { recursive: true });
 writeFileSync(join(project, 'package.json'), '{ "type": "module" }');
 
-const TAKE_ARGUMENTS = ['udp-balancer.ts', 'udp-generator.ts'];
+/** test/interop runs the last. */
+const TAKE_ARGUMENTS = ['udp-balancer.ts', 'udp-generator.ts', 'webtransport-socket-io.ts'];
 /** test/quic/congestion and test/cli run it. */
 const NOT_A_PROGRAM = 'new-reno.mjs';
 const examples = readdirSync(project).filter(

@@ -103,7 +103,7 @@ describeWith({ programs: ['git', 'npm'] }, 'the package', () => {
         const copy: Http3Server = { ...server };
         await server.close({ timeoutMs: server.address.port }).then(() => server.close().finally());`,
       );
-      lendPackages(project, 'hono', 'express', '@types/express', '@types/node');
+      lendPackages(project, 'hono', 'express', 'socket.io', '@types/express', '@types/node');
       const compilerOptions = { strict: true, noEmit: true, module: 'nodenext', target: 'es2023' };
       writeFileSync(join(project, 'tsconfig.json'), JSON.stringify({ compilerOptions }));
       await start([tool('tsc')], inProject(name)).succeeds();
