@@ -2,7 +2,7 @@
 import { createRequire } from 'node:module';
 import { pathToFileURL } from 'node:url';
 import type * as Koffi from 'koffi';
-import { lazy } from '../src/common/runtime.ts';
+import { lazy, OTHER_RUNTIME } from '../src/common/runtime.ts';
 import { NativeUnavailableError } from './errors.ts';
 
 export type Library = Koffi.LibraryHandle;
@@ -22,6 +22,9 @@ export function packageUrl(): string {
 }
 
 export const koffi = lazy((): typeof Koffi => {
+  // It loads there, but its polling aborts the process, and only V8 under Node is known to leave an array where it is.
+  if (OTHER_RUNTIME)
+    throw new NativeUnavailableError(`native calls cannot work on ${OTHER_RUNTIME}. Use Node.`);
   try {
     return createRequire(packageUrl())('koffi') as typeof Koffi;
   } catch (cause) {

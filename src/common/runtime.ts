@@ -1,5 +1,5 @@
 /** Small facts and tools of the JavaScript runtime, which many layers need. */
-import { toError } from './errors.ts';
+import { RingstackError, toError } from './errors.ts';
 
 /** Node fires a timer at once if its delay is longer than this. */
 export const MAX_TIMER_MS = 2 ** 31 - 1;
@@ -52,4 +52,18 @@ export function throwLater(error: unknown): void {
 export function warnOfFailure(callback: string, cause: unknown): void {
   const warning = new Error(`${callback} failed: ${toError(cause).message}`, { cause });
   process.emitWarning(Object.assign(warning, { code: 'RINGSTACK_CALLBACK_FAILED' }));
+}
+
+const { deno, bun } = globalThis.process?.versions ?? {};
+
+/**
+ * Such as "Deno 2.9.6", and undefined on Node. Test for a feature instead, wherever that is safe. This is for what
+ * those runtimes seem to have, but which crashes them or checks nothing. docs/runtimes.md lists it all.
+ */
+export const OTHER_RUNTIME: string | undefined = deno ? `Deno ${deno}` : bun && `Bun ${bun}`;
+
+/** Throws on Deno and Bun. */
+export function requireNode(feature: string, remedy = 'Use Node'): void {
+  if (OTHER_RUNTIME)
+    throw new RingstackError('ERR_NOT_SUPPORTED', `${feature} cannot work on ${OTHER_RUNTIME}. ${remedy}.`);
 }

@@ -1,5 +1,5 @@
 /** The portable provider, and the reference that the others are checked against. */
-import { createCipheriv } from 'node:crypto';
+import { createCipheriv, getCiphers } from 'node:crypto';
 import { ecb, gcm } from '@noble/ciphers/aes.js';
 import { chacha20, chacha20poly1305 } from '@noble/ciphers/chacha.js';
 import { copyOf } from '../common/bytes.ts';
@@ -109,9 +109,11 @@ class NobleHeaderCipher extends NobleCipher implements HeaderCipher {
 function chachaMask(key: Uint8Array, sample: Uint8Array): Uint8Array {
   const counter = new DataView(sample.buffer).getUint32(0, true);
   // Anyone can send the last counter, which noble refuses.
-  if (counter === LAST_COUNTER)
+  if (counter === LAST_COUNTER && getCiphers().includes('chacha20'))
     return createCipheriv('chacha20', key, sample).update(new Uint8Array(MASK_LENGTH));
-  return chacha20(key, sample.subarray(4), new Uint8Array(MASK_LENGTH), undefined, counter);
+  // Bun lacks the cipher. There, one packet in 2^32 gets a wrong mask, and so is lost.
+  const block = Math.min(counter, LAST_COUNTER - 1);
+  return chacha20(key, sample.subarray(4), new Uint8Array(MASK_LENGTH), undefined, block);
 }
 
 export const nobleProvider: CryptoProvider = {

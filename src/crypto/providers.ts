@@ -3,7 +3,7 @@ import { type CipherGCMTypes, createCipheriv, getFips } from 'node:crypto';
 import { installedIpsecMb } from '../../shim/ipsec-mb.ts';
 import { concat, copyOf } from '../common/bytes.ts';
 import { RingstackError, toError } from '../common/errors.ts';
-import { lazy } from '../common/runtime.ts';
+import { lazy, OTHER_RUNTIME } from '../common/runtime.ts';
 import { loadIpsecMbProvider } from './ipsec-mb.ts';
 import { nobleProvider } from './noble.ts';
 import { opensslHash } from './openssl-hash.ts';
@@ -66,7 +66,7 @@ export function availableProviders(): CryptoProviderName[] {
 /** Why libipsec-mb cannot be used, if it is installed. */
 export function ipsecMbFailure(): string | undefined {
   const provider = PROVIDERS['ipsec-mb']();
-  return provider instanceof Error && installedIpsecMb() ? provider.message : undefined;
+  return provider instanceof Error && !OTHER_RUNTIME && installedIpsecMb() ? provider.message : undefined;
 }
 
 const fastestProvider = lazy((): CryptoProviderName => {

@@ -128,7 +128,8 @@ class DgramSocket extends QueuedSocket implements UdpSocket {
 
   protected transmit(): boolean {
     const { queue } = this;
-    while (this.#socket.getSendQueueCount() === 0) {
+    // Deno has no such count.
+    while (!this.#socket.getSendQueueCount?.()) {
       if (queue.waiting === 0) return true;
       const { peer, offset, length } = queue.run(0);
       // libuv keeps a buffer that it cannot send at once, and the slot is about to be reused.

@@ -1,5 +1,5 @@
 import { koffi } from '../../shim/ffi.ts';
-import { lazy } from '../common/runtime.ts';
+import { lazy, OTHER_RUNTIME, requireNode } from '../common/runtime.ts';
 import { RingstackError, toError } from '../common/errors.ts';
 import type { Backend, NativeSocket, UdpSocket } from './contract.ts';
 import { CopyingSocket } from './copying.ts';
@@ -34,7 +34,7 @@ function checkChoice<T>(name: string, value: unknown, choices: readonly T[]): T 
 }
 
 const defaultBackend = lazy((): Backend => {
-  if (!NATIVE_PLATFORM) return 'dgram';
+  if (!NATIVE_PLATFORM || OTHER_RUNTIME) return 'dgram';
   try {
     koffi();
     return 'kernel';
@@ -56,7 +56,9 @@ export function chooseBackend(options: NetworkOptions): Backend {
     asked,
     BACKENDS,
   );
-  if (backend === 'dgram' || NATIVE_PLATFORM) return backend;
+  if (backend === 'dgram') return backend;
+  requireNode(`the ${backend} back end`, 'Use the dgram back end');
+  if (NATIVE_PLATFORM) return backend;
   throw new RingstackError(
     'ERR_NOT_SUPPORTED',
     `the ${backend} back end needs 64-bit Linux, and this is ${process.platform} on ${process.arch}. Use the dgram back end.`,

@@ -1,5 +1,5 @@
 /** A Response that only notes what it was given, until something needs more. */
-import { ignore } from '../../common/runtime.ts';
+import { ignore, OTHER_RUNTIME } from '../../common/runtime.ts';
 import { invalidArgument } from '../../http3/errors.ts';
 import { isValidField } from '../../http3/wire/fields.ts';
 import { forwardInsides, nodeResponse } from './undici.ts';
@@ -137,8 +137,10 @@ const SHORT_CUTS: Record<string, (parts: ResponseParts) => unknown> = {
  * Every Response is `instanceof FastResponse`, and the reverse. From Node 24 on, the members of Node's own prototype
  * cannot be called on a light one, as in `Response.prototype.text.call(response)`. That line does work after
  * `ringstack/fast-response`, because `Response` then names this class. `structuredClone` does not refuse a light one.
+ *
+ * On Deno and Bun it is the runtime's own `Response`, since their servers take no other.
  */
-export const FastResponse = LightResponse as unknown as typeof Response;
+export const FastResponse = OTHER_RUNTIME ? Response : (LightResponse as unknown as typeof Response);
 export type FastResponse = Response;
 
 /** Undefined unless `response` is a light one. */
@@ -148,6 +150,7 @@ export function partsOf(response: unknown): ResponseParts | undefined {
 
 /** Makes `FastResponse` the global `Response`. */
 export function installFastResponse(): void {
+  if (OTHER_RUNTIME) return;
   if (!isLinked) linkToNode();
   Object.defineProperty(globalThis, 'Response', { value: FastResponse, writable: true, configurable: true });
 }

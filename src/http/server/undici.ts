@@ -2,7 +2,7 @@
  * The insides of Node's Request and Response, which come from undici. Up to Node 22 they lie under symbols. Later
  * they are private fields, and nothing here finds them. docs/private-interfaces.md says what we rely on.
  */
-import { ignore } from '../../common/runtime.ts';
+import { ignore, OTHER_RUNTIME } from '../../common/runtime.ts';
 
 /** The list behind a `Headers`. It checks nothing. */
 export interface HeadersList {
@@ -33,6 +33,8 @@ export function nodeResponse(): typeof Response {
 }
 
 export function symbolOf(sample: object, description: string): symbol | undefined {
+  // A symbol of the same name would mean something else there.
+  if (OTHER_RUNTIME) return undefined;
   return Object.getOwnPropertySymbols(sample).find((key) => key.description === description);
 }
 

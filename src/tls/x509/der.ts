@@ -14,7 +14,7 @@ const LONG_LENGTH = 0x80;
 const END_OF_CONTENTS = 0;
 const MAX_DEPTH = 32;
 
-interface Element {
+export interface Element {
   readonly tag: number;
   readonly contents: Uint8Array;
 }
@@ -55,7 +55,7 @@ export function contentsOf(element: Element | undefined): Uint8Array {
 export const insideFirst = (bytes: Uint8Array): Uint8Array => contentsOf(elements(bytes).at(0));
 
 /** RFC 5280 §4.1: the fields of a TBSCertificate. */
-const certificateFields = (der: Uint8Array): Element[] => elements(insideFirst(insideFirst(der)));
+export const certificateFields = (der: Uint8Array): Element[] => elements(insideFirst(insideFirst(der)));
 
 /** RFC 5280 §4.1: it is the fourth SEQUENCE, after the algorithm, the issuer and the dates. */
 export function subjectOf(der: Uint8Array): Uint8Array {

@@ -4,7 +4,12 @@ import { isIP } from 'node:net';
 import tls, { type DetailedPeerCertificate } from 'node:tls';
 import { domainToASCII } from 'node:url';
 import { toError } from '../../common/errors.ts';
+import { OTHER_RUNTIME } from '../../common/runtime.ts';
+import * as ipv4 from '../../ipv4/address.ts';
+import * as ipv6 from '../../ipv6/address.ts';
 import { invalidOption } from '../session.ts';
+import { uint } from '../wire.ts';
+import { DNS_NAME, fieldsOf, IP_ADDRESS, namesOf, textOf } from './fields.ts';
 import { refuse } from './refusals.ts';
 
 /** As in node:tls: returns an error to refuse the server. */
@@ -17,10 +22,26 @@ function spellingsOf(host: string): string[] {
   return names.flatMap((name) => [name, `${name}.`]);
 }
 
-export function checkHost(leaf: X509Certificate, host: string): void {
+export const addressBytes = (address: string): Uint8Array =>
+  isIP(address) === 4 ? uint(4, ipv4.parseAddress(address)) : ipv6.parseAddress(address);
+
+function isNamedByOpenSsl(leaf: X509Certificate, host: string): boolean {
   // OpenSSL's own wildcards would refuse names with an underscore.
   const has = (name: string): boolean => leaf.checkHost(name, { wildcards: false }) !== undefined;
-  if (isIP(host) ? leaf.checkIP(host) : spellingsOf(host).some(has)) return;
+  return isIP(host) ? leaf.checkIP(host) !== undefined : spellingsOf(host).some(has);
+}
+
+/** By the very names that `OwnValidator` has held to the constraints of their CAs. */
+function isNamedInDer(leaf: X509Certificate, host: string): boolean {
+  return namesOf(fieldsOf(leaf.raw), true).some((name) =>
+    isIP(host)
+      ? name.tag === IP_ADDRESS && Buffer.compare(name.contents, addressBytes(host)) === 0
+      : name.tag === DNS_NAME && spellingsOf(host).includes(textOf(name)),
+  );
+}
+
+export function checkHost(leaf: X509Certificate, host: string): void {
+  if ((OTHER_RUNTIME ? isNamedInDer : isNamedByOpenSsl)(leaf, host)) return;
   throw refuse('WRONG_HOST', `not ${host} but ${leaf.subjectAltName ?? leaf.subject}`);
 }
 

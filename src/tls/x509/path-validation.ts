@@ -37,10 +37,12 @@ interface Verifier {
   verifyError(): Error | null;
 }
 
-interface Rules {
+export interface Rules {
   /** Without them, Node's own roots: bundled or the system's, and NODE_EXTRA_CA_CERTS. */
   readonly anchors?: readonly CertificateEntry[];
-  /** Node's own roots as they were when these rules were made, if they have been changed since. */
+  /** Node's own roots as they were when these rules were made, if it can change them. */
+  readonly roots?: readonly string[];
+  /** The same, if they have been changed since. */
   readonly formerRoots?: () => string[] | undefined;
   readonly revocationLists?: string[];
   /** Whether a path may end at an anchor that is not a root. */
@@ -48,6 +50,8 @@ interface Rules {
   /** Whose certificates are judged, which decides the purpose that they need. Default: a server's. */
   readonly holder?: Role;
 }
+
+export type Validator = Pick<PathValidator, keyof PathValidator>;
 
 export class PathValidator {
   readonly anchors: readonly CertificateEntry[];

@@ -6,6 +6,7 @@ import { createPrivateKey, type KeyObject, X509Certificate } from 'node:crypto';
 import { createSecureContext, type SecureContext } from 'node:tls';
 import { concat, toHex } from '../../common/bytes.ts';
 import { RingstackError, toError } from '../../common/errors.ts';
+import { requireNode } from '../../common/runtime.ts';
 import { MessageType } from '../messages.ts';
 import { invalidOption } from '../session.ts';
 import { Reader } from '../wire.ts';
@@ -29,6 +30,7 @@ export function readPkcs12(
 ): { certificates: X509Certificate[]; key: KeyObject } {
   if (!(pfx instanceof Uint8Array))
     throw invalidOption('pfx must be the contents of a PKCS#12 file, as bytes.');
+  requireNode('pfx', 'Give `cert` and `key`');
   const context = open(pfx, passphrase);
   try {
     const certificates = chainOf(context);

@@ -2,12 +2,11 @@
 import { createHash, generateKeyPairSync, randomBytes, sign } from 'node:crypto';
 import { isIP } from 'node:net';
 import { lazy } from '../../common/runtime.ts';
-import * as ipv4 from '../../ipv4/address.ts';
-import * as ipv6 from '../../ipv6/address.ts';
 import { invalidOption } from '../session.ts';
 import { uint, utf8 } from '../wire.ts';
 import { DIGITAL_SIGNATURE, encode, EXTENSIONS, KEY_USAGE, OCTET_STRING, SEQUENCE } from './der.ts';
-import { canonicalHost } from './names.ts';
+import { BOOLEAN, COMMON_NAME, DNS_NAME, Extension, IP_ADDRESS, VERSION } from './fields.ts';
+import { addressBytes, canonicalHost } from './names.ts';
 import { toPem } from './pem.ts';
 
 /** What `selfSignedCertificate` makes. */
@@ -24,13 +23,11 @@ const HOUR_MS = 60 * 60 * 1000;
 /** Browsers pin a certificate by hash only if it lasts under 14 days. */
 const LIFETIME_MS = 13 * 24 * HOUR_MS;
 
-const [BOOLEAN, INTEGER, BIT_STRING, OBJECT_IDENTIFIER] = [0x01, 0x02, 0x03, 0x06];
+const [INTEGER, BIT_STRING, OBJECT_IDENTIFIER] = [0x02, 0x03, 0x06];
 const [UTF8_STRING, UTC_TIME, GENERALIZED_TIME, SET] = [0x0c, 0x17, 0x18, 0x31];
-const [VERSION, DNS_NAME, IP_ADDRESS] = [0xa0, 0x82, 0x87];
 
 /** Object identifiers, as they are encoded. */
-const [COMMON_NAME, SUBJECT_ALT_NAME] = ['550403', '551d11'];
-const [BASIC_CONSTRAINTS, EXTENDED_KEY_USAGE] = ['551d13', '551d25'];
+const { BASIC_CONSTRAINTS, EXTENDED_KEY_USAGE, SUBJECT_ALT_NAME } = Extension;
 const [SERVER_AUTH, ECDSA_WITH_SHA256, ED25519] = ['2b06010505070301', '2a8648ce3d040302', '2b6570'];
 
 const sequence = (...parts: Uint8Array[]): Uint8Array => encode(SEQUENCE, ...parts);
@@ -43,8 +40,7 @@ function time(ms: number): Uint8Array {
 }
 
 function altName(host: string): Uint8Array {
-  if (!isIP(host)) return encode(DNS_NAME, utf8(host));
-  return encode(IP_ADDRESS, isIP(host) === 4 ? uint(4, ipv4.parseAddress(host)) : ipv6.parseAddress(host));
+  return isIP(host) ? encode(IP_ADDRESS, addressBytes(host)) : encode(DNS_NAME, utf8(host));
 }
 
 /** Those of a server that is no CA. A BIT STRING starts with its count of unused bits. */

@@ -2,14 +2,15 @@
 import { createHash, type KeyObject, X509Certificate } from 'node:crypto';
 import type { DetailedPeerCertificate } from 'node:tls';
 import tls from 'node:tls';
-import { lazy } from '../../common/runtime.ts';
+import { lazy, OTHER_RUNTIME } from '../../common/runtime.ts';
 import type { Authentication } from '../saved-session.ts';
 import { invalidOption, type Role } from '../session.ts';
 import { kindOfKey, schemesFor } from '../signatures.ts';
 import { uint } from '../wire.ts';
 import { maySign } from './der.ts';
 import { checkHost } from './names.ts';
-import { isForServers, PathValidator } from './path-validation.ts';
+import { OwnValidator } from './own-validation.ts';
+import { isForServers, PathValidator, type Rules, type Validator } from './path-validation.ts';
 import { type CertificateEntry, type Pem, readCertificateEntries, readRevocationLists } from './pem.ts';
 import { type Refusal, refuse } from './refusals.ts';
 
@@ -124,17 +125,20 @@ function detailOf(reason: Refusal, problem: string, chain: readonly X509Certific
   }
 }
 
+/** Deno and Bun have `verifyError` too, but it would be asked before they had seen the chain. */
+const newValidator = (rules: Rules): Validator => new (OTHER_RUNTIME ? OwnValidator : PathValidator)(rules);
+
 /** For describing a chain where nobody is trusted. */
-const withoutAnchors = lazy(() => new PathValidator({ anchors: [] }));
+const withoutAnchors = lazy(() => newValidator({ anchors: [] }));
 
 export class Trust {
   /** Equal for equal roots, also in another process. */
   readonly id: string;
   /** Absent if any certificate will do. */
-  readonly #validator: PathValidator | undefined;
+  readonly #validator: Validator | undefined;
   readonly #verdicts = new Map<string, { verdict: Verdict; from: number; until: number }>();
 
-  constructor(id: string, validator?: PathValidator) {
+  constructor(id: string, validator?: Validator) {
     this.id = id;
     this.#validator = validator;
   }
@@ -243,8 +247,9 @@ export function trustFrom(options: TrustOptions, holder: Role = 'server'): Trust
   const roots = hasCa ? undefined : defaultRoots();
   const known = trusts.get(key);
   if (known && known.roots === roots) return known.trust;
-  const validator = new PathValidator({
+  const validator = newValidator({
     anchors: hasCa ? ca.flatMap((file) => readCertificateEntries(file, 'ca')) : undefined,
+    roots,
     formerRoots: () => (roots && roots !== defaultRoots() ? [...roots] : undefined),
     revocationLists: crl.flatMap(readRevocationLists),
     partial,
