@@ -59,7 +59,7 @@ export async function serve(options: ServeOptions): Promise<Http3Server & NodeSe
   if (servers.size === 0 && isSupervised) obeySupervisor(member.assignment.id);
   else if (servers.size === 0) cluster.worker!.once('disconnect', () => void closeServers(GRACE_MS));
   servers.set(server, () => ({ ...servingStats(server, options.firewall), strays: member.forwarder.stats }));
-  const { address, url, cert, spkiHash } = server;
+  const { address, url, cert, spkiHash }: Http3Server = server;
   if (isSupervised) void tell({ ringstack: 'ready', server: { address, url, cert, spkiHash } });
   else member.onReplaced = () => void server.close();
   return server;
