@@ -2,7 +2,7 @@ import { defineConfig } from 'vitest/config';
 
 /** What `npm test` leaves to `npm run test:all`: browsers, peers, namespaces, packaging, benchmarks and long sweeps. */
 const SLOW = [
-  'test/{bench,interop,package,workers,linux,socket/xdp}/**/*.test.ts',
+  'test/{bench,interop,package,runtimes,workers,linux,socket/xdp}/**/*.test.ts',
   'test/cli/**/!(download|checks).test.ts',
   'test/**/{veth,xdp,tshark,sweep,few-losses,cubic,bbr,qdisc,bad-networks,stack.fuzz,tls.fuzz}.test.ts',
   // These start programs, wait on real timers, or compare with Node's own modules over real sockets.

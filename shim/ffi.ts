@@ -24,7 +24,9 @@ export function packageUrl(): string {
 export const koffi = lazy((): typeof Koffi => {
   // It loads there, but its polling aborts the process, and only V8 under Node is known to leave an array where it is.
   if (OTHER_RUNTIME)
-    throw new NativeUnavailableError(`native calls cannot work on ${OTHER_RUNTIME}. Use Node.`);
+    throw new NativeUnavailableError(
+      `native code, as for AF_XDP or a fast cipher, cannot work on ${OTHER_RUNTIME}. Use Node.`,
+    );
   try {
     return createRequire(packageUrl())('koffi') as typeof Koffi;
   } catch (cause) {

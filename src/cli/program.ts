@@ -3,6 +3,7 @@ import { isUtf8 } from 'node:buffer';
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
 import { Command, type OptionValueSource } from 'commander';
+import { environment } from '../common/runtime.ts';
 import manifest from '../../package.json' with { type: 'json' };
 import { toError } from '../common/errors.ts';
 import { fileError, warn } from '../common/messages.ts';
@@ -11,7 +12,7 @@ import { SUPERVISED_VARIABLE } from '../workers/protocol.ts';
 const STDOUT = 1;
 const RAW_ARGUMENTS = '/proc/self/cmdline';
 /** A worker parses the command line again, after the first process has said what is wrong with it. */
-const isWorker = SUPERVISED_VARIABLE in process.env;
+const isWorker = environment(SUPERVISED_VARIABLE) !== undefined;
 
 /** Warns when a repeated flag replaces its earlier value. A flag that collects a list loses nothing. */
 class Program extends Command {

@@ -67,3 +67,12 @@ export function requireNode(feature: string, remedy = 'Use Node'): void {
   if (OTHER_RUNTIME)
     throw new RingstackError('ERR_NOT_SUPPORTED', `${feature} cannot work on ${OTHER_RUNTIME}. ${remedy}.`);
 }
+
+/** An environment variable. One that Deno has no permission to read counts as not set. */
+export function environment(name: string): string | undefined {
+  try {
+    return process.env[name];
+  } catch {
+    return undefined;
+  }
+}

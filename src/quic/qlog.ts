@@ -1,6 +1,7 @@
 /** One qlog file (version 0.3, JSON-SEQ) for each connection, in the folder that QLOGDIR names. */
 import { appendFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { environment } from '../common/runtime.ts';
 import { toHex } from '../common/bytes.ts';
 import { RingstackError, toError } from '../common/errors.ts';
 import { makeFolder } from '../common/folders.ts';
@@ -28,7 +29,7 @@ interface Sender {
 export type QlogFactory = (side: Role, originalId: Uint8Array, now: number) => Qlog;
 
 export function qlogFromEnvironment(): QlogFactory | undefined {
-  const folder = process.env.QLOGDIR;
+  const folder = environment('QLOGDIR');
   if (!folder) return undefined;
   try {
     makeFolder(folder);

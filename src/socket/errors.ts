@@ -3,7 +3,7 @@ import { isIP } from 'node:net';
 import { checkInteger, invalidArgument } from '../common/arguments.ts';
 import { ECN_BITS } from '../common/ecn.ts';
 import { type Code, RingstackError } from '../common/errors.ts';
-import { formatAddress } from '../common/runtime.ts';
+import { formatAddress, OTHER_RUNTIME } from '../common/runtime.ts';
 import { type DeliveryError, MAX_PAYLOAD, type SocketAddress } from './contract.ts';
 
 export function deliveryError(code: string, to: SocketAddress | undefined, unsent: boolean): DeliveryError {
@@ -29,6 +29,7 @@ export const isClusterWorker = (): boolean =>
   process.send !== undefined && (process.getBuiltinModule('node:cluster') as unknown as Cluster).isWorker;
 
 export function bindAdvice(code: string): string | undefined {
+  if (code === 'UNKNOWN' && OTHER_RUNTIME?.startsWith('Deno')) return `${OTHER_RUNTIME} needs --allow-net`;
   const advice = BIND_ADVICE[code];
   if (code !== 'EADDRINUSE' || !isClusterWorker()) return advice;
   return `${advice}. The HTTP/3 servers of a cluster share one with \`serve\` of 'ringstack/workers'`;

@@ -1,5 +1,5 @@
 import { koffi } from '../../shim/ffi.ts';
-import { lazy, OTHER_RUNTIME, requireNode } from '../common/runtime.ts';
+import { environment, lazy, OTHER_RUNTIME, requireNode } from '../common/runtime.ts';
 import { RingstackError, toError } from '../common/errors.ts';
 import type { Backend, NativeSocket, UdpSocket } from './contract.ts';
 import { CopyingSocket } from './copying.ts';
@@ -49,7 +49,7 @@ const defaultBackend = lazy((): Backend => {
 
 /** The back end that `options` and the environment choose. */
 export function chooseBackend(options: NetworkOptions): Backend {
-  const asked = options.backend ?? (process.env.RINGSTACK_BACKEND || undefined);
+  const asked = options.backend ?? (environment('RINGSTACK_BACKEND') || undefined);
   if (asked === undefined) return defaultBackend();
   const backend = checkChoice(
     options.backend === undefined ? 'RINGSTACK_BACKEND' : 'backend',
@@ -92,7 +92,7 @@ export function checkOptions(options: SocketOptions, backend: Backend): void {
 
 export async function openXdp(options: NativeOptions): Promise<NativeSocket> {
   const { openXdpSocket } = await import('./xdp/open.ts');
-  return openXdpSocket({ ...options, iface: options.iface ?? (process.env.RINGSTACK_IFACE || undefined) });
+  return openXdpSocket({ ...options, iface: options.iface ?? (environment('RINGSTACK_IFACE') || undefined) });
 }
 
 async function openBackend(backend: Backend, options: NativeOptions): Promise<UdpSocket> {

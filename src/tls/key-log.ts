@@ -1,5 +1,6 @@
 /** Secrets in the NSS key log format, which lets Wireshark decrypt a capture. */
 import { closeSync, openSync, writeSync } from 'node:fs';
+import { environment } from '../common/runtime.ts';
 import { toHex } from '../common/bytes.ts';
 import { APPEND_NONBLOCKING, LogWriter } from '../common/log-writer.ts';
 import type { TrafficSecrets } from './key-schedule.ts';
@@ -23,7 +24,7 @@ function append(path: string, bytes: Buffer): number {
 
 /** Appends to the file that SSLKEYLOGFILE names, if it does. A log that fails never fails a connection. */
 export function keyLogFromEnvironment(): KeyLog | undefined {
-  const path = process.env.SSLKEYLOGFILE;
+  const path = environment('SSLKEYLOGFILE');
   if (!path) return undefined;
   const warn = (message: string): void => process.emitWarning(message, { code: 'RINGSTACK_LOG_INCOMPLETE' });
   const writer =

@@ -1,7 +1,7 @@
 /** The settings that both sides have: from our options, from node:tls's, and from the process's defaults. */
 import tls, { type SecureVersion } from 'node:tls';
 import { toError } from '../common/errors.ts';
-import { warnOfFailure } from '../common/runtime.ts';
+import { OTHER_RUNTIME, warnOfFailure } from '../common/runtime.ts';
 import { type Platform, SYSTEM } from '../common/platform.ts';
 import type { CipherSuiteName } from '../crypto/provider.ts';
 import { CIPHER_SUITES, type CipherSuite } from '../crypto/suites.ts';
@@ -99,8 +99,15 @@ function entriesOf(option: 'ciphers' | 'ecdhCurve', list: string): string[] {
   return list.split(/[:/]/);
 }
 
+/** Deno's list has TLS 1.3's AES suites under names that mean older suites to Node. */
+function defaultCiphers(): string {
+  const list = tls.DEFAULT_CIPHERS;
+  if (!OTHER_RUNTIME || list.includes('TLS_AES')) return list;
+  return list.replace(/(?<=^|:)AES(\d+)-GCM-/g, 'TLS_AES_$1_GCM_');
+}
+
 function cipherRestriction(given: string | undefined): Restriction {
-  const list = given || tls.DEFAULT_CIPHERS;
+  const list = given || defaultCiphers();
   const source = given ? 'ciphers' : 'tls.DEFAULT_CIPHERS (--tls-cipher-list)';
   const entries = given ? entriesOf('ciphers', given) : list.split(':');
   if ([...list.matchAll(/@SECLEVEL=(\d)/g)].some(([, level]) => Number(level) > SECURITY_LEVEL))

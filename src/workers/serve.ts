@@ -1,6 +1,7 @@
 /** The worker's side: it serves its part of the port, reports to the primary, and stops when told. */
 import cluster from 'node:cluster';
 import type { Server as NodeServer } from 'node:http';
+import { environment, requireNode } from '../common/runtime.ts';
 import { checkGiven } from '../common/arguments.ts';
 import { RingstackError } from '../common/errors.ts';
 import { needsSelfSigned, selfSignedNames } from '../http/server/credentials.ts';
@@ -22,7 +23,7 @@ import {
 import { processStats, type ServingStats, servingStats, sum } from './stats.ts';
 import { Member } from './worker/member.ts';
 
-const isSupervised = SUPERVISED_VARIABLE in process.env;
+const isSupervised = environment(SUPERVISED_VARIABLE) !== undefined;
 /** Each of this process's servers, and what reads its counts. */
 const servers = new Map<Http3Server, () => ServingStats>();
 let serversOnAnyPort = 0;
@@ -34,6 +35,7 @@ let serversOnAnyPort = 0;
 export async function serve(options: ServeOptions): Promise<Http3Server & NodeServer> {
   checkGiven(options);
   if (!cluster.isWorker) return startServer(options);
+  requireNode('workers');
   const member = await Member.join(await joinRequest(options));
   const server = await startServer(workerOptions(options, member.assignment), member).catch(
     (error: unknown) => {
@@ -81,7 +83,7 @@ async function joinRequest(options: ServeOptions): Promise<JoinRequest> {
     const why = 'an ARP message reaches only one of them';
     throw new RingstackError('ERR_NOT_SUPPORTED', `workers need arp to be kernel, not ${arp}: ${why}.`);
   }
-  const iface = options.iface ?? (process.env.RINGSTACK_IFACE || undefined);
+  const iface = options.iface ?? (environment('RINGSTACK_IFACE') || undefined);
   return {
     socket: {
       backend,

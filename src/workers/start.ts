@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { checkInteger } from '../common/arguments.ts';
 import { RingstackError, toError } from '../common/errors.ts';
 import { warn } from '../common/messages.ts';
-import { MAX_TIMER_MS } from '../common/runtime.ts';
+import { MAX_TIMER_MS, requireNode } from '../common/runtime.ts';
 import { WORKERS_OPTIONS, warnOfUnknownOptions, warnOfWrongTypes } from '../common/known-options.ts';
 import { AddressWatch } from './address-watch.ts';
 import type { MetricsServer } from './metrics.ts';
@@ -69,6 +69,7 @@ export async function startWorkers(options: WorkersOptions = {}): Promise<Worker
   const { stuckTimeoutMs = STUCK_TIMEOUT_MS } = options;
   const count = workerCount(options.count);
   if (stuckTimeoutMs !== Infinity) checkInteger('stuckTimeoutMs', stuckTimeoutMs, STUCK_MS, MAX_TIMER_MS);
+  requireNode('workers');
   if (process.platform !== 'linux') throw new RingstackError('ERR_NOT_SUPPORTED', 'workers need Linux.');
   if (!cluster.isPrimary || primary.supervisor)
     throw new RingstackError('ERR_WORKER', 'startWorkers is called once, where cluster.isPrimary is true.');

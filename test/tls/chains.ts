@@ -10,9 +10,9 @@ export const days = (count) => new Date(Date.now() + count * DAY);
 export const past = { notBefore: days(-9), notAfter: days(-2) };
 
 const der = (tag, ...contents) => [tag, contents.flat().length, ...contents.flat()];
-const [PERMITTED, EXCLUDED] = [0xa0, 0xa1];
-const dns = (name) => der(0x82, [...Buffer.from(name)]);
-const constrained = (kind, name) =>
+export const [PERMITTED, EXCLUDED] = [0xa0, 0xa1];
+export const dns = (name) => der(0x82, [...Buffer.from(name)]);
+export const constrained = (kind, name) =>
   intermediate({
     extensions: [
       new x509.Extension('2.5.29.30', true, Uint8Array.from(der(0x30, der(kind, der(0x30, name))))),

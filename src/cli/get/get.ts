@@ -2,6 +2,7 @@
 import { randomUUID } from 'node:crypto';
 import { existsSync, realpathSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { isatty } from 'node:tty';
+import { environment } from '../../common/runtime.ts';
 import { fileError, warn } from '../../common/messages.ts';
 import { selectProvider } from '../../crypto/providers.ts';
 import { readFlagFile, refuse } from '../flags/arguments.ts';
@@ -88,7 +89,7 @@ function checkFlags(flags: GetFlags, paths: readonly (string | undefined)[]): vo
 function checkFilesDiffer({ session, pcap }: GetFlags, paths: readonly (string | undefined)[]): void {
   const writers = [
     ...[...new Set(paths)].filter((path) => path !== STANDARD_OUTPUT).map((path) => ['-o', path] as const),
-    ...Object.entries({ '--session': session, '--pcap': pcap, SSLKEYLOGFILE: process.env.SSLKEYLOGFILE }),
+    ...Object.entries({ '--session': session, '--pcap': pcap, SSLKEYLOGFILE: environment('SSLKEYLOGFILE') }),
   ];
   const taken = new Map<string, string>();
   for (const [flag, path] of writers) {

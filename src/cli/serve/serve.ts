@@ -1,4 +1,5 @@
 /** `ringstack serve`: from its flags to a running server, and what it prints. */
+import { environment } from '../../common/runtime.ts';
 import { SERVE_OPTIONS } from '../../common/known-options.ts';
 import { warn } from '../../common/messages.ts';
 import type { Firewall } from '../../filter/index.ts';
@@ -58,7 +59,8 @@ export async function runServe(folder: string | undefined, flags: ServeFlags): P
     onAccess: flags.accessLog === undefined ? undefined : accessLog(flags.accessLog, stdout),
   });
   const workers = flags.workers === undefined ? undefined : await import('./workers.ts');
-  if (workers && process.send && SUPERVISED_VARIABLE in process.env) return workers.runWorker(flags, options);
+  if (workers && process.send && environment(SUPERVISED_VARIABLE) !== undefined)
+    return workers.runWorker(flags, options);
 
   const firewall = loadFirewall(flags);
   const files = new CertificateFiles(flags);

@@ -3,7 +3,7 @@
  * downloads from a private twin. They talk over real sockets, since any other kind would make the hot calls polymorphic.
  */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { ignore } from '../../common/runtime.ts';
+import { environment, ignore } from '../../common/runtime.ts';
 import { generatedFiles } from '../../http/files/generated.ts';
 import { type Http3Server, serve, type ServeOptions } from '../../http/server/serve.ts';
 import { connect } from '../../http3/client.ts';
@@ -32,7 +32,7 @@ const kept: { client?: object; keys?: object; request?: object } = {};
 export async function warmUp(server: Http3Server, options: ServeOptions): Promise<number> {
   const hasOtherSocket = server.socket.backend !== 'kernel' || options.copy;
   const hasOwnController = typeof options.congestion === 'function';
-  const wouldBeSeen = process.env.QLOGDIR || process.env.SSLKEYLOGFILE || hasOwnController;
+  const wouldBeSeen = environment('QLOGDIR') || environment('SSLKEYLOGFILE') || hasOwnController;
   // A client that comes by TCP would not stop it.
   if (hasOtherSocket || wouldBeSeen || options.http2) return 0;
   const isIdle = (): boolean => server.socket.stats().datagramsReceived === 0;

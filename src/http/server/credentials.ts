@@ -1,6 +1,7 @@
 /** The server's certificate, key and TLS settings, in forms that both our TLS and Node's take. */
 import { createHash } from 'node:crypto';
 import type { SecureContextOptions } from 'node:tls';
+import { requireNode } from '../../common/runtime.ts';
 import { ClientAuth } from '../../tls/client-auth.ts';
 import { CertificateStore } from '../../tls/x509/store.ts';
 import { hasIdentity, type Identity } from '../../tls/x509/identity.ts';
@@ -28,6 +29,19 @@ type Options = Partial<ServerTlsOptions> &
 
 const LOCAL_NAMES = ['localhost', '127.0.0.1', '::1'];
 
+/** The TCP servers of Deno and Bun ignore some of these, and are not known to check that a client holds its key. */
+const NODE_ONLY_OVER_TCP = [
+  'requestCert',
+  'cipherSuites',
+  'ciphers',
+  'groups',
+  'ecdhCurve',
+  'secureOptions',
+  'dhparam',
+  'sessionTimeout',
+  'keyLog',
+] as const;
+
 export function selfSignedNames(hostname = 'localhost'): string[] {
   return [hostname, ...LOCAL_NAMES];
 }
@@ -36,6 +50,8 @@ export function selfSignedNames(hostname = 'localhost'): string[] {
 export async function credentialsFor(given: Options): Promise<Credentials> {
   const options = { ...given, alpn: [ALPN] };
   refuseUnsupported(options, { ...UNSUPPORTED_BY_SERVERS, ...UNSUPPORTED_BY_HTTP_SERVERS });
+  for (const name of options.http2 ? NODE_ONLY_OVER_TCP : [])
+    if (options[name]) requireNode(`${name} with http2`);
   const { suites, groups, keyLog } = settingsFrom(options, 'server');
   const { minVersion, maxVersion, secureOptions, sessionTimeout, dhparam } = options;
   const names = (chosen: readonly { name: string }[]): string => chosen.map(({ name }) => name).join(':');

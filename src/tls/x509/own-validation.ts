@@ -2,12 +2,12 @@
  * Path validation (RFC 5280 §6) for Deno and Bun, whose node:tls judges no chain over memory. The runtime checks the
  * signatures, and the rest is read from the DER. What is not understood is refused. Problems are in OpenSSL's words.
  */
-import { X509Certificate } from 'node:crypto';
+import { verify, X509Certificate } from 'node:crypto';
 import tls, { type DetailedPeerCertificate } from 'node:tls';
 import { toHex } from '../../common/bytes.ts';
 import { lazy, requireNode } from '../../common/runtime.ts';
 import { MIN_RSA_BITS, schemesFor } from '../signatures.ts';
-import { contentsOf, type Element, elements, insideFirst } from './der.ts';
+import { contentsOf, type Element, elements, encode, insideFirst, SEQUENCE } from './der.ts';
 import * as field from './fields.ts';
 import type { Rules, Validator } from './path-validation.ts';
 import type { CertificateEntry } from './pem.ts';
@@ -19,6 +19,9 @@ const PURPOSES = { server: '2b06010505070301', client: '2b06010505070302' };
 /** The start of an AlgorithmIdentifier: RSA, ECDSA and RSA-PSS with SHA-256, -384 or -512, and Ed25519. */
 const STRONG_SIGNATURE =
   /^(06092a864886f70d01010[bcd]|06082a8648ce3d04030[234]|06092a864886f70d01010a30..a0..30..060960864801650304020[123]|06032b6570)/;
+const ECDSA_HASHES = new Map(
+  ['sha256', 'sha384', 'sha512'].map((hash, at) => [`06082a8648ce3d04030${at + 2}`, hash]),
+);
 const UNDERSTOOD = Object.values(field.Extension);
 const [PERMITTED, EXCLUDED] = [0xa0, 0xa1];
 
@@ -30,9 +33,14 @@ const toLink = (certificate: X509Certificate): Link => ({ certificate, ...field.
 const isSelfIssued = ({ subject, issuer }: Link): boolean => subject === issuer;
 const isSame = (one: Link, other: Link): boolean => one.certificate.raw.equals(other.certificate.raw);
 
-function isSignedBy({ certificate }: Link, issuer: Link): boolean {
+function isSignedBy({ certificate, algorithm }: Link, issuer: Link): boolean {
   try {
-    return certificate.verify(issuer.certificate.publicKey) === true;
+    const key = issuer.certificate.publicKey;
+    const hash = key.asymmetricKeyType === 'ec' && ECDSA_HASHES.get(algorithm);
+    if (!hash) return certificate.verify(key) === true;
+    // Deno's X509Certificate knows only some pairs of curve and hash.
+    const [signed, , signature] = field.listIn(certificate.raw)!;
+    return verify(hash, encode(SEQUENCE, signed.contents), key, signature.contents.subarray(1)) === true;
   } catch {
     return false;
   }

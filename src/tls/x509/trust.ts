@@ -2,7 +2,8 @@
 import { createHash, type KeyObject, X509Certificate } from 'node:crypto';
 import type { DetailedPeerCertificate } from 'node:tls';
 import tls from 'node:tls';
-import { lazy, OTHER_RUNTIME } from '../../common/runtime.ts';
+import { RingstackError, toError } from '../../common/errors.ts';
+import { environment, lazy, OTHER_RUNTIME } from '../../common/runtime.ts';
 import type { Authentication } from '../saved-session.ts';
 import { invalidOption, type Role } from '../session.ts';
 import { kindOfKey, schemesFor } from '../signatures.ts';
@@ -216,7 +217,12 @@ const warnOfEnvironment = lazy(() => {
 /** The same object until `tls.setDefaultCACertificates` is called. */
 function defaultRoots(): readonly string[] | undefined {
   const node = tls as unknown as ChangeableRoots;
-  return node.setDefaultCACertificates ? node.getCACertificates() : undefined;
+  try {
+    return node.setDefaultCACertificates ? node.getCACertificates() : undefined;
+  } catch (cause) {
+    const problem = `cannot read the roots of ${OTHER_RUNTIME ?? 'Node'}, so give \`ca\`: ${toError(cause).message}`;
+    throw new RingstackError('ERR_TLS_CANNOT_VERIFY', problem, { cause });
+  }
 }
 
 function filesOf(option: string, value: Pem | readonly Pem[] | undefined): Pem[] {
@@ -234,7 +240,7 @@ function isInsecure({ insecure, rejectUnauthorized }: TrustOptions): boolean {
 /** Whom one side trusts. Each set of roots is parsed once. */
 export function trustFrom(options: TrustOptions, holder: Role = 'server'): Trust {
   if (isInsecure(options)) return trustInAnyone;
-  if (process.env.NODE_TLS_REJECT_UNAUTHORIZED === '0') warnOfEnvironment();
+  if (environment('NODE_TLS_REJECT_UNAUTHORIZED') === '0') warnOfEnvironment();
   const [ca, crl] = [filesOf('ca', options.ca), filesOf('crl', options.crl)];
   const hasCa = ca.length > 0;
   if (options.ca && !hasCa)
@@ -242,7 +248,7 @@ export function trustFrom(options: TrustOptions, holder: Role = 'server'): Trust
   // As in curl, a certificate that the user names is trusted even if it is not a root.
   const partial = Boolean(options.allowPartialTrustChain ?? hasCa);
 
-  const id = hasCa ? digestOf(ca) : `roots ${process.env.NODE_EXTRA_CA_CERTS ?? ''}`;
+  const id = hasCa ? digestOf(ca) : `roots ${environment('NODE_EXTRA_CA_CERTS') ?? ''}`;
   const key = `${holder} ${id} ${partial} ${digestOf(crl)}`;
   const roots = hasCa ? undefined : defaultRoots();
   const known = trusts.get(key);

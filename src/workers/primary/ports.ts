@@ -3,7 +3,7 @@ import cluster from 'node:cluster';
 import { randomUUID } from 'node:crypto';
 import { datagramPair, listenAt, memoryFile } from '../../../shim/unix.ts';
 import { RingstackError, toError } from '../../common/errors.ts';
-import { lazy } from '../../common/runtime.ts';
+import { lazy, OTHER_RUNTIME } from '../../common/runtime.ts';
 import { selfSignedCertificate, type SelfSignedCertificate } from '../../tls/x509/self-signed.ts';
 import { acceptChannels, type Channel, closeAll } from '../channel.ts';
 import {
@@ -42,7 +42,7 @@ const requested = new Map<string, Promise<SharedPort>>();
 /** Listens for workers once the first is forked. Returns the name of the socket. */
 export const sharePorts = lazy(() => {
   const name = `${PRIMARY_PREFIX}/${process.pid}/${randomUUID()}`;
-  if (cluster.isPrimary && process.platform === 'linux')
+  if (cluster.isPrimary && process.platform === 'linux' && !OTHER_RUNTIME)
     cluster.once('fork', () => acceptChannels(listenAt(name)!, acceptWorker));
   return name;
 });

@@ -9,6 +9,7 @@ import {
   type TlsOptions,
   type TLSSocket,
 } from 'node:tls';
+import { OTHER_RUNTIME } from '../../../common/runtime.ts';
 import { type Code, RingstackError, toError } from '../../../common/errors.ts';
 import type { ClientAuth } from '../../../tls/client-auth.ts';
 import type { Identity } from '../../../tls/x509/identity.ts';
@@ -42,11 +43,15 @@ function contextOptions({ policy, clientAuth }: Credentials, { chain, key }: Ide
 export function tlsOptions(credentials: Credentials): TlsOptions {
   const { certificates, clientAuth } = credentials;
   const contexts = new WeakMap<Identity, SecureContext>();
-  const contextFor = async (socket: TLSSocket, servername: string): Promise<SecureContext | undefined> => {
+  const contextFor = async (
+    socket: TLSSocket | undefined,
+    servername: string,
+  ): Promise<SecureContext | undefined> => {
     const preset = certificates.default;
     const identity = await certificates.choose(servername);
-    if (identity === preset || socket.destroyed) return undefined;
-    if (identity.key.asymmetricKeyType !== preset.key.asymmetricKeyType) disableDefault(socket, preset);
+    if (identity === preset || socket?.destroyed) return undefined;
+    if (socket && identity.key.asymmetricKeyType !== preset.key.asymmetricKeyType)
+      disableDefault(socket, preset);
     if (!contexts.has(identity))
       contexts.set(identity, createSecureContext(contextOptions(credentials, identity)));
     return contexts.get(identity);
@@ -57,7 +62,8 @@ export function tlsOptions(credentials: Credentials): TlsOptions {
     // The verdict is `admitClients`'s.
     rejectUnauthorized: false,
     SNICallback(this: TLSSocket, servername, done) {
-      contextFor(this, servername).then(
+      // Only OpenSSL keeps the default beside the chosen certificate.
+      contextFor(OTHER_RUNTIME ? undefined : this, servername).then(
         (context) => done(null, context),
         (error) => done(toError(error)),
       );
