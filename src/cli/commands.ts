@@ -1,5 +1,6 @@
 /** Every command, and the flags of `serve` and `bench`. Each one's code is loaded only when it runs. */
 import { type Command, InvalidArgumentError, Option } from 'commander';
+import { requireNode } from '../common/runtime.ts';
 import { parseSize, SIZES } from '../../bench/results/sizes.ts';
 import type { BenchFlags } from '../../bench/selection.ts';
 import { CIPHERS } from '../common/cipher-names.ts';
@@ -141,6 +142,7 @@ function addBenchCommand(program: Command): void {
     .option('--client-via <command>', 'the same for the client')
     .option('--client-iface <name>', 'its interface under test')
     .action(async (flags: BenchFlags) => {
+      requireNode('bench');
       // A module that cannot be used is refused before anything starts.
       for (const controller of flags.congestion ?? []) await loadCongestion(controller);
       const { runBench } = await import('../../bench/main.ts');

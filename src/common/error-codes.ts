@@ -15,7 +15,8 @@ export const ERRORS = {
     ERR_NOT_SUPPORTED: 'This back end, interface or system cannot do what was asked.',
   },
   'Sockets and AF_XDP': {
-    ERR_NATIVE_UNAVAILABLE: 'koffi or a system library, such as libxdp, could not be loaded.',
+    ERR_NATIVE_UNAVAILABLE:
+      'koffi or a system library, such as libxdp, could not be loaded. Deno and Bun load none.',
     ERR_SOCKET_CLOSED: 'The socket is closed.',
     ERR_NO_SLOT: '`commit` was called without `reserve`.',
     ERR_XDP_MTU: "The interface's MTU is too large for AF_XDP.",
@@ -86,7 +87,8 @@ export const ERRORS = {
     ERR_TLS_CERT_CRITICAL_EXTENSION: 'The certificate has a critical extension that we do not know.',
     ERR_TLS_CERT_MALFORMED: 'The certificate cannot be parsed.',
     ERR_TLS_CERT_INVALID: 'The certificate has another fault, which the message names.',
-    ERR_TLS_CANNOT_VERIFY: 'This release of Node cannot verify certificates for us, so none is accepted.',
+    ERR_TLS_CANNOT_VERIFY:
+      'The runtime cannot verify certificates for us, or give its roots, so none is accepted.',
   },
   'The TLS handshake and encryption': {
     ERR_TLS_NO_APPLICATION_PROTOCOL: 'The two sides have no application protocol (ALPN) in common.',

@@ -17,7 +17,7 @@ import { poolFor } from './pools.ts';
 import { type Fields, REDIRECT_STATUSES, redirected, redirectError } from './redirect.ts';
 import { type FetchInit, nextReferrer, type Outgoing, prepare, splitInit, wireHeaders } from './request.ts';
 import { type Incoming, opaqueResponse, toResponse, verified } from './response.ts';
-import { isRepeatable, nodeFetch, sendUpload } from './upload.ts';
+import { isRepeatable, localFetch, sendUpload } from './upload.ts';
 
 const LOCAL_SCHEMES = /^(?:data|blob):/;
 const BODY_HEADERS = ['encoding', 'language', 'length', 'location', 'type'].map((name) => `content-${name}`);
@@ -42,7 +42,7 @@ export async function fetch(input: string | URL | Request, init: FetchInit = {})
   const { standard, options } = splitInit(init);
   warnOfUnknownOptions('fetch', options, FETCH_OPTIONS, UNSUPPORTED_BY_CLIENTS, UNSUPPORTED_BY_HTTP_CLIENTS);
   const request = new Request(input, standard);
-  if (nodeFetch && LOCAL_SCHEMES.test(request.url)) return nodeFetch(request);
+  if (localFetch && LOCAL_SCHEMES.test(request.url)) return localFetch(request);
   const { signal } = request;
   keptAlive.set(signal, [request, input, init]);
 

@@ -1,5 +1,6 @@
 /** A request's body, in a form that is read only as fast as it is sent. */
 import { randomUUID } from 'node:crypto';
+import { OTHER_RUNTIME } from '../../common/runtime.ts';
 import { toError } from '../../common/errors.ts';
 import type { ClientStream } from '../../http3/api.ts';
 import type { SinkWriter } from '../../quic/streams/sink-writer.ts';
@@ -16,6 +17,9 @@ const SLICE_BYTES = 1 << 20;
 export const nodeFetch: typeof fetch | undefined = String(globalThis.fetch).includes('internal/deps/undici')
   ? globalThis.fetch
   : undefined;
+
+/** For `data:` and `blob:` URLs. Deno's and Bun's cannot be told from a replacement. */
+export const localFetch = OTHER_RUNTIME ? globalThis.fetch : nodeFetch;
 
 export function isRepeatable(upload: Upload | undefined): boolean {
   return !(upload instanceof ReadableStream);
