@@ -1,5 +1,6 @@
 /** The table of docs/runtimes.md, row by row. The other end is Node, unless both ends are in one program. */
 import { execFileSync } from 'node:child_process';
+import { constants } from 'node:crypto';
 import { once } from 'node:events';
 import { readFileSync, writeFileSync } from 'node:fs';
 import http2 from 'node:http2';
@@ -103,13 +104,16 @@ describeRuntimes(({ name, command, run }) => {
     ]);
   });
 
-  it("runs the stack on the manual's own device", async () => {
-    const [program] = /\/\/ port-device\.mjs[^`]*(`[^`\n]+`[^`]*)*/.exec(
-      readFileSync('docs/stack.md', 'utf8'),
+  it.each([
+    ['stack', 'port-device.mjs'],
+    ['testing', 'retry.mjs'],
+  ])("runs the manual's program for ringstack/%s", async (subpath, file) => {
+    const page = readFileSync(`docs/${subpath}.md`, 'utf8');
+    const [, program, output] = new RegExp(`// ${file}(.*?)^\`\`\`.*?^\`\`\`text\n(.*?)^\`\`\``, 'ms').exec(
+      page,
     );
-    const path = join(folder, 'port-device.mjs');
-    writeFileSync(path, program.replace('ringstack/stack', join(DIST, 'stack.js')));
-    expect((await start([...command, path], { env }).succeeds()).stdout).toBe('5000 bytes from fd00::1\n');
+    writeFileSync(join(folder, file), program.replace(`ringstack/${subpath}`, join(DIST, `${subpath}.js`)));
+    expect((await start([...command, join(folder, file)], { env }).succeeds()).stdout).toBe(output);
   });
 
   it('runs HTTP/3 over two stacks', async () => {
@@ -199,6 +203,19 @@ describeRuntimes(({ name, command, run }) => {
     onTestFinished(() => socket.terminate());
     socket.on('open', () => socket.send('echo'));
     expect(String((await once(socket, 'message'))[0])).toBe('echo');
+
+    const session = http2.connect(url, { ca });
+    onTestFinished(() => session.destroy());
+    expect((await once(session, 'remoteSettings'))[0].enableConnectProtocol).toBe(true);
+    const stream = session.request({
+      ':method': 'CONNECT',
+      ':protocol': 'websocket',
+      ':path': '/',
+      'sec-websocket-version': 13,
+    });
+    // A binary frame of one byte, under a mask of zeros.
+    stream.write(Uint8Array.of(0x82, 0x81, 0, 0, 0, 0, 7));
+    expect([...(await once(stream, 'data'))[0]].slice(0, 2)).toEqual([0x82, 1]);
   });
 
   it('serves and opens WebTransport sessions', async () => {
@@ -251,7 +268,7 @@ describeRuntimes(({ name, command, run }) => {
       cipherSuites: ['TLS_AES_128_GCM_SHA256'],
       ciphers: 'HIGH',
       sessionTimeout: 1,
-      secureOptions: 1,
+      secureOptions: constants.SSL_OP_NO_TLSv1,
       dhparam: 'auto',
     }).map(([option, value]) => [`${option} with http2`, { http2: true, [option]: value }]),
   ])('refuses %s', async (feature, options, code) => {

@@ -14,6 +14,14 @@ import { describeRuntimes, Runtime } from './runtime.ts';
 const KEY_TYPES = ['ecdsa', 'P-384', 'P-521', 'ed25519', 'rsa'];
 const folder = scratchFolder();
 
+async function withPss(making) {
+  const ca = await making;
+  const algorithm = { name: 'RSA-PSS', hash: 'SHA-256', saltLength: 32 };
+  const der = await crypto.subtle.exportKey('pkcs8', ca.keys.privateKey);
+  const privateKey = await crypto.subtle.importKey('pkcs8', der, algorithm, false, ['sign']);
+  return { ...ca, algorithm, keys: { privateKey } };
+}
+
 const moreCases = [
   ...KEY_TYPES.flatMap((keyType) => {
     const issuer = makeCa({ keyType });
@@ -26,6 +34,7 @@ const moreCases = [
       [`a forged ${keyType} signature`, forged, 'localhost', 'BAD_SIGNATURE'],
     ];
   }),
+  ['an RSA-PSS signature', () => under(withPss(makeCa({ keyType: 'rsa' }))), 'localhost'],
   ['P-256 with SHA-512', () => leaf({ hash: 'SHA-512' }), 'localhost'],
   ['part of a label as a wildcard', () => leaf({ names: ['w*.a.test'] }), 'www.a.test', 'WRONG_HOST'],
   [

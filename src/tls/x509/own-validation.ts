@@ -2,7 +2,7 @@
  * Path validation (RFC 5280 §6) for Deno and Bun, whose node:tls judges no chain over memory. The runtime checks the
  * signatures, and the rest is read from the DER. What is not understood is refused. Problems are in OpenSSL's words.
  */
-import { verify, X509Certificate } from 'node:crypto';
+import { constants, verify, X509Certificate } from 'node:crypto';
 import tls, { type DetailedPeerCertificate } from 'node:tls';
 import { toHex } from '../../common/bytes.ts';
 import { lazy, requireNode } from '../../common/runtime.ts';
@@ -16,12 +16,6 @@ import type { CertificateEntry } from './pem.ts';
 const MAX_SIGNATURE_CHECKS = 64;
 const KEY_CERT_SIGN = 0x04;
 const PURPOSES = { server: '2b06010505070301', client: '2b06010505070302' };
-/** The start of an AlgorithmIdentifier: RSA, ECDSA and RSA-PSS with SHA-256, -384 or -512, and Ed25519. */
-const STRONG_SIGNATURE =
-  /^(06092a864886f70d01010[bcd]|06082a8648ce3d04030[234]|06092a864886f70d01010a30..a0..30..060960864801650304020[123]|06032b6570)/;
-const ECDSA_HASHES = new Map(
-  ['sha256', 'sha384', 'sha512'].map((hash, at) => [`06082a8648ce3d04030${at + 2}`, hash]),
-);
 const UNDERSTOOD = Object.values(field.Extension);
 const [PERMITTED, EXCLUDED] = [0xa0, 0xa1];
 
@@ -33,14 +27,32 @@ const toLink = (certificate: X509Certificate): Link => ({ certificate, ...field.
 const isSelfIssued = ({ subject, issuer }: Link): boolean => subject === issuer;
 const isSame = (one: Link, other: Link): boolean => one.certificate.raw.equals(other.certificate.raw);
 
+/** How a certificate was signed, from its AlgorithmIdentifier in hex. Undefined if that is weak or unknown. */
+function methodOf(algorithm: string): { kind: string; hash: string | null; padding?: object } | undefined {
+  const sha2 = (digit: string, digits: string): string => `sha${[256, 384, 512][digits.indexOf(digit)]}`;
+  const rsa = /^06092a864886f70d01010([bcd])/.exec(algorithm);
+  if (rsa) return { kind: 'rsa', hash: sha2(rsa[1], 'bcd') };
+  const ecdsa = /^06082a8648ce3d04030([234])$/.exec(algorithm);
+  if (ecdsa) return { kind: 'ec', hash: sha2(ecdsa[1], '234') };
+  // RFC 4055 §3.1: the hash comes first, and the length of the salt last.
+  const pss = /^06092a864886f70d01010a30..a0..30..060960864801650304020([123]).*a2030201(..)$/.exec(
+    algorithm,
+  );
+  if (!pss) return algorithm === '06032b6570' ? { kind: 'ed25519', hash: null } : undefined;
+  const padding = { padding: constants.RSA_PKCS1_PSS_PADDING, saltLength: parseInt(pss[2], 16) };
+  return { kind: 'rsa', hash: sha2(pss[1], '123'), padding };
+}
+
+/** Deno's `X509Certificate.verify` lacks RSA-PSS and some curves, so it only tells a weak signature from a forged one. */
 function isSignedBy({ certificate, algorithm }: Link, issuer: Link): boolean {
   try {
-    const key = issuer.certificate.publicKey;
-    const hash = key.asymmetricKeyType === 'ec' && ECDSA_HASHES.get(algorithm);
-    if (!hash) return certificate.verify(key) === true;
-    // Deno's X509Certificate knows only some pairs of curve and hash.
-    const [signed, , signature] = field.listIn(certificate.raw)!;
-    return verify(hash, encode(SEQUENCE, signed.contents), key, signature.contents.subarray(1)) === true;
+    const [key, method] = [issuer.certificate.publicKey, methodOf(algorithm)];
+    if (!method) return certificate.verify(key);
+    const [fields, , signature] = field.listIn(certificate.raw)!.map(contentsOf);
+    return (
+      key.asymmetricKeyType!.startsWith(method.kind) &&
+      verify(method.hash, encode(SEQUENCE, fields), { key, ...method.padding }, signature.subarray(1))
+    );
   } catch {
     return false;
   }
@@ -144,7 +156,7 @@ export class OwnValidator implements Validator {
       const key = certificate.publicKey;
       const bits = key.asymmetricKeyType?.startsWith('rsa') && (key.asymmetricKeyDetails?.modulusLength ?? 0);
       if (schemesFor(key).length === 0 || (bits !== false && !(bits! >= MIN_RSA_BITS))) return 'key too weak';
-      if (!isAnchor && !STRONG_SIGNATURE.test(algorithm)) return 'signature digest algorithm too weak';
+      if (!isAnchor && !methodOf(algorithm)) return 'signature digest algorithm too weak';
       const purposes = field.listIn(extensions.get(field.Extension.EXTENDED_KEY_USAGE));
       if (purposes && !purposes.some(({ contents }) => toHex(contents) === this.#purpose))
         return 'unsuitable certificate purpose';
