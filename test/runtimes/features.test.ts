@@ -27,6 +27,8 @@ const SUBPATHS = Object.keys(manifest.exports)
   .map((path) => path.slice(2))
   .filter((path) => path !== 'package.json');
 const folder = scratchFolder();
+// Without one, Deno would not look for packages in node_modules.
+writeFileSync(join(folder, 'package.json'), '{}');
 const identity = await makeServerCertificate();
 const { cert, key, ca } = identity;
 const files = writeCertificate(folder, identity);

@@ -124,7 +124,7 @@ export class OwnValidator implements Validator {
     const candidates = [...trusted, ...sent];
     let checks = 0;
 
-    function* above(path: Link[]): Generator<Link[] | string> {
+    function* above(path: Link[]): Generator<Link[] | string, void, void> {
       const top = path.at(-1)!;
       if ((isPartial || isSelfIssued(top)) && trusted.some((one) => isSame(one, top))) return yield path;
       const issuers = candidates.filter(
