@@ -7,7 +7,7 @@ const SLOW = [
   'test/**/{veth,xdp,tshark,sweep,few-losses,cubic,bbr,qdisc,bad-networks,stack.fuzz,tls.fuzz}.test.ts',
   // These start programs, wait on real timers, or compare with Node's own modules over real sockets.
   'test/{dgram,shim,http/node,http/files}/**/*.test.ts',
-  'test/http/{pool/pool,fetch/fetch,fetch/fetch.differential}.test.ts',
+  'test/http/{pool/pool,pool/fallback,fetch/fetch,fetch/fetch.differential}.test.ts',
   'test/http/server/{certificates,request-limits,same-endings,same-messages}.test.ts',
   'test/{socket/process,socket/contract,quic/sockets,tls/differential,tls/trust,device/pcap,xsk/zero-copy}.test.ts',
 ];

@@ -9,7 +9,7 @@ import { pipeline } from 'node:stream/promises';
 import { program } from 'commander';
 import { type Host, Lab } from '../bench/lab/lab.ts';
 import { integer } from '../src/cli/flags/arguments.ts';
-import type { Report } from '../src/cli/report.ts';
+import type { QuicTransport, Report, Run } from '../src/cli/report.ts';
 import { toError } from '../src/common/errors.ts';
 
 interface Network {
@@ -90,7 +90,7 @@ async function demo(mebibytes: number): Promise<void> {
     ['get', `${url}/random.bin`, '-o', 'copy.bin', '--cacert', certificate, '--json', ...flags],
     /^\{[^]*\}\n$/,
   );
-  const [run] = (JSON.parse(json) as Report).runs;
+  const run = (JSON.parse(json) as Report).runs[0] as Run & QuicTransport;
   const [sent, received] = await Promise.all([sha256('www/random.bin'), sha256('copy.bin')]);
   console.log(`\nsent      sha256 ${sent}\nreceived  sha256 ${received}`);
   if (sent !== received) throw new Error('the copy differs from the original.');

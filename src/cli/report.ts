@@ -11,12 +11,19 @@ const FIGURES = ['bytes', 'connectMs', 'firstByteMs', 'totalMs', 'goodputMbps'] 
 /** Times count from the start of the run, which includes connecting. */
 export type Figures = Record<(typeof FIGURES)[number], number>;
 
-/** One download. `socket` and `quic` count from the start of its connection. */
-export interface Run extends Figures {
+/** One download. */
+export type Run = Transfer & (QuicTransport | TcpTransport);
+
+interface Transfer extends Figures {
   readonly url: string;
   readonly status: number;
   readonly cpuUserMs: number;
   readonly cpuSystemMs: number;
+}
+
+/** `socket` and `quic` count from the start of the connection. */
+export interface QuicTransport {
+  readonly protocol: 'h3';
   readonly backend: Backend;
   readonly mode: string;
   readonly crypto: CryptoProviderName;
@@ -25,6 +32,14 @@ export interface Run extends Figures {
   readonly earlyData: EarlyDataStatus;
   readonly socket: SocketStats;
   readonly quic: ConnectionStats;
+}
+
+/** Only with `--fallback`. */
+export interface TcpTransport {
+  readonly protocol: 'h2' | 'http/1.1';
+  readonly cipherSuite: string;
+  readonly resumed: false;
+  readonly earlyData: 'none';
 }
 
 export interface Report {

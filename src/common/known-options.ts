@@ -58,7 +58,7 @@ export const REQUEST_OPTIONS = names(
   'referrerPolicy signal window',
 );
 export const REQUEST_HEAD = names('headers method path');
-export const FETCH_OPTIONS = { ...HTTP_CLIENT_OPTIONS, ...REQUEST_OPTIONS };
+export const FETCH_OPTIONS = { ...HTTP_CLIENT_OPTIONS, ...REQUEST_OPTIONS, ...names('fallback') };
 export const WEBTRANSPORT_OPTIONS = {
   ...HTTP_CLIENT_OPTIONS,
   ...names('allowPooling congestionControl datagramsReadableType headers protocols requireUnreliable'),

@@ -31,24 +31,29 @@ export function connect(url: string | URL, options: ClientOptions = {}): Promise
   return openSession(url, options);
 }
 
+export function portOf({ port }: URL): number {
+  return port === '' ? HTTPS_PORT : Number(port);
+}
+
+/** `via` has the host and port to connect to, which may be others than the URL's, and `dial`'s callback. */
 export async function openSession(
   url: string | URL,
   options: ClientOptions,
   extend?: Extend,
+  via?: { at: URL; onFailure: (error: Error) => void },
 ): Promise<ClientSession> {
   if (!URL.canParse(String(url))) throw invalidArgument(`${String(url)} is not a URL`);
-  const { protocol, host, hostname, port } = new URL(url);
+  const { protocol, host } = new URL(url);
+  const at = via?.at ?? new URL(url);
   if (protocol !== 'https:') throw invalidArgument(`HTTP/3 needs an https: URL, not ${protocol}`);
   checkOptions(options);
   refuseUnsupported(options, UNSUPPORTED_BY_HTTP_CLIENTS);
   const { responseTimeoutMs } = options;
   const timeout = responseTimeoutMs === undefined ? undefined : responseTimeout(responseTimeoutMs);
-  const connection = await dial({
-    ...options,
-    hostname,
-    port: port === '' ? HTTPS_PORT : Number(port),
-    alpn: [ALPN],
-  });
+  const connection = await dial(
+    { ...options, hostname: at.hostname, port: portOf(at), alpn: [ALPN] },
+    via?.onFailure,
+  );
   return new ClientSession(connection, host, { ...options, responseTimeoutMs: timeout }, extend).start();
 }
 

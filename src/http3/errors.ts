@@ -70,6 +70,11 @@ export function wrongBodyLength(difference: 'longer' | 'shorter'): Http3Error {
   return new Http3Error('ERR_HTTP3_CONTENT_LENGTH', `the body is ${difference} than its content-length`);
 }
 
+export function stalled(timeoutMs: number): Http3Error {
+  const message = `the server kept the request waiting for ${timeoutMs} ms; raise responseTimeoutMs to wait longer`;
+  return new Http3Error('ERR_HTTP3_TIMEOUT', message);
+}
+
 export function aborted(): Http3Error {
   return new Http3Error('ERR_HTTP3_ABORTED', 'the request was aborted');
 }

@@ -44,8 +44,11 @@ export async function connect(options: ConnectOptions): Promise<QuicConnection> 
   return dial(options);
 }
 
-/** `connect` for HTTP/3, which has options of its own among these. */
-export async function dial(options: ConnectOptions): Promise<QuicConnection> {
+/** `connect` for HTTP/3, which has options of its own among these. `onFailure` hears of each address that fails. */
+export async function dial(
+  options: ConnectOptions,
+  onFailure?: (error: Error) => void,
+): Promise<QuicConnection> {
   const { hostname, port, signal } = options;
   if (typeof hostname !== 'string' || hostname === '') {
     throw new RingstackError('ERR_INVALID_OPTION', 'hostname must be a name or an IP address');
@@ -62,11 +65,16 @@ export async function dial(options: ConnectOptions): Promise<QuicConnection> {
   };
   const addresses = await resolve(hostname, options);
   signal?.throwIfAborted();
-  return race(addresses, { ...config, racesOtherAddresses: addresses.length > 1 }, options);
+  return race(addresses, { ...config, racesOtherAddresses: addresses.length > 1 }, options, onFailure);
 }
 
 /** Tries the addresses one after another, and keeps the first to succeed. */
-function race(addresses: string[], config: ConnectionConfig, options: ConnectOptions): Promise<Connection> {
+function race(
+  addresses: string[],
+  config: ConnectionConfig,
+  options: ConnectOptions,
+  onFailure?: (error: Error) => void,
+): Promise<Connection> {
   return new Promise((resolve, reject) => {
     const { signal } = options;
     const connections: Connection[] = [];
@@ -90,6 +98,7 @@ function race(addresses: string[], config: ConnectionConfig, options: ConnectOpt
       else connections.push(connection);
     };
     const onFailed = (error: unknown): void => {
+      if (!isOver) onFailure?.(toError(error));
       if (isOver) return;
       if (errors.push(toError(error)) < addresses.length) return startNext();
       finish();

@@ -65,6 +65,13 @@ interface Resumable {
 
 /** Throws at once if the options cannot work. Cheap enough to call for each connection. */
 export function clientTls(options: ClientTlsOptions, platform = SYSTEM): TlsSessionFactory {
+  const settings = clientSettings(options, platform);
+  return (transport) =>
+    new TlsSession((outcome) => clientSteps(settings, transport, outcome), transport, MAX_MESSAGE_LENGTH);
+}
+
+/** What the options ask of a handshake, whether it is ours or, over TCP, Node's. */
+export function clientSettings(options: ClientTlsOptions, platform = SYSTEM): ClientSettings {
   refuseUnsupported(options, UNSUPPORTED_BY_CLIENTS);
   const host = canonicalHost(options.servername, 'servername');
   const trust = trustFrom(options);
@@ -79,7 +86,7 @@ export function clientTls(options: ClientTlsOptions, platform = SYSTEM): TlsSess
 
   const { checksName, ownCheck } = identityRules(checkServerIdentity, trust.verifies);
   const verify: ClientSettings['verify'] = (chain) => trust.check(chain, checksName ? host : undefined);
-  const settings: ClientSettings = {
+  return {
     ...settingsFrom(options, 'client', platform),
     host,
     identity,
@@ -91,8 +98,6 @@ export function clientTls(options: ClientTlsOptions, platform = SYSTEM): TlsSess
     session: session ? ifStillTrusted(decodeSession(session, scope), verify) : undefined,
     onSession: onSession && warnIfRejected('onSession', onSession),
   };
-  return (transport) =>
-    new TlsSession((outcome) => clientSteps(settings, transport, outcome), transport, MAX_MESSAGE_LENGTH);
 }
 
 /** The roots may have changed since: resuming must never admit a server that a full handshake would refuse. */

@@ -1,11 +1,11 @@
 /** The settings that both sides have: from our options, from node:tls's, and from the process's defaults. */
-import tls, { type SecureVersion } from 'node:tls';
+import tls, { type SecureContextOptions, type SecureVersion } from 'node:tls';
 import { toError } from '../common/errors.ts';
 import { OTHER_RUNTIME, warnOfFailure } from '../common/runtime.ts';
 import { type Platform, SYSTEM } from '../common/platform.ts';
 import type { CipherSuiteName } from '../crypto/provider.ts';
 import { CIPHER_SUITES, type CipherSuite } from '../crypto/suites.ts';
-import { canLoadKem, type Group, GROUPS } from './key-exchange.ts';
+import { canLoadKem, type Group, GROUPS, hasNativeKem } from './key-exchange.ts';
 import { type KeyLog, keyLogFromEnvironment } from './key-log.ts';
 import { type GroupName, invalidOption, type Role } from './session.ts';
 
@@ -27,7 +27,7 @@ export interface TlsOptions {
   keyLog?: KeyLog;
   /** 0-RTT: a client that resumes a session sends data with its first flight, and a server takes it. Default false. */
   earlyData?: boolean;
-  /** QUIC is always TLS 1.3, so this matters only to a TCP listener beside it. */
+  /** QUIC is always TLS 1.3, so this matters only over TCP: to a server's `http2`, and to `fallback`. */
   minVersion?: SecureVersion;
   maxVersion?: 'TLSv1.3';
 }
@@ -79,6 +79,25 @@ export function settingsFrom(options: TlsOptions, role: Role, platform = SYSTEM)
     keyLog: options.keyLog ? warnIfRejected('keyLog', options.keyLog) : keyLogFromEnvironment(),
     earlyData,
     platform,
+  };
+}
+
+/** What holds node:tls to the same versions and algorithms. Its `ecdhCurve` is empty if it has none of `groups`. */
+export function nodeTlsPolicy(
+  options: Partial<TlsOptions> & Pick<SecureContextOptions, 'secureOptions'>,
+  { suites, groups }: Settings,
+): SecureContextOptions {
+  const { minVersion, maxVersion, secureOptions } = options;
+  const names = (chosen: readonly { name: string }[]): string => chosen.map(({ name }) => name).join(':');
+  const nodeGroups = groups.filter(({ name }) => hasNativeKem || name !== 'X25519MLKEM768');
+  return {
+    minVersion,
+    maxVersion,
+    secureOptions,
+    // A list of TLS 1.3's suites alone also rules out TLS 1.2.
+    ciphers: options.cipherSuites ? names(suites) : options.ciphers,
+    ecdhCurve:
+      options.groups || nodeGroups.length === 0 ? names(nodeGroups) : (options.ecdhCurve ?? undefined),
   };
 }
 

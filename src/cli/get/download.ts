@@ -4,7 +4,8 @@ import { RingstackError } from '../../common/errors.ts';
 import { ignore } from '../../common/runtime.ts';
 import { REDIRECT_STATUSES } from '../../http/fetch/redirect.ts';
 import { type Job, requestTarget } from '../../http/pool/pool.ts';
-import type { Http3Client, IncomingHeaders, OutgoingHeaders } from '../../http3/api.ts';
+import type { Client, ResponseHead } from '../../http/pool/pooled-connection.ts';
+import type { IncomingHeaders, OutgoingHeaders } from '../../http3/api.ts';
 import type { GetFlags } from './flags.ts';
 import type { Output } from './output.ts';
 import { type Request, sendBody } from './request.ts';
@@ -12,12 +13,15 @@ import { type Request, sendBody } from './request.ts';
 const PARTIAL_CONTENT = 206;
 const RANGE_NOT_SATISFIABLE = 416;
 
-export class Download implements Job<void> {
+export const VERSIONS = { h3: 'HTTP/3', h2: 'HTTP/2', 'http/1.1': 'HTTP/1.1' };
+
+export class Download implements Job<ResponseHead> {
   readonly method: string;
   /** The connection that it was last sent on. */
-  client: Http3Client | undefined;
+  client: Client | undefined;
   /** Of the latest head, even a 1xx. */
   status = 0;
+  headers: IncomingHeaders = {};
   /** Where a redirect points. Its body is left unread. */
   location: string | undefined;
   bytes = 0;
@@ -49,7 +53,7 @@ export class Download implements Job<void> {
   }
 
   /** Resolves on a redirect, or once the output has been given all of a good response. */
-  async send(client: Http3Client): Promise<void> {
+  async send(client: Client): Promise<ResponseHead> {
     const { url, body } = this.#request;
     if (body?.isSpent) {
       throw new RingstackError(
@@ -91,12 +95,13 @@ export class Download implements Job<void> {
 
     const error = await closed;
     stopSending();
-    if (isSkipped) return;
+    if (isSkipped) return this;
     if (error) throw error;
     if (this.status >= 300) throw statusError(this.status);
     // A server may send less of a range than it was asked for.
     const missing = this.method === 'HEAD' ? 0 : (this.#size ?? 0) - this.#offset - this.bytes;
     if (missing > 0) throw rangeError(`the server left out the last ${missing} bytes. Continue again`);
+    return this;
   }
 
   /** The user's own come last, and win. The connection may know only an address, so the host is named. */
@@ -104,6 +109,7 @@ export class Download implements Job<void> {
     const { url, method, body, headers } = this.#request;
     return {
       host: url.host,
+      accept: '*/*',
       range: this.#offset > 0 ? `bytes=${this.#offset}-` : undefined,
       'content-length': body?.length,
       'content-type': method === 'POST' ? 'application/x-www-form-urlencoded' : undefined,
@@ -113,8 +119,9 @@ export class Download implements Job<void> {
 
   #handleHead(status: number, headers: IncomingHeaders): void {
     this.status = status;
+    this.headers = headers;
     this.firstByteAt = performance.now();
-    if (this.#flags.include || this.#flags.head) this.#output?.write(formatHead(status, headers));
+    if (this.#flags.include || this.#flags.head) this.#output?.write(formatHead(this.client!, this));
   }
 
   /** False if `-C` finds the file whole already (RFC 9110 §14). Throws if the response is of no use. */
@@ -153,11 +160,11 @@ function rangeError(message: string): RingstackError {
   return new RingstackError('ERR_HTTP_RANGE', message);
 }
 
-function formatHead(status: number, headers: IncomingHeaders): Buffer {
+function formatHead({ protocol }: Client, { status, headers }: ResponseHead): Buffer {
   const lines = Object.entries(headers).flatMap(([name, values = []]) =>
     [values].flat().map((value) => `${name}: ${withoutControls(value)}`),
   );
-  return Buffer.from([`HTTP/3 ${status} `, ...lines, '', ''].join('\r\n'), 'latin1');
+  return Buffer.from([`${VERSIONS[protocol]} ${status} `, ...lines, '', ''].join('\r\n'), 'latin1');
 }
 
 /** A character here is a byte. HTTP/3 refuses the C0 controls, but a terminal obeys those of C1 too. */

@@ -27,6 +27,7 @@ export interface GetFlags extends NetworkFlags, IdentityFlags {
   repeat: number;
   session?: string;
   earlyData?: boolean;
+  fallback?: boolean;
   json?: boolean;
   /** In milliseconds. */
   connectTimeout?: number;
@@ -62,6 +63,13 @@ export function addGetCommand(program: Command): void {
     .addOption(new Option('--discard', 'count the bytes and keep none').conflicts('output'))
     .option('--cacert <pem>', "trust these certificates, in place of Node's roots")
     .addOption(new Option('-k, --insecure', 'accept any certificate').conflicts('cacert'))
+    .addOption(
+      new Option('--fallback', 'use HTTP/2 or HTTP/1.1 over TCP if HTTP/3 does not connect').conflicts([
+        'ownAddress',
+        'gateway',
+        'neighbour',
+      ]),
+    )
     .option('-H, --header <name: value>', 'add a request header; may be repeated', repeated(header))
     .option('--repeat <n>', 'download this many times, on a new connection each', integer(1, 1_000_000), 1)
     .option('--session <file>', 'keep TLS sessions in this file, and resume them')

@@ -1,18 +1,18 @@
 /** One pass of `get` over its URLs, with connections and outputs of its own. */
 import { RingstackError, toError } from '../../common/errors.ts';
+import { warn } from '../../common/messages.ts';
 import { redirected } from '../../http/fetch/redirect.ts';
 import { Pool, resuming } from '../../http/pool/pool.ts';
-import type { Http3Client } from '../../http3/api.ts';
-import type { ClientOptions } from '../../http3/client.ts';
+import type { Client } from '../../http/pool/pooled-connection.ts';
+import { type ClientOptions, portOf } from '../../http3/client.ts';
 import { withoutBrackets } from '../../quic/endpoint/resolve.ts';
-import type { Run } from '../report.ts';
-import { Download } from './download.ts';
+import type { QuicTransport, Run, TcpTransport } from '../report.ts';
+import { Download, VERSIONS } from './download.ts';
 import type { GetFlags } from './flags.ts';
 import { bytesHeld, openOutput, type Output } from './output.ts';
 import type { showProgress } from './progress.ts';
 import type { Request } from './request.ts';
 
-const HTTPS_PORT = 443;
 const NO_ANSWER = ['ERR_QUIC_UNREACHABLE', 'ERR_QUIC_HANDSHAKE_TIMEOUT'];
 
 export interface Settings {
@@ -20,7 +20,7 @@ export interface Settings {
   readonly client: ClientOptions;
   /** By origin. Without it, no session is resumed. */
   readonly sessions: Map<string, Uint8Array> | undefined;
-  readonly crypto: Run['crypto'];
+  readonly crypto: QuicTransport['crypto'];
   readonly showProgress: typeof showProgress | undefined;
 }
 
@@ -29,7 +29,7 @@ export class Round {
   readonly #outputs = new Map<string | undefined, Output>();
   /** For each origin, a pool for each of its addresses that has not failed. */
   readonly #pools = new Map<string, Pool[]>();
-  readonly #used = new WeakSet<Http3Client>();
+  readonly #used = new WeakSet<Client>();
   #hideProgress: (() => void) | undefined;
 
   constructor(settings: Settings) {
@@ -66,7 +66,7 @@ export class Round {
   }
 
   async #get(request: Request, output: Output | undefined, offset: number): Promise<Run> {
-    const { maxTime } = this.#settings.flags;
+    const { maxTime, silent } = this.#settings.flags;
     let timeout: Error | undefined;
     const giveUp = (): void => {
       timeout = new Error(`not finished after ${maxTime} ms (--max-time)`);
@@ -74,7 +74,10 @@ export class Round {
     };
     const timer = maxTime ? setTimeout(giveUp, maxTime) : undefined;
     try {
-      return await this.#follow(request, output, offset);
+      const run = await this.#follow(request, output, offset);
+      this.#endProgress();
+      if (run.protocol !== 'h3' && !silent) warn(`${run.url} came over TCP, by ${VERSIONS[run.protocol]}.`);
+      return run;
     } catch (cause) {
       throw new Error(`${request.url.href}: ${toError(timeout ?? cause).message}`, { cause });
     } finally {
@@ -105,7 +108,6 @@ export class Round {
 
       const totalMs = performance.now() - startedAt;
       const cpu = process.cpuUsage(cpuAtStart);
-      const { connection } = client;
       return {
         url: request.url.href,
         status,
@@ -116,20 +118,13 @@ export class Round {
         goodputMbps: (bytes * 8) / 1000 / totalMs,
         cpuUserMs: cpu.user / 1000,
         cpuSystemMs: cpu.system / 1000,
-        backend: connection.socket.backend,
-        mode: connection.socket.mode,
-        crypto,
-        cipherSuite: connection.cipherSuite,
-        resumed: connection.resumed,
-        earlyData: connection.earlyData,
-        socket: connection.socket.stats(),
-        quic: connection.stats(),
+        ...transportOf(client, crypto),
       };
     }
   }
 
   /** Moves on to the next address of `--resolve` if one does not answer. */
-  async #send(url: URL, download: Download): Promise<Http3Client> {
+  async #send(url: URL, download: Download): Promise<Client> {
     const pools = this.#pools.get(url.origin) ?? this.#poolsFor(url);
     this.#pools.set(url.origin, pools);
     for (;;) {
@@ -144,15 +139,19 @@ export class Round {
     }
   }
 
-  #poolsFor({ origin, hostname, port: portText }: URL): Pool[] {
+  #poolsFor(url: URL): Pool[] {
+    const { origin, hostname } = url;
     const { flags, client, sessions } = this.#settings;
-    const port = Number(portText || HTTPS_PORT);
+    const port = portOf(url);
     const addressesOf = (name: string): readonly string[] | undefined =>
       flags.resolve?.findLast((rule) => rule.hostname === name && rule.port === port)?.addresses;
     const options = { ...client, servername: withoutBrackets(hostname) };
     const nextOptions = sessions ? resuming(sessions, origin, options) : () => options;
     const hosts = addressesOf(hostname) ?? addressesOf('*') ?? [hostname];
-    return hosts.map((host) => new Pool(`https://${host}:${port}`, nextOptions, flags.maxTime || undefined));
+    return hosts.map((host) => {
+      const routeKey = flags.fallback ? `${origin} ${host}` : undefined;
+      return new Pool(`https://${host}:${port}`, nextOptions, flags.maxTime || undefined, routeKey);
+    });
   }
 
   #disconnect(): void {
@@ -163,6 +162,23 @@ export class Round {
     this.#hideProgress?.();
     this.#hideProgress = undefined;
   }
+}
+
+function transportOf(client: Client, crypto: Settings['crypto']): QuicTransport | TcpTransport {
+  if (client.protocol !== 'h3')
+    return { protocol: client.protocol, cipherSuite: client.cipherSuite, resumed: false, earlyData: 'none' };
+  const { connection } = client;
+  return {
+    protocol: 'h3',
+    backend: connection.socket.backend,
+    mode: connection.socket.mode,
+    crypto,
+    cipherSuite: connection.cipherSuite,
+    resumed: connection.resumed,
+    earlyData: connection.earlyData,
+    socket: connection.socket.stats(),
+    quic: connection.stats(),
+  };
 }
 
 function gotNoAnswer(error: unknown): boolean {

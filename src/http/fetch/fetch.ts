@@ -5,17 +5,24 @@ import { ignore } from '../../common/runtime.ts';
 import { FETCH_OPTIONS, warnOfUnknownOptions } from '../../common/known-options.ts';
 import { UNSUPPORTED_BY_HTTP_CLIENTS } from '../../http3/session/node-options.ts';
 import { UNSUPPORTED_BY_CLIENTS } from '../../tls/node-options.ts';
-import type { Http3Client } from '../../http3/api.ts';
-import type { ClientOptions } from '../../http3/client.ts';
 import { Http3Error, networkError } from '../../http3/errors.ts';
 import { responseHasBody } from '../../http3/wire/fields.ts';
 import { SinkWriter } from '../../quic/streams/sink-writer.ts';
 import { SourceReader } from '../../quic/streams/source-reader.ts';
 import { type Job, requestTarget } from '../pool/pool.ts';
+import type { Client } from '../pool/pooled-connection.ts';
 import { decodeBody } from './content-encoding.ts';
 import { poolFor } from './pools.ts';
 import { type Fields, REDIRECT_STATUSES, redirected, redirectError } from './redirect.ts';
-import { type FetchInit, nextReferrer, type Outgoing, prepare, splitInit, wireHeaders } from './request.ts';
+import {
+  type FetchInit,
+  type FetchOptions,
+  nextReferrer,
+  type Outgoing,
+  prepare,
+  splitInit,
+  wireHeaders,
+} from './request.ts';
 import { type Incoming, opaqueResponse, toResponse, verified } from './response.ts';
 import { isRepeatable, localFetch, sendUpload } from './upload.ts';
 
@@ -30,15 +37,19 @@ const MISDIRECTED = 421;
 const keptAlive = new WeakMap<object, unknown>();
 
 /**
- * Fetches an https: URL over HTTP/3. There is no fallback to TCP. `data:` and `blob:` URLs go to Node's `fetch`.
+ * Fetches an https: URL over HTTP/3 or, only with `fallback`, over TCP. The response's `protocol` says which it was.
+ * `data:` and `blob:` URLs go to Node's `fetch`, and have none.
  *
  * It rejects with the signal's reason if aborted, and otherwise with a TypeError whose `code` and `cause` say
  * what failed. A body that is cut short fails in the same way.
  *
  * Read or cancel every body. An unread one holds its stream until the `Response` is garbage-collected. If you took
- * `response.body`, it is released only once the connection has no other stream free.
+ * `response.body`, it is released only once the connection has no other stream free, and never over HTTP/1.1.
  */
-export async function fetch(input: string | URL | Request, init: FetchInit = {}): Promise<Response> {
+export async function fetch(
+  input: string | URL | Request,
+  init: FetchInit = {},
+): Promise<Response & { readonly protocol?: 'h3' | 'h2' | 'http/1.1' }> {
   const { standard, options } = splitInit(init);
   warnOfUnknownOptions('fetch', options, FETCH_OPTIONS, UNSUPPORTED_BY_CLIENTS, UNSUPPORTED_BY_HTTP_CLIENTS);
   const request = new Request(input, standard);
@@ -59,7 +70,7 @@ export async function fetch(input: string | URL | Request, init: FetchInit = {})
   }
 }
 
-async function follow(request: Request, outgoing: Outgoing, options: ClientOptions): Promise<Response> {
+async function follow(request: Request, outgoing: Outgoing, options: FetchOptions): Promise<Response> {
   const { origin } = outgoing.url;
   let leftOrigin = false;
   for (let followed = 0; ; followed++) {
@@ -113,10 +124,11 @@ async function finish(
   if (isOpaque) return opaqueResponse();
   if (body) keptAlive.set(body, signal);
   const type = leftOrigin ? 'cors' : 'basic';
-  return toResponse(incoming, body, { url: url.href.split('#')[0], redirected, type });
+  const { protocol } = incoming.client;
+  return toResponse(incoming, body, { url: url.href.split('#')[0], redirected, type, protocol });
 }
 
-async function roundTrip(request: Outgoing, options: ClientOptions): Promise<Incoming> {
+async function roundTrip(request: Outgoing, options: FetchOptions): Promise<Incoming> {
   const { url, method, body, signal } = request;
   const headers = wireHeaders(request);
   const repeatable = (): boolean => isRepeatable(body);
@@ -133,7 +145,7 @@ function discard({ body }: Incoming): void {
   body.cancel().catch(ignore);
 }
 
-function send(client: Http3Client, request: Outgoing, headers: Fields): Promise<Incoming> {
+function send(client: Client, request: Outgoing, headers: Fields): Promise<Incoming> {
   const { url, method, body, signal } = request;
   const stream = client.request({ method, path: requestTarget(url), headers });
   const writer = new SinkWriter(stream);

@@ -2,11 +2,12 @@
 import { createHash } from 'node:crypto';
 import type { Agent } from 'node:https';
 import { HTTP_CLIENT_OPTIONS } from '../../common/known-options.ts';
-import type { ClientOptions } from '../../http3/client.ts';
+import { invalidArgument } from '../../http3/errors.ts';
 import { UNSUPPORTED_BY_HTTP_CLIENTS } from '../../http3/session/node-options.ts';
 import { ALPN } from '../../http3/session/session.ts';
 import { refuseUnsupported, type Unsupported, UNSUPPORTED_BY_CLIENTS } from '../../tls/node-options.ts';
 import { Pool, resuming } from '../pool/pool.ts';
+import type { FetchOptions } from './request.ts';
 
 /** Options of node:https that guard nothing. Node's `fetch` ignores them, and its wrappers pass them on. */
 // prettier-ignore
@@ -24,6 +25,9 @@ const UNSUPPORTED: Record<string, Unsupported[string]> = {
 };
 for (const name of IGNORED) delete UNSUPPORTED[name];
 
+/** `secureOptions` can rule out TLS 1.2, which QUIC never has. */
+const FOR_TCP = ['fallback', 'secureOptions'];
+
 /** No option of ours is nested deeper, and an object that is not ours may contain itself. */
 const MAX_DEPTH = 4;
 
@@ -31,13 +35,14 @@ const pools = new Map<string, Pool>();
 /** Under the same keys, so that a session made without checking the server never vouches for one. */
 const sessions = new Map<string, Uint8Array>();
 
-export function poolFor(origin: string, given: ClientOptions): Pool {
+export function poolFor(origin: string, given: FetchOptions): Pool {
   const options = connectionOptionsIn(given);
   const key = origin + describe(options);
   const existing = pools.get(key);
   if (existing) return existing;
 
-  const pool = new Pool(origin, resuming(sessions, key, options), options.responseTimeoutMs);
+  const routeKey = options.fallback ? key : undefined;
+  const pool = new Pool(origin, resuming(sessions, key, options), options.responseTimeoutMs, routeKey);
   pool.onEmpty = () => {
     if (pools.get(key) === pool) pools.delete(key);
     if (pools.size === 0) process.off('beforeExit', closeAll);
@@ -83,9 +88,13 @@ function onlyTunesSockets(agent: object): boolean {
 }
 
 /** Those of `init` that shape a connection. Refusing comes first, as a shared connection is not checked again. */
-function connectionOptionsIn(init: object): ClientOptions {
+function connectionOptionsIn(init: FetchOptions): FetchOptions {
   refuseUnsupported({ ...init, alpn: [ALPN] }, UNSUPPORTED);
-  const ours = Object.entries(init).filter(([name]) => Object.hasOwn(HTTP_CLIENT_OPTIONS, name));
+  const fallback = init.fallback ?? false;
+  if (typeof fallback !== 'boolean') throw invalidArgument('fallback must be true or false');
+  const ours = Object.entries(init).filter(
+    ([name]) => Object.hasOwn(HTTP_CLIENT_OPTIONS, name) || (fallback && FOR_TCP.includes(name)),
+  );
   // A pool outlives the call: a CA that is added to the caller's list later must not be trusted by it.
   return Object.fromEntries(
     ours.map(([name, value]) => [name, Array.isArray(value) ? value.slice() : value]),

@@ -11,7 +11,19 @@ import { lengthOf, takeUpload, type Upload } from './upload.ts';
  * The options of the standard `fetch`, and those of `connect`, such as `ca` and `backend`. Requests with the same
  * origin and equal connection options share connections. Functions and class instances are equal only to themselves.
  */
-export type FetchInit = RequestInit & Omit<ClientOptions, 'signal'>;
+export type FetchInit = RequestInit & Omit<FetchOptions, 'signal'>;
+
+export interface FetchOptions extends ClientOptions {
+  /**
+   * Uses HTTP/2 or HTTP/1.1 over the kernel's TCP when HTTP/3 does not connect within 300 ms, and follows Alt-Svc.
+   * Default false. The URL must still be https:, and a refused certificate is never a reason to fall back.
+   *
+   * The options of trust, identity, algorithms and time limits hold on both. Those of the back end, of QUIC's
+   * transport and of sessions apply to HTTP/3 only. `socket`, `firewall`, `ownAddress`, `gateway` and `neighbours` are
+   * refused. With a `servername` other than the URL's host, Alt-Svc may change only the port.
+   */
+  fallback?: boolean;
+}
 
 /** A request as it stands before each redirect. Its `headers` are the caller's own. */
 export interface Outgoing extends Redirectable, Pick<Request, 'mode' | 'cache' | 'signal'> {
@@ -30,7 +42,7 @@ const REFERRER_POLICIES =
 const MAX_REFERRER_LENGTH = 4096;
 
 /** `init` may be a Request, or inherit its members, so it is not to be spread. */
-export function splitInit(init: FetchInit | null): { standard: RequestInit; options: ClientOptions } {
+export function splitInit(init: FetchInit | null): { standard: RequestInit; options: FetchOptions } {
   if (init !== null && Object(init) !== init) throw new TypeError('the options of fetch must be an object');
   const given = (init ?? {}) as Record<string, unknown>;
   const standard: Record<string, unknown> = {};

@@ -1,22 +1,23 @@
 /** A `Response` as `fetch` makes one, which its constructor cannot. */
 import { createHash } from 'node:crypto';
 import { Readable } from 'node:stream';
-import type { ClientStream, Http3Client, IncomingHeaders } from '../../http3/api.ts';
+import type { ClientStream } from '../../http3/api.ts';
 import { Http3Error } from '../../http3/errors.ts';
 import { toHeaderList } from '../../http3/wire/fields.ts';
+import type { Client, ResponseHead } from '../pool/pooled-connection.ts';
 
 type Body = ReadableStream<Uint8Array>;
 
 /** A response as it came, with its body still encoded. */
-export interface Incoming {
-  readonly status: number;
-  readonly headers: IncomingHeaders;
+export interface Incoming extends ResponseHead {
   readonly body: Body;
-  readonly client: Http3Client;
+  readonly client: Client;
   readonly stream: ClientStream;
 }
 
-type Traits = Partial<Pick<Response, 'url' | 'redirected' | 'type' | 'status' | 'ok'>>;
+type Traits = Partial<
+  Pick<Response, 'url' | 'redirected' | 'type' | 'status' | 'ok'> & Pick<Client, 'protocol'>
+>;
 
 /** The constructor takes none above this. */
 const MAX_STATUS = 599;
@@ -67,6 +68,8 @@ function release(watched: Watched): void {
   const { body, bodyTaken, client, stream } = watched;
   if (stream.closed || client.connection.closed) return;
   if (body.locked || Readable.isDisturbed(body as unknown as Readable)) return;
+  // Such a connection never has a stream to spare, and holds up no other request.
+  if (bodyTaken && client.protocol === 'http/1.1') return;
   if (bodyTaken && client.connection.availableStreams > 0) {
     setTimeout(release, RECHECK_MS, watched).unref();
   } else {

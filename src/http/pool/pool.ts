@@ -2,30 +2,33 @@
 import { AsyncLocalStorage, AsyncResource } from 'node:async_hooks';
 import { toError } from '../../common/errors.ts';
 import { QuicError } from '../../quic/errors.ts';
-import type { Http3Client } from '../../http3/api.ts';
 import { Http3Error } from '../../http3/errors.ts';
-import { type ClientSession, isIdempotent } from '../../http3/session/client-session.ts';
+import { isIdempotent } from '../../http3/session/client-session.ts';
 import { type ClientOptions, openSession, responseTimeout } from '../../http3/client.ts';
-import { PooledConnection } from './pooled-connection.ts';
+import { type Client, PooledConnection, type ResponseHead } from './pooled-connection.ts';
+import type { Route } from './route.ts';
 
 export const MAX_CONNECTIONS = 8;
+/** Each of these carries one request at a time. */
+const MAX_HTTP1_CONNECTIONS = 256;
 const MAX_ATTEMPTS = 4;
 /** As long as Node's own `fetch` waits. */
 const RESPONSE_TIMEOUT_MS = 300_000;
 /** After a server has refused one more connection. */
 const GROWTH_PAUSE_MS = 5000;
 const MAX_SESSIONS = 256;
+const NO_HTTP3 = ['ERR_QUIC_UNREACHABLE', 'ERR_QUIC_HANDSHAKE_TIMEOUT', 'ERR_QUIC_VERSION'];
 
 /** A connection serves many callers, so its sockets, timers and callbacks must have the async context of none. */
 const outsideCallers = AsyncLocalStorage.snapshot();
 
-export interface Job<T> {
+export interface Job<T extends ResponseHead> {
   readonly method: string;
   readonly signal?: AbortSignal;
   /** Whether `send` can be called again. */
   repeatable(): boolean;
   /** Makes its one request before it returns. It runs in the async context that called `run`. */
-  send(client: Http3Client): Promise<T>;
+  send(client: Client): Promise<T>;
 }
 
 interface Waiter {
@@ -42,22 +45,30 @@ export class Pool {
   readonly #origin: string;
   readonly #options: () => ClientOptions;
   readonly #timeoutMs: number;
+  readonly #routeKey: string | undefined;
   readonly #connections = new Set<PooledConnection>();
   readonly #queue = new Set<Waiter>();
+  #route: Route | undefined;
   #opening: AbortController | undefined;
   #mayGrowAt = 0;
   #running = 0;
   #destroyed = false;
   #dispatchDue = false;
 
-  /** `options` is called for each connection. */
-  constructor(origin: string, options: () => ClientOptions, responseTimeoutMs = RESPONSE_TIMEOUT_MS) {
+  /** `options` is called for each connection. With a `routeKey` it may fall back to TCP, and remembers that under the key. */
+  constructor(
+    origin: string,
+    options: () => ClientOptions,
+    responseTimeoutMs = RESPONSE_TIMEOUT_MS,
+    routeKey?: string,
+  ) {
     this.#origin = origin;
     this.#options = options;
     this.#timeoutMs = responseTimeout(responseTimeoutMs);
+    this.#routeKey = routeKey;
   }
 
-  async run<T>(job: Job<T>): Promise<T> {
+  async run<T extends ResponseHead>(job: Job<T>): Promise<T> {
     this.#running++;
     try {
       for (let attempt = 1; ; attempt++) {
@@ -66,12 +77,17 @@ export class Pool {
         try {
           const value = await result;
           pooled.answeredAt = performance.now();
+          this.#route?.learn(pooled.client, value);
           return value;
         } catch (error) {
           const mayRetry = attempt < MAX_ATTEMPTS && !this.#destroyed && job.repeatable();
-          if (!mayRetry || !isSafeToRetry(error, job.method, pooled, askedAt)) throw error;
+          // Only a connection that was opened for early data fails like this, and only safe requests go early.
+          const mayFallBack = this.#route !== undefined && foundNoHttp3(error);
+          if (!mayRetry || !(mayFallBack || isSafeToRetry(error, job.method, pooled, askedAt))) throw error;
         }
       }
+    } catch (error) {
+      throw !this.#route && foundNoHttp3(error) ? suggestingFallback(error) : error;
     } finally {
       this.#running--;
       if (this.#connections.size === 0) this.#dispatchSoon();
@@ -86,7 +102,7 @@ export class Pool {
   }
 
   /** Waits for a free stream, and sends the request before another can take it. */
-  #start<T>(job: Job<T>): Promise<{ pooled: PooledConnection; result: Promise<T> }> {
+  #start<T extends ResponseHead>(job: Job<T>): Promise<{ pooled: PooledConnection; result: Promise<T> }> {
     const { signal } = job;
     const caller = new AsyncResource('ringstack.request');
     return new Promise((resolve, reject) => {
@@ -134,7 +150,8 @@ export class Pool {
     for (const waiter of this.#queue) {
       const pooled = usable.find(({ client }) => client.connection.availableStreams > 0);
       if (!pooled) {
-        const mayGrow = usable.length < MAX_CONNECTIONS && performance.now() >= this.#mayGrowAt;
+        const limit = usable[0]?.client.protocol === 'http/1.1' ? MAX_HTTP1_CONNECTIONS : MAX_CONNECTIONS;
+        const mayGrow = usable.length < limit && performance.now() >= this.#mayGrowAt;
         if (mayGrow || usable.length === 0) this.#open();
         return;
       }
@@ -158,13 +175,21 @@ export class Pool {
     const options = this.#options();
     // A further connection is opened to learn whether the server answers it, which an early one does not show.
     const earlyData = this.#connections.size === 0 ? options.earlyData : false;
-    openSession(this.#origin, { ...options, earlyData, responseTimeoutMs: this.#timeoutMs, signal }).then(
+    this.#connect({ ...options, earlyData, responseTimeoutMs: this.#timeoutMs, signal }).then(
       (client) => (signal.aborted ? client.destroy() : this.#opened(client)),
       (error) => signal.aborted || this.#failedToOpen(toError(error)),
     );
   }
 
-  #opened(client: ClientSession): void {
+  async #connect(options: ClientOptions & { signal: AbortSignal }): Promise<Client> {
+    if (this.#routeKey === undefined) return openSession(this.#origin, options);
+    this.#route ??= (await import('./route.ts')).routeFor(this.#routeKey, this.#origin);
+    // A request that cannot be sent again must wait until it is known which way works.
+    const mustWait = [...this.#queue].some((waiter) => waiter.needsLiveServer);
+    return this.#route.connect(mustWait ? { ...options, earlyData: false } : options);
+  }
+
+  #opened(client: Client): void {
     // A server that turns every connection away at once must not be called in a loop.
     if (!client.acceptsRequests) return this.#failedToOpen(closedAtOnce());
     const pooled = new PooledConnection(client, this.#dispatchSoon);
@@ -238,6 +263,15 @@ function isSafeToRetry(error: unknown, method: string, pooled: PooledConnection,
   const serverHasGone =
     error instanceof QuicError ? code !== 'ERR_QUIC_TRANSPORT' : code === 'ERR_HTTP3_CLOSED';
   return serverHasGone && pooled.openedAt < askedAt && isIdempotent(method);
+}
+
+function foundNoHttp3(error: unknown): error is QuicError {
+  return error instanceof QuicError && NO_HTTP3.includes(error.code);
+}
+
+function suggestingFallback({ code, message, errorCode, remote }: QuicError): QuicError {
+  const advice = 'To try TCP as well, give `fallback: true` (--fallback).';
+  return new QuicError(code, `${message.replace(/\.$/, '')}. ${advice}`, errorCode, remote);
 }
 
 function closedAtOnce(): Http3Error {

@@ -1,5 +1,14 @@
-/** A pooled connection, and what is known of whether its server is still there. UDP does not say. */
+/** A pooled connection, and what is known of whether its server is still there. TCP says, but UDP does not. */
+import type { IncomingHeaders } from '../../http3/api.ts';
 import type { ClientSession } from '../../http3/session/client-session.ts';
+import type { TcpClient } from './tcp-client.ts';
+
+export type Client = ClientSession | TcpClient;
+
+export interface ResponseHead {
+  readonly status: number;
+  readonly headers: IncomingHeaders;
+}
 
 const TICK_MS = 250;
 const TICKS_TO_SUSPECT = 4;
@@ -10,7 +19,7 @@ const TRUSTED_ROUND_TRIPS = 20;
 const LEAST_TRUSTED_MS = 100;
 
 export class PooledConnection {
-  readonly client: ClientSession;
+  readonly client: Client;
   readonly openedAt = performance.now();
   /** When the server last answered a request or a ping. */
   answeredAt = this.openedAt;
@@ -28,7 +37,7 @@ export class PooledConnection {
   #giveUpAt = Infinity;
   #failAt = Infinity;
 
-  constructor(client: ClientSession, onChange: () => void) {
+  constructor(client: Client, onChange: () => void) {
     this.client = client;
     this.#onChange = onChange;
   }
@@ -44,6 +53,7 @@ export class PooledConnection {
   }
 
   get answeredLately(): boolean {
+    if (this.client.protocol !== 'h3') return true;
     const pause = performance.now() - this.answeredAt;
     return (
       pause < LEAST_TRUSTED_MS || pause < TRUSTED_ROUND_TRIPS * this.client.connection.stats().smoothedRttMs
@@ -59,7 +69,7 @@ export class PooledConnection {
   }
 
   ping(): void {
-    if (this.#pinging) return;
+    if (this.#pinging || this.client.protocol !== 'h3') return;
     this.#pinging = true;
     this.watch();
     this.client.ping(() => {
@@ -71,13 +81,13 @@ export class PooledConnection {
 
   /** Goes on for as long as anything is pending. */
   watch(): void {
-    if (this.#timer) return;
-    this.#heard = this.client.connection.stats();
-    this.#timer = setInterval(() => this.#tick(), TICK_MS).unref();
+    const { client } = this;
+    if (this.#timer || client.protocol !== 'h3') return;
+    this.#heard = client.connection.stats();
+    this.#timer = setInterval(() => this.#tick(client), TICK_MS).unref();
   }
 
-  #tick(): void {
-    const { client } = this;
+  #tick(client: ClientSession): void {
     const stats = client.connection.stats();
     const wasSuspect = this.suspect;
     if (stats.packetsReceived > this.#heard.packetsReceived) {

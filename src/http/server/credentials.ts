@@ -6,9 +6,8 @@ import { ClientAuth } from '../../tls/client-auth.ts';
 import { CertificateStore } from '../../tls/x509/store.ts';
 import { hasIdentity, type Identity } from '../../tls/x509/identity.ts';
 import type { KeyLog } from '../../tls/key-log.ts';
-import { hasNativeKem } from '../../tls/key-exchange.ts';
 import { refuseUnsupported, UNSUPPORTED_BY_SERVERS } from '../../tls/node-options.ts';
-import { settingsFrom } from '../../tls/options.ts';
+import { nodeTlsPolicy, settingsFrom } from '../../tls/options.ts';
 import { selfSignedCertificate } from '../../tls/x509/self-signed.ts';
 import type { ServerTlsOptions } from '../../tls/server.ts';
 import { invalidOption } from '../../tls/session.ts';
@@ -52,30 +51,19 @@ export async function credentialsFor(given: Options): Promise<Credentials> {
   refuseUnsupported(options, { ...UNSUPPORTED_BY_SERVERS, ...UNSUPPORTED_BY_HTTP_SERVERS });
   for (const name of options.http2 ? NODE_ONLY_OVER_TCP : [])
     if (options[name]) requireNode(`${name} with http2`);
-  const { suites, groups, keyLog } = settingsFrom(options, 'server');
-  const { minVersion, maxVersion, secureOptions, sessionTimeout, dhparam } = options;
-  const names = (chosen: readonly { name: string }[]): string => chosen.map(({ name }) => name).join(':');
-  const tcpGroups = groups.filter(({ name }) => hasNativeKem || name !== 'X25519MLKEM768');
-  if (options.http2 && tcpGroups.length === 0)
+  const settings = settingsFrom(options, 'server');
+  const { sessionTimeout, dhparam } = options;
+  const policy = { ...nodeTlsPolicy(options, settings), sessionTimeout, dhparam };
+  if (options.http2 && policy.ecdhCurve === '')
     throw invalidOption(
       `groups needs one more for http2: node:tls lacks X25519MLKEM768 on Node ${process.version}.`,
     );
-  const policy = {
-    minVersion,
-    maxVersion,
-    secureOptions,
-    sessionTimeout,
-    dhparam,
-    // A list of TLS 1.3's suites alone also rules out TLS 1.2.
-    ciphers: options.cipherSuites ? names(suites) : options.ciphers,
-    ecdhCurve: options.groups ? names(tcpGroups) : (options.ecdhCurve ?? undefined),
-  };
   const clientAuth = ClientAuth.from(options);
   if (options.cert === undefined && options.key !== undefined)
     throw invalidArgument('serve was given a key but no cert');
   const made = needsSelfSigned(options) && (await selfSignedCertificate(selfSignedNames(options.hostname)));
   const certificates = new CertificateStore({ ...options, ...made });
-  return { certificates, clientAuth, policy, keyLog };
+  return { certificates, clientAuth, policy, keyLog: settings.keyLog };
 }
 
 /** A lookup needs a default beside it, for clients that name no host. */

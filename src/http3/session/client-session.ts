@@ -3,7 +3,7 @@ import { concat } from '../../common/bytes.ts';
 import { REQUEST_HEAD, warnOfUnknownOptions } from '../../common/known-options.ts';
 import type { QuicConnection } from '../../quic/api.ts';
 import type { ClientStream, Http3Client, HttpLimits, RequestHead } from '../api.ts';
-import { Http3Error, Violation } from '../errors.ts';
+import { Http3Error, stalled, Violation } from '../errors.ts';
 import { type OutgoingFields, requestFields } from '../wire/fields.ts';
 import { frameHeader } from '../wire/frames.ts';
 import { type Extend, Session } from './session.ts';
@@ -30,6 +30,7 @@ export function isIdempotent(method: string): boolean {
 }
 
 export class ClientSession extends Session<OutgoingRequest> implements Http3Client {
+  readonly protocol = 'h3';
   onGoaway: () => void = ignore;
   /** Whether it has carried a request. */
   used = false;
@@ -150,9 +151,7 @@ export class ClientSession extends Session<OutgoingRequest> implements Http3Clie
     // What outlives a connection has all its bytes, and waits only for its reader.
     if (this.connection.closed) return this.handleIdle();
     for (const request of this.requests.values()) {
-      if (request.countStall() <= CHECKS_PER_TIMEOUT) continue;
-      const message = `the server kept the request waiting for ${this.#timeoutMs} ms; raise responseTimeoutMs to wait longer`;
-      request.fail(new Http3Error('ERR_HTTP3_TIMEOUT', message));
+      if (request.countStall() > CHECKS_PER_TIMEOUT) request.fail(stalled(this.#timeoutMs!));
     }
   }
 }
