@@ -25,7 +25,7 @@ it('every error code that the source gives is in the table, and the table has no
 });
 
 it('so is every warning code', () => {
-  const variables = found(/(?:process\.env\.|_VARIABLE = ')(RINGSTACK_[A-Z0-9_]+)/g);
+  const variables = found(/(?:environment\('|_VARIABLE = ')(RINGSTACK_[A-Z0-9_]+)/g);
   const given = [...found(/'(RINGSTACK_[A-Z0-9_]+)'/g)].filter((name) => !variables.has(name));
   expect(given.sort()).toEqual(Object.keys(WARNINGS).sort());
 });
