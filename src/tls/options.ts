@@ -1,7 +1,7 @@
 /** The settings that both sides have: from our options, from node:tls's, and from the process's defaults. */
 import tls, { type SecureContextOptions, type SecureVersion } from 'node:tls';
 import { toError } from '../common/errors.ts';
-import { OTHER_RUNTIME, warnOfFailure } from '../common/runtime.ts';
+import { OTHER_RUNTIME, requireNode, warnOfFailure } from '../common/runtime.ts';
 import { type Platform, SYSTEM } from '../common/platform.ts';
 import type { CipherSuiteName } from '../crypto/provider.ts';
 import { CIPHER_SUITES, type CipherSuite } from '../crypto/suites.ts';
@@ -80,6 +80,18 @@ export function settingsFrom(options: TlsOptions, role: Role, platform = SYSTEM)
     earlyData,
     platform,
   };
+}
+
+/** The node:tls of Deno and Bun ignores some of these, and is not known to check that a client holds its key. */
+// prettier-ignore
+const NODE_ONLY_OVER_TCP = [
+  'requestCert', 'cipherSuites', 'ciphers', 'groups', 'ecdhCurve', 'secureOptions', 'dhparam', 'sessionTimeout', 'keyLog',
+];
+
+/** `feature` is the option that turns TCP on. */
+export function checkTcpOptions(options: object, feature: string): void {
+  for (const name of NODE_ONLY_OVER_TCP)
+    if (Reflect.get(options, name)) requireNode(`${name} with ${feature}`);
 }
 
 /** What holds node:tls to the same versions and algorithms. Its `ecdhCurve` is empty if it has none of `groups`. */

@@ -6,6 +6,7 @@ import { withoutBrackets } from '../../quic/endpoint/resolve.ts';
 import { CRYPTO_ERROR_BASE, QuicError } from '../../quic/errors.ts';
 import { alertName } from '../../tls/session.ts';
 import { remember } from '../../tls/x509/trust.ts';
+import { checkTcpOptions } from '../../tls/options.ts';
 import { type Alternative, parseAltSvc } from './alt-svc.ts';
 import type { Client, ResponseHead } from './pooled-connection.ts';
 
@@ -49,6 +50,7 @@ export class Route {
   async connect(options: ClientOptions & { signal: AbortSignal }): Promise<Client> {
     const refused = REFUSED.find((name) => options[name as keyof ClientOptions]);
     if (refused) throw invalidArgument(`fallback cannot be used with ${refused}, which TCP would not obey`);
+    checkTcpOptions(options, 'fallback');
     const origin = this.#origin;
     const servername = (this.#servername = options.servername ?? withoutBrackets(origin.hostname));
     const tcpFirst = this.#prefersTcp();

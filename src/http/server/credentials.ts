@@ -1,13 +1,12 @@
 /** The server's certificate, key and TLS settings, in forms that both our TLS and Node's take. */
 import { createHash } from 'node:crypto';
 import type { SecureContextOptions } from 'node:tls';
-import { requireNode } from '../../common/runtime.ts';
 import { ClientAuth } from '../../tls/client-auth.ts';
 import { CertificateStore } from '../../tls/x509/store.ts';
 import { hasIdentity, type Identity } from '../../tls/x509/identity.ts';
 import type { KeyLog } from '../../tls/key-log.ts';
 import { refuseUnsupported, UNSUPPORTED_BY_SERVERS } from '../../tls/node-options.ts';
-import { nodeTlsPolicy, settingsFrom } from '../../tls/options.ts';
+import { checkTcpOptions, nodeTlsPolicy, settingsFrom } from '../../tls/options.ts';
 import { selfSignedCertificate } from '../../tls/x509/self-signed.ts';
 import type { ServerTlsOptions } from '../../tls/server.ts';
 import { invalidOption } from '../../tls/session.ts';
@@ -28,19 +27,6 @@ type Options = Partial<ServerTlsOptions> &
 
 const LOCAL_NAMES = ['localhost', '127.0.0.1', '::1'];
 
-/** The TCP servers of Deno and Bun ignore some of these, and are not known to check that a client holds its key. */
-const NODE_ONLY_OVER_TCP = [
-  'requestCert',
-  'cipherSuites',
-  'ciphers',
-  'groups',
-  'ecdhCurve',
-  'secureOptions',
-  'dhparam',
-  'sessionTimeout',
-  'keyLog',
-] as const;
-
 export function selfSignedNames(hostname = 'localhost'): string[] {
   return [hostname, ...LOCAL_NAMES];
 }
@@ -49,8 +35,7 @@ export function selfSignedNames(hostname = 'localhost'): string[] {
 export async function credentialsFor(given: Options): Promise<Credentials> {
   const options = { ...given, alpn: [ALPN] };
   refuseUnsupported(options, { ...UNSUPPORTED_BY_SERVERS, ...UNSUPPORTED_BY_HTTP_SERVERS });
-  for (const name of options.http2 ? NODE_ONLY_OVER_TCP : [])
-    if (options[name]) requireNode(`${name} with http2`);
+  if (options.http2) checkTcpOptions(options, 'http2');
   const settings = settingsFrom(options, 'server');
   const { sessionTimeout, dhparam } = options;
   const policy = { ...nodeTlsPolicy(options, settings), sessionTimeout, dhparam };
