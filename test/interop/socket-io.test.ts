@@ -44,7 +44,8 @@ describeWith({ files: ['/usr/bin/chromium'] }, 'Socket.IO over WebTransport', ()
     await say(leaving, 'hello');
     await expect.poll(() => staying.textContent('pre')).toBe('hello (by webtransport)\n');
 
-    await leaving.context().close();
+    // A page that is closed may say nothing, which takes 45 seconds to notice.
+    await leaving.goto('about:blank');
     await server.prints(/left: transport close/);
 
     // Nothing but their sessions keeps their process alive.
