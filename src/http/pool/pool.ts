@@ -49,6 +49,7 @@ export class Pool {
   readonly #connections = new Set<PooledConnection>();
   readonly #queue = new Set<Waiter>();
   #route: Route | undefined;
+  #earlyDataFailed = false;
   #opening: AbortController | undefined;
   #mayGrowAt = 0;
   #running = 0;
@@ -83,6 +84,7 @@ export class Pool {
           const mayRetry = attempt < MAX_ATTEMPTS && !this.#destroyed && job.repeatable();
           // Only a connection that was opened for early data fails like this, and only safe requests go early.
           const mayFallBack = this.#route !== undefined && foundNoHttp3(error);
+          this.#earlyDataFailed ||= mayFallBack;
           if (!mayRetry || !(mayFallBack || isSafeToRetry(error, job.method, pooled, askedAt))) throw error;
         }
       }
@@ -185,7 +187,7 @@ export class Pool {
     if (this.#routeKey === undefined) return openSession(this.#origin, options);
     this.#route ??= (await import('./route.ts')).routeFor(this.#routeKey, this.#origin);
     // A request that cannot be sent again must wait until it is known which way works.
-    const mustWait = [...this.#queue].some((waiter) => waiter.needsLiveServer);
+    const mustWait = this.#earlyDataFailed || [...this.#queue].some((waiter) => waiter.needsLiveServer);
     return this.#route.connect(mustWait ? { ...options, earlyData: false } : options);
   }
 

@@ -190,6 +190,7 @@ export class TcpClient {
       if (this.#closing || stream.timedOut) this.close();
       this.onStreamsAvailable();
     }
+    if (this.#socket.destroyed) return;
     if ([...this.#streams].some(({ waiting }) => waiting)) this.#socket.ref();
     else this.#socket.unref();
   }

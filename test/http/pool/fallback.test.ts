@@ -230,6 +230,29 @@ describe('the choice of a protocol', () => {
     expect([await triesUdp(), server.seen.length]).toEqual([true, 4]);
   });
 
+  it('moves to TCP when UDP stops, also from early data, and sends a POST once', async () => {
+    const server = await overTcp('h2', hello, { udp: false });
+    const quic = await overQuic({ earlyData: true });
+    const front = createSocket('udp4').bind(server.port, '127.0.0.1');
+    onTestFinished(() => void front.close());
+    let [isOpen, client] = [true, 0];
+    front.on('message', (data, { port }) => {
+      if (port !== quic.address.port) client = port;
+      if (isOpen) front.send(data, port === client ? quic.address.port : client, '127.0.0.1');
+    });
+    const session = deferred();
+    const overUdp = { fallback: true, onSession: session.resolve };
+    expect(await server.text('/', overUdp)).toBe('quic');
+    const early = { earlyData: true, session: await session.promise, handshakeTimeoutMs: 1000 };
+    isOpen = false;
+    skipTime(60_000);
+    const results = [server.text('/', { ...overUdp, method: 'POST', body: 'a' }), server.text('/', early)];
+    expect([await Promise.all(results), server.seen.sort()]).toEqual([
+      ['tcp', 'tcp'],
+      ['GET', 'POST'],
+    ]);
+  });
+
   const offering = (field) =>
     overTcp('h2', (_, response) => (response.setHeader('alt-svc', field), response.end('tcp')), {
       udp: false,
