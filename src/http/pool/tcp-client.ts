@@ -2,7 +2,7 @@
 import { constants } from 'node:crypto';
 import { once } from 'node:events';
 import { Agent, request as requestHttp1 } from 'node:http';
-import { type ClientHttp2Session, connect as connectHttp2 } from 'node:http2';
+import { type ClientHttp2Session, connect as connectHttp2, type Settings } from 'node:http2';
 import { isIP, type LookupFunction } from 'node:net';
 import { type ConnectionOptions, connect, type TLSSocket } from 'node:tls';
 import { ignore, MAX_TIMER_MS } from '../../common/runtime.ts';
@@ -206,7 +206,7 @@ export class TcpClient {
     });
     session.on('connect', () => session.destroyed || session.setLocalWindowSize(CONNECTION_WINDOW));
     session.on('error', (error: Error) => (this.#error ??= error));
-    session.on('remoteSettings', ({ maxConcurrentStreams = MAX_STREAMS }) => {
+    session.on('remoteSettings', ({ maxConcurrentStreams = MAX_STREAMS }: Settings) => {
       this.#maxStreams = Math.min(maxConcurrentStreams, MAX_STREAMS);
       this.onStreamsAvailable();
     });

@@ -328,6 +328,28 @@ it('a script exits with idle connections and unread bodies', async () => {
   expect((await run(command).succeeds()).stdout).toBe('h3\nh2\nhttp/1.1\n');
 });
 
+it('get loads node:http2 only when it tries TCP', async () => {
+  const spy = join(scratch, 'spy.cjs');
+  writeFileSync(
+    spy,
+    `process.on('exit', () => console.log(process.moduleLoadList.includes('NativeModule http2')))`,
+  );
+  const env = { NODE_OPTIONS: `--require ${spy}` };
+  const get = async (...args) => (await ringstack(['get', '-k', ...args], { env }).succeeds()).stdout;
+  expect(await get((await overQuic()).url)).toBe('quicfalse\n');
+  expect(await get((await overTcp('h2')).url, '--fallback')).toBe('tcptrue\n');
+});
+
+it('get falls back at the address of --resolve, for several URLs on one connection', async () => {
+  const answer = ({ headers, socket }, response) => response.end(`${socket.servername} ${headers.accept};`);
+  const { port, sockets } = await overTcp('http/1.1', answer, { cert: stranger.cert, key: stranger.key });
+  const [url, cacert] = [`https://other.test:${port}/`, join(scratch, 'ca.pem')];
+  writeFileSync(cacert, stranger.ca);
+  const flags = ['--fallback', '--cacert', cacert, '--resolve', `*:${port}:127.0.0.1`, '-H', 'Accept: a/b'];
+  const { stdout } = await ringstack(['get', url, url, ...flags]).succeeds();
+  expect([stdout, sockets.length]).toEqual(['other.test a/b;other.test a/b;', 1]);
+});
+
 describeWith({ programs: ['caddy'] }, 'Caddy', () => {
   it('is reached by each protocol that it is given', async () => {
     const spare = await Promise.all([0, 1, 2].map(() => overTcp('h2', hello, { udp: false })));
