@@ -12,16 +12,22 @@ export interface WebTransportCloseInfo {
   reason?: string;
 }
 
+/** The half of a stream that sends. */
+export interface WebTransportSendStream extends WritableStream<BufferSource> {
+  /** Of a session's streams that have bytes to send, those with the highest value go first. Default 0. */
+  sendOrder: number;
+}
+
 /** The two halves of a stream. */
 export interface WebTransportBidirectionalStream {
   readonly readable: ReadableStream<Uint8Array>;
   /** Closing it resolves once the peer has everything. */
-  readonly writable: WritableStream<BufferSource>;
+  readonly writable: WebTransportSendStream;
 }
 
 /** The options for a new stream. */
 export interface WebTransportSendStreamOptions {
-  /** A hint that has no effect: streams share the connection equally. */
+  /** The first value of the stream's `sendOrder`. */
   sendOrder?: number;
   /** Default true. If false, reaching the peer's stream limit rejects with a QuotaExceededError. */
   waitUntilAvailable?: boolean;
@@ -83,7 +89,7 @@ export interface WebTransportSession {
   createBidirectionalStream(
     options?: WebTransportSendStreamOptions,
   ): Promise<WebTransportBidirectionalStream>;
-  createUnidirectionalStream(options?: WebTransportSendStreamOptions): Promise<WritableStream<BufferSource>>;
+  createUnidirectionalStream(options?: WebTransportSendStreamOptions): Promise<WebTransportSendStream>;
   getStats(): Promise<WebTransportConnectionStats>;
   /** Streams that are still open fail. */
   close(info?: WebTransportCloseInfo): void;

@@ -117,7 +117,7 @@ export class WebTransport extends PublicSession {
 
     const isSupported = await Promise.race([router.peerSupport.promise, session.settled]);
     if (session.state === 'ended') return;
-    if (!isSupported) throw new Error('the server does not offer WebTransport (draft 02)');
+    if (!isSupported) throw new Error('the server does not offer WebTransport (draft 02, 13 or 14)');
     const offer = emitProtocols(protocols) || undefined;
     const headers = { ...fields, 'sec-webtransport-http3-draft02': '1', 'wt-available-protocols': offer };
     const request = client.connect(PROTOCOL, { path: url.pathname + url.search, headers });

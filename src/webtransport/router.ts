@@ -19,10 +19,12 @@ const MAX_EARLY_DATAGRAMS = 64;
 export const PATIENCE_MS = 10_000;
 
 export class Router implements Extension {
-  readonly settings = SWITCHES.flatMap((id) => [id, 1]);
-  /** Resolves with the peer's SETTINGS: whether it speaks our draft. */
+  readonly settings: readonly number[];
+  /** Resolves with the peer's SETTINGS: whether it speaks one of our drafts. */
   readonly peerSupport = new Deferred<boolean>();
   readonly sessions = new Map<number, Session>();
+
+  protected peerSettings: ReadonlyMap<number, number> = new Map();
 
   readonly #host: Http3Session;
   readonly #isServer: boolean;
@@ -31,7 +33,12 @@ export class Router implements Extension {
   readonly #ended: number[] = [];
   #isDraining = false;
 
-  constructor(host: Http3Session, isServer: boolean) {
+  constructor(host: Http3Session, isServer: boolean, maxSessions = 1) {
+    this.settings = [
+      ...SWITCHES.flatMap((id) => [id, 1]),
+      ...[wire.MAX_SESSIONS, maxSessions],
+      ...Object.values(wire.LIMITS).flatMap(({ setting }) => [setting, wire.GRANT]),
+    ];
     this.#host = host;
     this.#isServer = isServer;
     host.connection.onDatagram = (bytes) => this.#guard(() => this.#routeDatagram(bytes));
@@ -40,6 +47,7 @@ export class Router implements Extension {
   attach(session: Session, request: HttpStream, id: number): void {
     session.attach(this.#host.connection, request, id);
     this.sessions.set(id, session);
+    session.resetRequest = (error, code) => this.#host.resetRequest(id, error, code);
     session.onEnd = () => {
       this.sessions.delete(id);
       this.forget(id);
@@ -47,7 +55,7 @@ export class Router implements Extension {
   }
 
   open(session: Session, protocol: string): void {
-    session.open(protocol);
+    session.open(protocol, this.peerSettings);
     this.#releaseEarly(session.id, session);
     if (this.#isDraining) session.drain(this.#isServer);
   }
@@ -61,9 +69,10 @@ export class Router implements Extension {
   handleSettings(settings: ReadonlyMap<number, number>): void {
     const wrong = SWITCHES.find((id) => (settings.get(id) ?? 0) > 1);
     if (wrong) throw new Violation('H3_SETTINGS_ERROR', `setting ${wrong} must be 0 or 1`);
-    this.peerSupport.resolve(
-      settings.get(wire.ENABLE_WEBTRANSPORT) === 1 && settings.get(wire.H3_DATAGRAM) === 1,
-    );
+    this.peerSettings = settings;
+    const drafts = [wire.ENABLE_WEBTRANSPORT, wire.MAX_SESSIONS];
+    if (this.#isServer) drafts.push(wire.OLDER_MAX_SESSIONS);
+    this.peerSupport.resolve(drafts.some((id) => settings.get(id)) && settings.get(wire.H3_DATAGRAM) === 1);
   }
 
   handleGoaway(): void {

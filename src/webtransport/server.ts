@@ -4,13 +4,15 @@ import { checkInteger, invalidArgument } from '../common/arguments.ts';
 import { warnOfUnknownOptions } from '../common/known-options.ts';
 import { handled } from '../common/runtime.ts';
 import type { ServerStream } from '../http3/api.ts';
+import { H3Code } from '../http3/errors.ts';
 import type { ConnectStream, Extend, Session as Http3Session } from '../http3/session/session.ts';
 import { escapeRawBytes, toHeaderList } from '../http3/wire/fields.ts';
 import { SinkWriter } from '../quic/streams/sink-writer.ts';
 import type { Accept, WebTransportHandler, WebTransportSession } from './api.ts';
+import { hasFlowControl } from './flow-control.ts';
 import { PATIENCE_MS, Router } from './router.ts';
 import { PublicSession, Session } from './session.ts';
-import { emitProtocols, parseProtocols, PROTOCOL } from './wire.ts';
+import { emitProtocols, ENABLE_WEBTRANSPORT, MAX_SESSIONS, parseProtocols, PROTOCOL } from './wire.ts';
 
 export interface WebTransportServerOptions {
   /** Answers requests for WebTransport sessions. It should check their `origin` header. */
@@ -42,7 +44,7 @@ class ServerRouter extends Router {
   readonly #settings: Settings;
 
   constructor(host: Http3Session, settings: Settings) {
-    super(host, true);
+    super(host, true, settings.maxSessions);
     this.#settings = settings;
   }
 
@@ -67,6 +69,14 @@ class ServerRouter extends Router {
       session.detach();
       return stream.refuse(400);
     }
+    // Since draft 13, sessions may share a connection only under flow control.
+    const { peerSettings } = this;
+    const mayShare =
+      hasFlowControl(peerSettings) ||
+      peerSettings.get(ENABLE_WEBTRANSPORT) ||
+      peerSettings.get(MAX_SESSIONS) !== 1;
+    if (!mayShare && this.sessions.keys().next().value !== id)
+      return session.fail(new Error('the connection has a session already'), H3Code.H3_REQUEST_REJECTED);
     try {
       await this.#run(session, stream, url);
     } catch (error) {

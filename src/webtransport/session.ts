@@ -7,18 +7,32 @@ import type { HttpStream } from '../http3/api.ts';
 import type { QuicConnection } from '../quic/api.ts';
 import type { Stream } from '../quic/streams/stream.ts';
 import type {
-  BufferSource,
   WebTransportBidirectionalStream,
   WebTransportCloseInfo,
   WebTransportConnectionStats,
   WebTransportDatagramDuplexStream,
+  WebTransportSendStream,
   WebTransportSendStreamOptions,
   WebTransportSession,
 } from './api.ts';
 import { Datagrams } from './datagrams.ts';
 import { WebTransportError, type WebTransportErrorOptions } from './errors.ts';
-import { abandon, DataStream, IncomingStreams, type PausedStream } from './streams.ts';
-import { CapsuleReader, closeCapsule, drainCapsule, SESSION_GONE, streamHeader, toHttpCode } from './wire.ts';
+import { createCredits, type Credits, hasFlowControl } from './flow-control.ts';
+import { abandon, DataStream, IncomingStreams, type PausedStream, toSendOrder } from './streams.ts';
+import {
+  CapsuleReader,
+  closeCapsule,
+  drainCapsule,
+  FLOW_CONTROL_ERROR,
+  GRANT,
+  limitCapsule,
+  type LimitName,
+  LIMITS,
+  MAX_SESSIONS,
+  SESSION_GONE,
+  streamHeader,
+  toHttpCode,
+} from './wire.ts';
 
 /** How long the peer has to end its half of the CONNECT stream, once ours has ended. */
 const CLOSE_PATIENCE_MS = 3000;
@@ -26,6 +40,9 @@ const CLOSE_PATIENCE_MS = 3000;
 const RESET_DELAY_MS = 50;
 
 type CloseInfo = Required<WebTransportCloseInfo>;
+
+const noMoreStreams = (): DOMException =>
+  new DOMException('the peer allows no more streams for now', 'QuotaExceededError');
 
 export class Session {
   state: 'connecting' | 'open' | 'ended' = 'connecting';
@@ -44,8 +61,13 @@ export class Session {
   /** Arrivals can run the application's code at once, through `pipeTo`. They do so in this async context. */
   context = new AsyncResource('WebTransport');
   onEnd: () => void = ignore;
+  resetRequest: (error: Error, code: number) => void = ignore;
+  /** What the peer lets us send, if the session has flow control. */
+  credits: Credits | undefined;
 
   readonly #errors = new WeakSet<object>();
+  /** The latest of each limit that came before the session was open. */
+  readonly #earlyLimits = new Map<LimitName, number>();
   #request: HttpStream | undefined;
   #closeTimer: NodeJS.Timeout | undefined;
 
@@ -67,6 +89,7 @@ export class Session {
       onClose: (info) => this.#closeInOrder(info),
       onDrain: () => this.draining.resolve(),
       onDatagram: (payload) => this.addDatagram(payload),
+      onLimit: (name, limit) => this.#raise(name, limit),
     });
     request.onData = (bytes, start, end) => capsules.read(bytes, start, end);
     request.onEnd = () => {
@@ -79,12 +102,19 @@ export class Session {
     };
   }
 
-  open(protocol: string): void {
+  open(protocol: string, peerSettings: ReadonlyMap<number, number>): void {
     this.state = 'open';
     this.protocol = protocol;
     this.reliability = 'supports-unreliable';
     this.ready.resolve();
     this.datagrams.flush();
+    const send = (type: number, limit: number): void => {
+      if (this.isOpen) this.#request!.write(limitCapsule(type, limit));
+    };
+    // Safari is reported to wait for these capsules. A peer that has no flow control ignores them.
+    if (peerSettings.get(MAX_SESSIONS)) for (const { raise } of Object.values(LIMITS)) send(raise, GRANT + 1);
+    if (hasFlowControl(peerSettings)) this.credits = createCredits(peerSettings, send);
+    for (const [name, limit] of this.#earlyLimits) this.#raise(name, limit);
   }
 
   /** Fails the session if `promise` takes longer than `ms`. Resolves at once if the session ends. */
@@ -120,14 +150,23 @@ export class Session {
     warnOfUnknownOptions('a WebTransport stream', options, { sendOrder: true, waitUntilAvailable: true });
     if (this.state === 'connecting') await this.settled;
     this.#checkOpen();
+    const sendOrder = toSendOrder(options?.sendOrder);
+    const credit = this.credits?.[bidirectional ? 'bidirectional' : 'unidirectional'];
+    while (credit?.take(1) === 0) {
+      if (options?.waitUntilAvailable === false) throw noMoreStreams();
+      await new Promise<void>((resume) => credit.wait({ sendOrder, resume }));
+      this.#checkOpen();
+    }
     const quic = this.connection!.openStream({ unidirectional: !bidirectional });
-    const { halves } = new DataStream(quic, this);
+    const header = streamHeader(bidirectional, this.id);
+    const { halves } = new DataStream(quic, this, undefined, { headerLength: header.length, credit });
+    halves.writable.sendOrder = sendOrder;
     const acknowledged = new Deferred();
-    quic.write(streamHeader(bidirectional, this.id), acknowledged.resolve);
+    quic.write(header, acknowledged.resolve);
     if ((quic as Stream).isAdmitted) return halves;
     if (options?.waitUntilAvailable === false) {
       abandon(quic, toHttpCode(0));
-      throw new DOMException('the peer allows no more streams for now', 'QuotaExceededError');
+      throw noMoreStreams();
     }
     // Otherwise a peer that allows no more streams could make us queue them without end.
     await acknowledged.promise;
@@ -153,13 +192,14 @@ export class Session {
     this.#closeInOrder({ closeCode, reason }, true);
   }
 
-  /** Ends the session abruptly, and resets its request. */
-  fail(thrown: unknown): void {
+  /** Ends the session abruptly, and resets its request, with `code` if that is given. */
+  fail(thrown: unknown, code?: number): void {
     if (this.state === 'ended') return;
     const cause = toError(thrown);
     const message = `the WebTransport session failed: ${cause.message}`;
     const error = this.error(message, { source: 'session', cause });
     this.#end(error);
+    if (code !== undefined) this.resetRequest(error, code);
     this.#request?.abort(error);
     this.#resetStreams();
   }
@@ -169,6 +209,12 @@ export class Session {
     if (this.#request) this.#request.onData = this.#request.onEnd = ignore;
     this.#request = undefined;
     this.fail(new Error('it was not accepted'));
+  }
+
+  #raise(name: LimitName, limit: number): void {
+    if (this.state === 'connecting') this.#earlyLimits.set(name, limit);
+    else if (this.credits?.[name].raise(limit) === false)
+      this.fail(new Error(`the peer cannot set its ${name} limit to ${limit}`), FLOW_CONTROL_ERROR);
   }
 
   #checkOpen(): void {
@@ -198,6 +244,8 @@ export class Session {
     this.unidirectional.end(info ? undefined : error);
     this.datagrams.end(error, info !== undefined);
     for (const stream of [...this.streams]) stream.fail(error);
+    this.credits?.bidirectional.wake();
+    this.credits?.unidirectional.wake();
     this.onEnd();
   }
 
@@ -241,7 +289,7 @@ export class PublicSession implements WebTransportSession {
     return handled(this.#session.createStream(true, options));
   }
 
-  createUnidirectionalStream(options?: WebTransportSendStreamOptions): Promise<WritableStream<BufferSource>> {
+  createUnidirectionalStream(options?: WebTransportSendStreamOptions): Promise<WebTransportSendStream> {
     return handled(this.#session.createStream(false, options).then(({ writable }) => writable));
   }
 

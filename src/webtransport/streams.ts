@@ -5,8 +5,9 @@ import type { QuicStream } from '../quic/api.ts';
 import { SinkWriter } from '../quic/streams/sink-writer.ts';
 import { SourceReader } from '../quic/streams/source-reader.ts';
 import type { Stream } from '../quic/streams/stream.ts';
-import type { BufferSource, WebTransportBidirectionalStream } from './api.ts';
+import type { BufferSource, WebTransportBidirectionalStream, WebTransportSendStream } from './api.ts';
 import { WebTransportError } from './errors.ts';
+import { type Credit, MeteredSink } from './flow-control.ts';
 import type { Session } from './session.ts';
 import { fromHttpCode, SESSION_GONE, toHttpCode } from './wire.ts';
 
@@ -75,6 +76,29 @@ function codeOf(reason: unknown): number {
   return toHttpCode(reason instanceof WebTransportError ? (reason.streamErrorCode ?? 0) : 0);
 }
 
+/** As Web IDL converts an integer. */
+export function toSendOrder(value: unknown): number {
+  const order = Math.trunc(Number(value));
+  return Number.isFinite(order) ? order : 0;
+}
+
+function withSendOrder(
+  writable: WritableStream<BufferSource>,
+  stream: Stream,
+  session: Session,
+): WebTransportSendStream {
+  const set = (order: unknown): void => stream.setRank(session, toSendOrder(order));
+  const get = (): number => stream.sender?.rank?.order ?? 0;
+  set(0);
+  return Object.defineProperty(writable, 'sendOrder', { get, set }) as WebTransportSendStream;
+}
+
+/** Of a stream that we opened: the length of its header, and the limit that it counts towards. */
+interface Opening {
+  readonly headerLength: number;
+  readonly credit: Credit | undefined;
+}
+
 export class DataStream {
   /** Of a unidirectional stream, use the half that it has. */
   readonly halves: WebTransportBidirectionalStream;
@@ -83,16 +107,18 @@ export class DataStream {
   readonly #writer: SinkWriter;
   readonly #delivered = new Deferred();
 
-  constructor(quic: QuicStream, session: Session, firstBytes?: Uint8Array) {
+  constructor(quic: QuicStream, session: Session, firstBytes?: Uint8Array, opening?: Opening) {
+    const stream = quic as Stream;
+    let sink = session.credits && new MeteredSink(stream, session.credits.data, opening?.headerLength ?? 0);
     this.quic = quic;
     this.#reader = new SourceReader(quic, (reason) => quic.stopSending(codeOf(reason)));
-    this.#writer = new SinkWriter(quic);
+    this.#writer = new SinkWriter(sink ?? quic);
     const onAbort = (reason: unknown): void => {
       this.#delivered.reject(reason);
       quic.reset(codeOf(reason));
     };
     const writable = withOwnWriter(this.#writer.toWritable(onAbort, toBytes, this.#delivered.promise));
-    this.halves = { readable: this.#reader.stream, writable };
+    this.halves = { readable: this.#reader.stream, writable: withSendOrder(writable, stream, session) };
 
     const abandoned = (what: string, code: number): WebTransportError =>
       code === SESSION_GONE
@@ -106,9 +132,13 @@ export class DataStream {
     };
     session.streams.add(this);
     if (firstBytes?.length) quic.onData(firstBytes, 0, firstBytes.length);
-    const stream = quic as Stream;
     stream.onSent = () => {
       if (!stream.sender!.wasReset) this.#delivered.resolve();
+      if (!sink) return;
+      sink.settle();
+      sink = undefined;
+      // The peer cannot count a stream that was reset before its header left.
+      if (opening && stream.sender!.newOffset < opening.headerLength) opening.credit!.giveBack(1);
     };
     stream.watch({
       onResetByUs: ignore,

@@ -1,4 +1,4 @@
-/** What WebTransport puts on the wire: draft-ietf-webtrans-http3-02, with the error codes of later drafts. */
+/** What WebTransport puts on the wire: draft-ietf-webtrans-http3, both draft 02 and the later ones. */
 import { readU32, writeU32 } from '../common/bytes.ts';
 import { malformed, Violation } from '../http3/errors.ts';
 import { VarintReader } from '../http3/wire/frames.ts';
@@ -10,12 +10,27 @@ export const PROTOCOL = 'webtransport';
 export const ENABLE_CONNECT_PROTOCOL = 0x08;
 export const H3_DATAGRAM = 0x33;
 export const ENABLE_WEBTRANSPORT = 0x2b603742;
+/** Drafts 13 and 14 announce themselves with this, and Safari looks for it. */
+export const MAX_SESSIONS = 0x14e9cd29;
+/** Draft 07's form of it. We do not offer that draft, but a client may name no other. */
+export const OLDER_MAX_SESSIONS = 0xc671706a;
+
+/** For each limit of a session: the setting with its first value, and the types of its two capsules. */
+export const LIMITS = {
+  data: { setting: 0x2b61, raise: 0x190b4d3d, blocked: 0x190b4d41 },
+  bidirectional: { setting: 0x2b65, raise: 0x190b4d3f, blocked: 0x190b4d43 },
+  unidirectional: { setting: 0x2b64, raise: 0x190b4d40, blocked: 0x190b4d44 },
+} as const;
+export type LimitName = keyof typeof LIMITS;
+/** What we allow of each. No session gets this far: QUIC's own limits are what bound our memory. */
+export const GRANT = 2 ** 52;
 
 const BIDIRECTIONAL_STREAM = 0x41;
 const UNIDIRECTIONAL_STREAM = 0x54;
 
 export const BUFFERED_STREAM_REJECTED = 0x3994bd84;
 export const SESSION_GONE = 0x170d7b68;
+export const FLOW_CONTROL_ERROR = 0x045d4487;
 
 const FIRST_APPLICATION_CODE = 0x52e4a40fa8db;
 const LAST_APPLICATION_CODE = 0x52e5ac983162;
@@ -92,6 +107,11 @@ const DATAGRAM = 0x00;
 const CLOSE_SESSION = 0x2843;
 const DRAIN_SESSION = 0x78ae;
 
+const RAISED_BY = new Map<number | undefined, LimitName>(
+  Object.entries(LIMITS).map(([name, { raise }]) => [raise, name as LimitName]),
+);
+
+const MAX_VARINT_LENGTH = 8;
 const CODE_LENGTH = 4;
 const MAX_REASON_LENGTH = 1024;
 /** A longer one is skipped, as the network might have dropped it. */
@@ -101,6 +121,8 @@ export interface CapsuleHandler {
   onClose(info: Required<WebTransportCloseInfo>): void;
   onDrain(): void;
   onDatagram(payload: Uint8Array): void;
+  /** Without it, the capsules of flow control are skipped. */
+  onLimit?(name: LimitName, limit: number): void;
 }
 
 export function closeCapsule(closeCode: number, reason: string): Uint8Array {
@@ -112,6 +134,10 @@ export function closeCapsule(closeCode: number, reason: string): Uint8Array {
 
 export function drainCapsule(): Uint8Array {
   return prefixed([DRAIN_SESSION, 0]);
+}
+
+export function limitCapsule(type: number, limit: number): Uint8Array {
+  return prefixed([type, varintLength(limit), limit]);
 }
 
 /** Takes a body cut anywhere, and throws `malformed`. Unknown capsules are skipped, and take no memory. */
@@ -150,11 +176,14 @@ export class CapsuleReader {
 
   #begin(length: number): void {
     const isClose = this.#type === CLOSE_SESSION;
+    const isLimit = this.#handler.onLimit && RAISED_BY.has(this.#type);
     const isWrong = isClose
       ? length < CODE_LENGTH || length > CODE_LENGTH + MAX_REASON_LENGTH
-      : this.#type === DRAIN_SESSION && length > 0;
+      : isLimit
+        ? length > MAX_VARINT_LENGTH
+        : this.#type === DRAIN_SESSION && length > 0;
     if (isWrong) throw malformed(`a capsule of type ${this.#type} cannot have ${length} bytes`);
-    if (isClose || (this.#type === DATAGRAM && length <= MAX_DATAGRAM_LENGTH))
+    if (isClose || isLimit || (this.#type === DATAGRAM && length <= MAX_DATAGRAM_LENGTH))
       this.#value = new Uint8Array(length);
     this.#missing = length;
     if (length === 0) this.#finish();
@@ -167,6 +196,10 @@ export class CapsuleReader {
     if (type === DRAIN_SESSION) this.#handler.onDrain();
     if (!value) return;
     if (type === DATAGRAM) return this.#handler.onDatagram(value);
+    if (type !== CLOSE_SESSION) {
+      if (value.length !== varintLengthAt(value[0] ?? 0)) throw malformed('a limit must be one integer');
+      return this.#handler.onLimit!(RAISED_BY.get(type)!, readVarint(value, 0));
+    }
     this.#isClosed = true;
     const reason = Buffer.from(value.subarray(CODE_LENGTH)).toString();
     this.#handler.onClose({ closeCode: readU32(value, 0), reason });

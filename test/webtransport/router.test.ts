@@ -23,6 +23,62 @@ function setUp({ settings = SETTINGS, ...options } = {}) {
   return { peer, sessions, connect, settle };
 }
 
+describe('a session of the later drafts', () => {
+  const LATER = [0x33, 1, 0x14e9cd29, 1];
+  const [MAX_DATA, MAX_BIDI] = [0x190b4d3d, 0x190b4d3f];
+  const limit = (type, value) => frame(DATA, bytes(type, 1, value));
+
+  it('is alone on its connection without flow control', async () => {
+    const { connect } = setUp({ settings: LATER });
+    expect((await connect()).status).toBe(200);
+    expect((await connect()).reset).toBe('H3_REQUEST_REJECTED');
+  });
+
+  it('gets back the credit for bytes that a reset kept from leaving', async () => {
+    const { peer, connect, sessions, settle } = setUp({ settings: [...LATER, 0x2b61, 5] });
+    await connect();
+    const streams = [peer.open().send(0x41, 0), peer.open().send(0x41, 0)];
+    const take = async () => (await next(sessions[0].incomingBidirectionalStreams)).writable.getWriter();
+    const [first, second] = [await take(), await take()];
+    await first.write(Buffer.from('hello'));
+    first.abort();
+    second.write(Buffer.from('again'));
+    second.close();
+    await settle();
+    await settle();
+    expect(streams[1].ended).toBe(true);
+  });
+
+  it('sends only what the client allows, and ends if a limit does not grow', async () => {
+    const { peer, connect, sessions, settle } = setUp({ settings: [...LATER, 0x2b61, 3] });
+    const request = await connect();
+    const [session] = sessions;
+    await expect(session.createBidirectionalStream({ waitUntilAvailable: false })).rejects.toThrow('no more');
+    const opening = session.createBidirectionalStream();
+    request.send(limit(MAX_BIDI, 1));
+    await opening;
+
+    const stream = peer.open().send(0x41, 0);
+    const { writable } = await next(session.incomingBidirectionalStreams);
+    const writer = writable.getWriter();
+    writer.write(Buffer.from('hello'));
+    writer.close();
+    await settle();
+    expect(stream.ended).toBeFalsy();
+    request.send(limit(MAX_DATA, 4));
+    await settle();
+    expect(stream.ended).toBeFalsy();
+    request.send(limit(MAX_DATA, 5));
+    await settle();
+    expect(stream.ended).toBe(true);
+
+    request.send(limit(MAX_DATA, 5));
+    await settle();
+    expect(request.reset).toBe(0x045d4487);
+    await expect(session.closed).rejects.toThrow('data limit');
+  });
+});
+
 describe('a WebTransport server', () => {
   it('waits for the client’s SETTINGS, and refuses one that lacks WebTransport', async () => {
     for (const [settings, status] of [

@@ -133,6 +133,11 @@ export abstract class Session<R extends RequestStream = RequestStream> implement
     return this;
   }
 
+  /** Fails a request, with an error code of the extension's choice. */
+  resetRequest(id: number, error: Error, errorCode: number): void {
+    this.requests.get(id)?.fail(error, errorCode);
+  }
+
   /** Takes a stream of the peer's that is HTTP's own. */
   acceptStream(stream: QuicStream): void {
     if (stream.bidirectional) this.acceptBidirectional(stream);

@@ -5,7 +5,7 @@ import type { SentFrame, SentStream } from '../recovery/sent-packets.ts';
 import * as Frame from '../wire/frames.ts';
 import { varintLength, writeVarint } from '../wire/varint.ts';
 import { SendBuffer } from './send-buffer.ts';
-import { DEFAULT_URGENCY, type SendScheduler, type StreamList } from './send-scheduler.ts';
+import { DEFAULT_URGENCY, type Rank, type SendScheduler, type StreamList } from './send-scheduler.ts';
 import type { Stream } from './stream.ts';
 import type { Streams } from './streams.ts';
 
@@ -21,6 +21,7 @@ export class SendHalf implements SentStream, SentFrame {
   next: SendHalf | undefined;
   urgency = DEFAULT_URGENCY;
   isIncremental = true;
+  rank: Rank | undefined;
   isFinished = false;
   /** Waits for the handshake. */
   isHeld = false;

@@ -10,6 +10,12 @@ const MIN_FRAME_ROOM = 32;
 const FRAMES_PER_TURN = 16;
 export const DEFAULT_URGENCY = 3;
 
+/** Within a group, a higher order goes first. Streams outside the group keep their turns. */
+export interface Rank {
+  readonly group: object;
+  readonly order: number;
+}
+
 /** Decides whose bytes go next, and holds the connection's credit to send (RFC 9000 §2.3, §4.1). */
 export class SendScheduler {
   /** Retransmissions and bare FINs. They go first. */
@@ -63,7 +69,7 @@ export class SendScheduler {
   move(half: SendHalf, queue: StreamList | undefined): void {
     if (half.queue === queue) return;
     if (half === this.#current) this.#current = undefined;
-    if (half.urgency !== DEFAULT_URGENCY || !half.isIncremental) {
+    if (half.urgency !== DEFAULT_URGENCY || !half.isIncremental || half.rank?.order) {
       if (queue === this.withNewData) this.#prioritised++;
       else if (half.queue === this.withNewData) this.#prioritised--;
     }
@@ -81,6 +87,13 @@ export class SendScheduler {
     this.move(half, undefined);
     half.urgency = urgency;
     half.isIncremental = isIncremental;
+    this.move(half, queue);
+  }
+
+  rank(half: SendHalf, rank: Rank): void {
+    const { queue } = half;
+    this.move(half, undefined);
+    half.rank = rank;
     this.move(half, queue);
   }
 
@@ -150,11 +163,21 @@ export class SendScheduler {
     const waiting = this.withNewData;
     let next = waiting.first!;
     for (let half = waiting.first; half; half = half.next) if (half.urgency < next.urgency) next = half;
+    if (next.rank) return this.#highestOfGroup(next);
     if (next.isIncremental) return next;
     waiting.sendToBack(next);
     for (let half = waiting.first; half; half = half.next)
       if (half.urgency === next.urgency && !half.isIncremental && half.stream.id < next.stream.id)
         next = half;
+    return next;
+  }
+
+  /** A half gives its turn to the highest of its group, and keeps its place only if that is itself. */
+  #highestOfGroup(giver: SendHalf): SendHalf {
+    let next = giver;
+    for (let half = this.withNewData.first; half; half = half.next)
+      if (half.rank?.group === giver.rank!.group && half.rank.order > next.rank!.order) next = half;
+    if (next !== giver) this.withNewData.sendToBack(giver);
     return next;
   }
 

@@ -96,6 +96,11 @@ export class Stream implements QuicStream {
     if (this.sender) this.#streams.scheduler.prioritise(this.sender, urgency, incremental);
   }
 
+  /** For WebTransport's `sendOrder`. */
+  setRank(group: object, order: number): void {
+    if (this.sender) this.#streams.scheduler.rank(this.sender, { group, order });
+  }
+
   reset(errorCode: number): void {
     if (!this.sender) return;
     this.sender.reset(checkErrorCode(errorCode));
