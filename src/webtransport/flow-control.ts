@@ -6,6 +6,7 @@ import { LIMITS, type LimitName } from './wire.ts';
 
 /** More streams than QUIC can number. */
 const MAX_STREAMS = 2 ** 60;
+const NOTHING = new Uint8Array();
 
 interface Spender {
   readonly sendOrder: number;
@@ -97,7 +98,7 @@ export class MeteredSink implements ByteSink, Spender {
 
   readonly #stream: Stream;
   readonly #credit: Credit;
-  #held: Uint8Array = new Uint8Array();
+  #held: Uint8Array = NOTHING;
   /** The stream's offset after the last byte that was paid for. Its header is free. */
   #paidUpTo: number;
   #paid = 0;
@@ -118,7 +119,7 @@ export class MeteredSink implements ByteSink, Spender {
     const count = this.#credit.take(chunk.length);
     this.#paid += count;
     this.#paidUpTo += count;
-    this.#held = count < chunk.length ? chunk.subarray(count) : new Uint8Array();
+    this.#held = count < chunk.length ? chunk.subarray(count) : NOTHING;
     const hasRoom = count === 0 || this.#stream.write(chunk.subarray(0, count));
     if (count < chunk.length) this.#credit.wait(this);
     return hasRoom && count === chunk.length;
