@@ -1,6 +1,7 @@
 /** The events of node:https's server, for packages such as ws and Socket.IO. They cost nothing until one is heard. */
 import { captureRejectionSymbol, EventEmitter } from 'node:events';
 import type { IncomingMessage } from 'node:http';
+import type { Writable } from 'node:stream';
 import { toError } from '../../common/errors.ts';
 import { ignore } from '../../common/runtime.ts';
 import type { StreamHandler } from '../../http3/api.ts';
@@ -34,8 +35,9 @@ export class ServerEvents {
       if (name === 'request') service.onRequest = (stream) => this.#route(stream as ServedRequest);
       else if (name === 'upgrade') this.#setUpgrades(this.#upgrades);
     });
-    emitter[captureRejectionSymbol] = (thrown: unknown, name: unknown, ...[request]: unknown[]) => {
-      if (name === 'request' || name === 'upgrade') (request as IncomingMessage).socket.destroy();
+    emitter[captureRejectionSymbol] = (thrown: unknown, name: unknown, ...[, output]: unknown[]) => {
+      // The response or the socket. A request loses its `socket` when a loop over its body is left.
+      if (name === 'request' || name === 'upgrade') (output as Writable).destroy();
       service.onError(toError(thrown));
     };
   }

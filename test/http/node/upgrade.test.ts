@@ -272,6 +272,32 @@ describe('upgrades', () => {
     await closed;
   });
 
+  // Node 26 gives the listener of such a request a stream of its own, which repeats the connection's errors.
+  it('can be cut off while their body is incomplete', async () => {
+    const server = await startPlain();
+    const client = connectTls({ ...server.address, host: '127.0.0.1', family: 4, ca }).on('error', () => {});
+    client.write(
+      'PUT / HTTP/1.1\r\nhost: a\r\nconnection: upgrade\r\nupgrade: a\r\ncontent-length: 9\r\n\r\nabc',
+    );
+    const [, socket] = await once(server, 'upgrade');
+    await server.close({ timeoutMs: 0 });
+    await expect.poll(() => socket.destroyed).toBe(true);
+  });
+
+  it('are given up after a minute if no listener answers', async () => {
+    const server = await startPlain();
+    const sockets = [];
+    server.on('upgrade', ({ url }, socket) => sockets.push(socket) && url === '/' && socket.write(SWITCHING));
+    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
+    onTestFinished(() => vi.useRealTimers());
+    (await askers['http/1.1'](server, '/')).socket.on('error', () => {});
+    askers['http/1.1'](server, '/ignored').catch(() => {});
+    await once(server, 'upgrade');
+    vi.advanceTimersByTime(60_000);
+    vi.useRealTimers();
+    expect(sockets.map(({ destroyed }) => destroyed)).toEqual([false, true]);
+  });
+
   it('draw a warning on a server with no TCP port', async () => {
     const server = await start({ fetch: plain });
     new WebSocketServer({ server });
@@ -338,6 +364,20 @@ describe.each(
     },
   );
 });
+
+it.each(PROTOCOLS)(
+  'loses one request over %s to a listener that rejects while it reads',
+  async (protocol) => {
+    const server = await startPlain();
+    server.removeAllListeners('request').on('request', async (request) => {
+      for await (const chunk of request) JSON.parse(chunk);
+    });
+    const client = await clientFor(protocol, server);
+    const answer = await client.ask({ body: 'x'.repeat(100_000) }).catch((error) => ({ error }));
+    expect(answer.status).toBeUndefined();
+    expect(server.errors).toMatchObject([{ name: 'SyntaxError' }]);
+  },
+);
 
 it("takes Socket.IO's client from polling to a WebSocket, and is closed by io.close", async () => {
   const server = await startPlain();

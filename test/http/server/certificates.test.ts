@@ -97,6 +97,18 @@ describe('client certificates', () => {
     const server = await asking({ ca: issuer.pem, crl: Buffer.from(list.rawData) });
     expect(await ask(server, good)).toEqual(everywhere('CN=good true'));
     expect(await ask(server, revoked)).toEqual(everywhere('refused'));
+
+    const lenient = await asking({
+      ca: issuer.pem,
+      crl: Buffer.from(list.rawData),
+      rejectUnauthorized: false,
+    });
+    lenient.on('upgrade', (_, socket) =>
+      socket.end(`HTTP/1.1 403 Forbidden\r\n\r\n${socket.authorized} ${socket.authorizationError}`),
+    );
+    const headers = { connection: 'upgrade', upgrade: 'websocket' };
+    expect((await overHttp1(lenient, { ...good, headers })).body).toBe('true null');
+    expect((await overHttp1(lenient, { ...revoked, headers })).body).toBe('false CERT_UNTRUSTED');
   });
 
   it('may be optional, and reach a node:http listener', async () => {

@@ -107,7 +107,10 @@ function admitClients(server: Server, clientAuth: ClientAuth): void {
     try {
       const { chain, authorized } = clientAuth.judge(chainOf(socket));
       const peerCertificate = chain.length > 0 ? new X509Certificate(chain[0]) : undefined;
-      Object.assign(socket, { [PEER]: { peerCertificate, authorized } }).disableRenegotiation();
+      // The listeners of `upgrade` get this socket, and OpenSSL's verdict knows nothing of `crl`.
+      const authorizationError = authorized ? null : (socket.authorizationError ?? 'CERT_UNTRUSTED');
+      Object.assign(socket, { [PEER]: { peerCertificate, authorized }, authorized, authorizationError });
+      socket.disableRenegotiation();
     } catch {
       return void socket.destroy();
     }

@@ -113,11 +113,18 @@ export class TcpConnections {
 
   acceptUpgrade(message: IncomingMessage, socket: Socket, head: Buffer): void {
     const { upgrades, onError } = this.service;
+    // If the request has a body, Node 26 gives a wrapper that repeats the connection's errors.
+    socket.on('error', ignore);
     const request = this.parse(http1Lines(message));
     if (typeof request === 'number' || !upgrades) return this.acceptDetached(message);
     const connection = message.socket;
+    // Nobody reads a socket that no listener has taken, so it may never learn that its client has left.
+    const { bytesWritten } = connection;
+    const giveUp = (): unknown => connection.bytesWritten > bytesWritten || connection.destroy();
+    const timer = setTimeout(giveUp, IDLE_TIMEOUT_MS).unref();
     this.#upgraded.add(connection);
     connection.once('close', () => {
+      clearTimeout(timer);
       this.#upgraded.delete(connection);
       this.#destroyIfFinished();
     });
