@@ -9,7 +9,7 @@ import { join } from 'node:path';
 import { expect, it, onTestFinished } from 'vitest';
 import { WebSocket } from 'ws';
 import manifest from '../../package.json' with { type: 'json' };
-import { fetch, serve } from '../../src/http/index.ts';
+import { connect, fetch, serve } from '../../src/http/index.ts';
 import { WebTransport } from '../../src/webtransport/index.ts';
 import {
   makeCa,
@@ -154,6 +154,34 @@ describeRuntimes(({ name, command, run }) => {
     expect(await run(fetchThere, { url: (await nodeServer()).url, ...request })).toBe(request.body);
   });
 
+  it("streams a Request's body, and gives the length of one that is in memory", async () => {
+    const server = await nodeServer({
+      async fetch({ headers, body }) {
+        let length = 0;
+        for await (const chunk of body) if ((length += chunk.length) >= 100_000) break;
+        return new Response(`${headers.get('content-length')} ${length >= 100_000}`);
+      },
+    });
+    const task = async (load, { url, ca }) => {
+      const { fetch } = await load('http3');
+      const bodies = [
+        'a'.repeat(100_000),
+        new Blob([new Uint8Array(100_000)]),
+        // The first of these never ends, and the second waits for ever.
+        new ReadableStream({ pull: (stream) => stream.enqueue(new Uint8Array(1000)) }),
+        new ReadableStream({ start: (stream) => stream.enqueue(new Uint8Array(100_000)) }),
+      ];
+      const post = (body) => fetch(new Request(url, { method: 'POST', body, duplex: 'half' }), { ca });
+      return Promise.all(bodies.map(async (body) => (await post(body)).text()));
+    };
+    expect(await run(task, { url: server.url, ca })).toEqual([
+      '100000 true',
+      '100000 true',
+      'null true',
+      'null true',
+    ]);
+  });
+
   it('fetches a data: URL', async () => {
     expect(await run(fetchThere, { url: 'data:,hello' })).toBe('hello');
   });
@@ -216,8 +244,17 @@ describeRuntimes(({ name, command, run }) => {
       'sec-websocket-version': 13,
     });
     // A binary frame of one byte, under a mask of zeros.
-    stream.write(Uint8Array.of(0x82, 0x81, 0, 0, 0, 0, 7));
+    const frame = Uint8Array.of(0x82, 0x81, 0, 0, 0, 0, 7);
+    stream.write(frame);
     expect([...(await once(stream, 'data'))[0]].slice(0, 2)).toEqual([0x82, 1]);
+
+    const client = await connect(url, { ca });
+    onTestFinished(() => client.close());
+    const tunnel = client.connect('websocket', { path: '/', headers: { 'sec-websocket-version': '13' } });
+    tunnel.write(frame);
+    expect(await new Promise((resolve) => (tunnel.onData = (bytes, from) => resolve(bytes[from])))).toBe(
+      0x82,
+    );
   });
 
   it('serves and opens WebTransport sessions', async () => {

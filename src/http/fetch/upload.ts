@@ -12,6 +12,7 @@ export type Upload = readonly Part[] | ReadableStream<unknown>;
 
 /** `Blob.stream()` would copy a part that is in memory all at once. */
 const SLICE_BYTES = 1 << 20;
+const MAX_PARTS_AT_HAND = 16;
 
 /** Node's own `fetch`, for what needs no network. A replacement might not leave the network alone. */
 export const nodeFetch: typeof fetch | undefined = String(globalThis.fetch).includes('internal/deps/undici')
@@ -50,6 +51,7 @@ export function sendUpload(upload: Upload = [], stream: ClientStream, writer: Si
 }
 
 async function takeFromRequest(request: Request): Promise<Upload> {
+  if (OTHER_RUNTIME) return takeWhatIsAtHand(request.body!);
   let whole: Request;
   try {
     // The standard's only way to tell the two apart: `no-cors` refuses a body that was given as a stream.
@@ -59,6 +61,31 @@ async function takeFromRequest(request: Request): Promise<Upload> {
     return new Request(request, { signal: null }).body!;
   }
   return lazyParts(await sourceOf(whole), request.headers) ?? readAll(whole);
+}
+
+/** Deno and Bun do not tell whether a body was given as a stream. So it counts as one, unless it ends at once. */
+async function takeWhatIsAtHand(body: ReadableStream<unknown>): Promise<Upload> {
+  const reader = body.getReader();
+  const later = new Promise<undefined>((resolve) => setImmediate(resolve, undefined));
+  const parts: Uint8Array[] = [];
+  let next: ReturnType<typeof reader.read> | undefined;
+  while (parts.length < MAX_PARTS_AT_HAND) {
+    const result = await Promise.race([(next = reader.read()), later]);
+    if (result?.done) return parts;
+    if (!(result?.value instanceof Uint8Array)) break;
+    parts.push(result.value);
+    next = undefined;
+  }
+  return new ReadableStream({
+    start: (controller) => parts.forEach((part) => controller.enqueue(part)),
+    async pull(controller) {
+      const { done, value } = await (next ?? reader.read());
+      next = undefined;
+      if (done) controller.close();
+      else controller.enqueue(value);
+    },
+    cancel: (reason) => reader.cancel(reason),
+  });
 }
 
 /** A Request hides what its body was made from. Node tells only a mock dispatcher, which here sends nothing. */
