@@ -54,6 +54,27 @@ describeWith({ root: true, programs: ['ip', 'openssl'] }, 'a download across a v
     return JSON.parse(stdout).runs[0];
   }
 
+  it.each(['xdp', 'kernel'])(
+    'falls back from %s to TCP, past an address that has no route',
+    async (backend) => {
+      const script = `
+      const pem = (path) => fs.readFileSync(path);
+      const identity = { cert: pem('${certificate.cert}'), key: pem('${certificate.key}') };
+      const server = https.createServer(identity, (_, response) => response.end('tcp'));
+      server.listen(0, () => console.log('port ' + server.address().port));`;
+      const server = start([process.execPath, '--eval', script], { host: hosts.server });
+      const [, port] = await server.prints(/port (\d+)/);
+      const flags = [
+        '--fallback',
+        '--backend',
+        backend,
+        '--resolve',
+        `*:${port}:[fd00:dead::1],${hosts.server.address}`,
+      ];
+      expect((await get([`https://localhost:${port}/`, ...flags]).succeeds()).stdout).toBe('tcp');
+    },
+  );
+
   it.each(BACKENDS.flatMap((from) => BACKENDS.map((to) => [from, to])))(
     'brings random bytes intact from %s to %s',
     async (from, to) => {

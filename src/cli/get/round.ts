@@ -13,7 +13,7 @@ import { bytesHeld, openOutput, type Output } from './output.ts';
 import type { showProgress } from './progress.ts';
 import type { Request } from './request.ts';
 
-const NO_ANSWER = ['ERR_QUIC_UNREACHABLE', 'ERR_QUIC_HANDSHAKE_TIMEOUT'];
+const NO_ANSWER = ['ERR_QUIC_UNREACHABLE', 'ERR_QUIC_HANDSHAKE_TIMEOUT', 'ENETUNREACH', 'EAFNOSUPPORT'];
 
 export interface Settings {
   readonly flags: GetFlags;

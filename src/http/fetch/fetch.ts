@@ -9,7 +9,7 @@ import { Http3Error, networkError } from '../../http3/errors.ts';
 import { responseHasBody } from '../../http3/wire/fields.ts';
 import { SinkWriter } from '../../quic/streams/sink-writer.ts';
 import { SourceReader } from '../../quic/streams/source-reader.ts';
-import { type Job, requestTarget } from '../pool/pool.ts';
+import { type Job, type Pool, requestTarget } from '../pool/pool.ts';
 import type { Client } from '../pool/pooled-connection.ts';
 import { decodeBody } from './content-encoding.ts';
 import { poolFor } from './pools.ts';
@@ -44,7 +44,8 @@ const keptAlive = new WeakMap<object, unknown>();
  * what failed. A body that is cut short fails in the same way.
  *
  * Read or cancel every body. An unread one holds its stream until the `Response` is garbage-collected. If you took
- * `response.body`, it is released only once the connection has no other stream free, and never over HTTP/1.1.
+ * `response.body`, it is released only once the connection has no other stream free. Over HTTP/1.1, that is
+ * once requests wait and no more connections may be opened.
  */
 export async function fetch(
   input: string | URL | Request,
@@ -132,7 +133,12 @@ async function roundTrip(request: Outgoing, options: FetchOptions): Promise<Inco
   const { url, method, body, signal } = request;
   const headers = wireHeaders(request);
   const repeatable = (): boolean => isRepeatable(body);
-  const job: Job<Incoming> = { method, signal, repeatable, send: (client) => send(client, request, headers) };
+  const job: Job<Incoming> = {
+    method,
+    signal,
+    repeatable,
+    send: (client, pool) => send(client, pool, request, headers),
+  };
   const incoming = await poolFor(url.origin, options).run(job);
   if (incoming.status !== MISDIRECTED || !repeatable()) return incoming;
   // RFC 9110 §15.5.20: another connection may reach the right server.
@@ -145,7 +151,7 @@ function discard({ body }: Incoming): void {
   body.cancel().catch(ignore);
 }
 
-function send(client: Client, request: Outgoing, headers: Fields): Promise<Incoming> {
+function send(client: Client, pool: Pool, request: Outgoing, headers: Fields): Promise<Incoming> {
   const { url, method, body, signal } = request;
   const stream = client.request({ method, path: requestTarget(url), headers });
   const writer = new SinkWriter(stream);
@@ -160,7 +166,7 @@ function send(client: Client, request: Outgoing, headers: Fields): Promise<Incom
   return new Promise((resolve, reject) => {
     stream.onResponse = (status, headers) => {
       reader = new SourceReader(stream, () => stream.abort());
-      resolve({ status, headers, body: reader.stream, client, stream });
+      resolve({ status, headers, body: reader.stream, client, pool, stream });
     };
     stream.onStopSending = () =>
       writer.fail(new Http3Error('ERR_HTTP3_RESET', 'the server stopped reading the body'));

@@ -4,6 +4,7 @@ import { Readable } from 'node:stream';
 import type { ClientStream } from '../../http3/api.ts';
 import { Http3Error } from '../../http3/errors.ts';
 import { toHeaderList } from '../../http3/wire/fields.ts';
+import type { Pool } from '../pool/pool.ts';
 import type { Client, ResponseHead } from '../pool/pooled-connection.ts';
 
 type Body = ReadableStream<Uint8Array>;
@@ -12,6 +13,7 @@ type Body = ReadableStream<Uint8Array>;
 export interface Incoming extends ResponseHead {
   readonly body: Body;
   readonly client: Client;
+  readonly pool: Pool;
   readonly stream: ClientStream;
 }
 
@@ -55,7 +57,7 @@ const refusal = {
 };
 const IMMUTABLE = { append: refusal, delete: refusal, set: refusal };
 
-interface Watched extends Pick<Incoming, 'client' | 'stream'> {
+interface Watched extends Pick<Incoming, 'client' | 'pool' | 'stream'> {
   readonly body: Body;
   /** The caller may have kept the body without its Response, and we cannot see whether it still has it. */
   bodyTaken: boolean;
@@ -65,20 +67,19 @@ interface Watched extends Pick<Incoming, 'client' | 'stream'> {
 const registry = new FinalizationRegistry(release);
 
 function release(watched: Watched): void {
-  const { body, bodyTaken, client, stream } = watched;
+  const { body, bodyTaken, client, pool, stream } = watched;
   if (stream.closed || client.connection.closed) return;
   if (body.locked || Readable.isDisturbed(body as unknown as Readable)) return;
-  // Such a connection never has a stream to spare, and holds up no other request.
-  if (bodyTaken && client.protocol === 'http/1.1') return;
-  if (bodyTaken && client.connection.availableStreams > 0) {
+  const hasRoom = client.protocol === 'http/1.1' ? !pool.isFull : client.connection.availableStreams > 0;
+  if (bodyTaken && hasRoom) {
     setTimeout(release, RECHECK_MS, watched).unref();
   } else {
     stream.abort(new Http3Error('ERR_HTTP3_ABORTED', 'the Response was garbage-collected unread'));
   }
 }
 
-function releaseWhenDropped(response: Response, body: Body, { client, stream }: Incoming): void {
-  const watched = { body, bodyTaken: false, client, stream };
+function releaseWhenDropped(response: Response, body: Body, { client, pool, stream }: Incoming): void {
+  const watched = { body, bodyTaken: false, client, pool, stream };
   registry.register(response, watched);
   Object.defineProperty(response, 'body', {
     configurable: true,

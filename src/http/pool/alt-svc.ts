@@ -11,7 +11,7 @@ const MAX_AGE = /;\s*ma="?(\d+)/i;
 export interface Alternative {
   readonly at: URL;
   /** By `performance.now()`. */
-  readonly until: number;
+  until: number;
 }
 
 /**

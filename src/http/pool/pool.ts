@@ -11,6 +11,7 @@ import type { Route } from './route.ts';
 export const MAX_CONNECTIONS = 8;
 /** Each of these carries one request at a time. */
 const MAX_HTTP1_CONNECTIONS = 256;
+const MAX_HTTP1_HANDSHAKES = 16;
 const MAX_ATTEMPTS = 4;
 /** As long as Node's own `fetch` waits. */
 const RESPONSE_TIMEOUT_MS = 300_000;
@@ -28,7 +29,7 @@ export interface Job<T extends ResponseHead> {
   /** Whether `send` can be called again. */
   repeatable(): boolean;
   /** Makes its one request before it returns. It runs in the async context that called `run`. */
-  send(client: Client): Promise<T>;
+  send(client: Client, pool: Pool): Promise<T>;
 }
 
 interface Waiter {
@@ -48,9 +49,9 @@ export class Pool {
   readonly #routeKey: string | undefined;
   readonly #connections = new Set<PooledConnection>();
   readonly #queue = new Set<Waiter>();
+  readonly #opening = new Set<AbortController>();
   #route: Route | undefined;
   #earlyDataFailed = false;
-  #opening: AbortController | undefined;
   #mayGrowAt = 0;
   #running = 0;
   #destroyed = false;
@@ -67,6 +68,11 @@ export class Pool {
     this.#options = options;
     this.#timeoutMs = responseTimeout(responseTimeoutMs);
     this.#routeKey = routeKey;
+  }
+
+  /** Requests wait, and not even HTTP/1.1 may open another connection for them. */
+  get isFull(): boolean {
+    return this.#queue.size > 0 && this.#connections.size >= MAX_HTTP1_CONNECTIONS;
   }
 
   async run<T extends ResponseHead>(job: Job<T>): Promise<T> {
@@ -118,7 +124,7 @@ export class Pool {
         needsLiveServer: !isIdempotent(job.method) || !job.repeatable(),
         start: (pooled) => {
           leave();
-          const send = (): Promise<T> => caller.runInAsyncScope(() => job.send(pooled.client));
+          const send = (): Promise<T> => caller.runInAsyncScope(() => job.send(pooled.client, this));
           resolve({ pooled, result: new Promise((settle) => settle(send())) });
         },
         fail: (error) => {
@@ -142,25 +148,29 @@ export class Pool {
     queueMicrotask(() => {
       this.#dispatchDue = false;
       outsideCallers(() => this.#dispatch());
-      if (this.#connections.size + this.#running === 0 && !this.#opening) this.onEmpty();
+      if (this.#connections.size + this.#running + this.#opening.size === 0) this.onEmpty();
     });
   };
 
   #dispatch(): void {
-    if (this.#needsPathCheck()) this.#open();
+    if (this.#needsPathCheck() && this.#opening.size === 0) this.#open();
     const usable = this.#usable();
     for (const waiter of this.#queue) {
       const pooled = usable.find(({ client }) => client.connection.availableStreams > 0);
-      if (!pooled) {
-        const limit = usable[0]?.client.protocol === 'http/1.1' ? MAX_HTTP1_CONNECTIONS : MAX_CONNECTIONS;
-        const mayGrow = usable.length < limit && performance.now() >= this.#mayGrowAt;
-        if (mayGrow || usable.length === 0) this.#open();
-        return;
-      }
+      if (!pooled) return this.#grow(usable);
       if (waiter.needsLiveServer && !pooled.answeredLately) return pooled.ping();
       pooled.watch();
       waiter.start(pooled);
     }
+  }
+
+  #grow(usable: readonly PooledConnection[]): void {
+    if (usable.length > 0 && performance.now() < this.#mayGrowAt) return;
+    const atOnce =
+      usable[0]?.client.protocol === 'http/1.1'
+        ? Math.min(MAX_HTTP1_CONNECTIONS - usable.length, MAX_HTTP1_HANDSHAKES, this.#queue.size)
+        : Math.min(MAX_CONNECTIONS - usable.length, 1);
+    while (this.#opening.size < atOnce) this.#open();
   }
 
   #usable(): PooledConnection[] {
@@ -172,14 +182,15 @@ export class Pool {
   }
 
   #open(): void {
-    if (this.#opening) return;
-    const { signal } = (this.#opening = new AbortController());
+    const opening = new AbortController();
+    const { signal } = opening;
+    this.#opening.add(opening);
     const options = this.#options();
     // A further connection is opened to learn whether the server answers it, which an early one does not show.
     const earlyData = this.#connections.size === 0 ? options.earlyData : false;
     this.#connect({ ...options, earlyData, responseTimeoutMs: this.#timeoutMs, signal }).then(
-      (client) => (signal.aborted ? client.destroy() : this.#opened(client)),
-      (error) => signal.aborted || this.#failedToOpen(toError(error)),
+      (client) => (this.#opening.delete(opening) ? this.#opened(client) : client.destroy()),
+      (error) => this.#opening.delete(opening) && this.#failedToOpen(toError(error)),
     );
   }
 
@@ -210,18 +221,17 @@ export class Pool {
   #failedToOpen(error: Error): void {
     this.#mayGrowAt = performance.now() + GROWTH_PAUSE_MS;
     this.#finishOpening(false);
-    if (this.#usable().length === 0) this.#failQueue(error);
+    if (this.#usable().length + this.#opening.size === 0) this.#failQueue(error);
   }
 
   #finishOpening(itOpened: boolean): void {
-    this.#opening = undefined;
     for (const pooled of this.#connections) pooled.pathChecked(itOpened);
     this.#dispatchSoon();
   }
 
   #stopOpening(): void {
-    this.#opening?.abort();
-    this.#opening = undefined;
+    for (const opening of this.#opening) opening.abort();
+    this.#opening.clear();
   }
 
   #failQueue(error: Error): void {

@@ -78,11 +78,24 @@ export class Route {
     const quic = (alternative ? [alternative.at, origin] : [origin]).map(overQuic);
     const ways = tcpFirst ? [overTcp, ...quic] : [...quic, overTcp];
 
-    const outcome = await race(ways, options.signal);
+    const outcome = await race(ways, options.signal).catch((error: unknown) => {
+      // While its certificate fails every request, the origin cannot tell us that it has withdrawn the offer.
+      if (alternative && !options.signal.aborted)
+        alternative.until = Math.min(alternative.until, performance.now() + TCP_MEMORY_MS);
+      throw error;
+    });
     if (Array.isArray(outcome))
       throw neither(outcome[ways.indexOf(quic.at(-1)!)], outcome[ways.indexOf(overTcp)]);
     if (outcome.protocol === 'h3') this.#tcpUntil = 0;
-    else if (!this.#prefersTcp()) this.#turnToTcp(this.#freshAlternative() !== undefined);
+    else if (!this.#prefersTcp()) {
+      const offered = this.#freshAlternative() !== undefined;
+      if (offered && !alternative) {
+        // The offer came during the race, and so has not had its turn.
+        outcome.destroy();
+        return this.connect({ ...options, session: undefined });
+      }
+      this.#turnToTcp(offered);
+    }
     return outcome;
   }
 

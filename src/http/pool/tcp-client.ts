@@ -56,6 +56,8 @@ export async function connectTcp(origin: URL, options: Options, isWanted: () => 
   if (policy.ecdhCurve === '') throw new Error(`node:tls has none of the groups on Node ${process.version}`);
   const socket = connect({
     ...policy,
+    // In TLS 1.2 a server could choose a key exchange that uses none of them.
+    ...(options.groups && { minVersion: 'TLSv1.3' }),
     // Another handshake could bring another certificate.
     secureOptions: (policy.secureOptions ?? 0) | constants.SSL_OP_NO_RENEGOTIATION,
     host: withoutBrackets(origin.hostname),
@@ -78,6 +80,7 @@ export async function connectTcp(origin: URL, options: Options, isWanted: () => 
   const timer = setTimeout(giveUp, Math.min(handshakeTimeoutMs, MAX_TIMER_MS));
   try {
     await once(socket, 'secureConnect', { signal: options.signal });
+    // Nothing more may be awaited: in TLS 1.3, Node has yet to send our own certificate.
     const chain = chainOf(socket);
     settings.verify(chain);
     settings.approve?.(chain);
@@ -118,6 +121,7 @@ export class TcpClient {
   /** Until an HTTP/2 server has named its limit, more could be refused. */
   #maxStreams = 1;
   #closing = false;
+  #goawayCode = 0;
   #error: Error | undefined;
 
   constructor(socket: TLSSocket, origin: URL, options: ClientOptions, isWanted: () => boolean) {
@@ -210,7 +214,8 @@ export class TcpClient {
       this.#maxStreams = Math.min(maxConcurrentStreams, MAX_STREAMS);
       this.onStreamsAvailable();
     });
-    session.on('goaway', () => {
+    session.on('goaway', (code: number) => {
+      this.#goawayCode = code;
       this.#closing = true;
       this.onGoaway();
     });
@@ -219,6 +224,8 @@ export class TcpClient {
 
   /** An agent of this one socket. With a `timeout`, it also obeys the server's `keep-alive` field. */
   #openAgent(timeout: number): Agent {
+    // What comes unasked, such as a 408, would be taken for the answer to the next request.
+    this.#socket.on('data', () => this.#streams.size === 0 && this.destroy());
     return Object.assign(new Agent({ keepAlive: true, timeout }), { createConnection: () => this.#socket });
   }
 
@@ -240,7 +247,8 @@ export class TcpClient {
     if (stream.hasBody) request.flushHeaders();
     stream.attach(
       request,
-      () => request.destroy(),
+      // Node would keep the socket of a request that it had yet to start.
+      () => void (request.destroy(), this.#socket.destroy()),
       (error) => {
         if (error?.code === 'HPE_HEADER_OVERFLOW') return headersTooLarge(maxHeaderSize);
         return error?.code?.startsWith('HPE_') ? malformed(error.message) : this.#lost();
@@ -275,7 +283,9 @@ export class TcpClient {
       () => cancel.abort(),
       () => {
         const code = request.rstCode;
-        if (code === REFUSED_STREAM && !stream.answered) return rejected('the server refused it');
+        // Node gives the code of a GOAWAY to every stream, even to one that the server has processed.
+        const wasRefused = code === REFUSED_STREAM && code !== this.#goawayCode && !stream.answered;
+        if (wasRefused) return rejected('the server refused it');
         if (session.destroyed || this.closed) return this.#lost();
         if (code === PROTOCOL_ERROR) return malformed('one side found that it breaks a rule of HTTP/2');
         return new Http3Error(

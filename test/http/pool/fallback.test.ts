@@ -1,16 +1,25 @@
-import { randomBytes } from 'node:crypto';
+import { randomBytes, webcrypto, X509Certificate } from 'node:crypto';
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { createSecureServer } from 'node:http2';
 import { createServer } from 'node:https';
+import { connect, createServer as createTcpServer } from 'node:net';
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { fetch } from '../../../src/http/index.ts';
 import { parseAltSvc } from '../../../src/http/pool/alt-svc.ts';
 import { ca, cert, deferred, endless, key, start } from '../../http3/support.ts';
-import { makeCa, makeClientCertificate, makeServerCertificate } from '../../support/certificates.ts';
+import {
+  DAY,
+  makeCa,
+  makeCertificate,
+  makeClientCertificate,
+  makePkcs12,
+  makeServerCertificate,
+  x509,
+} from '../../support/certificates.ts';
 import { ringstack, scratchFolder, start as run } from '../../support/programs.ts';
 import { describeWith } from '../../support/requirements.ts';
 
@@ -159,7 +168,101 @@ describe.each(['h2', 'http/1.1'])('fetch from a server that has only %s', (proto
   });
 });
 
+it('sends no POST again after a GOAWAY that has the code of a refused stream', async () => {
+  const refuse = ({ stream }) => stream.session.goaway(7, stream.id);
+  const server = await overTcp('h2', refuse, { udp: false });
+  expect(await codeOf(server.fetch('/', { method: 'POST', body: 'a' }))).toBe('ERR_HTTP3_CLOSED');
+  expect(server.seen).toEqual(['POST']);
+});
+
+describe('connections of HTTP/1.1', () => {
+  it('open side by side', async () => {
+    const held = [];
+    const hold = (_, response) => held.push(response) === 4 && held.map((one) => one.end('x'));
+    const server = await overTcp('http/1.1', hold, { udp: false });
+    // The first is let through, and the other three only together.
+    const waiting = [];
+    const gate = createTcpServer((socket) => {
+      server.sockets.push(socket.on('error', () => {}));
+      if (![1, 4].includes(waiting.push(socket))) return;
+      for (const one of waiting.slice(-3))
+        one.pipe(connect(server.port, '127.0.0.1').on('error', () => {})).pipe(one);
+    });
+    await once(gate.listen(0, '127.0.0.1'), 'listening');
+    onTestFinished(() => void gate.close());
+    const get = () => codeOf(fetch(`https://127.0.0.1:${gate.address().port}`, { ca, fallback: true }));
+    expect([await Promise.all([get(), get(), get(), get()]), waiting.length]).toEqual([
+      Array(4).fill('no error'),
+      4,
+    ]);
+  });
+
+  it('are closed if a spare one is sent a response that nobody asked for', async () => {
+    const server = await overTcp('http/1.1', hello, { udp: false });
+    const spare = deferred();
+    // The second handshake waits until the first connection has served both requests.
+    const [accept] = server.server.listeners('connection');
+    server.server.off('connection', accept).on('connection', (socket) => {
+      if (server.sockets.length === 2) spare.resolve(socket);
+      else accept.call(server.server, socket);
+    });
+    await Promise.all([server.text(), server.text()]);
+    accept.call(server.server, await spare.promise);
+    const [socket] = await once(server.server, 'secureConnection');
+    socket.on('error', () => {}).write('HTTP/1.1 408 Request Timeout\r\ncontent-length: 0\r\n\r\n');
+    await new Promise((resolve) => socket.on('close', resolve));
+    expect(await Promise.all([server.text(), server.text()])).toEqual(['tcp', 'tcp']);
+  });
+
+  it('are taken back from bodies that were dropped unread, once there are no others', async () => {
+    const server = await overTcp('http/1.1', (_, response) => response.write('endless'), { udp: false });
+    const script = `
+      import { fetch } from ${JSON.stringify(new URL('../../../dist/http3.js', import.meta.url).href)};
+      const drop = async () => void (await fetch('${server.url}', { insecure: true, fallback: true })).body;
+      await Promise.all(Array.from({ length: 256 }, drop));
+      setInterval(gc, 100);
+      await drop();
+      process.exit();`;
+    await run([process.execPath, '--expose-gc', '--input-type=module', '--eval', script]).succeeds();
+    expect(server.seen.length).toBe(257);
+  });
+});
+
 describe('trust over TCP', () => {
+  it('obeys crl', async () => {
+    const { keyCertSign, cRLSign } = x509.KeyUsageFlags;
+    const issuer = await makeCa({ extensions: [new x509.KeyUsagesExtension(keyCertSign | cRLSign, true)] });
+    const { cert, key } = await makeCertificate({ issuer });
+    const server = await overTcp('h2', hello, { udp: false, cert, key });
+    const revoking = async (...entries) => {
+      const signer = {
+        issuer: issuer.subject,
+        signingKey: issuer.keys.privateKey,
+        signingAlgorithm: issuer.algorithm,
+      };
+      const dates = { thisUpdate: new Date(Date.now() - DAY), nextUpdate: new Date(Date.now() + DAY) };
+      const list = await x509.X509CrlGenerator.create({ ...signer, ...dates, entries }, webcrypto);
+      return codeOf(server.fetch('/', { ca: issuer.pem, crl: Buffer.from(list.rawData) }));
+    };
+    expect(await revoking()).toBe('no error');
+    expect(await revoking({ serialNumber: new X509Certificate(cert).serialNumber })).toBe(
+      'ERR_TLS_CERT_REVOKED',
+    );
+  });
+
+  it('shows a pfx, and in TLS 1.3 only to a server that has passed', async () => {
+    const client = await makeClientCertificate(await makeCa(), 'ada');
+    const { server, text } = await overTcp('h2', hello, { udp: false, requestCert: true, ca: client.ca });
+    const shown = [];
+    server.on('secureConnection', (socket) => shown.push(socket.getPeerCertificate().subject.CN));
+    const init = { pfx: makePkcs12(client, 'secret'), passphrase: 'secret' };
+    await Promise.all([
+      once(server, 'tlsClientError'),
+      expect(text('/', { ...init, ca: stranger.ca })).rejects.toThrow(/no trusted issuer/),
+    ]);
+    expect([await text('/', init), shown]).toEqual(['tcp', ['ada']]);
+  });
+
   it('is judged as over HTTP/3, before any request is sent', async () => {
     const server = await overTcp('h2', hello, { udp: false, cert: stranger.cert, key: stranger.key });
     const good = { ca: stranger.ca, servername: 'other.test' };
@@ -175,7 +278,7 @@ describe('trust over TCP', () => {
     ]);
   });
 
-  it('shows a client certificate, logs keys, and keeps to minVersion and cipherSuites', async () => {
+  it('shows a client certificate, logs keys, and keeps to minVersion, cipherSuites and groups', async () => {
     const client = await makeClientCertificate(await makeCa(), 'ada');
     const name = (request, response) => response.end(request.socket.getPeerCertificate().subject.CN);
     const options = { udp: false, requestCert: true, ca: client.ca, maxVersion: 'TLSv1.2' };
@@ -183,7 +286,11 @@ describe('trust over TCP', () => {
     const init = { cert: client.cert, key: client.key, keyLog: vi.fn() };
     expect(await server.text('/', init)).toBe('ada');
     expect(init.keyLog).toHaveBeenCalledWith(expect.stringMatching(/^CLIENT_RANDOM .*\n$/));
-    for (const strict of [{ minVersion: 'TLSv1.3' }, { cipherSuites: ['TLS_AES_128_GCM_SHA256'] }])
+    for (const strict of [
+      { minVersion: 'TLSv1.3' },
+      { cipherSuites: ['TLS_AES_128_GCM_SHA256'] },
+      { groups: ['P-256'] },
+    ])
       await expect(server.fetch('/', { ...init, ...strict })).rejects.toThrow(/TCP failed too.*version/);
   });
 
@@ -271,6 +378,20 @@ describe('the choice of a protocol', () => {
     ]);
   });
 
+  it('follows an Alt-Svc that comes while another connection is being opened', async () => {
+    const field = `h3=":${(await overQuic()).address.port}"`;
+    const { server, sockets, text } = await offering(field);
+    const spare = deferred();
+    const [accept] = server.listeners('connection');
+    server.off('connection', accept).on('connection', (socket) => {
+      if (sockets.length === 2) spare.resolve(socket);
+      else accept.call(server, socket);
+    });
+    await Promise.all([text(), text()]);
+    accept.call(server, await spare.promise);
+    expect(await text()).toBe('quic');
+  });
+
   it('leaves an alternative that has expired, or answers 421', async () => {
     const quic = await overQuic({
       fetch: () => new Response('', { status: 421 }),
@@ -291,6 +412,9 @@ describe('the choice of a protocol', () => {
     const server = await offering(`h3="localhost:${quic.address.port}"`);
     await server.text('/', { ca: [ca, other.ca] });
     expect(await codeOf(server.fetch('/', { ca: [ca, other.ca] }))).toBe('ERR_TLS_CERT_WRONG_HOST');
+    expect(await codeOf(server.fetch('/', { ca: [ca, other.ca] }))).toBe('ERR_TLS_CERT_WRONG_HOST');
+    skipTime(301_000);
+    expect(await server.text('/', { ca: [ca, other.ca] })).toBe('tcp');
   });
 
   it.each([
