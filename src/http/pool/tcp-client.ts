@@ -87,10 +87,21 @@ export async function connectTcp(origin: URL, options: Options, isWanted: () => 
     return new TcpClient(socket.setNoDelay(), origin, options, isWanted);
   } catch (error) {
     socket.destroy();
-    throw error instanceof AggregateError ? error.errors[0] : error;
+    throw inPlainWords((error instanceof AggregateError ? error.errors[0] : error) as Error);
   } finally {
     clearTimeout(timer);
   }
+}
+
+/** OpenSSL's message has its `reason` among codes and source paths. */
+function inPlainWords(cause: Error & { library?: string; reason?: string }): Error {
+  const { library, reason } = cause;
+  if (!library || !reason) return cause;
+  const isNotTls = /wrong version number|packet length too long/.test(reason);
+  const problem = isNotTls
+    ? 'the server does not speak TLS on that port. It may be plain HTTP'
+    : `the TLS handshake failed: ${reason}`;
+  return new Error(problem, { cause });
 }
 
 /** Leaf first. A root is its own issuer. */

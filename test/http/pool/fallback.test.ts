@@ -2,6 +2,7 @@ import { randomBytes, webcrypto, X509Certificate } from 'node:crypto';
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import { readFileSync, writeFileSync } from 'node:fs';
+import { createServer as createPlainServer } from 'node:http';
 import { createSecureServer } from 'node:http2';
 import { createServer } from 'node:https';
 import { connect, createServer as createTcpServer } from 'node:net';
@@ -291,7 +292,9 @@ describe('trust over TCP', () => {
       { cipherSuites: ['TLS_AES_128_GCM_SHA256'] },
       { groups: ['P-256'] },
     ])
-      await expect(server.fetch('/', { ...init, ...strict })).rejects.toThrow(/TCP failed too.*version/);
+      await expect(server.fetch('/', { ...init, ...strict })).rejects.toThrow(
+        /TCP failed too: the TLS handshake failed: [\w ]+ version$/,
+      );
   });
 
   it('is not tried after a bad certificate on HTTP/3, even while another address is silent', async () => {
@@ -316,6 +319,14 @@ describe('the choice of a protocol', () => {
     await expect(server.fetch('/', { gateway: '127.0.0.1' })).rejects.toThrow(/cannot be used with gateway/);
     await expect(fetch(server.url.replace('s:', ':'), { fallback: true })).rejects.toThrow(/https: URL/);
     expect(server.sockets).toEqual([]);
+  });
+
+  it('fails in plain words at a port without TLS', async () => {
+    const server = createPlainServer(hello);
+    await once(server.listen(0, '127.0.0.1'), 'listening');
+    onTestFinished(() => void server.close());
+    const result = fetch(`https://127.0.0.1:${server.address().port}`, { fallback: true });
+    await expect(result).rejects.toThrow(/TCP failed too: the server does not speak TLS on that port/);
   });
 
   it('is TCP where UDP is dropped, for five minutes and for the same options only', async () => {
