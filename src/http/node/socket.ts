@@ -28,6 +28,8 @@ export abstract class StreamSocket extends Duplex {
   readonly remoteFamily: string;
   readonly alpnProtocol: string;
   readonly authorized: boolean;
+  /** Next.js looks here for the server whose `upgrade` it listens to. */
+  readonly server: object | undefined;
   bytesRead = 0;
   bytesWritten = 0;
   declare timeout: number | undefined;
@@ -40,6 +42,7 @@ export abstract class StreamSocket extends Duplex {
     ({ address: this.remoteAddress, port: this.remotePort, family: this.remoteFamily } = stream.remote);
     this.alpnProtocol = stream.protocol;
     this.authorized = stream.authorized;
+    this.server = stream.server;
     this.#stream = stream;
     this.on('error', ignore);
   }

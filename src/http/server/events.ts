@@ -27,6 +27,7 @@ export class ServerEvents {
     const { emitter } = this;
     this.#service = service;
     this.#handler = service.onRequest;
+    service.server = emitter;
     emitter.on('request', this.#handlerAsListener);
     emitter.on('removeListener', (name) => {
       if (name === 'upgrade' && emitter.listenerCount('upgrade') === 0) this.#setUpgrades(undefined);
@@ -40,6 +41,13 @@ export class ServerEvents {
       if (name === 'request' || name === 'upgrade') (output as Writable).destroy();
       service.onError(toError(thrown));
     };
+  }
+
+  /** A listener may call `close` again, or throw, without harm to the closing. */
+  announce(name: 'closing' | 'close'): Promise<unknown> {
+    return Promise.resolve()
+      .then(() => this.emitter.emit(name))
+      .catch((thrown) => this.#service.onError(toError(thrown)));
   }
 
   /** Socket.IO takes the listeners off the server, and calls them for the requests that are not its own. */

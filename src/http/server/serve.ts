@@ -74,6 +74,7 @@ const notFound: FetchHandler = () => new Response('404 Not Found\n', { status: 4
  *
  * The result is typed as node:http's server too, because ws, Socket.IO and Vite ask for that. Of that server it has
  * only the events `upgrade`, `request` and `close`, `close(callback)`, `listening`, and a `listen` that throws.
+ * It also emits `closing` when it begins to close, which is the time to end WebSockets and event streams.
  * Extended CONNECT is offered to the connections that open while `upgrade` has a listener.
  */
 export async function serve(options: ServeOptions): Promise<Http3Server & NodeServer> {
@@ -157,9 +158,9 @@ function describeServer(
 
   const shutDown = async (): Promise<void> => {
     quic.stopAccepting();
-    await Promise.all([connections.close(), tcp?.close()]);
+    await Promise.all([connections.close(), tcp?.close(), events.announce('closing')]);
     await quic.close(H3Code.H3_NO_ERROR);
-    events.emitter.emit('close');
+    await events.announce('close');
   };
   const cutOff = (): void => {
     connections.destroy();

@@ -41,6 +41,8 @@ export interface Service {
   onRequest: StreamHandler;
   /** Set while something listens for `upgrade`. */
   upgrades?: Upgrades;
+  /** What `serve` returned. */
+  server?: object;
   /** It never throws. */
   readonly onError: (error: Error) => void;
   readonly onAccess?: (entry: AccessEntry) => void;
@@ -154,6 +156,10 @@ export class ServedRequest implements ServerStream {
 
   get requestsCertificate(): boolean {
     return this.#service.requestCert === true;
+  }
+
+  get server(): object | undefined {
+    return this.#service.server;
   }
 
   get early(): boolean {

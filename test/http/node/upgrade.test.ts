@@ -211,6 +211,23 @@ describe.each(PROTOCOLS)('an upgrade over %s', (protocol) => {
     expect([431, 'ERR_HTTP3_HEADERS_TOO_LARGE']).toContain(answer.status ?? answer);
   });
 
+  it('can be ended politely once the server is closing, whatever the listeners do', async () => {
+    const server = await startEcho();
+    const client = await open(server);
+    server.on('closing', () => server.wss.clients.forEach((ws) => ws.close(1001)));
+    server.on('closing', () => (server.close(), JSON.parse('{')));
+    const [[code]] = await Promise.all([once(client, 'close'), server.close()]);
+    expect([code, server.errors.map(({ name }) => name)]).toEqual([1001, ['SyntaxError']]);
+  });
+
+  it('can be taken by an app that finds the server on a request, as Next.js does', async () => {
+    const listener = ({ socket }, response) =>
+      response.end(void new WebSocketServer({ server: socket.server }));
+    const server = await start({ http2: true, onRequest: nodeHandler(listener) });
+    await (await clientFor(protocol, server)).ask();
+    expect((await ask(server)).status).toBe(accepted);
+  });
+
   it('outlives the time limits and the grace of an idle client, until the deadline of close', async () => {
     const entries = [];
     const limits = { headersTimeoutMs: 200, bodyTimeoutMs: 50, sendTimeoutMs: 50 };
