@@ -24,6 +24,7 @@ interface Transfer extends Figures {
 /** `socket` and `quic` count from the start of the connection. */
 export interface QuicTransport {
   readonly protocol: 'h3';
+  readonly quicVersion: 1 | 2;
   readonly backend: Backend;
   readonly mode: string;
   readonly crypto: CryptoProviderName;

@@ -13,7 +13,7 @@ export const NETWORK = names(
 );
 export const TRANSPORT = names(
   'congestion connectionWindow crypto earlyData handshakeTimeoutMs idleTimeoutMs maxStreams maxStreamWindow',
-  'maxUnidirectionalStreams streamWindow',
+  'maxUnidirectionalStreams quicVersions streamWindow',
 );
 const TLS = names(
   'allowPartialTrustChain ca cert cipherSuites ciphers crl ecdhCurve groups key keyLog maxVersion minVersion',

@@ -114,6 +114,8 @@ export type EarlyDataStatus = 'none' | 'pending' | 'accepted' | 'rejected';
 export interface QuicConnection {
   /** The application protocol that both sides chose. */
   readonly alpn: string;
+  /** The QUIC version in use. For a client that sends early data, it can change until the handshake is complete. */
+  readonly quicVersion: 1 | 2;
   /** The name that the client asked for (SNI). */
   readonly serverName: string | undefined;
   readonly cipherSuite: CipherSuiteName;

@@ -1,7 +1,7 @@
 import type { ErrorCode } from '../common/error-codes.ts';
 import { RingstackError } from '../common/errors.ts';
 
-/** Transport error codes (RFC 9000 §20.1). */
+/** Transport error codes (RFC 9000 §20.1, RFC 9368 §10.2). */
 export const TransportCode = {
   NO_ERROR: 0x00,
   INTERNAL_ERROR: 0x01,
@@ -20,6 +20,7 @@ export const TransportCode = {
   KEY_UPDATE_ERROR: 0x0e,
   AEAD_LIMIT_REACHED: 0x0f,
   NO_VIABLE_PATH: 0x10,
+  VERSION_NEGOTIATION_ERROR: 0x11,
 } as const;
 
 /** A TLS alert travels as this plus its number (RFC 9001 §4.8). */

@@ -1,5 +1,5 @@
 /**
- * QUIC version 1 (RFC 9000, 9001, 9002) with datagrams (RFC 9221), for any application protocol.
+ * QUIC versions 1 and 2 (RFC 9000, 9001, 9002, 9369) with datagrams (RFC 9221), for any application protocol.
  *
  * @module ringstack/quic
  */

@@ -1,4 +1,6 @@
+import { invalidArgument } from '../common/arguments.ts';
 import { RingstackError } from '../common/errors.ts';
+import { VERSION_1, VERSION_2 } from '../crypto/keys.ts';
 import type { CryptoProviderName } from '../crypto/provider.ts';
 import { Bbr } from './congestion/bbr/bbr.ts';
 import type { CongestionController, PathState } from './congestion/controller.ts';
@@ -21,6 +23,12 @@ export interface TransportOptions {
    * each connection, and again when a connection moves to a new path.
    */
   congestion?: CongestionName | ((path: PathState) => CongestionController);
+  /**
+   * The QUIC versions to allow, most wanted first. A client starts in the first, or in that of its `session`. A server
+   * moves each client to the first that both have, unless TLS needs a second ClientHello. By default both are allowed,
+   * a client starts in version 1, and a server moves nobody.
+   */
+  quicVersions?: readonly (1 | 2)[];
   /** Silence after which a connection ends. The lower of the two sides' values holds. Default 30,000. */
   idleTimeoutMs?: number;
   /** How long a handshake may take. Default 10,000. */
@@ -54,7 +62,12 @@ export interface AdmissionOptions {
   statelessResetKey?: Uint8Array;
 }
 
-export type TransportSettings = Required<Omit<TransportOptions, 'crypto'>>;
+export interface TransportSettings extends Required<Omit<TransportOptions, 'crypto' | 'quicVersions'>> {
+  /** As they are written on the wire. */
+  quicVersions: readonly number[];
+  /** Whether a server holds to their order. */
+  switchesVersion: boolean;
+}
 export type AdmissionSettings = Required<Omit<AdmissionOptions, 'statelessResetKey'>>;
 
 const MIB = 2 ** 20;
@@ -78,6 +91,16 @@ function controller(given: TransportSettings['congestion']): TransportSettings['
   );
 }
 
+export function isVersionList(list: unknown): list is (1 | 2)[] {
+  if (!Array.isArray(list) || list.length === 0 || new Set(list).size < list.length) return false;
+  return [...(list as unknown[])].every((version) => version === 1 || version === 2);
+}
+
+function wireVersions(given: readonly number[]): number[] {
+  if (!isVersionList(given)) throw invalidArgument('quicVersions', '[1], [2], [1, 2] or [2, 1]', given);
+  return given.map((version) => (version === 2 ? VERSION_2 : VERSION_1));
+}
+
 export function transportSettings(options: TransportOptions): TransportSettings {
   const streamWindow = whole(
     'streamWindow',
@@ -88,6 +111,8 @@ export function transportSettings(options: TransportOptions): TransportSettings 
   const connectionWindow = options.connectionWindow ?? Math.max(48 * MIB, 3 * streamWindow);
   return {
     congestion: controller(options.congestion ?? 'bbr'),
+    quicVersions: wireVersions(options.quicVersions ?? [1, 2]),
+    switchesVersion: Boolean(options.quicVersions),
     idleTimeoutMs: whole('idleTimeoutMs', options.idleTimeoutMs ?? 30_000, 1),
     handshakeTimeoutMs: whole('handshakeTimeoutMs', options.handshakeTimeoutMs ?? 10_000, 1),
     maxStreams: whole('maxStreams', options.maxStreams ?? 256, 0),

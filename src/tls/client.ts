@@ -1,6 +1,7 @@
 /** The client's side of a handshake (RFC 8446 §2). */
 import { EMPTY, equalBytes } from '../common/bytes.ts';
 import { SYSTEM } from '../common/platform.ts';
+import { VERSION_1 } from '../crypto/keys.ts';
 import type { CipherSuite } from '../crypto/suites.ts';
 import * as ext from './extensions.ts';
 import { expect, type Steps, TlsSession, type TlsSessionFactory } from './handshake.ts';
@@ -61,6 +62,7 @@ interface Resumable {
   /** Empty if nobody wants sessions. */
   readonly secret: Uint8Array;
   readonly server: Authentication;
+  readonly quicVersion: number;
 }
 
 /** Throws at once if the options cannot work. Cheap enough to call for each connection. */
@@ -202,7 +204,7 @@ function* handshake(
   transport.complete();
   const secret = settings.onSession ? keys.resumptionSecret() : EMPTY;
   keys.wipe();
-  return { suite, alpn, secret, server };
+  return { suite, alpn, secret, server, quicVersion: transport.versions?.negotiated ?? VERSION_1 };
 }
 
 /** Takes the answer to the ClientHello that was `sent`, and sends a second if the server asks for one (RFC 8446 §4.1.4). */
@@ -284,7 +286,7 @@ function checkTicket(message: Uint8Array): Ticket {
 
 function sessionFrom(
   { scope, platform }: ClientSettings,
-  { suite, alpn, secret, server }: Resumable,
+  { suite, alpn, secret, server, quicVersion }: Resumable,
   { lifetimeSeconds, ageAdd, nonce, ticket, allowsEarlyData }: Ticket,
 ): Omit<SavedSession, 'transportState'> | undefined {
   if (lifetimeSeconds === 0 || ticket.length > MAX_ECHO_LENGTH) return undefined;
@@ -292,5 +294,5 @@ function sessionFrom(
   const expiresAt = receivedAt + 1000 * Math.min(lifetimeSeconds, MAX_TICKET_LIFETIME_SECONDS);
   const psk = ticketPsk(suite.hash, secret, nonce);
   const earlySuite = allowsEarlyData ? suite.id : NO_EARLY_DATA;
-  return { ...server, scope, psk, ticket, ageAdd, receivedAt, expiresAt, earlySuite, alpn };
+  return { ...server, scope, psk, ticket, ageAdd, receivedAt, expiresAt, earlySuite, alpn, quicVersion };
 }

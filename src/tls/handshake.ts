@@ -58,12 +58,12 @@ export class TlsSession {
   /** Slow work that a later step would do. It saves time to call this while waiting for the peer. */
   warmUp: (() => void) | undefined;
 
-  readonly #steps: Steps<never>;
+  readonly #makeSteps: (outcome: TlsSession) => Steps<never>;
   readonly #transport: TlsTransport;
   readonly #maxMessageLength: number;
+  #steps: Steps<never> | undefined;
   #peerChain: readonly Uint8Array[] = [];
   #peerCertificates: X509Certificate[] | undefined;
-  #started = false;
   #expected = expect(INITIAL);
   /** The start of a message that has not all come. Its first four bytes are in `#header` until it has. */
   #header = 0;
@@ -76,7 +76,7 @@ export class TlsSession {
     maxMessageLength: number,
   ) {
     this.#transport = transport;
-    this.#steps = steps(this);
+    this.#makeSteps = steps;
     this.#maxMessageLength = maxMessageLength;
   }
 
@@ -92,8 +92,12 @@ export class TlsSession {
 
   /** A client sends its ClientHello; a server does nothing. */
   start(): void {
-    if (this.#started) return;
-    this.#started = true;
+    if (!this.#steps) this.restart();
+  }
+
+  /** A client that has heard nothing forgets its ClientHello, and sends a new one. */
+  restart(): void {
+    this.#steps = this.#makeSteps(this);
     this.#step(EMPTY);
   }
 
@@ -163,7 +167,7 @@ export class TlsSession {
   #step(message: Uint8Array): void {
     // If a step throws, the handshake is over, and accepts nothing more.
     this.#expected = expect(this.#expected.level);
-    this.#expected = this.#steps.next(message).value;
+    this.#expected = this.#steps!.next(message).value;
     void this.#expected.settled?.then(() => this.#transport.resume(() => this.#step(EMPTY)));
   }
 }

@@ -89,12 +89,13 @@ export class Offer {
     const { session, platform } = settings;
     this.#settings = settings;
     this.random = platform.randomBytes(RANDOM_LENGTH);
+    const isUsable = session && isFresh(session, platform.wallClock());
+    if (isUsable && (transport.versions?.startIn(session.quicVersion) ?? true)) this.#session = session;
     this.#transportParameters = transport.localParameters();
     this.serverName = isIP(settings.host) ? undefined : settings.host;
     // A server that lacks the hybrid group is spared a round trip.
     const sent = settings.groups.slice(0, settings.groups[0].name === 'X25519MLKEM768' ? 2 : 1);
     this.#shares = sent.map((group) => ({ group, keyPair: group.generate() }));
-    this.#session = session && isFresh(session, platform.wallClock()) ? session : undefined;
     this.early = this.#session && earlyOffer(settings, this.#session, transport);
   }
 

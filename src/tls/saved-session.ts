@@ -1,11 +1,12 @@
 /** What a client keeps in order to resume. To its owner it is opaque bytes, and as secret as a key. */
 import { createHash } from 'node:crypto';
 import { concat, copyOf, EMPTY, equalBytes } from '../common/bytes.ts';
+import { VERSION_1 } from '../crypto/keys.ts';
 import type { CipherSuite } from '../crypto/suites.ts';
 import { parse, type Reader, textOf, uint, utf8, vector } from './wire.ts';
 
-/** Version 1 ends after the chain, and so allows no early data. */
-const FORMAT_VERSION = 2;
+/** Format 1 ends after the chain, and so allows no early data. Formats 1 and 2 are for QUIC version 1. */
+const FORMAT_VERSION = 3;
 export const NO_EARLY_DATA = 0;
 const CHECKSUM_LENGTH = 8;
 
@@ -38,6 +39,8 @@ export interface SavedSession extends Authentication {
   readonly alpn: string;
   /** See `TlsTransport.remember`. */
   readonly transportState: Uint8Array;
+  /** See `TransportVersions`. */
+  readonly quicVersion: number;
 }
 
 /** A damaged key would fail the connection, where a session that is ignored only costs a full handshake. */
@@ -58,6 +61,7 @@ export function encodeSession(session: SavedSession): Uint8Array {
     uint(2, session.earlySuite),
     vector(1, utf8(session.alpn)),
     vector(2, session.transportState),
+    uint(4, session.quicVersion),
   ]);
   return concat([body, checksum(body)]);
 }
@@ -74,6 +78,7 @@ function parseSession(version: number, fields: Uint8Array): SavedSession {
     earlySuite: version > 1 ? reader.uint(2) : NO_EARLY_DATA,
     alpn: version > 1 ? textOf(reader.vector(1)) : '',
     transportState: version > 1 ? reader.vector(2) : EMPTY,
+    quicVersion: version > 2 ? reader.uint(4) : VERSION_1,
   }));
 }
 

@@ -121,7 +121,7 @@ function* handshake(settings: ServerSettings, transport: TlsTransport, outcome: 
   // Also when resuming, since a lookup may refuse the name.
   const chosen = settings.certificates.choose(choice.serverName);
   const identity = chosen instanceof Promise ? yield* awaited(INITIAL, chosen) : chosen;
-  const resumption = acceptTicket(settings, choice, keys);
+  const resumption = acceptTicket(settings, choice, keys, transport);
   const early = resumption?.admitsEarlyData ? transport.useEarlyData?.() : undefined;
   const scheme = resumption ? undefined : chooseScheme(identity.schemes, hello);
   transport.acceptPeerParameters(hello.extensions.require(ext.TRANSPORT_PARAMETERS));
@@ -172,12 +172,12 @@ function* handshake(settings: ServerSettings, transport: TlsTransport, outcome: 
     logEarlySecret(settings.keyLog, hello.random, secret);
     early.begin(suite.name, secret);
     // RFC 8446 §4.6.1: a client that has its answer from this flight may not stay for another.
-    transport.send(APPLICATION, issueTicket(settings, choice, keys, client));
+    transport.send(APPLICATION, issueTicket(settings, choice, keys, client, transport));
   }
 
   checkFinished(yield expect(HANDSHAKE, 'Finished'), clientFinished);
   if (!early && canResume(choice, client))
-    transport.send(APPLICATION, issueTicket(settings, choice, keys, client));
+    transport.send(APPLICATION, issueTicket(settings, choice, keys, client, transport));
   keys.wipe();
   transport.complete();
 }
@@ -286,6 +286,7 @@ function acceptTicket(
   { tickets, antiReplay, clientAuth, platform }: ServerSettings,
   choice: Choice,
   keys: KeySchedule,
+  { versions }: TlsTransport,
 ): { index: number; psk: Uint8Array; admitsEarlyData: boolean; client: Client | undefined } | undefined {
   const { extensions } = choice.hello;
   const offer = extensions.get(ext.OFFERED_PSKS);
@@ -295,7 +296,7 @@ function acceptTicket(
   if (!extensions.require(ext.PSK_MODES).includes(ext.PSK_DHE_KE)) return undefined;
 
   for (const [index, { ticket, obfuscatedAge }] of offer.identities.slice(0, MAX_TICKETS_TRIED).entries()) {
-    const state = tickets.open(ticket);
+    const state = tickets.open(ticket, versions?.chosen);
     // A key's length tells its hash, which the suite must share.
     if (state?.psk.length !== choice.suite.hash.length || state.serverName !== (choice.serverName ?? ''))
       continue;
@@ -321,12 +322,14 @@ function issueTicket(
   choice: Choice,
   keys: KeySchedule,
   client: Client | undefined,
+  { versions }: TlsTransport,
 ): Uint8Array {
   const { suite, serverName = '' } = choice;
   // A connection gets one ticket, so an empty nonce is unique.
   const psk = ticketPsk(suite.hash, keys.resumptionSecret(), EMPTY);
   const ageAdd = randomInt(platform, 2 ** 32);
-  const ticket = tickets.seal({ psk, serverName, stamp: antiReplay?.issue(choice, ageAdd) ?? EMPTY, client });
+  const stamp = antiReplay?.issue(choice, ageAdd) ?? EMPTY;
+  const ticket = tickets.seal({ psk, serverName, stamp, client }, versions?.negotiated);
   return messages.buildNewSessionTicket(
     { lifetimeSeconds: tickets.lifetimeSeconds, ageAdd, nonce: EMPTY, ticket },
     ext.encode(ext.EARLY_DATA, antiReplay && QUIC_EARLY_DATA_SIZE),

@@ -94,8 +94,20 @@ export interface EarlyTransport {
   settle(isAccepted: boolean, isSameProtocol: boolean): void;
 }
 
+/** Tickets hold only in the QUIC version of the connection that gave them (RFC 9369 §5). */
+export interface TransportVersions {
+  /** The version in which a ticket is being offered. */
+  readonly chosen: number;
+  /** The version that new tickets are for. */
+  readonly negotiated: number;
+  /** Asks a client to start in a ticket's version, before `localParameters`. Returns false if it cannot. */
+  startIn(version: number): boolean;
+}
+
 /** What TLS asks of the connection that carries it. These must not call back into `handleData`. */
 export interface TlsTransport {
+  /** A transport without them has only QUIC version 1. */
+  readonly versions?: TransportVersions;
   /** Our encoded transport parameters. */
   localParameters(): Uint8Array;
   /** May throw, which ends the handshake with that error. */

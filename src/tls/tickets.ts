@@ -3,6 +3,7 @@ import { createCipheriv, createDecipheriv } from 'node:crypto';
 import { concat, EMPTY, equalBytes, readU32 } from '../common/bytes.ts';
 import { type Platform, SYSTEM } from '../common/platform.ts';
 import { Keyring, type Secret } from '../crypto/keyring.ts';
+import { VERSION_1 } from '../crypto/keys.ts';
 import { TAG_LENGTH } from '../crypto/provider.ts';
 import { IV_LENGTH } from '../crypto/suites.ts';
 import { type Authentication, encodeAuthentication, readAuthentication } from './saved-session.ts';
@@ -56,12 +57,14 @@ export class Tickets {
     this.#keyring = new Keyring(secret, platform);
   }
 
-  seal({ psk, serverName, stamp, client }: TicketState): Uint8Array {
+  /** RFC 9369 §5: it opens only in the same QUIC version, which is associated data unless it is 1. */
+  seal({ psk, serverName, stamp, client }: TicketState, quicVersion = VERSION_1): Uint8Array {
     const now = this.#platform.wallClock();
     const expiry = now + this.lifetimeSeconds * 1000;
     const nonce = this.#platform.randomBytes(IV_LENGTH);
     const period = periodAt(now);
     const cipher = createCipheriv(CIPHER, this.#keysOf(period)[0], nonce);
+    if (quicVersion !== VERSION_1) cipher.setAAD(uint(4, quicVersion));
     const state = concat([
       uint(6, expiry),
       vector(1, psk),
@@ -74,12 +77,13 @@ export class Tickets {
   }
 
   /** Nothing, for a ticket that is a stranger's, changed or expired. */
-  open(ticket: Uint8Array): TicketState | undefined {
+  open(ticket: Uint8Array, quicVersion = VERSION_1): TicketState | undefined {
     if (ticket.length <= PERIOD_LENGTH + IV_LENGTH + TAG_LENGTH) return undefined;
     const period = readU32(ticket, 0);
     if (!this.#isLive(period)) return undefined;
     let opened: Uint8Array | undefined;
-    for (const key of this.#keysOf(period)) opened ??= decrypt(key, ticket.subarray(PERIOD_LENGTH));
+    for (const key of this.#keysOf(period))
+      opened ??= decrypt(key, ticket.subarray(PERIOD_LENGTH), quicVersion);
     if (!opened) return undefined;
     const { expiry, ...state } = parse(opened, 'a ticket', (reader) => ({
       expiry: reader.uint(6),
@@ -106,10 +110,11 @@ export class Tickets {
   }
 }
 
-function decrypt(key: Uint8Array, sealed: Uint8Array): Uint8Array | undefined {
+function decrypt(key: Uint8Array, sealed: Uint8Array, quicVersion: number): Uint8Array | undefined {
   const decipher = createDecipheriv(CIPHER, key, sealed.subarray(0, IV_LENGTH), {
     authTagLength: TAG_LENGTH,
   });
+  if (quicVersion !== VERSION_1) decipher.setAAD(uint(4, quicVersion));
   decipher.setAuthTag(sealed.subarray(-TAG_LENGTH));
   const opened = decipher.update(sealed.subarray(IV_LENGTH, -TAG_LENGTH));
   try {

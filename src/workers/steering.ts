@@ -6,6 +6,7 @@ import { addressOf } from '../../shim/ffi.ts';
 import { check, libc } from '../../shim/libc.ts';
 import { readU16, readU32 } from '../common/bytes.ts';
 import { Keyring } from '../crypto/keyring.ts';
+import { VERSION_2 } from '../crypto/keys.ts';
 import { isLongHeader, LOCAL_ID_LENGTH, LONG_FORM, LongType } from '../quic/wire/header.ts';
 import { SOL_SOCKET } from '../socket/kernel/constants.ts';
 import { isLiving, type WorkerState, type WorkerTable } from './protocol.ts';
@@ -13,6 +14,7 @@ import { isLiving, type WorkerState, type WorkerTable } from './protocol.ts';
 const SO_ATTACH_REUSEPORT_CBPF = 51;
 
 const LOAD_CONSTANT = 0x00;
+const LOAD_X_CONSTANT = 0x01;
 const LOAD_WORD = 0x20;
 const LOAD_HALF_WORD = 0x28;
 const LOAD_BYTE = 0x30;
@@ -34,6 +36,9 @@ const RANDOM = -0x1000 + 56;
 
 /** RFC 9000 §17.2, §17.3 */
 const TYPE_BITS = 0x30;
+/** RFC 9369 §3.2: the bit in which the two versions' Handshake types differ. */
+const VERSION_2_TYPE_BIT = 0x10;
+const VERSION_AT = 1;
 const LONG_ID_LENGTH_AT = 5;
 const LONG_ID_AT = 6;
 const SHORT_ID_AT = 1;
@@ -149,8 +154,12 @@ export function udpProgram({ states, masked }: WorkerTable, key: number[]): Inst
   const takingInitials = living.filter((worker) => states[worker] !== 'draining');
   const forNew = workersForNewClients(states);
   const longPacket: Instruction[] = [
+    [LOAD_X_CONSTANT, 0],
+    [LOAD_WORD, VERSION_AT],
+    ...when(IF_EQUAL, VERSION_2, [[LOAD_X_CONSTANT, VERSION_2_TYPE_BIT]]),
     [LOAD_BYTE, 0],
     [AND, TYPE_BITS],
+    [XOR_X, 0],
     ...when(IF_EQUAL, LongType.HANDSHAKE << 4, [
       [LOAD_BYTE, LONG_ID_LENGTH_AT],
       ...when(IF_EQUAL, LOCAL_ID_LENGTH, named(LONG_ID_AT, living)),

@@ -133,7 +133,7 @@ describe('wiping', () => {
 
   it('covers traffic secrets, when their keys are updated and when they are discarded', () => {
     const secrets = [filled(32, 1), filled(32, 2)];
-    const keys = new PacketKeys(selectProvider(), AES_128, ...secrets);
+    const keys = new PacketKeys(selectProvider(), AES_128, ...secrets, 1);
     keys.prepareUpdate();
     keys.update(0);
     expect(secrets[0]).not.toEqual(filled(32, 1));

@@ -7,7 +7,10 @@ import { frame } from './traffic.ts';
 
 export const hex = (text) => Uint8Array.from(Buffer.from(text, 'hex'));
 export const STRANGER = { address: '192.0.2.9', port: 9999, family: 'IPv4' };
-const SALT = hex('38762cf7f55934b34d179ae6a4c80cadccbb7f0a');
+const VERSIONS = {
+  1: { salt: hex('38762cf7f55934b34d179ae6a4c80cadccbb7f0a'), label: 'quic', initialByte: 0xc3 },
+  0x6b3343cf: { salt: hex('0dede3def700a6db819381be6e269dcbf9bd2ed9'), label: 'quicv2', initialByte: 0xd3 },
+};
 
 const hmac = (key, data) => createHmac('sha256', key).update(data).digest();
 const expand = (secret, label, length) =>
@@ -16,13 +19,16 @@ const expand = (secret, label, length) =>
     length,
   );
 
-function initialKeys(firstId, sender) {
-  const secret = expand(hmac(SALT, firstId), `${sender} in`, 32);
+function initialKeys(firstId, sender, version) {
+  const { salt, label } = VERSIONS[version];
+  const secret = expand(hmac(salt, firstId), `${sender} in`, 32);
   return {
-    key: expand(secret, 'quic key', 16),
+    key: expand(secret, `${label} key`, 16),
     nonce: (number) =>
-      expand(secret, 'quic iv', 12).map((byte, at) => (at < 8 ? byte : byte ^ (number >>> (8 * (11 - at))))),
-    mask: (sample) => createCipheriv('aes-128-ecb', expand(secret, 'quic hp', 16), null).update(sample),
+      expand(secret, `${label} iv`, 12).map((byte, at) =>
+        at < 8 ? byte : byte ^ (number >>> (8 * (11 - at))),
+      ),
+    mask: (sample) => createCipheriv('aes-128-ecb', expand(secret, `${label} hp`, 16), null).update(sample),
   };
 }
 
@@ -36,13 +42,20 @@ export function sealInitial({
   number = 0,
   size = 1200,
   sender = 'client',
-  firstByte = 0xc3,
+  version = 1,
+  firstByte = VERSIONS[version].initialByte,
 }) {
   const ids = [destinationId.length, ...destinationId, sourceId.length, ...sourceId];
-  const prefix = [firstByte, 0, 0, 0, 1, ...ids, ...frame(0, token.length).slice(1), ...token];
+  const prefix = [
+    firstByte,
+    ...hex(version.toString(16).padStart(8, '0')),
+    ...ids,
+    ...frame(0, token.length).slice(1),
+    ...token,
+  ];
   const length = size - prefix.length - 2;
   const header = Buffer.from([...prefix, 0x40 | (length >> 8), length, 0, 0, number >> 8, number]);
-  const { key, nonce, mask } = initialKeys(firstId, sender);
+  const { key, nonce, mask } = initialKeys(firstId, sender, version);
   const cipher = createCipheriv('aes-128-gcm', key, nonce(number)).setAAD(header);
   const padded = Buffer.concat([Buffer.from(payload)], length - 4 - 16);
   const packet = Buffer.concat([header, cipher.update(padded), cipher.final(), cipher.getAuthTag()]);
@@ -57,7 +70,7 @@ export function openInitial(datagram, firstId, sender) {
   const bytes = Buffer.from(datagram);
   const header = parseLongHeader(bytes, 0, bytes.length);
   const { numberAt, end } = header;
-  const { key, nonce, mask } = initialKeys(firstId, sender);
+  const { key, nonce, mask } = initialKeys(firstId, sender, header.version);
   const bits = mask(bytes.subarray(numberAt + 4, numberAt + 20));
   const numberLength = ((bytes[0] ^= bits[0] & 0x0f) & 3) + 1;
   for (let index = 0; index < numberLength; index++) bytes[numberAt + index] ^= bits[1 + index];

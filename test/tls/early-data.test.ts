@@ -65,7 +65,7 @@ it('refuses a server that accepts early data which was not offered', () => {
   expect(() => handshake(newClient(), newServer(), accept)).toThrow('not offered');
 });
 
-describe('a session of format version 1', () => {
+describe('a session of an earlier format', () => {
   it('opens whole, as the first release saved it', () => {
     const saved = Buffer.from(
       readFileSync(new URL('fixtures/session-v1.txt', import.meta.url), 'utf8'),
@@ -73,17 +73,24 @@ describe('a session of format version 1', () => {
     );
     const session = decodeSession(saved, `localhost ${trustFrom({ insecure: true }).id}`);
     expect(saved[0]).toBe(1);
-    expect(session).toMatchObject({ earlySuite: 0, expiresAt: session.receivedAt + 86_400_000 });
+    expect(session).toMatchObject({
+      quicVersion: 1,
+      earlySuite: 0,
+      expiresAt: session.receivedAt + 86_400_000,
+    });
     expect(session.psk).toHaveLength(32);
     expect(new X509Certificate(session.chain[0]).checkHost('localhost')).toBe('localhost');
   });
 
-  it('resumes', () => {
+  // Format 2 lacks the QUIC version. Format 1 also lacks the suite, "h3" and an empty transport state.
+  it.each([
+    [1, 2 + 3 + 2 + 4],
+    [2, 4],
+  ])('resumes from format %i', (format, lacking) => {
     const server = newServer({ earlyData: true });
     let saved;
     handshake(newClient({ onSession: (fresh) => (saved = fresh) }), server);
-    // Without the suite, "h3", an empty transport state and the checksum.
-    const body = concat([Uint8Array.of(1), saved.subarray(1, -(2 + 3 + 2 + 8))]);
+    const body = concat([Uint8Array.of(format), saved.subarray(1, -(lacking + 8))]);
     const session = concat([body, createHash('sha256').update(body).digest().subarray(0, 8)]);
     expect(handshake(newClient({ session, earlyData: true }), server).client.session.resumed).toBe(true);
   });

@@ -73,6 +73,7 @@ describe('a saved session', () => {
   const sessions = fc.record({
     ...{ scope: text, psk: bytes, ticket: bytes, ageAdd: number, receivedAt: number, expiresAt: number },
     ...{ validUntil: number, chain: fc.array(bytes), earlySuite: number, alpn: text, transportState: bytes },
+    quicVersion: number,
   });
 
   it('is refused by its writer, or read back', () => {
@@ -95,7 +96,7 @@ describe('a saved session', () => {
     const one = Uint8Array.of(1);
     const saved = encodeSession({
       ...{ scope: 'a', psk: one, ticket: one, ageAdd: 1, receivedAt: 1, expiresAt: 1 },
-      ...{ validUntil: 1, chain: [one], earlySuite: 1, alpn: 'h3', transportState: one },
+      ...{ validUntil: 1, chain: [one], earlySuite: 1, alpn: 'h3', transportState: one, quicVersion: 1 },
     });
     const opens = (length) => {
       const body = saved.subarray(0, length);

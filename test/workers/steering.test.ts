@@ -40,3 +40,24 @@ it('has the kernel and the workers agree on whose a packet is', async () => {
     }
   }
 });
+
+it('gives a draining worker the Handshake packets of each QUIC version, and no other long ones', async () => {
+  const sockets = PortSockets.open({ socket: { address: '127.0.0.1', port: 0 } });
+  const sender = createSocket('udp4');
+  onTestFinished(() => [sockets, sender].forEach((each) => each.close()));
+  const pair = { states: ['draining', 'accepting'], masked: [] };
+  sockets.prepare(1, false);
+  sockets.steer(pair, pair, SECRET);
+  const received = Buffer.alloc(100);
+  const hasPacket = (fd) => libc().recv(fd, addressOf(received), received.length, 0) > 0;
+  for (const [version, handshake] of [
+    ['00000001', 'e0'],
+    ['6b3343cf', 'f0'],
+  ]) {
+    for (const first of ['c0', 'd0', 'e0', 'f0']) {
+      const packet = Buffer.concat([Buffer.from(`${first}${version}08`, 'hex')], 40);
+      await new Promise((sent) => sender.send(packet, sockets.local.port, '127.0.0.1', sent));
+      await expect.poll(() => sockets.udp.findIndex(hasPacket)).toBe(first === handshake ? 0 : 1);
+    }
+  }
+});

@@ -1,13 +1,16 @@
 /** The flags that `serve` and `get` share. Most are named after the library's options, and pass straight on. */
-import { type Command, Option } from 'commander';
+import { type Command, InvalidArgumentError, Option } from 'commander';
 import { type CipherName, CIPHERS } from '../../common/cipher-names.ts';
 import type { CipherSuiteName, GroupName, TransportOptions } from '../../quic/index.ts';
+import { isVersionList } from '../../quic/options.ts';
 import { MAX_BATCH, type NetworkOptions } from '../../socket/options.ts';
 import { integer, neighbour, powerOfTwo, repeated, seconds } from './arguments.ts';
 import { congestionFlag, loadCongestion } from './congestion.ts';
 
 export interface NetworkFlags
-  extends Omit<NetworkOptions, 'firewall' | 'qdisc' | 'neighbours'>, Pick<TransportOptions, 'crypto'> {
+  extends
+    Omit<NetworkOptions, 'firewall' | 'qdisc' | 'neighbours'>,
+    Pick<TransportOptions, 'crypto' | 'quicVersions'> {
   congestion?: string;
   groups?: GroupName[];
   cipher?: CipherName;
@@ -20,6 +23,12 @@ export type ConnectionOptions = NetworkOptions & TransportOptions & { cipherSuit
 
 export function choice(flags: string, description: string, choices: string): Option {
   return new Option(flags, description).choices(choices.split(' '));
+}
+
+function versionList(text: string): number[] {
+  const versions = text.split(',').map(Number);
+  if (isVersionList(versions)) return versions;
+  throw new InvalidArgumentError('Expected 1, 2, or both with a comma between them.');
 }
 
 export function addNetworkFlags(command: Command): void {
@@ -41,6 +50,7 @@ export function addNetworkFlags(command: Command): void {
       'what decides how fast to send: bbr (default), cubic or a module',
       congestionFlag,
     )
+    .option('--quic-versions <a,b>', 'QUIC versions, most wanted first: 1, 2', versionList)
     .option('--idle-timeout <seconds>', 'silence after which a connection ends (default: 30)', seconds);
 
   command

@@ -170,6 +170,7 @@ function transportOf(client: Client, crypto: Settings['crypto']): QuicTransport 
   const { connection } = client;
   return {
     protocol: 'h3',
+    quicVersion: connection.quicVersion,
     backend: connection.socket.backend,
     mode: connection.socket.mode,
     crypto,

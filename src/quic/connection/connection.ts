@@ -3,6 +3,7 @@ import type { X509Certificate } from 'node:crypto';
 import { warnOfUnknownOptions } from '../../common/known-options.ts';
 import type { Platform } from '../../common/platform.ts';
 import { formatAddress, ignore } from '../../common/runtime.ts';
+import { VERSION_2 } from '../../crypto/keys.ts';
 import type { CipherSuiteName, CryptoProvider } from '../../crypto/provider.ts';
 import type { DatagramBatch, DatagramSocket, Peer, SocketAddress } from '../../socket/contract.ts';
 import type { TlsSessionFactory } from '../../tls/handshake.ts';
@@ -59,6 +60,8 @@ export interface ConnectionOrigin {
   readonly observer: ConnectionObserver;
   /** A token has shown that the client can be reached at its address. */
   readonly isProven?: boolean;
+  /** Of the first packet, which a server has been sent. */
+  readonly version?: number;
 }
 
 /** For a server whose layer above gives each request an async context: its streams then get none of their own. */
@@ -151,7 +154,7 @@ export class Connection implements QuicConnection {
     const isProven = origin.isProven ?? !isServer;
     this.paths = new Paths(this, new Path(origin.socket, origin.peer, this.remoteIds.first, isProven));
     this.idle = new IdleTimer(this, now);
-    this.handshake = new Handshake(this, ids, config.tls, now);
+    this.handshake = new Handshake(this, origin, config.tls, now);
     this.receiver = new PacketReceiver(this);
     this.transmitter = new Transmitter(this);
   }
@@ -160,6 +163,10 @@ export class Connection implements QuicConnection {
 
   get alpn(): string {
     return this.handshake.tls.alpn!;
+  }
+
+  get quicVersion(): 1 | 2 {
+    return this.handshake.versions.negotiated === VERSION_2 ? 2 : 1;
   }
 
   get serverName(): string | undefined {

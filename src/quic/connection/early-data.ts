@@ -25,6 +25,8 @@ export class EarlyData implements EarlyTransport {
   token = EMPTY;
 
   readonly #connection: Connection;
+  /** The application protocol that a client's early data is for. */
+  #alpn: string | undefined;
   #remembered = DEFAULT_PARAMETERS;
   /** The number of the last Initial packet that brought part of the ClientHello. */
   #helloEndedAt = -1;
@@ -58,9 +60,10 @@ export class EarlyData implements EarlyTransport {
   begin(suite: CipherSuiteName, secret: Uint8Array): void {
     const { isServer, provider, handshake } = this.#connection;
     const streams = this.#connection.startStreams();
-    this.keys = new PacketKeys(provider, suite, secret, secret);
+    this.keys = new PacketKeys(provider, suite, secret, secret, handshake.versions.chosen);
     this.status = isServer ? 'accepted' : 'pending';
     if (isServer) return;
+    this.#alpn = handshake.tls.alpn;
     handshake.applyLimits(this.#remembered);
     streams.beginEarly();
   }
@@ -96,6 +99,8 @@ export class EarlyData implements EarlyTransport {
   }
 
   checkParameters(current: TransportParameters): void {
+    // It was withdrawn, so TLS had nothing to settle.
+    if (this.status === 'pending') this.settle(false, this.#connection.handshake.tls.alpn === this.#alpn);
     if (this.status !== 'accepted' || this.#connection.isServer) return;
     const lowered = LIMITS.find((name) => current[name] < this.#remembered[name]);
     if (lowered) throw violation('PROTOCOL_VIOLATION', `the server took early data, but lowered ${lowered}`);
@@ -106,6 +111,13 @@ export class EarlyData implements EarlyTransport {
     const { recovery, spaces, datagrams } = this.#connection;
     recovery.abandon(spaces[APPLICATION]);
     datagrams.requeueEarly();
+  }
+
+  /** The client starts again in another version, where neither its ticket nor its token holds (RFC 9369 §5). */
+  withdraw(): void {
+    this.token = EMPTY;
+    this.discardKeys();
+    this.sendAgain();
   }
 
   onEstablished(): void {

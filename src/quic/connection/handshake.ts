@@ -1,4 +1,4 @@
-import { EMPTY, equalBytes, readU32 } from '../../common/bytes.ts';
+import { EMPTY, equalBytes } from '../../common/bytes.ts';
 import { retryIntegrityTag } from '../../crypto/keys.ts';
 import { type CipherSuiteName, TAG_LENGTH } from '../../crypto/provider.ts';
 import type { TlsSession, TlsSessionFactory } from '../../tls/handshake.ts';
@@ -7,7 +7,7 @@ import { QuicError, violation } from '../errors.ts';
 import { MIN_ACK_DELAY } from '../recovery/ack-frequency.ts';
 import { ReceiveBudget } from '../streams/receive-window.ts';
 import { HANDSHAKE_DONE, writeFrame } from '../wire/frames.ts';
-import { type LongHeader, VERSION_1 } from '../wire/header.ts';
+import { FIRST_ID_LENGTH, type LongHeader, readVersions, versionName } from '../wire/header.ts';
 import { ACTIVE_CONNECTION_IDS, MAX_TOKEN_LENGTH } from '../wire/limits.ts';
 import {
   decodeParameters,
@@ -16,11 +16,12 @@ import {
   preferredAddressId,
   type TransportParameters,
 } from '../wire/transport-parameters.ts';
-import type { Connection } from './connection.ts';
+import type { Connection, ConnectionOrigin } from './connection.ts';
 import { MAX_DATAGRAM_FRAME_SIZE } from './datagrams.ts';
 import { EarlyData, encodeRemembered } from './early-data.ts';
 import { PacketKeys } from './packet-keys.ts';
 import { Timer } from './timers.ts';
+import { Versions } from './versions.ts';
 
 /** The connection IDs that a handshake must later vouch for (RFC 9000 §7.3). */
 export interface HandshakeIds {
@@ -35,6 +36,7 @@ export interface HandshakeIds {
 /** Carries TLS, and takes a connection from its first packet to a confirmed handshake (RFC 9001 §4). */
 export class Handshake implements TlsTransport {
   readonly tls: TlsSession;
+  readonly versions: Versions;
   peerParameters = DEFAULT_PARAMETERS;
   early: EarlyData | undefined;
   /** The handshake is complete, and 1-RTT packets flow both ways. */
@@ -47,12 +49,13 @@ export class Handshake implements TlsTransport {
   #retryToken: Uint8Array | undefined;
   #nextToken = EMPTY;
 
-  constructor(connection: Connection, ids: HandshakeIds, startTls: TlsSessionFactory, now: number) {
+  constructor(connection: Connection, origin: ConnectionOrigin, startTls: TlsSessionFactory, now: number) {
     this.#connection = connection;
-    this.#ids = ids;
+    this.#ids = origin.ids;
     connection.timers.set(Timer.HANDSHAKE, now + connection.settings.handshakeTimeoutMs);
+    this.versions = new Versions(connection, this, origin.version);
     this.tls = startTls(this);
-    this.#deriveInitialKeys();
+    this.versions.deriveInitialKeys();
   }
 
   /** What a client's Initial packets carry. */
@@ -90,6 +93,7 @@ export class Handshake implements TlsTransport {
       maxDatagramFrameSize: MAX_DATAGRAM_FRAME_SIZE,
       minAckDelay: MIN_ACK_DELAY,
       initialSourceConnectionId: localIds.first.id,
+      versionInformation: this.versions.information,
     };
     if (isServer) {
       parameters.originalDestinationConnectionId = this.#ids.original;
@@ -104,9 +108,12 @@ export class Handshake implements TlsTransport {
     const { isServer, recovery, idle, tracer } = this.#connection;
     const parameters = decodeParameters(encoded, isServer ? 'client' : 'server');
     expectId('initial source', parameters.initialSourceConnectionId, this.#ids.peer);
-    if (!isServer) {
+    if (isServer) {
+      this.versions.acceptFromClient(parameters.versionInformation);
+    } else {
       expectId('original destination', parameters.originalDestinationConnectionId, this.#ids.original);
       expectId('Retry source', parameters.retrySourceConnectionId, this.#ids.retry);
+      this.versions.acceptFromServer(parameters.versionInformation);
     }
     this.early?.checkParameters(parameters);
     recovery.applyPeerParameters(parameters);
@@ -131,8 +138,9 @@ export class Handshake implements TlsTransport {
     readSecret: Uint8Array,
     writeSecret: Uint8Array,
   ): void {
-    const keys = new PacketKeys(this.#connection.provider, suite, readSecret, writeSecret);
-    this.#connection.spaces[level].installKeys(keys);
+    const { provider, spaces } = this.#connection;
+    const keys = new PacketKeys(provider, suite, readSecret, writeSecret, this.versions.negotiated);
+    spaces[level].installKeys(keys);
     if (level === APPLICATION) keys.prepareUpdate();
   }
 
@@ -212,39 +220,53 @@ export class Handshake implements TlsTransport {
     space.discard();
   }
 
-  /** RFC 9000 §17.2.5.2. Returns false if the packet is to be dropped. */
-  onRetry({ sourceId, token }: LongHeader, packet: Uint8Array): boolean {
+  /** RFC 9000 §17.2.5.2, RFC 9369 §4.1. Returns false if the packet is to be dropped. */
+  onRetry({ version, sourceId, token }: LongHeader, packet: Uint8Array): boolean {
     const { isServer, remoteIds, recovery, spaces } = this.#connection;
     const { original } = this.#ids;
     if (isServer || this.hasHeardFromPeer || equalBytes(sourceId, original)) return false;
-    const tag = retryIntegrityTag(original, packet.subarray(0, -TAG_LENGTH));
+    if (version !== this.versions.chosen) return false;
+    const tag = retryIntegrityTag(original, packet.subarray(0, -TAG_LENGTH), version);
     if (token.length > MAX_TOKEN_LENGTH || !equalBytes(tag, packet.subarray(-TAG_LENGTH))) return false;
 
     this.#ids = { original, retry: sourceId };
     this.#retryToken = token;
     remoteIds.settleFirst(sourceId);
-    this.#deriveInitialKeys();
+    this.versions.deriveInitialKeys();
     recovery.abandon(spaces[INITIAL]);
     this.early?.sendAgain();
     return true;
   }
 
-  /** RFC 9000 §6.2. Returns false if the packet is to be dropped. */
+  /** RFC 9000 §6.2, RFC 9368 §2.1. Returns false if the packet is to be dropped. */
   onVersionNegotiation({ sourceId, numberAt, end }: LongHeader, bytes: Uint8Array): boolean {
-    if (this.#connection.isServer || this.hasHeardFromPeer || !equalBytes(sourceId, this.#ids.original))
-      return false;
-    const versions: number[] = [];
-    for (let at = numberAt; at + 4 <= end; at += 4) versions.push(readU32(bytes, at));
-    if (versions.length === 0 || versions.includes(VERSION_1)) return false;
-    const offered = versions.slice(0, 8).map((version) => `0x${version.toString(16)}`);
-    const message = `the server does not speak QUIC version 1, only ${offered.join(', ')}`;
-    this.#connection.closing.abandon(new QuicError('ERR_QUIC_VERSION', message));
+    const { isServer, settings, closing } = this.#connection;
+    const { versions } = this;
+    if (isServer || this.hasHeardFromPeer || !equalBytes(sourceId, this.#ids.original)) return false;
+    const offered = readVersions(bytes.subarray(numberAt, end));
+    const next = versions.pickFrom(offered);
+    if (offered.length === 0 || next === versions.chosen || versions.refused !== undefined) return false;
+    if (next === undefined) {
+      const ours = settings.quicVersions.map(versionName).join(' or ');
+      const theirs = offered.slice(0, 8).map(versionName).join(', ');
+      const message = `the server does not speak QUIC version ${ours}, only ${theirs}`;
+      closing.abandon(new QuicError('ERR_QUIC_VERSION', message));
+    } else {
+      this.#startAgainIn(next);
+    }
     return true;
   }
 
-  #deriveInitialKeys(): void {
-    const { spaces, provider, isServer } = this.#connection;
-    spaces[INITIAL].installKeys(PacketKeys.initial(provider, this.initialId, isServer));
+  /** To the server this is a new connection. The application may hold the old one, so the object stays. */
+  #startAgainIn(version: number): void {
+    const { platform, remoteIds, recovery, spaces } = this.#connection;
+    this.#ids = { original: platform.randomBytes(FIRST_ID_LENGTH) };
+    remoteIds.settleFirst(this.#ids.original);
+    this.versions.startAgainIn(version);
+    recovery.abandon(spaces[INITIAL]);
+    spaces[INITIAL].crypto.restart();
+    this.early?.withdraw();
+    this.tls.restart();
   }
 }
 

@@ -11,6 +11,7 @@ import { KEY_PHASE } from '../wire/header.ts';
 
 /** The keys of one packet space, in both directions, and their updates (RFC 9001 §5, §6). */
 export class PacketKeys {
+  readonly version: number;
   readonly readHeader: HeaderCipher;
   readonly writeHeader: HeaderCipher;
   readonly limits: { readonly confidentiality: number; readonly integrity: number };
@@ -36,29 +37,36 @@ export class PacketKeys {
     suite: CipherSuiteName,
     readSecret: Uint8Array,
     writeSecret: Uint8Array,
+    version: number,
   ) {
+    this.version = version;
     this.#provider = provider;
     this.#suite = suite;
     this.#readSecret = readSecret;
     this.#writeSecret = writeSecret;
     this.limits = aeadLimits(suite);
-    this.readHeader = headerCipherFor(provider, suite, readSecret);
-    this.writeHeader = headerCipherFor(provider, suite, writeSecret);
-    this.read = payloadCipherFor(provider, suite, readSecret);
-    this.write = payloadCipherFor(provider, suite, writeSecret);
+    this.readHeader = headerCipherFor(provider, suite, readSecret, version);
+    this.writeHeader = headerCipherFor(provider, suite, writeSecret, version);
+    this.read = payloadCipherFor(provider, suite, readSecret, version);
+    this.write = payloadCipherFor(provider, suite, writeSecret, version);
   }
 
   /** §5.2 */
-  static initial(provider: CryptoProvider, destinationId: Uint8Array, isServer: boolean): PacketKeys {
-    const { client, server } = initialSecrets(destinationId);
+  static initial(
+    provider: CryptoProvider,
+    destinationId: Uint8Array,
+    isServer: boolean,
+    version: number,
+  ): PacketKeys {
+    const { client, server } = initialSecrets(destinationId, version);
     const [read, write] = isServer ? [client, server] : [server, client];
-    return new PacketKeys(provider, 'TLS_AES_128_GCM_SHA256', read, write);
+    return new PacketKeys(provider, 'TLS_AES_128_GCM_SHA256', read, write, version);
   }
 
   /** §6.3: the next read key is made ahead of need, so that trying it takes no longer than any other. */
   prepareUpdate(): void {
-    advanceSecret(this.#suite, this.#readSecret);
-    this.#nextRead = payloadCipherFor(this.#provider, this.#suite, this.#readSecret);
+    advanceSecret(this.#suite, this.#readSecret, this.version);
+    this.#nextRead = payloadCipherFor(this.#provider, this.#suite, this.#readSecret, this.version);
   }
 
   /** §6.5: the other phase is the previous one for an older packet, and the next one for a newer. */
@@ -87,8 +95,8 @@ export class PacketKeys {
     this.read = this.#nextRead!;
     this.prepareUpdate();
     this.write.dispose();
-    advanceSecret(this.#suite, this.#writeSecret);
-    this.write = payloadCipherFor(this.#provider, this.#suite, this.#writeSecret);
+    advanceSecret(this.#suite, this.#writeSecret, this.version);
+    this.write = payloadCipherFor(this.#provider, this.#suite, this.#writeSecret, this.version);
     this.phase ^= KEY_PHASE;
     this.updates++;
     this.firstSent = nextToSend;

@@ -19,6 +19,8 @@ export class PacketSpace {
   readonly crypto: CryptoStream;
   /** Absent before TLS gives them, and after they are discarded. */
   keys: PacketKeys | undefined = undefined;
+  /** For Initial packets in the other QUIC version, while the server switches. They only read. */
+  otherKeys: PacketKeys | undefined = undefined;
   isDiscarded = false;
 
   constructor(level: Level, onCryptoData: (data: Uint8Array) => void) {
@@ -27,14 +29,23 @@ export class PacketSpace {
     this.crypto = new CryptoStream(onCryptoData);
   }
 
-  installKeys(keys: PacketKeys): void {
+  installKeys(keys: PacketKeys | undefined): void {
     this.keys?.dispose();
+    this.otherKeys?.dispose();
+    this.otherKeys = undefined;
     this.keys = keys;
   }
 
+  installOtherKeys(keys: PacketKeys): PacketKeys {
+    return (this.otherKeys = keys);
+  }
+
+  swapKeys(): void {
+    [this.keys, this.otherKeys] = [this.otherKeys, this.keys];
+  }
+
   discard(): void {
-    this.keys?.dispose();
-    this.keys = undefined;
+    this.installKeys(undefined);
     this.isDiscarded = true;
     this.received.acknowledgeAt(Infinity);
     this.crypto.discard();
@@ -43,7 +54,10 @@ export class PacketSpace {
 
 /** The handshake bytes of one packet space, in both directions (RFC 9000 §19.6). */
 class CryptoStream implements SentStream, ByteConsumer {
-  readonly #outgoing = new SendBuffer();
+  hasWritten = false;
+  hasReceived = false;
+
+  #outgoing = new SendBuffer();
   readonly #deliver: (data: Uint8Array) => void;
   #outOfOrder: ReceiveBuffer | undefined;
   #delivered = 0;
@@ -57,7 +71,14 @@ class CryptoStream implements SentStream, ByteConsumer {
   }
 
   write(message: Uint8Array): void {
+    this.hasWritten = true;
     this.#outgoing.write(message);
+  }
+
+  /** Forgets what was written, none of which may be in flight. */
+  restart(): void {
+    this.#outgoing.discard();
+    this.#outgoing = new SendBuffer();
   }
 
   fill(packet: PacketDraft): void {
@@ -82,6 +103,7 @@ class CryptoStream implements SentStream, ByteConsumer {
   }
 
   onFrame(offset: number, bytes: Uint8Array, start: number, end: number): void {
+    this.hasReceived = true;
     const ahead = offset + (end - start) - this.#delivered;
     if (ahead > MAX_CRYPTO_BUFFER) {
       throw violation(

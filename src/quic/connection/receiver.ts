@@ -1,4 +1,4 @@
-import { copyOf, equalBytes } from '../../common/bytes.ts';
+import { copyOf, equalBytes, readU32 } from '../../common/bytes.ts';
 import { type PayloadCipher, SAMPLE_LENGTH, TAG_LENGTH } from '../../crypto/provider.ts';
 import type { DatagramBatch, DatagramSocket, Peer } from '../../socket/contract.ts';
 import { APPLICATION, HANDSHAKE, INITIAL } from '../../tls/session.ts';
@@ -187,12 +187,12 @@ export class PacketReceiver {
     datagramSize: number,
     now: number,
   ): void {
-    const { handshake, spaces, isServer } = this.#connection;
+    const { handshake, spaces, isServer, settings } = this.#connection;
     if (header.version === Header.VERSION_NEGOTIATION) {
       if (!handshake.onVersionNegotiation(header, bytes)) this.#drop('unexpectedVersionNegotiation');
       return;
     }
-    if (header.version !== Header.VERSION_1) return this.#drop('unsupportedVersion');
+    if (!settings.quicVersions.includes(header.version)) return this.#drop('unsupportedVersion');
     const { type, token, sourceId, numberAt, end } = header;
     if (type === LongType.RETRY) {
       if (!handshake.onRetry(header, bytes.subarray(start, end))) this.#drop('unexpectedRetry');
@@ -214,6 +214,16 @@ export class PacketReceiver {
     return space.level !== APPLICATION || handshake.isEstablished ? space.keys : undefined;
   }
 
+  /** A long packet can be opened only in the version that its keys are for (RFC 9369 §4.1). */
+  #longKeys(space: PacketSpace, bytes: Uint8Array, start: number): PacketKeys | undefined {
+    const version = readU32(bytes, start + 1);
+    const keys = this.#keysFor(space, bytes[start])!;
+    if (keys.version === version) return keys;
+    return space.level === INITIAL
+      ? this.#connection.handshake.versions.otherInitialKeys(version)
+      : undefined;
+  }
+
   /** A server has 0-RTT keys by the time that it has Handshake keys, or never. */
   #awaitsKeys(space: PacketSpace, firstByte: number): boolean {
     const awaited = isZeroRtt(space, firstByte) ? this.#connection.spaces[HANDSHAKE] : space;
@@ -230,14 +240,15 @@ export class PacketReceiver {
     sourceId?: Uint8Array,
   ): void {
     if (numberAt + SAMPLE_OFFSET + SAMPLE_LENGTH > end) return this.#drop('tooShort');
-    const keys = this.#keysFor(space, bytes[start]);
-    if (!keys) {
+    if (!this.#keysFor(space, bytes[start])) {
       if (!this.#awaitsKeys(space, bytes[start]) || this.#withoutKeys.length >= MAX_PACKETS_WITHOUT_KEYS)
         return this.#drop(isZeroRtt(space, bytes[start]) ? 'zeroRtt' : 'noKeys');
       const packet = copyOf(bytes, start, end);
       this.#withoutKeys.push({ space, packet, numberAt: numberAt - start, ecn: this.#ecn });
       return;
     }
+    const keys = Header.isLongHeader(bytes[start]) ? this.#longKeys(space, bytes, start) : space.keys;
+    if (!keys) return this.#drop('unsupportedVersion');
     masks.add(bytes, start, numberAt);
     masks.unprotect(bytes, keys.readHeader);
     this.#open(space, bytes, start, numberAt, end, sourceId, now);
@@ -256,7 +267,7 @@ export class PacketReceiver {
     const connection = this.#connection;
     const firstByte = bytes[start];
     const isOneRtt = !Header.isLongHeader(firstByte);
-    const keys = isOneRtt ? space.keys! : this.#keysFor(space, firstByte)!;
+    const keys = isOneRtt ? space.keys! : this.#longKeys(space, bytes, start)!;
     if (!(firstByte & Header.FIXED_BIT)) return this.#drop('malformed');
     const numberLength = (firstByte & Header.NUMBER_LENGTH_BITS) + 1;
     const number = readPacketNumber(bytes, numberAt, numberLength, space.received.largest);
@@ -273,6 +284,7 @@ export class PacketReceiver {
       throw violation('PROTOCOL_VIOLATION', 'reserved header bits are set');
     }
     if (isOneRtt) this.#onOpened(space, cipher, number, now);
+    else if (space.level === INITIAL) connection.handshake.versions.onInitial(keys);
 
     const path = this.#path ?? this.#addPath(end - start);
     const early = isZeroRtt(space, firstByte);

@@ -269,16 +269,21 @@ export class Transmitter {
   }
 
   #begin(space: PacketSpace, packet: PacketDraft, path: Path, at: number, limit: number): void {
-    const { localIds, handshake } = this.#connection;
     const bytes = path.socket.sendBuffer;
     const destinationId = path.destination!.id;
-    const longType = LONG_TYPES[space.level];
     const numberAt =
       space.level === APPLICATION && space.keys
         ? Header.writeShortHeader(bytes, at, space.keys.phase, destinationId)
-        : Header.writeLongHeader(bytes, at, longType, destinationId, localIds.first.id, handshake.token);
+        : this.#writeLongHeader(space, bytes, at, destinationId);
     const { next, largestAcked } = space.sent;
     packet.begin(bytes, at, numberAt, limit, next, packetNumberLength(next, largestAcked));
+  }
+
+  #writeLongHeader(space: PacketSpace, bytes: Uint8Array, at: number, to: Uint8Array): number {
+    const { localIds, handshake } = this.#connection;
+    const type = LONG_TYPES[space.level];
+    const { version } = this.#keysOf(space);
+    return Header.writeLongHeader(bytes, at, type, version, to, localIds.first.id, handshake.token);
   }
 
   /** After an orderly close, the peer should not be left to think that its last bytes were lost. */

@@ -74,10 +74,12 @@ export class Acceptor implements ConnectionObserver {
   ): void {
     const peer = batch.peers[index];
     const isFullSize = batch.lengths[index] >= Header.MIN_DATAGRAM_SIZE;
-    if (header.version !== Header.VERSION_1) {
-      if (isFullSize && header.version !== Header.VERSION_NEGOTIATION && this.#mayReply(now)) {
+    const { version } = header;
+    const { quicVersions } = this.#config.settings;
+    if (!quicVersions.includes(version)) {
+      if (isFullSize && version !== Header.VERSION_NEGOTIATION && this.#mayReply(now)) {
         this.#counters.versionNegotiations++;
-        this.#endpoint.reply(socket, peer, versionNegotiation(header));
+        this.#endpoint.reply(socket, peer, versionNegotiation(header, quicVersions));
       }
       return this.#drop('unsupportedVersion');
     }
@@ -93,7 +95,7 @@ export class Acceptor implements ConnectionObserver {
     const admitted = this.#admit(socket, peer, header, now);
     if (!admitted) return;
 
-    const origin = { isServer: true, socket, peer, ...admitted, observer: this };
+    const origin = { isServer: true, socket, peer, version, ...admitted, observer: this };
     const connection = this.#context.runInAsyncScope(() => this.#endpoint.open(this.#config, origin, now));
     this.#byFirstId.set(firstId, connection);
     this.open.add(connection);
@@ -169,7 +171,10 @@ export class Acceptor implements ConnectionObserver {
   }
 
   #handOver(connection: Connection): void {
-    const token = this.#returnTokens?.issue(connection.remote.address);
+    const token = this.#returnTokens?.issue(
+      connection.remote.address,
+      connection.handshake.versions.negotiated,
+    );
     if (token) {
       connection.control.send((bytes, at) =>
         writeBytes(bytes, writeFrame(bytes, at, NEW_TOKEN, token.length), token),
@@ -187,7 +192,7 @@ export class Acceptor implements ConnectionObserver {
     now: number,
   ): { ids: HandshakeIds; isProven: boolean } | undefined {
     const { admission, provider, keyring } = this.#config;
-    const { destinationId, sourceId, token } = initial;
+    const { version, destinationId, sourceId, token } = initial;
     const refuse = (reason: DropReason, code: number): undefined => {
       this.#drop(reason);
       this.#endpoint.reply(socket, peer, refusal(initial, code, provider));
@@ -197,18 +202,18 @@ export class Acceptor implements ConnectionObserver {
     // `now` means nothing to another process.
     const tokenTime = keyring.isShared ? this.#endpoint.platform.wallClock() : now;
     if (this.#tokens.isOurs(token)) {
-      const original = this.#tokens.redeem(token, peer, destinationId, tokenTime);
+      const original = this.#tokens.redeem(token, peer, destinationId, tokenTime, version);
       return original
         ? { ids: { original, retry: destinationId, peer: sourceId }, isProven: true }
         : refuse('invalidToken', TransportCode.INVALID_TOKEN);
     }
-    const isProven = this.#returnTokens?.redeem(token, peer.address) ?? false;
+    const isProven = this.#returnTokens?.redeem(token, peer.address, version) ?? false;
     if (isProven || (!admission.retry && this.#unproven.size < admission.maxHandshakes))
       return { ids: { original: destinationId, peer: sourceId }, isProven };
 
     const retryId = this.#endpoint.ids.makeId();
     this.#counters.retries++;
-    const retryToken = this.#tokens.issue(peer, destinationId, retryId, tokenTime);
+    const retryToken = this.#tokens.issue(peer, destinationId, retryId, tokenTime, version);
     this.#endpoint.reply(socket, peer, retry(initial, retryId, retryToken));
     return undefined;
   }

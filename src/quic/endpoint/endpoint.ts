@@ -19,13 +19,19 @@ import { MIN_SHORT_PACKET } from '../connection/receiver.ts';
 import { Drops, Outbox, type Shared } from '../connection/shared.ts';
 import { QuicError } from '../errors.ts';
 import type { WorkerPort } from '../fleet/worker-port.ts';
-import { isLongHeader, LOCAL_ID_LENGTH, LongType, MAX_MASK_BATCH, parseLongHeader } from '../wire/header.ts';
+import {
+  FIRST_ID_LENGTH,
+  isLongHeader,
+  LOCAL_ID_LENGTH,
+  LongType,
+  MAX_MASK_BATCH,
+  parseLongHeader,
+} from '../wire/header.ts';
 import { Acceptor, type ServerConfig } from './acceptor.ts';
 import { TimerHeap } from './timer-heap.ts';
 
 /** RFC 9000 §10.3: the shortest Stateless Reset. Nothing else that can be for us is shorter. */
 const MIN_PACKET_LENGTH = 21;
-const FIRST_ID_LENGTH = 16;
 const UNREACHABLE: Record<string, string> = {
   ECONNREFUSED: 'nothing listens on that UDP port',
   EHOSTUNREACH: 'the host is unreachable',

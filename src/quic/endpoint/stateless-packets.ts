@@ -1,5 +1,5 @@
 /** The answers that a server gives without making a connection. */
-import { concat, EMPTY, writeU32 } from '../../common/bytes.ts';
+import { concat, EMPTY } from '../../common/bytes.ts';
 import type { Platform } from '../../common/platform.ts';
 import { retryIntegrityTag } from '../../crypto/keys.ts';
 import type { CryptoProvider } from '../../crypto/provider.ts';
@@ -18,26 +18,36 @@ const scratch = new Uint8Array(Header.MIN_DATAGRAM_SIZE);
 const masks = new MaskBatch();
 
 /** RFC 9000 §17.2.1 */
-export function versionNegotiation({ sourceId, destinationId }: Header.LongHeader): Uint8Array {
+export function versionNegotiation(
+  { sourceId, destinationId }: Header.LongHeader,
+  ours: readonly number[],
+): Uint8Array {
   const at = Header.writeLongPrefix(scratch, 0, 0, Header.VERSION_NEGOTIATION, sourceId, destinationId);
-  writeU32(scratch, at, Header.VERSION_1);
-  writeU32(scratch, at + 4, GREASE_VERSION);
-  return scratch.slice(0, at + 8);
+  return concat([scratch.subarray(0, at), Header.writeVersions([...ours, GREASE_VERSION])]);
 }
 
 /** RFC 9000 §17.2.5 */
 export function retry(initial: Header.LongHeader, retryId: Uint8Array, token: Uint8Array): Uint8Array {
-  const at = Header.writeLongPrefix(scratch, 0, LongType.RETRY, Header.VERSION_1, initial.sourceId, retryId);
+  const { version, sourceId, destinationId } = initial;
+  const at = Header.writeLongPrefix(scratch, 0, LongType.RETRY, version, sourceId, retryId);
   const packet = concat([scratch.subarray(0, at), token]);
-  return concat([packet, retryIntegrityTag(initial.destinationId, packet)]);
+  return concat([packet, retryIntegrityTag(destinationId, packet, version)]);
 }
 
 /** An Initial packet that closes the connection that `initial` asks for (RFC 9000 §5.2.2). */
 export function refusal(initial: Header.LongHeader, errorCode: number, provider: CryptoProvider): Uint8Array {
-  const { sourceId, destinationId } = initial;
-  const keys = PacketKeys.initial(provider, destinationId, true);
+  const { version, sourceId, destinationId } = initial;
+  const keys = PacketKeys.initial(provider, destinationId, true, version);
   const packet = new PacketDraft();
-  const numberAt = Header.writeLongHeader(scratch, 0, LongType.INITIAL, sourceId, destinationId, EMPTY);
+  const numberAt = Header.writeLongHeader(
+    scratch,
+    0,
+    LongType.INITIAL,
+    version,
+    sourceId,
+    destinationId,
+    EMPTY,
+  );
   packet.begin(scratch, 0, numberAt, scratch.length, 0, 1);
   packet.at = writeClose(scratch, packet.at, TRANSPORT_CLOSE, errorCode, EMPTY);
   packet.seal(keys.write);

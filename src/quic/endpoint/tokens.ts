@@ -3,6 +3,7 @@ import { createHmac, timingSafeEqual } from 'node:crypto';
 import { concat, copyOf, equalBytes, readU32, toHex, writeU32 } from '../../common/bytes.ts';
 import type { Platform } from '../../common/platform.ts';
 import { formatAddress } from '../../common/runtime.ts';
+import { VERSION_1 } from '../../crypto/keys.ts';
 import type { SocketAddress } from '../../socket/contract.ts';
 
 /** These tell the two kinds from each other, and from the tokens of other servers. */
@@ -31,8 +32,14 @@ function isAuthentic(keys: Uint8Array[], context: Uint8Array | string, token: Ui
   return keys.some((key) => timingSafeEqual(token.subarray(-MAC_LENGTH), macOf(key, context, body)));
 }
 
-function retryContext({ address, port }: SocketAddress, retryId: Uint8Array): Uint8Array {
-  return concat([Buffer.from(`${formatAddress(address, port)} ${retryId.length} `), retryId]);
+/** RFC 9369 §4.1, §5: a token holds in one QUIC version. Those of version 1 have no mark of it. */
+const versionMark = (version: number): string => (version === VERSION_1 ? '' : `version ${version} `);
+
+function retryContext({ address, port }: SocketAddress, retryId: Uint8Array, version: number): Uint8Array {
+  return concat([
+    Buffer.from(`${versionMark(version)}${formatAddress(address, port)} ${retryId.length} `),
+    retryId,
+  ]);
 }
 
 /** Tokens for Retry packets. The server has nothing to remember (§8.1.4). */
@@ -43,10 +50,16 @@ export class RetryTokens {
     this.#keys = keys;
   }
 
-  issue(client: SocketAddress, originalId: Uint8Array, retryId: Uint8Array, now: number): Uint8Array {
+  issue(
+    client: SocketAddress,
+    originalId: Uint8Array,
+    retryId: Uint8Array,
+    now: number,
+    version: number,
+  ): Uint8Array {
     const body = concat([RETRY_MARK, new Uint8Array(4), originalId]);
     writeU32(body, MARK_LENGTH, now);
-    return concat([body, macOf(this.#keys[0], retryContext(client, retryId), body)]);
+    return concat([body, macOf(this.#keys[0], retryContext(client, retryId, version), body)]);
   }
 
   isOurs(token: Uint8Array): boolean {
@@ -56,8 +69,14 @@ export class RetryTokens {
   }
 
   /** The original destination ID that a valid token holds. */
-  redeem(token: Uint8Array, client: SocketAddress, retryId: Uint8Array, now: number): Uint8Array | undefined {
-    if (!isAuthentic(this.#keys, retryContext(client, retryId), token)) return undefined;
+  redeem(
+    token: Uint8Array,
+    client: SocketAddress,
+    retryId: Uint8Array,
+    now: number,
+    version: number,
+  ): Uint8Array | undefined {
+    if (!isAuthentic(this.#keys, retryContext(client, retryId, version), token)) return undefined;
     // The time is kept modulo 2^32 ms, and another server's clock may be ahead.
     const age = (now - readU32(token, MARK_LENGTH)) | 0;
     return Math.abs(age) <= RETRY_LIFETIME_MS ? copyOf(token, ORIGINAL_ID_AT, -MAC_LENGTH) : undefined;
@@ -76,15 +95,16 @@ export class ReturnTokens {
     this.#platform = platform;
   }
 
-  issue(address: string): Uint8Array {
+  issue(address: string, version = VERSION_1): Uint8Array {
     const body = concat([RETURN_MARK, this.#platform.randomBytes(NONCE_LENGTH)]);
-    return concat([body, macOf(this.#keys[0], this.#context(address, 0), body)]);
+    return concat([body, macOf(this.#keys[0], this.#context(address, 0, version), body)]);
   }
 
-  redeem(token: Uint8Array, address: string): boolean {
+  redeem(token: Uint8Array, address: string, version = VERSION_1): boolean {
     if (token.length !== MARK_LENGTH + NONCE_LENGTH + MAC_LENGTH) return false;
     if (!equalBytes(token.subarray(0, MARK_LENGTH), RETURN_MARK)) return false;
-    if (!AGES.some((age) => isAuthentic(this.#keys, this.#context(address, age), token))) return false;
+    if (!AGES.some((age) => isAuthentic(this.#keys, this.#context(address, age, version), token)))
+      return false;
 
     const name = toHex(token.subarray(-MAC_LENGTH));
     if (this.#spent.some((spent) => spent.has(name))) return false;
@@ -92,7 +112,8 @@ export class ReturnTokens {
     return true;
   }
 
-  #context(address: string, periodsAgo: number): string {
-    return `return ${Math.floor(this.#platform.wallClock() / PERIOD_MS) - periodsAgo} ${address} `;
+  #context(address: string, periodsAgo: number, version: number): string {
+    const period = Math.floor(this.#platform.wallClock() / PERIOD_MS) - periodsAgo;
+    return `${versionMark(version)}return ${period} ${address} `;
   }
 }

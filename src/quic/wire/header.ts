@@ -1,9 +1,9 @@
 /** Packet headers (RFC 9000 §17), their packet numbers, and their protection. */
 import { copyOf, EMPTY, readU32, writeU16, writeU32 } from '../../common/bytes.ts';
+import { VERSION_1, VERSION_2 } from '../../crypto/keys.ts';
 import { type HeaderCipher, SAMPLE_LENGTH, TAG_LENGTH } from '../../crypto/provider.ts';
 import { readVarint, varintLength, varintLengthAt, writeVarint } from './varint.ts';
 
-export const VERSION_1 = 1;
 export const VERSION_NEGOTIATION = 0;
 
 export const LONG_FORM = 0x80;
@@ -13,12 +13,17 @@ export const NUMBER_LENGTH_BITS = 0x03;
 export const LONG_RESERVED_BITS = 0x0c;
 export const SHORT_RESERVED_BITS = 0x18;
 
+/** As version 1 writes them. */
 export const LongType = { INITIAL: 0, ZERO_RTT: 1, HANDSHAKE: 2, RETRY: 3 } as const;
+/** RFC 9369 §3.2: version 2 writes each type one higher, modulo 4. */
+const typeOffset = (version: number): number => (version === VERSION_2 ? 1 : 0);
 
 /** The length of every connection ID that we issue. */
 export const LOCAL_ID_LENGTH = 8;
 /** Of the packets that we receive, up to the packet number. */
 export const SHORT_HEADER_LENGTH = 1 + LOCAL_ID_LENGTH;
+/** Of the ID that our client makes up for the server. */
+export const FIRST_ID_LENGTH = 16;
 export const MAX_ID_LENGTH = 20;
 export const RESET_TOKEN_LENGTH = 16;
 /** RFC 9000 §14: what every path must carry, and what an Initial is padded to. */
@@ -50,12 +55,12 @@ export function parseLongHeader(bytes: Uint8Array, start: number, end: number): 
   if (at > end) return undefined;
 
   const version = readU32(bytes, start + 1);
-  const type = (bytes[start] >> 4) & 0x03;
+  const type = ((bytes[start] >> 4) - typeOffset(version)) & 0x03;
   const destinationId = copyOf(bytes, destinationAt, sourceAt - 1);
   const sourceId = copyOf(bytes, sourceAt, at);
   let token = EMPTY;
 
-  if (version === VERSION_1) {
+  if (version === VERSION_1 || version === VERSION_2) {
     if (!(bytes[start] & FIXED_BIT)) return undefined;
     if (destinationId.length > MAX_ID_LENGTH || sourceId.length > MAX_ID_LENGTH) return undefined;
     if (type === LongType.RETRY) {
@@ -94,7 +99,7 @@ export function writeLongPrefix(
   destinationId: Uint8Array,
   sourceId: Uint8Array,
 ): number {
-  bytes[at] = LONG_FORM | FIXED_BIT | (type << 4);
+  bytes[at] = LONG_FORM | FIXED_BIT | (((type + typeOffset(version)) & 0x03) << 4);
   writeU32(bytes, at + 1, version);
   return writeConnectionId(bytes, writeConnectionId(bytes, at + 5, destinationId), sourceId);
 }
@@ -103,6 +108,23 @@ export function writeConnectionId(bytes: Uint8Array, at: number, id: Uint8Array)
   bytes[at] = id.length;
   bytes.set(id, at + 1);
   return at + 1 + id.length;
+}
+
+/** The list that a Version Negotiation packet or version_information holds. */
+export function readVersions(bytes: Uint8Array): number[] {
+  const versions: number[] = [];
+  for (let at = 0; at + 4 <= bytes.length; at += 4) versions.push(readU32(bytes, at));
+  return versions;
+}
+
+export function writeVersions(versions: readonly number[]): Uint8Array {
+  const bytes = new Uint8Array(4 * versions.length);
+  versions.forEach((version, index) => writeU32(bytes, 4 * index, version));
+  return bytes;
+}
+
+export function versionName(version: number): string {
+  return version === VERSION_1 ? '1' : version === VERSION_2 ? '2' : `0x${version.toString(16)}`;
 }
 
 /** The most that a long header can take. */
@@ -115,11 +137,12 @@ export function writeLongHeader(
   bytes: Uint8Array,
   at: number,
   type: number,
+  version: number,
   destinationId: Uint8Array,
   sourceId: Uint8Array,
   token: Uint8Array,
 ): number {
-  at = writeLongPrefix(bytes, at, type, VERSION_1, destinationId, sourceId);
+  at = writeLongPrefix(bytes, at, type, version, destinationId, sourceId);
   if (type === LongType.INITIAL) {
     at = writeVarint(bytes, at, token.length);
     bytes.set(token, at);

@@ -1,8 +1,8 @@
-/** Transport parameters (RFC 9000 §18, RFC 9221 §3, draft-ietf-quic-ack-frequency). */
+/** Transport parameters (RFC 9000 §18, RFC 9221 §3, RFC 9368 §3, draft-ietf-quic-ack-frequency). */
 import { copyOf, toHex, wipe } from '../../common/bytes.ts';
 import { type QuicError, violation } from '../errors.ts';
 import { MAX_STREAM_COUNT, writeBytes } from './frames.ts';
-import { MAX_ID_LENGTH, MIN_DATAGRAM_SIZE, RESET_TOKEN_LENGTH } from './header.ts';
+import { MAX_ID_LENGTH, MIN_DATAGRAM_SIZE, readVersions, RESET_TOKEN_LENGTH } from './header.ts';
 import { Reader, readVarint, varintLength, varintLengthAt, writeVarint } from './varint.ts';
 
 interface Rule {
@@ -46,6 +46,8 @@ const BYTE_STRINGS = {
   },
   initialSourceConnectionId: { id: 0x0f, most: MAX_ID_LENGTH },
   retrySourceConnectionId: { id: 0x10, most: MAX_ID_LENGTH, serverOnly: true },
+  /** The version that the sender chose, and then those that it has. */
+  versionInformation: { id: 0x11, least: 4 },
 } satisfies Record<string, Rule>;
 
 export type TransportParameters = Record<keyof typeof INTEGERS, number> &
@@ -109,7 +111,16 @@ export function decodeParameters(encoded: Uint8Array, sender: 'client' | 'server
   }
   const decoded = parameters as TransportParameters;
   if (decoded.minAckDelay > 1000 * decoded.maxAckDelay) throw invalid('minAckDelay is above maxAckDelay');
+  if (decoded.versionInformation) checkVersionInformation(decoded.versionInformation, sender);
   return decoded;
+}
+
+/** RFC 9368 §4 */
+function checkVersionInformation(information: Uint8Array, sender: 'client' | 'server'): void {
+  const versions = readVersions(information);
+  if (information.length % 4 !== 0 || versions.includes(0)) throw invalid('versionInformation is malformed');
+  if (sender === 'client' && !versions.includes(versions[0], 1))
+    throw invalid('versionInformation does not offer the version that it chose');
 }
 
 function decodeInteger(bytes: Uint8Array, start: number, end: number): number {

@@ -396,7 +396,7 @@ describe('version negotiation', () => {
   }
 
   it('ends a client that has no version in common, by name', () => {
-    expect(() => offer('6b3343cf')).toThrow('does not speak QUIC version 1, only 0x6b3343cf');
+    expect(() => offer('709a50c4')).toThrow('does not speak QUIC version 1 or 2, only 0x709a50c4');
   });
 
   it('is ignored by a client whose own version it lists', () => {

@@ -16,7 +16,7 @@ import { STRANGER } from '../packets.ts';
 import { answerWith, frame, patternAt, request, watchClose } from '../traffic.ts';
 
 const [sender, receiver] = [true, false].map((isServer) =>
-  PacketKeys.initial(selectProvider(), new Uint8Array(8), isServer),
+  PacketKeys.initial(selectProvider(), new Uint8Array(8), isServer, 1),
 );
 const FIRST = 70_000;
 const PEER = { ...STRANGER, port: 1 };

@@ -3,6 +3,7 @@ import { describe, expect, it } from 'vitest';
 import { EMPTY, toHex } from '../../../src/common/bytes.ts';
 import { PacketDraft } from '../../../src/quic/connection/packet-draft.ts';
 import { PacketKeys } from '../../../src/quic/connection/packet-keys.ts';
+import { VERSION_1, VERSION_2 } from '../../../src/crypto/keys.ts';
 import { selectProvider } from '../../../src/crypto/providers.ts';
 import { TimerHeap } from '../../../src/quic/endpoint/timer-heap.ts';
 import { RangeSet } from '../../../src/common/range-set.ts';
@@ -21,7 +22,8 @@ import {
   DEFAULT_PARAMETERS,
   encodeParameters,
 } from '../../../src/quic/wire/transport-parameters.ts';
-import rfc from '../../crypto/rfc9001.json';
+import rfc9001 from '../../crypto/rfc9001.json';
+import rfc9369 from '../../crypto/rfc9369.json';
 import { framesOf, hex, sealInitial } from '../packets.ts';
 
 /** Spread over every magnitude, with the edges of each power of two. */
@@ -72,17 +74,20 @@ describe('packet numbers', () => {
   });
 });
 
-describe('long headers', () => {
+describe.each([
+  ['RFC 9001', VERSION_1, rfc9001],
+  ['RFC 9369', VERSION_2, { ...rfc9001, ...rfc9369 }],
+])('long headers of %s', (_, version, rfc) => {
   const firstId = hex('8394c8f03e515708');
 
   it.each([
     ['client', firstId, EMPTY, 2, 4, rfc.clientPayload.padEnd(2 * 1162, '0'), rfc.clientPacket],
     ['server', EMPTY, hex('f067a5502a4262b5'), 1, 2, rfc.serverPayload, rfc.serverPacket],
-  ])("build the %s's Initial of RFC 9001 appendix A", (side, to, from, number, length, payload, sealed) => {
-    const keys = PacketKeys.initial(selectProvider(), firstId, side === 'server');
+  ])("build the %s's Initial of appendix A", (side, to, from, number, length, payload, sealed) => {
+    const keys = PacketKeys.initial(selectProvider(), firstId, side === 'server', version);
     const bytes = new Uint8Array(1200);
     const packet = new PacketDraft();
-    const numberAt = Header.writeLongHeader(bytes, 0, Header.LongType.INITIAL, to, from, EMPTY);
+    const numberAt = Header.writeLongHeader(bytes, 0, Header.LongType.INITIAL, version, to, from, EMPTY);
     packet.begin(bytes, 0, numberAt, bytes.length, number, length);
     packet.at = writeBytes(bytes, packet.at, hex(payload));
     packet.seal(keys.write);
@@ -93,7 +98,12 @@ describe('long headers', () => {
   });
 
   it("are built alike by the tests' own sealer", () => {
-    const packet = sealInitial({ destinationId: firstId, payload: hex(rfc.clientPayload), number: 2 });
+    const packet = sealInitial({
+      destinationId: firstId,
+      payload: hex(rfc.clientPayload),
+      number: 2,
+      version,
+    });
     expect(toHex(packet)).toBe(rfc.clientPacket);
   });
 
@@ -118,13 +128,14 @@ describe('long headers', () => {
             bytes,
             3,
             Header.LongType.INITIAL,
+            version,
             destinationId,
             sourceId,
             token,
           );
           const end = numberAt + length;
           Header.setLongLength(bytes, numberAt, end);
-          const expected = { version: 1, type: 0, destinationId, sourceId, token, numberAt, end };
+          const expected = { version, type: 0, destinationId, sourceId, token, numberAt, end };
           expect(Header.parseLongHeader(bytes, 3, bytes.length)).toEqual(expected);
           expect(Header.parseLongHeader(bytes, 3, end - 1)).toBeUndefined();
         },
