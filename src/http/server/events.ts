@@ -27,7 +27,11 @@ export class ServerEvents {
     const { emitter } = this;
     this.#service = service;
     this.#handler = service.onRequest;
-    service.server = emitter;
+    // Middleware calls `req.socket.server.address()`, but our server's `address` is no method.
+    service.server = new Proxy(emitter, {
+      get: (server, name): unknown =>
+        name === 'address' ? (): unknown => Reflect.get(server, name) : Reflect.get(server, name),
+    });
     emitter.on('request', this.#handlerAsListener);
     emitter.on('removeListener', (name) => {
       if (name === 'upgrade' && emitter.listenerCount('upgrade') === 0) this.#setUpgrades(undefined);

@@ -228,6 +228,13 @@ describe.each(PROTOCOLS)('an upgrade over %s', (protocol) => {
     expect((await ask(server)).status).toBe(accepted);
   });
 
+  it("has Node's address() where a request shows the server", async () => {
+    const listener = ({ socket }, response) => response.end(JSON.stringify(socket.server.address()));
+    const server = await start({ http2: true, onRequest: nodeHandler(listener) });
+    const { body } = await (await clientFor(protocol, server)).ask();
+    expect(JSON.parse(body)).toEqual({ address: '127.0.0.1', family: 'IPv4', port: server.address.port });
+  });
+
   it('outlives the time limits and the grace of an idle client, until the deadline of close', async () => {
     const entries = [];
     const limits = { headersTimeoutMs: 200, bodyTimeoutMs: 50, sendTimeoutMs: 50 };
