@@ -50,10 +50,8 @@ export async function openSession(
   refuseUnsupported(options, UNSUPPORTED_BY_HTTP_CLIENTS);
   const { responseTimeoutMs } = options;
   const timeout = responseTimeoutMs === undefined ? undefined : responseTimeout(responseTimeoutMs);
-  const connection = await dial(
-    { ...options, hostname: at.hostname, port: portOf(at), alpn: [ALPN] },
-    via?.onFailure,
-  );
+  const ours = { hostname: at.hostname, port: portOf(at), alpn: [ALPN], reliableReset: !!extend };
+  const connection = await dial({ ...options, ...ours }, via?.onFailure);
   return new ClientSession(connection, host, { ...options, responseTimeoutMs: timeout }, extend).start();
 }
 

@@ -67,6 +67,8 @@ export interface TransportSettings extends Required<Omit<TransportOptions, 'cryp
   quicVersions: readonly number[];
   /** Whether a server holds to their order. */
   switchesVersion: boolean;
+  /** Offers RESET_STREAM_AT. It is no option of the user's: HTTP/3 sets it for WebTransport. */
+  reliableReset: boolean;
 }
 export type AdmissionSettings = Required<Omit<AdmissionOptions, 'statelessResetKey'>>;
 
@@ -101,7 +103,7 @@ function wireVersions(given: readonly number[]): number[] {
   return given.map((version) => (version === 2 ? VERSION_2 : VERSION_1));
 }
 
-export function transportSettings(options: TransportOptions): TransportSettings {
+export function transportSettings(options: TransportOptions & { reliableReset?: boolean }): TransportSettings {
   const streamWindow = whole(
     'streamWindow',
     options.streamWindow ?? Math.min(MIB, options.maxStreamWindow ?? MIB),
@@ -120,6 +122,7 @@ export function transportSettings(options: TransportOptions): TransportSettings 
     streamWindow,
     maxStreamWindow: whole('maxStreamWindow', maxStreamWindow, streamWindow),
     connectionWindow: whole('connectionWindow', connectionWindow, 1),
+    reliableReset: options.reliableReset ?? false,
   };
 }
 

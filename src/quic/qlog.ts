@@ -197,6 +197,13 @@ function describeFrames(payload: Uint8Array, level: Level): object[] {
         add('stream', { stream_id: id, offset, length: end - start, fin }),
       onResetStream: (id, code, size) =>
         add('reset_stream', { stream_id: id, error_code: code, final_size: size }),
+      onResetStreamAt: (id, code, size, reliable) =>
+        add('reset_stream_at', {
+          stream_id: id,
+          error_code: code,
+          final_size: size,
+          reliable_size: reliable,
+        }),
       onStopSending: (id, code) => add('stop_sending', { stream_id: id, error_code: code }),
       onNewToken: () => add('new_token'),
       onMaxData: (maximum) => add('max_data', { maximum }),

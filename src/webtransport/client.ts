@@ -9,7 +9,7 @@ import { type WebTransportHash, whyNotPinned } from './certificates.ts';
 import { Router } from './router.ts';
 import { PublicSession, Session } from './session.ts';
 import { toBytes } from './streams.ts';
-import { emitProtocols, parseProtocols, PROTOCOL } from './wire.ts';
+import { ALPN_ERROR, emitProtocols, OLDER_PROTOCOL, parseProtocols } from './wire.ts';
 
 /** The W3C's options, and those of `connect` in `ringstack/http3`, such as `ca` and `backend`. */
 export interface WebTransportOptions extends Omit<ClientOptions, 'earlyData'> {
@@ -109,18 +109,20 @@ export class WebTransport extends PublicSession {
     void session.settled.then(() => client.countWaiting(-1));
     session.closed.promise.then(
       () => client.close(),
-      () => client.destroy(),
+      // A reset that tells the server why must arrive first.
+      () => (session.errorCode === undefined ? client.destroy() : client.ping(() => client.destroy())),
     );
     client.onClose = (error) => session.fail(client.explain(error));
     const tooSlow = `the server did not answer in ${timeoutMs} ms; raise responseTimeoutMs to wait longer`;
     void session.within(timeoutMs, tooSlow, session.settled);
 
-    const isSupported = await Promise.race([router.peerSupport.promise, session.settled]);
+    const shared = await Promise.race([router.peerProtocol.promise, session.settled]);
     if (session.state === 'ended') return;
-    if (!isSupported) throw new Error('the server does not offer WebTransport (draft 02, 13 or 14)');
+    if (!shared) throw new Error('the server does not offer WebTransport in a draft that ringstack speaks');
     const offer = emitProtocols(protocols) || undefined;
-    const headers = { ...fields, 'sec-webtransport-http3-draft02': '1', 'wt-available-protocols': offer };
-    const request = client.connect(PROTOCOL, { path: url.pathname + url.search, headers });
+    const draft02 = shared === OLDER_PROTOCOL ? '1' : undefined;
+    const headers = { ...fields, 'sec-webtransport-http3-draft02': draft02, 'wt-available-protocols': offer };
+    const request = client.connect(shared, { path: url.pathname + url.search, headers });
     router.attach(session, request, request.id);
     request.onResponse = (status, { 'wt-protocol': choice, ...others }) => {
       const chosen = parseProtocols(choice);
@@ -130,7 +132,7 @@ export class WebTransport extends PublicSession {
           Object.assign(new Error(`the server refused it with status ${status}`), { status }),
         );
       if (protocol !== undefined && !protocols.includes(protocol))
-        return session.fail(new Error('the server chose a protocol that was not offered'));
+        return session.fail(new Error('the server chose a protocol that was not offered'), ALPN_ERROR);
       this.responseHeaders = new Headers(toHeaderList(others));
       router.open(session, protocol ?? '');
     };

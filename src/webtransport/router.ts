@@ -5,11 +5,14 @@ import type { HttpStream } from '../http3/api.ts';
 import { H3Code, Violation } from '../http3/errors.ts';
 import type { Extension, Session as Http3Session } from '../http3/session/session.ts';
 import type { QuicStream } from '../quic/api.ts';
+import type { Connection } from '../quic/connection/connection.ts';
+import { hasFlowControl, type Windows, windowsOf } from './flow-control.ts';
 import type { Session } from './session.ts';
 import { abandon, PausedStream } from './streams.ts';
 import * as wire from './wire.ts';
 
-const SWITCHES = [wire.ENABLE_CONNECT_PROTOCOL, wire.H3_DATAGRAM, wire.ENABLE_WEBTRANSPORT];
+const SWITCHES = [wire.ENABLE_CONNECT_PROTOCOL, wire.H3_DATAGRAM, wire.ENABLED, wire.ENABLED_02];
+const SESSION_LIMITS = [wire.MAX_SESSIONS_14, wire.MAX_SESSIONS_07];
 /** Stragglers of the sessions before these are treated as early, and so refused later. */
 const REMEMBERED_SESSIONS = 64;
 /** What a connection keeps of the streams and datagrams that overtake their session (draft 02 §4.5). */
@@ -20,24 +23,26 @@ export const PATIENCE_MS = 10_000;
 
 export class Router implements Extension {
   readonly settings: readonly number[];
-  /** Resolves with the peer's SETTINGS: whether it speaks one of our drafts. */
-  readonly peerSupport = new Deferred<boolean>();
+  /** Resolves with the peer's SETTINGS: the `:protocol` of the newest draft that we share, if there is one. */
+  readonly peerProtocol = new Deferred<string | undefined>();
   readonly sessions = new Map<number, Session>();
 
   protected peerSettings: ReadonlyMap<number, number> = new Map();
 
   readonly #host: Http3Session;
   readonly #isServer: boolean;
+  readonly #windows: Windows;
   readonly #earlyStreams = new Map<PausedStream, { sessionId: number; timer: NodeJS.Timeout }>();
   #earlyDatagrams: { sessionId: number; payload: Uint8Array }[] = [];
   readonly #ended: number[] = [];
   #isDraining = false;
 
   constructor(host: Http3Session, isServer: boolean, maxSessions = 1) {
+    this.#windows = windowsOf((host.connection as Connection).settings);
     this.settings = [
       ...SWITCHES.flatMap((id) => [id, 1]),
-      ...[wire.MAX_SESSIONS, maxSessions],
-      ...Object.values(wire.LIMITS).flatMap(({ setting }) => [setting, wire.GRANT]),
+      ...SESSION_LIMITS.flatMap((id) => [id, maxSessions]),
+      ...wire.LIMIT_NAMES.flatMap((name) => [wire.LIMITS[name].setting, this.#windows[name]]),
     ];
     this.#host = host;
     this.#isServer = isServer;
@@ -55,7 +60,10 @@ export class Router implements Extension {
   }
 
   open(session: Session, protocol: string): void {
-    session.open(protocol, this.peerSettings);
+    const settings = this.peerSettings;
+    // Safari is reported to keep to our limits, and it may set none of its own.
+    const knowsLimits = hasFlowControl(settings) || SESSION_LIMITS.some((id) => settings.get(id));
+    session.open(protocol, settings, knowsLimits ? this.#windows : undefined);
     this.#releaseEarly(session.id, session);
     if (this.#isDraining) session.drain(this.#isServer);
   }
@@ -70,9 +78,20 @@ export class Router implements Extension {
     const wrong = SWITCHES.find((id) => (settings.get(id) ?? 0) > 1);
     if (wrong) throw new Violation('H3_SETTINGS_ERROR', `setting ${wrong} must be 0 or 1`);
     this.peerSettings = settings;
-    const drafts = [wire.ENABLE_WEBTRANSPORT, wire.MAX_SESSIONS];
-    if (this.#isServer) drafts.push(wire.OLDER_MAX_SESSIONS);
-    this.peerSupport.resolve(drafts.some((id) => settings.get(id)) && settings.get(wire.H3_DATAGRAM) === 1);
+    const { streams, handshake } = this.#host.connection as Connection;
+    const isCurrent =
+      settings.get(wire.ENABLED) &&
+      (this.#isServer || settings.get(wire.ENABLE_CONNECT_PROTOCOL)) &&
+      streams.peerTakesResetAt &&
+      handshake.peerParameters.maxDatagramFrameSize > 0;
+    const isOlder = [...SESSION_LIMITS, wire.ENABLED_02].some((id) => settings.get(id));
+    const protocol = isCurrent ? wire.PROTOCOL : isOlder ? wire.OLDER_PROTOCOL : undefined;
+    this.peerProtocol.resolve(settings.get(wire.H3_DATAGRAM) ? protocol : undefined);
+  }
+
+  checkUnknownFrame(type: number): void {
+    if (type === wire.BIDIRECTIONAL_STREAM)
+      throw new Violation('H3_FRAME_ERROR', "WebTransport's signal is not at the start of a stream");
   }
 
   handleGoaway(): void {
@@ -107,7 +126,7 @@ export class Router implements Extension {
         if (!header) return;
         clearTimeout(timer);
         if (header !== 'http')
-          return this.#routeStream(header.sessionId, new PausedStream(quic, first.subarray(header.length)));
+          return this.#routeStream(header.sessionId, new PausedStream(quic, first, header.length));
         passToHttp();
         quic.onData(first, 0, first.length);
         if (stopCode !== undefined) quic.onStopSending(stopCode);
@@ -121,6 +140,7 @@ export class Router implements Extension {
     const reject = (): void => {
       this.#earlyStreams.delete(stream);
       abandon(stream.quic, wire.BUFFERED_STREAM_REJECTED);
+      if (session) session.rejected[stream.kind]++;
     };
     if (this.#earlyStreams.size >= MAX_EARLY_STREAMS) return reject();
     this.#earlyStreams.set(stream, { sessionId, timer: setTimeout(reject, PATIENCE_MS).unref() });

@@ -12,7 +12,15 @@ import type { Accept, WebTransportHandler, WebTransportSession } from './api.ts'
 import { hasFlowControl } from './flow-control.ts';
 import { PATIENCE_MS, Router } from './router.ts';
 import { PublicSession, Session } from './session.ts';
-import { emitProtocols, ENABLE_WEBTRANSPORT, MAX_SESSIONS, parseProtocols, PROTOCOL } from './wire.ts';
+import {
+  emitProtocols,
+  ENABLED,
+  ENABLED_02,
+  MAX_SESSIONS_14,
+  OLDER_PROTOCOL,
+  parseProtocols,
+  PROTOCOL,
+} from './wire.ts';
 
 export interface WebTransportServerOptions {
   /** Answers requests for WebTransport sessions. It should check their `origin` header. */
@@ -51,30 +59,34 @@ class ServerRouter extends Router {
   async handleConnect(stream: ConnectStream, id: number, protocol: string): Promise<void> {
     const url = `https://${stream.authority}${escapeRawBytes(stream.path)}`;
     const isFull = this.sessions.size >= this.#settings.maxSessions;
-    const refusal = protocol !== PROTOCOL ? 501 : !URL.canParse(url) ? 400 : isFull ? 429 : undefined;
+    const isOurs = protocol === PROTOCOL || protocol === OLDER_PROTOCOL;
+    const refusal = !isOurs ? 501 : !URL.canParse(url) ? 400 : isFull ? 429 : undefined;
     if (refusal) {
       this.forget(id);
       return stream.refuse(refusal);
     }
     const session = new Session();
     this.attach(session, stream, id);
-    // Draft 02 §3.1: the request waits for the client's SETTINGS.
-    const isSupported = await session.within(
+    // Capsules wait until the session is accepted, and the request waits for the client's SETTINGS.
+    stream.pause();
+    const shared = await session.within(
       PATIENCE_MS,
       'the client sent no SETTINGS',
-      this.peerSupport.promise,
+      this.peerProtocol.promise,
     );
     if (session.state === 'ended') return;
-    if (!isSupported) {
+    const { peerSettings } = this;
+    // Safari is reported to send the current draft's `:protocol` with an older draft's settings.
+    if (protocol === PROTOCOL && shared !== PROTOCOL && (!shared || peerSettings.get(ENABLED)))
+      return session.fail(new Error('the client lacks what WebTransport needs'), H3Code.H3_MESSAGE_ERROR);
+    if (!shared) {
       session.detach();
       return stream.refuse(400);
     }
     // Since draft 13, sessions may share a connection only under flow control.
-    const { peerSettings } = this;
     const mayShare =
       hasFlowControl(peerSettings) ||
-      peerSettings.get(ENABLE_WEBTRANSPORT) ||
-      peerSettings.get(MAX_SESSIONS) !== 1;
+      (shared !== PROTOCOL && (peerSettings.get(ENABLED_02) || peerSettings.get(MAX_SESSIONS_14) !== 1));
     if (!mayShare && this.sessions.keys().next().value !== id)
       return session.fail(new Error('the connection has a session already'), H3Code.H3_REQUEST_REJECTED);
     try {
@@ -109,6 +121,7 @@ class ServerRouter extends Router {
         stream.respond(200, { ...headers, 'sec-webtransport-http3-draft': 'draft02', 'wt-protocol': chosen });
         session.context = new AsyncResource('WebTransport');
         if (!stream.closed) this.open(session, protocol ?? '');
+        stream.resume();
       }
       await session.ready.promise;
       return new PublicSession(session);

@@ -17,18 +17,14 @@ import type {
 } from './api.ts';
 import { Datagrams } from './datagrams.ts';
 import { WebTransportError, type WebTransportErrorOptions } from './errors.ts';
-import { createCredits, type Credits, hasFlowControl } from './flow-control.ts';
+import { FlowControl, type Windows } from './flow-control.ts';
 import { abandon, DataStream, IncomingStreams, type PausedStream, toSendOrder } from './streams.ts';
 import {
+  type CapsuleHandler,
   CapsuleReader,
   closeCapsule,
   drainCapsule,
   FLOW_CONTROL_ERROR,
-  GRANT,
-  limitCapsule,
-  type LimitName,
-  LIMITS,
-  MAX_SESSIONS,
   SESSION_GONE,
   streamHeader,
   toHttpCode,
@@ -62,12 +58,19 @@ export class Session {
   context = new AsyncResource('WebTransport');
   onEnd: () => void = ignore;
   resetRequest: (error: Error, code: number) => void = ignore;
-  /** What the peer lets us send, if the session has flow control. */
-  credits: Credits | undefined;
+  flow: FlowControl | undefined;
+  /** Streams that came too early to be kept. The peer has counted them. */
+  readonly rejected = { bidirectional: 0, unidirectional: 0 };
+  /** The code with which we reset the request, if it says why the session failed. */
+  errorCode: number | undefined;
 
   readonly #errors = new WeakSet<object>();
-  /** The latest of each limit that came before the session was open. */
-  readonly #earlyLimits = new Map<LimitName, number>();
+  readonly #capsules: CapsuleHandler = {
+    onClose: (info) => this.#closeInOrder(info),
+    onDrain: () => this.draining.resolve(),
+    onDatagram: (payload) => this.addDatagram(payload),
+    onForbidden: () => this.#failFlow('sent a capsule with the limit of one stream'),
+  };
   #request: HttpStream | undefined;
   #closeTimer: NodeJS.Timeout | undefined;
 
@@ -85,12 +88,7 @@ export class Session {
     this.connection = connection;
     this.#request = request;
     this.id = id;
-    const capsules = new CapsuleReader({
-      onClose: (info) => this.#closeInOrder(info),
-      onDrain: () => this.draining.resolve(),
-      onDatagram: (payload) => this.addDatagram(payload),
-      onLimit: (name, limit) => this.#raise(name, limit),
-    });
+    const capsules = new CapsuleReader(this.#capsules);
     request.onData = (bytes, start, end) => capsules.read(bytes, start, end);
     request.onEnd = () => {
       capsules.end();
@@ -102,19 +100,22 @@ export class Session {
     };
   }
 
-  open(protocol: string, peerSettings: ReadonlyMap<number, number>): void {
+  /** Without `windows`, the peer's draft knows no flow control. */
+  open(protocol: string, peerSettings: ReadonlyMap<number, number>, windows?: Windows): void {
     this.state = 'open';
     this.protocol = protocol;
     this.reliability = 'supports-unreliable';
     this.ready.resolve();
     this.datagrams.flush();
-    const send = (type: number, limit: number): void => {
-      if (this.isOpen) this.#request!.write(limitCapsule(type, limit));
-    };
-    // Safari is reported to wait for these capsules. A peer that has no flow control ignores them.
-    if (peerSettings.get(MAX_SESSIONS)) for (const { raise } of Object.values(LIMITS)) send(raise, GRANT + 1);
-    if (hasFlowControl(peerSettings)) this.credits = createCredits(peerSettings, send);
-    for (const [name, limit] of this.#earlyLimits) this.#raise(name, limit);
+    if (!windows) return;
+    const flow = (this.flow = new FlowControl(this.#request!, windows, peerSettings, (what) =>
+      this.#failFlow(what),
+    ));
+    if (flow.credits) this.#capsules.onLimit = (...capsule) => flow.handleCapsule(...capsule);
+    // Safari is reported to wait for a capsule of each limit, and a capsule must raise its limit.
+    for (const grant of Object.values(flow.grants)) grant.raise(1);
+    for (const kind of ['bidirectional', 'unidirectional'] as const)
+      flow.grants[kind].count(this.rejected[kind], this.rejected[kind]);
   }
 
   /** Fails the session if `promise` takes longer than `ms`. Resolves at once if the session ends. */
@@ -135,8 +136,8 @@ export class Session {
   }
 
   addStream(stream: PausedStream): void {
-    const streams = stream.quic.bidirectional ? this.bidirectional : this.unidirectional;
-    this.context.runInAsyncScope(() => streams.add(stream));
+    if (this.flow) stream.meter(this.flow);
+    this.context.runInAsyncScope(() => this[stream.kind].add(stream));
   }
 
   addDatagram(payload: Uint8Array): void {
@@ -151,23 +152,23 @@ export class Session {
     if (this.state === 'connecting') await this.settled;
     this.#checkOpen();
     const sendOrder = toSendOrder(options?.sendOrder);
-    const credit = this.credits?.[bidirectional ? 'bidirectional' : 'unidirectional'];
+    const credit = this.flow?.credits?.[bidirectional ? 'bidirectional' : 'unidirectional'];
     while (credit?.take(1) === 0) {
       if (options?.waitUntilAvailable === false) throw noMoreStreams();
       await new Promise<void>((resume) => credit.wait({ sendOrder, resume }));
       this.#checkOpen();
     }
-    const quic = this.connection!.openStream({ unidirectional: !bidirectional });
+    const quic = this.connection!.openStream({ unidirectional: !bidirectional }) as Stream;
     const header = streamHeader(bidirectional, this.id);
-    const { halves } = new DataStream(quic, this, undefined, { headerLength: header.length, credit });
+    const { halves } = new DataStream(quic, this, { headerLength: header.length, credit });
     halves.writable.sendOrder = sendOrder;
-    const acknowledged = new Deferred();
-    quic.write(header, acknowledged.resolve);
-    if ((quic as Stream).isAdmitted) return halves;
-    if (options?.waitUntilAvailable === false) {
+    if (!quic.isAdmitted && options?.waitUntilAvailable === false) {
       abandon(quic, toHttpCode(0));
       throw noMoreStreams();
     }
+    const acknowledged = new Deferred();
+    quic.writeHeader(header, acknowledged.resolve);
+    if (quic.isAdmitted) return halves;
     // Otherwise a peer that allows no more streams could make us queue them without end.
     await acknowledged.promise;
     this.#checkOpen();
@@ -198,6 +199,7 @@ export class Session {
     const cause = toError(thrown);
     const message = `the WebTransport session failed: ${cause.message}`;
     const error = this.error(message, { source: 'session', cause });
+    this.errorCode = code;
     this.#end(error);
     if (code !== undefined) this.resetRequest(error, code);
     this.#request?.abort(error);
@@ -211,10 +213,8 @@ export class Session {
     this.fail(new Error('it was not accepted'));
   }
 
-  #raise(name: LimitName, limit: number): void {
-    if (this.state === 'connecting') this.#earlyLimits.set(name, limit);
-    else if (this.credits?.[name].raise(limit) === false)
-      this.fail(new Error(`the peer cannot set its ${name} limit to ${limit}`), FLOW_CONTROL_ERROR);
+  #failFlow(what: string): void {
+    this.fail(new Error(`the peer ${what}`), FLOW_CONTROL_ERROR);
   }
 
   #checkOpen(): void {
@@ -236,6 +236,7 @@ export class Session {
 
   #end(error: Error, info?: CloseInfo): void {
     this.state = 'ended';
+    this.flow?.end();
     this.ready.reject(error);
     this.draining.resolve();
     if (info) this.closed.resolve(info);
@@ -244,8 +245,6 @@ export class Session {
     this.unidirectional.end(info ? undefined : error);
     this.datagrams.end(error, info !== undefined);
     for (const stream of [...this.streams]) stream.fail(error);
-    this.credits?.bidirectional.wake();
-    this.credits?.unidirectional.wake();
     this.onEnd();
   }
 

@@ -1,13 +1,14 @@
 /** A session's streams, as web streams with WebTransport's errors. */
 import { isAnyArrayBuffer } from 'node:util/types';
 import { Deferred, handled, ignore } from '../common/runtime.ts';
-import type { QuicStream } from '../quic/api.ts';
+import type { ByteSource, QuicStream } from '../quic/api.ts';
 import { SinkWriter } from '../quic/streams/sink-writer.ts';
 import { SourceReader } from '../quic/streams/source-reader.ts';
 import type { Stream } from '../quic/streams/stream.ts';
 import type { BufferSource, WebTransportBidirectionalStream, WebTransportSendStream } from './api.ts';
 import { WebTransportError } from './errors.ts';
-import { type Credit, MeteredSink } from './flow-control.ts';
+import type { Credit, FlowControl, Grant } from './flow-control.ts';
+import { MeteredSink, MeteredSource } from './metering.ts';
 import type { Session } from './session.ts';
 import { fromHttpCode, SESSION_GONE, toHttpCode } from './wire.ts';
 
@@ -51,18 +52,44 @@ export function withOwnWriter(writable: WritableStream<BufferSource>): WritableS
 /** A stream of the peer's that has no reader yet. It is paused, so QUIC's limits bound these and their bytes. */
 export class PausedStream {
   readonly quic: QuicStream;
+  readonly kind: 'bidirectional' | 'unidirectional';
+  readonly headerLength: number;
   /** What came with the header. */
   readonly firstBytes: Uint8Array;
   /** QUIC has finished with it, so it does not count towards those limits. */
   isClosed = false;
+  source: ByteSource;
+  #grant: Grant | undefined;
 
-  constructor(quic: QuicStream, firstBytes: Uint8Array) {
-    this.quic = quic;
-    this.firstBytes = firstBytes;
+  constructor(quic: QuicStream, bytes: Uint8Array, headerLength: number) {
+    this.source = this.quic = quic;
+    this.kind = quic.bidirectional ? 'bidirectional' : 'unidirectional';
+    this.headerLength = headerLength;
+    this.firstBytes = bytes.subarray(headerLength);
     quic.pause();
-    quic.setUnread(firstBytes.length);
+    quic.setUnread(this.firstBytes.length);
     quic.onEnd = quic.onReset = quic.onStopSending = ignore;
     quic.onClose = () => (this.isClosed = true);
+  }
+
+  /** Counts it, and its bytes, towards its session's limits. That may end the session. */
+  meter({ grants }: FlowControl): void {
+    this.#grant = grants[this.kind];
+    this.#grant.count(1, 0);
+    this.source = new MeteredSource(this.quic as Stream, grants.data, this.headerLength);
+    this.source.setUnread!(this.firstBytes.length);
+  }
+
+  /** Lets the peer open another in its place. */
+  release(): void {
+    this.#grant?.count(0, 1);
+    this.#grant = undefined;
+  }
+
+  refuse(): void {
+    abandon(this.quic, SESSION_GONE);
+    this.source.setUnread!(0);
+    this.release();
   }
 }
 
@@ -107,11 +134,18 @@ export class DataStream {
   readonly #writer: SinkWriter;
   readonly #delivered = new Deferred();
 
-  constructor(quic: QuicStream, session: Session, firstBytes?: Uint8Array, opening?: Opening) {
+  constructor(quic: QuicStream, session: Session, origin: PausedStream | Opening) {
     const stream = quic as Stream;
-    let sink = session.credits && new MeteredSink(stream, session.credits.data, opening?.headerLength ?? 0);
+    const { flow } = session;
+    const [incoming, opening] = origin instanceof PausedStream ? [origin] : [undefined, origin];
+    let sink =
+      flow?.credits &&
+      stream.sender &&
+      new MeteredSink(stream, flow.credits.data, opening?.headerLength ?? 0);
+    const source =
+      incoming?.source ?? (flow && stream.receiver ? new MeteredSource(stream, flow.grants.data, 0) : quic);
     this.quic = quic;
-    this.#reader = new SourceReader(quic, (reason) => quic.stopSending(codeOf(reason)));
+    this.#reader = new SourceReader(source, (reason) => quic.stopSending(codeOf(reason)));
     this.#writer = new SinkWriter(sink ?? quic);
     const onAbort = (reason: unknown): void => {
       this.#delivered.reject(reason);
@@ -124,14 +158,19 @@ export class DataStream {
       code === SESSION_GONE
         ? session.error('the peer has ended the session', { source: 'session' })
         : session.error(`the peer ${what} the stream`, { streamErrorCode: fromHttpCode(code) });
-    quic.onReset = (code) => this.#reader.fail(abandoned('reset', code));
+    quic.onReset = (code) => {
+      const isBodyOwed = stream.receiver!.reliableSize > (incoming?.headerLength ?? 0);
+      if (isBodyOwed) this.#reader.failAfterQueue(abandoned('reset', code));
+      else this.#reader.fail(abandoned('reset', code));
+    };
     quic.onStopSending = (code) => this.#failWriter(abandoned('stopped reading', code));
     quic.onClose = (cause) => {
       session.streams.delete(this);
+      incoming?.release();
       if (cause) this.fail(session.error(cause.message, { source: 'session', cause }));
     };
     session.streams.add(this);
-    if (firstBytes?.length) quic.onData(firstBytes, 0, firstBytes.length);
+    if (incoming?.firstBytes.length) quic.onData(incoming.firstBytes, 0, incoming.firstBytes.length);
     stream.onSent = () => {
       if (!stream.sender!.wasReset) this.#delivered.resolve();
       if (!sink) return;
@@ -188,10 +227,11 @@ export class IncomingStreams<T> {
   }
 
   add(stream: PausedStream): void {
-    if (this.#isOver) return abandon(stream.quic, SESSION_GONE);
+    if (this.#isOver) return stream.refuse();
     if (this.#isWanted) return this.#handOver(stream);
-    let resets = 0;
-    this.#waiting = this.#waiting.filter(({ isClosed }) => !isClosed || ++resets < MAX_RESET_STREAMS);
+    const forgotten = this.#waiting.filter(({ isClosed }) => isClosed).slice(MAX_RESET_STREAMS - 1);
+    this.#waiting = this.#waiting.filter((each) => !forgotten.includes(each));
+    for (const each of forgotten) each.refuse();
     this.#waiting.push(stream);
   }
 
@@ -206,13 +246,13 @@ export class IncomingStreams<T> {
     this.#refuseAll();
   }
 
-  #handOver({ quic, firstBytes }: PausedStream): void {
+  #handOver(stream: PausedStream): void {
     this.#isWanted = false;
-    this.#controller.enqueue(this.#present(new DataStream(quic, this.#session, firstBytes)));
+    this.#controller.enqueue(this.#present(new DataStream(stream.quic, this.#session, stream)));
   }
 
   #refuseAll(): void {
     this.#isOver = true;
-    for (const { quic } of this.#waiting.splice(0)) abandon(quic, SESSION_GONE);
+    for (const stream of this.#waiting.splice(0)) stream.refuse();
   }
 }

@@ -1,19 +1,22 @@
 /** What WebTransport puts on the wire: draft-ietf-webtrans-http3, both draft 02 and the later ones. */
+import { isUtf8 } from 'node:buffer';
 import { readU32, writeU32 } from '../common/bytes.ts';
 import { malformed, Violation } from '../http3/errors.ts';
 import { VarintReader } from '../http3/wire/frames.ts';
 import { readVarint, varintLength, varintLengthAt, writeVarint } from '../quic/wire/varint.ts';
 import type { WebTransportCloseInfo } from './api.ts';
 
-export const PROTOCOL = 'webtransport';
+/** The `:protocol` of the current draft, and of those up to 14. */
+export const PROTOCOL = 'webtransport-h3';
+export const OLDER_PROTOCOL = 'webtransport';
 
 export const ENABLE_CONNECT_PROTOCOL = 0x08;
 export const H3_DATAGRAM = 0x33;
-export const ENABLE_WEBTRANSPORT = 0x2b603742;
-/** Drafts 13 and 14 announce themselves with this, and Safari looks for it. */
-export const MAX_SESSIONS = 0x14e9cd29;
-/** Draft 07's form of it. We do not offer that draft, but a client may name no other. */
-export const OLDER_MAX_SESSIONS = 0xc671706a;
+// Each draft announces itself with a setting of its own. Safari is reported to look for those of 07 and 14.
+export const ENABLED = 0x2c7cf000;
+export const MAX_SESSIONS_14 = 0x14e9cd29;
+export const MAX_SESSIONS_07 = 0xc671706a;
+export const ENABLED_02 = 0x2b603742;
 
 /** For each limit of a session: the setting with its first value, and the types of its two capsules. */
 export const LIMITS = {
@@ -22,15 +25,15 @@ export const LIMITS = {
   unidirectional: { setting: 0x2b64, raise: 0x190b4d40, blocked: 0x190b4d44 },
 } as const;
 export type LimitName = keyof typeof LIMITS;
-/** What we allow of each. No session gets this far: QUIC's own limits are what bound our memory. */
-export const GRANT = 2 ** 52;
+export const LIMIT_NAMES = Object.keys(LIMITS) as LimitName[];
 
-const BIDIRECTIONAL_STREAM = 0x41;
+export const BIDIRECTIONAL_STREAM = 0x41;
 const UNIDIRECTIONAL_STREAM = 0x54;
 
 export const BUFFERED_STREAM_REJECTED = 0x3994bd84;
 export const SESSION_GONE = 0x170d7b68;
 export const FLOW_CONTROL_ERROR = 0x045d4487;
+export const ALPN_ERROR = 0x0817b3dd;
 
 const FIRST_APPLICATION_CODE = 0x52e4a40fa8db;
 const LAST_APPLICATION_CODE = 0x52e5ac983162;
@@ -107,9 +110,11 @@ const DATAGRAM = 0x00;
 const CLOSE_SESSION = 0x2843;
 const DRAIN_SESSION = 0x78ae;
 
-const RAISED_BY = new Map<number | undefined, LimitName>(
-  Object.entries(LIMITS).map(([name, { raise }]) => [raise, name as LimitName]),
-);
+/** The limits of one stream, which only WebTransport over HTTP/2 may send. */
+const FORBIDDEN = [0x190b4d3e, 0x190b4d42];
+
+const limitOf = (type: number): LimitName | undefined =>
+  LIMIT_NAMES.find((name) => type === LIMITS[name].raise || type === LIMITS[name].blocked);
 
 const MAX_VARINT_LENGTH = 8;
 const CODE_LENGTH = 4;
@@ -121,8 +126,9 @@ export interface CapsuleHandler {
   onClose(info: Required<WebTransportCloseInfo>): void;
   onDrain(): void;
   onDatagram(payload: Uint8Array): void;
-  /** Without it, the capsules of flow control are skipped. */
-  onLimit?(name: LimitName, limit: number): void;
+  onForbidden(): void;
+  /** Without it, the capsules of flow control are skipped. A number would round the values that must be compared. */
+  onLimit?(name: LimitName, limit: bigint, isBlocked: boolean): void;
 }
 
 export function closeCapsule(closeCode: number, reason: string): Uint8Array {
@@ -176,13 +182,14 @@ export class CapsuleReader {
 
   #begin(length: number): void {
     const isClose = this.#type === CLOSE_SESSION;
-    const isLimit = this.#handler.onLimit && RAISED_BY.has(this.#type);
+    const isLimit = this.#handler.onLimit && limitOf(this.#type!);
     const isWrong = isClose
       ? length < CODE_LENGTH || length > CODE_LENGTH + MAX_REASON_LENGTH
       : isLimit
         ? length > MAX_VARINT_LENGTH
         : this.#type === DRAIN_SESSION && length > 0;
     if (isWrong) throw malformed(`a capsule of type ${this.#type} cannot have ${length} bytes`);
+    if (FORBIDDEN.includes(this.#type!)) this.#handler.onForbidden();
     if (isClose || isLimit || (this.#type === DATAGRAM && length <= MAX_DATAGRAM_LENGTH))
       this.#value = new Uint8Array(length);
     this.#missing = length;
@@ -190,7 +197,7 @@ export class CapsuleReader {
   }
 
   #finish(): void {
-    const type = this.#type;
+    const type = this.#type!;
     const value = this.#value;
     this.#type = this.#value = undefined;
     if (type === DRAIN_SESSION) this.#handler.onDrain();
@@ -198,11 +205,14 @@ export class CapsuleReader {
     if (type === DATAGRAM) return this.#handler.onDatagram(value);
     if (type !== CLOSE_SESSION) {
       if (value.length !== varintLengthAt(value[0] ?? 0)) throw malformed('a limit must be one integer');
-      return this.#handler.onLimit!(RAISED_BY.get(type)!, readVarint(value, 0));
+      const name = limitOf(type)!;
+      const limit = value.reduce((sum, byte, at) => (sum << 8n) | BigInt(at ? byte : byte & 0x3f), 0n);
+      return this.#handler.onLimit!(name, limit, type === LIMITS[name].blocked);
     }
     this.#isClosed = true;
-    const reason = Buffer.from(value.subarray(CODE_LENGTH)).toString();
-    this.#handler.onClose({ closeCode: readU32(value, 0), reason });
+    const reason = Buffer.from(value.subarray(CODE_LENGTH));
+    if (!isUtf8(reason)) throw malformed('the reason in a closing capsule is not UTF-8');
+    this.#handler.onClose({ closeCode: readU32(value, 0), reason: reason.toString() });
   }
 }
 

@@ -1,4 +1,5 @@
-import { expect, it } from 'vitest';
+import { expect, it, onTestFinished, vi } from 'vitest';
+import { Stream } from '../../src/quic/streams/stream.ts';
 import { certificateHash, WebTransportError } from '../../src/webtransport/index.ts';
 import { describeWith } from '../support/requirements.ts';
 import { play, SCENARIOS, scenarioServer } from '../webtransport/scenarios.ts';
@@ -98,10 +99,27 @@ async function check(open, differences = {}) {
   expect(faults).toEqual([]);
 }
 
+/** Turns draft 02's setting into an unknown one, wherever our server writes it. */
+function hideDraft02() {
+  const { write } = Stream.prototype;
+  const spy = vi.spyOn(Stream.prototype, 'write').mockImplementation(function (chunk, onReleased) {
+    const at = Buffer.from(chunk).indexOf('ab603742', 'hex');
+    return write.call(this, at < 0 ? chunk : chunk.with(at + 1, 0), onReleased);
+  });
+  onTestFinished(() => spy.mockRestore());
+}
+
 const NAME = 'loads a page over HTTP/3, and echoes streams and datagrams';
 
 describeWith({ programs: ['chromium'] }, 'WebTransport in Chromium', () => {
-  it(NAME, () => check(async (server) => (await (await launchChromium(server)).newPage()).goto(server.url)));
+  const openWith = (flags) => async (server) =>
+    (await (await launchChromium(server, flags)).newPage()).goto(server.url);
+  it(NAME, () => check(openWith([])));
+
+  it('does so in draft 07 too', () => {
+    hideDraft02();
+    return check(openWith(['--enable-features=EnableWebTransportDraft07']));
+  });
 
   it('gets from the scripts that follow the W3C what our client gets', async () => {
     const { server } = await start(scenarioServer, { fetch: () => new Response('') });

@@ -1,83 +1,10 @@
 /** The server against a client whose every byte the test writes. */
-import { setImmediate as turn } from 'node:timers/promises';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
-import { webTransportExtension } from '../../src/webtransport/server.ts';
 import { bytes, DATA, frame, GET, headers, rawClient } from '../http3/peer.ts';
+import { CONNECT, SETTINGS, setUp } from './raw-client.ts';
 import { next, text } from './support.ts';
 
-const CONNECT = [...GET.with(1, 'CONNECT'), ':protocol', 'webtransport'];
-const SETTINGS = [0x33, 1, 0x2b603742, 1];
 const [REJECTED, GONE] = [0x3994bd84, 0x170d7b68];
-
-function setUp({ settings = SETTINGS, ...options } = {}) {
-  const sessions = [];
-  const webTransport = async (_, accept) => void sessions.push(await accept());
-  const peer = rawClient({ extend: webTransportExtension({ webTransport, ...options }) });
-  if (settings) peer.control(...settings);
-  const settle = async () => (peer.settle(), await turn(), peer.settle());
-  const connect = async (lines = CONNECT) => {
-    const request = peer.open().send(headers(lines));
-    await settle();
-    return request;
-  };
-  return { peer, sessions, connect, settle };
-}
-
-describe('a session of the later drafts', () => {
-  const LATER = [0x33, 1, 0x14e9cd29, 1];
-  const [MAX_DATA, MAX_BIDI] = [0x190b4d3d, 0x190b4d3f];
-  const limit = (type, value) => frame(DATA, bytes(type, 1, value));
-
-  it('is alone on its connection without flow control', async () => {
-    const { connect } = setUp({ settings: LATER });
-    expect((await connect()).status).toBe(200);
-    expect((await connect()).reset).toBe('H3_REQUEST_REJECTED');
-  });
-
-  it('gets back the credit for bytes that a reset kept from leaving', async () => {
-    const { peer, connect, sessions, settle } = setUp({ settings: [...LATER, 0x2b61, 5] });
-    await connect();
-    const streams = [peer.open().send(0x41, 0), peer.open().send(0x41, 0)];
-    const take = async () => (await next(sessions[0].incomingBidirectionalStreams)).writable.getWriter();
-    const [first, second] = [await take(), await take()];
-    await first.write(Buffer.from('hello'));
-    first.abort();
-    second.write(Buffer.from('again'));
-    second.close();
-    await settle();
-    await settle();
-    expect(streams[1].ended).toBe(true);
-  });
-
-  it('sends only what the client allows, and ends if a limit does not grow', async () => {
-    const { peer, connect, sessions, settle } = setUp({ settings: [...LATER, 0x2b61, 3] });
-    const request = await connect();
-    const [session] = sessions;
-    await expect(session.createBidirectionalStream({ waitUntilAvailable: false })).rejects.toThrow('no more');
-    const opening = session.createBidirectionalStream();
-    request.send(limit(MAX_BIDI, 1));
-    await opening;
-
-    const stream = peer.open().send(0x41, 0);
-    const { writable } = await next(session.incomingBidirectionalStreams);
-    const writer = writable.getWriter();
-    writer.write(Buffer.from('hello'));
-    writer.close();
-    await settle();
-    expect(stream.ended).toBeFalsy();
-    request.send(limit(MAX_DATA, 4));
-    await settle();
-    expect(stream.ended).toBeFalsy();
-    request.send(limit(MAX_DATA, 5));
-    await settle();
-    expect(stream.ended).toBe(true);
-
-    request.send(limit(MAX_DATA, 5));
-    await settle();
-    expect(request.reset).toBe(0x045d4487);
-    await expect(session.closed).rejects.toThrow('data limit');
-  });
-});
 
 describe('a WebTransport server', () => {
   it('waits for the client’s SETTINGS, and refuses one that lacks WebTransport', async () => {
@@ -166,17 +93,23 @@ describe('a WebTransport server', () => {
     expect([(await read).done, request.reset, peer.faults]).toEqual([true, undefined, []]);
   });
 
-  it('fails only the session for a bad capsule', async () => {
-    const { peer, connect, sessions } = setUp();
-    const request = (await connect()).send(frame(DATA, frame(0x2843, 'x')));
-    await expect(sessions[0].closed).rejects.toThrow(/capsule/);
-    expect([request.reset, peer.closedWith, peer.faults]).toEqual(['H3_MESSAGE_ERROR', undefined, []]);
-  });
+  it.each([['x'], [[0, 0, 0, 0, 0xff]]])(
+    'fails only the session for the closing capsule %j',
+    async (value) => {
+      const { peer, connect, sessions } = setUp();
+      const request = (await connect()).send(frame(DATA, frame(0x2843, value)));
+      await expect(sessions[0].closed).rejects.toThrow(/capsule/);
+      expect([request.reset, peer.closedWith, peer.faults]).toEqual(['H3_MESSAGE_ERROR', undefined, []]);
+    },
+  );
 
   it.each([
     ['H3_ID_ERROR', (peer) => peer.unidirectional(0x54, 2)],
     ['H3_DATAGRAM_ERROR', (peer) => peer.connection.sendDatagram(bytes([0x40]))],
     ['H3_SETTINGS_ERROR', (peer) => peer.control(0x33, 2)],
+    ['H3_SETTINGS_ERROR', (peer) => peer.control(0x2c7cf000, 2)],
+    ['H3_FRAME_ERROR', (peer) => peer.control().send(0x41, 0)],
+    ['H3_FRAME_ERROR', (peer) => peer.open().send(headers(GET), 0x41, 0)],
   ])('closes the connection with %s', (code, offend) => {
     const { peer } = setUp({ settings: null });
     offend(peer);

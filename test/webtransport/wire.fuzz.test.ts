@@ -30,6 +30,8 @@ function readCapsules(input, size) {
   const reader = new CapsuleReader({
     onClose: (info) => seen.push(info),
     onDrain: () => seen.push('drain'),
+    onForbidden: () => seen.push('forbidden'),
+    onLimit: (...limit) => seen.push(limit),
     onDatagram: (payload) => seen.push([...payload]),
   });
   try {

@@ -122,7 +122,12 @@ export async function startServer(
 
   for (let attempt = 1; ; attempt++) {
     const connections = new Http3Connections(service, { maxHeaderSize, extend });
-    const quicOptions = { ...options, alpn: [ALPN], onConnection: connections.accept };
+    const quicOptions = {
+      ...options,
+      alpn: [ALPN],
+      reliableReset: !!extend,
+      onConnection: connections.accept,
+    };
     const quic = await startListener(quicOptions, credentials.certificates, worker);
     try {
       const { maxSectionSize } = decoderLimits(options);

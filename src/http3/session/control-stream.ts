@@ -74,6 +74,8 @@ export class ControlStreamReader implements FrameHandler {
       throw new Violation('H3_ID_ERROR', 'PRIORITY_UPDATE names a push that was never promised');
     } else if (known) {
       throw new Violation('H3_FRAME_UNEXPECTED', `frame type ${type} on the control stream`);
+    } else {
+      this.#extension?.checkUnknownFrame(type);
     }
   }
 

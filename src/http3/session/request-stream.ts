@@ -141,6 +141,8 @@ export abstract class RequestStream implements FrameHandler {
       if (length > limit) throw headersTooLarge(limit);
     } else if (known) {
       throw new Violation('H3_FRAME_UNEXPECTED', `frame type ${type} at this point of a request stream`);
+    } else {
+      this.session.extension?.checkUnknownFrame(type);
     }
   }
 

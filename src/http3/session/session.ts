@@ -43,6 +43,8 @@ export interface Extension {
   readonly settings: readonly number[];
   /** The peer's. It may throw a `Violation`. */
   handleSettings(settings: ReadonlyMap<number, number>): void;
+  /** Told of a frame that HTTP/3 would skip. It may throw a `Violation`. */
+  checkUnknownFrame(type: number): void;
   /** Every stream that the peer opens comes here first. */
   handleStream(stream: QuicStream): void;
   /** The server has begun to close the connection. */

@@ -54,6 +54,14 @@ export class FrameDispatch implements FrameHandler {
     this.#connection.streams.receiving(id)?.receiver!.onReset(errorCode, finalSize);
   }
 
+  onResetStreamAt(id: number, errorCode: number, finalSize: number, reliableSize: number): void {
+    if (!this.#connection.settings.reliableReset)
+      throw violation('FRAME_ENCODING_ERROR', 'RESET_STREAM_AT was not offered');
+    if (reliableSize > finalSize)
+      throw violation('FRAME_ENCODING_ERROR', 'a reliable size is above its final size');
+    this.#connection.streams.receiving(id)?.receiver!.onReset(errorCode, finalSize, reliableSize);
+  }
+
   onStopSending(id: number, errorCode: number): void {
     this.#connection.streams.sending(id)?.handleStopSending(errorCode);
   }

@@ -95,6 +95,7 @@ export class Handshake implements TlsTransport {
       initialSourceConnectionId: localIds.first.id,
       versionInformation: this.versions.information,
     };
+    if (settings.reliableReset) parameters.resetStreamAt = parameters.olderResetStreamAt = EMPTY;
     if (isServer) {
       parameters.originalDestinationConnectionId = this.#ids.original;
       parameters.retrySourceConnectionId = this.#ids.retry;

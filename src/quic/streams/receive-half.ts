@@ -11,6 +11,10 @@ export class ReceiveHalf implements ByteConsumer {
   paused = false;
   /** What the application has been told, once it has: the end, or a reset's code. */
   outcome: 'end' | number | undefined;
+  /** How many bytes are delivered before the peer's reset is (draft-ietf-quic-reliable-stream-reset). */
+  reliableSize = 0;
+  /** For WebTransport's flow control: bytes have been stored or dropped, so `onData` has not told of them. */
+  onUndelivered: (() => void) | undefined;
 
   readonly #stream: Stream;
   readonly #streams: Streams;
@@ -34,6 +38,15 @@ export class ReceiveHalf implements ByteConsumer {
     this.#isOpenedByPeer = openedByPeer;
   }
 
+  get consumed(): number {
+    return this.#window ? this.#window.consumed : this.#consumedWithoutWindow;
+  }
+
+  /** Without a window, either nothing has come or the last frame has. */
+  get received(): number {
+    return this.#window ? this.#window.received : Math.max(0, this.#finalSize);
+  }
+
   get wasStopped(): boolean {
     return !this.#isReading && this.outcome === undefined && !this.#isCut;
   }
@@ -44,17 +57,17 @@ export class ReceiveHalf implements ByteConsumer {
 
   /** Everything that the application has yet to read is here. */
   get holdsTheRest(): boolean {
-    const unread = this.#finalSize - this.#consumed();
+    const unread = this.#finalSize - this.consumed;
     if (!this.#isReading || this.#finalSize < 0 || this.#resetCode >= 0) return false;
-    return unread === 0 || this.#buffer?.lengthFrom(this.#consumed()) === unread;
+    return unread === 0 || this.#buffer?.lengthFrom(this.consumed) === unread;
   }
 
   onData(offset: number, bytes: Uint8Array, start: number, end: number, fin: boolean): void {
     const endOffset = offset + (end - start);
     this.#account(endOffset, fin);
-    if (!this.#isReading || this.#resetCode >= 0) return this.#dropUnread();
+    if (!this.#isReading || this.#isResetDue()) return this.#dropUnread();
 
-    const next = this.#consumed();
+    const next = this.consumed;
     if (endOffset > next && end > start) {
       if (offset < next) start = (start + (next - offset)) | 0;
       const isBuffering = this.#buffer !== undefined && !this.#buffer.isEmpty;
@@ -65,15 +78,22 @@ export class ReceiveHalf implements ByteConsumer {
         if (this.#finalSize < 0) return;
       } else {
         (this.#buffer ??= new ReceiveBuffer()).store(Math.max(offset, next), bytes, start, end);
+        this.onUndelivered?.();
       }
     }
     this.deliver();
   }
 
-  onReset(errorCode: number, finalSize: number): void {
+  onReset(errorCode: number, finalSize: number, reliableSize = 0): void {
     this.#account(finalSize, true);
-    if (this.#resetCode < 0) this.#resetCode = errorCode;
-    this.#dropUnread();
+    if (this.#resetCode < 0) {
+      this.#resetCode = errorCode;
+      this.reliableSize = reliableSize;
+    } else if (errorCode !== this.#resetCode && this.#streams.settings.reliableReset) {
+      throw violation('STREAM_STATE_ERROR', `stream ${this.#stream.id} changed the code of its reset`);
+    }
+    this.reliableSize = Math.min(this.reliableSize, reliableSize);
+    if (!this.#isReading || this.#isResetDue()) this.#dropUnread();
     this.deliver();
   }
 
@@ -86,15 +106,16 @@ export class ReceiveHalf implements ByteConsumer {
   deliver(): void {
     if (this.#isDelivering || !this.#isReading || !this.#stream.isAnnounced) return;
     this.#isDelivering = true;
-    while (this.#mayDeliver() && this.#buffer?.read(this.#consumed(), this));
+    while (this.#mayDeliver() && this.#buffer?.read(this.consumed, this));
     this.#isDelivering = false;
 
-    if (this.#resetCode >= 0) {
+    if (this.#isResetDue() && this.#isReading) {
+      this.#dropUnread();
       this.#isReading = false;
       this.outcome = this.#resetCode;
       this.#stream.handleReset(this.#resetCode);
     } else {
-      if (!this.#mayDeliver() || this.#consumed() !== this.#finalSize) return;
+      if (!this.#mayDeliver() || this.consumed !== this.#finalSize) return;
       this.#isReading = false;
       if (!this.#isCut) {
         this.outcome = 'end';
@@ -134,14 +155,18 @@ export class ReceiveHalf implements ByteConsumer {
   /** The connection has closed. What came in order can still be delivered. */
   cut(): void {
     this.#isCut = true;
-    this.#finalSize = this.#consumed() + (this.#buffer?.lengthFrom(this.#consumed()) ?? 0);
+    this.#finalSize = this.consumed + (this.#buffer?.lengthFrom(this.consumed) ?? 0);
   }
 
   /** The connection has closed, and nothing more is delivered. */
   abort(): void {
     this.#isReading = false;
-    this.#finalSize = this.#received();
+    this.#finalSize = this.received;
     this.#buffer?.discard();
+  }
+
+  #isResetDue(): boolean {
+    return this.#resetCode >= 0 && this.consumed >= this.reliableSize;
   }
 
   #mayDeliver(): boolean {
@@ -150,7 +175,7 @@ export class ReceiveHalf implements ByteConsumer {
 
   /** Checks a frame's end against the final size (§4.5) and both windows (§4.1). */
   #account(endOffset: number, isFinal: boolean): void {
-    const fresh = endOffset - this.#received();
+    const fresh = endOffset - this.received;
     if ((this.#finalSize >= 0 && fresh > 0) || (isFinal && fresh < 0)) {
       throw violation('FINAL_SIZE_ERROR', `stream ${this.#stream.id} changed its final size`);
     }
@@ -189,18 +214,10 @@ export class ReceiveHalf implements ByteConsumer {
     else this.#consumedWithoutWindow += count;
   }
 
-  #consumed(): number {
-    return this.#window ? this.#window.consumed : this.#consumedWithoutWindow;
-  }
-
-  /** Without a window, either nothing has come or the last frame has. */
-  #received(): number {
-    return this.#window ? this.#window.received : Math.max(0, this.#finalSize);
-  }
-
   #dropUnread(): void {
     this.#buffer?.discard();
-    this.#countConsumed(this.#received() - this.#consumed());
+    this.#countConsumed(this.received - this.consumed);
+    this.onUndelivered?.();
     this.#stream.closeIfFinished();
   }
 }

@@ -135,6 +135,13 @@ export class SendBuffer {
     this.#releaseUpTo(Infinity);
   }
 
+  /** After `discard`, sends `start`: the first bytes of the stream, which go beyond those that were sent. */
+  restart(start: Uint8Array): void {
+    this.acknowledged = this.written = 0;
+    this.write(start);
+    this.onLost(0, this.sent);
+  }
+
   #indexAt(offset: number): number {
     const chunks = this.#chunks;
     const likely = chunks[this.#cursor];

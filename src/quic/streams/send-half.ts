@@ -1,3 +1,4 @@
+import { EMPTY } from '../../common/bytes.ts';
 import { RingstackError } from '../../common/errors.ts';
 import type { ControlFrame, ControlQueue } from '../connection/control-queue.ts';
 import type { PacketDraft } from '../connection/packet-draft.ts';
@@ -22,6 +23,8 @@ export class SendHalf implements SentStream, SentFrame {
   urgency = DEFAULT_URGENCY;
   isIncremental = true;
   rank: Rank | undefined;
+  /** The stream's first bytes, if a reset must still deliver them. They have to fit in a control frame. */
+  reliableHeader: Uint8Array | undefined;
   isFinished = false;
   /** Waits for the handshake. */
   isHeld = false;
@@ -85,19 +88,18 @@ export class SendHalf implements SentStream, SentFrame {
   }
 
   end(): void {
-    if (this.#isEnded) return;
+    if (this.#isEnded || this.#isAbandoned) return;
     this.#isEnded = this.#finToSend = true;
     if (!this.queue) this.reschedule();
   }
 
   reset(errorCode: number): void {
     if (!this.isActive) return;
-    const { id } = this.stream;
     this.#resetFrame = this.#control.create(
-      (bytes, at) => Frame.writeFrame(bytes, at, Frame.RESET_STREAM, id, errorCode, this.#buffer.sent),
+      (bytes, at) => this.#writeReset(bytes, at, errorCode),
       () => this.#finish(),
     );
-    this.#abandon();
+    this.#abandon(this.reliableHeader);
   }
 
   /** The connection has closed. */
@@ -127,7 +129,7 @@ export class SendHalf implements SentStream, SentFrame {
   reschedule(): void {
     if (!this.stream.isAdmitted) return;
     const scheduler = this.#scheduler;
-    if (this.#isAbandoned) {
+    if (this.#isAbandoned && this.#unsent() === 0) {
       scheduler.move(this, undefined);
       this.#resetFrame?.schedule();
     } else if (this.isHeld) {
@@ -214,7 +216,7 @@ export class SendHalf implements SentStream, SentFrame {
   }
 
   onLost(offset = 0, length = this.#buffer.written, fin = true): void {
-    if (!this.isActive) return;
+    if (!this.isActive && this.#unsent() === 0) return;
     this.#buffer.onLost(offset, length);
     if (fin && !this.#finAcked) this.#finToSend = true;
     this.reschedule();
@@ -233,12 +235,26 @@ export class SendHalf implements SentStream, SentFrame {
     return this.#buffer.written - this.#buffer.sent;
   }
 
-  #abandon(): void {
+  /** The header goes with each copy of RESET_STREAM_AT, so one acknowledgment covers both. */
+  #writeReset(bytes: Uint8Array, at: number, errorCode: number): number {
+    const header = this.reliableHeader;
+    const fields = [this.stream.id, errorCode, this.#buffer.sent];
+    if (!header) return Frame.writeFrame(bytes, at, Frame.RESET_STREAM, ...fields);
+    at = Frame.writeFrame(bytes, at, Frame.STREAM | Frame.STREAM_HAS_LENGTH, this.stream.id, header.length);
+    at = Frame.writeBytes(bytes, at, header);
+    return Frame.writeFrame(bytes, at, Frame.RESET_STREAM_AT, ...fields, header.length);
+  }
+
+  /** A `header` that has yet to leave needs credit, so it goes the usual way, and the reset waits for it. */
+  #abandon(header: Uint8Array = EMPTY): void {
+    const buffer = this.#buffer;
     this.#isAbandoned = true;
+    this.#isEnded = this.#finToSend = false;
     this.#unblock();
-    this.#scheduler.unacknowledged -= this.#buffer.sent - this.#buffer.acknowledged;
+    this.#scheduler.unacknowledged -= Math.max(buffer.sent, header.length) - buffer.acknowledged;
+    buffer.discard();
+    if (buffer.sent < header.length) buffer.restart(header);
     this.reschedule();
-    this.#buffer.discard();
   }
 
   #reportBlocked(): void {

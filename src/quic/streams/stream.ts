@@ -101,6 +101,12 @@ export class Stream implements QuicStream {
     if (this.sender) this.#streams.scheduler.rank(this.sender, { group, order });
   }
 
+  /** Writes the first few bytes, which arrive even after a reset if the peer takes RESET_STREAM_AT. */
+  writeHeader(header: Uint8Array, onReleased: () => void): void {
+    if (this.#streams.peerTakesResetAt) this.#writable().reliableHeader = header;
+    this.write(header, onReleased);
+  }
+
   reset(errorCode: number): void {
     if (!this.sender) return;
     this.sender.reset(checkErrorCode(errorCode));

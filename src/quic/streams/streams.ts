@@ -71,6 +71,10 @@ export class Streams {
     return this.scheduler.isBlocked || this.#outgoing[0].isBlocked || this.#outgoing[1].isBlocked;
   }
 
+  get peerTakesResetAt(): boolean {
+    return (this.#peerParameters.resetStreamAt ?? this.#peerParameters.olderResetStreamAt) !== undefined;
+  }
+
   /** For a layer above that has async contexts of its own: streams then run in the connection's. */
   shareContext(): void {
     this.#sharesContext = true;

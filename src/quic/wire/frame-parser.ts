@@ -27,6 +27,7 @@ export interface FrameHandler {
   onCrypto(offset: number, bytes: Uint8Array, start: number, end: number): void;
   onStream(id: number, offset: number, bytes: Uint8Array, start: number, end: number, fin: boolean): void;
   onResetStream(id: number, errorCode: number, finalSize: number): void;
+  onResetStreamAt(id: number, errorCode: number, finalSize: number, reliableSize: number): void;
   onStopSending(id: number, errorCode: number): void;
   onNewToken(token: Uint8Array): void;
   onMaxData(limit: number): void;
@@ -168,6 +169,8 @@ function parseOrdinary(type: number, handler: FrameHandler): void {
       return handler.onCrypto(reader.varint(), reader.bytes, reader.skip(reader.varint()), reader.at);
     case Frame.RESET_STREAM:
       return handler.onResetStream(reader.varint(), reader.varint(), reader.varint());
+    case Frame.RESET_STREAM_AT:
+      return handler.onResetStreamAt(reader.varint(), reader.varint(), reader.varint(), reader.varint());
     case Frame.STOP_SENDING:
       return handler.onStopSending(reader.varint(), reader.varint());
     case Frame.NEW_TOKEN: {

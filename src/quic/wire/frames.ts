@@ -26,6 +26,8 @@ export const TRANSPORT_CLOSE = 0x1c;
 export const APPLICATION_CLOSE = 0x1d;
 export const HANDSHAKE_DONE = 0x1e;
 export const IMMEDIATE_ACK = 0x1f;
+/** draft-ietf-quic-reliable-stream-reset */
+export const RESET_STREAM_AT = 0x24;
 export const DATAGRAM = 0x30;
 export const DATAGRAM_WITH_LENGTH = 0x31;
 export const ACK_FREQUENCY = 0xaf;

@@ -48,6 +48,9 @@ const BYTE_STRINGS = {
   retrySourceConnectionId: { id: 0x10, most: MAX_ID_LENGTH, serverOnly: true },
   /** The version that the sender chose, and then those that it has. */
   versionInformation: { id: 0x11, least: 4 },
+  /** A peer that sends either takes RESET_STREAM_AT. The second is its number in that frame's earlier drafts. */
+  resetStreamAt: { id: 0x1d, most: 0 },
+  olderResetStreamAt: { id: 0x17f7586d2cb571, most: 0 },
 } satisfies Record<string, Rule>;
 
 export type TransportParameters = Record<keyof typeof INTEGERS, number> &
