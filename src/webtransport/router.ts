@@ -57,6 +57,13 @@ export class Router implements Extension {
       this.sessions.delete(id);
       this.forget(id);
     };
+    if (!this.#isServer) return;
+    // A client may stop reading as it closes. HTTP would end the request at once, and lose the closing capsule.
+    const quic = (this.#host.connection as Connection).streams.sending(id);
+    if (!quic) return;
+    const tellHttp = quic.onStopSending.bind(quic);
+    quic.onStopSending = (code) =>
+      code === wire.SESSION_GONE && session.state === 'open' ? session.awaitPeersEnd() : tellHttp(code);
   }
 
   open(session: Session, protocol: string): void {

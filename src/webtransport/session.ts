@@ -193,6 +193,11 @@ export class Session {
     this.#closeInOrder({ closeCode, reason }, true);
   }
 
+  /** Our half of the request has ended, so the peer's must follow. */
+  awaitPeersEnd(): void {
+    this.#closeTimer ??= setTimeout(() => this.#request!.abort(), CLOSE_PATIENCE_MS).unref();
+  }
+
   /** Ends the session abruptly, and resets its request, with `code` if that is given. */
   fail(thrown: unknown, code?: number): void {
     if (this.state === 'ended') return;
@@ -226,9 +231,8 @@ export class Session {
 
   #closeInOrder(info: CloseInfo, isOurs = false): void {
     if (this.state !== 'open') return this.fail(new Error('it was closed before it was ready'));
-    const request = this.#request!;
-    request.end();
-    this.#closeTimer = setTimeout(() => request.abort(), CLOSE_PATIENCE_MS).unref();
+    this.#request!.end();
+    this.awaitPeersEnd();
     this.#end(this.error('the session is closed', { source: 'session' }), info);
     if (isOurs) setTimeout(() => this.#resetStreams(), RESET_DELAY_MS).unref();
     else this.#resetStreams();

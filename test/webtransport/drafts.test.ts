@@ -128,6 +128,21 @@ describe('a session of the current draft', () => {
     expect(limitsOf(request).data).toBe(5001);
   });
 
+  it('has the code of a client that stops reading as it closes', async () => {
+    const { peer, request, session } = await current();
+    request.quic.stopSending(0x170d7b68);
+    peer.settle();
+    request.end(frame(DATA, frame(0x2843, [0, 0, 0, 7], 'bye')));
+    expect(await session.closed).toEqual({ closeCode: 7, reason: 'bye' });
+    expect([peer.session.idle, peer.faults]).toEqual([true, []]);
+  });
+
+  it('may have more bytes of capsules than maxBodySize', async () => {
+    const { connect } = setUp({ settings: [...CURRENT, 0x2b61, 1], client, maxBodySize: 1 });
+    const request = (await connect(CONNECT_H3)).send(limit(MAX_DATA, 5));
+    expect([request.status, request.reset, request.stopped]).toEqual([200, undefined, undefined]);
+  });
+
   it('reads all that a reset promises, and then fails', async () => {
     const { peer, session, settle } = await current();
     const { quic } = peer.open({ unidirectional: true });

@@ -7,11 +7,11 @@ export const CONNECT = [...GET.with(1, 'CONNECT'), ':protocol', 'webtransport'];
 export const SETTINGS = [0x33, 1, 0x2b603742, 1];
 
 /** `server` and `client` are QUIC's options. */
-export function setUp({ settings = SETTINGS, server, client, ...options } = {}) {
+export function setUp({ settings = SETTINGS, server, client, maxBodySize, ...options } = {}) {
   const sessions = [];
   const webTransport = async (_, accept) => void sessions.push(await accept());
   const extend = webTransportExtension({ webTransport, ...options });
-  const peer = rawClient({ extend, server: { reliableReset: true, ...server }, client });
+  const peer = rawClient({ extend, maxBodySize, server: { reliableReset: true, ...server }, client });
   if (settings) peer.control(...settings);
   const settle = async () => (peer.settle(), await turn(), peer.settle());
   const connect = async (lines = CONNECT, ...capsules) => {

@@ -312,7 +312,8 @@ export class ServedRequest implements ServerStream {
     const { limits } = this.#service;
     this.#bytesRead += end - start;
     if (this.#ended && this.onData === ignore) this.stopReading();
-    else if (this.#bytesRead > limits.maxBodySize && !this.upgrade) this.#dismiss(413, bodyTooLarge(limits));
+    else if (this.#bytesRead > limits.maxBodySize && !this.upgrade && this.method !== 'CONNECT')
+      this.#dismiss(413, bodyTooLarge(limits));
     else this.#call(this.onData, bytes, start, end);
   }
 
