@@ -25,8 +25,8 @@ export interface TransportOptions {
   congestion?: CongestionName | ((path: PathState) => CongestionController);
   /**
    * The QUIC versions to allow, most wanted first. A client starts in the first, or in that of its `session`. A server
-   * moves each client to the first that both have, unless TLS needs a second ClientHello. By default both are allowed,
-   * a client starts in version 1, and a server moves nobody.
+   * moves each client to the first that both list, unless TLS needs a second ClientHello. By default a client starts in
+   * version 1, and tries 2 only if the server refuses 1. A default server accepts both, and moves nobody.
    */
   quicVersions?: readonly (1 | 2)[];
   /** Silence after which a connection ends. The lower of the two sides' values holds. Default 30,000. */
@@ -65,7 +65,7 @@ export interface AdmissionOptions {
 export interface TransportSettings extends Required<Omit<TransportOptions, 'crypto' | 'quicVersions'>> {
   /** As they are written on the wire. */
   quicVersions: readonly number[];
-  /** Whether a server holds to their order. */
+  /** Whether the version may change within a handshake. Not by default, as some peers have faults in version 2. */
   switchesVersion: boolean;
   /** Offers RESET_STREAM_AT. It is no option of the user's: HTTP/3 sets it for WebTransport. */
   reliableReset: boolean;

@@ -46,10 +46,11 @@ const QUIET_FIREFOX = {
 const SHA_256 = 'OID.2.16.840.1.101.3.4.2.1';
 
 /** Playwright cannot drive Debian's Firefox, so the page has to report for itself. */
-export function openInFirefox({ url, cert, address }) {
+export function openInFirefox({ url, cert, address }, more = {}) {
   const profile = mkdtempSync(join(tmpdir(), 'ringstack-firefox-'));
   const preferences = {
     ...QUIET_FIREFOX,
+    ...more,
     'network.http.http3.disable_when_third_party_roots_found': false,
     'network.http.http3.alt-svc-mapping-for-testing': `${address.address};h3=:${address.port}`,
   };

@@ -62,6 +62,20 @@ describeWith({ root: true, programs: ['ip', 'ethtool', 'tshark'] }, 'tshark', ()
     expect(await read(withoutKeys, 'quic.remaining_payload', 'frame.number')).not.toEqual([]);
   });
 
+  it('follows a switch to QUIC version 2, and decrypts the download', async () => {
+    const capture = { pcap: join(site.folder, 'v2.pcap'), keys: join(site.folder, 'v2.keys') };
+    const server = await site.serve(['--listen', `${site.server.address}:443`, '--quic-versions', '2,1']);
+    const flags = ['--quic-versions', '1,2', '--pcap', capture.pcap];
+    const run = await site.get(`${server.url}/file`, flags, { SSLKEYLOGFILE: capture.keys });
+    expect(run.quicVersion).toBe(2);
+    const [versions, data] = await Promise.all([
+      read(capture, 'quic.version', 'quic.version'),
+      read(capture, 'udp.srcport == 443 && quic.stream.stream_id == 0', 'quic.stream_data'),
+    ]);
+    expect([...new Set(versions)]).toEqual(['0x00000001', '0x6b3343cf']);
+    expect(data.join('').length / 2).toBeGreaterThan(SIZE);
+  });
+
   it('finds an early request in a 0-RTT packet, and 1-RTT data before the client’s Finished', async () => {
     const capture = { pcap: join(site.folder, 'early.pcap'), keys: join(site.folder, 'early.keys') };
     const server = await site.serve(['--listen', `${site.server.address}:443`, '--early-data']);

@@ -28,9 +28,11 @@ export class Versions implements TransportVersions {
     this.chosen = this.negotiated = chosen;
   }
 
-  /** Our version_information (RFC 9368 §3). */
+  /** Our version_information (RFC 9368 §3). A client that lists only its own version cannot be moved (§2.3). */
   get information(): Uint8Array {
-    return writeVersions([this.negotiated, ...this.#ours]);
+    const { isServer, settings } = this.#connection;
+    const available = isServer || settings.switchesVersion ? this.#ours : [this.chosen];
+    return writeVersions([this.negotiated, ...available]);
   }
 
   /** RFC 9369 §6: a server that gave a ticket means to go on speaking the ticket's version. */
@@ -64,10 +66,11 @@ export class Versions implements TransportVersions {
    * client's first version. A client follows a switch, unless a CRYPTO frame has settled the version (RFC 9369 §4.1).
    */
   otherInitialKeys(version: number): PacketKeys | undefined {
-    const { spaces, isServer } = this.#connection;
+    const { spaces, isServer, settings } = this.#connection;
     const space = spaces[INITIAL];
     if (isServer) return space.otherKeys;
-    if (this.negotiated !== this.chosen || space.crypto.hasReceived) return undefined;
+    if (!settings.switchesVersion || this.negotiated !== this.chosen || space.crypto.hasReceived)
+      return undefined;
     return space.otherKeys ?? space.installOtherKeys(this.#initialKeys(version));
   }
 

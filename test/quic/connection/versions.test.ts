@@ -80,7 +80,9 @@ describe.each([
 ])('a handshake%s', (_, server, retries) => {
   it.each([
     [undefined, undefined, 1, [V1], 1],
-    [undefined, [2, 1], 2, [V1, V2], 1],
+    [undefined, [2, 1], 1, [V1], 1],
+    [[1, 2], undefined, 1, [V1], 1],
+    [[1, 2], [2, 1], 2, [V1, V2], 1],
     [undefined, [2], 2, [V1, V2], 2],
     [[1], [2, 1], 1, [V1], 1],
     [[2], undefined, 2, [V2], 1],
@@ -127,14 +129,14 @@ it('refuses a client in the version that it came in', () => {
 it.each([[[2, 1]], [[2]]])('reaches a server with %j over links that lose and reorder', (theirs) => {
   const link = { loss: 0.15, reorder: 0.3, reorderMs: 30, duplicate: 0.2 };
   const patient = { handshakeTimeoutMs: 600_000, idleTimeoutMs: 600_000 };
-  const simulation = between(undefined, theirs, { link, client: patient, server: patient });
+  const simulation = between([1, 2], theirs, { link, client: patient, server: patient });
   for (let count = 0; count < 15; count++) expect(outcome(simulation, simulation.dial())).toBe(2);
 });
 
 describe('a server that switches', () => {
   it('stays after a HelloRetryRequest, which has settled the version', () => {
     const groups = { client: { groups: ['X25519', 'P-256'] }, server: { groups: ['P-256'] } };
-    expect(between(undefined, [2, 1], groups).connect().server).toMatchObject({
+    expect(between([1, 2], [2, 1], groups).connect().server).toMatchObject({
       quicVersion: 1,
       group: 'P-256',
     });
@@ -142,12 +144,12 @@ describe('a server that switches', () => {
 
   it('leaves a client that sends no version_information', () => {
     nextInformation(undefined);
-    expect(between(undefined, [2, 1]).connect().server.quicVersion).toBe(1);
+    expect(between([1, 2], [2, 1]).connect().server.quicVersion).toBe(1);
   });
 
   it('acknowledges half a ClientHello in the original version, and goes on reading that version', () => {
     const alpn = ['h3', ...'abcde'].map((name, index) => (index ? name.repeat(250) : name));
-    const simulation = between(undefined, [2, 1], { client: { alpn } });
+    const simulation = between([1, 2], [2, 1], { client: { alpn } });
     const [sent, answers] = [[], []];
     simulation.up.tap = (datagram) => !sent.push({ ...datagram, bytes: datagram.bytes.slice() });
     simulation.down.tap = ({ bytes }) => !answers.push({ bytes: bytes.slice() });
@@ -180,7 +182,7 @@ describe('a server that switches', () => {
   });
 
   it('drops Handshake packets in the original version', () => {
-    const simulation = between(undefined, [2, 1]);
+    const simulation = between([1, 2], [2, 1]);
     const { connection } = simulation.dial();
     const { handshake } = connection;
     const install = handshake.installSecrets.bind(handshake);
@@ -202,7 +204,7 @@ describe('a server that switches', () => {
     ['no bytes', hex(''), TRANSPORT_PARAMETER_ERROR],
   ])('closes for version_information with %s', (_, information, errorCode) => {
     nextInformation(information);
-    const simulation = between(undefined, [2, 1]);
+    const simulation = between([1, 2], [2, 1]);
     expect(outcome(simulation, simulation.dial())).toMatchObject({ errorCode, remote: true });
   });
 });
@@ -250,6 +252,11 @@ describe('a client', () => {
     );
   });
 
+  it('is not moved unless its options list the versions', () => {
+    const attempt = dialAndForge(between(), (first) => [serverInitial(first, { version: V2 })]);
+    expect(attempt.connection.stats().drops).toEqual({ unsupportedVersion: 1 });
+  });
+
   it('ignores a Retry in another version', () => {
     const simulation = between();
     const attempt = dialAndForge(simulation, (first) => [
@@ -260,27 +267,27 @@ describe('a client', () => {
   });
 
   it.each([
-    ['an authentic packet', undefined, (first) => [serverInitial(first, { version: V2 })], 2],
+    ['an authentic packet', [1, 2], (first) => [serverInitial(first, { version: V2 })], 2],
     [
       'one after a packet with no CRYPTO frame',
-      undefined,
+      [1, 2],
       (first) => [serverInitial(first), serverInitial(first, { version: V2, number: 1 })],
       2,
     ],
     [
       'one after a CRYPTO frame',
-      undefined,
+      [1, 2],
       (first) => [
         serverInitial(first, { payload: cryptoFrame(9, [0]) }),
         serverInitial(first, { version: V2, number: 1 }),
       ],
       1,
     ],
-    ['a damaged packet', undefined, (first) => [serverInitial(first, { version: V2 }).fill(0, 100)], 1],
+    ['a damaged packet', [1, 2], (first) => [serverInitial(first, { version: V2 }).fill(0, 100)], 1],
     ['a version that it did not offer', [1], (first) => [serverInitial(first, { version: V2 })], 1],
     [
       'a switch back',
-      undefined,
+      [1, 2],
       (first) => [serverInitial(first, { version: V2 }), serverInitial(first, { number: 1 })],
       2,
     ],
@@ -293,6 +300,7 @@ describe('a session', () => {
   const visit = (theirs, more) =>
     returning({
       ...more,
+      client: { quicVersions: [1, 2] },
       server: { quicVersions: theirs, onConnection: answerWith(20_000), ...more?.server },
     });
 
