@@ -83,6 +83,16 @@ describe('a WebTransport server', () => {
     expect(count).toBe(100);
   });
 
+  it('acknowledges the end of the last session before it closes the connection', async () => {
+    const { peer, connect } = setUp();
+    const request = await connect();
+    peer.session.close();
+    peer.settle();
+    request.end();
+    expect(peer.closedWith).toBeUndefined();
+    await expect.poll(() => (peer.settle(), peer.closedWith)).toBe('H3_NO_ERROR');
+  });
+
   it('drops a datagram capsule that crosses its own close', async () => {
     const { peer, connect, sessions, settle } = setUp();
     const request = await connect();

@@ -11,6 +11,8 @@ import { Session, type SessionOptions } from './session.ts';
 const STREAM_ID_STEP = 4;
 /** Priorities kept for requests that have not come yet (RFC 9218 §7). */
 const MAX_EARLY_PRIORITIES = 256;
+/** Chromium calls a WebTransport session lost if the connection closes together with it. */
+const LINGER_MS = 50;
 
 export abstract class ServerSession<R extends RequestStream> extends Session<R> {
   readonly recent = new RecentFields();
@@ -66,6 +68,8 @@ export abstract class ServerSession<R extends RequestStream> extends Session<R> 
   protected handleGoaway(): void {}
 
   protected handleIdle(): void {
-    if (this.#goawayDelivered) this.destroy();
+    if (!this.#goawayDelivered) return;
+    if (this.extension) setTimeout(() => this.idle && this.destroy(), LINGER_MS).unref();
+    else this.destroy();
   }
 }
