@@ -99,6 +99,7 @@ export class Versions implements TransportVersions {
 
   /** RFC 9368 §4, §8: anyone can forge a packet's version or a Version Negotiation packet, but not this. */
   acceptFromServer(information: Uint8Array | undefined): void {
+    // §8: silence means "only version 1". In another version it confirms no switch and no refusal.
     const assumed = this.chosen === VERSION_1 ? [VERSION_1, VERSION_1] : [this.chosen];
     const [confirmed, ...available] = information ? readVersions(information) : assumed;
     if (confirmed !== this.negotiated)

@@ -52,9 +52,9 @@ function outcome(simulation, attempt) {
 }
 
 /** Dials, and gives the client what `forge` makes of its first header, before the server can answer. */
-function dialAndForge(simulation, forge) {
+function dialAndForge(simulation, forge, dial = () => simulation.dial()) {
   const sent = capture(simulation);
-  const attempt = simulation.dial();
+  const attempt = dial();
   simulation.runFor(1);
   const inject = (bytes) => simulation.inject({ bytes, from: SERVER_ADDRESS, to: sent[0].from });
   for (const bytes of forge(longHeaders(sent)[0])) inject(bytes);
@@ -368,6 +368,33 @@ describe('a session', () => {
       expect(versionsOf(sent, LongType.ZERO_RTT)).toHaveLength(1);
       expect(longHeaders(sent).findLast(({ type }) => type === LongType.INITIAL).token).toHaveLength(0);
     });
+  });
+
+  it('does not send its early data again after a forged Version Negotiation', () => {
+    const { simulation, comeBack } = visit();
+    const attempt = dialAndForge(
+      simulation,
+      (first) => [versionNegotiation(first, [V2])],
+      () => {
+        const early = comeBack();
+        request(early.connection);
+        return early;
+      },
+    );
+    expect(outcome(simulation, attempt)).toMatchObject({ errorCode: VERSION_NEGOTIATION_ERROR });
+    expect(versionsOf(attempt.sent, LongType.ZERO_RTT)).toEqual([V1]);
+    simulation.runFor(3 * ROUND_TRIP);
+    expect(simulation.accepted.map(({ quicVersion }) => quicVersion)).not.toContain(2);
+  });
+
+  it('sends an early datagram once after a Version Negotiation and a Retry', () => {
+    const { simulation, comeBack } = visit();
+    const received = [];
+    const onConnection = (connection) => (connection.onDatagram = ([byte]) => received.push(byte));
+    simulation.startServer({ quicVersions: [2], retry: true, onConnection });
+    comeBack().connection.sendDatagram(Uint8Array.of(7));
+    simulation.runFor(10 * ROUND_TRIP);
+    expect(received).toEqual([7]);
   });
 
   it('keeps its early data from another protocol after a Version Negotiation', () => {

@@ -5,13 +5,16 @@ import { inspect } from 'node:util';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { SYSTEM } from '../../../src/common/platform.ts';
 import { Keyring } from '../../../src/crypto/keyring.ts';
+import { VERSION_1, VERSION_2 } from '../../../src/crypto/keys.ts';
 import { serve } from '../../../src/http/index.ts';
 import { shareTicketKeys } from '../../../src/http/server/tcp/server.ts';
+import { RetryTokens } from '../../../src/quic/endpoint/tokens.ts';
 import { resetKeys } from '../../../src/quic/fleet/reset-keys.ts';
 import { Tickets } from '../../../src/tls/tickets.ts';
 import { makeServerCertificate } from '../../support/certificates.ts';
 import { Simulation, simulatedPair } from '../../support/simulation.ts';
 import { capture, returning, ROUND_TRIP } from '../early/returning.ts';
+import earlier from '../fixtures/earlier-release.json';
 import { answerWith, request, watchClose } from '../traffic.ts';
 
 const OLD = Buffer.alloc(32, 1);
@@ -52,6 +55,29 @@ describe.each([
     simulation.startServer({ secret: SECRETS[to], retry: true });
     simulation.runUntil(() => attempt.established || attempt.closed);
     expect(attempt.established).toBe(holds);
+  });
+});
+
+// The fixture was made with `OLD`, by code that had only QUIC version 1.
+describe('from an earlier release', () => {
+  it('a session of format 2 resumes in QUIC version 1, and its token proves the address', () => {
+    const session = Buffer.from(earlier.session, 'base64');
+    const simulation = new Simulation();
+    simulation.platform.wallClock = () => earlier.savedAt;
+    simulation.startServer({ secret: OLD, earlyData: true, retry: true });
+    const { client } = simulation.connect({ session, earlyData: true, ca: undefined, insecure: true });
+    expect(session[0]).toBe(2);
+    // Only the server that gave a ticket takes its early data.
+    expect(client).toMatchObject({ resumed: true, quicVersion: 1, earlyData: 'rejected' });
+    expect(simulation.acceptor.stats().retries).toBe(0);
+  });
+
+  it("a Retry's token holds in QUIC version 1 alone", () => {
+    const tokens = new RetryTokens(new Keyring(OLD).derive('token'));
+    const token = Buffer.from(earlier.retryToken, 'base64');
+    const client = { address: '192.0.2.2', port: 50000 };
+    const holdsIn = (version) => tokens.redeem(token, client, Buffer.alloc(8, 2), 0, version) !== undefined;
+    expect([VERSION_1, VERSION_2].map(holdsIn)).toEqual([true, false]);
   });
 });
 
