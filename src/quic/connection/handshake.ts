@@ -249,8 +249,10 @@ export class Handshake implements TlsTransport {
     if (offered.length === 0 || next === versions.chosen || versions.refused !== undefined) return false;
     if (next === undefined) {
       const ours = settings.quicVersions.map(versionName).join(' or ');
-      const theirs = offered.slice(0, 8).map(versionName).join(', ');
-      const message = `the server does not speak QUIC version ${ours}, only ${theirs}`;
+      // RFC 9000 §15: versions of the form 0x?a?a?a?a are never real.
+      const real = offered.filter((version) => (version & 0x0f0f0f0f) !== 0x0a0a0a0a);
+      const theirs = real.slice(0, 8).map(versionName).join(', ');
+      const message = `the server does not speak QUIC version ${ours}${theirs && `, only ${theirs}`}`;
       closing.abandon(new QuicError('ERR_QUIC_VERSION', message));
     } else {
       this.#startAgainIn(next);

@@ -397,6 +397,7 @@ describe('version negotiation', () => {
 
   it('ends a client that has no version in common, by name', () => {
     expect(() => offer('709a50c4')).toThrow('does not speak QUIC version 1 or 2, only 0x709a50c4');
+    expect(() => offer('fa2a3a4a')).toThrow(/does not speak QUIC version 1 or 2$/);
   });
 
   it('is ignored by a client whose own version it lists', () => {

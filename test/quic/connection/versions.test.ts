@@ -112,7 +112,7 @@ describe.each([
 });
 
 it('names both sides’ versions when they have none in common', () => {
-  expect(() => between([1], [2]).connect()).toThrow('does not speak QUIC version 1, only 2');
+  expect(() => between([1], [2]).connect()).toThrow(/does not speak QUIC version 1, only 2$/);
   expect(() => between([2], [1]).connect()).toThrow(expect.objectContaining({ code: 'ERR_QUIC_VERSION' }));
 });
 
