@@ -4,6 +4,7 @@ import { Deferred, ignore } from '../common/runtime.ts';
 import type { HttpStream } from '../http3/api.ts';
 import { H3Code, Violation } from '../http3/errors.ts';
 import type { Extension, Session as Http3Session } from '../http3/session/session.ts';
+import { ENABLE_CONNECT_PROTOCOL } from '../http3/wire/frames.ts';
 import type { QuicStream } from '../quic/api.ts';
 import type { Connection } from '../quic/connection/connection.ts';
 import { hasFlowControl, type Windows, windowsOf } from './flow-control.ts';
@@ -11,7 +12,7 @@ import type { Session } from './session.ts';
 import { abandon, PausedStream } from './streams.ts';
 import * as wire from './wire.ts';
 
-const SWITCHES = [wire.ENABLE_CONNECT_PROTOCOL, wire.H3_DATAGRAM, wire.ENABLED, wire.ENABLED_02];
+const SWITCHES = [ENABLE_CONNECT_PROTOCOL, wire.H3_DATAGRAM, wire.ENABLED, wire.ENABLED_02];
 const SESSION_LIMITS = [wire.MAX_SESSIONS_14, wire.MAX_SESSIONS_07];
 /** Stragglers of the sessions before these are treated as early, and so refused later. */
 const REMEMBERED_SESSIONS = 64;
@@ -88,7 +89,7 @@ export class Router implements Extension {
     const { streams, handshake } = this.#host.connection as Connection;
     const isCurrent =
       settings.get(wire.ENABLED) &&
-      (this.#isServer || settings.get(wire.ENABLE_CONNECT_PROTOCOL)) &&
+      (this.#isServer || settings.get(ENABLE_CONNECT_PROTOCOL)) &&
       streams.peerTakesResetAt &&
       handshake.peerParameters.maxDatagramFrameSize > 0;
     const isOlder = [...SESSION_LIMITS, wire.ENABLED_02].some((id) => settings.get(id));

@@ -112,9 +112,10 @@ export function toSendOrder(value: unknown): number {
 function withSendOrder(
   writable: WritableStream<BufferSource>,
   stream: Stream,
-  session: Session,
+  group: Session,
+  headerLength: number,
 ): WebTransportSendStream {
-  const set = (order: unknown): void => stream.setRank(session, toSendOrder(order));
+  const set = (order: unknown): void => stream.setRank({ group, order: toSendOrder(order), headerLength });
   const get = (): number => stream.sender?.rank?.order ?? 0;
   set(0);
   return Object.defineProperty(writable, 'sendOrder', { get, set }) as WebTransportSendStream;
@@ -138,10 +139,8 @@ export class DataStream {
     const stream = quic as Stream;
     const { flow } = session;
     const [incoming, opening] = origin instanceof PausedStream ? [origin] : [undefined, origin];
-    let sink =
-      flow?.credits &&
-      stream.sender &&
-      new MeteredSink(stream, flow.credits.data, opening?.headerLength ?? 0);
+    const headerLength = opening?.headerLength ?? 0;
+    let sink = flow?.credits && stream.sender && new MeteredSink(stream, flow.credits.data, headerLength);
     const source =
       incoming?.source ?? (flow && stream.receiver ? new MeteredSource(stream, flow.grants.data, 0) : quic);
     this.quic = quic;
@@ -152,7 +151,10 @@ export class DataStream {
       quic.reset(codeOf(reason));
     };
     const writable = withOwnWriter(this.#writer.toWritable(onAbort, toBytes, this.#delivered.promise));
-    this.halves = { readable: this.#reader.stream, writable: withSendOrder(writable, stream, session) };
+    this.halves = {
+      readable: this.#reader.stream,
+      writable: withSendOrder(writable, stream, session, headerLength),
+    };
 
     const abandoned = (what: string, code: number): WebTransportError =>
       code === SESSION_GONE
@@ -177,7 +179,7 @@ export class DataStream {
       sink.settle();
       sink = undefined;
       // The peer cannot count a stream that was reset before its header left.
-      if (opening && stream.sender!.newOffset < opening.headerLength) opening.credit!.giveBack(1);
+      if (stream.sender!.newOffset < headerLength) opening!.credit!.giveBack(1);
     };
     stream.watch({
       onResetByUs: ignore,

@@ -10,7 +10,6 @@ import type { WebTransportCloseInfo } from './api.ts';
 export const PROTOCOL = 'webtransport-h3';
 export const OLDER_PROTOCOL = 'webtransport';
 
-export const ENABLE_CONNECT_PROTOCOL = 0x08;
 export const H3_DATAGRAM = 0x33;
 // Each draft announces itself with a setting of its own. Safari is reported to look for those of 07 and 14.
 export const ENABLED = 0x2c7cf000;

@@ -2,12 +2,10 @@
 import type { QuicConnection, QuicStream } from '../../quic/api.ts';
 import { ServerSession } from '../../http3/session/server-session.ts';
 import type { SessionOptions } from '../../http3/session/session.ts';
+import { ENABLE_CONNECT_PROTOCOL } from '../../http3/wire/frames.ts';
 import { Http3Transport } from './http3-transport.ts';
 import { IDLE_CLIENT_GRACE_MS, MAX_ABANDONED_HANDLERS, startSweeping } from './limits.ts';
 import type { Service } from './served-request.ts';
-
-/** RFC 9220 §3 */
-const ENABLE_CONNECT_PROTOCOL = 0x08;
 
 export class Http3Connection extends ServerSession<Http3Transport> {
   readonly service: Service;

@@ -15,6 +15,9 @@ export const MAX_PUSH_ID = 0x0d;
 export const PRIORITY_UPDATE = 0xf0700;
 export const PUSH_PRIORITY_UPDATE = 0xf0701;
 
+/** The setting that offers extended CONNECT (RFC 9220 §3). */
+export const ENABLE_CONNECT_PROTOCOL = 0x08;
+
 /** Those above, and HTTP/2's, which are forbidden (RFC 9114 §7.2.8). All others are skipped (§9). */
 function isKnown(type: number): boolean {
   return type <= 0x09 || type === MAX_PUSH_ID || type === PRIORITY_UPDATE || type === PUSH_PRIORITY_UPDATE;

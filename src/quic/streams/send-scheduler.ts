@@ -14,6 +14,8 @@ export const DEFAULT_URGENCY = 3;
 export interface Rank {
   readonly group: object;
   readonly order: number;
+  /** These first bytes wait for no order, as a peer gives up on a stream that does not say what it is. */
+  readonly headerLength: number;
 }
 
 /** Decides whose bytes go next, and holds the connection's credit to send (RFC 9000 §2.3, §4.1). */
@@ -100,7 +102,7 @@ export class SendScheduler {
   fill(packet: PacketDraft): void {
     while (packet.room >= MIN_FRAME_ROOM && this.hasData) {
       const half = this.needingNoCredit.first ?? this.#whoseTurn();
-      half.writeFrame(packet, this.#credit());
+      half.writeFrame(packet, half.rank ? this.#creditOfRanked(half) : this.#credit());
     }
     if (this.#lacksCredit()) this.#reportBlocked();
   }
@@ -148,6 +150,14 @@ export class SendScheduler {
     return Math.min(this.#limit - this.#sent, MAX_UNACKNOWLEDGED_BYTES - this.unacknowledged);
   }
 
+  /** A turn that was had for a header ends with it. */
+  #creditOfRanked(half: SendHalf): number {
+    const headerLeft = half.rank!.headerLength - half.newOffset;
+    if (headerLeft <= 0 || this.#prioritised === 0) return this.#credit();
+    this.#framesLeftInTurn = 0;
+    return Math.min(headerLeft, this.#credit());
+  }
+
   #whoseTurn(): SendHalf {
     const current = this.#current;
     if (current) {
@@ -163,7 +173,7 @@ export class SendScheduler {
     const waiting = this.withNewData;
     let next = waiting.first!;
     for (let half = waiting.first; half; half = half.next) if (half.urgency < next.urgency) next = half;
-    if (next.rank) return this.#highestOfGroup(next);
+    if (next.rank) return next.newOffset < next.rank.headerLength ? next : this.#highestOfGroup(next);
     if (next.isIncremental) return next;
     waiting.sendToBack(next);
     for (let half = waiting.first; half; half = half.next)

@@ -6,6 +6,7 @@ import { checkErrorCode } from '../errors.ts';
 import type { Scope } from '../scope.ts';
 import { ReceiveHalf } from './receive-half.ts';
 import { SendHalf } from './send-half.ts';
+import type { Rank } from './send-scheduler.ts';
 import type { Streams } from './streams.ts';
 
 /** Bits of a stream ID (RFC 9000 §2.1). */
@@ -97,8 +98,8 @@ export class Stream implements QuicStream {
   }
 
   /** For WebTransport's `sendOrder`. */
-  setRank(group: object, order: number): void {
-    if (this.sender) this.#streams.scheduler.rank(this.sender, { group, order });
+  setRank(rank: Rank): void {
+    if (this.sender) this.#streams.scheduler.rank(this.sender, rank);
   }
 
   /** Writes the first few bytes, which arrive even after a reset if the peer takes RESET_STREAM_AT. */
