@@ -35,6 +35,8 @@ export class Router implements Extension {
   readonly #windows: Windows;
   readonly #earlyStreams = new Map<PausedStream, { sessionId: number; timer: NodeJS.Timeout }>();
   #earlyDatagrams: { sessionId: number; payload: Uint8Array }[] = [];
+  /** For each session that is yet to open, the streams that could not be kept. The peer has counted them. */
+  readonly #rejected = new Map<number, Record<PausedStream['kind'], number>>();
   readonly #ended: number[] = [];
   #isDraining = false;
 
@@ -148,7 +150,9 @@ export class Router implements Extension {
     const reject = (): void => {
       this.#earlyStreams.delete(stream);
       abandon(stream.quic, wire.BUFFERED_STREAM_REJECTED);
-      if (session) session.rejected[stream.kind]++;
+      const counts = this.#rejected.get(sessionId) ?? { bidirectional: 0, unidirectional: 0 };
+      counts[stream.kind]++;
+      if (this.#rejected.size < REMEMBERED_SESSIONS) this.#rejected.set(sessionId, counts);
     };
     if (this.#earlyStreams.size >= MAX_EARLY_STREAMS) return reject();
     this.#earlyStreams.set(stream, { sessionId, timer: setTimeout(reject, PATIENCE_MS).unref() });
@@ -164,6 +168,9 @@ export class Router implements Extension {
 
   /** Gives `session` what has waited for `id`. With no session, that is refused. */
   #releaseEarly(id: number, session?: Session): void {
+    for (const [kind, count] of Object.entries(this.#rejected.get(id) ?? {}))
+      session?.flow?.grants[kind as PausedStream['kind']].count(count, count);
+    this.#rejected.delete(id);
     for (const [stream, { sessionId, timer }] of this.#earlyStreams) {
       if (sessionId !== id) continue;
       clearTimeout(timer);

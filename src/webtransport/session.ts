@@ -59,8 +59,6 @@ export class Session {
   onEnd: () => void = ignore;
   resetRequest: (error: Error, code: number) => void = ignore;
   flow: FlowControl | undefined;
-  /** Streams that came too early to be kept. The peer has counted them. */
-  readonly rejected = { bidirectional: 0, unidirectional: 0 };
   /** The code with which we reset the request, if it says why the session failed. */
   errorCode: number | undefined;
 
@@ -114,8 +112,6 @@ export class Session {
     if (flow.credits) this.#capsules.onLimit = (...capsule) => flow.handleCapsule(...capsule);
     // Safari is reported to wait for a capsule of each limit, and a capsule must raise its limit.
     for (const grant of Object.values(flow.grants)) grant.raise(1);
-    for (const kind of ['bidirectional', 'unidirectional'] as const)
-      flow.grants[kind].count(this.rejected[kind], this.rejected[kind]);
   }
 
   /** Fails the session if `promise` takes longer than `ms`. Resolves at once if the session ends. */

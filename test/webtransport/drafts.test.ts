@@ -3,7 +3,7 @@ import { describe, expect, it } from 'vitest';
 import { readVarint, varintLengthAt } from '../../src/quic/wire/varint.ts';
 import { WebTransportError } from '../../src/webtransport/index.ts';
 import { CapsuleReader } from '../../src/webtransport/wire.ts';
-import { bytes, DATA, frame } from '../http3/peer.ts';
+import { bytes, DATA, frame, headers } from '../http3/peer.ts';
 import { CONNECT, setUp } from './raw-client.ts';
 import { next, pair, send, start, text } from './support.ts';
 
@@ -87,6 +87,16 @@ describe('a session of the current draft', () => {
     expect(request.reset).toBeUndefined();
     openAndReset();
     expect(request.reset).toBe(FLOW_CONTROL_ERROR);
+  });
+
+  it('allows another stream for each that was rejected because it overtook the request', async () => {
+    const server = { maxUnidirectionalStreams: 60 };
+    const { peer, settle } = setUp({ settings: [...CURRENT, 0x2b61, 1000], server, client });
+    const request = peer.open();
+    for (let n = 0; n < 32 + 20; n++) peer.unidirectional(0x54, 0);
+    request.send(headers(CONNECT_H3));
+    await settle();
+    expect(limitsOf(request).unidirectional).toBe(60 + 20);
   });
 
   it('allows more bytes for those that are read, reset or cancelled', async () => {
