@@ -61,6 +61,8 @@ export class Router implements Extension {
       this.forget(id);
     };
     if (!this.#isServer) return;
+    // Chromium never acknowledges our end of a session that it closed, and a closing server must not wait for that.
+    session.onPeerDone = () => this.#host.forget(id);
     // A client may stop reading as it closes. HTTP would end the request at once, and lose the closing capsule.
     const quic = (this.#host.connection as Connection).streams.sending(id);
     if (!quic) return;

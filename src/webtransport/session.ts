@@ -57,6 +57,8 @@ export class Session {
   /** Arrivals can run the application's code at once, through `pipeTo`. They do so in this async context. */
   context = new AsyncResource('WebTransport');
   onEnd: () => void = ignore;
+  /** Nothing more is expected of the peer. */
+  onPeerDone: () => void = ignore;
   resetRequest: (error: Error, code: number) => void = ignore;
   flow: FlowControl | undefined;
   /** The code with which we reset the request, if it says why the session failed. */
@@ -91,6 +93,7 @@ export class Session {
     request.onEnd = () => {
       capsules.end();
       this.#closeInOrder({ closeCode: 0, reason: '' });
+      this.onPeerDone();
     };
     request.onClose = (error) => {
       clearTimeout(this.#closeTimer);
@@ -191,7 +194,10 @@ export class Session {
 
   /** Our half of the request has ended, so the peer's must follow. */
   awaitPeersEnd(): void {
-    this.#closeTimer ??= setTimeout(() => this.#request!.abort(), CLOSE_PATIENCE_MS).unref();
+    this.#closeTimer ??= setTimeout(() => {
+      this.#request!.abort();
+      this.onPeerDone();
+    }, CLOSE_PATIENCE_MS).unref();
   }
 
   /** Ends the session abruptly, and resets its request, with `code` if that is given. */

@@ -93,6 +93,18 @@ describe('a WebTransport server', () => {
     await expect.poll(() => (peer.settle(), peer.closedWith)).toBe('H3_NO_ERROR');
   });
 
+  it('does not wait for a client to acknowledge the end of a session that it closed', async () => {
+    const { peer, connect, sessions } = setUp();
+    const request = await connect();
+    let wasIdle;
+    const { receiver } = peer.session.connection.streams.receiving(0);
+    const deliver = receiver.deliver.bind(receiver);
+    receiver.deliver = () => (deliver(), (wasIdle ??= peer.session.idle));
+    request.end();
+    await sessions[0].closed;
+    expect(wasIdle).toBe(true);
+  });
+
   it('drops a datagram capsule that crosses its own close', async () => {
     const { peer, connect, sessions, settle } = setUp();
     const request = await connect();

@@ -175,7 +175,7 @@ export abstract class Session<R extends RequestStream = RequestStream> implement
     return headersFrame(lines, dataLength);
   }
 
-  /** QUIC has finished with the stream. */
+  /** QUIC has finished with the stream, or it is no longer worth waiting for. */
   forget(streamId: number): void {
     this.requests.delete(streamId);
     if (!this.idle) return;
