@@ -103,7 +103,9 @@ function wireVersions(given: readonly number[]): number[] {
   return given.map((version) => (version === 2 ? VERSION_2 : VERSION_1));
 }
 
-export function transportSettings(options: TransportOptions & { reliableReset?: boolean }): TransportSettings {
+export function transportSettings(
+  options: TransportOptions & { reliableReset?: boolean },
+): TransportSettings {
   const streamWindow = whole(
     'streamWindow',
     options.streamWindow ?? Math.min(MIB, options.maxStreamWindow ?? MIB),
