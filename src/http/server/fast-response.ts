@@ -140,7 +140,7 @@ const SHORT_CUTS: Record<string, (parts: ResponseParts) => unknown> = {
  *
  * On Deno and Bun it is the runtime's own `Response`, since their servers take no other.
  */
-export const FastResponse = OTHER_RUNTIME ? Response : (LightResponse as unknown as typeof Response);
+export const FastResponse = (OTHER_RUNTIME ? Response : LightResponse) as unknown as typeof Response;
 export type FastResponse = Response;
 
 /** Undefined unless `response` is a light one. */
