@@ -17,6 +17,15 @@ function sendAll(socket, peer, datagrams) {
   socket.flush();
 }
 
+/** Waits without a turn of the event loop, so that no socket is read meanwhile. */
+function blockUntil(condition) {
+  const deadline = performance.now() + 30_000;
+  while (!condition()) {
+    if (performance.now() > deadline) throw new Error(`it never came true: ${condition}`);
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 2);
+  }
+}
+
 async function exchange(socket, far, farAddress) {
   const datagrams = SIZES.map(pattern);
   sendAll(socket, socket.peer(farAddress, far.port), datagrams);
@@ -164,7 +173,15 @@ describeOnVeth(
       const socket = await network.open({ ...XDP, ringScale: 1 / 8 });
       const wire = await farWire(network);
       const frame = udpFrame(wire.station, wire.stationOf(socket), pattern(1));
-      wire.send(...Array(1000).fill(frame));
+      const arrived = () =>
+        JSON.parse(network.run(`ip -j -s link show ${network.iface}`))[0].stats64.rx.packets;
+      // The veth drops what its own ring of 256 cannot hold, and a busy kernel empties that late.
+      for (let burst = 0; burst < 10; burst++) {
+        const before = arrived();
+        wire.send(...Array(100).fill(frame));
+        blockUntil(() => arrived() >= before + 100);
+      }
+      blockUntil(() => socket.stats().drops.rxDropped >= 488);
       const { counters, drops } = socket.stats();
       expect([counters.rxRingSize, drops.rxDropped]).toEqual([512, 488]);
       await until(() => socket.received.length === 512);
