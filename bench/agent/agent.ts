@@ -267,7 +267,9 @@ export class Agent {
   /** Whatever a peer writes goes into our folder. */
   #peerEnvironment(): NodeJS.ProcessEnv {
     const folder = this.#folder;
-    return { ...process.env, TMPDIR: folder, HOME: folder, XDG_CONFIG_HOME: folder, XDG_DATA_HOME: folder };
+    const folders = { TMPDIR: folder, HOME: folder, XDG_CONFIG_HOME: folder, XDG_DATA_HOME: folder };
+    // Node 20 would read these certificates before it runs anything, which takes longer than its own start.
+    return { ...process.env, ...folders, NODE_EXTRA_CA_CERTS: undefined };
   }
 
   /** Undefined if the process ends first. */
