@@ -3,16 +3,13 @@ import { isUtf8 } from 'node:buffer';
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
 import { Command, type OptionValueSource } from 'commander';
-import { environment } from '../common/runtime.ts';
 import manifest from '../../package.json' with { type: 'json' };
 import { toError } from '../common/errors.ts';
 import { fileError, warn } from '../common/messages.ts';
-import { SUPERVISED_VARIABLE } from '../workers/protocol.ts';
+import { isSupervised } from '../workers/protocol.ts';
 
 const STDOUT = 1;
 const RAW_ARGUMENTS = '/proc/self/cmdline';
-/** A worker parses the command line again, after the first process has said what is wrong with it. */
-const isWorker = environment(SUPERVISED_VARIABLE) !== undefined;
 
 /** Warns when a repeated flag replaces its earlier value. A flag that collects a list loses nothing. */
 class Program extends Command {
@@ -23,7 +20,8 @@ class Program extends Command {
   override setOptionValueWithSource(key: string, value: unknown, source: OptionValueSource): this {
     const earlier: unknown = this.getOptionValue(key);
     const kept = Array.isArray(value) && Array.isArray(earlier) ? value.slice(0, earlier.length) : value;
-    if (!isWorker && this.getOptionValueSource(key) === 'cli' && !isDeepStrictEqual(kept, earlier)) {
+    // A worker parses the command line again, after the first process has said what is wrong with it.
+    if (!isSupervised() && this.getOptionValueSource(key) === 'cli' && !isDeepStrictEqual(kept, earlier)) {
       const flag = this.options.find((option) => option.attributeName() === key)?.long;
       warn(`${flag} is given more than once. Only the last one counts.`);
     }

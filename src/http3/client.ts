@@ -8,11 +8,10 @@ import { invalidArgument } from './errors.ts';
 import { type ClientLimits, ClientSession } from './session/client-session.ts';
 import { ALPN, checkOptions, type Extend } from './session/session.ts';
 import { UNSUPPORTED_BY_HTTP_CLIENTS } from './session/node-options.ts';
+import { HTTPS_PORT } from './wire/fields.ts';
 
 /** Trust (`ca`, `insecure`), network (`backend`, `iface`) and transport options, as in `ringstack/quic`. */
 export type ClientOptions = Omit<ConnectOptions, 'hostname' | 'port' | 'alpn'> & ClientLimits;
-
-const HTTPS_PORT = 443;
 
 /**
  * Opens one connection to the origin of `url`, for requests on the stream interface. It follows no redirect, decodes

@@ -1,5 +1,6 @@
 /** What the processes of one server say to each other. */
 import type { Code } from '../common/errors.ts';
+import { environment } from '../common/runtime.ts';
 import type { SocketAddress } from '../socket/contract.ts';
 import type { SocketOptions } from '../socket/options.ts';
 import type { SelfSignedCertificate } from '../tls/x509/self-signed.ts';
@@ -20,6 +21,7 @@ export const PRIMARY_PREFIX = 'ringstack/primary';
 export const PRIMARY_VARIABLE = 'RINGSTACK_PRIMARY';
 /** Is set for the workers of `startWorkers`. */
 export const SUPERVISED_VARIABLE = 'RINGSTACK_SUPERVISED';
+export const isSupervised = (): boolean => environment(SUPERVISED_VARIABLE) !== undefined;
 
 /** A `leaving` worker is given no new clients, and a `draining` one no Initial packets at all. */
 export type WorkerState = 'empty' | 'starting' | 'accepting' | 'leaving' | 'draining';

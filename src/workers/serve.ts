@@ -15,15 +15,14 @@ import {
   failureOf,
   GRACE_MS,
   HEARTBEAT_MS,
+  isSupervised,
   type JoinRequest,
   type Notice,
   type Order,
-  SUPERVISED_VARIABLE,
 } from './protocol.ts';
 import { processStats, type ServingStats, servingStats, sum } from './stats.ts';
 import { Member } from './worker/member.ts';
 
-const isSupervised = environment(SUPERVISED_VARIABLE) !== undefined;
 /** Each of this process's servers, and what reads its counts. */
 const servers = new Map<Http3Server, () => ServingStats>();
 let serversOnAnyPort = 0;
@@ -58,11 +57,11 @@ export async function serve(options: ServeOptions): Promise<Http3Server & NodeSe
   });
   Object.assign(server, { close: closeShared });
   await member.become('accepting');
-  if (servers.size === 0 && isSupervised) obeySupervisor(member.assignment.id);
+  if (servers.size === 0 && isSupervised()) obeySupervisor(member.assignment.id);
   else if (servers.size === 0) cluster.worker!.once('disconnect', () => void closeServers(GRACE_MS));
   servers.set(server, () => ({ ...servingStats(server, options.firewall), strays: member.forwarder.stats }));
   const { address, url, cert, spkiHash }: Http3Server = server;
-  if (isSupervised) void tell({ ringstack: 'ready', server: { address, url, cert, spkiHash } });
+  if (isSupervised()) void tell({ ringstack: 'ready', server: { address, url, cert, spkiHash } });
   else member.onReplaced = () => void server.close();
   return server;
 }

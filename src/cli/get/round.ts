@@ -148,10 +148,13 @@ export class Round {
     const options = { ...client, servername: withoutBrackets(hostname) };
     const nextOptions = sessions ? resuming(sessions, origin, options) : () => options;
     const hosts = addressesOf(hostname) ?? addressesOf('*') ?? [hostname];
-    return hosts.map((host) => {
-      const routeKey = flags.fallback ? `${origin} ${host}` : undefined;
-      return new Pool(`https://${host}:${port}`, nextOptions, flags.maxTime || undefined, routeKey);
-    });
+    return hosts.map(
+      (host) =>
+        new Pool(`https://${host}:${port}`, nextOptions, {
+          responseTimeoutMs: flags.maxTime || undefined,
+          routeKey: flags.fallback ? `${origin} ${host}` : undefined,
+        }),
+    );
   }
 
   #disconnect(): void {

@@ -1,5 +1,4 @@
 /** `ringstack serve`: from its flags to a running server, and what it prints. */
-import { environment } from '../../common/runtime.ts';
 import { SERVE_OPTIONS } from '../../common/known-options.ts';
 import { warn } from '../../common/messages.ts';
 import type { Firewall } from '../../filter/index.ts';
@@ -9,7 +8,7 @@ import { serve, type ServeOptions } from '../../http/server/serve.ts';
 import { readCertificates } from '../../tls/x509/pem.ts';
 import type { CertificateOptions } from '../../tls/x509/store.ts';
 import { AddressWatch, onInterfaceGone } from '../../workers/address-watch.ts';
-import { GRACE_MS, type ServerFacts, SUPERVISED_VARIABLE } from '../../workers/protocol.ts';
+import { GRACE_MS, isSupervised, type ServerFacts } from '../../workers/protocol.ts';
 import { processStats, servingStats, type WorkersStats } from '../../workers/stats.ts';
 import { type ListenAddress, readFlagFile } from '../flags/arguments.ts';
 import { type FleetFlags, secretFrom } from '../flags/fleet.ts';
@@ -59,8 +58,7 @@ export async function runServe(folder: string | undefined, flags: ServeFlags): P
     onAccess: flags.accessLog === undefined ? undefined : accessLog(flags.accessLog, stdout),
   });
   const workers = flags.workers === undefined ? undefined : await import('./workers.ts');
-  if (workers && process.send && environment(SUPERVISED_VARIABLE) !== undefined)
-    return workers.runWorker(flags, options);
+  if (workers && process.send && isSupervised()) return workers.runWorker(flags, options);
 
   const firewall = loadFirewall(flags);
   const files = new CertificateFiles(flags);

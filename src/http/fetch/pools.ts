@@ -41,8 +41,10 @@ export function poolFor(origin: string, given: FetchOptions): Pool {
   const existing = pools.get(key);
   if (existing) return existing;
 
-  const routeKey = options.fallback ? key : undefined;
-  const pool = new Pool(origin, resuming(sessions, key, options), options.responseTimeoutMs, routeKey);
+  const pool = new Pool(origin, resuming(sessions, key, options), {
+    responseTimeoutMs: options.responseTimeoutMs,
+    routeKey: options.fallback ? key : undefined,
+  });
   pool.onEmpty = () => {
     if (pools.get(key) === pool) pools.delete(key);
     if (pools.size === 0) process.off('beforeExit', closeAll);

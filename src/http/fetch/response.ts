@@ -70,8 +70,7 @@ function release(watched: Watched): void {
   const { body, bodyTaken, client, pool, stream } = watched;
   if (stream.closed || client.connection.closed) return;
   if (body.locked || Readable.isDisturbed(body as unknown as Readable)) return;
-  const hasRoom = client.protocol === 'http/1.1' ? !pool.isFull : client.connection.availableStreams > 0;
-  if (bodyTaken && hasRoom) {
+  if (bodyTaken && pool.hasRoomBeside(client)) {
     setTimeout(release, RECHECK_MS, watched).unref();
   } else {
     stream.abort(new Http3Error('ERR_HTTP3_ABORTED', 'the Response was garbage-collected unread'));

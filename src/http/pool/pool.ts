@@ -32,6 +32,12 @@ export interface Job<T extends ResponseHead> {
   send(client: Client, pool: Pool): Promise<T>;
 }
 
+interface PoolOptions {
+  readonly responseTimeoutMs?: number;
+  /** With one, the pool may fall back to TCP, and remembers that under the key. */
+  readonly routeKey?: string;
+}
+
 interface Waiter {
   /** It could not be sent again if the connection turned out to be dead. */
   readonly needsLiveServer: boolean;
@@ -57,12 +63,11 @@ export class Pool {
   #destroyed = false;
   #dispatchDue = false;
 
-  /** `options` is called for each connection. With a `routeKey` it may fall back to TCP, and remembers that under the key. */
+  /** `options` is called for each connection. */
   constructor(
     origin: string,
     options: () => ClientOptions,
-    responseTimeoutMs = RESPONSE_TIMEOUT_MS,
-    routeKey?: string,
+    { responseTimeoutMs = RESPONSE_TIMEOUT_MS, routeKey }: PoolOptions,
   ) {
     this.#origin = origin;
     this.#options = options;
@@ -70,9 +75,10 @@ export class Pool {
     this.#routeKey = routeKey;
   }
 
-  /** Requests wait, and not even HTTP/1.1 may open another connection for them. */
-  get isFull(): boolean {
-    return this.#queue.size > 0 && this.#connections.size >= MAX_HTTP1_CONNECTIONS;
+  /** Whether other requests can go on while one keeps its place on `client`. */
+  hasRoomBeside(client: Client): boolean {
+    if (client.protocol !== 'http/1.1') return client.connection.availableStreams > 0;
+    return this.#queue.size === 0 || this.#connections.size < MAX_HTTP1_CONNECTIONS;
   }
 
   async run<T extends ResponseHead>(job: Job<T>): Promise<T> {

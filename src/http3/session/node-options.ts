@@ -1,5 +1,6 @@
 /** What node:https adds to the options of node:tls, and we cannot honour. */
 import { isOff, type Unsupported } from '../../tls/node-options.ts';
+import { HTTPS_PORT } from '../wire/fields.ts';
 
 const STRICT_PARSING = 'messages are always checked strictly';
 const OWN_CONNECTIONS = 'connections are made here. Give their options, such as `ca`, directly';
@@ -30,7 +31,7 @@ export const UNSUPPORTED_BY_HTTP_CLIENTS: Unsupported = {
   agent: [OWN_CONNECTIONS, isOff],
   auth: ['send an `authorization` header', isOff],
   createConnection: [OWN_CONNECTIONS],
-  defaultPort: ['put the port in the URL', (value) => Number(value) === 443],
+  defaultPort: ['put the port in the URL', (value) => Number(value) === HTTPS_PORT],
   dispatcher: [OWN_CONNECTIONS],
   maxCachedSessions: ['`fetch` keeps one session for each origin. Use `connect` to keep none', Boolean],
   maxSockets: [NO_POOL_LIMITS, isUnlimited],

@@ -28,6 +28,8 @@ const CONNECTION_SPECIFIC = new Set([
 /** V8 gives a plain `[]` another kind of element than real lines have, and would compile their users twice. */
 export const NO_LINES: Readonly<FieldLines> = [''].slice(1);
 export const UNKNOWN_LENGTH = -1;
+/** The port of an authority that names none. */
+export const HTTPS_PORT = 443;
 /** RFC 9114 §4.2.2, and the same in QPACK and HTTP/2. */
 export const FIELD_OVERHEAD = 32;
 

@@ -9,7 +9,7 @@ import { SYSTEM } from '../../../common/platform.ts';
 import { ignore } from '../../../common/runtime.ts';
 import { Keyring, type Secret } from '../../../crypto/keyring.ts';
 import type { SocketAddress } from '../../../socket/contract.ts';
-import { FIELD_OVERHEAD } from '../../../http3/wire/fields.ts';
+import { FIELD_OVERHEAD, HTTPS_PORT } from '../../../http3/wire/fields.ts';
 import type { Credentials } from '../credentials.ts';
 import { sweepIntervalMs } from '../limits.ts';
 import type { Service } from '../served-request.ts';
@@ -38,7 +38,6 @@ interface Adopting {
   _listen2(address: null, port: null, type: null, backlog: undefined, fd: number): void;
 }
 
-const HTTPS_PORT = 443;
 const ALT_SVC_SECONDS = 86_400;
 const MAX_CONNECTIONS = 10_000;
 const HANDSHAKE_TIMEOUT_MS = 10_000;
@@ -95,7 +94,7 @@ export async function listenTcp(
   });
 
   const altSvc = (authority: string): string =>
-    `h3=":${altSvcPort ?? portOf(authority) ?? port}"; ma=${ALT_SVC_SECONDS}`;
+    `h3=":${altSvcPort ?? askedPort(authority) ?? port}"; ma=${ALT_SVC_SECONDS}`;
   const connections = new TcpConnections(service, maxSectionSize, altSvc);
   const onHttp1 = (request: unknown, response: unknown): void =>
     connections.acceptHttp1(request as IncomingMessage, response as ServerResponse);
@@ -134,8 +133,8 @@ export async function listenTcp(
   };
 }
 
-/** The port that a client asked for. Behind a port mapping, it is not the one that we listen on. */
-function portOf(authority: string): number | undefined {
+/** Behind a port mapping, it is not the one that we listen on. */
+function askedPort(authority: string): number | undefined {
   if (authority === '') return undefined;
   const port = Number(/:(\d+)$/.exec(authority)?.[1] ?? HTTPS_PORT);
   return port > 0 && port <= 0xffff ? port : undefined;
