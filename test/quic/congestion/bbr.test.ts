@@ -58,6 +58,20 @@ describe('BBR', () => {
     expect(steadyShare({ mbits: 100, rtt: 1, queueMs: 0.1 }, 300)).toBeGreaterThan(0.6);
   });
 
+  it('leaves Startup when a sender that pauses overflows the queue of a very short path', () => {
+    const simulation = bottleneck({ mbits: 4000, rtt: 0.2, queueMs: 0.4 });
+    let stream;
+    const flow = startFlow(simulation, (opened) => (stream = opened));
+    simulation.runUntil(() => stream);
+    for (let burst = 0; burst < 20; burst++) {
+      stream.write(new Uint8Array(MIB / 2));
+      simulation.runFor(3);
+    }
+    const { packetsLost, packetsSent } = flow.server.stats();
+    expect(flow.bytes).toBe(10 * MIB);
+    expect(packetsLost / packetsSent).toBeLessThan(0.07);
+  });
+
   it('sets no limit on bursts for random loss on a short path', () => {
     const simulation = bottleneck({ mbits: 100, rtt: 1, queueMs: 20, down: { loss: 0.01 } });
     const { server } = startFlow(simulation);

@@ -130,7 +130,7 @@ export class Bbr implements CongestionController<Burst> {
   onAcked({ bytes, windowLimitedBytes, newestStamp: newest }: Acknowledged<Burst>, now: number): void {
     const model = this.#model;
     model.onAcked(bytes, newest, newest.inFlight <= this.#probeRttWindow(), now);
-    if (this.#bounds.onAcked(newest, now)) this.#endLossRound();
+    if (this.#bounds.onAcked(newest, now)) this.#endLossRound(newest);
     model.measureBunching(bytes, this.#bandwidth(), this.window, !this.#hasFilledPipe, now);
     if (this.#hasFilledPipe) this.#adaptLongTerm(bytes, newest);
     this.#advancePhase(newest, now);
@@ -223,13 +223,12 @@ export class Bbr implements CongestionController<Burst> {
     return lost > burst.inFlight * this.#lossThreshold(lost);
   }
 
-  #endLossRound(): void {
+  #endLossRound(newest: Burst): void {
     const bounds = this.#bounds;
     const { lostBytes, latestVolume } = bounds;
     const hasQueue = this.#showsQueue(bounds.leastRtt);
     const isHeavy = lostBytes > (latestVolume + lostBytes) * this.#lossThreshold(lostBytes, bounds.leastRtt);
-    const isScattered = bounds.lostRanges >= STARTUP_LOST_RANGES;
-    if (this.#phase === STARTUP && isHeavy && isScattered && this.#model.flatRounds > 0) {
+    if (this.#phase === STARTUP && isHeavy && this.#lossEndsStartup(newest)) {
       bounds.longTermFlight = Math.max(this.#bdp() / (1 - HEADROOM), latestVolume);
       this.#startDrain();
     } else if (!this.#phase.isProbing && isHeavy) {
@@ -240,6 +239,16 @@ export class Bbr implements CongestionController<Burst> {
         bounds.cutFlight(this.window, this.#flightFor(1, this.#model.extraAcked.value));
     }
     bounds.startRound();
+  }
+
+  #lossEndsStartup(newest: Burst): boolean {
+    const { lostBytes, lostRanges } = this.#bounds;
+    const { minRtt, flatRounds } = this.#model;
+    if (lostRanges >= STARTUP_LOST_RANGES && flatRounds > 0) return true;
+    // A sender that pauses has no flat rounds. On a path so short that a flight is one burst, whatever the pace,
+    // it would overflow the queue for ever.
+    const isShortPath = minRtt < QUANTA_IN_FLIGHT * QUANTUM_MS;
+    return newest.isAppLimited && isShortPath && lostBytes >= STARTUP_LOSSES * this.#path.segmentSize;
   }
 
   #abandonProbe(flight: number, now: number): void {
