@@ -84,11 +84,13 @@ function suite(network) {
     onTestFinished(() => server.close({ timeoutMs: 0 }));
     const folder = mkdtempSync(join(www, 'download-'));
     const url = new URL('/random', server.url);
-    await gtlsclient(network.farHost, url.href, ['--quiet', `--download=${folder}`]);
+    // A window that fits the client's socket buffer, so that no frame is sent twice when the client runs late.
+    const window = ['--max-data=100K', '--max-window=0'];
+    await gtlsclient(network.farHost, url.href, ['--quiet', `--download=${folder}`, ...window]);
     expect(await sha256OfFile(join(folder, 'random'))).toBe(hash);
     const { counters } = server.socket.stats();
     expect(counters).toMatchObject({ sentViaKernel: 0, fragmentsSent: 0 });
-    expect(FILE_SIZE / counters.framesSent).toBeGreaterThan(4096);
+    expect(FILE_SIZE / counters.framesSent).toBeGreaterThan(6000);
   });
 
   it('carry an HTTP/3 download from ngtcp2', async () => {
