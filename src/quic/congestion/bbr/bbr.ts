@@ -15,7 +15,7 @@ const SPARE_PACKETS = 4;
 /** Each end works in turns of about a timer tick, so this much is in flight however short the path. */
 const QUANTUM_MS = 1;
 const QUANTA_IN_FLIGHT = 3;
-/** After this many losses in a flight, Startup grows only as a probe does, for some rounds. */
+/** After this many losses in a flight, Startup grows only as a probe does for some rounds, or may end. */
 const STARTUP_LOSSES = 6;
 const GENTLE_ROUNDS = 3;
 /** Fewer runs of losses in a round may be one burst of noise, and do not end Startup. */
